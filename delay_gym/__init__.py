@@ -1,0 +1,28 @@
+"""Gymnasium environments in which commands arrive late, by exactly the time that you set."""
+
+import gymnasium
+
+from delay_gym import wrappers
+from delay_gym.computation import ComputationModel
+from delay_gym.plants.base import Plant
+from delay_gym.plants.linear import LinearPlant
+from delay_gym.settings import Settings
+from delay_gym.values import InputError
+
+__all__ = ["ComputationModel", "InputError", "LinearPlant", "Plant", "Settings", "wrappers"]
+
+for _id, _kwargs in {
+    "DelayedDoubleIntegrator-v0": {},
+    "DelayedPendulum-v0": {"plant": "pendulum"},
+    "DelayedQuadrotor-v0": {"plant": "quadrotor"},
+    "DelayedPlant-v0": {"plant": None},
+}.items():
+    gymnasium.register(
+        _id,
+        entry_point="delay_gym.env:DelayEnv",
+        vector_entry_point="delay_gym.vector_env:DelayVectorEnv",
+        kwargs=_kwargs,
+        # The environment checks its own input and call order; the wrappers would only cost time.
+        order_enforce=False,
+        disable_env_checker=True,
+    )

@@ -1,0 +1,47 @@
+"""A pendulum that follows an angle around the upright position: θ̈ = (g/l)·sin θ − c·θ̇ + η."""
+
+from typing import Any
+
+import numpy as np
+
+from delay_gym import Plant
+from delay_gym.values import Array
+
+GRAVITY_OVER_LENGTH = 9.81
+DAMPING = 0.1
+
+
+def dynamics(x: Array, eta: Array, t: Array) -> list[Array]:
+    angle, speed = x
+    return [speed, GRAVITY_OVER_LENGTH * np.sin(angle) - DAMPING * speed + eta[0]]
+
+
+def controller(error: Array, r: Array, t: Array, k1: Any, k2: Any) -> Array:
+    """Feedback linearisation."""
+    angle, speed = error + r[:2]
+    return r[2] - k1 * error[0] - k2 * error[1] - GRAVITY_OVER_LENGTH * np.sin(angle) + DAMPING * speed
+
+
+def outline(x: Array) -> list[tuple[float, float]]:
+    return [(0.0, 0.0), (np.sin(x[0]), np.cos(x[0]))]
+
+
+PLANT = Plant(
+    dynamics,
+    states=2,
+    controller=controller,
+    gains={"k1": 9.0, "k2": 6.0},
+    start_error=0.2,
+    outline=outline,
+    defaults={
+        "system_delay": 0.06,
+        "computation_delay": {"order": 4, "steps": 3, "model_time": 0.001, "control_time": 0.005},
+        "sample_period": 0.05,
+        "actuator_rate": 15.0,
+        "reference": {"kind": "sine", "amplitude": (0.2, 0.5), "omega": (1.0, 2.0)},
+        "max_command": 15.0,
+        "max_error": 1.0,
+        "command_weight": 0.0001,
+        "duration": 10.0,
+    },
+)

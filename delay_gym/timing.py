@@ -1,0 +1,29 @@
+"""Delays counted in sample periods."""
+
+import math
+
+# Far above the rounding error of a sum or a quotient, far below any difference that is meant.
+ROUNDING = 1e-13
+
+
+def split_periods(delay: float, period: float) -> tuple[int, float]:
+    """Whole periods and the seconds left over. 0.3/0.1 and 0.07/0.01 leave nothing over."""
+    periods = delay / period
+    if abs(periods - round(periods)) <= ROUNDING * periods:
+        return round(periods), 0.0
+    return math.floor(periods), delay - math.floor(periods) * period
+
+
+def periods_spanned(delay: float, period: float) -> int:
+    periods, rest = split_periods(delay, period)
+    return periods + (rest > 0)
+
+
+def flight_plan(delay: float, period: float) -> list[tuple[int, float]]:
+    """(age, seconds held) of the commands that act during the next `delay` seconds, in order of acting.
+
+    Age 0 is the latest command issued.
+    """
+    periods, rest = split_periods(delay, period)
+    partial = [(periods, rest)] if rest > 0 else []
+    return partial + [(age, period) for age in reversed(range(periods))]
