@@ -17,6 +17,7 @@ from delay_gym.settings import Settings
 from delay_gym.timing import periods_spanned, split_periods
 from delay_gym.values import Array, InputError, span
 
+_CACHE_LINE, _PAGE = 64, 4096
 _REFERENCE_KINDS = {
     "sine": codes.SINES,
     "sum_of_sines": codes.SINES,
@@ -31,16 +32,21 @@ class _Zeros:
     """Allocates until the batch would pass the memory limit."""
 
     def __init__(self, slots: int) -> None:
-        self.slots, self._bytes = slots, 0
+        self.slots, self._bytes, self._offset = slots, 0, 0
 
     def __call__(self, *shape: int, dtype: Any = np.float64) -> Any:
-        self._bytes += math.prod(shape) * np.dtype(dtype).itemsize
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        self._bytes += size
         if self._bytes > limits.BATCH_BYTES:
             raise InputError(
                 f"{self.slots:,} environments with these delays need more than the limit of "
                 f"{limits.BATCH_BYTES // 2**30} GB: lower num_envs, or the delay in sample periods"
             )
-        return np.zeros(shape, dtype)
+        # Each array starts on a cache line, and on another one of its page than its neighbours in a loop.
+        self._offset = (self._offset + 7 * _CACHE_LINE) % _PAGE
+        memory = np.zeros(size + _PAGE, np.uint8)
+        start = (self._offset - memory.ctypes.data) % _PAGE
+        return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def allocate(settings: Settings, slots: int, step_limit: int, restart_finished: bool) -> World:
@@ -113,7 +119,7 @@ def _link(settings: Settings, slots: int, zeros: _Zeros) -> dict[str, Any]:
     if settings.fixed_link:
         remembered, queued, pieces = max(remembered, periods + 2), 0, len(fixed_ends)
     else:
-        queued = _ring_size(min(periods, settings.steps) + 2)
+        queued = _ring_size(min(periods, settings.steps) + 4)
         pieces = queued + 2
     lengths = zeros(pieces, slots)
     if settings.fixed_link:
@@ -142,6 +148,7 @@ def _link(settings: Settings, slots: int, zeros: _Zeros) -> dict[str, Any]:
         "held": zeros(inputs, slots),
         "piece_length": lengths,
         "piece_command": zeros(pieces, inputs, slots),
+        "unfinished": zeros(slots, dtype=np.uint64),
         "sampled_piece": zeros(slots, dtype=np.int64) + fixed_ends.index(sampled_at),
     }
 
@@ -217,7 +224,7 @@ def _task(settings: Settings, slots: int, zeros: _Zeros) -> dict[str, Any]:
         "error": zeros(settings.plant.states, slots),
         **{name: zeros(slots) for name in ("distance_squared", "scratch", "cost", "reward")},
         **{name: zeros(slots, dtype=bool) for name in ("terminated", "truncated")},
-        "observation": zeros(slots, observation_size(layout), dtype=np.float32),
+        "observation": zeros(observation_size(layout), slots, dtype=np.float32),
         "commands_shown": settings.known.commands_shown,
         "true_actuator": settings.observation == "state",
         **dict(zip(fields, starts, strict=True)),

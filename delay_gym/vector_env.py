@@ -70,7 +70,7 @@ class DelayVectorEnv(VectorEnv[Any, Any, Any]):
         if isinstance(seed, numbers.Integral):
             super().reset(seed=int(seed))
         self._record(mask)
-        return self._simulator.world.observation.copy(), self._info(mask)
+        return self._simulator.world.observation.copy().T, self._info(mask)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if self._ended and not self._next_step:
@@ -84,7 +84,7 @@ class DelayVectorEnv(VectorEnv[Any, Any, Any]):
             info = self._restart(terminated | truncated)
         else:
             info = self._info(self._everyone, ~w.starting)
-        return w.observation.copy(), reward, terminated, truncated, info
+        return w.observation.copy().T, reward, terminated, truncated, info
 
     def render(self) -> Any:
         return tuple(viewer.render() for viewer in self._viewers) or None
@@ -93,7 +93,7 @@ class DelayVectorEnv(VectorEnv[Any, Any, Any]):
         w = self._simulator.world
         final_info, final_observation = self._info(ended, ended.copy()), np.full(self.num_envs, None, object)
         for slot in np.flatnonzero(ended):
-            final_observation[slot] = w.observation[slot].copy()
+            final_observation[slot] = w.observation[:, slot].copy()
         self._ended = self._simulator.reset(mask=ended)
         self._record(ended)
         final = {"final_obs": final_observation, "final_info": final_info}

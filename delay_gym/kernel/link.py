@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from delay_gym.kernel.compiling import inlined, stage
-from delay_gym.kernel.maths import COMPUTATION, JITTER, LOSS, normals, uniforms
+from delay_gym.kernel.maths import COMPUTATION, JITTER, LOSS, normals, select, uniforms
 from delay_gym.kernel.world import LOGNORMAL, OFF, PIECES, TICK, UNIFORM, World
 from delay_gym.timing import ROUNDING
 
@@ -90,7 +90,10 @@ def draw_delays(w: World) -> None:
 
 @stage
 def enqueue_commands(w: World) -> None:
-    """Keeps each queue sorted by both issue and arrival, by dropping the commands that get overtaken."""
+    """Keeps each queue sorted by both issue and arrival, by dropping the commands that get overtaken.
+
+    The entry before the front is the command held, and the one after the back never arrives.
+    """
     queue, ends, delay, step, commands, period = w.queue, w.queue_ends, w.command_delay, w.step, w.commands, w.period
     newest, wrap = ring_index(w.counters[TICK], 0, len(commands)), queue.shape[1] - 1
     for i in range(len(delay)):
@@ -105,31 +108,36 @@ def enqueue_commands(w: World) -> None:
         queue[i, back & wrap, 0] = arrival
         for j in range(commands.shape[1]):
             queue[i, back & wrap, 1 + j] = commands[newest, j, i]
-        ends[i, 1] = back + 1
+        ends[i, 1], queue[i, (back + 1) & wrap, 0] = back + 1, math.inf
 
 
 @stage
 def cut_random_period(w: World) -> None:
-    queue, ends, step, held, period = w.queue, w.queue_ends, w.step, w.held, w.period
-    lengths, commands, sampled_piece = w.piece_length, w.piece_command, w.sampled_piece
-    for piece in range(w.counters[PIECES]):
+    """Round by round, each slot takes one more piece. Selections replace branches, which chance would defeat."""
+    queue, ends, step, held, period, now = w.queue, w.queue_ends, w.step, w.held, w.period, w.scratch
+    lengths, commands, sampled_piece, unfinished = w.piece_length, w.piece_command, w.sampled_piece, w.unfinished
+    wrap, sampled_at, piece, remaining = queue.shape[1] - 1, period - w.sensor_rest, 0, len(step)
+    for i in range(len(step)):
+        now[i], unfinished[i] = 0.0, i
+    while remaining:
         for i in range(len(step)):
             lengths[piece, i] = 0.0
-    wrap, most, sampled_at = queue.shape[1] - 1, 0, period - w.sensor_rest
-    for i in range(len(step)):
-        front, back, piece, now = ends[i, 0], ends[i, 1], 0, 0.0
-        while now < period:
-            arrival = (queue[i, front & wrap, 0] - step[i]) * period if front < back else math.inf
-            end = min(arrival, sampled_at if now < sampled_at else period)
-            lengths[piece, i] = end - now
-            arrived = arrival == end and end < period
-            for j in range(len(held)):
+        for j in range(len(held)):
+            for i in range(len(step)):
                 commands[piece, j, i] = held[j, i]
-                held[j, i] = queue[i, front & wrap, 1 + j] if arrived else held[j, i]
-            front += arrived
-            if end == sampled_at:
-                sampled_piece[i] = piece
-            piece, now = piece + 1, end
-        ends[i, 0] = front
-        most = max(most, piece)
-    w.counters[PIECES] = most
+        kept = 0
+        for k in range(remaining):
+            i = unfinished[k]
+            front, start = ends[i, 0], now[i]
+            arrival = (queue[i, np.uint64(front & wrap), 0] - step[i]) * period
+            limit = select(start < sampled_at, sampled_at, period)
+            end = select(arrival < limit, arrival, limit)
+            front += (arrival == end) & (end < period)
+            for j in range(len(held)):
+                held[j, i] = queue[i, np.uint64((front - 1) & wrap), np.uint64(1 + j)]
+            lengths[piece, i], now[i], ends[i, 0] = end - start, end, front
+            sampled_piece[i] = select(end == sampled_at, piece, sampled_piece[i])
+            unfinished[np.uint64(kept)] = i
+            kept += end < period
+        piece, remaining = piece + 1, kept
+    w.counters[PIECES] = piece

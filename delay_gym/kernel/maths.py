@@ -1,9 +1,12 @@
-"""Branch-free sine and random numbers. Library calls would keep the kernel's loops from vectorising."""
+"""Branch-free sine, logarithm and random numbers. Library calls would keep the kernel's loops from vectorising."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from delay_gym.kernel.compiling import inlined
 
@@ -12,6 +15,8 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 # π/2 in two parts. The first has 24 bits, so its product with a count of quadrants is exact.
 _QUADRANT_HEAD = float(np.float32(math.pi / 2))
 _QUADRANT_TAIL = (math.pi / 2 - _QUADRANT_HEAD) + math.cos(math.pi / 2)
+_ARTANH = tuple(2 / (2 * k + 1) for k in reversed(range(9)))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 # Each use of randomness has its own stream, so turning one on leaves the others as they were.
@@ -21,13 +26,46 @@ RATE, START, BIAS, GUST, NOISE, REFERENCE = (block << 20 for block in range(1, 7
 ONCE = -1
 
 
+@intrinsic
+def _horner(typing_context: Any, coefficients: Any, x: Any) -> Any:
+    """Unrolled, and with fused multiply-adds that round alike in and out of vector lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms, point = arguments
+        function_type = ir.FunctionType(point.type, [point.type] * 3)
+        multiply_add = builder.module.declare_intrinsic("llvm.fmuladd", [point.type], function_type)
+        total = builder.extract_value(terms, 0)
+        for k in range(1, len(coefficients)):
+            total = builder.call(multiply_add, [total, point, builder.extract_value(terms, k)])
+        return total
+
+    return x(coefficients, x), generate
+
+
+@intrinsic
+def _select(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return first(condition, first, first), generate
+
+
+# select(condition, if true, if false), never compiled to a jump.
+select: Callable[[Any, Any, Any], Any] = _select
+# polynomial(coefficients, x), with the highest power first.
+polynomial: Callable[[tuple[float, ...], float], float] = _horner
+
+
 @inlined
-def polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """Highest power first."""
-    total = coefficients[0]
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
+def logarithm(x: float) -> float:
+    """Of a positive normal number, to 1e-15."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return np.float64(np.int32(exponent)) * math.log(2.0) + ratio * polynomial(_ARTANH, ratio * ratio)
 
 
 @inlined
@@ -72,6 +110,6 @@ def between(low: float, high: float, key: Any, stream: int) -> float:
 def normals(key: Any, step: int, stream: int) -> tuple[float, float]:
     """Two independent standard normal numbers (Box-Muller)."""
     first, second = uniforms(key, step, stream)
-    radius = math.sqrt(-2.0 * math.log(first))
+    radius = math.sqrt(-2.0 * logarithm(first))
     sine, cosine = sincos(2 * math.pi * second)
     return radius * sine, radius * cosine

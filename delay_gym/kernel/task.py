@@ -75,19 +75,19 @@ def _bounded(value: float) -> float:
 
 
 @stage
-def _show(w: World, column: int, rows: Array) -> None:
+def _show(w: World, row: int, rows: Array) -> None:
     observation = w.observation
     for k in range(len(rows)):
-        for i in range(len(observation)):
-            observation[i, column + k] = _bounded(rows[k, i])
+        for i in range(observation.shape[1]):
+            observation[row + k, i] = _bounded(rows[k, i])
 
 
 @stage
-def _show_difference(w: World, column: int, rows: Array, target: Array) -> None:
+def _show_difference(w: World, row: int, rows: Array, target: Array) -> None:
     observation = w.observation
     for k in range(len(target)):
-        for i in range(len(observation)):
-            observation[i, column + k] = _bounded(rows[k, i] - target[k, i])
+        for i in range(observation.shape[1]):
+            observation[row + k, i] = _bounded(rows[k, i] - target[k, i])
 
 
 @stage

@@ -76,6 +76,7 @@ class World:
     # This period, cut at each arrival and at the measured instant. Spare pieces have length 0.
     piece_length: Array  # (pieces, B)
     piece_command: Array  # (pieces, m, B)
+    unfinished: NDArray[np.uint64]  # while cutting: the slots that need another piece
     sampled_piece: Integers  # the piece at whose end the sensor reads
 
     # Reference
@@ -121,8 +122,8 @@ class World:
     terminated: Flags
     truncated: Flags
 
-    # Observation: each part's first column, or −1
-    observation: NDArray[np.float32]  # (B, size)
+    # Observation: each part's first row, or −1
+    observation: NDArray[np.float32]  # (size, B)
     commands_shown: int
     true_actuator: bool
     commands_at: int
