@@ -92,7 +92,8 @@ class Settings:
         if given.get("latency_trace") is not None:
             # The log is the whole system delay, unless a fixed part is asked for on top of it.
             defaults["system_delay"] = 0.0
-        self.__dict__.update(_parse(defaults | given, defaults["reference"], plant), _plant_source=source)
+        self.__dict__.update(_parse(defaults | given, defaults["reference"], plant))
+        self.__dict__.update(_plant_source=source, _scenario=scenario, _given=tuple(given))
         self._check_timing()
         if isinstance(self.reference, UserSignal):
             self.reference.check_derivatives(self.duration)
@@ -101,6 +102,11 @@ class Settings:
         """Every setting, as plain JSON values unless the plant or reference was given as an object."""
         plain = {name: _plain(getattr(self, name)) for name in DEFAULTS if name != "plant"}
         return {"plant": self.__dict__["_plant_source"], **plain}
+
+    def given(self) -> dict[str, Any]:
+        """As `to_dict`, without the settings that were left to a default or to the scenario."""
+        plain, scenario = self.to_dict(), self.__dict__["_scenario"]
+        return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in self.__dict__["_given"]}
 
     @cached_property
     def computation_time(self) -> float:

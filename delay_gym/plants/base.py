@@ -86,6 +86,10 @@ class Plant:
             raise values.refuse("tracked", tracked, "a list of indices into the state")
         return np.eye(self.states)[[values.whole("tracked", index, 0, self.states - 1) for index in tracked]]
 
+    @property
+    def has_controller(self) -> bool:
+        return self._controller is not None
+
     def _by_order(self, reference: Array) -> Array:
         return reference if self.channels == 1 else reference.reshape(4, self.channels, -1)
 
@@ -94,7 +98,7 @@ class Plant:
 
     def law(self, error: Array, reference: Array, time: Array, gains: Mapping[str, Any]) -> Array:
         if self._controller is None:
-            raise InputError("this controller builds on the plant's nominal one: pass controller= to Plant")
+            raise InputError("the plant has no nominal controller: pass controller= to Plant")
         return self._controller(error, self._by_order(reference), time, **gains)
 
     def law_rate(self, error: Array, eta: Array, reference: Array, time: Array, gains: Mapping[str, Any]) -> Array:

@@ -1,0 +1,134 @@
+"""What all controllers share: reading observations, remembering commands, and the `predict` protocol."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym import InputError, Plant, Settings, values
+from delay_gym.nominal import Nominal
+from delay_gym.observation import observation_layout, observation_size
+from delay_gym.timing import periods_spanned
+from delay_gym.values import Array
+
+Actions = NDArray[np.float32]
+State = tuple[Array, ...]
+
+
+@dataclass
+class Sample:
+    """All that a law may use at one sample. Every array has a column per row of the batch."""
+
+    step: Array
+    error: Array
+    reference: Array
+    reference_ahead: Array
+    commands: Array  # (ages, m, batch): the controller's own, newest first
+    notes: Array  # what the law returned at the sample before
+
+
+class Controller:
+    """A policy for one observation or a batch. Only `predict`, `name` and `options` are public."""
+
+    name: ClassVar[str]
+    remembers = True
+    note_rows = 0
+
+    def __init__(self, settings: Settings, options: Mapping[str, Any], per_row: Mapping[str, Array] | None = None) -> None:
+        """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
+        if need := self.unmet_need(settings.plant):
+            raise InputError(f"the controller {self.name!r} needs {need}")
+        self.known, self._layout = settings.known, observation_layout(settings)
+        self.observation_size = observation_size(self._layout)
+        defaults = self.default_gains(self.known)
+        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()]))
+        self.gains: dict[str, Any] = {key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()}
+        self.gains |= per_row or {}
+        self.ages = periods_spanned(self.known.horizon, self.known.period) + 2
+        self._calls_without_state = 0
+        self.prepare()
+
+    @classmethod
+    def unmet_need(cls, plant: Plant) -> str | None:
+        return None if plant.has_controller else "a plant with a nominal controller: pass controller= to Plant"
+
+    @classmethod
+    def default_gains(cls, known: Nominal) -> dict[str, float]:
+        """The options that tuning may scale."""
+        return dict(known.plant.gains)
+
+    @classmethod
+    def other_options(cls) -> list[str]:
+        return []
+
+    def _gain(self, key: str, value: Any) -> Any:
+        return values.number(key, value)
+
+    def prepare(self) -> None:
+        """Computes what does not change from sample to sample."""
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        """The command before clipping, and the notes for the next sample."""
+        raise NotImplementedError
+
+    def predict(
+        self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Actions, State]:
+        """The action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
+        self._watch_for_dropped_state(state, episode_start)
+        action, pending = self.propose(observation, state, episode_start)
+        return action[0] if np.ndim(observation) == 1 else action, self.commit(pending, action)
+
+    def propose(self, observation: Any, state: State | None, episode_start: Any) -> tuple[Actions, State]:
+        """A batch of actions, and a memory that `commit` completes with the actions really sent."""
+        seen, known = self._checked(observation), self.known
+        memory, end = self._recall(state, episode_start, seen.shape[1]), 1 + self.ages * known.plant.inputs
+        commands = memory[1:end].reshape(self.ages, known.plant.inputs, -1)
+        parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
+        command, memory[end:] = self.law(Sample(memory[0], *parts, commands, memory[end:]))  # type: ignore[call-arg]
+        action = np.clip((command - known.trim) / known.max_command, -1, 1)
+        return np.ascontiguousarray(action.T, dtype=np.float32), (memory.T,)
+
+    def commit(self, pending: State, action: Actions) -> State:
+        old, inputs = pending[0].T, self.known.plant.inputs
+        sent = self.known.trim + self.known.max_command * action.T.astype(float)
+        end = 1 + self.ages * inputs
+        return (np.vstack([old[:1] + 1, sent, old[1 : end - inputs], old[end:]]).T,)
+
+    def _checked(self, observation: Any) -> Array:
+        seen = np.asarray(observation)
+        if seen.ndim not in (1, 2) or seen.shape[-1] != self.observation_size or seen.dtype.kind not in "fiu":
+            size = self.observation_size
+            raise InputError(
+                f"an observation of shape {seen.shape} does not fit {self.name!r}: the environment that it was made "
+                f"for gives numbers of shape ({size},) or (batch, {size})"
+            )
+        if not np.isfinite(seen).all():
+            raise values.refuse("observation", observation, "finite, without NaN")
+        return np.array(np.atleast_2d(seen).T, dtype=float, order="C")
+
+    def _recall(self, state: State | None, episode_start: Any, batch: int) -> Array:
+        fresh = np.concatenate([[0.0], np.tile(self.known.trim[:, 0], self.ages), np.zeros(self.note_rows)])[:, None]
+        if state is None:
+            return np.repeat(fresh, batch, axis=1)
+        if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != (batch, len(fresh)):
+            raise values.refuse("state", state, f"None, or what this policy returned for a batch of {batch}")
+        memory = np.array(np.transpose(state[0]), dtype=float, order="C")
+        if episode_start is not None:
+            if np.size(episode_start) not in (1, batch):
+                raise values.refuse("episode_start", episode_start, f"{batch} flags, one for each observation")
+            memory[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
+        return memory
+
+    def _watch_for_dropped_state(self, state: State | None, episode_start: Any) -> None:
+        dropped = state is None and not (episode_start is not None and np.all(episode_start))
+        self._calls_without_state = self._calls_without_state + 1 if dropped else 0
+        if self.remembers and self._calls_without_state > 1:
+            warnings.warn(
+                f"{self.name!r} was called repeatedly without its state, so it forgets its commands in flight and "
+                "acts wrongly. Write: action, state = policy.predict(observation, state)",
+                stacklevel=3,
+            )

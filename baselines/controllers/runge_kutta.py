@@ -1,0 +1,107 @@
+"""Fixed-step Runge-Kutta prediction over the commands in flight."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym import ComputationModel, LinearPlant, limits, values
+from delay_gym.nominal import INSTANT, Nominal
+from delay_gym.timing import split_periods
+from delay_gym.values import Array
+
+
+@dataclass(frozen=True)
+class Tableau:
+    stages: tuple[tuple[float, ...], ...]
+    weights: tuple[float, ...]
+
+    def step(self, slope: Callable[[Array, Array], Array], state: Array, time: Array, size: float) -> Array:
+        slopes: list[Array] = []
+        for row in self.stages:
+            probe = state + sum(size * weight * known for weight, known in zip(row, slopes, strict=True) if weight)
+            slopes.append(slope(probe, time + size * sum(row)))
+        return state + sum(size * weight * known for weight, known in zip(self.weights, slopes, strict=True))
+
+
+# Euler's, Heun's, Kutta's third-order and the classical method.
+TABLEAUX = {
+    1: Tableau(((),), (1.0,)),
+    2: Tableau(((), (1.0,)), (1 / 2, 1 / 2)),
+    3: Tableau(((), (1 / 2,), (-1.0, 2.0)), (1 / 6, 2 / 3, 1 / 6)),
+    4: Tableau(((), (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+}
+
+
+class UnstableSchemeWarning(UserWarning):
+    """λ·h lies outside the scheme's region of stability."""
+
+
+class RungeKutta:
+    """Maps [x; η̂] at the measured instant to the arrival. Each step holds the mean of its commands."""
+
+    def __init__(self, known: Nominal, scheme: ComputationModel, ages: int) -> None:
+        self._known, self._tableau = known, TABLEAUX[scheme.order]
+        self._sizes = _step_sizes(known.horizon, scheme)
+        self._shares = _command_shares(known, self._sizes, ages)
+        self._instant = known.rates >= INSTANT
+        self._rates = np.where(self._instant, 0.0, known.rates)
+        self._warn_if_unstable(scheme.order)
+        self._matrix: Array | None = None
+        if isinstance(known.plant, LinearPlant):
+            # The steps are then linear, and need to be taken only once, on the identity.
+            size, inputs = known.plant.states + known.plant.inputs, known.plant.inputs
+            units = np.eye(size + ages * inputs)
+            self._matrix = self._integrate(units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100)
+
+    def __call__(self, state: Array, commands: Array, time: Array) -> Array:
+        if self._matrix is None:
+            return self._integrate(state, commands, time, limits.MAGNITUDE)
+        return self._matrix @ np.vstack([state, *commands])
+
+    def _integrate(self, state: Array, commands: Array, time: Array, bound: float) -> Array:
+        plant, gain, states = self._known.plant, self._known.gain, self._known.plant.states
+        for size, command in zip(self._sizes, np.tensordot(self._shares, commands, 1), strict=True):
+
+            def slope(z: Array, t: Array, command: Array = command) -> Array:
+                actuator = np.where(self._instant, command, z[states:])
+                return np.concatenate([plant.dynamics(z[:states], gain * actuator, t), self._rates * (command - actuator)])
+
+            # An unstable scheme is held far out, instead of overflowing.
+            state, time = np.clip(self._tableau.step(slope, state, time, size), -bound, bound), time + size
+        return state
+
+    def _warn_if_unstable(self, order: int) -> None:
+        product = self._rates.max() * max(self._sizes, default=0.0)
+        growth = self._tableau.step(lambda z, t: -product * z, np.ones(1), np.zeros(1), 1.0)
+        if abs(growth[0]) > 1:
+            warnings.warn(
+                f"λ·h = {product:.3g} is outside the stability region of the Runge-Kutta scheme of order {order}, so "
+                "the predicted η grows with each step: take more steps",
+                UnstableSchemeWarning,
+                stacklevel=5,
+            )
+
+
+def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
+    if scheme.step_size is None:
+        steps = scheme.steps or 1
+        return [horizon / steps] * steps if horizon else []
+    steps, rest = split_periods(horizon, scheme.step_size) if horizon / scheme.step_size < math.inf else (2**62, 0.0)
+    if steps + (rest > 0) > limits.PREDICTOR_STEPS:
+        shortest = horizon / limits.PREDICTOR_STEPS
+        raise values.refuse("step_size", scheme.step_size, f"at least {shortest:g} s, or {limits.PREDICTOR_STEPS} steps")
+    return [scheme.step_size] * steps + ([rest] if rest else [])
+
+
+def _command_shares(known: Nominal, sizes: list[float], ages: int) -> Array:
+    """[step, age]: the share of the step during which that command acts."""
+    edges = np.concatenate([[0.0], np.cumsum(sizes)])
+    shares, start = np.zeros((len(sizes), ages)), 0.0
+    for age, length in known.flight_plan:
+        shares[:, age] = np.diff(np.clip(edges, start, start + length))
+        start += length
+    totals = shares.sum(axis=1, keepdims=True)
+    return np.divide(shares, totals, out=shares, where=totals > 0)
