@@ -71,14 +71,19 @@ def score(policy: Any, settings: Settings, seeds: Sequence[int], start: Any = No
     return Scores(settings.period * cost, np.sqrt(squares / (steps - steps // 2)), returns, diverged)
 
 
+def normalised_for(policy: Any, observation: Any) -> Any:
+    """As the `VecNormalize` that a Stable-Baselines3 model was trained behind would show it."""
+    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
+    return observation if normaliser is None else normaliser.normalize_obs(observation)
+
+
 def _standard_predict(policy: Any) -> Callable[..., Any]:
-    """Passes only the arguments that `predict` takes, and normalises as a model's `VecNormalize` did."""
+    """Passes only the arguments that `predict` takes."""
     parameters = inspect.signature(policy.predict).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
 
     def predict(observation: Any, **keywords: Any) -> Any:
-        seen = observation if normaliser is None else normaliser.normalize_obs(observation)
+        seen = normalised_for(policy, observation)
         return policy.predict(seen, **{key: value for key, value in keywords.items() if takes_all or key in parameters})
 
     return predict

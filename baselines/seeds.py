@@ -5,9 +5,10 @@ REPORTING = 1_000_000
 RESERVED = 2**40
 TUNING = RESERVED
 VALIDATION = 2 * RESERVED
+VALIDATION_EPISODES = range(VALIDATION, VALIDATION + 32)
 MOST_TRAINING_SEED = 2**31 - 1
 
 
 def training(seed: int) -> int:
     """The first slot's seed. Runs with different training seeds share no episode."""
-    return 3 * RESERVED + seed * 2**20
+    return 3 * RESERVED + seed * 2**28

@@ -48,7 +48,7 @@ def tune_for(
     search = _Search(name, task, dict(fixed), values.whole("episodes", episodes, 1, 10_000), tick)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnstableSchemeWarning)
-        schemes = search.feasible_schemes()
+        schemes = feasible_schemes(task, dict(fixed)) if name == "predictive" else [{}]
         scheme = search.best_scheme(schemes, {})
         gains = search.best_gains(scheme, {})
         for _ in range(2):
@@ -58,28 +58,28 @@ def tune_for(
     return dict(fixed) | scheme | gains
 
 
+def feasible_schemes(task: Task, fixed: dict[str, Any]) -> list[dict[str, int]]:
+    """The orders and steps that fit the period, as far as `fixed` leaves them open."""
+    orders = [{}] if "order" in fixed else [{"order": order} for order in TABLEAUX]
+    counts = [{}] if fixed.keys() & {"steps", "step_size"} else [{"steps": steps} for steps in _STEP_COUNTS]
+    feasible, refusals = [], []
+    for order, steps in itertools.product(orders, counts):
+        try:
+            task.settings(fixed | order | steps)
+            feasible.append(order | steps)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not feasible:
+        raise refusals[0]
+    return feasible
+
+
 class _Search:
     def __init__(self, name: str, task: Task, fixed: dict[str, Any], episodes: int, tick: Callable[[], Any]) -> None:
         self._kind, self._task, self._fixed, self._tick = find_controller(name), task, fixed, tick
         self._seeds = list(range(seeds.TUNING, seeds.TUNING + episodes))
         defaults = self._kind.default_gains(task.settings().known)
         self._defaults = {key: gain for key, gain in defaults.items() if gain and key not in fixed}
-
-    def feasible_schemes(self) -> list[dict[str, int]]:
-        if self._kind.name != "predictive":
-            return [{}]
-        orders = [{}] if "order" in self._fixed else [{"order": order} for order in TABLEAUX]
-        counts = [{}] if self._fixed.keys() & {"steps", "step_size"} else [{"steps": steps} for steps in _STEP_COUNTS]
-        feasible, refusals = [], []
-        for order, steps in itertools.product(orders, counts):
-            try:
-                self._task.settings(self._fixed | order | steps)
-                feasible.append(order | steps)
-            except InputError as refusal:
-                refusals.append(refusal)
-        if not feasible:
-            raise refusals[0]
-        return feasible
 
     def best_scheme(self, schemes: list[dict[str, int]], gains: dict[str, float]) -> dict[str, int]:
         return schemes[0] if len(schemes) == 1 else min(schemes, key=lambda scheme: self._costs(scheme | gains, {})[0])

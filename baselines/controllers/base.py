@@ -1,6 +1,5 @@
 """What all controllers share: reading observations, remembering commands, and the `predict` protocol."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from baselines.controllers.state_watch import StateWatch
 from delay_gym import InputError, Plant, Settings, values
 from delay_gym.nominal import Nominal
 from delay_gym.observation import observation_layout, observation_size
@@ -48,7 +48,7 @@ class Controller:
         self.gains: dict[str, Any] = {key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()}
         self.gains |= per_row or {}
         self.ages = periods_spanned(self.known.horizon, self.known.period) + 2
-        self._calls_without_state = 0
+        self._watch = StateWatch(repr(self.name))
         self.prepare()
 
     @classmethod
@@ -78,7 +78,8 @@ class Controller:
         self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Actions, State]:
         """The action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
-        self._watch_for_dropped_state(state, episode_start)
+        if self.remembers:
+            self._watch(state, episode_start)
         action, pending = self.propose(observation, state, episode_start)
         return action[0] if np.ndim(observation) == 1 else action, self.commit(pending, action)
 
@@ -122,13 +123,3 @@ class Controller:
                 raise values.refuse("episode_start", episode_start, f"{batch} flags, one for each observation")
             memory[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
         return memory
-
-    def _watch_for_dropped_state(self, state: State | None, episode_start: Any) -> None:
-        dropped = state is None and not (episode_start is not None and np.all(episode_start))
-        self._calls_without_state = self._calls_without_state + 1 if dropped else 0
-        if self.remembers and self._calls_without_state > 1:
-            warnings.warn(
-                f"{self.name!r} was called repeatedly without its state, so it forgets its commands in flight and "
-                "acts wrongly. Write: action, state = policy.predict(observation, state)",
-                stacklevel=3,
-            )

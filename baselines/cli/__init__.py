@@ -1,0 +1,52 @@
+"""The `delay-gym` command. Nothing heavy is imported before the arguments are parsed."""
+
+import contextlib
+import importlib
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from baselines.cli.parser import UsageError, parse_arguments
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exits with 0, with 1 if some cells failed, with 2 for a mistake in the input, or with 130 on Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command, flags = parse_arguments(sys.argv[1:] if arguments is None else arguments)
+        return _run(command, flags)
+    except UsageError as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print(f"\ndelay-gym: interrupted. {interrupt}".rstrip(), file=sys.stderr)
+        return 130
+
+
+def _run(command: str, flags: dict[str, object]) -> int:
+    from baselines.cli.request import read_request
+    from baselines.files import plain
+    from delay_gym import InputError
+
+    # As under "python -m", so that module:object finds the user's files.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    # What the user's own code prints must not end up in the JSON.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            request = read_request(command, flags)
+            outcome = importlib.import_module(f"{__name__}.{'compare' if command == 'sweep' else command}").run(request)
+        except (InputError, OSError) as error:
+            raise UsageError(error) from error
+    print(json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text)
+    return outcome.exit_code
+
+
+def _say(level: str, message: object) -> None:
+    print(f"delay-gym: {level}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,0 +1,77 @@
+"""Settings files, and the values of flags."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from baselines.cli.options import OPTIONS
+from baselines.files import check_version
+from delay_gym import InputError, values
+from delay_gym.settings import NAMES
+from delay_gym.text_files import read_text
+
+# Keys of a file that are not settings. `options` is the table of what --option gives one at a time.
+_KEYS = (*(key for key in OPTIONS if key not in ("option", "overwrite")), "options", "agent")
+_RECORD_KEYS = ("format_version", "command", "versions", "settings")
+
+
+def parse_value(text: str) -> Any:
+    """JSON where it is JSON, a list where it has commas, and otherwise the text itself."""
+    word = text.strip()
+    if word.lower() in ("none", "true", "false"):
+        return {"none": None, "true": True, "false": False}[word.lower()]
+    try:
+        return json.loads(word)
+    except (ValueError, RecursionError) as error:
+        if word.startswith("{"):
+            raise InputError(f"{text[:200]!r} is not valid JSON: {error}") from error
+    return [parse_value(part) for part in word.strip("()[]").split(",")] if "," in word else word
+
+
+def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The file's settings, and its other keys. Settings stand at the top level or in a table `settings`."""
+    content = _load(path)
+    try:
+        entries = values.known_keys("key", _with_underscores(content), [*NAMES, *_KEYS, *_RECORD_KEYS])
+        settings = values.known_keys("setting", _with_underscores(entries.get("settings", {})), NAMES)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    if "format_version" in entries:
+        check_version(path, entries["format_version"])
+    if both := sorted(settings.keys() & entries.keys()):
+        raise InputError(f"{path}: {both[0]} is given twice, at the top level and under settings")
+    settings |= {key: entries[key] for key in NAMES if key in entries}
+    # TOML has no null.
+    settings = {key: None if isinstance(value, str) and value.lower() == "none" else value for key, value in settings.items()}
+    trace = settings.get("latency_trace")
+    trace = {"path": trace} if isinstance(trace, str) else trace
+    if isinstance(trace, dict) and isinstance(trace.get("path"), str):
+        settings["latency_trace"] = trace | {"path": path.parent / Path(trace["path"]).expanduser()}
+    return settings, {key: entries[key] for key in _KEYS if entries.get(key) is not None}
+
+
+def _with_underscores(table: Any) -> Any:
+    return _without_repeats([(key.replace("-", "_"), value) for key, value in table.items()]) if isinstance(table, Mapping) else table
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"{key} is given twice")
+        table[key] = value
+    return table
+
+
+def _load(path: Path) -> Any:
+    text = read_text(path)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        raise InputError(f"{path}: YAML is not read; write the settings as TOML or JSON")
+    is_json = path.suffix.lower() == ".json" or (path.suffix.lower() != ".toml" and re.match(r"\s*\{", text))
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from error

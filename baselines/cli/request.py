@@ -1,0 +1,121 @@
+"""What a command is asked to do: defaults, under the settings file, under the flags."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from baselines.cli.config import parse_value, read_config
+from baselines.cli.options import COMMANDS, OPTIONS
+from baselines.files import library_versions, plain, read_record, write_record
+from baselines.task import DEFAULT_ENV, Task, layered
+from delay_gym import InputError, values
+from delay_gym.settings import NAMES
+
+SETTINGS_FILE = "settings.json"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    text: str
+    data: Any
+    exit_code: int = 0
+
+
+@dataclass(frozen=True)
+class Request:
+    command: str
+    settings: dict[str, Any]
+    given: dict[str, Any]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.given.get(key, OPTIONS[key].default if key in OPTIONS else None)
+
+    def whole(self, key: str, low: int, high: int, default: int | None = None) -> int:
+        return values.whole(key, default if self[key] is None else self[key], low, high)
+
+    def path(self, key: str) -> Path | None:
+        if self[key] is not None and not (isinstance(self[key], str) and self[key]):
+            raise values.refuse(key, self[key], "a path")
+        return None if self[key] is None else Path(self[key]).expanduser()
+
+    def task(self, base: Mapping[str, Any] | None = None) -> Task:
+        """`base` is a run's own settings."""
+        env = self["env"] or DEFAULT_ENV
+        if base and self["env"]:
+            base = {key: value for key, value in base.items() if key != "plant"}
+        return Task(env, layered(base or {}, self.settings))
+
+    def policies(self, usual: list[str]) -> list[Any]:
+        return [*_listed(self["policies"] if self["policies"] is not None else usual), *_listed(self["policy"], split=False)]
+
+    def options(self, only_policy: str | None = None) -> dict[str, dict[str, Any]]:
+        """Per policy. Those written without one belong to `only_policy`."""
+        table = self["options"] or {}
+        if not isinstance(table, Mapping):
+            raise values.refuse("options", table, "a table of policies, each a table of its options")
+        entries = [(policy, key, value) for policy, own in table.items() if isinstance(own, Mapping) for key, value in own.items()]
+        entries += [("", key, value) for key, value in table.items() if not isinstance(value, Mapping)]
+        for text in self["option"]:
+            name, equals, value = text.partition("=")
+            if not equals:
+                raise values.refuse("--option", text, "written as POLICY.KEY=VALUE")
+            entries.append((name.rpartition(".")[0], name.rpartition(".")[2], parse_value(value)))
+        options: dict[str, dict[str, Any]] = {}
+        for policy, key, value in entries:
+            if not (policy or only_policy):
+                raise InputError(f"the option {key!r} must name its policy, as in --option predictive.{key}={value}")
+            options.setdefault(policy or only_policy, {})[key] = value
+        return options
+
+    def new_folder(self) -> Path:
+        """--out, or a name under runs/ that is not taken."""
+        if out := self.path("out"):
+            return out
+        stem = f"{self.command}-{time.strftime('%Y%m%d-%H%M%S')}"
+        names = (Path("runs", stem + (f"-{count}" if count else "")) for count in range(1000))
+        return next(name for name in names if not name.exists())
+
+    def claim(self, out: Path, record: dict[str, Any], files: list[str]) -> dict[str, Any]:
+        """Stores the settings that reproduce `out`, unless `files` there come from other settings."""
+        record = plain({"command": self.command, **record})
+        if out.exists() and not out.is_dir():
+            raise values.refuse("out", str(out), "a folder, not a file")
+        if not self["overwrite"] and any((out / name).exists() for name in (SETTINGS_FILE, *files)):
+            try:
+                stored = read_record(out / SETTINGS_FILE)
+            except InputError:
+                stored = {}
+            if differing := [key for key in record if stored.get(key) != record[key]]:
+                raise InputError(f"{out} holds other results ({differing[0]} differs): choose another --out, or pass --overwrite")
+        write_record(out / SETTINGS_FILE, record | {"versions": library_versions()})
+        return record
+
+
+def read_request(command: str, flags: dict[str, Any]) -> Request:
+    settings, given = read_config(Path(flags["config"]).expanduser()) if "config" in flags else ({}, {})
+    # One file may serve several commands.
+    spec = COMMANDS[command]
+    given = {key: value for key, value in given.items() if key in (*spec.options, "options", *(spec.positional or ())[:1])}
+    if "env" in flags:
+        settings.pop("plant", None)
+    from_flags = {key: _setting(key, value) for key, value in flags.items() if key in NAMES}
+    return Request(command, layered(settings, from_flags), given | {key: value for key, value in flags.items() if key not in NAMES})
+
+
+def _setting(key: str, text: str) -> Any:
+    if key == "latency_trace" and not text.lstrip().startswith(("{", "[")) and text.lower() != "none":
+        return text
+    try:
+        return parse_value(text)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from error
+
+
+def _listed(value: Any, split: bool = True) -> list[Any]:
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")] if split else [value]
+    if not values.is_sequence(value):
+        raise values.refuse("policies", value, "a list of policies")
+    return list(value)

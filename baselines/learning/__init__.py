@@ -1,0 +1,16 @@
+"""Training with Stable-Baselines3. Only this package imports it, or torch."""
+
+import importlib.util
+
+from delay_gym import InputError
+
+INSTALL_HINT = "pip install 'delay-gym[train]'"
+
+
+def is_available() -> bool:
+    return importlib.util.find_spec("stable_baselines3") is not None
+
+
+def require() -> None:
+    if not is_available():
+        raise InputError(f"agents need Stable-Baselines3: {INSTALL_HINT}")

@@ -1,0 +1,44 @@
+"""A run's learning curve, drawn against the optimum and the controllers on the same episodes."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from baselines import seeds
+from baselines.evaluation import prepare
+from baselines.figures import figure, line_style, shared_legend
+from baselines.files import write_csv
+from baselines.learning.recipe import Recipe
+from baselines.optimum import optimal_costs
+from baselines.rollout import score
+from baselines.task import is_clairvoyant
+from baselines.tuning import tune_for
+from delay_gym import InputError
+
+
+def write_curve(run: Path, curve: list[dict[str, Any]]) -> None:
+    recipe = Recipe.read(run)
+    levels = _levels(recipe)
+    write_csv(run / "curve.csv", [point | levels for point in curve])
+    with figure(run / "curve.png", size=(9, 4.5)) as grid:
+        axes, costs = grid[0, 0], [point["cost"] for point in curve]
+        axes.plot([point["timesteps"] for point in curve], costs, marker="o", gid=recipe.algorithm, **line_style(0))
+        for index, (name, cost) in enumerate(levels.items(), 1):
+            axes.axhline(cost, color=line_style(index)["color"], linestyle="--", gid=name)
+        axes.set(xlabel="training steps", ylabel=f"mean cost of {len(seeds.VALIDATION_EPISODES)} validation episodes")
+        axes.set(yscale="log" if min([*costs, *levels.values()]) > 0 else "linear", xlim=(0, None))
+        shared_legend(axes)
+
+
+def _levels(recipe: Recipe) -> dict[str, float]:
+    """Whatever does not suit the plant or the period is left out."""
+    levels, task, settings = {}, recipe.task, recipe.settings_in(recipe.task)
+    for label in ("baseline", "predictive", "tuned-predictive"):
+        with contextlib.suppress(InputError):
+            name = label.removeprefix("tuned-")
+            options = {} if name == label else tune_for(name, task, {})
+            levels[label] = float(score(*prepare(name, task, options), seeds.VALIDATION_EPISODES).cost.mean())
+    with contextlib.suppress(InputError):
+        if (optimum := optimal_costs(task, settings.period, seeds.VALIDATION_EPISODES)) is not None:
+            levels["clairvoyant bound" if is_clairvoyant(settings) else "optimum"] = float(optimum.mean())
+    return levels

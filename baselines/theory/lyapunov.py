@@ -1,0 +1,168 @@
+"""The constants and guarantees of the paper's three theorems, for a linear plant under a linear law."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+
+from baselines.task import DEFAULT_ENV, Task
+from baselines.theory.stability import jacobian, linear_plant
+from delay_gym import InputError, values
+from delay_gym.nominal import INSTANT
+from delay_gym.values import Array
+
+# α and β default to this multiple of their lower limits.
+_HEADROOM = 2.0
+
+
+@dataclass(frozen=True)
+class LoopConstants:
+    """c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖², ‖∂V/∂x̃‖ ≤ c4·‖x̃‖; Lipschitz constants; Λ, Γ and Ω's diagonals."""
+
+    c1: float
+    c2: float
+    c3: float
+    c4: float
+    lipschitz_dynamics: float  # L_g
+    lipschitz_law: float  # of η̄
+    lipschitz_law_rate: float  # of dη̄/dt
+    actuator_rate: Array
+    gamma: Array
+    observer_rate: Array
+    rho: float
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t). `matrix` is K1 or K2, and `decay` its least eigenvalue."""
+
+    alpha: float
+    beta: float | None
+    least_alpha: float
+    least_beta: float | None
+    matrix: Array
+    decay: float
+    overshoot: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class SampledCertificate:
+    """The third theorem: the predictive controller converges to a ball if T < `longest_period`."""
+
+    mu: float
+    nu: float
+    nu0: float
+    alpha: float
+    decay: float
+
+    @property
+    def longest_period(self) -> float:
+        """ln(1 + (ν/ν0)·c3″/(2αμ))/ν."""
+        return math.log1p(self.nu / self.nu0 * self.decay / (2 * self.alpha * self.mu)) / self.nu
+
+    def residual_radius(self, period: float, prediction_error: float, epsilon: float = 1.0) -> float:
+        """δ = (2αμν0·E_RK/c3″ + (μ·E_RK + 1/√3)·φ)/(ν0·(ε² − φ)), where φ grows from 0 to 1 with T.
+
+        The default ε = 1 gives the lower limit of δ. With `period` 0 this is the continuous limit, 2αμ·E_RK/c3″.
+        """
+        if values.seconds("period", period) >= self.longest_period:
+            raise values.refuse("period", period, f"below the theorem's limit of {self.longest_period:.4g} s")
+        gain, error = 2 * self.alpha * self.mu / self.decay, values.number("prediction_error", prediction_error, low=0)
+        phi = math.expm1(self.nu * period) * self.nu0 / self.nu * gain
+        if values.number("epsilon", epsilon, positive=True, high=1) ** 2 <= phi:
+            raise values.refuse("epsilon", epsilon, f"above √φ = {math.sqrt(phi):.4g}")
+        return (gain * self.nu0 * error + (self.mu * error + 1 / math.sqrt(3)) * phi) / (self.nu0 * (epsilon**2 - phi))
+
+    def total_error(self, period: float, prediction_error: float, radius: float = 1.0) -> float:
+        """E_RK + (ν0·`radius` + μ·E_RK + 1/√3)·(exp(νT) − 1)/ν: what disturbs V̇ at the end of a period."""
+        drift = self.nu0 * radius + self.mu * prediction_error + 1 / math.sqrt(3)
+        return prediction_error + drift * math.expm1(self.nu * values.seconds("period", period)) / self.nu
+
+
+def loop_constants(
+    env: Any = DEFAULT_ENV, *, options: dict[str, Any] | None = None, weight: Any = None, literal_rho: bool = False, **settings: Any
+) -> LoopConstants:
+    """With V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
+
+    `options` are the plant's gains, `gamma` and `observer_rate`. The Lipschitz constants are spectral norms.
+    ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
+    """
+    known = Task(env, settings).settings().known
+    plant, rates = linear_plant(known.plant), known.rates[:, 0]
+    if rates.max() >= INSTANT:
+        raise InputError("actuator_rate=inf is not allowed: the paper's theorems need a finite rate")
+    given = values.known_keys("option", options or {}, [*plant.gains, "gamma", "observer_rate"])
+    gamma, omega = (np.array(values.one_each(key, given.pop(key, rates), plant.inputs, positive=True)) for key in ("gamma", "observer_rate"))
+    gains = {key: values.number(key, given.get(key, gain)) for key, gain in plant.gains.items()}
+
+    def law(error: Array) -> Array:
+        return plant.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains) / known.gain
+
+    feedback, inputs = jacobian(law, plant.states), known.gain * plant.B
+    closed, dynamics = plant.A + inputs @ feedback, np.hstack([plant.A, inputs])
+    if (slowest := np.linalg.eigvals(closed).real.max()) >= 0:
+        raise InputError(f"the gains {gains} do not stabilise the undelayed plant: an eigenvalue has real part {slowest:.3g}")
+    Q = np.eye(plant.states) if weight is None else np.array(weight, float)
+    if Q.shape != closed.shape or not np.allclose(Q, Q.T) or np.linalg.eigvalsh(Q)[0] <= 0:
+        raise values.refuse("weight", weight, f"a symmetric positive definite matrix of shape {closed.shape}")
+    low, *_, high = np.linalg.eigvalsh(solve_continuous_lyapunov(closed.T, -Q))[[0, -1]].tolist()
+    rho = (gamma - rates).max() if literal_rho else np.linalg.norm(np.diag(rates - gamma) + feedback @ inputs, 2)
+    norms = (float(np.linalg.norm(matrix, 2)) for matrix in (dynamics, feedback, feedback @ dynamics))
+    return LoopConstants(low, high, float(np.linalg.eigvalsh(Q)[0]), 2 * high, *norms, rates, gamma, omega, float(rho))  # type: ignore[call-arg, arg-type]
+
+
+def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> Certificate:
+    """The first theorem, for z = [x̃; η̃]: K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min)."""
+    least, alpha, matrix = _tracking_block(loop, loop.actuator_rate.min(), alpha)
+    return _certificate(loop, matrix, alpha, None, least, None)
+
+
+def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: float | None = None) -> Certificate:
+    """The second theorem, for z = [x̃; η̃; η̂ − η].
+
+    K2 is positive definite if α > c4²·L_g²/(8·c3·γ_min) and β > 2·c3·α²·ρ²/(ω_min·(8·c3·α·γ_min − c4²·L_g²)).
+    """
+    least_alpha, alpha, block = _tracking_block(loop, loop.gamma.min(), alpha)
+    omega, coupling = loop.observer_rate.min(), np.array([[0.0], [-alpha * loop.rho]])
+    least_beta = float(loop.c3 * (alpha * loop.rho) ** 2 / (2 * omega * np.linalg.det(block)))
+    beta = max(_HEADROOM * least_beta, alpha) if beta is None else _above("beta", beta, least_beta)
+    matrix = np.block([[block, coupling], [coupling.T, np.full((1, 1), 2 * beta * omega)]])
+    return _certificate(loop, matrix, alpha, beta, least_alpha, least_beta)
+
+
+def sampled_certificate(loop: LoopConstants, alpha: float | None = None, beta: float | None = None) -> SampledCertificate:
+    """The third theorem's μ, ν and ν0, on the second theorem's Lyapunov function."""
+    base, root = observer_certificate(loop, alpha, beta), math.sqrt(3)
+    g, law, rate = loop.lipschitz_dynamics, loop.lipschitz_law, loop.lipschitz_law_rate
+    lam, gamma, omega = (float(each.max()) for each in (loop.actuator_rate, loop.gamma, loop.observer_rate))
+    return SampledCertificate(
+        mu=root * max(loop.rho + rate, lam * law + rate * (1 + law)),
+        nu=root * max(lam * law + (g + rate) * (1 + law), lam + rate + g, omega + rate),
+        nu0=root * max(g * (1 + law), gamma + g, loop.rho + omega),
+        alpha=base.alpha,
+        decay=base.decay,
+    )
+
+
+def _above(name: str, value: float, least: float) -> float:
+    if values.number(name, value) <= least:
+        raise values.refuse(name, value, f"above {least:.6g}")
+    return float(value)
+
+
+def _tracking_block(loop: LoopConstants, rate: float, alpha: float | None) -> tuple[float, float, Array]:
+    cross = loop.c4 * loop.lipschitz_dynamics
+    least = float(cross**2 / (8 * loop.c3 * rate))
+    alpha = _HEADROOM * least if alpha is None else _above("alpha", alpha, least)
+    return least, alpha, np.array([[loop.c3, -cross / 2], [-cross / 2, 2 * alpha * rate]])
+
+
+def _certificate(
+    loop: LoopConstants, matrix: Array, alpha: float, beta: float | None, least_alpha: float, least_beta: float | None
+) -> Certificate:
+    weights = [alpha] if beta is None else [alpha, beta]
+    low, high, decay = min(loop.c1, *weights), max(loop.c2, *weights), float(np.linalg.eigvalsh(matrix)[0])
+    return Certificate(alpha, beta, least_alpha, least_beta, matrix, decay, math.sqrt(high / low), decay / (2 * high))

@@ -1,0 +1,115 @@
+"""What a Runge-Kutta scheme costs in delay, and the bound on its error. Times are in seconds.
+
+`hardware` stands for the keywords `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η) of
+`delay_gym.ComputationModel`, with the paper's values as defaults.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from baselines.controllers.runge_kutta import TABLEAUX
+from baselines.task import DEFAULT_ENV, Task
+from baselines.theory.stability import linear_plant
+from delay_gym import ComputationModel, InputError, values
+from delay_gym.nominal import INSTANT
+
+
+def feasible_step_sizes(order: int, system_delay: float, sample_period: float = math.inf, **hardware: float) -> tuple[float, float]:
+    """h in [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0].
+
+    With the default T, for T = Δc, the lower end is p·C_f + C_0 and is itself not feasible.
+    """
+    model = ComputationModel(order, 1, **hardware)
+    period = values.number("sample_period", sample_period, positive=True, high=math.inf, time=True)
+    delay = values.seconds("system_delay", system_delay)
+    model.delay(delay, period)
+    return model.step_size_range(delay, period)
+
+
+def computation_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
+    """Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0)."""
+    return ComputationModel(order, None, step_size, **hardware).delay(values.seconds("system_delay", system_delay))
+
+
+def total_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
+    """Δ = Δc + Δs = (Δs + C_η)·h / (h − p·C_f − C_0)."""
+    return computation_delay(order, step_size, system_delay, **hardware) + values.seconds("system_delay", system_delay)
+
+
+def prediction_error_bound(
+    order: int, step_size: float, delay: float, *, smoothness: float, lipschitz: float, model_error: float = 0.0
+) -> float:
+    """E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), with M = `smoothness`, L_RK = `lipschitz`, w = `model_error`."""
+    order, delay = values.whole("order", order, 1, 4), values.seconds("delay", delay)
+    local = values.number("smoothness", smoothness, low=0, high=math.inf) * values.seconds("step_size", step_size) ** order
+    local += values.number("model_error", model_error, low=0)
+    exponent = values.number("lipschitz", lipschitz, low=0, high=math.inf) * delay
+    if exponent > 700:
+        return math.inf
+    return local * delay * (math.expm1(exponent) / exponent if exponent else 1.0)
+
+
+def prediction_constants(order: int, step_size: float, env: Any = DEFAULT_ENV, *, radius: float = 1.0, **settings: Any) -> tuple[float, float]:
+    """(M, L_RK) of a linear plant's [x; η], while the command is constant and ‖[x; η; u]‖ ≤ `radius`.
+
+    With F the generator of [x; η; u], one step multiplies by R = Σ_{k ≤ p} (hF)^k/k!. So M is
+    `radius`·‖exp(hF) − R‖/h^(p+1), and L_RK is the norm of (R − I)/h on [x; η].
+    """
+    from scipy.linalg import expm
+
+    known = Task(env, settings).settings().known
+    plant, h = linear_plant(known.plant), values.seconds("step_size", step_size, positive=True)
+    if known.rates.max() >= INSTANT:
+        raise InputError("actuator_rate=inf is not allowed: the paper's constants need a finite rate")
+    n, m, rates = plant.states, plant.inputs, np.diagflat(known.rates)
+    generator = np.block([[plant.A, known.gain * plant.B, np.zeros((n, m))], [np.zeros((m, n)), -rates, rates], [np.zeros((m, n + 2 * m))]])
+    identity, order = np.eye(n + 2 * m), values.whole("order", order, 1, 4)
+    one_step = TABLEAUX[order].step(lambda z, t: generator @ z, identity, np.zeros(1), h)
+    if h * np.linalg.norm(generator, 2) < 0.1:
+        # The difference would cancel, so its own series is summed.
+        defect = sum(np.linalg.matrix_power(h * generator, k) / math.factorial(k) for k in range(order + 1, order + 12))
+    else:
+        defect = expm(h * generator) - one_step
+    smoothness = values.number("radius", radius, low=0) * np.linalg.norm(defect, 2) / h ** (order + 1)
+    return float(smoothness), float(np.linalg.norm((one_step - identity)[: n + m, : n + m], 2) / h)
+
+
+def best_scheme(
+    system_delay: float,
+    sample_period: float = math.inf,
+    *,
+    smoothness: float,
+    lipschitz: float,
+    model_error: float = 0.0,
+    **hardware: float,
+) -> ComputationModel:
+    """The feasible (p, h) with the least E_RK, for the same M and L_RK at every order, as in the paper."""
+    candidates: list[tuple[float, int, float]] = []
+    feasible_step_sizes(1, system_delay, sample_period, **hardware)
+    for order in TABLEAUX:
+        try:
+            low, high = feasible_step_sizes(order, system_delay, sample_period, **hardware)
+        except InputError:
+            break
+
+        def bound(h: float, order: int = order) -> float:
+            delay = total_delay(order, h, system_delay, **hardware)
+            return prediction_error_bound(order, h, delay, smoothness=smoothness, lipschitz=lipschitz, model_error=model_error)
+
+        low = max(low * (1 + 1e-6 * math.isinf(sample_period)), 1e-6 * high)
+        step_size = _minimiser(bound, min(low, high), high)
+        candidates.append((bound(step_size), order, step_size))
+    _, order, step_size = min(candidates)
+    return ComputationModel(order, None, step_size, **hardware)
+
+
+def _minimiser(function: Callable[[float], float], low: float, high: float) -> float:
+    grid = np.geomspace(low, high, 200).tolist()
+    best = min(range(len(grid)), key=lambda index: function(grid[index]))
+    ends = sorted([grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]])
+    refined = minimize_scalar(lambda h: min(function(h), 1e100), bounds=ends, method="bounded", options={"xatol": 1e-10}).x
+    return min(grid[best], float(refined), key=function)
