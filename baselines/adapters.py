@@ -86,7 +86,9 @@ class AdaptedPolicy:
     ) -> tuple[Actions, State]:
         batch = np.atleast_2d(observation)
         if batch.ndim != 2 or batch.shape[1] != self._adapter.observation_size or not np.isfinite(batch).all():
-            raise values.refuse("observation", observation, f"{self._adapter.observation_size} finite numbers, or rows of them")
+            raise values.refuse(
+                "observation", observation, f"{self._adapter.observation_size} finite numbers, or rows of them"
+            )
         if self._watch is not None:
             self._watch(state, episode_start)
         features, memory = self._adapter.observe(batch, state, episode_start)

@@ -64,7 +64,9 @@ def evaluate(
     player, charged = prepare(policy, Task(env, settings), options)
     batches = [range(first, first + episodes)[at : at + _BATCH] for at in range(0, episodes, _BATCH)]
     parts = [score(player, charged, batch, state) for batch in batches]
-    joined = {field.name: np.concatenate([vars(part)[field.name] for part in parts]) for field in dataclasses.fields(Scores)}
+    joined = {
+        field.name: np.concatenate([vars(part)[field.name] for part in parts]) for field in dataclasses.fields(Scores)
+    }
     return Evaluation(np.arange(first, first + episodes), settings=charged, **joined)
 
 
@@ -85,7 +87,9 @@ def prepare(policy: Any, task: Task, options: Mapping[str, Any] | None = None) -
     charged = task.settings()
     expected, given = getattr(policy, "observation_space", None), spaces(charged)[0]
     if expected is not None and expected.shape != given.shape:
-        raise InputError(f"the policy expects observations of shape {expected.shape}, but {describe_observation(charged)}")
+        raise InputError(
+            f"the policy expects observations of shape {expected.shape}, but {describe_observation(charged)}"
+        )
     return policy, charged
 
 

@@ -60,14 +60,18 @@ def read_record(path: Path, required: Iterable[str] = ()) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from error
     if not isinstance(record, dict) or (missing := [key for key in ("format_version", *required) if key not in record]):
-        raise InputError(f"{path} is damaged: it lacks {', '.join(missing) if isinstance(record, dict) else 'its keys'}")
+        raise InputError(
+            f"{path} is damaged: it lacks {', '.join(missing) if isinstance(record, dict) else 'its keys'}"
+        )
     check_version(path, record.pop("format_version"))
     return record
 
 
 def check_version(path: Path, version: Any) -> None:
     if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format_version {version!r}; this release reads {FORMAT_VERSION}: upgrade delay-gym")
+        raise InputError(
+            f"{path} has format_version {version!r}; this release reads {FORMAT_VERSION}: upgrade delay-gym"
+        )
 
 
 def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:

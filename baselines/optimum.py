@@ -136,7 +136,11 @@ def _minimise(settings: Settings, equations: Any, right_side: Array) -> float:
     if str(solution.status) != "Solved" or np.abs(solution.x[:commands]).max() > settings.max_command:
         pick = sparse.eye_array(commands, len(weights)) / settings.max_command
         bounds = np.concatenate([right_side, np.ones(2 * commands)])
-        solution = solve(sparse.vstack([equations, pick, -pick], format="csc"), bounds, [*cones, clarabel.NonnegativeConeT(2 * commands)])
+        solution = solve(
+            sparse.vstack([equations, pick, -pick], format="csc"),
+            bounds,
+            [*cones, clarabel.NonnegativeConeT(2 * commands)],
+        )
     gap = abs(solution.obj_val - solution.obj_val_dual)
     if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
         raise InputError(

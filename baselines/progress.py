@@ -10,6 +10,4 @@ def progress_bar(what: str, total: int | None = None, unit: str = "it", shown: b
     # A log file gets a line now and then, not ten a second.
     pace = {"dynamic_ncols": True} if sys.stderr.isatty() else {"mininterval": 5.0, "position": 0}
     large = (total or 0) > 9999
-    return tqdm(
-        desc=what, total=total, unit=f" {unit}", unit_scale=large, disable=not shown, leave=keep, **pace
-    )
+    return tqdm(desc=what, total=total, unit=f" {unit}", unit_scale=large, disable=not shown, leave=keep, **pace)

@@ -22,7 +22,11 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
     """
 
     def __init__(
-        self, env: gymnasium.Env[Any, Any], controller: str = "lqr", options: Mapping[str, Any] | None = None, scale: float = 0.3
+        self,
+        env: gymnasium.Env[Any, Any],
+        controller: str = "lqr",
+        options: Mapping[str, Any] | None = None,
+        scale: float = 0.3,
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, controller=controller, options=options, scale=scale)
         gymnasium.Wrapper.__init__(self, env)
@@ -54,7 +58,9 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
 
 class _ResidualPolicy(AdaptedPolicy):
     def __init__(self, model: Any, adapter: Residual, trained_under: Settings) -> None:
-        super().__init__(lambda seen, fixed: model.predict(normalised_for(model, seen), deterministic=fixed)[0], adapter)
+        super().__init__(
+            lambda seen, fixed: model.predict(normalised_for(model, seen), deterministic=fixed)[0], adapter
+        )
         self._trained_under = trained_under
 
     def settings_in(self, task: Task) -> Settings:
@@ -63,5 +69,7 @@ class _ResidualPolicy(AdaptedPolicy):
         scheme = known.computation and {key: getattr(known.computation, key) for key in ("order", "steps", "step_size")}
         settings = task.settings(scheme, observation=self._trained_under.observation)
         if settings.period != known.period:
-            raise InputError(f"the residual policy was made for sample_period={known.period:g}, not {settings.period:g}")
+            raise InputError(
+                f"the residual policy was made for sample_period={known.period:g}, not {settings.period:g}"
+            )
         return settings

@@ -17,7 +17,14 @@ from delay_gym.settings import DEFAULTS, NAMES
 DEFAULT_ENV = "DelayedDoubleIntegrator-v0"
 DEFAULT_SCHEME = {"order": 4, "steps": 3, "step_size": None}
 # Wrappers that change neither what a policy sees and does nor when an episode ends.
-_PASSIVE = ("Monitor", "RecordEpisodeStatistics", "RecordVideo", "OrderEnforcing", "PassiveEnvChecker", "RenderCollection")
+_PASSIVE = (
+    "Monitor",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "RenderCollection",
+)
 
 
 class Task:
@@ -79,7 +86,9 @@ def settings_of(env: Any) -> Settings:
         settings = None
     if not isinstance(settings, Settings):
         raise values.refuse("env", env, "an environment of delay_gym")
-    outer = [getattr(env, f"single_{name}", None) or getattr(env, name) for name in ("observation_space", "action_space")]
+    outer = [
+        getattr(env, f"single_{name}", None) or getattr(env, name) for name in ("observation_space", "action_space")
+    ]
     if tuple(outer) != spaces(settings) or _normalises(env):
         raise InputError(f"env={env}: a wrapper changes the observations or actions; pass the environment without it")
     return settings

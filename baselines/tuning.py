@@ -90,7 +90,9 @@ class _Search:
             return {}
         centre = np.log([(self._defaults | start)[key] / gain for key, gain in self._defaults.items()])
         generator, reach = np.random.default_rng(0), np.log(_REACH)
-        population = centre + generator.normal(0, 0.4 if start else 1.2, (_CANDIDATES_PER_GAIN * (len(centre) + 1), len(centre)))
+        population = centre + generator.normal(
+            0, 0.4 if start else 1.2, (_CANDIDATES_PER_GAIN * (len(centre) + 1), len(centre))
+        )
         population[0] = centre
 
         def objective(logarithms: Array) -> Array:

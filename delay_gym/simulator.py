@@ -13,6 +13,7 @@ from gymnasium.error import ResetNeeded
 from delay_gym import limits, values
 from delay_gym.allocation import allocate
 from delay_gym.kernel import step as phases
+from delay_gym.kernel.compiling import announce_compilation
 from delay_gym.kernel.world import PIECES, TICK, Flags, World, handle
 from delay_gym.plants.double_integrator import DoubleIntegrator
 from delay_gym.references import UserSignal
@@ -38,9 +39,13 @@ class Simulator:
 
     def connect(self) -> None:
         """Hands `world` to the kernel. Needed again after a change to one of its plain numbers."""
+        fused = isinstance(self.settings.plant, DoubleIntegrator) and not isinstance(
+            self.settings.reference, UserSignal
+        )
+        announce_compilation(phases.run if fused else phases.set_clock)
         self._handle = handle(self.world)
         self._run: Callable[[World, bool], int] = self._run_in_phases
-        if isinstance(self.settings.plant, DoubleIntegrator) and not isinstance(self.settings.reference, UserSignal):
+        if fused:
             # The compiled function itself: the dispatcher's type check would take as long as the step.
             self._run = phases.run.compile((numba.typeof(self._handle), numba.boolean))  # type: ignore[attr-defined]
 
@@ -138,7 +143,9 @@ class Simulator:
         live = ~(w.terminated | w.truncated)
         for piece in range(w.counters[PIECES]):
             length = w.piece_length[piece] * live
-            w.state[:] = self.settings.plant.flow(w.state, w.piece_command[piece], length, w.rate, w.gain, w.force, time)
+            w.state[:] = self.settings.plant.flow(
+                w.state, w.piece_command[piece], length, w.rate, w.gain, w.force, time
+            )
             time = time + length
             if w.sensor_late:
                 phases.sample(kernel, piece)

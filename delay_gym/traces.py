@@ -57,7 +57,9 @@ def parse_trace(value: Any) -> LatencyTrace:
         unit = given.get("unit") and values.choice("latency_trace.unit", given["unit"], ["s", "ms", "us", "ns"])
         delays = read_delays(given["path"], given.get("column"), unit)
     elif values.is_sequence(given["delays"]):
-        delays = [math.inf if each is None else values.seconds("latency_trace.delays", each) for each in given["delays"]]
+        delays = [
+            math.inf if each is None else values.seconds("latency_trace.delays", each) for each in given["delays"]
+        ]
     else:
         raise values.refuse("latency_trace.delays", given["delays"], "a list of seconds, with None for a loss")
     if all(math.isinf(delay) for delay in delays):

@@ -27,7 +27,9 @@ SECONDS_PER_UNIT = {
     "μs": Decimal("1e-6"),
     "ns": Decimal("1e-9"),
 }
-_TIME_WITH_UNIT = re.compile(rf"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{{1,3}})?)\s*({'|'.join(SECONDS_PER_UNIT)})\s*")
+_TIME_WITH_UNIT = re.compile(
+    rf"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{{1,3}})?)\s*({'|'.join(SECONDS_PER_UNIT)})\s*"
+)
 
 
 class InputError(ValueError):

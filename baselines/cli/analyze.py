@@ -28,9 +28,13 @@ def run(request: Request) -> Outcome:
     if request["time_here"] or request["slowdown"] is not None:
         timed = advice.time_hardware(task, values.number("slowdown", request.given.get("slowdown", 1), positive=True))
         task = Task(task, {"computation_delay": dataclasses.asdict(task.hardware) | timed})  # type: ignore[arg-type]
-        lines.append("Timed here: C_f = {model_time:.3g} s, C_0 = {overhead:.3g} s, C_eta = {control_time:.3g} s".format(**timed))
+        lines.append(
+            "Timed here: C_f = {model_time:.3g} s, C_0 = {overhead:.3g} s, C_eta = {control_time:.3g} s".format(**timed)
+        )
     options = request.options()
-    contenders = parse_contenders(request.policies([name for name in controllers_for(task) if "-" not in name]), options)
+    contenders = parse_contenders(
+        request.policies([name for name in controllers_for(task) if "-" not in name]), options
+    )
     rows, problems, used = [], [], {}
     for contender in contenders:
         if not contender.is_controller:
@@ -46,11 +50,19 @@ def run(request: Request) -> Outcome:
             bar.update()
     if not rows:
         raise InputError(problems[0])
-    data: dict[str, Any] = {"hardware": task.hardware and dataclasses.asdict(task.hardware), "controllers": rows, "problems": problems}
+    data: dict[str, Any] = {
+        "hardware": task.hardware and dataclasses.asdict(task.hardware),
+        "controllers": rows,
+        "problems": problems,
+    }
     lines += [as_text(_table(rows)), _LEGEND, "", *_theorem(task, used.get("exact_predictive", {}), data)]
     lines += [*_recommendation(task, used.get("predictive", {}), data), *problems]
     if out := request.path("out"):
-        request.claim(out, {"settings": task.given, "policies": [each.written for each in contenders], "options": options}, ["analysis.json"])
+        request.claim(
+            out,
+            {"settings": task.given, "policies": [each.written for each in contenders], "options": options},
+            ["analysis.json"],
+        )
         write_record(out / "analysis.json", data)
     return Outcome("\n".join(lines), data)
 
@@ -65,7 +77,15 @@ def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
         low, high = row["delay_tolerance"]
         margins = (_seconds(row[key]) for key in ("delay_margin", "period_margin"))
         tolerated = "unstable" if math.isnan(low) else f"{_seconds(low)} to {_seconds(high)}"
-        table.append([row["controller"], _seconds(row["computation_delay"]), f"{row['spectral_radius']:.4f}", *margins, tolerated])
+        table.append(
+            [
+                row["controller"],
+                _seconds(row["computation_delay"]),
+                f"{row['spectral_radius']:.4f}",
+                *margins,
+                tolerated,
+            ]
+        )
     return table
 
 
@@ -74,7 +94,9 @@ def _theorem(task: Task, options: dict[str, Any], data: dict[str, Any]) -> list[
         limits = data["period_limit"] = advice.period_limits(task, options)
     except InputError as error:
         return [f"The paper's theorem does not apply: {error}"]
-    return [f"Sample period of exact_predictive: the paper's theorem guarantees {limits['theorem']:.2g} s; the exact limit is {_seconds(limits['exact'])} s."]
+    return [
+        f"Sample period of exact_predictive: the paper's theorem guarantees {limits['theorem']:.2g} s; the exact limit is {_seconds(limits['exact'])} s."
+    ]
 
 
 def _recommendation(task: Task, options: dict[str, Any], data: dict[str, Any]) -> list[str]:

@@ -29,20 +29,36 @@ def run(request: Request) -> Outcome:
     first_seed = request.whole("seed", 0, seeds.MOST_TRAINING_SEED)
     training_seeds = range(first_seed, first_seed + request.whole("seeds", 1, 1000, 3 if sweeping else 1))
     episodes, points = scored_episodes(request), grid.points(axes)
-    runs = [(contender, seed) for contender in contenders for seed in (training_seeds if contender.kind == "agent" else [None])]
+    runs = [
+        (contender, seed)
+        for contender in contenders
+        for seed in (training_seeds if contender.kind == "agent" else [None])
+    ]
     _check_size(len(points) * len(runs), len(episodes))
     tasks = [grid.task_at(task, point) for point in points]
     for contender in contenders:
         contender.check(tasks[0])
     cells = [Cell(point, own.given, *run, episodes) for point, own in zip(points, tasks, strict=True) for run in runs]
     jobs, out = request.whole("jobs", 1, 1024, os.cpu_count() if sweeping else 1), request.new_folder()
-    asked = {"settings": task.given, "vary": axes, "policies": [contender.written for contender in contenders], "options": options}
-    asked |= {"episodes": len(episodes), "episode_seed": episodes.start, "seed": first_seed, "seeds": len(training_seeds)}
+    asked = {
+        "settings": task.given,
+        "vary": axes,
+        "policies": [contender.written for contender in contenders],
+        "options": options,
+    }
+    asked |= {
+        "episodes": len(episodes),
+        "episode_seed": episodes.start,
+        "seed": first_seed,
+        "seeds": len(training_seeds),
+    }
     record = request.claim(out, asked, RESULT_FILES)
     try:
         results = run_cells(cells, out, jobs, request["scheduler"])
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"Finished work is kept. To continue: delay-gym {request.command} --config {out / 'settings.json'} --out {out}") from None
+        raise KeyboardInterrupt(
+            f"Finished work is kept. To continue: delay-gym {request.command} --config {out / 'settings.json'} --out {out}"
+        ) from None
     return present(cells, results, out, record, notes)
 
 
@@ -51,15 +67,23 @@ def scored_episodes(request: Request) -> range:
     return range(first, first + request.whole("episodes", 1, _MOST_EPISODES))
 
 
-def present(cells: list[Cell], results: list[Result], out: Path | None, record: dict[str, Any], notes: list[str]) -> Outcome:
+def present(
+    cells: list[Cell], results: list[Result], out: Path | None, record: dict[str, Any], notes: list[str]
+) -> Outcome:
     rows, both = statistics.summarise(cells, results), list(zip(cells, results, strict=True))
     failures = [f"failed: {cell.title}: {result['error']}" for cell, result in both if "error" in result]
     if not rows:
         raise InputError(failures[0].removeprefix("failed: "))
-    warned = list(dict.fromkeys(f"warning: {cell.title}: {text}" for cell, result in both for text in result.get("warnings", [])))
+    warned = list(
+        dict.fromkeys(f"warning: {cell.title}: {text}" for cell, result in both for text in result.get("warnings", []))
+    )
     lines = []
     for point in statistics.by_point(rows):
-        lines += [tables.point_title(point[0]["point"]) or f"{point[0]['episodes']} episodes", tables.as_text(tables.ranked_table(point)), ""]
+        lines += [
+            tables.point_title(point[0]["point"]) or f"{point[0]['episodes']} episodes",
+            tables.as_text(tables.ranked_table(point)),
+            "",
+        ]
     lines += [tables.METHOD, *failures, *warned, *notes]
     if out is not None:
         write_csv(out / "results.csv", statistics.episode_rows(cells, results))

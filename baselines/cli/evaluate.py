@@ -29,7 +29,11 @@ def run(request: Request) -> Outcome:
         if contender.kind == "run" and logged.exists() and "error" not in result and not result["warnings"]:
             score = read_record(logged, ["cost", "episodes", "episode_seed"])
             if (score["episode_seed"], score["episodes"]) == (episodes.start, len(episodes)):
-                verdict = "reproduced" if math.isclose(score["cost"], np.mean(result["cost"]), rel_tol=1e-6) else "NOT reproduced"
+                verdict = (
+                    "reproduced"
+                    if math.isclose(score["cost"], np.mean(result["cost"]), rel_tol=1e-6)
+                    else "NOT reproduced"
+                )
                 notes.append(f"{contender.label}: the logged cost of {score['cost']:.6g} is {verdict}")
     return present(cells, results, out, record, notes)
 
@@ -41,10 +45,14 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
         raise InputError(f"name a policy, as in: delay-gym {request.command} predictive")
     contenders = parse_contenders(texts, request.options(Contender.parse(texts[0]).label if len(texts) == 1 else None))
     if untrained := [contender.source for contender in contenders if contender.kind == "agent"]:
-        raise InputError(f"{untrained[0]} must be trained first: delay-gym train {untrained[0]} --out DIR, then name DIR")
+        raise InputError(
+            f"{untrained[0]} must be trained first: delay-gym train {untrained[0]} --out DIR, then name DIR"
+        )
     runs = [Recipe.read(Path(contender.source)).settings for contender in contenders if contender.kind == "run"]
     # Each agent brings its own kind of observation.
-    task = request.task({key: value for key, value in runs[0].items() if key not in ("observation", "reveal")} if runs else None)
+    task = request.task(
+        {key: value for key, value in runs[0].items() if key not in ("observation", "reveal")} if runs else None
+    )
     for contender in contenders:
         contender.check(task)
     return contenders, task

@@ -7,7 +7,7 @@ from typing import Any
 SETTINGS = {
     "scenario": ("NAME", "nominal, long-delay, wireless or uncertain"),
     "system_delay": ("S", "travel time of a command, in s or as 200ms; LOW,HIGH draws it per episode (0.2)"),
-    "computation_delay": ("S", 'in s, for every policy; or hardware, \'{"model_time": 0.001}\' (each pays its own)'),
+    "computation_delay": ("S", "in s, for every policy; or hardware, '{\"model_time\": 0.001}' (each pays its own)"),
     "sample_period": ("S", "in s, or asap (0.1)"),
     "actuator_rate": ("R", "in 1/s, or LOW,HIGH; inf is no lag (5)"),
     "gain": ("B", "of the actuator, or LOW,HIGH (1)"),
@@ -45,7 +45,9 @@ OPTIONS = {
     "policies": Option("A,B", "the policies, instead of the usual ones"),
     "policy": Option("POLICY", "one more: [LABEL=] a name, a run's folder, a model.zip or module:object", (), True),
     "option": Option("POLICY.KEY=VALUE", "a gain or hyperparameter; without POLICY where there is only one", (), True),
-    "vary": Option("SETTING=A,B", "values to sweep, as a list or START:STOP:STEP; reference.omega=1,2 works too", (), True),
+    "vary": Option(
+        "SETTING=A,B", "values to sweep, as a list or START:STOP:STEP; reference.omega=1,2 works too", (), True
+    ),
     "episodes": Option("N", "episodes to score each policy on", 100),
     "episode_seed": Option("N", "seed of the first scored episode", 1_000_000),
     "timesteps": Option("N", "environment steps to train for; 0 leaves agents out (the preset's; compare: 150000)"),
@@ -86,7 +88,11 @@ COMMANDS = {
         "Train one agent into a run's folder.",
         "train sac --scenario wireless --option gamma=0.97 --out runs/sac",
         ("env", "option", "timesteps", "seed", "out", "overwrite"),
-        ("agent", "?", "ppo (the default), sac or td3; add -history, -residual or an observation mode, as in ppo-predicted"),
+        (
+            "agent",
+            "?",
+            "ppo (the default), sac or td3; add -history, -residual or an observation mode, as in ppo-predicted",
+        ),
     ),
     "evaluate": Command(
         "Score policies. A run is scored on its own settings, unless flags change them.",
@@ -99,7 +105,9 @@ COMMANDS = {
         "analyze --system-delay 0.3 --slowdown 50",
         ("env", "policies", "option", "time_here", "slowdown", "out", "overwrite"),
     ),
-    "paper": Command("Redraw the paper's studies, and check its claims.", "paper --out runs/paper", ("out", "overwrite")),
+    "paper": Command(
+        "Redraw the paper's studies, and check its claims.", "paper --out runs/paper", ("out", "overwrite")
+    ),
     "watch": Command(
         "Show one episode of each policy, side by side.",
         "watch baseline predictive --system-delay 0.4 --gif delay.gif",

@@ -7,7 +7,9 @@ from delay_gym import InputError
 
 def run(request: Request) -> Outcome:
     if request.settings:
-        raise InputError(f"the paper's studies fix their own settings: remove {', '.join(request.settings)} from the file")
+        raise InputError(
+            f"the paper's studies fix their own settings: remove {', '.join(request.settings)} from the file"
+        )
     out = request.new_folder()
     request.claim(out, {}, FILES)
     claims = reproduce(out)

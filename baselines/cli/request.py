@@ -48,14 +48,22 @@ class Request:
         return Task(env, layered(base or {}, self.settings))
 
     def policies(self, usual: list[str]) -> list[Any]:
-        return [*_listed(self["policies"] if self["policies"] is not None else usual), *_listed(self["policy"], split=False)]
+        return [
+            *_listed(self["policies"] if self["policies"] is not None else usual),
+            *_listed(self["policy"], split=False),
+        ]
 
     def options(self, only_policy: str | None = None) -> dict[str, dict[str, Any]]:
         """Per policy. Those written without one belong to `only_policy`."""
         table = self["options"] or {}
         if not isinstance(table, Mapping):
             raise values.refuse("options", table, "a table of policies, each a table of its options")
-        entries = [(policy, key, value) for policy, own in table.items() if isinstance(own, Mapping) for key, value in own.items()]
+        entries = [
+            (policy, key, value)
+            for policy, own in table.items()
+            if isinstance(own, Mapping)
+            for key, value in own.items()
+        ]
         entries += [("", key, value) for key, value in table.items() if not isinstance(value, Mapping)]
         for text in self["option"]:
             name, equals, value = text.partition("=")
@@ -88,7 +96,9 @@ class Request:
             except InputError:
                 stored = {}
             if differing := [key for key in record if stored.get(key) != record[key]]:
-                raise InputError(f"{out} holds other results ({differing[0]} differs): choose another --out, or pass --overwrite")
+                raise InputError(
+                    f"{out} holds other results ({differing[0]} differs): choose another --out, or pass --overwrite"
+                )
         write_record(out / SETTINGS_FILE, record | {"versions": library_versions()})
         return record
 
@@ -97,11 +107,15 @@ def read_request(command: str, flags: dict[str, Any]) -> Request:
     settings, given = read_config(Path(flags["config"]).expanduser()) if "config" in flags else ({}, {})
     # One file may serve several commands.
     spec = COMMANDS[command]
-    given = {key: value for key, value in given.items() if key in (*spec.options, "options", *(spec.positional or ())[:1])}
+    given = {
+        key: value for key, value in given.items() if key in (*spec.options, "options", *(spec.positional or ())[:1])
+    }
     if "env" in flags:
         settings.pop("plant", None)
     from_flags = {key: _setting(key, value) for key, value in flags.items() if key in NAMES}
-    return Request(command, layered(settings, from_flags), given | {key: value for key, value in flags.items() if key not in NAMES})
+    return Request(
+        command, layered(settings, from_flags), given | {key: value for key, value in flags.items() if key not in NAMES}
+    )
 
 
 def _setting(key: str, text: str) -> Any:

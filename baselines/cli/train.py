@@ -39,7 +39,9 @@ def run(request: Request) -> Outcome:
         write_curve(folder, progress["curve"])
         optimum = optimal_costs(recipe.task, scores.settings.period, scores.seed.tolist())
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"The last checkpoint is kept. To continue: delay-gym train --resume {folder}") from None
+        raise KeyboardInterrupt(
+            f"The last checkpoint is kept. To continue: delay-gym train --resume {folder}"
+        ) from None
     text = f"mean cost {score['cost']:.6g} on {score['episodes']} unseen episodes"
     if optimum is not None and optimum.mean() > 0:
         score["optimal_cost"] = float(optimum.mean())
@@ -49,7 +51,9 @@ def run(request: Request) -> Outcome:
 
 
 def _overrides(request: Request, agent: str) -> dict[str, Any]:
-    options = values.known_keys("policy in the options", request.options(agent), dict.fromkeys([agent, agent.partition("-")[0]]))
+    options = values.known_keys(
+        "policy in the options", request.options(agent), dict.fromkeys([agent, agent.partition("-")[0]])
+    )
     overrides = options.get(agent.partition("-")[0], {}) | options.get(agent, {})
     return overrides | ({} if request["timesteps"] is None else {"timesteps": request["timesteps"]})
 
@@ -57,7 +61,9 @@ def _overrides(request: Request, agent: str) -> dict[str, Any]:
 def _begun(request: Request) -> tuple[Path, Recipe]:
     folder, agent = request.new_folder(), values.choice("agent", request["agent"] or "ppo", presets.AGENTS)
     if not request["overwrite"] and any((folder / name).exists() for name in (RUN_FILE, *_RUN_FOLDERS, *_FINAL_FILES)):
-        raise InputError(f"{folder} already holds a run: pass --resume to continue it, --overwrite to replace it, or another --out")
+        raise InputError(
+            f"{folder} already holds a run: pass --resume to continue it, --overwrite to replace it, or another --out"
+        )
     recipe = Recipe.of(agent, request.task(), request["seed"], _overrides(request, agent))
     request.claim(folder, _as_config(recipe), [])
     (folder / RUN_FILE).unlink(missing_ok=True)
@@ -93,7 +99,12 @@ def _resumed(request: Request) -> tuple[Path, Recipe]:
 
 
 def _as_config(recipe: Recipe) -> dict[str, Any]:
-    return {"settings": recipe.settings, "agent": recipe.algorithm, "options": {recipe.algorithm: recipe.hyperparameters}, "seed": recipe.seed}
+    return {
+        "settings": recipe.settings,
+        "agent": recipe.algorithm,
+        "options": {recipe.algorithm: recipe.hyperparameters},
+        "seed": recipe.seed,
+    }
 
 
 def _remove_final_files(folder: Path) -> None:

@@ -57,7 +57,9 @@ def run(request: Request) -> Outcome:
     if gif is None:
         _show(episodes, interval)
     elif frames > _MOST_FRAMES:
-        raise InputError(f"duration={episodes[0].settings.duration:g} gives a GIF of {frames:,} frames; the limit is {_MOST_FRAMES:,}")
+        raise InputError(
+            f"duration={episodes[0].settings.duration:g} gives a GIF of {frames:,} frames; the limit is {_MOST_FRAMES:,}"
+        )
     else:
         write_whole(gif, _animation(episodes, interval, frames))
     shown = [{"policy": episode.label, "seconds": episode.time, "diverged": episode.failed} for episode in episodes]
@@ -75,7 +77,9 @@ def _moments(episodes: list[_Episode], interval: float) -> Iterator[float]:
 
 
 def _picture(episodes: list[_Episode]) -> Any:
-    return side_by_side([(each.label + (": diverged" if each.failed else ""), each.viewer.render()) for each in episodes])
+    return side_by_side(
+        [(each.label + (": diverged" if each.failed else ""), each.viewer.render()) for each in episodes]
+    )
 
 
 def _show(episodes: list[_Episode], interval: float) -> None:
@@ -95,7 +99,9 @@ def _animation(episodes: list[_Episode], interval: float, frames: int) -> bytes:
     pictures = []
     with progress_bar("drawing", frames, "frames") as bar:
         for _ in _moments(episodes, interval):
-            pictures.append(Image.fromarray(_picture(episodes)).quantize(32, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
+            pictures.append(
+                Image.fromarray(_picture(episodes)).quantize(32, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+            )
             bar.update()
     file = io.BytesIO()
     pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=round(1000 * interval), loop=0)

@@ -14,7 +14,8 @@ from typing import Any
 from baselines import learning
 from baselines.comparison.contenders import Contender
 from baselines.evaluation import evaluate, prepare
-from baselines.files import plain
+from baselines.files import library_versions, plain
+from baselines.learning import presets
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.optimum import optimal_costs
 from baselines.progress import progress_bar
@@ -23,6 +24,7 @@ from baselines.task import Task, is_clairvoyant
 from baselines.tuning import tune_for
 from delay_gym import InputError, Settings
 
+_RELEASE = library_versions().get("delay-gym")
 _MOST_TRACE_POINTS = 1000
 Result = dict[str, Any]
 
@@ -44,7 +46,20 @@ class Cell:
     def name(self) -> str:
         """Changes with all that the result depends on, the user's files included."""
         contender = self.contender
-        inputs = [self.settings, contender.kind, contender.source, contender.options, self.training_seed, str(self.episodes)]
+        options = (
+            presets.hyperparameters(contender.source, contender.options)
+            if contender.kind == "agent"
+            else contender.options
+        )
+        inputs = [
+            self.settings,
+            contender.kind,
+            contender.source,
+            options,
+            self.training_seed,
+            str(self.episodes),
+            _RELEASE,
+        ]
         digest = hashlib.sha256(json.dumps(plain(inputs), sort_keys=True).encode())
         for path in self._users_files():
             digest.update(path.read_bytes())
@@ -52,9 +67,19 @@ class Cell:
 
     def _users_files(self) -> list[Path]:
         source, kind = Path(self.contender.source), self.contender.kind
-        files = [source] if kind == "model" else sorted(source.glob("checkpoints/[0-9]*/model.zip"))[-1:] if kind == "run" else []
+        files = (
+            [source]
+            if kind == "model"
+            else sorted(source.glob("checkpoints/[0-9]*/model.zip"))[-1:]
+            if kind == "run"
+            else []
+        )
         for named in (self.settings.get("plant"), self.settings.get("reference")):
-            if isinstance(named, str) and ":" in named and (file := importlib.import_module(named.partition(":")[0]).__file__):
+            if (
+                isinstance(named, str)
+                and ":" in named
+                and (file := importlib.import_module(named.partition(":")[0]).__file__)
+            ):
                 files.append(Path(file))
         return files
 
@@ -128,7 +153,9 @@ def _trace(policy: Any, settings: Settings, seed: int) -> dict[str, list[float]]
     output, rows = settings.plant.output[0], []
     for simulator in play(policy, settings, [seed]):
         w = simulator.world
-        rows.append((w.time.item(), output @ w.state[: len(output), 0], output @ w.target[:, 0], simulator.command()[0, 0]))
+        rows.append(
+            (w.time.item(), output @ w.state[: len(output), 0], output @ w.target[:, 0], simulator.command()[0, 0])
+        )
         if w.terminated[0] or len(rows) > _MOST_TRACE_POINTS:
             break
     return dict(zip(("time", "output", "reference", "command"), plain(list(zip(*rows, strict=True))), strict=True))

@@ -33,9 +33,16 @@ class Contender:
         label, _, source = (text, "", text) if "=" not in text or Path(text).exists() else text.rpartition("=")
         kind, options = _kind_of(source), options or {}
         shared = options.get(source.partition("-")[0], {}) if kind == "agent" else {}
-        contender = cls(label or source, kind, source.removeprefix(_TUNED) if kind == "tuned" else source, shared | options.get(label, {}))
+        contender = cls(
+            label or source,
+            kind,
+            source.removeprefix(_TUNED) if kind == "tuned" else source,
+            shared | options.get(label, {}),
+        )
         if contender.options and kind in ("run", "model", "object"):
-            raise values.refuse(f"the options of {label}", contender.options, "left out: only controllers and new agents take any")
+            raise values.refuse(
+                f"the options of {label}", contender.options, "left out: only controllers and new agents take any"
+            )
         return contender
 
     @property

@@ -25,7 +25,9 @@ def plot_tracking(path: Path, rows: list[Row], results: dict[str, Result]) -> No
     with figure(path, 3, size=(10, 7), sharex=True) as grid:
         tracking, error, command = grid[:, 0]
         longest = max(traces.values(), key=lambda trace: trace["time"][-1])
-        tracking.plot(longest["time"], longest["reference"], color="black", linestyle="--", gid="reference", zorder=3, lw=1)
+        tracking.plot(
+            longest["time"], longest["reference"], color="black", linestyle="--", gid="reference", zorder=3, lw=1
+        )
         for index, (label, trace) in enumerate(list(traces.items())[:_MOST_TRACES]):
             tracking.plot(trace["time"], trace["output"], gid=label, **line_style(index))
             error.plot(trace["time"], np.subtract(trace["output"], trace["reference"]), **line_style(index))
@@ -61,7 +63,9 @@ def _plot_rankings(path: Path, points: list[list[Row]]) -> None:
                 axes.plot([row["cost_low"], row["cost_high"]], [place, place], color=colour)
                 axes.plot(row["cost"], place, "o", color=colour)
             axes.set_yticks(range(len(rows)), [shortened(row["policy"]) for row in rows])
-            axes.set(title=point_title(rows[0]["point"]), xlabel="mean cost, with 95% interval", ylim=(len(rows) - 0.5, -1.2))
+            axes.set(
+                title=point_title(rows[0]["point"]), xlabel="mean cost, with 95% interval", ylim=(len(rows) - 0.5, -1.2)
+            )
             if min(row["cost_low"] for row in rows) > 0:
                 axes.set_xscale("log")
             if optimum := min((row["optimal_cost"] for row in rows if row["ratio"]), default=None):
@@ -72,7 +76,9 @@ def _plot_rankings(path: Path, points: list[list[Row]]) -> None:
 def _plot_curves(path: Path, rows: list[Row], setting: str) -> None:
     panels: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: row["point"][setting]):
-        panels.setdefault(json.dumps({key: value for key, value in row["point"].items() if key != setting}), []).append(row)
+        panels.setdefault(json.dumps({key: value for key, value in row["point"].items() if key != setting}), []).append(
+            row
+        )
     labels, shown = sorted({row["policy"] for row in rows}), list(panels.items())[:_MOST_PANELS]
     down, across = _panels(len(shown))
     with figure(path, down, across, size=(5 + 4.5 * across, 5.2 * down)) as grid:
@@ -81,11 +87,17 @@ def _plot_curves(path: Path, rows: list[Row], setting: str) -> None:
         for axes, (others, panel) in zip(grid.flat, shown, strict=False):
             for index, label in enumerate(labels):
                 own = [row for row in panel if row["policy"] == label]
-                x, (mean, low, high) = [row["point"][setting] for row in own], ([row[key] for row in own] for key in ("cost", "cost_low", "cost_high"))
+                x, (mean, low, high) = (
+                    [row["point"][setting] for row in own],
+                    ([row[key] for row in own] for key in ("cost", "cost_low", "cost_high")),
+                )
                 marker = "o" if own and own[0]["kind"] in ("controller", "tuned") else "s"
                 axes.plot(x, mean, marker=marker, markersize=4, gid=label, **line_style(index))
                 axes.fill_between(x, low, high, color=line_style(index)["color"], alpha=0.1, linewidth=0)
-            bounds = [min(point, key=lambda row: row["optimal_cost"]) for point in by_point([row for row in panel if row["ratio"]])]
+            bounds = [
+                min(point, key=lambda row: row["optimal_cost"])
+                for point in by_point([row for row in panel if row["ratio"]])
+            ]
             if bounds:
                 x = [row["point"][setting] for row in bounds]
                 axes.plot(x, [row["optimal_cost"] for row in bounds], "k--", lw=1, gid=bound_name(bounds[-1]))

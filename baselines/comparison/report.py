@@ -11,10 +11,10 @@ from baselines.comparison.statistics import Row, by_point
 from baselines.files import library_versions, plain, write_whole
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% }
 .wide { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
 th, td { padding: .25rem .7rem; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #888 }
 pre { background: #f5f5f5; padding: 1rem; overflow: auto; max-height: 30rem }
@@ -28,17 +28,26 @@ _READING = (
 )
 
 
-def write_report(path: Path, rows: list[Row], problems: list[str], pictures: dict[str, Path], request: dict[str, Any]) -> None:
+def write_report(
+    path: Path, rows: list[Row], problems: list[str], pictures: dict[str, Path], request: dict[str, Any]
+) -> None:
     parts = [f"<h1>delay-gym {escape(request['command'])}</h1>", f"<p>{escape(_READING)} {escape(tables.METHOD)}</p>"]
     if problems:
         parts += ["<h2>Problems</h2><ul class=problems>", *(f"<li>{escape(line)}</li>" for line in problems), "</ul>"]
     for description, picture in pictures.items():
-        parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">')
+        parts.append(
+            f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+        )
     for point in by_point(rows):
         title = tables.point_title(point[0]["point"]) or "Ranking"
-        parts += [f"<h2>{escape(title)}</h2><p>{point[0]['episodes']} episodes.</p>", _table(tables.ranked_table(point))]
+        parts += [
+            f"<h2>{escape(title)}</h2><p>{point[0]['episodes']} episodes.</p>",
+            _table(tables.ranked_table(point)),
+        ]
         if options := [[row["policy"], tables.point_title(row["options"])] for row in point if row["options"]]:
-            parts.append(f"<details><summary>Options and tuned gains</summary>{_table([['policy', 'options'], *options])}</details>")
+            parts.append(
+                f"<details><summary>Options and tuned gains</summary>{_table([['policy', 'options'], *options])}</details>"
+            )
     stored = json.dumps(plain(request | {"versions": library_versions()}), indent=1, ensure_ascii=False)
     parts.append(f"<h2>Settings and versions</h2><pre>{escape(stored)}</pre>")
     head = (

@@ -25,7 +25,9 @@ def run_cells(cells: list[Cell], out: Path, jobs: int, scheduler: str | None) ->
     results = {index: result for index in kept if (result := _stored(paths[index]))}
     # Cells that differ only in their label are computed once. The slowest go first.
     first = {cell.name: index for index, cell in reversed(list(enumerate(cells))) if index not in results}
-    waiting = {index: cells[index] for index in sorted(first.values(), key=lambda i: (cells[i].contender.kind != "agent", i))}
+    waiting = {
+        index: cells[index] for index in sorted(first.values(), key=lambda i: (cells[i].contender.kind != "agent", i))
+    }
     if scheduler is not None:
         finished = _on_cluster(waiting, out, scheduler)
     elif jobs == 1 or len(waiting) <= 1:
@@ -86,7 +88,10 @@ def _on_cluster(waiting: dict[int, Cell], out: Path, address: str) -> Numbered:
     with client:
         futures = {client.submit(_one_at_a_time, cell, out, pure=False): index for index, cell in waiting.items()}
         for future in as_completed(futures, loop=client.loop):
-            yield futures[future], future.result() if future.status == "finished" else {"error": repr(future.exception())}
+            yield (
+                futures[future],
+                future.result() if future.status == "finished" else {"error": repr(future.exception())},
+            )
 
 
 def _one_at_a_time(cell: Cell, out: Path) -> Result:

@@ -52,12 +52,18 @@ def episode_rows(cells: list[Cell], results: list[Result]) -> list[Row]:
 
 
 def summary_csv_rows(rows: list[Row]) -> list[Row]:
-    return [{"policy": row["policy"], **_columns(row["point"]), **{k: v for k, v in row.items() if k != "point"}} for row in rows]
+    return [
+        {"policy": row["policy"], **_columns(row["point"]), **{k: v for k, v in row.items() if k != "point"}}
+        for row in rows
+    ]
 
 
 def _columns(point: Row) -> Row:
     """A varied setting keeps its name, unless a column of results has it."""
-    return {f"{key}_setting" if key in ("computation_delay", "sample_period") else key: value for key, value in point.items()}
+    return {
+        f"{key}_setting" if key in ("computation_delay", "sample_period") else key: value
+        for key, value in point.items()
+    }
 
 
 def summarise(cells: list[Cell], results: list[Result]) -> list[Row]:
@@ -97,6 +103,7 @@ def _summarise_point(policies: dict[str, list[tuple[Cell, Result]]]) -> list[Row
                 "computation_delay": first["computation_delay"],
                 "sample_period": first["sample_period"],
                 **_named("cost", interval(costs[label])),
+                "median_cost": float(np.median(costs[label])),
                 "worst_seed_cost": float(costs[label].mean(axis=1).max()),
                 "optimal_cost": float(optimum.mean()) if first["optimal_cost"] else None,
                 "clairvoyant": first["clairvoyant"],

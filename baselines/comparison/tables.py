@@ -31,6 +31,8 @@ def ranked_table(rows: list[Row]) -> list[list[str]]:
         "seeds": [str(row["training_seeds"] or "-") for row in rows],
         "compute ms": [f"{1000 * row['computation_delay']:.4g}" for row in rows],
         "cost": [estimate(row, "cost") for row in rows],
+        # A single diverged episode dominates a mean.
+        "median": [f"{row['median_cost']:.3g}" if any(each["diverged"] for each in rows) else "-" for row in rows],
         f"cost / {bound_name(rows[0])}": [estimate(row, "ratio") for row in rows],
         f"cost - {rows[0]['best_controller']}": [estimate(row, "difference", "+.3g") for row in rows],
         "rmse": [f"{row['rmse']:.3g}" for row in rows],
@@ -42,7 +44,9 @@ def ranked_table(rows: list[Row]) -> list[list[str]]:
 
 def as_text(table: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in table)
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in table
+    )
 
 
 def as_markdown(table: list[list[str]]) -> str:

@@ -11,7 +11,8 @@ from baselines.task import settings_of
 from delay_gym import values
 
 CONTROLLERS: Mapping[str, type[Controller]] = {
-    kind.name: kind for kind in (Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive, LQR, LQG)
+    kind.name: kind
+    for kind in (Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive, LQR, LQG)
 }
 
 

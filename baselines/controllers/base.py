@@ -37,15 +37,21 @@ class Controller:
     remembers = True
     note_rows = 0
 
-    def __init__(self, settings: Settings, options: Mapping[str, Any], per_row: Mapping[str, Array] | None = None) -> None:
+    def __init__(
+        self, settings: Settings, options: Mapping[str, Any], per_row: Mapping[str, Array] | None = None
+    ) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
         if need := self.unmet_need(settings.plant):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.known, self._layout = settings.known, observation_layout(settings)
         self.observation_size = observation_size(self._layout)
         defaults = self.default_gains(self.known)
-        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()]))
-        self.gains: dict[str, Any] = {key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()}
+        self.options = values.known_keys(
+            f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
+        )
+        self.gains: dict[str, Any] = {
+            key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
+        }
         self.gains |= per_row or {}
         self.ages = periods_spanned(self.known.horizon, self.known.period) + 2
         self._watch = StateWatch(repr(self.name))

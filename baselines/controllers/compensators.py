@@ -84,7 +84,9 @@ class ObserverBased(Derivative):
             return OpenLoop(self.known)
         if rate is None:
             return Luenberger(self.known, _OBSERVER_SPEEDUP * self.known.rates[:, 0])
-        return Luenberger(self.known, np.array(values.one_each("observer_rate", rate, self.known.plant.inputs, positive=True)))
+        return Luenberger(
+            self.known, np.array(values.one_each("observer_rate", rate, self.known.plant.inputs, positive=True))
+        )
 
     def _relative_gamma(self) -> Any:
         return self.gains.get("gamma", self.known.rates) / self.known.rates

@@ -44,7 +44,9 @@ class LQR(Controller):
         """One matrix, or one for each row of the batch, along the last axis."""
         cases = np.vstack(np.broadcast_arrays(*(self.gains[name] for name in gains))).T
         distinct, index = np.unique(cases, axis=0, return_inverse=True)
-        return np.stack([design(self.known, self._plant, *case) for case in distinct], axis=-1).take(index.ravel(), axis=-1)
+        return np.stack([design(self.known, self._plant, *case) for case in distinct], axis=-1).take(
+            index.ravel(), axis=-1
+        )
 
     def _estimate(self, sample: Sample, measured: Array) -> tuple[Array, Array, Array]:
         """[x; η] and the force at the measured instant, and the notes for the next sample."""
@@ -54,7 +56,9 @@ class LQR(Controller):
     def law(self, sample: Sample) -> tuple[Array, Array]:
         state, force, notes = self._estimate(sample, sample.error + self._plant.target(sample.reference))
         predicted = self._to_arrival @ np.vstack([state, *sample.commands, force])
-        return _apply(self._regulator, np.vstack([predicted, force, sample.reference_ahead, np.ones_like(sample.step)])), notes
+        return _apply(
+            self._regulator, np.vstack([predicted, force, sample.reference_ahead, np.ones_like(sample.step)])
+        ), notes
 
 
 class LQG(LQR):

@@ -17,7 +17,9 @@ class OpenLoop:
         """η̂ at the measured instant, and the notes for the next sample."""
         keep, of_first, of_second = self.known.lag_weights.T[:, :, None]
         first, second = (sample.commands[age] for age, _ in self.known.period_plan)
-        estimate = np.where(sample.step > 0, keep * sample.notes + of_first * first + of_second * second, self.known.trim)
+        estimate = np.where(
+            sample.step > 0, keep * sample.notes + of_first * first + of_second * second, self.known.trim
+        )
         return estimate, estimate
 
 
@@ -34,7 +36,8 @@ class Luenberger:
         nudges = 1e-4 * np.eye(self.note_rows)[:, plant.states :]
         commands, time = np.repeat(known.trim, plant.inputs, axis=1), np.zeros(plant.inputs)
         up, down = (
-            plant.flow(rest + sign * nudges, commands, known.period, known.rates, known.gain, 0.0, time) for sign in (1, -1)
+            plant.flow(rest + sign * nudges, commands, known.period, known.rates, known.gain, 0.0, time)
+            for sign in (1, -1)
         )
         on_state, on_actuator = np.split((up - down) / 2e-4, [plant.states])
         # An actuator without lag has no state to observe.
@@ -47,7 +50,9 @@ class Luenberger:
         expected = np.where(started, sample.notes, np.vstack([measured, sample.commands[0]]))
         time = (sample.step - 1) * known.period - known.measurement_delay
         for age, length in known.period_plan:
-            expected = known.plant.flow(expected, sample.commands[age], length * started, known.rates, known.gain, 0.0, time)
+            expected = known.plant.flow(
+                expected, sample.commands[age], length * started, known.rates, known.gain, 0.0, time
+            )
             time = time + length
         estimate = expected[states:] + self._correction @ (measured - expected[:states])
         return estimate, np.vstack([measured, estimate])

@@ -51,7 +51,9 @@ def regulator_gain(known: Nominal, plant: LinearPlant, effort: float, damping: f
 def filter_gain(known: Nominal, plant: LinearPlant, force_noise: float, command_noise: float, drift: float) -> Array:
     """The steady-state Kalman gain from a measured x to [x; η; force]. The force is a random walk."""
     n, m = plant.states, plant.inputs
-    state, command, force = np.split(plant.transitions(known.period, known.rates, known.gain)[0], [n + m, n + 2 * m], axis=1)
+    state, command, force = np.split(
+        plant.transitions(known.period, known.rates, known.gain)[0], [n + m, n + 2 * m], axis=1
+    )
     A, C = np.block([[state, force], [np.zeros((m, n + m)), np.eye(m)]]), np.eye(n, n + 2 * m)
     kicks = np.hstack([force_noise * force, command_noise * command])
     process = linalg.block_diag(kicks @ kicks.T, drift**2 * known.period * np.eye(m))

@@ -54,7 +54,9 @@ class RungeKutta:
             # The steps are then linear, and need to be taken only once, on the identity.
             size, inputs = known.plant.states + known.plant.inputs, known.plant.inputs
             units = np.eye(size + ages * inputs)
-            self._matrix = self._integrate(units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100)
+            self._matrix = self._integrate(
+                units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100
+            )
 
     def __call__(self, state: Array, commands: Array, time: Array) -> Array:
         if self._matrix is None:
@@ -67,7 +69,9 @@ class RungeKutta:
 
             def slope(z: Array, t: Array, command: Array = command) -> Array:
                 actuator = np.where(self._instant, command, z[states:])
-                return np.concatenate([plant.dynamics(z[:states], gain * actuator, t), self._rates * (command - actuator)])
+                return np.concatenate(
+                    [plant.dynamics(z[:states], gain * actuator, t), self._rates * (command - actuator)]
+                )
 
             # An unstable scheme is held far out, instead of overflowing.
             state, time = np.clip(self._tableau.step(slope, state, time, size), -bound, bound), time + size
@@ -92,7 +96,9 @@ def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
     steps, rest = split_periods(horizon, scheme.step_size) if horizon / scheme.step_size < math.inf else (2**62, 0.0)
     if steps + (rest > 0) > limits.PREDICTOR_STEPS:
         shortest = horizon / limits.PREDICTOR_STEPS
-        raise values.refuse("step_size", scheme.step_size, f"at least {shortest:g} s, or {limits.PREDICTOR_STEPS} steps")
+        raise values.refuse(
+            "step_size", scheme.step_size, f"at least {shortest:g} s, or {limits.PREDICTOR_STEPS} steps"
+        )
     return [scheme.step_size] * steps + ([rest] if rest else [])
 
 

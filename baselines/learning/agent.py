@@ -48,7 +48,9 @@ class Agent(AdaptedPolicy):
 
     def changes(self, settings: Settings) -> list[str]:
         before, now = self.settings.to_dict(), settings.to_dict()
-        return [f"{name}: {_brief(before[name])} -> {_brief(now[name])}" for name in before if before[name] != now[name]]
+        return [
+            f"{name}: {_brief(before[name])} -> {_brief(now[name])}" for name in before if before[name] != now[name]
+        ]
 
 
 def load_agent(run: str | os.PathLike[str]) -> Agent:

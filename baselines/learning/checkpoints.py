@@ -30,7 +30,9 @@ def save(run: Path, model: Any, progress: dict[str, Any]) -> Path:
     write_whole(draft / "model.zip", archive.getvalue())
     normaliser = model.get_vec_normalize_env()
     statistics = {name: vars(vars(normaliser)[name]) for name in _STATISTICS if name in vars(normaliser)}
-    write_record(draft / "normalization.json", statistics | {"clip_obs": normaliser.clip_obs, "epsilon": normaliser.epsilon})
+    write_record(
+        draft / "normalization.json", statistics | {"clip_obs": normaliser.clip_obs, "epsilon": normaliser.epsilon}
+    )
     write_record(draft / "progress.json", progress | {"timesteps": model.num_timesteps, "updates": model._n_updates})
     if (buffer := getattr(model, "replay_buffer", None)) is not None:
         archive = io.BytesIO()
@@ -64,7 +66,9 @@ def restore(folder: Path, model: Any, *, for_training: bool) -> dict[str, Any]:
         if for_training and getattr(model, "replay_buffer", None) is not None:
             _restore_replay(folder / "replay.npz", model.replay_buffer)
     except (OSError, ValueError, RuntimeError, zipfile.BadZipFile) as error:
-        raise InputError(f"the checkpoint {folder} is damaged, or is not of this run: {' '.join(str(error).split())}") from error
+        raise InputError(
+            f"the checkpoint {folder} is damaged, or is not of this run: {' '.join(str(error).split())}"
+        ) from error
     normaliser = model.get_vec_normalize_env()
     kept = [name for name in _STATISTICS if name in vars(normaliser)]
     statistics = read_record(folder / "normalization.json", kept)

@@ -39,8 +39,13 @@ class _CentredReward(VecEnvWrapper):
 def make_model(recipe: Recipe, *, for_training: bool) -> Any:
     chosen, settings = recipe.hyperparameters, recipe.settings_in(recipe.task)
     scale = chosen["cost_scale"]
-    weights = {"error_weights": np.multiply(scale, settings.error_weights), "command_weight": scale * settings.command_weight}
-    venv: VecEnv = NativeVecEnv(chosen["n_envs"], max_episode_steps=chosen["episode_steps"], **(settings.given() | weights))
+    weights = {
+        "error_weights": np.multiply(scale, settings.error_weights),
+        "command_weight": scale * settings.command_weight,
+    }
+    venv: VecEnv = NativeVecEnv(
+        chosen["n_envs"], max_episode_steps=chosen["episode_steps"], **(settings.given() | weights)
+    )
     venv = VecMonitor(AdaptedVecEnv(venv, recipe.adapter(settings)))
     if settings.reward == "bounded" and chosen["gamma"] < 1:
         venv = _CentredReward(venv, chosen["gamma"])
@@ -61,4 +66,6 @@ def make_model(recipe: Recipe, *, for_training: bool) -> Any:
     # Seeding is global, so merely opening a run must not do it.
     seed = recipe.seed if for_training else None
     with torch.random.fork_rng(devices=[], enabled=not for_training):
-        return ALGORITHMS[recipe.algorithm]("MlpPolicy", venv, policy_kwargs=network, seed=seed, device="cpu", **arguments)
+        return ALGORITHMS[recipe.algorithm](
+            "MlpPolicy", venv, policy_kwargs=network, seed=seed, device="cpu", **arguments
+        )

@@ -12,16 +12,15 @@ _SHARED: dict[str, Any] = {
     "normalize_rewards": False,
     # Training episodes are cut this short, which shows the agent more starts: most of the cost is there.
     "episode_steps": 50,
-    # The training reward sees the cost times this. The bounded reward is then nearly linear in it, so that
-    # more reward is less cost; unscaled, it favours a dash to the reference whatever that costs.
-    "cost_scale": 0.1,
+    # The training reward sees the cost times this, so the bounded reward still slopes where costs are high.
+    "cost_scale": 0.5,
     "history": 0,
     "residual": None,
     "residual_options": None,
     "residual_scale": 0.3,
 }
 _OFF_POLICY = _SHARED | {
-    "timesteps": 100_000,
+    "timesteps": 80_000,
     "n_envs": 16,
     "activation": "relu",
     "learning_rate": 2e-3,
@@ -35,7 +34,7 @@ _OFF_POLICY = _SHARED | {
 PRESETS: Mapping[str, Mapping[str, Any]] = {
     "ppo": _SHARED
     | {
-        "timesteps": 600_000,
+        "timesteps": 500_000,
         "n_envs": 64,
         "normalize_rewards": True,
         "learning_rate": 1.5e-3,

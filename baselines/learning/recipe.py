@@ -34,7 +34,9 @@ class Recipe:
             chosen["residual"] = "lqg" if isinstance(task.plant, LinearPlant) else "predictive"
         if chosen["residual"] is not None and chosen["residual_options"] is None:
             chosen["residual_options"] = tune_for(chosen["residual"], task, {})
-        recipe = cls(agent.partition("-")[0], task.given, chosen, values.whole("seed", seed, 0, seeds.MOST_TRAINING_SEED))
+        recipe = cls(
+            agent.partition("-")[0], task.given, chosen, values.whole("seed", seed, 0, seeds.MOST_TRAINING_SEED)
+        )
         recipe.adapter(recipe.settings_in(task))
         return recipe
 
@@ -44,7 +46,9 @@ class Recipe:
             raise InputError(f"{folder} is not a run: it has no {RUN_FILE}")
         record = read_record(folder / RUN_FILE, ["algorithm", "settings", "hyperparameters", "seed"])
         algorithm = values.choice(f"{folder / RUN_FILE}: algorithm", record["algorithm"], presets.PRESETS)
-        return cls(algorithm, record["settings"], presets.hyperparameters(algorithm, record["hyperparameters"]), record["seed"])
+        return cls(
+            algorithm, record["settings"], presets.hyperparameters(algorithm, record["hyperparameters"]), record["seed"]
+        )
 
     def write(self, folder: Path) -> None:
         stored = {key: getattr(self, key) for key in ("algorithm", "settings", "hyperparameters", "seed")}

@@ -22,7 +22,9 @@ _STAGES = 10
 _LONGEST_STAGE = 200_000
 
 
-def train(run: Path, on_progress: Callable[[int], Any] = lambda timesteps: None, tensorboard: bool = False) -> dict[str, Any]:
+def train(
+    run: Path, on_progress: Callable[[int], Any] = lambda timesteps: None, tensorboard: bool = False
+) -> dict[str, Any]:
     """Continues the run whose recipe is in the folder. Returns its `curve`, `seconds` and `timesteps`.
 
     Training goes in stages. Each starts from fresh seeds and new episodes and ends in a checkpoint, so a run that

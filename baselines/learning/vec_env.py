@@ -58,7 +58,13 @@ class NativeVecEnv(VecEnv):
     def step_wait(self) -> tuple[Any, Any, Any, Infos]:
         observation, reward, terminated, truncated, info = self._native.step(self._actions)
         observation, ended = np.ascontiguousarray(observation), terminated | truncated
-        columns = info["time"].tolist(), info["state"], info["error"], info["cost"].tolist(), (truncated & ~terminated).tolist()
+        columns = (
+            info["time"].tolist(),
+            info["state"],
+            info["error"],
+            info["cost"].tolist(),
+            (truncated & ~terminated).tolist(),
+        )
         infos = [
             {"time": time, "state": state, "error": error, "cost": cost, "TimeLimit.truncated": timed_out}
             for time, state, error, cost, timed_out in zip(*columns, strict=True)
@@ -120,7 +126,9 @@ class AdaptedVecEnv(VecEnvWrapper):
     def step_wait(self) -> tuple[Any, Any, Any, Infos]:
         observation, reward, ended, infos = self.venv.step_wait()
         if ended.any():
-            last = np.array([info.get("terminal_observation", row) for info, row in zip(infos, observation, strict=True)])
+            last = np.array(
+                [info.get("terminal_observation", row) for info, row in zip(infos, observation, strict=True)]
+            )
             final = self._adapter.observe(last, self._memory, None)[0]
             for slot in np.flatnonzero(ended):
                 infos[slot]["terminal_observation"] = final[slot]

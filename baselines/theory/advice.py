@@ -55,7 +55,9 @@ def recommend_scheme(task: Task, options: Mapping[str, Any]) -> dict[str, Any] |
                 except UnstableSchemeWarning:
                     continue
             cost = float(score(policy, settings, range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
-            found.append(scheme | {"computation_delay": settings.computation_time, "spectral_radius": radius, "cost": cost})
+            found.append(
+                scheme | {"computation_delay": settings.computation_time, "spectral_radius": radius, "cost": cost}
+            )
     good = [entry for entry in found if entry["cost"] <= _TIE * min(other["cost"] for other in found)]
     return min(good, key=lambda entry: (entry["computation_delay"], entry["cost"]), default=None)
 

@@ -83,7 +83,12 @@ class SampledCertificate:
 
 
 def loop_constants(
-    env: Any = DEFAULT_ENV, *, options: dict[str, Any] | None = None, weight: Any = None, literal_rho: bool = False, **settings: Any
+    env: Any = DEFAULT_ENV,
+    *,
+    options: dict[str, Any] | None = None,
+    weight: Any = None,
+    literal_rho: bool = False,
+    **settings: Any,
 ) -> LoopConstants:
     """With V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
 
@@ -95,16 +100,24 @@ def loop_constants(
     if rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's theorems need a finite rate")
     given = values.known_keys("option", options or {}, [*plant.gains, "gamma", "observer_rate"])
-    gamma, omega = (np.array(values.one_each(key, given.pop(key, rates), plant.inputs, positive=True)) for key in ("gamma", "observer_rate"))
+    gamma, omega = (
+        np.array(values.one_each(key, given.pop(key, rates), plant.inputs, positive=True))
+        for key in ("gamma", "observer_rate")
+    )
     gains = {key: values.number(key, given.get(key, gain)) for key, gain in plant.gains.items()}
 
     def law(error: Array) -> Array:
-        return plant.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains) / known.gain
+        return (
+            plant.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains)
+            / known.gain
+        )
 
     feedback, inputs = jacobian(law, plant.states), known.gain * plant.B
     closed, dynamics = plant.A + inputs @ feedback, np.hstack([plant.A, inputs])
     if (slowest := np.linalg.eigvals(closed).real.max()) >= 0:
-        raise InputError(f"the gains {gains} do not stabilise the undelayed plant: an eigenvalue has real part {slowest:.3g}")
+        raise InputError(
+            f"the gains {gains} do not stabilise the undelayed plant: an eigenvalue has real part {slowest:.3g}"
+        )
     Q = np.eye(plant.states) if weight is None else np.array(weight, float)
     if Q.shape != closed.shape or not np.allclose(Q, Q.T) or np.linalg.eigvalsh(Q)[0] <= 0:
         raise values.refuse("weight", weight, f"a symmetric positive definite matrix of shape {closed.shape}")
@@ -133,7 +146,9 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
     return _certificate(loop, matrix, alpha, beta, least_alpha, least_beta)
 
 
-def sampled_certificate(loop: LoopConstants, alpha: float | None = None, beta: float | None = None) -> SampledCertificate:
+def sampled_certificate(
+    loop: LoopConstants, alpha: float | None = None, beta: float | None = None
+) -> SampledCertificate:
     """The third theorem's μ, ν and ν0, on the second theorem's Lyapunov function."""
     base, root = observer_certificate(loop, alpha, beta), math.sqrt(3)
     g, law, rate = loop.lipschitz_dynamics, loop.lipschitz_law, loop.lipschitz_law_rate

@@ -14,7 +14,9 @@ from delay_gym import InputError
 LONGEST_SECONDS, LONGEST_PERIODS = 5.0, 100
 
 
-def delay_margin(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any) -> float:
+def delay_margin(
+    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> float:
     """The least Δs at which the loop is unstable, when the controller knows Δs.
 
     It is 0 for a loop that is unstable without system delay, and inf if the loop is stable up to 5 s and 100
@@ -29,7 +31,9 @@ def delay_margin(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any
     return 0.0 if found == start else found
 
 
-def delay_tolerance(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any) -> tuple[float, float]:
+def delay_tolerance(
+    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> tuple[float, float]:
     """The range of the true Δs in which the loop is stable, while the controller assumes the nominal one.
 
     Both ends are NaN if the loop is unstable at the nominal Δs itself.
@@ -47,7 +51,9 @@ def delay_tolerance(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, 
     return (0.0 if math.isinf(low) else low), loop.first_crossing(mismatched, assumed, assumed + loop.longest)
 
 
-def period_margin(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any) -> float:
+def period_margin(
+    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> float:
     """The largest stable T: where the loop first turns unstable as T grows from its setting.
 
     If it is unstable there, the search goes downwards to Δc, and gives 0 if no T is stable.
@@ -84,7 +90,9 @@ class _Loop:
             raise
         return radius_of(self._name, settings, self._options) - 1
 
-    def first_crossing(self, changes: Callable[[float], dict[str, Any]], start: float, end: float, from_stable: bool = True) -> float:
+    def first_crossing(
+        self, changes: Callable[[float], dict[str, Any]], start: float, end: float, from_stable: bool = True
+    ) -> float:
         """Walks from `start` to `end` in steps of T/8 or 3%, then refines. Infinity if stability never changes."""
 
         def signed(value: float) -> float:

@@ -18,7 +18,9 @@ from delay_gym import ComputationModel, InputError, values
 from delay_gym.nominal import INSTANT
 
 
-def feasible_step_sizes(order: int, system_delay: float, sample_period: float = math.inf, **hardware: float) -> tuple[float, float]:
+def feasible_step_sizes(
+    order: int, system_delay: float, sample_period: float = math.inf, **hardware: float
+) -> tuple[float, float]:
     """h in [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0].
 
     With the default T, for T = Δc, the lower end is p·C_f + C_0 and is itself not feasible.
@@ -45,7 +47,9 @@ def prediction_error_bound(
 ) -> float:
     """E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), with M = `smoothness`, L_RK = `lipschitz`, w = `model_error`."""
     order, delay = values.whole("order", order, 1, 4), values.seconds("delay", delay)
-    local = values.number("smoothness", smoothness, low=0, high=math.inf) * values.seconds("step_size", step_size) ** order
+    local = (
+        values.number("smoothness", smoothness, low=0, high=math.inf) * values.seconds("step_size", step_size) ** order
+    )
     local += values.number("model_error", model_error, low=0)
     exponent = values.number("lipschitz", lipschitz, low=0, high=math.inf) * delay
     if exponent > 700:
@@ -53,7 +57,9 @@ def prediction_error_bound(
     return local * delay * (math.expm1(exponent) / exponent if exponent else 1.0)
 
 
-def prediction_constants(order: int, step_size: float, env: Any = DEFAULT_ENV, *, radius: float = 1.0, **settings: Any) -> tuple[float, float]:
+def prediction_constants(
+    order: int, step_size: float, env: Any = DEFAULT_ENV, *, radius: float = 1.0, **settings: Any
+) -> tuple[float, float]:
     """(M, L_RK) of a linear plant's [x; η], while the command is constant and ‖[x; η; u]‖ ≤ `radius`.
 
     With F the generator of [x; η; u], one step multiplies by R = Σ_{k ≤ p} (hF)^k/k!. So M is
@@ -66,7 +72,13 @@ def prediction_constants(order: int, step_size: float, env: Any = DEFAULT_ENV, *
     if known.rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's constants need a finite rate")
     n, m, rates = plant.states, plant.inputs, np.diagflat(known.rates)
-    generator = np.block([[plant.A, known.gain * plant.B, np.zeros((n, m))], [np.zeros((m, n)), -rates, rates], [np.zeros((m, n + 2 * m))]])
+    generator = np.block(
+        [
+            [plant.A, known.gain * plant.B, np.zeros((n, m))],
+            [np.zeros((m, n)), -rates, rates],
+            [np.zeros((m, n + 2 * m))],
+        ]
+    )
     identity, order = np.eye(n + 2 * m), values.whole("order", order, 1, 4)
     one_step = TABLEAUX[order].step(lambda z, t: generator @ z, identity, np.zeros(1), h)
     if h * np.linalg.norm(generator, 2) < 0.1:
@@ -98,7 +110,9 @@ def best_scheme(
 
         def bound(h: float, order: int = order) -> float:
             delay = total_delay(order, h, system_delay, **hardware)
-            return prediction_error_bound(order, h, delay, smoothness=smoothness, lipschitz=lipschitz, model_error=model_error)
+            return prediction_error_bound(
+                order, h, delay, smoothness=smoothness, lipschitz=lipschitz, model_error=model_error
+            )
 
         low = max(low * (1 + 1e-6 * math.isinf(sample_period)), 1e-6 * high)
         step_size = _minimiser(bound, min(low, high), high)
@@ -111,5 +125,7 @@ def _minimiser(function: Callable[[float], float], low: float, high: float) -> f
     grid = np.geomspace(low, high, 200).tolist()
     best = min(range(len(grid)), key=lambda index: function(grid[index]))
     ends = sorted([grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]])
-    refined = minimize_scalar(lambda h: min(function(h), 1e100), bounds=ends, method="bounded", options={"xatol": 1e-10}).x
+    refined = minimize_scalar(
+        lambda h: min(function(h), 1e100), bounds=ends, method="bounded", options={"xatol": 1e-10}
+    ).x
     return min(grid[best], float(refined), key=function)

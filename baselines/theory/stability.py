@@ -18,7 +18,9 @@ from delay_gym.values import Array
 MOST_LOOP_STATES = 2000
 
 
-def spectral_radius(name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any) -> float:
+def spectral_radius(
+    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> float:
     """The factor by which the slowest mode of the loop changes per sample: below 1 is stable.
 
     The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and believes the
@@ -71,7 +73,9 @@ def jacobian(function: Callable[[Array], Array], size: int) -> Array:
     outputs = function(np.hstack([np.zeros((size, 1)), np.eye(size), probes]))
     matrix, probed = np.split(outputs[:, 1:] - outputs[:, :1], [size], axis=1)
     if not np.abs(matrix @ probes - probed).max() <= 1e-6 * np.abs(matrix).max():
-        raise InputError("the plant's controller must be linear in the error and independent of the time for this analysis")
+        raise InputError(
+            "the plant's controller must be linear in the error and independent of the time for this analysis"
+        )
     return matrix
 
 

@@ -1,6 +1,7 @@
 """How kernel functions are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -24,6 +25,14 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def announce_compilation(function: Any) -> None:
+    """Says why the first environment after an installation takes long."""
+    cache = function.stats.cache_path
+    if not function.signatures and not (cache and any(Path(cache).glob(f"*{function.__name__}_{_DIGEST}*.nbc"))):
+        again = "once" if cache else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 20 s, %s", again)
 
 
 def stage(function: Function) -> Function:

@@ -26,7 +26,9 @@ def invent_past(w: World) -> None:
         if starting[i]:
             for age in range(periods + 1):
                 for k in range(len(slope)):
-                    samples[ring_index(tick, age, len(samples)), k, i] = state[k, i] - (rest + age * period) * slope[k, i]
+                    samples[ring_index(tick, age, len(samples)), k, i] = (
+                        state[k, i] - (rest + age * period) * slope[k, i]
+                    )
 
 
 @stage

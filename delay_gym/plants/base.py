@@ -74,7 +74,9 @@ class Plant:
         if controller is not None:
             self._controller = Batched("controller", controller, self.inputs, x, r, t, **probe_gains)
         if controller_rate is not None:
-            self._controller_rate = Batched("controller_rate", controller_rate, self.inputs, x, eta, r, t, **probe_gains)
+            self._controller_rate = Batched(
+                "controller_rate", controller_rate, self.inputs, x, eta, r, t, **probe_gains
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Plant":
         return self

@@ -16,9 +16,7 @@ class Batched:
     calls for single states; a function that fails or mixes the columns is called in a loop instead.
     """
 
-    def __init__(
-        self, name: str, function: Callable[..., Any], rows: int, *probe: Array, **probe_gains: Array
-    ) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], rows: int, *probe: Array, **probe_gains: Array) -> None:
         if not callable(function):
             raise InputError(f"the plant's {name} must be a function, not {function!r}")
         self._name, self._function, self._rows = name, function, rows

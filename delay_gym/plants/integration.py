@@ -65,7 +65,9 @@ def _try_step(
         arguments = weighted_step(x, size, row, slopes), settled + fading * np.exp(-rate * offset), time + offset
         slopes[stage] = dynamics.unchecked(*arguments)
         # Further on, a NaN may only mean that the step is too long, unless it is already tiny.
-        if (stage == 0 or size.min() < 1e-12) and not np.isfinite(slopes[stage][:, (size < 1e-12) | (stage == 0)]).all():
+        if (stage == 0 or size.min() < 1e-12) and not np.isfinite(
+            slopes[stage][:, (size < 1e-12) | (stage == 0)]
+        ).all():
             raise dynamics.not_finite(slopes[stage], *arguments)
     scale, zero = _TOLERANCE * (1 + np.abs(x)), np.zeros(x.shape)
     fifth, third = (((weighted_step(zero, size, row, slopes) / scale) ** 2).max(axis=0) for row in (_ERROR_5, _ERROR_3))

@@ -83,7 +83,9 @@ class LinearPlant(Plant):
     def transitions(self, length: Any, rate: Array, gain: Any) -> Array:
         """For each column, the matrix from [x; η; command; force] to [x; η] after `length` seconds."""
         cases = np.vstack(np.broadcast_arrays(length, gain, *rate)).T
-        distinct, index = (cases[:1], [0]) if (cases == cases[0]).all() else np.unique(cases, axis=0, return_inverse=True)
+        distinct, index = (
+            (cases[:1], [0]) if (cases == cases[0]).all() else np.unique(cases, axis=0, return_inverse=True)
+        )
         if len(self._transitions) > 10_000:
             self._transitions.clear()
         for case in map(tuple, distinct.tolist()):

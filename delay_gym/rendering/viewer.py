@@ -24,6 +24,7 @@ class Moment:
     target: list[float]
     issued: float
     delay: float
+    rate: float
     pieces: list[tuple[float, float]]
 
 
@@ -46,7 +47,9 @@ class Viewer:
         pieces = zip(w.piece_length[:count, slot].tolist(), w.piece_command[:count, 0, slot].tolist(), strict=True)
         state, target = w.state[:, slot].tolist(), w.target[:, slot].tolist()
         issued, delay = simulator.command().item(0, slot), w.command_delay.item(slot)
-        self._moments.append(Moment(w.time.item(slot), state, target, issued, delay, list(pieces)))
+        self._moments.append(
+            Moment(w.time.item(slot), state, target, issued, delay, w.rate.item(0, slot), list(pieces))
+        )
         if self._on_screen:
             self.render()
 
