@@ -43,10 +43,10 @@ class History(Adapter):
     def observe(self, observation: Features, memory: State | None, starting: Any) -> tuple[Features, State]:
         error = observation[:, : self._states]
         # Before the start: the first error, and no action.
-        past = np.tile(np.pad(error, [(0, 0), (0, self._width - self._states)]), self._length)
+        past: Any = np.tile(np.pad(error, [(0, 0), (0, self._width - self._states)]), self._length)
         if memory is not None:
             past = memory[0] if starting is None else np.where(np.reshape(starting, (-1, 1)), past, memory[0])
-        return np.hstack([observation, past], dtype=np.float32), (past, error)  # type: ignore[return-value]
+        return np.hstack([observation, past], dtype=np.float32), (past, error)
 
     def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
         past, error = memory
@@ -66,7 +66,7 @@ class Residual(History):
         history: State = ()
         if self._length:
             observation, history = super().observe(observation, memory and memory[1:], starting)
-        return np.hstack([observation, proposal]), (*pending, proposal, *history)  # type: ignore[return-value]
+        return np.hstack([observation, proposal]), (*pending, proposal, *history)
 
     def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
         sent = np.clip(memory[1] + self._scale * np.clip(action, -1, 1), -1, 1).astype(np.float32)

@@ -66,7 +66,7 @@ class _ResidualPolicy(AdaptedPolicy):
     def settings_in(self, task: Task) -> Settings:
         """It pays what its controller was told."""
         known = self._trained_under.known
-        scheme = known.computation and {key: getattr(known.computation, key) for key in ("order", "steps", "step_size")}
+        scheme = None if known.computation is None else vars(known.computation)
         settings = task.settings(scheme, observation=self._trained_under.observation)
         if settings.period != known.period:
             raise InputError(

@@ -11,12 +11,13 @@ from delay_gym.values import InputError
 
 __all__ = ["ComputationModel", "InputError", "LinearPlant", "Plant", "Settings", "wrappers"]
 
-for _id, _kwargs in {
+_ENVIRONMENTS: dict[str, dict[str, str | None]] = {
     "DelayedDoubleIntegrator-v0": {},
     "DelayedPendulum-v0": {"plant": "pendulum"},
     "DelayedQuadrotor-v0": {"plant": "quadrotor"},
     "DelayedPlant-v0": {"plant": None},
-}.items():
+}
+for _id, _kwargs in _ENVIRONMENTS.items():
     gymnasium.register(
         _id,
         entry_point="delay_gym.env:DelayEnv",

@@ -1,5 +1,7 @@
 """Which part of the flat observation lies where."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium.spaces import Box
 
@@ -29,7 +31,7 @@ def observation_size(layout: dict[str, slice]) -> int:
     return max(part.stop for part in layout.values())
 
 
-def spaces(settings: Settings) -> tuple[Box, Box]:
+def spaces(settings: Settings) -> tuple[Any, Any]:
     """The observation space and the action space."""
     size = observation_size(observation_layout(settings))
     return (

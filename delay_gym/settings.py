@@ -227,7 +227,8 @@ def _parse(raw: Mapping[str, Any], default_reference: Any, plant: Plant) -> dict
 def _computation(value: Any) -> float | ComputationModel:
     if isinstance(value, Mapping):
         fields = [field.name for field in dataclasses.fields(ComputationModel)]
-        return ComputationModel(**{"order": None, **values.known_keys("computation_delay key", value, fields)})
+        given: dict[str, Any] = {"order": None, **values.known_keys("computation_delay key", value, fields)}
+        return ComputationModel(**given)
     return value if isinstance(value, ComputationModel) else values.seconds("computation_delay", value)
 
 
@@ -251,7 +252,7 @@ def _nominal(value: Any, inputs: int) -> Mapping[str, Any]:
         "gain": lambda name, gain: values.number(name, gain, positive=True),
     }
     given = values.known_keys("nominal key", value, parsers)
-    return values.FrozenDict({key: parsers[key](f"nominal.{key}", each) for key, each in given.items()})  # type: ignore[operator]
+    return values.FrozenDict({key: parsers[key](f"nominal.{key}", each) for key, each in given.items()})
 
 
 def _plain(value: Any) -> Any:

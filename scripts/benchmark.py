@@ -19,7 +19,7 @@ from baselines import learning
 from baselines.comparison.tables import as_markdown
 
 OURS = "delay_gym:DelayedDoubleIntegrator-v0"
-EVERYTHING = {
+EVERYTHING: dict[str, Any] = {
     "system_delay": (0.1, 0.3),
     "actuator_rate": (3, 7),
     "gain": (0.8, 1.2),
@@ -102,7 +102,8 @@ def growth() -> Iterator[Line]:
     tracemalloc.stop()
     program = (
         "import time; began = time.perf_counter(); import gymnasium as gym; "
-        f"env = gym.make({OURS!r}); env.reset(); env.step(env.action_space.sample()); print(time.perf_counter() - began)"
+        f"env = gym.make({OURS!r}); env.reset(); env.step(env.action_space.sample()); "
+        "print(time.perf_counter() - began)"
     )
     starts = [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(5)]
     yield bounded("import, make and first step", statistics.median(starts), " s", 1.5)

@@ -34,7 +34,8 @@ def verdict(rows: list[Row]) -> str:
     rival = next(row for row in rows if row["policy"] == agent["best_controller"])
     return (
         f"The best agent, `{agent['policy']}`, **{outcome}** the best controller, `{rival['policy']}`: its cost is "
-        f"{agent['cost'] / rival['cost']:.2f} times as high, a paired difference of {estimate(agent, 'difference', '+.3g')}."
+        f"{agent['cost'] / rival['cost']:.2f} times as high, a paired difference of "
+        f"{estimate(agent, 'difference', '+.3g')}."
     )
 
 
@@ -82,7 +83,10 @@ def delays() -> None:
 
 
 def scenarios() -> None:
-    command = f"sweep --vary scenario=nominal,long-delay,wireless,uncertain --seeds 3 --episodes 300 --policies {_LINEAR},ppo,ppo-history,ppo-residual"
+    command = (
+        "sweep --vary scenario=nominal,long-delay,wireless,uncertain --seeds 3 --episodes 300 --policies "
+        f"{_LINEAR},ppo,ppo-history,ppo-residual"
+    )
     points = by_point(delay_gym("scenarios", command)["summary"])
     fill(PAGE, "scenarios", "\n\n".join(f"### {rows[0]['point']['scenario']}\n\n{section(rows)}" for rows in points))
 

@@ -95,7 +95,10 @@ def _theorem(task: Task, options: dict[str, Any], data: dict[str, Any]) -> list[
     except InputError as error:
         return [f"The paper's theorem does not apply: {error}"]
     return [
-        f"Sample period of exact_predictive: the paper's theorem guarantees {limits['theorem']:.2g} s; the exact limit is {_seconds(limits['exact'])} s."
+        (
+            f"Sample period of exact_predictive: the paper's theorem guarantees {limits['theorem']:.2g} s; the "
+            f"exact limit is {_seconds(limits['exact'])} s."
+        )
     ]
 
 
@@ -107,6 +110,7 @@ def _recommendation(task: Task, options: dict[str, Any], data: dict[str, Any]) -
     if best is None:
         return ["No scheme of predictive is stable at these gains."]
     return [
-        "Recommended for predictive: order {order} with {steps} step(s). It computes in {computation_delay:.4g} s, and is "
+        "Recommended for predictive: order {order} with {steps} step(s). It computes in "
+        "{computation_delay:.4g} s, and is "
         "the quickest stable scheme within 0.2% of the least cost at these gains.".format(**best)
     ]

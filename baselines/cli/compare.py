@@ -40,7 +40,7 @@ def run(request: Request) -> Outcome:
         contender.check(tasks[0])
     cells = [Cell(point, own.given, *run, episodes) for point, own in zip(points, tasks, strict=True) for run in runs]
     jobs, out = request.whole("jobs", 1, 1024, os.cpu_count() if sweeping else 1), request.new_folder()
-    asked = {
+    asked: dict[str, Any] = {
         "settings": task.given,
         "vary": axes,
         "policies": [contender.written for contender in contenders],
@@ -57,7 +57,8 @@ def run(request: Request) -> Outcome:
         results = run_cells(cells, out, jobs, request["scheduler"])
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
-            f"Finished work is kept. To continue: delay-gym {request.command} --config {out / 'settings.json'} --out {out}"
+            f"Finished work is kept. To continue: delay-gym {request.command} --config "
+            f"{out / 'settings.json'} --out {out}"
         ) from None
     return present(cells, results, out, record, notes)
 
@@ -102,7 +103,8 @@ def present(
 
 
 def _contenders(request: Request, task: Task) -> tuple[list[Contender], dict[str, Any], list[str]]:
-    usual, notes = controllers_for(task), []
+    usual = controllers_for(task)
+    notes: list[str] = []
     if request.command == "sweep":
         usual = [name for name in usual if name in _SWEPT]
     elif request["policies"] is None:

@@ -74,7 +74,7 @@ class Request:
         for policy, key, value in entries:
             if not (policy or only_policy):
                 raise InputError(f"the option {key!r} must name its policy, as in --option predictive.{key}={value}")
-            options.setdefault(policy or only_policy, {})[key] = value
+            options.setdefault(str(policy or only_policy), {})[key] = value
         return options
 
     def new_folder(self) -> Path:

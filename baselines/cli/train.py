@@ -45,7 +45,10 @@ def run(request: Request) -> Outcome:
     text = f"mean cost {score['cost']:.6g} on {score['episodes']} unseen episodes"
     if optimum is not None and optimum.mean() > 0:
         score["optimal_cost"] = float(optimum.mean())
-        text += f", {score['cost'] / optimum.mean():.3f} times the {'clairvoyant bound' if is_clairvoyant(scores.settings) else 'optimum'}"
+        text += (
+            f", {score['cost'] / optimum.mean():.3f} times the "
+            f"{'clairvoyant bound' if is_clairvoyant(scores.settings) else 'optimum'}"
+        )
     text += f"; {100 * score['diverged']:.3g}% diverged; trained in {progress['seconds']:.0f} s\nThe run is in {folder}"
     return Outcome(text, {"out": folder, **score})
 

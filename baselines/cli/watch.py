@@ -58,7 +58,8 @@ def run(request: Request) -> Outcome:
         _show(episodes, interval)
     elif frames > _MOST_FRAMES:
         raise InputError(
-            f"duration={episodes[0].settings.duration:g} gives a GIF of {frames:,} frames; the limit is {_MOST_FRAMES:,}"
+            f"duration={episodes[0].settings.duration:g} gives a GIF of {frames:,} frames; the limit is "
+            f"{_MOST_FRAMES:,}"
         )
     else:
         write_whole(gif, _animation(episodes, interval, frames))

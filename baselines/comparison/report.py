@@ -11,7 +11,8 @@ from baselines.comparison.statistics import Row, by_point
 from baselines.files import library_versions, plain, write_whole
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white }
+body { max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
@@ -36,7 +37,8 @@ def write_report(
         parts += ["<h2>Problems</h2><ul class=problems>", *(f"<li>{escape(line)}</li>" for line in problems), "</ul>"]
     for description, picture in pictures.items():
         parts.append(
-            f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+            f'<img alt="{escape(description)}" '
+            f'src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
         )
     for point in by_point(rows):
         title = tables.point_title(point[0]["point"]) or "Ranking"
@@ -46,7 +48,8 @@ def write_report(
         ]
         if options := [[row["policy"], tables.point_title(row["options"])] for row in point if row["options"]]:
             parts.append(
-                f"<details><summary>Options and tuned gains</summary>{_table([['policy', 'options'], *options])}</details>"
+                "<details><summary>Options and tuned "
+                f"gains</summary>{_table([['policy', 'options'], *options])}</details>"
             )
     stored = json.dumps(plain(request | {"versions": library_versions()}), indent=1, ensure_ascii=False)
     parts.append(f"<h2>Settings and versions</h2><pre>{escape(stored)}</pre>")
@@ -61,4 +64,7 @@ def _table(table: list[list[str]]) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f"<div class=wide><table>{line(table[0], 'th')}{''.join(line(cells, 'td') for cells in table[1:])}</table></div>"
+    return (
+        "<div "
+        f"class=wide><table>{line(table[0], 'th')}{''.join(line(cells, 'td') for cells in table[1:])}</table></div>"
+    )

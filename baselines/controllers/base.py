@@ -15,7 +15,7 @@ from delay_gym.timing import periods_spanned
 from delay_gym.values import Array
 
 Actions = NDArray[np.float32]
-State = tuple[Array, ...]
+State = tuple[NDArray[Any], ...]
 
 
 @dataclass

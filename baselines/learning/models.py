@@ -56,7 +56,7 @@ def make_model(recipe: Recipe, *, for_training: bool) -> Any:
         gamma=chosen["gamma"],
     )
     arguments = {key: value for key, value in chosen.items() if not key.startswith(_OUR_OWN)}
-    network = {key: arguments.pop(key) for key in ("net_arch", "log_std_init") if key in arguments}
+    network: dict[str, Any] = {key: arguments.pop(key) for key in ("net_arch", "log_std_init") if key in arguments}
     network["activation_fn"] = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[chosen["activation"]]
     if "action_noise" in arguments:
         inputs = settings.plant.inputs

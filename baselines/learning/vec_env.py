@@ -39,7 +39,7 @@ class NativeVecEnv(VecEnv):
         self.metadata = {key: self._native.metadata[key] for key in ("render_modes", "render_fps")}
 
     def reset(self) -> Any:
-        observation = np.empty((self.num_envs, *self._native.single_observation_space.shape), np.float32)
+        observation = np.empty(self._native.observation_space.shape or (), np.float32)
         # Slots with options of their own are reset one by one, the others together.
         plain = np.array([not options for options in self._options])
         if not plain.all() and not self._native._simulator.running:
@@ -87,7 +87,7 @@ class NativeVecEnv(VecEnv):
     def get_images(self) -> Any:
         return self._native.render() or [None] * self.num_envs
 
-    def _count(self, indices: None | int | Iterable[int]) -> int:
+    def _count(self, indices: int | Iterable[int] | None) -> int:
         return len(list(self._get_indices(indices)))
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:

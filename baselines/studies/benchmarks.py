@@ -83,7 +83,10 @@ def judge(rows: list[Row]) -> list[Row]:
         claim(
             "truncated works below Δs = 0.4 s and fails above",
             [margin["truncated"] > 0.39, *((error < AT_REST) == (delay < 0.4) for delay, error in truncated.items())],
-            f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and {truncated[0.4]:.2g} at 0.4 s",
+            (
+                f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and "
+                f"{truncated[0.4]:.2g} at 0.4 s"
+            ),
         ),
         claim(
             "baseline turns unstable at moderate delay",
@@ -93,7 +96,10 @@ def judge(rows: list[Row]) -> list[Row]:
         claim(
             "PD stays stable for most delays, with a higher error than predictive",
             [2 * sum(pd_stable) > len(pd_stable), all(pd[delay] > predictive[delay] for delay in pd)],
-            f"tuned for each delay, it is stable at {counted(pd_stable, 'delays')}; rmse {min(pd.values()):.2f} to {max(pd.values()):.2f}",
+            (
+                f"tuned for each delay, it is stable at {counted(pd_stable, 'delays')}; rmse "
+                f"{min(pd.values()):.2f} to {max(pd.values()):.2f}"
+            ),
         ),
         claim(
             "The ranking is almost the same over frequency",

@@ -62,6 +62,9 @@ def judge(rows: list[Row]) -> list[Row]:
         claim(
             "truncated has trouble with a large Δ",
             [columns[_LARGE][0] > AT_REST > columns[_LARGE][-1]],
-            f"it is worse than doing nothing from Δ = {min(failing, default=np.inf):.2f} s, and always above {max(working):.2f} s",
+            (
+                f"it is worse than doing nothing from Δ = {min(failing, default=np.inf):.2f} s, and always above "
+                f"{max(working):.2f} s"
+            ),
         ),
     ]

@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from baselines import theory
 from baselines.figures import figure, line_style, shared_legend
 from baselines.studies.setup import MODEL_ERRORS, ORDERS, Row, period_name, trend_claims, where
 
-_CASES = ((0.1, 0.2), (0.1, 0.3), ("asap", 0.2))
+_CASES: tuple[tuple[Any, float], ...] = ((0.1, 0.2), (0.1, 0.3), ("asap", 0.2))
 
 
 def measure() -> list[Row]:
@@ -22,7 +23,7 @@ def measure() -> list[Row]:
             for w in MODEL_ERRORS:
                 constants = {"smoothness": smoothness, "lipschitz": lipschitz, "model_error": w}
                 bound = theory.prediction_error_bound(order, step_size, computation + system_delay, **constants)
-                total = certificate.total_error(computation if period == "asap" else float(period), bound)
+                total = certificate.total_error(computation if period == "asap" else period, bound)
                 case = {"sample_period": period, "system_delay": system_delay, "order": order, "step_size": step_size}
                 rows.append(
                     case

@@ -103,6 +103,7 @@ def _read_windows(lines: list[str]) -> list[float]:
     if unknown:
         number, text = unknown[0]
         raise InputError(
-            f"line {number}: {text[:100]!r} is neither a reply nor a known failure; write 'Request timed out.' for a loss"
+            f"line {number}: {text[:100]!r} is neither a reply nor a known failure; write 'Request timed "
+            "out.' for a loss"
         )
     return delays

@@ -163,7 +163,8 @@ def _choose_column(header: list[str], rows: Rows, column: Any) -> int:
     found = [0] if width == 1 else [index for index, name in enumerate(header) if _DELAY_WORDS & set(_words(name))]
     if len(found) != 1:
         raise InputError(
-            f"cannot tell which of the columns {header or list(range(width))} holds the delays: give its name or index as 'column'"
+            f"cannot tell which of the columns {header or list(range(width))} holds the delays: give its name "
+            "or index as 'column'"
         )
     return found[0]
 
@@ -176,7 +177,8 @@ def _decimal_mark(cells: list[tuple[int, str]]) -> str:
         return ","
     if commas and not any("." in text for _, text in numbers):
         raise InputError(
-            f"line {commas[0][0]}: in {commas[0][1]!r} the comma may mark decimals or thousands: write a point, or no mark"
+            f"line {commas[0][0]}: in {commas[0][1]!r} the comma may mark decimals or thousands: write a "
+            "point, or no mark"
         )
     return "."
 
@@ -188,12 +190,14 @@ def _seconds(number: int, cell: str, mark: str, unit: str | None, name: str) -> 
     form = rf"\+?(\d*|[1-9]\d{{0,2}}({group}\d{{3}})+)(\{mark}\d*)?([eE][-+]?\d+)?"
     if match is None or not _is_value(cell) or not re.fullmatch(form, match[1].strip()):
         raise InputError(
-            f"line {number}: {cell[:100]!r} is not a delay: write a number of 0 or more with {mark!r} as its decimal mark, or 'lost'"
+            f"line {number}: {cell[:100]!r} is not a delay: write a number of 0 or more with {mark!r} as its "
+            "decimal mark, or 'lost'"
         )
     unit = _UNITS[match[2].lower()] if match[2] else unit
     if unit is None:
         raise InputError(
-            f"line {number}: {cell!r} under {name!r} has no unit: name it in the header, as in latency_ms, or give 'unit'"
+            f"line {number}: {cell!r} under {name!r} has no unit: name it in the header, as in latency_ms, "
+            "or give 'unit'"
         )
     seconds = float(Decimal(re.sub(group, "", match[1].strip()).replace(",", ".")) * SECONDS_PER_UNIT[unit])
     if seconds > limits.MAGNITUDE:

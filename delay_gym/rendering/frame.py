@@ -1,6 +1,7 @@
 """Draws one frame with Pillow, which is quick enough for real time."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -114,7 +115,8 @@ def _draw_tracking(image: Image.Image, settings: Settings, moments: list[Moment]
         if plant.channels > 1:
             scene.line(output[:, :2].tolist(), colour, 1)
         if plant.outline is None:
-            scene.dot(*([0.0, *output[-1, :2]][-2:]), colour, 7)  # type: ignore[call-arg, misc]
+            across, up = output[-1, :2] if plant.channels > 1 else (0.0, output[-1, 0])
+            scene.dot(across, up, colour, 7)
         else:
             scene.line([(float(x), float(y)) for x, y in plant.outline(state)], colour, 3)
     strip.legend(("plant", _PLANT), ("reference", _GREY))
@@ -125,7 +127,7 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
     issued: list[Point] = []
     received: list[Point] = []
     actuator: list[Point] = []
-    for before, moment in zip(moments, moments[1:], strict=False):
+    for before, moment in itertools.pairwise(moments):
         issued += [(before.time, moment.issued), (moment.time, moment.issued)]
         time, output = before.time, before.state[settings.plant.states]
         for length, command in moment.pieces:

@@ -1,0 +1,84 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, RecordEpisodeStatistics
+from helpers import BUILT_IN, ENV, EVERYTHING, random_actions
+
+from delay_gym.vector_env import DelayVectorEnv
+
+SLOTS = 11
+CASES = [
+    (ENV, {"max_error": 0.8}),
+    (ENV, EVERYTHING | {"max_error": 0.8, "observation": "predicted"}),
+    (ENV, {"scenario": "wireless", "reference": "chirp", "actuator_rate": (5, 50)}),
+    (BUILT_IN[1], {"jitter": 0.1}),
+    (BUILT_IN[2], {"duration": 0.4}),
+]
+
+
+def assert_same_info(ours, theirs):
+    for key in theirs:
+        if not key.startswith("_"):
+            mask = theirs[f"_{key}"]
+            np.testing.assert_array_equal(ours[f"_{key}"], mask)
+            if isinstance(theirs[key], dict):
+                assert_same_info(ours[key], theirs[key])
+            else:
+                np.testing.assert_equal(list(ours[key][mask]), list(theirs[key][mask]))
+
+
+@pytest.mark.parametrize("mode", list(AutoresetMode))
+@pytest.mark.parametrize(("env_id", "settings"), CASES)
+def test_slots_equal_single_environments_episode_after_episode(env_id, settings, mode):
+    settings = {"duration": 1.2} | settings
+    native = gym.make_vec(env_id, SLOTS, autoreset_mode=mode, **settings)
+    singles = SyncVectorEnv([lambda: gym.make(env_id, **settings)] * SLOTS, autoreset_mode=mode)
+    assert isinstance(native, DelayVectorEnv) and native.metadata["autoreset_mode"] is mode
+    np.testing.assert_array_equal(native.reset(seed=5)[0], singles.reset(seed=5)[0])
+    episodes = 0
+    for step in range(28):
+        actions = random_actions(SLOTS, native.single_action_space.shape[0], seed=step, size=1)
+        ours, theirs = native.step(actions), singles.step(actions)
+        np.testing.assert_equal(ours[:4], theirs[:4])
+        assert_same_info(ours[4], theirs[4])
+        ended = ours[2] | ours[3]
+        episodes += ended.sum()
+        if mode is AutoresetMode.DISABLED and ended.any():
+            np.testing.assert_array_equal(*(each.reset(options={"reset_mask": ended})[0] for each in (native, singles)))
+    assert episodes >= SLOTS
+
+
+@pytest.mark.parametrize(("env_id", "settings"), CASES[:4])
+def test_resetting_one_slot_leaves_the_others_bit_identical(env_id, settings):
+    def run(interrupt):
+        vector, seen = gym.make_vec(env_id, 4, **settings), []
+        vector.reset(seed=0)
+        for step in range(12):
+            if interrupt and step == 5:
+                vector.reset(options={"reset_mask": np.arange(4) == 0})
+            observation, _, _, _, info = vector.step(random_actions(4, seed=step))
+            seen.append(np.hstack([observation, info["state"]]))
+        return np.array(seen)
+
+    np.testing.assert_array_equal(run(True)[:, 1:], run(False)[:, 1:])
+    assert not np.array_equal(run(True)[:, 0], run(False)[:, 0])
+
+
+def test_gymnasiums_wrappers():
+    vector = NormalizeReward(NormalizeObservation(RecordEpisodeStatistics(gym.make_vec(ENV, 3, duration=0.5))))
+    plain = gym.make_vec(ENV, 3, duration=0.5)
+    vector.reset(seed=0), plain.reset(seed=0)
+    total = sum(plain.step(np.zeros((3, 1)))[1] for _ in range(5))
+    info = [vector.step(np.zeros((3, 1))) for _ in range(5)][-1][4]
+    np.testing.assert_allclose(info["episode"]["r"], total)
+    np.testing.assert_array_equal(info["episode"]["l"], 5)
+
+
+def test_step_limit_and_disabled_autoreset():
+    vector = gym.make_vec(ENV, 2, autoreset_mode="Disabled", max_episode_steps=2)
+    vector.reset(seed=0)
+    assert [vector.step(np.zeros((2, 1)))[3].all() for _ in range(2)] == [False, True]
+    with pytest.raises(ResetNeeded):
+        vector.step(np.zeros((2, 1)))
