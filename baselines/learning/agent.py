@@ -17,7 +17,7 @@ from delay_gym.observation import observation_layout
 learning.require()
 
 from baselines.learning import checkpoints  # noqa: E402
-from baselines.learning.models import ALGORITHMS, make_model  # noqa: E402
+from baselines.learning.models import ALGORITHMS, make_model, one_thread  # noqa: E402
 
 
 class Agent(AdaptedPolicy):
@@ -27,6 +27,7 @@ class Agent(AdaptedPolicy):
         self.recipe, self.model, self.settings = recipe, model, recipe.settings_in(recipe.task)
         super().__init__(self._act, recipe.adapter(self.settings))
 
+    @one_thread()
     def _act(self, features: Any, deterministic: bool) -> Any:
         return self.model.predict(normalised_for(self.model, features), deterministic=deterministic)[0]
 

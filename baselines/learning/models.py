@@ -1,5 +1,7 @@
 """Builds the Stable-Baselines3 model of a recipe."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,18 @@ class _CentredReward(VecEnvWrapper):
         return observation, reward, ended, infos
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Networks this small are slower on more threads, and their last bits would depend on the count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@one_thread()
 def make_model(recipe: Recipe, *, for_training: bool) -> Any:
     chosen, settings = recipe.hyperparameters, recipe.settings_in(recipe.task)
     scale = chosen["cost_scale"]

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from baselines import seeds
 from baselines.learning import checkpoints
 from baselines.learning.agent import Agent
-from baselines.learning.models import make_model
+from baselines.learning.models import make_model, one_thread
 from baselines.learning.recipe import Recipe
 from baselines.rollout import score
 
@@ -22,6 +21,7 @@ _STAGES = 10
 _LONGEST_STAGE = 200_000
 
 
+@one_thread()
 def train(
     run: Path, on_progress: Callable[[int], Any] = lambda timesteps: None, tensorboard: bool = False
 ) -> dict[str, Any]:
@@ -30,15 +30,13 @@ def train(
     Training goes in stages. Each starts from fresh seeds and new episodes and ends in a checkpoint, so a run that
     was interrupted ends with the same weights as one that was not.
     """
-    recipe, threads = Recipe.read(run), torch.get_num_threads()
+    recipe = Recipe.read(run)
     model, total = make_model(recipe, for_training=True), recipe.hyperparameters["timesteps"]
     progress: dict[str, Any] = {"curve": [], "seconds": 0.0}
     if folder := checkpoints.latest(run):
         progress = checkpoints.restore(folder, model, for_training=True)
     logged = tensorboard and importlib.util.find_spec("tensorboard") is not None
     model.set_logger(Logger(None, [TensorBoardOutputFormat(str(run / "tensorboard"))] if logged else []))
-    # Networks this small are slower on more threads, and their results would depend on the count.
-    torch.set_num_threads(1)
     try:
         while folder is None or model.num_timesteps < total:
             began = time.perf_counter()
@@ -47,7 +45,6 @@ def train(
             progress["seconds"] += time.perf_counter() - began
             folder = checkpoints.save(run, model, progress)
     finally:
-        torch.set_num_threads(threads)
         model.logger.close()
     checkpoints.publish(run, folder)
     return progress | {"timesteps": model.num_timesteps}

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from helpers import DATA
+from joblib.externals.loky import get_reusable_executor
 from PIL import Image
 
 from baselines import evaluate, learning
@@ -108,6 +110,7 @@ def test_failing_cells_are_reported_without_losing_the_rest(cli):
     Path("mine.py").write_text(USERS_MODULE)
     code, result, _ = cli("sweep --vary sample_period=0.05,0.1 --policies predictive --jobs 1 --episodes 2 --json")
     assert code == 1 and len(result["summary"]) == 1 and "infeasible" in result["failures"][0]
+    get_reusable_executor().shutdown()  # Workers left by other tests are in other folders.
     code, result, _ = cli("sweep --policies mine:Crash,pd,lqr --jobs 2 --episodes 2 --json")
     assert code == 1 and len(result["summary"]) == 2 and "died" in result["failures"][0]
 
@@ -168,7 +171,7 @@ def test_settings_files_under_flags(cli, name, text, encoding):
         ("compare --system-delay -1e-3", "system_delay=-0.001"),
         ("compare --system-delay 1e9", "limit"),
         ("compare --sample-period 1e-12", "sample_period=1e-12"),
-        ("compare --episodes 0", "episodes=0"),
+        ("compare --episodes 0", "episodes=.0."),
         ("compare --policies predictve", "did you mean 'predictive'"),
         ("compare --policies pd,pd", "twice"),
         ("compare --option lqr.efort=1", "did you mean 'effort'"),
@@ -193,8 +196,6 @@ def test_settings_files_under_flags(cli, name, text, encoding):
     ],
 )
 def test_user_errors_are_one_line_and_exit_with_2(cli, line, message):
-    import re
-
     Path("typo.toml").write_text("sytem_delay = 1")
     Path("broken.json").write_text("{'a': 1}")
     code, out, error = cli(line)

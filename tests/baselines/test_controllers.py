@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import control
@@ -136,7 +137,7 @@ def test_lqr_is_python_controls_regulator_of_the_delay_augmented_state():
     gain = control.dlqr(A, np.eye(5, 1, -3), np.diag([1, 0.1, 0, 0, 0]), 0.001)[0]
     env = make(computation_delay=0, reference="constant", max_command=100)
     infos, sent = closed_loop(env, make_policy("lqr", env)), [0, 0]
-    for before, after in zip(infos[:30], infos[1:], strict=False):
+    for before, after in itertools.pairwise(infos[:31]):
         assert 100 * after["action"][0] == pytest.approx(-(gain @ [*before["state"], sent[-1], sent[-2]])[0], abs=1e-4)
         sent.append(100 * after["action"][0])
 

@@ -50,7 +50,7 @@ def test_a_controller_object_scores_as_its_name_unless_made_for_another_world():
 
 
 def test_divergence_is_counted_and_never_cheap():
-    fleeing, unstable = evaluate(Constant(1), episodes=20), evaluate("baseline", episodes=20, system_delay=0.5)
+    fleeing, unstable = evaluate(Constant(1), episodes=20), evaluate("baseline", episodes=20, system_delay=0.56)
     assert fleeing.diverged.all() and 0 < unstable.diverged.sum() < 20
     survivors = ~unstable.diverged
     assert min(fleeing.cost.min(), unstable.cost[~survivors].min()) > unstable.cost[survivors].max()

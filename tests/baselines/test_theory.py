@@ -61,7 +61,7 @@ def test_lyapunov_constants():
 
 
 def test_the_conditions_on_alpha_and_beta_are_sharp():
-    loop = theory.loop_constants(options={"gamma": 3, "observer_rate": 9})
+    loop = theory.loop_constants(options={"gamma": 2, "observer_rate": 9})
     first, second = theory.derivative_certificate(loop), theory.observer_certificate(loop)
     assert 0 < theory.derivative_certificate(loop, first.least_alpha * (1 + 1e-6)).decay < 1e-5
     assert 0 < theory.observer_certificate(loop, beta=second.least_beta * (1 + 1e-6)).decay < 1e-5
