@@ -89,6 +89,9 @@ class Settings:
         source = given.get("plant", DEFAULTS["plant"])
         plant = find_plant(source)
         defaults = DEFAULTS | values.known_keys("setting", plant.defaults, DEFAULTS) | preset
+        if isinstance(hardware := defaults["computation_delay"], Mapping) and "order" not in hardware:
+            # The plant's hardware without a predictor: an agent trains under the Δc that it will be charged.
+            defaults["computation_delay"] = hardware.get("control_time", ComputationModel.control_time)
         if given.get("latency_trace") is not None:
             # The log is the whole system delay, unless a fixed part is asked for on top of it.
             defaults["system_delay"] = 0.0

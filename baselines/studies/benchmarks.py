@@ -53,7 +53,7 @@ def draw(path: Path, rows: list[Row]) -> None:
                 axes.plot(x, y, marker="o", markersize=4, gid="tuned pd" if name == "pd" else name, **line_style(index))
             label, fixed = ("ω (rad/s)", "Δs = 0.2 s") if varied == "omega" else ("Δs (s)", "ω = 1 rad/s")
             axes.set(
-                title=f"{period_name(period)}, {fixed}", xlabel=label, ylabel="rmse", yscale="log", ylim=(3e-4, 30)
+                title=f"{period_name(period)}, {fixed}", xlabel=label, ylabel="rmse", yscale="log", ylim=(1e-4, 30)
             )
         shared_legend(grid[0, 0])
 
@@ -70,7 +70,10 @@ def judge(rows: list[Row]) -> list[Row]:
     pd_stable = [
         row["spectral_radius"] < 1 for row in where(rows, controller="pd", varied="system_delay", sample_period=0.1)
     ]
-    same_ranking = [ranking("omega", omega) == ranking("system_delay", 0.2) for omega in _AXES["omega"]]
+    keeps_place = {
+        name: [ranking("omega", omega)[place] == name for omega in _AXES["omega"]]
+        for place, name in enumerate(ranking("omega", 1.0))
+    }
     undelayed = {
         period: [errors(name, period=period)[0.0] for name in ("truncated", "predictive")] for period in PERIODS
     }
@@ -85,7 +88,7 @@ def judge(rows: list[Row]) -> list[Row]:
             [margin["truncated"] > 0.39, *((error < AT_REST) == (delay < 0.4) for delay, error in truncated.items())],
             (
                 f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and "
-                f"{truncated[0.4]:.2g} at 0.4 s"
+                f"{truncated[0.4]:.2g} at 0.4 s. With T = Δc, at {delay_margin('truncated', sample_period='asap'):.3f} s"
             ),
         ),
         claim(
@@ -103,8 +106,11 @@ def judge(rows: list[Row]) -> list[Row]:
         ),
         claim(
             "The ranking is almost the same over frequency",
-            [sum(same_ranking) >= len(same_ranking) - 1],
-            f"{' < '.join(ranking('system_delay', 0.2))} at {counted(same_ranking, 'frequencies')}",
+            map(all, keeps_place.values()),
+            "; ".join(
+                f"{name} is number {place} at {counted(kept, 'frequencies')}"
+                for place, (name, kept) in enumerate(keeps_place.items(), 1)
+            ),
         ),
         claim(
             "truncated beats predictive at small delay",

@@ -63,8 +63,8 @@ def judge(rows: list[Row]) -> list[Row]:
             "truncated has trouble with a large Δ",
             [columns[_LARGE][0] > AT_REST > columns[_LARGE][-1]],
             (
-                f"it is worse than doing nothing from Δ = {min(failing, default=np.inf):.2f} s, and always above "
-                f"{max(working):.2f} s"
+                f"the longest Δ at which it beats doing nothing is {max(working):.2f} s; the shortest at which it "
+                f"does not is {min(failing, default=np.inf):.2f} s"
             ),
         ),
     ]

@@ -35,7 +35,7 @@ PLANT = Plant(
     outline=outline,
     defaults={
         "system_delay": 0.06,
-        "computation_delay": {"order": 4, "steps": 3, "model_time": 0.001, "control_time": 0.005},
+        "computation_delay": {"model_time": 0.001, "control_time": 0.005},
         "sample_period": 0.05,
         "actuator_rate": 15.0,
         "reference": {"kind": "sine", "amplitude": (0.2, 0.5), "omega": (1.0, 2.0)},

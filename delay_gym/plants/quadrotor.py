@@ -55,7 +55,7 @@ PLANT = Plant(
     outline=outline,
     defaults={
         "system_delay": 0.04,
-        "computation_delay": {"order": 4, "steps": 3, "model_time": 0.001, "control_time": 0.005},
+        "computation_delay": {"model_time": 0.001, "control_time": 0.005},
         "sample_period": 0.05,
         "actuator_rate": 15.0,
         "reference": {"kind": "figure_eight"},

@@ -1,9 +1,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ENV, closed_loop, make
+from helpers import BUILT_IN, ENV, closed_loop, make
 
 from baselines import evaluate, make_policy, optimal_cost, seeds, tune, tuning
+from baselines.task import Task
 from delay_gym import ComputationModel, InputError
 
 
@@ -95,3 +96,10 @@ def test_tuning_keeps_fixed_options_repeats_and_uses_no_reported_seed(monkeypatc
     assert first == second and first["k2"] == 3 and set(first) == {"k1", "k2", "gamma"}
     with pytest.raises(InputError, match="seed"):
         evaluate("pd", seed=min(used))
+
+
+@pytest.mark.parametrize("env_id", BUILT_IN)
+def test_an_agent_is_charged_the_delay_of_the_default_environment(env_id):
+    trained_under = gym.make(env_id).unwrapped.settings
+    assert Task(env_id).settings().to_dict() == trained_under.to_dict()
+    assert evaluate("predictive", env_id, episodes=1, duration=0.2).computation_delay > trained_under.computation_time

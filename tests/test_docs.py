@@ -1,0 +1,71 @@
+"""Runs each page from top to bottom in an empty folder, with less training and fewer episodes."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from stable_baselines3 import PPO
+
+from baselines.cli.options import COMMANDS
+from baselines.cli.parser import parse_arguments
+from baselines.learning.models import one_thread
+from delay_gym.settings import NAMES
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These install something, or need RL Zoo.
+NOT_RUN = ("scripts/", "pip install", "python -m rl_zoo3")
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def shortened(command, flags):
+    smaller = {"timesteps": 64, "episodes": 3, "jobs": 1, "seeds": 1}
+    options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
+    return options if "resume" in flags else [*options, "--duration=1"]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@one_thread()
+def test_examples_run(page, cli, monkeypatch, tmp_path):
+    learn, names = PPO.learn, {}
+    monkeypatch.setattr(PPO, "learn", lambda model, steps, *more, **keywords: learn(model, 1, *more, **keywords))
+    sys.path.insert(0, str(tmp_path))
+    for language, code in blocks(page):
+        if file := re.match(r"# (\w+\.\w+)\n", code):
+            Path(file[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, names)
+        elif language == "bash":
+            for line in code.splitlines():
+                if line.startswith(NOT_RUN):
+                    continue
+                program, *arguments = shlex.split(line, comments=True)
+                command, flags = parse_arguments(arguments)
+                # The studies cannot be shortened, and have a test of their own.
+                if command != "paper":
+                    exit_code, _, errors = cli("", *arguments, *shortened(command, flags))
+                    assert (program, exit_code) == ("delay-gym", 0), errors
+        else:
+            assert language == "text"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
+
+
+def test_every_setting_is_described():
+    text = "".join(
+        (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in ("environment", "links", "plants")
+    )
+    assert [name for name in NAMES if not re.search(f"`{name}[`=]", text)] == []
