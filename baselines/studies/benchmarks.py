@@ -67,6 +67,7 @@ def judge(rows: list[Row]) -> list[Row]:
 
     predictive, truncated, pd = errors("predictive"), errors("truncated"), errors("pd")
     margin = {name: delay_margin(name) for name in ("truncated", "baseline")}
+    asap_margin = delay_margin("truncated", sample_period="asap")
     pd_stable = [
         row["spectral_radius"] < 1 for row in where(rows, controller="pd", varied="system_delay", sample_period=0.1)
     ]
@@ -88,7 +89,7 @@ def judge(rows: list[Row]) -> list[Row]:
             [margin["truncated"] > 0.39, *((error < AT_REST) == (delay < 0.4) for delay, error in truncated.items())],
             (
                 f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and "
-                f"{truncated[0.4]:.2g} at 0.4 s. With T = Δc, at {delay_margin('truncated', sample_period='asap'):.3f} s"
+                f"{truncated[0.4]:.2g} at 0.4 s. With T = Δc it turns unstable at {asap_margin:.3f} s"
             ),
         ),
         claim(
