@@ -144,11 +144,10 @@ def _link(settings: Settings, slots: int, zeros: _Zeros) -> dict[str, Any]:
         "trace_position": zeros(slots, dtype=np.int64),
         "command_delay": zeros(slots) + settings.longest_delay,
         "queue": zeros(slots, queued, 1 + inputs),
-        "queue_ends": zeros(slots, 2, dtype=np.int64),
-        "held": zeros(inputs, slots),
+        "queue_ends": zeros(2, slots, dtype=np.int64),
+        "next_arrival": zeros(slots),
         "piece_length": lengths,
         "piece_command": zeros(pieces, inputs, slots),
-        "unfinished": zeros(slots, dtype=np.uint64),
         "sampled_piece": zeros(slots, dtype=np.int64) + fixed_ends.index(sampled_at),
     }
 

@@ -45,24 +45,24 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
         self._ended = 0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
-        state = values.known_keys("reset option", options or {}, ["state"]).get("state")
-        self._simulator.reset([seed], state=state)
+        start = values.known_keys("reset option", options, ["state"]).get("state") if options else None
+        self._simulator.reset(None if seed is None else [seed], state=start)
         super().reset(seed=None if seed is None else int(seed))
         self._ended = 0
-        w = self._simulator.world
+        observation, state, error = self._simulator.first_slot
         for viewer in self._viewers:
             viewer.record(self._simulator)
-        return w.observation.flatten(), {"time": 0.0, "state": w.state.flatten(), "error": w.error.flatten()}
+        return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy()}
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise ResetNeeded("the episode has ended: call reset() before step()")
         self._ended = self._simulator.step(action, self._action_shape)
-        w = self._simulator.world
+        w, (observation, state, error) = self._simulator.world, self._simulator.first_slot
         for viewer in self._viewers:
             viewer.record(self._simulator)
-        info = {"time": w.time.item(), "state": w.state.flatten(), "error": w.error.flatten(), "cost": w.cost.item()}
-        return w.observation.flatten(), w.reward.item(), w.terminated.item(), w.truncated.item(), info
+        info = {"time": w.time.item(), "state": state.copy(), "error": error.copy(), "cost": w.cost.item()}
+        return observation.copy(), w.reward.item(), w.terminated.item(), w.truncated.item(), info
 
     def render(self) -> Any:
         return self._viewers[0].render() if self._viewers else None

@@ -44,13 +44,15 @@ class Simulator:
         )
         announce_compilation(phases.run if fused else phases.set_clock)
         self._handle = handle(self.world)
+        # Views for the single environment, which copies them faster than it could flatten the arrays.
+        self.first_slot = self.world.observation[:, 0], self.world.state[:, 0], self.world.error[:, 0]
         self._run: Callable[[World, bool], int] = self._run_in_phases
         if fused:
             # The compiled function itself: the dispatcher's type check would take as long as the step.
             self._run = phases.run.compile((numba.typeof(self._handle), numba.boolean))  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_handle", "_run")}
+        return {name: value for name, value in vars(self).items() if name not in ("_handle", "_run", "first_slot")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -68,7 +70,7 @@ class Simulator:
             seeded = [slot for slot in np.flatnonzero(mask).tolist() if seeds[slot] is not None]
             w.seed[seeded] = np.array([_seed_bits(seeds[slot]) for slot in seeded], np.uint64)
             w.episode[seeded], self._seeded[seeded] = 0, True
-        if not self._seeded.all():
+        if not self.running:
             fresh = ~self._seeded
             w.seed[fresh] = np.frombuffer(secrets.token_bytes(8 * int(fresh.sum())), np.uint64)
             self._seeded[:] = True

@@ -92,7 +92,10 @@ def environments() -> Iterator[Line]:
 
 
 def growth() -> Iterator[Line]:
-    yield compared("100,000 environments", batch(100_000, 200), "10,000", batch(10_000, 600), None, rounds=3)
+    for count in (1000, 10_000, 50_000, 100_000):
+        steps = max(100, 3_000_000 // count)
+        peer = batch(count, steps, "CartPole-v1")
+        yield compared(f"{count:,} environments", batch(count, steps), "vector CartPole-v1", peer, None, rounds=3)
     for mode in ("measured", "predicted"):
         long, short = (batch(4096, 800, observation=mode, system_delay=delay) for delay in (2.0, 0.2))
         yield compared(f"4096, Δs = 2 s, {mode}", long, "Δs = 0.2 s", short, 0.5)

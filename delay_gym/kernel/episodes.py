@@ -15,7 +15,7 @@ def draw_episodes(w: World) -> None:
     ranges, parameters, commands, trim = w.reference_ranges, w.reference_parameters, w.commands, w.trim
     rate, gain, bias, force, system_delay = w.rate, w.gain, w.bias, w.force, w.system_delay
     rates, gains, biases, delays = w.rate_range, w.gain_range, w.bias_range, w.system_delay_range
-    held, estimate, effect, ends, in_burst = w.held, w.estimate, w.flight_effect, w.queue_ends, w.in_burst
+    estimate, effect, ends, in_burst = w.estimate, w.flight_effect, w.queue_ends, w.in_burst
     distributions, position, trace_length = w.distributions, w.trace_position, len(w.trace)
     gust_std, trace_start, fixed_link, queue = w.gust_std, w.trace_start, w.fixed_link, w.queue
     for i in range(len(starting)):
@@ -38,10 +38,10 @@ def draw_episodes(w: World) -> None:
         for k in range(len(effect)):
             effect[k, i] = 0.0
         if not fixed_link:
-            ends[i, 0] = ends[i, 1] = 0
+            ends[0, i] = ends[1, i] = 0
             queue[i, 0, 0] = math.inf
             for j in range(len(trim)):
-                held[j, i] = queue[i, -1, 1 + j] = trim[j]
+                queue[i, -1, 1 + j] = trim[j]
             for stream in range(len(distributions)):
                 in_burst[stream, i] = uniforms(key, ONCE, stream)[0] < distributions[stream, 6]
             position[i] = trace_start if trace_start >= 0 else int(uniforms(key, ONCE, maths.TRACE)[0] * trace_length)

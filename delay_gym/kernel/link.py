@@ -95,49 +95,51 @@ def enqueue_commands(w: World) -> None:
     The entry before the front is the command held, and the one after the back never arrives.
     """
     queue, ends, delay, step, commands, period = w.queue, w.queue_ends, w.command_delay, w.step, w.commands, w.period
-    newest, wrap = ring_index(w.counters[TICK], 0, len(commands)), queue.shape[1] - 1
+    newest, wrap, arrivals = ring_index(w.counters[TICK], 0, len(commands)), queue.shape[1] - 1, w.scratch
     for i in range(len(delay)):
-        if delay[i] == math.inf:
-            continue
         periods = delay[i] / period
         nearest = np.rint(periods)
-        arrival = step[i] + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
-        front, back = ends[i, 0], ends[i, 1]
-        while back > front and queue[i, (back - 1) & wrap, 0] >= arrival:
+        arrivals[i] = step[i] + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
+    # A lost command is written behind the back, where it never arrives.
+    for i in range(len(delay)):
+        front, back, arrival = ends[0, i], ends[1, i], arrivals[i]
+        while (back > front) & (queue[i, np.uint64((back - 1) & wrap), 0] >= arrival):
             back -= 1
-        queue[i, back & wrap, 0] = arrival
-        for j in range(commands.shape[1]):
-            queue[i, back & wrap, 1 + j] = commands[newest, j, i]
-        ends[i, 1], queue[i, (back + 1) & wrap, 0] = back + 1, math.inf
+        queue[i, np.uint64(back & wrap), 0], queue[i, np.uint64((back + 1) & wrap), 0] = arrival, math.inf
+        ends[1, i] = back + (arrival < math.inf)
+    for j in range(commands.shape[1]):
+        for i in range(len(delay)):
+            place = ends[1, i] - (arrivals[i] < math.inf)
+            queue[i, np.uint64(place & wrap), 1 + j] = commands[newest, j, i]
 
 
 @stage
 def cut_random_period(w: World) -> None:
     """Round by round, each slot takes one more piece. Selections replace branches, which chance would defeat."""
-    queue, ends, step, held, period, now = w.queue, w.queue_ends, w.step, w.held, w.period, w.scratch
-    lengths, commands, sampled_piece, unfinished = w.piece_length, w.piece_command, w.sampled_piece, w.unfinished
-    wrap, sampled_at, piece, remaining = queue.shape[1] - 1, period - w.sensor_rest, 0, len(step)
+    queue, fronts, step, period, now, next_arrival = (
+        w.queue,
+        w.queue_ends[0],
+        w.step,
+        w.period,
+        w.scratch,
+        w.next_arrival,
+    )
+    lengths, commands, sampled_piece = w.piece_length, w.piece_command, w.sampled_piece
+    wrap, sampled_at, piece, unfinished = queue.shape[1] - 1, period - w.sensor_rest, 0, True
     for i in range(len(step)):
-        now[i], unfinished[i] = 0.0, i
-    while remaining:
-        for i in range(len(step)):
-            lengths[piece, i] = 0.0
-        for j in range(len(held)):
+        now[i] = 0.0
+    while unfinished:
+        for j in range(commands.shape[1]):
             for i in range(len(step)):
-                commands[piece, j, i] = held[j, i]
-        kept = 0
-        for k in range(remaining):
-            i = unfinished[k]
-            front, start = ends[i, 0], now[i]
-            arrival = (queue[i, np.uint64(front & wrap), 0] - step[i]) * period
-            limit = select(start < sampled_at, sampled_at, period)
-            end = select(arrival < limit, arrival, limit)
-            front += (arrival == end) & (end < period)
-            for j in range(len(held)):
-                held[j, i] = queue[i, np.uint64((front - 1) & wrap), np.uint64(1 + j)]
-            lengths[piece, i], now[i], ends[i, 0] = end - start, end, front
-            sampled_piece[i] = select(end == sampled_at, piece, sampled_piece[i])
-            unfinished[np.uint64(kept)] = i
-            kept += end < period
-        piece, remaining = piece + 1, kept
+                commands[piece, j, i] = queue[i, np.uint64((fronts[i] - 1) & wrap), 1 + j]
+                next_arrival[i] = queue[i, np.uint64(fronts[i] & wrap), 0]
+        unfinished = False
+        for i in range(len(step)):
+            start, arrival = now[i], (next_arrival[i] - step[i]) * period
+            end = min(arrival, sampled_at if start < sampled_at else period)
+            lengths[piece, i], now[i] = end - start, end
+            fronts[i] += (arrival == end) & (end < period)
+            sampled_piece[i] = select((end == sampled_at) & (start < period), piece, sampled_piece[i])
+            unfinished |= end < period
+        piece += 1
     w.counters[PIECES] = piece
