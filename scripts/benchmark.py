@@ -1,6 +1,7 @@
 """Steps per second through the public API, beside peers measured in the same run."""
 
 import argparse
+import cProfile
 import importlib.util
 import statistics
 import subprocess
@@ -87,8 +88,19 @@ def environments() -> Iterator[Line]:
             target,
         )
     yield compared("4096, everything on", batch(4096, 400, **EVERYTHING), "4096, defaults", batch(4096, 800), 0.3)
-    pendulums = batch(4096, 100, "DelayedPendulum-v0")
-    yield compared("4096 pendulums", pendulums, "4096, defaults", batch(4096, 800), None, rounds=3)
+
+
+def pendulums() -> Iterator[Line]:
+    """Their speed, and what limits it."""
+    steps, profile = 100, cProfile.Profile()
+    work = batch(4096, steps, "DelayedPendulum-v0")
+    yield compared("4096 pendulums", work, "4096, defaults", batch(4096, 800), None, rounds=3)
+    profile.runcall(work)
+    timed = {getattr(entry.code, "co_name", ""): entry for entry in profile.getstats()}
+    for name, function in (("the adaptive solver", "integrate"), ("its calls of the NumPy f", "dynamics")):
+        share = 100 * timed[function].totaltime / timed["work"].totaltime
+        yield [f"limited by {name}", f"{share:.0f}% of the time", "", "", "", ""]
+    yield ["calls of f per step", f"{timed['dynamics'].callcount / steps:.0f}", "", "", "", ""]
 
 
 def growth() -> Iterator[Line]:
@@ -182,6 +194,7 @@ def measure() -> Iterator[Line]:
     if learning.is_available():
         yield from with_stable_baselines()
     yield from growth()
+    yield from pendulums()
 
 
 if __name__ == "__main__":
@@ -190,6 +203,6 @@ if __name__ == "__main__":
     write, table = parser.parse_args().write, [["work", "ours", "peer", "peer's", "ratio", "target"]]
     for line in measure():
         table.append(line)
-        print("{:40}{:>10}   {:22}{:>10}{:>9}   {}".format(*line), flush=True)
+        print("{:40}{:>16}   {:22}{:>10}{:>9}   {}".format(*line), flush=True)
     if write:
         fill(DOCS / "performance.md", "benchmark", f"{as_markdown(table)}\n\n{machine()}")
