@@ -44,13 +44,14 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
         "n_epochs": 8,
         "gae_lambda": 0.9,
         "clip_range": 0.2,
-        "ent_coef": 0.0,
+        "ent_coef": 0.01,
         "vf_coef": 0.5,
         "max_grad_norm": 0.5,
         "log_std_init": -1.0,
     },
     "sac": _OFF_POLICY | {"ent_coef": "auto_0.05"},
-    "td3": _OFF_POLICY | {"action_noise": 0.1, "target_policy_noise": 0.05, "policy_delay": 2},
+    "td3": _OFF_POLICY
+    | {"timesteps": 160_000, "gamma": 0.9, "action_noise": 0.2, "target_policy_noise": 0.05, "policy_delay": 2},
 }
 # What a name such as "ppo-history" changes: (settings, hyperparameters).
 VARIANTS: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
