@@ -26,7 +26,7 @@ def run(request: Request) -> Outcome:
     results, notes = [run_cell(cell, Path(), show_progress=True) for cell in cells], []
     for contender, result in zip(contenders, results, strict=True):
         logged = Path(contender.source, SCORE_FILE)
-        if contender.kind == "run" and logged.exists() and "error" not in result and not result["warnings"]:
+        if result.get("as_trained") and logged.exists():
             score = read_record(logged, ["cost", "episodes", "episode_seed"])
             if (score["episode_seed"], score["episodes"]) == (episodes.start, len(episodes)):
                 verdict = (

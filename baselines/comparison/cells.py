@@ -89,6 +89,8 @@ def run_cell(cell: Cell, out: Path, show_progress: bool = False) -> Result:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            # What libraries tell each other does not belong in a report.
+            warnings.simplefilter("ignore", DeprecationWarning)
             result = _run(cell, out, show_progress)
     except Exception as error:
         return {"error": str(error) if isinstance(error, InputError) else repr(error)}
@@ -114,6 +116,8 @@ def _run(cell: Cell, out: Path, show_progress: bool) -> Result:
     if cell.contender.kind == "agent":
         task = policy.recipe.task
     scores = evaluate(policy, task, episodes=len(cell.episodes), seed=cell.episodes.start, options=options)
+    if contender.kind == "run":
+        details["as_trained"] = not policy.changes(scores.settings)
     try:
         optimum = _optimum(json.dumps(plain(cell.settings), sort_keys=True), scores.settings.period, cell.episodes)
     except InputError as error:

@@ -2,13 +2,14 @@
 
 import io
 import os
+import pickle
 import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.save_util import load_from_zip_file
+import torch
 
 from baselines.files import read_record, write_record, write_whole
 from delay_gym import InputError
@@ -58,14 +59,15 @@ def publish(run: Path, folder: Path) -> None:
 def restore(folder: Path, model: Any, *, for_training: bool) -> dict[str, Any]:
     """Returns the progress that was saved."""
     try:
-        _, parameters, variables = load_from_zip_file(folder / "model.zip", load_data=False, device="cpu")
+        parameters = _read_tensors(folder / "model.zip")
+        variables = parameters.pop("pytorch_variables", None)
         model.set_parameters(parameters, device="cpu")
         for name, tensor in (variables or {}).items():
             if tensor is not None:
                 getattr(model, name).data.copy_(tensor)
         if for_training and getattr(model, "replay_buffer", None) is not None:
             _restore_replay(folder / "replay.npz", model.replay_buffer)
-    except (OSError, ValueError, RuntimeError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, RuntimeError, EOFError, pickle.UnpicklingError, zipfile.BadZipFile) as error:
         raise InputError(
             f"the checkpoint {folder} is damaged, or is not of this run: {' '.join(str(error).split())}"
         ) from error
@@ -77,6 +79,16 @@ def restore(folder: Path, model: Any, *, for_training: bool) -> dict[str, Any]:
     progress = read_record(folder / "progress.json", ["timesteps", "updates", "curve", "seconds"])
     model.num_timesteps, model._n_updates = progress["timesteps"], progress["updates"]
     return progress
+
+
+def _read_tensors(path: Path) -> dict[str, Any]:
+    """Stable-Baselines3's own reader unpickles them in some of the versions that we support."""
+    with zipfile.ZipFile(path) as archive:
+        return {
+            name.removesuffix(".pth"): torch.load(io.BytesIO(archive.read(name)), "cpu", weights_only=True)
+            for name in archive.namelist()
+            if name.endswith(".pth")
+        }
 
 
 def _restore_replay(path: Path, buffer: Any) -> None:

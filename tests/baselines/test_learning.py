@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 
 import cloudpickle
 import numpy as np
@@ -139,6 +140,18 @@ def test_damaged_runs_are_named(run, tmp_path, file, content, message):
 
 
 def test_a_stored_run_of_format_1_still_gives_its_score(cli):
+    assert "is reproduced" in cli("evaluate", DATA / "run_format_1")[1]
+
+
+def test_only_other_settings_silence_the_verdict_on_a_logged_score(cli, monkeypatch):
+    assert "reproduced" not in cli("evaluate --gain 2", DATA / "run_format_1")[1]
+    load = torch.load
+
+    def noisy_load(*arguments, **keywords):
+        warnings.warn("unrelated", stacklevel=1)
+        return load(*arguments, **keywords)
+
+    monkeypatch.setattr(torch, "load", noisy_load)
     assert "is reproduced" in cli("evaluate", DATA / "run_format_1")[1]
 
 
