@@ -30,11 +30,11 @@ def keep_figure(study: str, figure: str, name: str) -> None:
 
 def verdict(rows: list[Row]) -> str:
     agent = next(row for row in rows if row["kind"] == "agent")
-    outcome = "beats" if agent["difference_high"] < 0 else "loses to" if agent["difference_low"] > 0 else "ties with"
+    outcome = "beats" if agent["difference_high"] < 0 else "loses to" if agent["difference_low"] > 0 else None
     rival = next(row for row in rows if row["policy"] == agent["best_controller"])
     return (
-        f"The best agent, `{agent['policy']}`, **{outcome}** the best controller, `{rival['policy']}`: its cost is "
-        f"{agent['cost'] / rival['cost']:.2f} times as high, a paired difference of "
+        f"The best agent, `{agent['policy']}`, **{outcome or 'cannot be told from'}** the best controller, "
+        f"`{rival['policy']}`: the ratio of their costs is {agent['cost'] / rival['cost']:.2f}, and the difference "
         f"{estimate(agent, 'difference', '+.3g')}."
     )
 
