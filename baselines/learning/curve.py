@@ -27,6 +27,10 @@ def write_curve(run: Path, curve: list[dict[str, Any]]) -> None:
             axes.axhline(cost, color=line_style(index)["color"], linestyle="--", gid=name)
         axes.set(xlabel="training steps", ylabel=f"mean cost of {len(seeds.VALIDATION_EPISODES)} validation episodes")
         axes.set(yscale="log" if min([*costs, *levels.values()]) > 0 else "linear", xlim=(0, None))
+        # An untrained agent's cost would flatten the part that matters.
+        ceiling = 10 * max([costs[-1], *levels.values()])
+        if axes.get_yscale() == "log" and max(costs) > ceiling:
+            axes.set_ylim(min([*costs, *levels.values()]) / 1.3, ceiling)
         shared_legend(axes)
 
 

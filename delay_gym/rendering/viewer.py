@@ -1,5 +1,6 @@
 """Remembers the recent past of one slot, to draw it on request."""
 
+import logging
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -68,6 +69,10 @@ class Viewer:
             from delay_gym.rendering.window import Window
 
             self._window = Window()
+            if not self._window.is_open:
+                logging.getLogger("delay_gym").warning(
+                    "delay_gym: no window can be opened here; render_mode='rgb_array' works without one"
+                )
         self._window.show(frame, self._moments[-1].time)
         return None
 

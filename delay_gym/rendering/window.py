@@ -1,17 +1,15 @@
 """A window that shows frames in real time."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
-_LOG = logging.getLogger("delay_gym")
 # Frames are dropped to keep up. After a longer pause, such as the user's own work, the clock starts again.
 _LONGEST_LAG = 0.25
 
 
 class Window:
-    """Without a display it shows nothing, and says so once."""
+    """Without a display it never opens, and shows nothing."""
 
     def __init__(self) -> None:
         from matplotlib import pyplot
@@ -21,7 +19,6 @@ class Window:
         self._figure: Any = pyplot.figure()
         self._origin, self._last_time = 0.0, float("inf")
         if self._figure.canvas.required_interactive_framework is None:
-            _LOG.warning("delay_gym: no window can be opened here; render_mode='rgb_array' works without one")
             self.close()
 
     @property

@@ -238,3 +238,10 @@ def test_paper_agrees_with_a_separate_implementation(cli):
     assert "0.006 against 0.015" in claims["truncated beats predictive at small delay"]["measured"]
     assert [claim["verdict"] for claim in claims.values() if claim["study"] == "2_computation"] == ["holds"] * 4
     assert len(list(Path("p").glob("*.png"))) == 4 == len(list(Path("p").glob("[1-4]*.csv")))
+
+
+def test_watch_without_a_display_fails_in_one_line(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    command = [sys.executable, "-m", "baselines", "watch", "lqr", "--duration", "1"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "--gif" in done.stderr
