@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from delay_gym.kernel.compiling import inlined, stage
-from delay_gym.kernel.maths import COMPUTATION, JITTER, LOSS, normals, select, uniforms
+from delay_gym.kernel.maths import COMPUTATION, JITTER, LOSS, normals, uniforms
 from delay_gym.kernel.world import LOGNORMAL, OFF, PIECES, TICK, UNIFORM, World
 from delay_gym.timing import ROUNDING
 
@@ -115,16 +115,9 @@ def enqueue_commands(w: World) -> None:
 
 @stage
 def cut_random_period(w: World) -> None:
-    """Round by round, each slot takes one more piece. Selections replace branches, which chance would defeat."""
-    queue, fronts, step, period, now, next_arrival = (
-        w.queue,
-        w.queue_ends[0],
-        w.step,
-        w.period,
-        w.scratch,
-        w.next_arrival,
-    )
-    lengths, commands, sampled_piece = w.piece_length, w.piece_command, w.sampled_piece
+    """Round by round, each slot takes one more piece. The queue is read apart, so that the cutting vectorises."""
+    queue, fronts, next_arrival, step, period = w.queue, w.queue_ends[0], w.next_arrival, w.step, w.period
+    lengths, commands, sampled_piece, now = w.piece_length, w.piece_command, w.sampled_piece, w.scratch
     wrap, sampled_at, piece, unfinished = queue.shape[1] - 1, period - w.sensor_rest, 0, True
     for i in range(len(step)):
         now[i] = 0.0
@@ -139,7 +132,8 @@ def cut_random_period(w: World) -> None:
             end = min(arrival, sampled_at if start < sampled_at else period)
             lengths[piece, i], now[i] = end - start, end
             fronts[i] += (arrival == end) & (end < period)
-            sampled_piece[i] = select((end == sampled_at) & (start < period), piece, sampled_piece[i])
+            earlier = sampled_piece[i]
+            sampled_piece[i] = piece if (end == sampled_at) & (start < period) else earlier
             unfinished |= end < period
         piece += 1
     w.counters[PIECES] = piece

@@ -42,18 +42,6 @@ def _horner(typing_context: Any, coefficients: Any, x: Any) -> Any:
     return x(coefficients, x), generate
 
 
-@intrinsic
-def _select(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        chosen = builder.select(*arguments)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    return first(condition, first, first), generate
-
-
-# select(condition, if true, if false), never compiled to a jump.
-select: Callable[[Any, Any, Any], Any] = _select
 # polynomial(coefficients, x), with the highest power first.
 polynomial: Callable[[tuple[float, ...], float], float] = _horner
 

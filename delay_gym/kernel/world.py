@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils, types
+from numba.core import types
 from numba.experimental import structref
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from delay_gym.kernel.compiling import compiled
@@ -146,30 +145,11 @@ _FIELDS = [field.name for field in dataclasses.fields(World)]
 structref.define_proxy(_Handle, _WorldType, _FIELDS)
 
 
-@intrinsic
-def _borrowed(typing_context: Any, fields: Any) -> Any:
-    """The arrays without their owners. Counting references to them would take most of a single step."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        members = cgutils.unpack_tuple(builder, arguments[0])
-        for index, kind in enumerate(fields):
-            if isinstance(kind, types.Array):
-                array = context.make_array(kind)(context, builder, members[index])
-                array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
-                members[index] = array._getvalue()
-        return context.make_tuple(builder, fields, members)
-
-    return fields(fields), generate
-
-
 @compiled
 def _pack(fields: tuple[Any, ...]) -> Any:
-    return _Handle(*_borrowed(fields))
+    return _Handle(*fields)
 
 
 def handle(world: World) -> World:
     """The same arrays behind one pointer. Passing them singly would cost more than a step does."""
-    fields = tuple(getattr(world, name) for name in _FIELDS)
-    packed = _pack(fields)
-    packed.keep_alive = fields
-    return packed
+    return _pack(tuple(getattr(world, name) for name in _FIELDS))
