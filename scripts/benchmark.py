@@ -125,10 +125,11 @@ def growth() -> Iterator[Line]:
 
 
 def with_stable_baselines() -> Iterator[Line]:
-    import torch
     from stable_baselines3 import PPO
     from stable_baselines3.common.evaluation import evaluate_policy
     from stable_baselines3.common.monitor import Monitor
+
+    from baselines.learning.models import one_thread
 
     env: Any = Monitor(gym.make(OURS, computation_delay={"order": 4, "steps": 3}))
 
@@ -142,7 +143,6 @@ def with_stable_baselines() -> Iterator[Line]:
 
     yield compared("1000 episodes of predictive", batched, "evaluate_policy", singly, 50, rounds=3)
 
-    torch.set_num_threads(1)
     vector, spent = baselines.make_vec_env(OURS, 32), []
     step = vector.step
 
@@ -155,7 +155,8 @@ def with_stable_baselines() -> Iterator[Line]:
     vector.step = timed_step  # type: ignore[method-assign]
     model = PPO("MlpPolicy", vector, n_steps=64, batch_size=256, n_epochs=8, seed=0, device="cpu")
     began = time.perf_counter()
-    model.learn(50_000)
+    with one_thread():
+        model.learn(50_000)
     yield bounded("share of PPO's time in the environment", 100 * sum(spent) / (time.perf_counter() - began), "%", 5)
 
 

@@ -171,7 +171,7 @@ def test_settings_files_under_flags(cli, name, text, encoding):
         ("compare --system-delay -1e-3", "system_delay=-0.001"),
         ("compare --system-delay 1e9", "limit"),
         ("compare --sample-period 1e-12", "sample_period=1e-12"),
-        ("compare --episodes 0", "episodes=.0."),
+        ("compare --episodes 0", "episodes='0'"),
         ("compare --policies predictve", "did you mean 'predictive'"),
         ("compare --policies pd,pd", "twice"),
         ("compare --option lqr.efort=1", "did you mean 'effort'"),
