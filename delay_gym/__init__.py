@@ -3,19 +3,21 @@
 import gymnasium
 
 from delay_gym import wrappers
-from delay_gym.computation import ComputationModel
 from delay_gym.plants.base import Plant
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.settings import Settings
+from delay_gym.settings.computation import ComputationModel
+from delay_gym.settings.traces import describe_latency_log
 from delay_gym.values import InputError
 
-__all__ = ["ComputationModel", "InputError", "LinearPlant", "Plant", "Settings", "wrappers"]
+__all__ = ["ComputationModel", "InputError", "LinearPlant", "Plant", "Settings", "describe_latency_log", "wrappers"]
 
 _ENVIRONMENTS: dict[str, dict[str, str | None]] = {
     "DelayedDoubleIntegrator-v0": {},
     "DelayedPendulum-v0": {"plant": "pendulum"},
     "DelayedQuadrotor-v0": {"plant": "quadrotor"},
     "DelayedPlant-v0": {"plant": None},
+    "DelayedPlant-v1": {"plant": None, "scored_by": "outputs"},
 }
 for _id, _kwargs in _ENVIRONMENTS.items():
     gymnasium.register(

@@ -1,5 +1,6 @@
 """The single environment: a batch of one."""
 
+import warnings
 from typing import Any
 
 import gymnasium
@@ -8,10 +9,11 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from delay_gym import values
-from delay_gym.observation import observation_layout, spaces
 from delay_gym.rendering import RENDER_MODES, make_viewers
 from delay_gym.settings import Settings
-from delay_gym.simulator import Simulator
+from delay_gym.settings.layout import observation_layout, spaces
+from delay_gym.simulation.seeding import assigned_seeds
+from delay_gym.simulation.simulator import Simulator
 
 Vector = NDArray[np.float32]
 
@@ -22,47 +24,82 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
     The controller samples at t_i = i·T. Its command reaches the actuator at t_i + Δc + Δs and is held until
     the next one arrives: ẋ = f(x, b·η, t), η̇ = λ·(u_held − η).
 
-    Action: `Box(-1, 1, (m,))`. The command is u = trim + `max_command`·clip(action, −1, 1).
+    Action: `Box(-1, 1, (m,))`. The command is u = trim + `max_command`·clip(action, −1, 1), or spans `command_range`.
     Observation: a flat float32 `Box`; `observation_layout` maps each part's name to its slice.
     Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|².
     Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
     End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
-    Info: `time`, `state` and `error`, all true values; after a step also `cost`.
+    Info: `time`, `state`, `error` and `cost`, all true values.
     Arguments: `render_mode` and the settings of docs/environment.md, kept in `settings`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
-        self.settings = Settings(**settings)
+        self._simulator = Simulator(Settings(**settings), 1)
+        for doubt in self.settings.doubts():
+            warnings.warn(doubt, stacklevel=2)
         self.observation_layout = observation_layout(self.settings)
         self.observation_space, self.action_space = spaces(self.settings)
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
-        self._simulator = Simulator(self.settings, 1)
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
         self._action_shape = (self.settings.plant.inputs,)
         self._ended = 0
+        self._own_generator: np.random.Generator | None = None
+        self._find_slot()
+
+    @property
+    def settings(self) -> Settings:
+        return self._simulator.settings
+
+    @settings.setter
+    def settings(self, value: object) -> None:
+        raise values.InputError("settings cannot be assigned: they are immutable, so make a new environment")
+
+    @property
+    def simulator(self) -> Simulator:
+        """Serves `baselines`."""
+        return self._simulator
+
+    def _find_slot(self) -> None:
+        # Views, which are copied faster than the arrays could be flattened.
+        now = self._simulator.now
+        self._slot = now.observation[:, 0], now.state[:, 0], now.error[:, 0]
+        self._numbers = tuple(each.item for each in (now.time, now.cost, now.reward, now.terminated, now.truncated))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("_slot", "_numbers")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._find_slot()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
         start = values.known_keys("reset option", options, ["state"]).get("state") if options else None
-        self._simulator.reset(None if seed is None else [seed], state=start)
-        super().reset(seed=None if seed is None else int(seed))
+        if seed is None:
+            self._simulator.reset(assigned_seeds(self._np_random, self._own_generator, 1), state=start)
+        else:
+            self._simulator.reset([seed], state=start)
+            super().reset(seed=int(seed))
+            self._own_generator = self._np_random
         self._ended = 0
-        observation, state, error = self._simulator.first_slot
+        observation, state, error = self._slot
         for viewer in self._viewers:
             viewer.record(self._simulator)
-        return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy()}
+        return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise ResetNeeded("the episode has ended: call reset() before step()")
-        self._ended = self._simulator.step(action, self._action_shape)
-        w, (observation, state, error) = self._simulator.world, self._simulator.first_slot
+        ended = self._ended = self._simulator.step(action, self._action_shape)
+        (observation, state, error), (time, cost, reward, terminated, truncated) = self._slot, self._numbers
         for viewer in self._viewers:
             viewer.record(self._simulator)
-        info = {"time": w.time.item(), "state": state.copy(), "error": error.copy(), "cost": w.cost.item()}
-        return observation.copy(), w.reward.item(), w.terminated.item(), w.truncated.item(), info
+        info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}
+        if ended:
+            return observation.copy(), reward(), terminated(), truncated(), info
+        return observation.copy(), reward(), False, False, info
 
     def render(self) -> Any:
         return self._viewers[0].render() if self._viewers else None

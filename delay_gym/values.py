@@ -6,9 +6,9 @@ import math
 import numbers
 import re
 import reprlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,14 +58,14 @@ class FrozenDict(Mapping[str, Any]):
         return repr(self._entries)
 
 
-def refuse(name: str, value: Any, allowed: str) -> InputError:
+def refuse(name: str, value: object, allowed: str) -> InputError:
     shown = repr(value) if isinstance(value, str) and len(value) < 300 else reprlib.repr(value)
     return InputError(f"{name}={' '.join(shown.split())} is not allowed: it must be {allowed}")
 
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     *,
     low: float = -limits.MAGNITUDE,
     high: float = limits.MAGNITUDE,
@@ -92,11 +92,11 @@ def number(
     return parsed
 
 
-def seconds(name: str, value: Any, *, positive: bool = False) -> float:
+def seconds(name: str, value: object, *, positive: bool = False) -> float:
     return number(name, value, low=0, positive=positive, time=True)
 
 
-def whole(name: str, value: Any, low: int, high: int) -> int:
+def whole(name: str, value: object, low: int, high: int) -> int:
     try:
         parsed = number(name, value, low=low, high=high)
     except InputError:
@@ -106,17 +106,17 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(parsed)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise refuse(name, value, "true or false")
     return bool(value)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def drawn(name: str, value: Any, **bounds: Any) -> Drawn:
+def drawn(name: str, value: object, **bounds: Any) -> Drawn:
     if not is_sequence(value):
         return number(name, value, **bounds)
     ends = [number(name, end, **bounds) for end in value]
@@ -135,7 +135,7 @@ def midpoint(value: Drawn) -> float:
     return sum(span(value)) / 2
 
 
-def one_each(name: str, value: Any, count: int, **bounds: Any) -> tuple[float, ...]:
+def one_each(name: str, value: object, count: int, **bounds: Any) -> tuple[float, ...]:
     """One number for all `count` components, or one for each."""
     if not is_sequence(value):
         return (number(name, value, **bounds),) * count
@@ -144,18 +144,18 @@ def one_each(name: str, value: Any, count: int, **bounds: Any) -> tuple[float, .
     return tuple(number(name, entry, **bounds) for entry in value)
 
 
-def suggestion(word: Any, known: Collection[str]) -> str:
+def suggestion(word: object, known: Collection[str]) -> str:
     close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise refuse(name, value, f"one of {', '.join(allowed)}{suggestion(value, allowed)}")
     return value
 
 
-def known_keys(what: str, given: Any, known: Collection[str]) -> dict[str, Any]:
+def known_keys(what: str, given: object, known: Collection[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"expected a dict of {what}s ({', '.join(known)}), but got {reprlib.repr(given)}")
     for key in given:

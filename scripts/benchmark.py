@@ -1,14 +1,15 @@
 """Steps per second through the public API, beside peers measured in the same run."""
 
 import argparse
-import cProfile
 import importlib.util
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -16,10 +17,14 @@ import numpy as np
 from pages import DOCS, fill, machine
 
 import baselines
+import delay_gym
 from baselines import learning
-from baselines.comparison.tables import as_markdown
+from baselines.reporting.tables import as_markdown
+from delay_gym import Plant
+from delay_gym.values import Array
 
 OURS = "delay_gym:DelayedDoubleIntegrator-v0"
+OWN, VECTOR_PEER = "DelayedPlant-v1", "vector CartPole-v1"
 EVERYTHING: dict[str, Any] = {
     "system_delay": (0.1, 0.3),
     "actuator_rate": (3, 7),
@@ -75,39 +80,109 @@ def batch(count: int, steps: int, env: str = OURS, **settings: Any) -> Work:
     return stepping(gym.make_vec(env, count, **settings), steps)
 
 
+def single(steps: int, env: str = OURS, **settings: Any) -> Work:
+    return stepping(gym.make(env, **settings), steps)
+
+
+def wave(t: float) -> tuple[float, ...]:
+    return np.sin(t), np.cos(t), -np.sin(t), -np.cos(t)
+
+
+def spring(x: Array, eta: Array, t: float) -> list[float]:
+    return [x[1], -x[0] - x[0] ** 3 - 0.2 * x[1] + eta[0]]
+
+
+def chain(states: int) -> tuple[Array, Array]:
+    """Lags in a row, the last one driven."""
+    return np.eye(states, k=1) - np.eye(states), np.eye(states)[:, -1:]
+
+
 def environments() -> Iterator[Line]:
-    yield compared(
-        "one environment", stepping(gym.make(OURS), 20_000), "Pendulum-v1", stepping(gym.make("Pendulum-v1"), 6000), 3
-    )
-    for count, steps, target in ((64, 4000, 5), (4096, 800, 2)):
-        yield compared(
-            f"{count} environments",
-            batch(count, steps),
-            "vector CartPole-v1",
-            batch(count, steps, "CartPole-v1"),
-            target,
-        )
+    yield compared("64 environments", batch(64, 4000), VECTOR_PEER, batch(64, 4000, "CartPole-v1"), 5)
     yield compared("4096, everything on", batch(4096, 400, **EVERYTHING), "4096, defaults", batch(4096, 800), 0.3)
 
 
-def pendulums() -> Iterator[Line]:
-    """Their speed, and what limits it."""
-    steps, profile = 100, cProfile.Profile()
-    work = batch(4096, steps, "DelayedPendulum-v0")
-    yield compared("4096 pendulums", work, "4096, defaults", batch(4096, 800), None, rounds=3)
-    profile.runcall(work)
-    timed = {getattr(entry.code, "co_name", ""): entry for entry in profile.getstats()}
-    for name, function in (("the adaptive solver", "integrate"), ("its calls of the NumPy f", "dynamics")):
-        share = 100 * timed[function].totaltime / timed["work"].totaltime
-        yield [f"limited by {name}", f"{share:.0f}% of the time", "", "", "", ""]
-    yield ["calls of f per step", f"{timed['dynamics'].callcount / steps:.0f}", "", "", "", ""]
+def plants() -> Iterator[Line]:
+    linear = {"env": OWN, "plant": ([[0, 1, 0], [0, 0, 1], [-1, -3, -2]], [[0], [0], [2]])}
+    cases: dict[str, tuple[dict[str, Any], float, float]] = {
+        "double integrator": ({}, 4, 3),
+        "callable reference": ({"reference": wave}, 2, 1),
+        "linear, 3 states": (linear, 2, 1),
+        "the same with jitter": (linear | {"jitter": 0.15}, 2, 0.2),
+        "pendulum": ({"env": "DelayedPendulum-v0"}, 1, 0.15),
+        "a user's spring": ({"env": OWN, "plant": Plant(spring, 2)}, 1, 0.15),
+        "quadrotor": ({"env": "DelayedQuadrotor-v0"}, 0.7, 0.07),
+    }
+    one, many = single(4000, "Pendulum-v1"), batch(4096, 300, "CartPole-v1")
+    for name, (settings, alone, together) in cases.items():
+        yield compared(f"{name}, one", single(10_000, **settings), "Pendulum-v1", one, alone)
+        yield compared(f"{name}, 4096", batch(4096, round(200 * together), **settings), VECTOR_PEER, many, together)
+
+
+def sizes() -> Iterator[Line]:
+    """Ten times the states have at least ten times the arithmetic, and ten times the slots the same per step."""
+
+    def lags(x: Array, eta: Array, t: float) -> list[float]:
+        return [np.tanh(after) - own for own, after in zip(x, [*x[1:], eta[0]], strict=True)]
+
+    kinds: dict[str, Callable[[int], object]] = {
+        "linear": chain,
+        "nonlinear": lambda n: Plant(lags, n, target=lambda r: [r[0]] * n),
+    }
+    for name, plant in kinds.items():
+        large, small = (batch(4096, 600 // n, OWN, plant=plant(n), reference="constant") for n in (30, 3))
+        yield compared(f"4096 {name}, 30 states", large, "3 states", small, 0.1 if name == "nonlinear" else 0.01, 3)
+    many, few = (batch(count, 200_000 // count, "DelayedPendulum-v0") for count in (40_960, 4096))
+    yield compared("40,960 pendulums", many, "4096 pendulums", few, 0.8, rounds=3)
+
+
+def tuning() -> Iterator[Line]:
+    def seconds(env: str) -> float:
+        baselines.evaluate("predictive", env, episodes=1)
+        began = time.perf_counter()
+        baselines.tune("predictive", env)
+        return time.perf_counter() - began
+
+    usual = seconds(OURS)
+    for name in ("Pendulum", "Quadrotor"):
+        yield bounded(f"tuning on the {name.lower()}, over the default", seconds(f"Delayed{name}-v0") / usual, "×", 5)
+
+
+def latency_logs() -> Iterator[Line]:
+    """Rows per second, beside NumPy's reader, which looks for no losses and checks nothing."""
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (1_000_000, 3_000_000):
+            path, delays = Path(folder, "log.csv"), np.random.default_rng(0).lognormal(3, 0.5, rows)
+            np.savetxt(path, np.c_[np.arange(rows), delays], "%d,%.3f", header="seq,rtt_ms", comments="")
+
+            def ours(path: Path = path) -> int:
+                return delay_gym.describe_latency_log(path).probes
+
+            def peer(path: Path = path) -> int:
+                return len(np.genfromtxt(path, delimiter=",", skip_header=1, max_rows=200_000))
+
+            yield compared(f"a log of {rows:,} rows", ours, "np.genfromtxt", peer, None, rounds=1)
+            tracemalloc.start()
+            ours()
+            yield bounded("its memory", tracemalloc.get_traced_memory()[1] / 2**20, " MB", round(rows * 107e-6))
+            tracemalloc.stop()
+
+
+def mujoco() -> Iterator[Line]:
+    if importlib.util.find_spec("mujoco"):
+        for name, link in (("Δs = 0.123 s", {}), ("jitter and lag", {"jitter": 0.05, "actuator_rate": 30})):
+            delayed = delay_gym.wrappers.DelayMujoco(gym.make("HalfCheetah-v5"), system_delay=0.123, **link)
+            bare = single(2000, "HalfCheetah-v5")
+            yield compared(
+                f"DelayMujoco, {name}", stepping(delayed, 2000), "HalfCheetah-v5", bare, None if link else 0.7
+            )
 
 
 def growth() -> Iterator[Line]:
-    for count in (1000, 10_000, 50_000, 100_000):
+    for count, target in ((1000, None), (10_000, None), (100_000, 2)):
         steps = max(100, 3_000_000 // count)
         peer = batch(count, steps, "CartPole-v1")
-        yield compared(f"{count:,} environments", batch(count, steps), "vector CartPole-v1", peer, None, rounds=3)
+        yield compared(f"{count:,} environments", batch(count, steps), VECTOR_PEER, peer, target, rounds=3)
     for mode in ("measured", "predicted"):
         long, short = (batch(4096, 800, observation=mode, system_delay=delay) for delay in (2.0, 0.2))
         yield compared(f"4096, Δs = 2 s, {mode}", long, "Δs = 0.2 s", short, 0.5)
@@ -124,12 +199,14 @@ def growth() -> Iterator[Line]:
     yield bounded("import, make and first step", statistics.median(starts), " s", 1.5)
 
 
-def with_stable_baselines() -> Iterator[Line]:
+def agents() -> Iterator[Line]:
+    if not learning.is_available():
+        return
     from stable_baselines3 import PPO
     from stable_baselines3.common.evaluation import evaluate_policy
     from stable_baselines3.common.monitor import Monitor
 
-    from baselines.learning.models import one_thread
+    from baselines.learning.networks import one_thread
 
     env: Any = Monitor(gym.make(OURS, computation_delay={"order": 4, "steps": 3}))
 
@@ -178,6 +255,25 @@ def gymnax_pendulums() -> Work:
     return work
 
 
+def gymnax_rollouts(count: int) -> Work:
+    """The whole rollout inside `lax.scan`, which never returns to Python."""
+    jax, gymnax = importlib.import_module("jax"), importlib.import_module("gymnax")
+    env, parameters = gymnax.make("Pendulum-v1")
+    steps = max(200, 200_000 // count)
+
+    def one_slot(key: Any) -> Any:
+        def step(state: Any, key: Any) -> Any:
+            observation, state, reward, *_ = env.step(
+                key, state, jax.random.uniform(key, (1,), minval=-2, maxval=2), parameters
+            )
+            return state, (observation, reward)
+
+        return jax.lax.scan(step, env.reset(key, parameters)[1], jax.random.split(key, steps))[1]
+
+    rollout, keys = jax.jit(jax.vmap(one_slot)), jax.random.split(jax.random.PRNGKey(0), count)
+    return lambda: jax.block_until_ready(rollout(keys))[1].size
+
+
 def envpool_pendulums() -> Work:
     pool, actions = (
         importlib.import_module("envpool").make_gymnasium("Pendulum-v1", num_envs=4096),
@@ -187,23 +283,26 @@ def envpool_pendulums() -> Work:
     return lambda: sum(len(pool.step(actions)[0]) for _ in range(40))
 
 
-def measure() -> Iterator[Line]:
-    yield from environments()
-    for module, peer in (("gymnax", gymnax_pendulums), ("envpool", envpool_pendulums)):
-        if importlib.util.find_spec(module):
-            yield compared("4096 environments", batch(4096, 800), f"{module} Pendulum-v1", peer(), None)
-    if learning.is_available():
-        yield from with_stable_baselines()
-    yield from growth()
-    yield from pendulums()
+def peers() -> Iterator[Line]:
+    if importlib.util.find_spec("gymnax"):
+        yield compared("4096 environments", batch(4096, 800), "gymnax, step by step", gymnax_pendulums(), None)
+        for count, ours in ((1, single(20_000)), (64, batch(64, 4000)), (4096, batch(4096, 800))):
+            yield compared(f"{count} against a whole rollout", ours, "gymnax in lax.scan", gymnax_rollouts(count), None)
+    if importlib.util.find_spec("envpool"):
+        yield compared("4096 environments", batch(4096, 800), "envpool Pendulum-v1", envpool_pendulums(), None)
 
 
 if __name__ == "__main__":
+    listed = plants, environments, growth, sizes, tuning, latency_logs, mujoco, agents, peers
+    parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
-    parser.add_argument("--write", action="store_true", help="put the table into docs/performance.md")
-    write, table = parser.parse_args().write, [["work", "ours", "peer", "peer's", "ratio", "target"]]
-    for line in measure():
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
+    parser.add_argument("--write", action="store_true", help="put the table of all parts into docs/performance.md")
+    given, table = parser.parse_args(), [["work", "ours", "peer", "peer's", "ratio", "target"]]
+    if set(given.parts) - set(parts) or (given.parts and given.write):
+        parser.error(f"name any of {', '.join(parts)}, or none with --write")
+    for line in (line for name in given.parts or parts for line in parts[name]()):
         table.append(line)
         print("{:40}{:>16}   {:22}{:>10}{:>9}   {}".format(*line), flush=True)
-    if write:
+    if given.write:
         fill(DOCS / "performance.md", "benchmark", f"{as_markdown(table)}\n\n{machine()}")

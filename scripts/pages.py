@@ -5,7 +5,7 @@ import platform
 import re
 from pathlib import Path
 
-from baselines.files import library_versions, write_whole
+from baselines.storage.files import library_versions, write_whole
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"

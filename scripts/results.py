@@ -9,8 +9,8 @@ from typing import Any
 
 from pages import DOCS, ROOT, fill, machine
 
-from baselines.comparison.statistics import Row, by_point
-from baselines.comparison.tables import as_markdown, estimate, ranked_table
+from baselines.reporting.tables import as_markdown, estimate, ranked_table
+from baselines.scoring.statistics import Row, by_point
 
 PAGE = DOCS / "results.md"
 _LINEAR = "tuned-truncated,tuned-predictive,tuned-exact_predictive,tuned-lqr,tuned-lqg"

@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 
 from baselines.cli.options import COMMANDS
 from baselines.cli.parser import parse_arguments
-from baselines.learning.models import one_thread
+from baselines.learning.networks import one_thread
 from delay_gym.settings import NAMES
 
 ROOT = Path(__file__).parent.parent

@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(command: str, flags: dict[str, object]) -> int:
     from baselines.cli.request import read_request
-    from baselines.files import plain
+    from baselines.storage.files import plain
     from delay_gym import InputError
 
     # As under "python -m", so that module:object finds the user's files.

@@ -2,29 +2,30 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.cells import ready_policy
-from baselines.comparison.contenders import controllers_for, parse_contenders
-from baselines.comparison.tables import as_text
-from baselines.files import write_record
-from baselines.progress import progress_bar
-from baselines.task import Task
+from baselines.comparison.comparing import workplace
+from baselines.comparison.contenders import parse_contenders, usual_controllers
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.base import Options
+from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.reporting import tables, text
+from baselines.reporting.context import Context
+from baselines.scoring.task import Task
+from baselines.storage.files import write_record
+from baselines.storage.progress import progress_bar
 from baselines.theory import advice
-from baselines.theory.stability import linear_plant
 from delay_gym import InputError, values
 
 _LEGEND = (
     "Times are in s. radius: stable below 1. delay margin: the system delay at which the loop turns unstable if the "
-    "controller knows it. true delay: the range that it tolerates while assuming the nominal one. none: no limit up "
-    "to 5 s and 100 periods."
+    "controller knows it. true delay: the range that it tolerates while assuming the nominal one. > x: still stable "
+    "where the search ended."
 )
 
 
 def run(request: Request) -> Outcome:
     task, lines = request.task(), []
-    linear_plant(task.plant)
     if request["time_here"] or request["slowdown"] is not None:
         timed = advice.time_hardware(task, values.number("slowdown", request.given.get("slowdown", 1), positive=True))
         task = Task(task, {"computation_delay": dataclasses.asdict(task.hardware) | timed})  # type: ignore[arg-type]
@@ -32,9 +33,8 @@ def run(request: Request) -> Outcome:
             "Timed here: C_f = {model_time:.3g} s, C_0 = {overhead:.3g} s, C_eta = {control_time:.3g} s".format(**timed)
         )
     options = request.options()
-    contenders = parse_contenders(
-        request.policies([name for name in controllers_for(task) if "-" not in name]), options
-    )
+    usual = [name for name in usual_controllers(task) if name in CONTROLLERS and CONTROLLERS[name].linear]
+    contenders = parse_contenders(request.policies(usual or list(CONTROLLERS)[:1]), options)
     rows, problems, used = [], [], {}
     for contender in contenders:
         if not contender.is_controller:
@@ -43,74 +43,76 @@ def run(request: Request) -> Outcome:
     with progress_bar("analysing", len(contenders), "controllers") as bar:
         for contender in contenders:
             try:
-                name, used[contender.source] = ready_policy(contender, task, show_progress=True)
-                rows.append(advice.margins(name, task, used[contender.source]) | {"controller": contender.label})
+                used[contender.source] = contender.tuned_options(task, show_progress=True)
+                rows.append(advice.margins(contender.label, contender.source, task, used[contender.source]))
             except InputError as error:
                 problems.append(f"{contender.label}: {error}")
             bar.update()
     if not rows:
         raise InputError(problems[0])
-    data: dict[str, Any] = {
+    warn_of_linearisation("the analysis", task.settings().known.plant)
+    data: dict[str, object] = {
+        "env": task.env_id,
         "hardware": task.hardware and dataclasses.asdict(task.hardware),
-        "controllers": rows,
+        "controllers": [dataclasses.asdict(row) for row in rows],
         "problems": problems,
     }
-    lines += [as_text(_table(rows)), _LEGEND, "", *_theorem(task, used.get("exact_predictive", {}), data)]
-    lines += [*_recommendation(task, used.get("predictive", {}), data), *problems]
+    advised = [
+        _LEGEND,
+        *text.about_task(Context.of(task, {}, [], [])),
+        "",
+        _theorem(task, used, data),
+        _recommendation(task, used, data),
+    ]
+    lines += [tables.as_text(_table(rows)), text.wrapped(advised), *problems]
     if out := request.path("out"):
-        request.claim(
-            out,
-            {"settings": task.given, "policies": [each.written for each in contenders], "options": options},
-            ["analysis.json"],
-        )
-        write_record(out / "analysis.json", data)
+        record = {
+            "command": "analyze",
+            "settings": task.given,
+            "policies": [each.written for each in contenders],
+            "options": options,
+        }
+        with workplace(out, record, ["analysis.json"], request["overwrite"]):
+            write_record(out / "analysis.json", data)
     return Outcome("\n".join(lines), data)
 
 
-def _seconds(value: float) -> str:
-    return "none" if math.isinf(value) else f"{value:.4g}"
-
-
-def _table(rows: list[dict[str, Any]]) -> list[list[str]]:
+def _table(rows: list[advice.Margins]) -> tables.Table:
     table = [["controller", "computation", "radius", "delay margin", "largest period", "true delay"]]
     for row in rows:
-        low, high = row["delay_tolerance"]
-        margins = (_seconds(row[key]) for key in ("delay_margin", "period_margin"))
-        tolerated = "unstable" if math.isnan(low) else f"{_seconds(low)} to {_seconds(high)}"
+
+        def seconds(name: str, value: float, row: advice.Margins = row) -> str:
+            return f"> {row.searched[name]:.3g}" if name in row.searched else f"{value:.4g}"
+
+        low, high = row.delay_tolerance
+        tolerated = "unstable" if math.isnan(low) else f"{low:.4g} to {seconds('delay_tolerance', high)}"
+        margins = (seconds(name, getattr(row, name)) for name in ("delay_margin", "period_margin"))
         table.append(
-            [
-                row["controller"],
-                _seconds(row["computation_delay"]),
-                f"{row['spectral_radius']:.4f}",
-                *margins,
-                tolerated,
-            ]
+            [row.controller, f"{row.computation_delay:.4g}", f"{row.spectral_radius:.4f}", *margins, tolerated]
         )
     return table
 
 
-def _theorem(task: Task, options: dict[str, Any], data: dict[str, Any]) -> list[str]:
+def _theorem(task: Task, used: dict[str, Options], data: dict[str, object]) -> str:
     try:
-        limits = data["period_limit"] = advice.period_limits(task, options)
+        limits = advice.period_limits(task, used)
     except InputError as error:
-        return [f"The paper's theorem does not apply: {error}"]
-    return [
-        (
-            f"Sample period of exact_predictive: the paper's theorem guarantees {limits['theorem']:.2g} s; the "
-            f"exact limit is {_seconds(limits['exact'])} s."
-        )
-    ]
+        return f"The paper's theorem does not apply: {error}"
+    data["period_limit"] = dataclasses.asdict(limits)
+    exact = "no exact limit was found" if math.isinf(limits.exact) else f"the exact limit is {limits.exact:.4g} s"
+    return f"Sample period of exact_predictive: the paper's theorem guarantees {limits.theorem:.2g} s; {exact}."
 
 
-def _recommendation(task: Task, options: dict[str, Any], data: dict[str, Any]) -> list[str]:
+def _recommendation(task: Task, used: dict[str, Options], data: dict[str, object]) -> str:
     try:
-        best = data["recommended"] = advice.recommend_scheme(task, options)
+        best = advice.recommend_scheme(task, used)
     except InputError as error:
-        return [f"No scheme is recommended: {error}"]
+        return f"No scheme is recommended: {error}"
+    data["recommended"] = best and dataclasses.asdict(best)
     if best is None:
-        return ["No scheme of predictive is stable at these gains."]
-    return [
-        "Recommended for predictive: order {order} with {steps} step(s). It computes in "
-        "{computation_delay:.4g} s, and is "
-        "the quickest stable scheme within 0.2% of the least cost at these gains.".format(**best)
-    ]
+        return "No scheme of predictive is stable at these gains."
+    return (
+        f"Recommended for predictive: order {best.order} with {best.steps} step(s). It computes in "
+        f"{best.computation_delay:.4g} s, and is the quickest stable scheme within 0.2% of the least cost "
+        "at these gains."
+    )

@@ -1,4 +1,4 @@
-"""Settings files, and the values of flags."""
+"""Settings files."""
 
 import json
 import re
@@ -8,27 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from baselines.cli.options import OPTIONS
-from baselines.files import check_version
+from baselines.storage.files import check_version, with_stored_trace
 from delay_gym import InputError, values
 from delay_gym.settings import NAMES
 from delay_gym.text_files import read_text
 
 # Keys of a file that are not settings. `options` is the table of what --option gives one at a time.
-_KEYS = (*(key for key in OPTIONS if key not in ("option", "overwrite")), "options", "agent")
+_KEYS = (*(key for key in OPTIONS if key not in ("option", "overwrite")), "options", "agent", "presets")
 _RECORD_KEYS = ("format_version", "command", "versions", "settings")
-
-
-def parse_value(text: str) -> Any:
-    """JSON where it is JSON, a list where it has commas, and otherwise the text itself."""
-    word = text.strip()
-    if word.lower() in ("none", "true", "false"):
-        return {"none": None, "true": True, "false": False}[word.lower()]
-    try:
-        return json.loads(word)
-    except (ValueError, RecursionError) as error:
-        if word.startswith("{"):
-            raise InputError(f"{text[:200]!r} is not valid JSON: {error}") from error
-    return [parse_value(part) for part in word.strip("()[]").split(",")] if "," in word else word
 
 
 def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -41,6 +28,8 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError(f"{path}: {error}") from error
     if "format_version" in entries:
         check_version(path, entries["format_version"])
+        if entries["format_version"] == 1 and "versions" in entries:
+            entries.setdefault("presets", 1)
     if both := sorted(settings.keys() & entries.keys()):
         raise InputError(f"{path}: {both[0]} is given twice, at the top level and under settings")
     settings |= {key: entries[key] for key in NAMES if key in entries}
@@ -52,7 +41,7 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     trace = {"path": trace} if isinstance(trace, str) else trace
     if isinstance(trace, dict) and isinstance(trace.get("path"), str):
         settings["latency_trace"] = trace | {"path": path.parent / Path(trace["path"]).expanduser()}
-    return settings, {key: entries[key] for key in _KEYS if entries.get(key) is not None}
+    return with_stored_trace(path, settings), {key: entries[key] for key in _KEYS if entries.get(key) is not None}
 
 
 def _with_underscores(table: Any) -> Any:

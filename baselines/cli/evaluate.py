@@ -1,41 +1,27 @@
 """`delay-gym evaluate`."""
 
-import math
 from pathlib import Path
 
-import numpy as np
-
-from baselines.cli.compare import RESULT_FILES, present, scored_episodes
+from baselines.cli.compare import outcome_of
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.cells import Cell, run_cell
-from baselines.comparison.contenders import Contender, parse_contenders
-from baselines.files import read_record
-from baselines.learning.recipe import SCORE_FILE, Recipe
-from baselines.task import Task
+from baselines.comparison.comparing import Plan, carry_out
+from baselines.comparison.contenders import Contender, parse_contenders, split_label
+from baselines.comparison.scheduling import Workers
+from baselines.learning.recipe import Recipe
+from baselines.scoring.task import Given, Task
 from delay_gym import InputError
 
 
 def run(request: Request) -> Outcome:
     contenders, task = ready_contenders(request)
-    episodes, out = scored_episodes(request), request.path("out")
-    record = {"settings": task.given, "policies": [contender.written for contender in contenders]}
-    record |= {"options": {each.label: each.options for each in contenders if each.options}}
-    if out is not None:
-        record = request.claim(out, record | {"episodes": len(episodes), "episode_seed": episodes.start}, RESULT_FILES)
-    cells = [Cell({}, task.given, contender, None, episodes) for contender in contenders]
-    results, notes = [run_cell(cell, Path(), show_progress=True) for cell in cells], []
-    for contender, result in zip(contenders, results, strict=True):
-        logged = Path(contender.source, SCORE_FILE)
-        if result.get("as_trained") and logged.exists():
-            score = read_record(logged, ["cost", "episodes", "episode_seed"])
-            if (score["episode_seed"], score["episodes"]) == (episodes.start, len(episodes)):
-                verdict = (
-                    "reproduced"
-                    if math.isclose(score["cost"], np.mean(result["cost"]), rel_tol=1e-6)
-                    else "NOT reproduced"
-                )
-                notes.append(f"{contender.label}: the logged cost of {score['cost']:.6g} is {verdict}")
-    return present(cells, results, out, record, notes)
+    plan = Plan(
+        "evaluate",
+        task,
+        contenders,
+        request.episodes(),
+        options={each.label: each.options for each in contenders if each.options},
+    )
+    return outcome_of(carry_out(plan, request.path("out"), Workers(), request["overwrite"]))
 
 
 def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
@@ -43,16 +29,21 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
     texts = request.policies([])
     if not texts:
         raise InputError(f"name a policy, as in: delay-gym {request.command} predictive")
-    contenders = parse_contenders(texts, request.options(Contender.parse(texts[0]).label if len(texts) == 1 else None))
+    contenders = parse_contenders(texts, request.options(split_label(texts[0])[0] if len(texts) == 1 else None))
     if untrained := [contender.source for contender in contenders if contender.kind == "agent"]:
         raise InputError(
             f"{untrained[0]} must be trained first: delay-gym train {untrained[0]} --out DIR, then name DIR"
         )
-    runs = [Recipe.read(Path(contender.source)).settings for contender in contenders if contender.kind == "run"]
+    trained_on = next((given for given in map(_trained_on, contenders) if given is not None), {})
     # Each agent brings its own kind of observation.
-    task = request.task(
-        {key: value for key, value in runs[0].items() if key not in ("observation", "reveal")} if runs else None
-    )
+    task = request.task({key: value for key, value in trained_on.items() if key not in ("observation", "reveal")})
     for contender in contenders:
         contender.check(task)
     return contenders, task
+
+
+def _trained_on(contender: Contender) -> Given | None:
+    if contender.kind == "run":
+        return Recipe.read(Path(contender.source)).settings
+    settings = contender.load().settings if contender.kind == "model" else None
+    return settings and settings.given()

@@ -2,11 +2,12 @@
 
 import argparse
 import difflib
+import json
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from baselines.cli.options import COMMANDS, OPTIONS, SETTINGS, Command
+from baselines.cli.options import COMMANDS, OPTIONS, Command
 
 
 class UsageError(Exception):
@@ -85,8 +86,20 @@ def _command_parser(name: str, command: Command) -> _Parser:
         )
     parser.add_argument("--config", metavar="FILE", help="TOML or JSON with settings and options; flags override it")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    if name != "paper":
-        group = parser.add_argument_group("settings of the environment (defaults of the double integrator in brackets)")
-        for key, (placeholder, text) in SETTINGS.items():
-            group.add_argument(_flag(key), metavar=placeholder, help=text)
+    if command.takes_settings:
+        _add_settings(parser)
     return parser
+
+
+def _add_settings(parser: _Parser) -> None:
+    from delay_gym.settings import DECLARATIONS
+
+    group = parser.add_argument_group(
+        "settings of the environment",
+        "A value is a number, a time such as 200ms, a list such as 0.1,0.3, none, or JSON.\n"
+        "The double integrator's defaults are in brackets.",
+    )
+    for key, each in DECLARATIONS.items():
+        default = each.default if isinstance(each.default, str) else json.dumps(each.default).replace("null", "none")
+        text = f"{each.help}{f', in {each.unit}' if each.unit else ''}: {each.allowed} ({default})"
+        group.add_argument(_flag(key), metavar="VALUE", help=text.replace("%", "%%"))

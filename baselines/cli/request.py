@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines.cli.config import parse_value, read_config
+from baselines.cli.config import read_config
 from baselines.cli.options import COMMANDS, OPTIONS
-from baselines.files import library_versions, plain, read_record, write_record
-from baselines.task import DEFAULT_ENV, Task, layered
-from delay_gym import InputError, values
+from baselines.comparison.comparing import MOST_EPISODES
+from baselines.scoring import seeds
+from baselines.scoring.task import DEFAULT_ENV, Task, layered
+from baselines.storage.written_values import parse_value
+from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
-
-SETTINGS_FILE = "settings.json"
 
 
 @dataclass(frozen=True)
 class Outcome:
     text: str
-    data: Any
+    data: object
     exit_code: int = 0
 
 
@@ -43,7 +43,7 @@ class Request:
     def task(self, base: Mapping[str, Any] | None = None) -> Task:
         """`base` is a run's own settings."""
         env = self["env"] or DEFAULT_ENV
-        if base and self["env"]:
+        if base and self["env"] and "DelayedPlant" not in env:
             base = {key: value for key, value in base.items() if key != "plant"}
         return Task(env, layered(base or {}, self.settings))
 
@@ -85,22 +85,17 @@ class Request:
         names = (Path("runs", stem + (f"-{count}" if count else "")) for count in range(1000))
         return next(name for name in names if not name.exists())
 
-    def claim(self, out: Path, record: dict[str, Any], files: list[str]) -> dict[str, Any]:
-        """Stores the settings that reproduce `out`, unless `files` there come from other settings."""
-        record = plain({"command": self.command, **record})
-        if out.exists() and not out.is_dir():
-            raise values.refuse("out", str(out), "a folder, not a file")
-        if not self["overwrite"] and any((out / name).exists() for name in (SETTINGS_FILE, *files)):
-            try:
-                stored = read_record(out / SETTINGS_FILE)
-            except InputError:
-                stored = {}
-            if differing := [key for key in record if stored.get(key) != record[key]]:
-                raise InputError(
-                    f"{out} holds other results ({differing[0]} differs): choose another --out, or pass --overwrite"
-                )
-        write_record(out / SETTINGS_FILE, record | {"versions": library_versions()})
-        return record
+    def episodes(self) -> range:
+        first = self.whole("episode_seed", 0, int(limits.MAGNITUDE))
+        return range(first, first + self.whole("episodes", 1, MOST_EPISODES))
+
+    def training_seeds(self, usual: int) -> range:
+        first = self.whole("seed", 0, seeds.MOST_TRAINING_SEED)
+        return range(first, first + self.whole("seeds", 1, 1000, usual))
+
+    def refuse_settings(self, because: str) -> None:
+        if self.settings:
+            raise InputError(f"{because} their own settings: remove {', '.join(self.settings)} from the file")
 
 
 def read_request(command: str, flags: dict[str, Any]) -> Request:
@@ -108,9 +103,11 @@ def read_request(command: str, flags: dict[str, Any]) -> Request:
     # One file may serve several commands.
     spec = COMMANDS[command]
     given = {
-        key: value for key, value in given.items() if key in (*spec.options, "options", *(spec.positional or ())[:1])
+        key: value
+        for key, value in given.items()
+        if key in (*spec.options, "options", "presets", *(spec.positional or ())[:1])
     }
-    if "env" in flags:
+    if "env" in flags and "DelayedPlant" not in flags["env"]:
         settings.pop("plant", None)
     from_flags = {key: _setting(key, value) for key, value in flags.items() if key in NAMES}
     return Request(

@@ -4,40 +4,51 @@ import functools
 import io
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.cells import ready_policy
-from baselines.evaluation import prepare
-from baselines.files import write_whole
-from baselines.progress import progress_bar
-from baselines.rollout import play
-from delay_gym import InputError, Settings, limits
-from delay_gym.rendering.frame import side_by_side
-from delay_gym.rendering.viewer import Viewer
+from baselines.scoring.players import Player
+from baselines.storage.files import write_whole
+from baselines.storage.progress import progress_bar
+from delay_gym import InputError, limits
+from delay_gym.rendering.frame import Picture, draw_frame, side_by_side
+from delay_gym.rendering.moment import Moment
+from delay_gym.rendering.scale import Scale
+from delay_gym.rendering.viewer import seconds_shown
 from delay_gym.rendering.window import Window
 
 # GIF players do not honour shorter frames.
 _SHORTEST_FRAME = 0.05
-_MOST_FRAMES, _MOST_POLICIES = 2000, 4
+_SHORTEST_SHOW, _LONGEST_SHOW = 1.0, 60.0
+_MOST_POLICIES = 4
 
 
 class _Episode:
-    """One policy's episode, played as far as it is asked for."""
+    """One policy's episode, shown as far as it is asked for."""
 
-    def __init__(self, label: str, policy: Any, settings: Settings, seed: int) -> None:
-        self.label, self.settings = label, settings
-        self.viewer, self._steps = Viewer(settings, 0, on_screen=False), play(policy, settings, [seed])
-        self.time, self.failed, self.over = -math.inf, False, False
+    scale: Scale
+
+    def __init__(self, label: str, player: Player, seed: int) -> None:
+        self.label, self.settings, self._shown = label, player.settings, 1
+        self.moments: list[Moment] = []
+        player.show(seed, lambda simulator: self.moments.append(Moment.of(simulator, 0)))
+        self.failed = self.moments[-1].terminated
+
+    @property
+    def time(self) -> float:
+        return self.moments[self._shown - 1].time
+
+    @property
+    def over(self) -> bool:
+        return self._shown == len(self.moments)
 
     def advance_to(self, time: float) -> None:
-        while not self.over and self.time + self.settings.period <= time + 1e-9:
-            simulator = next(self._steps)
-            self.viewer.record(simulator)
-            world = simulator.world
-            self.time, self.failed = world.time.item(), world.terminated.item()
-            self.over = self.failed or world.truncated.item()
+        self._shown = min(math.floor(time / self.settings.period + 1e-9) + 1, len(self.moments))
+
+    def picture(self) -> Picture:
+        seconds = seconds_shown(self.settings)
+        recent = self.moments[max(self._shown - math.ceil(seconds / self.settings.period) - 1, 0) : self._shown]
+        return draw_frame(self.settings, recent, seconds, self.scale)
 
 
 def run(request: Request) -> Outcome:
@@ -49,23 +60,28 @@ def run(request: Request) -> Outcome:
         raise InputError(f"{gif} exists: choose another name, or pass --overwrite")
     episodes = []
     for contender in contenders:
-        policy, options = ready_policy(contender, task, show_progress=True)
-        episodes.append(_Episode(contender.label, *prepare(policy, task, options), seed))
+        episodes.append(_Episode(contender.label, contender.player(task, show_progress=True)[0], seed))
+    # All panels, and all frames, get one scale.
+    scale = Scale.of(episodes[0].settings, [each.moments for each in sorted(episodes, key=lambda each: each.failed)])
+    for episode in episodes:
+        episode.scale = scale
     period = min(episode.settings.period for episode in episodes)
-    interval = period * math.ceil(_SHORTEST_FRAME / period - 1e-9)
+    interval, pace = _pacing(period, episodes[0].settings.duration)
     frames = math.ceil(episodes[0].settings.duration / interval) + 1
     if gif is None:
-        _show(episodes, interval)
-    elif frames > _MOST_FRAMES:
-        raise InputError(
-            f"duration={episodes[0].settings.duration:g} gives a GIF of {frames:,} frames; the limit is "
-            f"{_MOST_FRAMES:,}"
-        )
+        _show(episodes, interval, pace)
     else:
-        write_whole(gif, _animation(episodes, interval, frames))
+        write_whole(gif, _animation(episodes, interval, pace, frames))
     shown = [{"policy": episode.label, "seconds": episode.time, "diverged": episode.failed} for episode in episodes]
     lines = [f"{each.label}: {'diverged after' if each.failed else 'ran for'} {each.time:.4g} s" for each in episodes]
     return Outcome("\n".join(lines + ([f"Saved {gif}"] if gif else [])), {"gif": gif, "episodes": shown})
+
+
+def _pacing(period: float, duration: float) -> tuple[float, float]:
+    """The episode's seconds per frame, and per second of showing: real time, unless that is too quick or slow to watch.
+    """
+    pace = duration / min(max(duration, _SHORTEST_SHOW), _LONGEST_SHOW)
+    return period * math.ceil(_SHORTEST_FRAME * pace / period - 1e-9), pace
 
 
 def _moments(episodes: list[_Episode], interval: float) -> Iterator[float]:
@@ -77,24 +93,24 @@ def _moments(episodes: list[_Episode], interval: float) -> Iterator[float]:
         frame += 1
 
 
-def _picture(episodes: list[_Episode]) -> Any:
+def _picture(episodes: list[_Episode]) -> Picture:
     return side_by_side(
-        [(each.label + (": diverged" if each.failed else ""), each.viewer.render()) for each in episodes]
+        [(each.label + ": diverged" * (each.failed and each.over), each.picture()) for each in episodes]
     )
 
 
-def _show(episodes: list[_Episode], interval: float) -> None:
+def _show(episodes: list[_Episode], interval: float, pace: float) -> None:
     window = Window()
     if not window.is_open:
         raise InputError("no window can be opened here: save an animation with --gif FILE")
     for time in _moments(episodes, interval):
-        window.show(functools.partial(_picture, episodes), time)
+        window.show(functools.partial(_picture, episodes), time / pace)
         if not window.is_open:
             break
     window.close()
 
 
-def _animation(episodes: list[_Episode], interval: float, frames: int) -> bytes:
+def _animation(episodes: list[_Episode], interval: float, pace: float, frames: int) -> bytes:
     from PIL import Image
 
     pictures = []
@@ -105,5 +121,7 @@ def _animation(episodes: list[_Episode], interval: float, frames: int) -> bytes:
             )
             bar.update()
     file = io.BytesIO()
-    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=round(1000 * interval), loop=0)
+    pictures[0].save(
+        file, "GIF", save_all=True, append_images=pictures[1:], duration=round(1000 * interval / pace), loop=0
+    )
     return file.getvalue()

@@ -1,165 +1,262 @@
-"""One policy, under one set of settings, with one training seed."""
+"""The units of work: one policy, under one set of settings, with one training seed; or one yardstick."""
 
 import dataclasses
-import functools
 import hashlib
-import importlib
 import json
-import time
+import secrets
+import shutil
+import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from baselines import learning
+import numpy as np
+
 from baselines.comparison.contenders import Contender
-from baselines.evaluation import evaluate, prepare
-from baselines.files import library_versions, plain
 from baselines.learning import presets
 from baselines.learning.recipe import RUN_FILE, Recipe
-from baselines.optimum import optimal_costs
-from baselines.progress import progress_bar
-from baselines.rollout import play
-from baselines.task import Task, is_clairvoyant
-from baselines.tuning import tune_for
+from baselines.scoring.evaluation import evaluate_player
+from baselines.scoring.players import changes_between, prepare
+from baselines.scoring.results import Result, Trace
+from baselines.scoring.standings import Point
+from baselines.scoring.task import Given, Task
+from baselines.scoring.yardstick import Yardstick, yardstick
+from baselines.storage import fingerprints
+from baselines.storage.files import library_versions, plain, read_record
+from baselines.storage.fingerprints import Digest
+from baselines.storage.progress import progress_bar
 from delay_gym import InputError, Settings
 
-_RELEASE = library_versions().get("delay-gym")
-_MOST_TRACE_POINTS = 1000
-Result = dict[str, Any]
+_LIBRARIES = library_versions()
 
 
 @dataclass(frozen=True)
+class Failure:
+    error: str
+    # The worker holds other code than the client.
+    stale: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A task, with a digest of the user's code in it as the client saw that."""
+
+    settings: Given
+    digest: Digest
+    own_code: str
+
+    @classmethod
+    def of(cls, task: Task) -> "World":
+        settings = task.settings()
+        return cls(task.given, fingerprints.digest([settings.plant, settings.reference]), fingerprints.own_code())
+
+    @property
+    def imports(self) -> list[str]:
+        return [
+            each for each in map(self.settings.get, ("plant", "reference")) if isinstance(each, str) and ":" in each
+        ]
+
+    @cached_property
+    def key(self) -> str:
+        """Where we cannot be sure what the result depends on, it is never the same twice."""
+        return _hashed(self.settings, self.digest.text if self.digest.certain else secrets.token_hex())
+
+    def staleness(self) -> str | None:
+        if self.own_code != fingerprints.own_code():
+            return "a worker holds another version of delay-gym than this process"
+        if self.imports and World.of(Task(settings=self.settings)).digest.text != self.digest.text:
+            return (
+                f"a worker holds another copy of {' or '.join(self.imports)}, or of what it imports, than this process"
+            )
+        return None
+
+
+def _hashed(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:12]
+
+
+@dataclass(frozen=True, eq=False)
+class YardstickCell:
+    world: World
+    period: float
+    episodes: range
+    title, is_slow, is_kept, stays_here, travels = "the yardstick", False, True, False, True
+
+    @cached_property
+    def name(self) -> str:
+        return f"yardstick-{_hashed(self.world.key, self.period, str(self.episodes), self.world.own_code, _LIBRARIES)}"
+
+    def staleness(self) -> None:
+        """It holds no code of the user's besides the world's."""
+
+    def run(self, out: Path, show_progress: bool) -> Yardstick:
+        return yardstick(Task(settings=self.world.settings), self.period, self.episodes)
+
+    @staticmethod
+    def read(record: Mapping[str, Any]) -> Yardstick:
+        costs = None if record["costs"] is None else np.array(record["costs"], float)
+        return Yardstick(record["name"], costs, record["problem"], record["clairvoyant"])
+
+
+@dataclass(frozen=True, eq=False)
 class Cell:
-    point: dict[str, Any]  # the settings that a sweep varies
-    settings: dict[str, Any]
+    point: Point
+    world: World
     contender: Contender
     training_seed: int | None
     episodes: range
+    read = Result.from_record
 
     @property
     def title(self) -> str:
         seed = [] if self.training_seed is None else [f"seed {self.training_seed}"]
         return ", ".join([self.contender.label, *(f"{key}={value}" for key, value in self.point.items()), *seed])
 
-    @functools.cached_property
+    @property
+    def is_slow(self) -> bool:
+        return self.contender.is_trained_here
+
+    @property
+    def is_kept(self) -> bool:
+        """A model or an object may depend on anything, and so may an option that names one. Scoring them is quick."""
+        named = any(
+            callable(each) or (isinstance(each, str) and ":" in each) for each in self.contender.options.values()
+        )
+        return self.contender.kind in ("controller", "tuned", "agent", "trainer") and not named
+
+    @property
+    def stays_here(self) -> bool:
+        return self.contender.kind == "object" and self.contender.given is not None
+
+    @property
+    def travels(self) -> bool:
+        """Whether another machine can be trusted to find the same policy. Files and paths are the client's."""
+        return self.is_kept
+
+    @cached_property
     def name(self) -> str:
-        """Changes with all that the result depends on, the user's files included."""
+        """Changes with all that the result depends on."""
         contender = self.contender
-        options = (
-            presets.hyperparameters(contender.source, contender.options)
-            if contender.kind == "agent"
-            else contender.options
+        if not self.is_kept:
+            return f"{contender.kind}-{secrets.token_hex(6)}"
+        own = self._run_name if contender.kind == "agent" else self._trainer_digest
+        parts = contender.source, contender.options, own, self.training_seed, str(self.episodes)
+        return f"{contender.kind}-{_hashed(self.world.key, *parts, self.world.own_code, _LIBRARIES)}"
+
+    @cached_property
+    def _run_name(self) -> str:
+        contender = self.contender
+        chosen = presets.hyperparameters(contender.source, contender.options, contender.generation)
+        return f"{contender.source}-{_hashed(self.world.key, chosen, self.training_seed)}"
+
+    def staleness(self) -> str | None:
+        """A function from a module travels by its name."""
+        trainer = self.contender.given
+        by_name = (
+            getattr(sys.modules.get(getattr(trainer, "__module__", "")), getattr(trainer, "__name__", ""), None)
+            is trainer
         )
-        inputs = [
-            self.settings,
-            contender.kind,
-            contender.source,
-            options,
+        if self.contender.kind == "trainer" and by_name and fingerprints.digest(trainer).text != self._trainer_digest:
+            return f"a worker holds another copy of {self.contender.label} than this process"
+        return None
+
+    @cached_property
+    def _trainer_digest(self) -> str:
+        """Taken by the client, with the name, before the cell is sent."""
+        return fingerprints.digest(self.contender.given).text
+
+    def run(self, out: Path, show_progress: bool) -> Result:
+        task, contender, seconds = Task(settings=self.world.settings), self.contender, None
+        if contender.kind == "agent":
+            agent, seconds = self._train(task, out / "runs", show_progress)
+            player, options = prepare(agent, agent.recipe.task), contender.options
+        elif contender.kind == "trainer":
+            player, options = prepare(self._ask_trainer(task), task), {}
+        else:
+            player, options = contender.player(task, show_progress)
+        scores, policy = evaluate_player(player, self.episodes), player.source
+        trained_under, settings = getattr(policy, "settings", None), player.settings
+        revealing = not contender.is_controller and (settings.observation == "state" or settings.reveal)
+        return Result(
+            *(getattr(scores, name) for name in ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time")),
+            computation_delay=settings.computation_time,
+            sample_period=settings.period,
+            operations=player.operations,
+            options=plain(options),
+            trace=Trace.of(player, self.episodes.start),
+            privileged=revealing or getattr(policy, "privileged", False) is True,
+            training_steps=_steps_of(policy),
+            training_seconds=seconds,
+            as_trained=isinstance(trained_under, Settings) and not changes_between(trained_under, settings),
+        )
+
+    def _ask_trainer(self, task: Task) -> object:
+        return self.contender.given(
+            task.env_id,
+            {name: value for name, value in plain(task.given).items() if name != "plant"},
             self.training_seed,
-            str(self.episodes),
-            _RELEASE,
-        ]
-        digest = hashlib.sha256(json.dumps(plain(inputs), sort_keys=True).encode())
-        for path in self._users_files():
-            digest.update(path.read_bytes())
-        return f"{contender.source if contender.kind == 'agent' else contender.kind}-{digest.hexdigest()[:12]}"
-
-    def _users_files(self) -> list[Path]:
-        source, kind = Path(self.contender.source), self.contender.kind
-        files = (
-            [source]
-            if kind == "model"
-            else sorted(source.glob("checkpoints/[0-9]*/model.zip"))[-1:]
-            if kind == "run"
-            else []
         )
-        for named in (self.settings.get("plant"), self.settings.get("reference")):
-            if (
-                isinstance(named, str)
-                and ":" in named
-                and (file := importlib.import_module(named.partition(":")[0]).__file__)
-            ):
-                files.append(Path(file))
-        return files
+
+    def _train(self, task: Task, runs: Path, show_progress: bool) -> tuple[Any, float]:
+        from baselines.learning.agent import open_run
+        from baselines.learning.training import train
+
+        contender = self.contender
+        asked = contender.source, task, self.training_seed, contender.options, contender.generation
+        untuned = Recipe.of(*asked, tuned=False)
+        run = self._first_format_run(runs, untuned) or runs / self._run_name
+        if (run / RUN_FILE).exists():
+            recipe = dataclasses.replace(untuned, hyperparameters=Recipe.read(run).hyperparameters)
+        else:
+            shutil.rmtree(run, ignore_errors=True)
+            (recipe := Recipe.of(*asked)).write(run)
+        total = recipe.hyperparameters["timesteps"]
+        with progress_bar(f"training {contender.label}", total, "steps", show_progress) as bar:
+            progress = train(run, lambda done: bar.update(min(done, total) - bar.n), recipe=recipe)
+        return open_run(run, recipe), progress.seconds
+
+    def _first_format_run(self, runs: Path, wanted: Recipe) -> Path | None:
+        """Those were named by another rule, and do not tell which code of the user's they were trained on."""
+        stated = {key: value for key, value in wanted.hyperparameters.items() if value is not None}
+        for run in (
+            []
+            if self.world.imports or self.contender.generation != 1
+            else sorted(runs.glob(f"{self.contender.source}-*"))
+        ):
+            try:
+                stored, version = Recipe.read(run), read_record(run / RUN_FILE)["format_version"]
+            except InputError:
+                continue
+            alike = plain(stored.settings) == plain(wanted.settings) and stored.seed == wanted.seed
+            if version == 1 and alike and all(stored.hyperparameters[key] == value for key, value in stated.items()):
+                return run
+        return None
 
 
-def run_cell(cell: Cell, out: Path, show_progress: bool = False) -> Result:
-    """Never raises for a fault of the cell: the result then has `error`."""
+def _steps_of(policy: object) -> int | None:
+    steps = getattr(policy, "num_timesteps", None)
+    return int(steps) if isinstance(steps, int | np.integer) and steps else None
+
+
+AnyCell = Cell | YardstickCell
+Outcome = Result | Yardstick | Failure
+
+
+def run_cell(cell: AnyCell, out: Path, show_progress: bool = False, remote: bool = False) -> Outcome:
+    """Never raises for a fault of the cell."""
     try:
+        with warnings.catch_warnings(action="ignore"):
+            if remote and (problem := cell.world.staleness() or cell.staleness()):
+                return Failure(f"{problem}: update and restart the workers", stale=True)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             # What libraries tell each other does not belong in a report.
             warnings.simplefilter("ignore", DeprecationWarning)
-            result = _run(cell, out, show_progress)
+            outcome = cell.run(out, show_progress)
     except Exception as error:
-        return {"error": str(error) if isinstance(error, InputError) else repr(error)}
-    return result | {"warnings": list(dict.fromkeys(str(warning.message) for warning in caught))}
-
-
-def ready_policy(contender: Contender, task: Task, show_progress: bool) -> tuple[Any, dict[str, Any]]:
-    """What `evaluate` takes as policy and options, for any contender but an agent that is still to be trained."""
-    if contender.kind == "tuned":
-        with progress_bar(f"tuning {contender.source}", unit="rounds", shown=show_progress) as bar:
-            return contender.source, tune_for(contender.source, task, contender.options, tick=bar.update)
-    return (contender.source, contender.options) if contender.kind == "controller" else (contender.load(), {})
-
-
-def _run(cell: Cell, out: Path, show_progress: bool) -> Result:
-    task, contender, began = Task(settings=cell.settings), cell.contender, time.perf_counter()
-    details: Result = {}
-    if contender.kind == "agent":
-        run = out / "runs" / cell.name
-        details = {"run": f"runs/{cell.name}", "training_seconds": _train(cell, task, run, show_progress)}
-        contender = dataclasses.replace(contender, kind="run", source=str(run))
-    policy, options = ready_policy(contender, task, show_progress)
-    if cell.contender.kind == "agent":
-        task = policy.recipe.task
-    scores = evaluate(policy, task, episodes=len(cell.episodes), seed=cell.episodes.start, options=options)
-    if contender.kind == "run":
-        details["as_trained"] = not policy.changes(scores.settings)
-    try:
-        optimum = _optimum(json.dumps(plain(cell.settings), sort_keys=True), scores.settings.period, cell.episodes)
-    except InputError as error:
-        optimum = None
-        warnings.warn(str(error), stacklevel=1)
-    return details | {
-        **{name: getattr(scores, name).tolist() for name in ("seed", "cost", "rmse", "returns", "diverged")},
-        "optimal_cost": optimum,
-        "clairvoyant": is_clairvoyant(scores.settings),
-        "computation_delay": scores.computation_delay,
-        "sample_period": scores.settings.period,
-        "options": options or cell.contender.options,
-        "trace": _trace(*prepare(policy, task, options), cell.episodes.start),
-        "seconds": time.perf_counter() - began,
-    }
-
-
-def _train(cell: Cell, task: Task, run: Path, show_progress: bool) -> float:
-    learning.require()
-    from baselines.learning.training import train
-
-    if not (run / RUN_FILE).exists():
-        Recipe.of(cell.contender.source, task, cell.training_seed, cell.contender.options).write(run)
-    total = Recipe.read(run).hyperparameters["timesteps"]
-    with progress_bar(f"training {cell.contender.label}", total, "steps", show_progress) as bar:
-        return train(run, lambda done: bar.update(min(done, total) - bar.n))["seconds"]
-
-
-@functools.lru_cache(maxsize=64)
-def _optimum(settings: str, period: float, episodes: range) -> list[float] | None:
-    costs = optimal_costs(Task(settings=json.loads(settings)), period, episodes)
-    return None if costs is None else costs.tolist()
-
-
-def _trace(policy: Any, settings: Settings, seed: int) -> dict[str, list[float]]:
-    """The first output and input during the start of one episode."""
-    output, rows = settings.plant.output[0], []
-    for simulator in play(policy, settings, [seed]):
-        w = simulator.world
-        rows.append(
-            (w.time.item(), output @ w.state[: len(output), 0], output @ w.target[:, 0], simulator.command()[0, 0])
-        )
-        if w.terminated[0] or len(rows) > _MOST_TRACE_POINTS:
-            break
-    return dict(zip(("time", "output", "reference", "command"), plain(list(zip(*rows, strict=True))), strict=True))
+        return Failure(str(error) if isinstance(error, InputError) else repr(error))
+    said = tuple(dict.fromkeys(str(warning.message) for warning in caught))
+    return dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result) else outcome

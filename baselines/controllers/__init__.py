@@ -1,29 +1,30 @@
-"""The paper's controllers and the linear-quadratic ones, as policies."""
+"""One law, one file. Each tells about itself: its options, the plants that it suits, and what it costs to compute."""
 
 from collections.abc import Mapping
-from typing import Any
 
+from baselines.controllers.adaptive import Adaptive
 from baselines.controllers.base import Controller
-from baselines.controllers.compensators import Derivative, ExactPredictive, ObserverBased, Predictive
-from baselines.controllers.linear_quadratic import LQG, LQR
-from baselines.controllers.simple import PD, Baseline, Truncated
-from baselines.task import settings_of
+from baselines.controllers.baseline import Baseline
+from baselines.controllers.derivative import Derivative
+from baselines.controllers.exact_predictive import ExactPredictive
+from baselines.controllers.lqg import LQG
+from baselines.controllers.lqr import LQR
+from baselines.controllers.markov import Markov
+from baselines.controllers.mpc import MPC
+from baselines.controllers.observer import ObserverBased
+from baselines.controllers.pd import PD
+from baselines.controllers.pid import PID
+from baselines.controllers.predictive import Predictive
+from baselines.controllers.smith import Smith
+from baselines.controllers.truncated import Truncated
 from delay_gym import values
 
-CONTROLLERS: Mapping[str, type[Controller]] = {
-    kind.name: kind
-    for kind in (Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive, LQR, LQG)
-}
+_LISTED: tuple[type[Controller], ...] = (
+    *(Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive),
+    *(LQR, LQG, MPC, Adaptive, Markov, PID, Smith),
+)
+CONTROLLERS: Mapping[str, type[Controller]] = {kind.name: kind for kind in _LISTED}
 
 
-def make_policy(name: str, env: Any, **options: Any) -> Controller:
-    """A controller with Stable-Baselines3's `predict`, for `env` (single, vector or `VecEnv`).
-
-    It reads the nominal settings from `env` once, and from then on sees only observations. Its memory is in
-    the `state` that `predict` returns: pass that back in. docs/controllers.md lists names and options.
-    """
-    return find_controller(name)(settings_of(env), options)
-
-
-def find_controller(name: Any) -> type[Controller]:
+def find_controller(name: object) -> type[Controller]:
     return CONTROLLERS[values.choice("controller", name, CONTROLLERS)]

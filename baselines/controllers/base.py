@@ -1,21 +1,24 @@
 """What all controllers share: reading observations, remembering commands, and the `predict` protocol."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from baselines.controllers.state_watch import StateWatch
 from delay_gym import InputError, Plant, Settings, values
-from delay_gym.nominal import Nominal
-from delay_gym.observation import observation_layout, observation_size
-from delay_gym.timing import periods_spanned
+from delay_gym.settings.layout import observation_layout, observation_size
+from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.time import periods_spanned
 from delay_gym.values import Array
 
 Actions = NDArray[np.float32]
-State = tuple[NDArray[Any], ...]
+State = tuple[Any, ...]
+Options = Mapping[str, Any]
+# One number, or one for each row of the batch.
+Gain = float | Array
 
 
 @dataclass
@@ -30,36 +33,52 @@ class Sample:
     notes: Array  # what the law returned at the sample before
 
 
+@dataclass(frozen=True)
+class Search:
+    """How `tune` looks for a controller's gains: each within a factor `reach` of its default."""
+
+    reach: float = 1000.0
+    # Whether many candidates can play as one batch. If not, fewer are tried, and only when asked for by name.
+    batched: bool = True
+
+
 class Controller:
-    """A policy for one observation or a batch. Only `predict`, `name` and `options` are public."""
+    """A policy for one observation or a batch. Only `predict`, `name`, `options` and `operations` are public."""
 
     name: ClassVar[str]
+    search: ClassVar[Search] = Search()
+    # Which of itself and its tuned form a comparison, and a sweep, include unless told otherwise.
+    in_compare: ClassVar[tuple[str, ...]] = ("plain", "tuned")
+    in_sweep: ClassVar[tuple[str, ...]] = ()
+    # Whether the loop is one matrix while the limits are not reached.
+    linear: ClassVar[bool] = True
+    # Whether its options choose a Runge-Kutta scheme, which it pays for.
+    has_scheme: ClassVar[bool] = False
     remembers = True
     note_rows = 0
 
-    def __init__(
-        self, settings: Settings, options: Mapping[str, Any], per_row: Mapping[str, Array] | None = None
-    ) -> None:
+    def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
-        if need := self.unmet_need(settings.plant):
-            raise InputError(f"the controller {self.name!r} needs {need}")
         self.known, self._layout = settings.known, observation_layout(settings)
+        if need := self.unmet_need(self.known.plant):
+            raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
         defaults = self.default_gains(self.known)
         self.options = values.known_keys(
             f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
         )
-        self.gains: dict[str, Any] = {
+        self.gains: dict[str, Gain] = {
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
         self.gains |= per_row or {}
         self.ages = periods_spanned(self.known.horizon, self.known.period) + 2
+        self.limits = self.known.centre - self.known.reach, self.known.centre + self.known.reach
         self._watch = StateWatch(repr(self.name))
         self.prepare()
 
     @classmethod
     def unmet_need(cls, plant: Plant) -> str | None:
-        return None if plant.has_controller else "a plant with a nominal controller: pass controller= to Plant"
+        return plant.lacks_controller()
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:
@@ -70,7 +89,7 @@ class Controller:
     def other_options(cls) -> list[str]:
         return []
 
-    def _gain(self, key: str, value: Any) -> Any:
+    def _gain(self, key: str, value: object) -> Gain:
         return values.number(key, value)
 
     def prepare(self) -> None:
@@ -80,8 +99,31 @@ class Controller:
         """The command before clipping, and the notes for the next sample."""
         raise NotImplementedError
 
+    @property
+    def operations(self) -> int:
+        """The multiply-adds of one decision."""
+        return self.known.plant.law_operations + self.known.plant.inputs
+
+    @property
+    def full_options(self) -> Options:
+        """What makes the same controller in an environment that charges another Δc."""
+        return self.options
+
+    def measured(self, sample: Sample) -> Array:
+        return sample.error + self.known.plant.target(sample.reference)
+
+    def designs(self, design: Callable[..., Array], *gains: str) -> Array:
+        """A matrix for these gains, or one for each row of the batch, along the last axis. See `apply`."""
+        cases = np.vstack(np.broadcast_arrays(*(self.gains[name] for name in gains))).T
+        distinct, index = np.unique(cases, axis=0, return_inverse=True)
+        return np.stack([design(*case) for case in distinct], axis=-1).take(index.ravel(), axis=-1)
+
     def predict(
-        self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: ArrayLike,
+        state: State | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
     ) -> tuple[Actions, State]:
         """The action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
         if self.remembers:
@@ -89,23 +131,24 @@ class Controller:
         action, pending = self.propose(observation, state, episode_start)
         return action[0] if np.ndim(observation) == 1 else action, self.commit(pending, action)
 
-    def propose(self, observation: Any, state: State | None, episode_start: Any) -> tuple[Actions, State]:
+    def propose(
+        self, observation: ArrayLike, state: State | None, episode_start: ArrayLike | None
+    ) -> tuple[Actions, State]:
         """A batch of actions, and a memory that `commit` completes with the actions really sent."""
         seen, known = self._checked(observation), self.known
         memory, end = self._recall(state, episode_start, seen.shape[1]), 1 + self.ages * known.plant.inputs
         commands = memory[1:end].reshape(self.ages, known.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
         command, memory[end:] = self.law(Sample(memory[0], *parts, commands, memory[end:]))  # type: ignore[call-arg]
-        action = np.clip((command - known.trim) / known.max_command, -1, 1)
-        return np.ascontiguousarray(action.T, dtype=np.float32), (memory.T,)
+        return np.ascontiguousarray(known.action(command).T, dtype=np.float32), (memory.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
         old, inputs = pending[0].T, self.known.plant.inputs
-        sent = self.known.trim + self.known.max_command * action.T.astype(float)
+        sent = self.known.command(action.T.astype(float))
         end = 1 + self.ages * inputs
         return (np.vstack([old[:1] + 1, sent, old[1 : end - inputs], old[end:]]).T,)
 
-    def _checked(self, observation: Any) -> Array:
+    def _checked(self, observation: ArrayLike) -> Array:
         seen = np.asarray(observation)
         if seen.ndim not in (1, 2) or seen.shape[-1] != self.observation_size or seen.dtype.kind not in "fiu":
             size = self.observation_size
@@ -117,7 +160,7 @@ class Controller:
             raise values.refuse("observation", observation, "finite, without NaN")
         return np.array(np.atleast_2d(seen).T, dtype=float, order="C")
 
-    def _recall(self, state: State | None, episode_start: Any, batch: int) -> Array:
+    def _recall(self, state: State | None, episode_start: ArrayLike | None, batch: int) -> Array:
         fresh = np.concatenate([[0.0], np.tile(self.known.trim[:, 0], self.ages), np.zeros(self.note_rows)])[:, None]
         if state is None:
             return np.repeat(fresh, batch, axis=1)
@@ -129,3 +172,8 @@ class Controller:
                 raise values.refuse("episode_start", episode_start, f"{batch} flags, one for each observation")
             memory[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
         return memory
+
+
+def apply(matrices: Array, columns: Array) -> Array:
+    """For what `Controller.designs` returns."""
+    return matrices[..., 0] @ columns if matrices.shape[-1] == 1 else np.einsum("ijb,jb->ib", matrices, columns)

@@ -3,68 +3,166 @@
 import numpy as np
 from scipy import linalg
 
-from delay_gym import InputError, LinearPlant
-from delay_gym.nominal import Nominal
-from delay_gym.timing import split_periods
+from baselines.controllers.linear_model import LinearModel
+from delay_gym import InputError
+from delay_gym.plants.feedforward import Complex
+from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
-# Both Riccati equations need these to be above 0.
+# Both Riccati equations need these to be above 0. The first is a share of the largest error weight.
 _LEAST_COMMAND_WEIGHT = 1e-9
 _LEAST_SENSOR_NOISE = 1e-3
+# The reference's Taylor series is kept while it misses the exact feed-forward by less than this share. The first holds
+# where the plant's own feed-forward is that series too.
+_SERIES_TOLERANCE, _STRICT_TOLERANCE = 0.25, 1e-4
 
 
-def regulator_gain(known: Nominal, plant: LinearPlant, effort: float, damping: float) -> Array:
-    """The matrix from [x; η; force; reference; 1], all at a command's arrival, to the command.
-
-    Seen from the arrival, the delay is gone: the command acts for one period, within which falls one of the
-    samples that are charged. The reference is continued by its Taylor polynomial, the force as a constant.
-    """
-    n, m, q = plant.states, plant.inputs, plant.channels
-    until_charged = known.period - split_periods(known.delay, known.period)[1]
-    whole, partial = plant.transitions([known.period, until_charged], known.rates, known.gain)
-    outside = m + 4 * q + 1
-    offset = plant.target(np.zeros((4 * q, 1)))
-    target = np.hstack([np.zeros((n, m)), plant.target(np.eye(4 * q)) - offset, offset])
-
-    def drift(seconds: float) -> Array:
-        return linalg.block_diag(np.eye(m), linalg.expm(seconds * np.eye(4 * q, k=q)), 1.0)
-
-    def split(transition: Array) -> tuple[Array, Array, Array]:
-        state, command, force = np.split(transition, [n + m, n + 2 * m], axis=1)
-        return state, command, force @ np.eye(m, outside)
-
-    # Next state: A·z + B·u + E·w. Root of the cost: C·z + D·u + F·w.
-    (A, B, E), (C, D, F) = split(whole), split(partial[:n])
-    weights = np.sqrt(np.multiply(known.error_weights, np.where(plant.output.any(axis=0), 1.0, damping)))[:, None]
-    root = np.sqrt(effort * max(known.command_weight, _LEAST_COMMAND_WEIGHT))
-    C, D = np.vstack([weights * C, np.zeros((m, n + m))]), np.vstack([weights * D, root * np.eye(m)])
-    F = np.vstack([weights * (F - target @ drift(until_charged)), -root * known.trim @ np.eye(outside)[-1:]])
-
-    P, S = _solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D), drift(known.period)
-    curvature = D.T @ D + B.T @ P @ B
-    K = np.linalg.solve(curvature, D.T @ C + B.T @ P @ A)
-    closed, back = (A - B @ K).T, drift(-known.period)
-    coupling = linalg.solve_sylvester(-closed, back, ((C - D @ K).T @ F + closed @ P @ E) @ back)
-    return -np.hstack([K, np.linalg.solve(curvature, D.T @ F + B.T @ (P @ E + coupling @ S))])
-
-
-def filter_gain(known: Nominal, plant: LinearPlant, force_noise: float, command_noise: float, drift: float) -> Array:
-    """The steady-state Kalman gain from a measured x to [x; η; force]. The force is a random walk."""
-    n, m = plant.states, plant.inputs
-    state, command, force = np.split(
-        plant.transitions(known.period, known.rates, known.gain)[0], [n + m, n + 2 * m], axis=1
+def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array, float]:
+    """Of the cost's two parts, up to a common factor. `damping` weighs the untracked states."""
+    known, largest = model.known, max(model.known.error_weights) or model.known.command_weight or 1.0
+    root = known.error_root * np.sqrt(
+        1.0 if known.by_outputs else np.where(model.plant.output.any(axis=0), 1.0, damping)
     )
-    A, C = np.block([[state, force], [np.zeros((m, n + m)), np.eye(m)]]), np.eye(n, n + 2 * m)
-    kicks = np.hstack([force_noise * force, command_noise * command])
-    process = linalg.block_diag(kicks @ kicks.T, drift**2 * known.period * np.eye(m))
-    sensor = np.diag(np.maximum(known.measurement_noise, _LEAST_SENSOR_NOISE) ** 2)
-    P = _solve_riccati("Kalman filter", A.T, C.T, process, sensor, None)
-    return np.linalg.solve(C @ P @ C.T + sensor, C @ P).T
+    return root / np.sqrt(largest), np.sqrt(effort * (known.command_weight / largest or _LEAST_COMMAND_WEIGHT))
 
 
-def _solve_riccati(what: str, A: Array, B: Array, Q: Array, R: Array, cross: Array | None) -> Array:
-    try:
-        # Balancing fails on the vanishing entries of an actuator without lag.
-        return linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross, balanced=False)
-    except (np.linalg.LinAlgError, ValueError) as error:
-        raise InputError(f"no stabilising {what} exists for this plant with these weights: {error}") from error
+class Regulator:
+    """command = −`feedback`·[x; η] + `on_force`·force + feed-forward, all at the command's arrival.
+
+    Seen from the arrival, the delay is gone: the command acts for one period, within which falls one of the samples
+    that are charged. The force is continued as a constant.
+    """
+
+    def __init__(self, model: LinearModel, effort: float, damping: float, delay: float, rates: Array) -> None:
+        known, plant = model.known, model.plant
+        n, m, self._model = plant.states, plant.inputs, model
+        self._until_charged = known.period - split_periods(delay, known.period)[1]
+        whole, partial = (plant.transitions(each, rates, known.gain)[0] for each in (known.period, self._until_charged))
+        weights, root = cost_roots(model, effort, damping)
+        # Next state: A·z + B·u + E·force. Root of the cost: C·z + D·u + F·force, less what is wanted.
+        self.A, self.B, self.E = A, B, E = np.split(whole, [n + m, n + 2 * m], axis=1)
+        C, D, F = np.split(
+            np.vstack([weights @ partial[:n], root * np.eye(m, n + 3 * m, n + m)]), [n + m, n + 2 * m], axis=1
+        )
+        scale = np.concatenate([plant.state_scale, np.full(m, model.input_scale)])
+        P = solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D, scale, model.input_scale)
+        self.curvature = D.T @ D + B.T @ P @ B
+        self.feedback = K = np.linalg.solve(self.curvature, D.T @ C + B.T @ P @ A)
+        self._closed, self._weights = (A - B @ K).T, weights
+        self._now, self._later = np.linalg.solve(self.curvature, D.T), np.linalg.solve(self.curvature, B.T)
+        self._charge = (C - D @ K).T
+        held = self._preview(1.0).real
+        self.on_force = -held @ F - self._later @ np.linalg.solve(np.eye(n + m) - self._closed, P @ E)
+        self.constant = (
+            held @ np.vstack([weights @ model.target_offset, root * known.trim]) + self.on_force @ model.force
+        )
+
+    def _preview(self, turn: complex) -> Complex:
+        """The command for a wanted root of the cost that is multiplied by `turn` each period."""
+        ahead = np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, turn * self._charge)
+        return self._now + self._later @ ahead
+
+    def response(self, omega: float) -> Complex:
+        wanted = self._weights @ self._model.target_response(omega) * np.exp(1j * omega * self._until_charged)
+        return self._preview(np.exp(1j * omega * self._model.known.period))[:, : len(wanted)] @ wanted
+
+    def series(self, lead: float = 0.0) -> Array:
+        """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
+        model, q = self._model, self._model.plant.channels
+
+        def drift(seconds: float) -> Array:
+            return np.kron(
+                [[seconds ** (k - j) / (1, 1, 2, 6)[k - j] if k >= j else 0 for k in range(4)] for j in range(4)],
+                np.eye(q),
+            )
+
+        wanted, onward = self._weights @ model.target_series @ drift(self._until_charged), drift(model.known.period)
+        pushed, ahead = self._charge[:, : len(wanted)] @ wanted @ onward, np.zeros((len(self._closed), 4 * q))
+        # The drift is triangular, so four passes solve ahead = pushed + closed·ahead·onward.
+        for _ in range(4):
+            ahead = np.linalg.solve(
+                np.eye(len(ahead)) - self._closed, pushed + self._closed @ ahead @ (onward - np.eye(4 * q))
+            )
+        return (self._now[:, : len(wanted)] @ wanted + self._later @ ahead) @ drift(lead)
+
+    def gain(self, lead: float = 0.0) -> Array:
+        """On [x; η; force; the features of the reference `lead` seconds before the arrival]."""
+        model = self._model
+        loose = model.is_exact and model.plant.follows_by_series and not model.known.by_outputs and not lead
+        ahead = model.feedforward(
+            lambda omega: self.response(omega) * np.exp(1j * omega * lead),
+            self.series(lead),
+            self.constant,
+            _SERIES_TOLERANCE if loose else 0.0 if model.known.spectrum.one_tone else _STRICT_TOLERANCE,
+        )
+        return np.hstack([-self.feedback, self.on_force, ahead])
+
+
+def sensor_variance(model: LinearModel) -> Array:
+    known = model.known
+    floor = _LEAST_SENSOR_NOISE * (
+        model.plant.state_scale * min(known.spectrum.amplitude or 1, 1) if known.by_outputs else 1
+    )
+    return np.maximum(known.measurement_noise, floor) ** 2
+
+
+def unmodelled(model: LinearModel) -> Array:
+    """How far each state may stray from a linearisation in a period."""
+    return model.known.plant.start_error * (0.0 if model.is_exact else 0.02)
+
+
+def noise_unit(model: LinearModel) -> float:
+    """What a force of 1 stands for in a filter's options: itself, unless the task goes by outputs."""
+    return model.input_scale * (model.known.spectrum.amplitude or 1.0) if model.known.by_outputs else 1.0
+
+
+def with_force(model: LinearModel) -> tuple[Array, Array, Array]:
+    """Over a period: the matrix on [x; η; force], and the effects of a command and of a force on that."""
+    known, n, m = model.known, model.plant.states, model.plant.inputs
+    whole = np.pad(model.plant.transitions(known.period, known.rates, known.gain)[0], [(0, m), (0, 0)])
+    state, command, force = np.split(whole, [n + m, n + 2 * m], axis=1)
+    return np.hstack([state, force + np.eye(n + 2 * m, m, -n - m)]), command, force
+
+
+def kalman(model: LinearModel, seen: Array, kicks: Array, sensor: Array) -> tuple[Array, Array]:
+    """The steady-state gain from `seen`·[x; η; force] to that state, and the innovation's covariance."""
+    scale = np.concatenate([model.plant.state_scale, np.full(2 * model.plant.inputs, model.input_scale)])
+    size = np.sqrt(sensor)
+    unit = float(np.abs(kicks / scale[:, None]).max()) or 1.0
+    P = solve_riccati(
+        "Kalman filter",
+        with_force(model)[0].T,
+        seen.T / size,
+        kicks @ kicks.T,
+        np.eye(len(seen)),
+        None,
+        1 / (scale * unit),
+        1.0,
+    )
+    innovation = seen @ P @ seen.T + np.diag(sensor)
+    return np.linalg.solve(innovation / size / size[:, None], seen @ P / size[:, None]).T / size, innovation
+
+
+def filter_gain(model: LinearModel, force_noise: float, command_noise: float, drift: float) -> tuple[Array, Array]:
+    """`kalman` for a measured x. The force is a random walk."""
+    n, m, (_, command, force) = model.plant.states, model.plant.inputs, with_force(model)
+    walk = drift * np.sqrt(model.known.period) * np.eye(n + 2 * m, m, -n - m)
+    kicks = noise_unit(model) * np.hstack([force_noise * force, command_noise * command, walk])
+    kicks = np.hstack([kicks, np.eye(n + 2 * m, n) * unmodelled(model)])
+    return kalman(model, np.eye(n, n + 2 * m), kicks, sensor_variance(model))
+
+
+def solve_riccati(
+    what: str, A: Array, B: Array, Q: Array, R: Array, cross: Array | None, scale: Array, input_scale: float
+) -> Array:
+    """In units where the states have the sizes `scale`, which the solver's own balancing does not find."""
+    A, B = A * scale / scale[:, None], B * input_scale / scale[:, None]
+    Q, R = Q * scale * scale[:, None], R * input_scale**2
+    cross = None if cross is None else cross * scale[:, None] * input_scale
+    for balanced in (False, True):
+        try:
+            P = linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross, balanced=balanced)
+            return P / scale / scale[:, None]
+        except (np.linalg.LinAlgError, ValueError) as error:
+            failure = error
+    raise InputError(f"no stabilising {what} exists for this plant with these weights: {failure}")

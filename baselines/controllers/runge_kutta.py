@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import ComputationModel, LinearPlant, limits, values
-from delay_gym.nominal import INSTANT, Nominal
-from delay_gym.timing import split_periods
+from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
 
@@ -57,6 +57,12 @@ class RungeKutta:
             self._matrix = self._integrate(
                 units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100
             )
+
+    @property
+    def operations(self) -> int:
+        plant, stages = self._known.plant, len(self._tableau.weights)
+        each = stages * (plant.dynamics.operations + 2 * (plant.states + 2 * plant.inputs))
+        return len(self._sizes) * each + int(np.count_nonzero(self._shares)) * plant.inputs
 
     def __call__(self, state: Array, commands: Array, time: Array) -> Array:
         if self._matrix is None:

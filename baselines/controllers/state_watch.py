@@ -1,16 +1,16 @@
 """Notices the commonest mistake: calling a policy with memory without carrying its `state` along."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class StateWatch:
     def __init__(self, who: str) -> None:
         self._who, self._calls_without_state = who, 0
 
-    def __call__(self, state: Any, episode_start: Any) -> None:
+    def __call__(self, state: object, episode_start: ArrayLike | None) -> None:
         dropped = state is None and not (episode_start is not None and np.all(episode_start))
         self._calls_without_state = self._calls_without_state + 1 if dropped else 0
         if self._calls_without_state > 1:

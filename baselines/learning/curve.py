@@ -1,28 +1,29 @@
 """A run's learning curve, drawn against the optimum and the controllers on the same episodes."""
 
 import contextlib
+import dataclasses
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from baselines import seeds
-from baselines.evaluation import prepare
-from baselines.figures import figure, line_style, shared_legend
-from baselines.files import write_csv
+from baselines.learning.checkpoints import CurvePoint
 from baselines.learning.recipe import Recipe
-from baselines.optimum import optimal_costs
-from baselines.rollout import score
-from baselines.task import is_clairvoyant
-from baselines.tuning import tune_for
+from baselines.reporting.figures import figure, line_style, shared_legend
+from baselines.scoring import seeds
+from baselines.scoring.players import prepare
+from baselines.scoring.tuning import tune_for
+from baselines.scoring.yardstick import yardstick
+from baselines.storage.files import write_csv
 from delay_gym import InputError
 
 
-def write_curve(run: Path, curve: list[dict[str, Any]]) -> None:
+def write_curve(run: Path, curve: Sequence[CurvePoint]) -> None:
     recipe = Recipe.read(run)
     levels = _levels(recipe)
-    write_csv(run / "curve.csv", [point | levels for point in curve])
+    write_csv(run / "curve.csv", [dataclasses.asdict(point) | levels for point in curve])
     with figure(run / "curve.png", size=(9, 4.5)) as grid:
-        axes, costs = grid[0, 0], [point["cost"] for point in curve]
-        axes.plot([point["timesteps"] for point in curve], costs, marker="o", gid=recipe.algorithm, **line_style(0))
+        axes, costs = grid[0, 0], [point.cost for point in curve]
+        axes.plot([point.timesteps for point in curve], costs, marker="o", gid=recipe.algorithm, **line_style(0))
         for index, (name, cost) in enumerate(levels.items(), 1):
             axes.axhline(cost, color=line_style(index)["color"], linestyle="--", gid=name)
         axes.set(xlabel="training steps", ylabel=f"mean cost of {len(seeds.VALIDATION_EPISODES)} validation episodes")
@@ -38,11 +39,10 @@ def _levels(recipe: Recipe) -> dict[str, float]:
     """Whatever does not suit the plant or the period is left out."""
     levels, task, settings = {}, recipe.task, recipe.settings_in(recipe.task)
     for label in ("baseline", "predictive", "tuned-predictive"):
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             name = label.removeprefix("tuned-")
             options = {} if name == label else tune_for(name, task, {})
-            levels[label] = float(score(*prepare(name, task, options), seeds.VALIDATION_EPISODES).cost.mean())
-    with contextlib.suppress(InputError):
-        if (optimum := optimal_costs(task, settings.period, seeds.VALIDATION_EPISODES)) is not None:
-            levels["clairvoyant bound" if is_clairvoyant(settings) else "optimum"] = float(optimum.mean())
+            levels[label] = float(prepare(name, task, options).score(seeds.VALIDATION_EPISODES).cost.mean())
+    if (best := yardstick(task, settings.period, seeds.VALIDATION_EPISODES)).costs is not None:
+        levels[best.name] = float(best.costs.mean())
     return levels

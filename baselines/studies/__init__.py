@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from baselines.files import write_csv
-from baselines.progress import progress_bar
+from baselines.storage.files import write_csv
+from baselines.storage.progress import progress_bar
 from baselines.studies import benchmarks, computation, contour, error_bound
 from baselines.studies.setup import Row
 

@@ -5,11 +5,11 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from baselines.figures import figure, line_style, shared_legend
+from baselines.reporting.figures import figure, line_style, shared_legend
+from baselines.scoring.tuning import tune
 from baselines.studies.setup import AT_REST, PERIODS, Row, claim, counted, paper_task, period_name, rmse, where
 from baselines.theory.margins import delay_margin
 from baselines.theory.stability import spectral_radius
-from baselines.tuning import tune
 
 _CONTROLLERS = ("pd", "baseline", "truncated", "predictive")
 _AXES = {"system_delay": [tenths / 10 for tenths in range(11)], "omega": [0.25, 0.5, 1.0, 1.5, 2.0, 3.0]}

@@ -3,7 +3,7 @@
 import itertools
 from pathlib import Path
 
-from baselines.figures import figure, line_style, shared_legend
+from baselines.reporting.figures import figure, line_style, shared_legend
 from baselines.studies.setup import (
     MODEL_ERRORS,
     ORDERS,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from baselines.figures import figure
+from baselines.reporting.figures import figure
 from baselines.studies.setup import AT_REST, Row, claim, paper_task, rmse
 from delay_gym import ComputationModel
 

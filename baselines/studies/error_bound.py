@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from baselines import theory
-from baselines.figures import figure, line_style, shared_legend
+from baselines.reporting.figures import figure, line_style, shared_legend
 from baselines.studies.setup import MODEL_ERRORS, ORDERS, Row, period_name, trend_claims, where
 
 _CASES: tuple[tuple[Any, float], ...] = ((0.1, 0.2), (0.1, 0.3), ("asap", 0.2))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from baselines.controllers.runge_kutta import UnstableSchemeWarning
-from baselines.evaluation import evaluate
+from baselines.scoring.evaluation import evaluate
 
 Row = dict[str, Any]
 PERIODS: tuple[Any, ...] = (0.1, "asap")

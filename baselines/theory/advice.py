@@ -2,64 +2,90 @@
 
 import timeit
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from baselines import seeds
-from baselines.controllers import find_controller
-from baselines.controllers.runge_kutta import TABLEAUX, UnstableSchemeWarning
-from baselines.evaluation import prepare
-from baselines.rollout import score
-from baselines.task import DEFAULT_SCHEME, Task
+from baselines.controllers.base import Options
+from baselines.controllers.exact_predictive import ExactPredictive
+from baselines.controllers.observer import ObserverBased
+from baselines.controllers.predictive import DEFAULT_SCHEME, Predictive
+from baselines.controllers.runge_kutta import TABLEAUX
+from baselines.scoring import seeds
+from baselines.scoring.closed_loop import radius_of, scheme_is_stable
+from baselines.scoring.players import prepare
+from baselines.scoring.task import Task
+from baselines.scoring.tuning import feasible_schemes
 from baselines.theory.lyapunov import loop_constants, sampled_certificate
-from baselines.theory.margins import delay_margin, delay_tolerance, period_margin
-from baselines.theory.stability import spectral_radius
-from baselines.tuning import feasible_schemes
+from baselines.theory.margins import NoLimitFoundWarning, delay_margin, delay_tolerance, period_margin
 from delay_gym import InputError
 
 # Costs this close count as equal, and the quicker scheme wins.
 _TIE = 1.002
 
 
-def margins(name: str, task: Task, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "controller": name,
-        "computation_delay": task.settings_for(name, options).computation_time,
-        "spectral_radius": spectral_radius(name, task, options=options),
-        "delay_margin": delay_margin(name, task, options=options),
-        "period_margin": period_margin(name, task, options=options),
-        "delay_tolerance": delay_tolerance(name, task, options=options),
-    }
+@dataclass(frozen=True)
+class Margins:
+    controller: str
+    computation_delay: float
+    spectral_radius: float
+    delay_margin: float
+    period_margin: float
+    delay_tolerance: tuple[float, float]
+    searched: dict[str, float]  # how far, for each margin that was not found
 
 
-def period_limits(task: Task, options: Mapping[str, Any]) -> dict[str, float]:
-    """The third theorem's sufficient T and the exact limit, for these options of `exact_predictive`."""
-    relevant = {key: value for key, value in options.items() if key != "observer"}
-    return {
-        "theorem": sampled_certificate(loop_constants(task, options=relevant)).longest_period,
-        "exact": period_margin("exact_predictive", task, options=options),
-    }
+@dataclass(frozen=True)
+class PeriodLimit:
+    theorem: float
+    exact: float
 
 
-def recommend_scheme(task: Task, options: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the given gains."""
-    gains, found = {key: value for key, value in options.items() if key not in DEFAULT_SCHEME}, []
+@dataclass(frozen=True)
+class Recommendation:
+    order: int
+    steps: int
+    computation_delay: float
+    spectral_radius: float
+    cost: float
+
+
+def margins(label: str, name: str, task: Task, options: Options) -> Margins:
+    settings, found, searched = task.settings_for(name, options), {}, {}
+    for search in (delay_margin, period_margin, delay_tolerance):
+        with warnings.catch_warnings(record=True, action="always") as caught:  # type: ignore[call-overload]
+            found[search.__name__] = search(name, task, options=options)
+        for each in caught:
+            if isinstance(each.message, NoLimitFoundWarning):
+                searched[search.__name__] = each.message.searched
+    return Margins(label, settings.computation_time, radius_of(name, settings, options), **found, searched=searched)  # type: ignore[arg-type]
+
+
+def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
+    """The third theorem's sufficient T and the exact limit, for `exact_predictive`. `used` has each controller's
+    options.
+    """
+    options = dict(used.get(ExactPredictive.name, {}))
+    if options.get("error_rate", "model") != "model":
+        raise InputError("it is for a dη̄/dt that follows the model")
+    options.pop("error_rate", None)
+    theorem = sampled_certificate(loop_constants(task, options=options)).longest_period
+    with warnings.catch_warnings(action="ignore", category=NoLimitFoundWarning):
+        return PeriodLimit(theorem, period_margin(ExactPredictive.name, task, options=options))
+
+
+def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | None:
+    """The feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the gains used."""
+    name, found = Predictive.name, []
+    gains = {key: value for key, value in used.get(name, {}).items() if key not in DEFAULT_SCHEME}
     for scheme in feasible_schemes(task, {}):
-        if (radius := spectral_radius("predictive", task, options=gains | scheme)) < 1:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", UnstableSchemeWarning)
-                try:
-                    policy, settings = prepare("predictive", task, gains | scheme)
-                except UnstableSchemeWarning:
-                    continue
-            cost = float(score(policy, settings, range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
-            found.append(
-                scheme | {"computation_delay": settings.computation_time, "spectral_radius": radius, "cost": cost}
-            )
-    good = [entry for entry in found if entry["cost"] <= _TIE * min(other["cost"] for other in found)]
-    return min(good, key=lambda entry: (entry["computation_delay"], entry["cost"]), default=None)
+        settings = task.settings_for(name, options := gains | scheme)
+        if scheme_is_stable(name, settings, options) and (radius := radius_of(name, settings, options)) < 1:
+            cost = float(prepare(name, task, options).score(range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
+            found.append(Recommendation(scheme["order"], scheme["steps"], settings.computation_time, radius, cost))
+    good = [entry for entry in found if entry.cost <= _TIE * min(other.cost for other in found)]
+    return min(good, key=lambda entry: (entry.computation_delay, entry.cost), default=None)
 
 
 def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
@@ -67,11 +93,11 @@ def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
     if task.hardware is None:
         raise InputError("timing would be ignored: leave out computation_delay, or give it as a model")
     settings = task.settings()
-    plant, controller = settings.plant, find_controller("observer")(settings, {})
+    plant, controller = settings.known.plant, ObserverBased(settings, {})
     state, eta, time = np.zeros((plant.states, 1)), settings.known.trim, np.zeros(1)
     observation = np.zeros(controller.observation_size, np.float32)
     memory = controller.predict(observation)[1]
-    work: dict[str, Callable[[], Any]] = {
+    work: dict[str, Callable[[], object]] = {
         "model_time": lambda: plant.dynamics(state, eta, time),
         "overhead": lambda: TABLEAUX[1].step(lambda z, t: z, state, time, 0.1),
         "control_time": lambda: controller.predict(observation, memory),

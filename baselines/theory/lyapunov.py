@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from baselines.task import DEFAULT_ENV, Task
-from baselines.theory.stability import jacobian, linear_plant
+from baselines.controllers.observer import gamma_matrix, observer_rates
+from baselines.scoring.closed_loop import jacobian
+from baselines.scoring.task import DEFAULT_ENV, Task
+from baselines.theory.stability import linear_plant
 from delay_gym import InputError, values
-from delay_gym.nominal import INSTANT
+from delay_gym.settings.nominal import INSTANT
 from delay_gym.values import Array
 
 # α and β default to this multiple of their lower limits.
@@ -19,7 +21,10 @@ _HEADROOM = 2.0
 
 @dataclass(frozen=True)
 class LoopConstants:
-    """c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖², ‖∂V/∂x̃‖ ≤ c4·‖x̃‖; Lipschitz constants; Λ, Γ and Ω's diagonals."""
+    """c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖², ‖∂V/∂x̃‖ ≤ c4·‖x̃‖; Lipschitz constants; Λ's and Ω's diagonals.
+
+    `gamma` is Γ's diagonal, or of a full Γ the eigenvalues of its symmetric part.
+    """
 
     c1: float
     c2: float
@@ -92,18 +97,16 @@ def loop_constants(
 ) -> LoopConstants:
     """With V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
 
-    `options` are the plant's gains, `gamma` and `observer_rate`. The Lipschitz constants are spectral norms.
+    `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. The Lipschitz constants are spectral norms.
     ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
     """
     known = Task(env, settings).settings().known
     plant, rates = linear_plant(known.plant), known.rates[:, 0]
     if rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's theorems need a finite rate")
-    given = values.known_keys("option", options or {}, [*plant.gains, "gamma", "observer_rate"])
-    gamma, omega = (
-        np.array(values.one_each(key, given.pop(key, rates), plant.inputs, positive=True))
-        for key in ("gamma", "observer_rate")
-    )
+    given = values.known_keys("option", options or {}, [*plant.gains, "gamma", "observer", "observer_rate"])
+    full, omega = gamma_matrix(known, given.get("gamma", rates)), observer_rates(known, given)
+    gamma = np.diag(full) if np.count_nonzero(full) == len(full) else np.linalg.eigvalsh(full + full.T) / 2
     gains = {key: values.number(key, given.get(key, gain)) for key, gain in plant.gains.items()}
 
     def law(error: Array) -> Array:
@@ -122,7 +125,11 @@ def loop_constants(
     if Q.shape != closed.shape or not np.allclose(Q, Q.T) or np.linalg.eigvalsh(Q)[0] <= 0:
         raise values.refuse("weight", weight, f"a symmetric positive definite matrix of shape {closed.shape}")
     low, *_, high = np.linalg.eigvalsh(solve_continuous_lyapunov(closed.T, -Q))[[0, -1]].tolist()
-    rho = (gamma - rates).max() if literal_rho else np.linalg.norm(np.diag(rates - gamma) + feedback @ inputs, 2)
+    rho = (
+        np.linalg.eigvals(full - np.diag(rates)).real.max()
+        if literal_rho
+        else np.linalg.norm(np.diag(rates) - full + feedback @ inputs, 2)
+    )
     norms = (float(np.linalg.norm(matrix, 2)) for matrix in (dynamics, feedback, feedback @ dynamics))
     return LoopConstants(low, high, float(np.linalg.eigvalsh(Q)[0]), 2 * high, *norms, rates, gamma, omega, float(rho))  # type: ignore[call-arg, arg-type]
 

@@ -1,17 +1,27 @@
 """How far a delay or the period can move before the loop turns unstable. All results are in seconds."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import brentq
 
-from baselines.task import DEFAULT_ENV, Task
-from baselines.theory.stability import radius_of
+from baselines.controllers import find_controller
+from baselines.controllers.linear_model import LinearModel, warn_of_linearisation
+from baselines.scoring.closed_loop import MOST_LOOP_STATES, poles, radius_of, why_not_one_matrix
+from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
 
-# A search ends at the larger of these, and then reports infinity.
-LONGEST_SECONDS, LONGEST_PERIODS = 5.0, 100
+# A search goes at least so far, and on to a multiple of the slowest time constant of the plant and of the loop.
+_LEAST_SECONDS, _LEAST_PERIODS, _TIME_CONSTANTS = 5.0, 100, 5.0
+
+
+class NoLimitFoundWarning(UserWarning):
+    """A search has ended without finding an unstable loop. `searched` is how far it went, in seconds."""
+
+    searched: float
 
 
 def delay_margin(
@@ -19,15 +29,15 @@ def delay_margin(
 ) -> float:
     """The least Δs at which the loop is unstable, when the controller knows Δs.
 
-    It is 0 for a loop that is unstable without system delay, and inf if the loop is stable up to 5 s and 100
-    periods. A scheme with a fixed `step_size` ends where it no longer fits the period.
+    It is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
+    search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
     """
     loop = _Loop(name, Task(env, settings), options)
     start = 0.0
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.known.computation) and model.step_size:
         start = max(0.0, model.step_size - model.step_size_range(loop.settings.measurement_delay)[1])
-    found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, loop.longest)
+    found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, loop.longest_delay)
     return 0.0 if found == start else found
 
 
@@ -40,15 +50,17 @@ def delay_tolerance(
     """
     loop = _Loop(name, Task(env, settings), options)
     assumed = max(loop.settings.known.delay - loop.settings.computation_time, 0.0)
-    nominal = loop.settings.to_dict()["nominal"] | {"system_delay": assumed}
+    nominal = loop.settings.compact()["nominal"] | {"system_delay": assumed}
 
-    def mismatched(delay: float) -> dict[str, Any]:
+    def mismatched(delay: float) -> dict[str, object]:
         return {"system_delay": delay, "nominal": nominal}
 
     if loop.excess(mismatched(assumed)) >= 0:
         return math.nan, math.nan
     low = loop.first_crossing(mismatched, assumed, 0.0)
-    return (0.0 if math.isinf(low) else low), loop.first_crossing(mismatched, assumed, assumed + loop.longest)
+    return (0.0 if math.isinf(low) else low), loop.first_crossing(
+        mismatched, assumed, max(min(assumed + loop.longest, loop.most_delay), assumed)
+    )
 
 
 def period_margin(
@@ -61,7 +73,7 @@ def period_margin(
     loop = _Loop(name, Task(env, settings), options)
     period = loop.settings.period
 
-    def sampled(period: float) -> dict[str, Any]:
+    def sampled(period: float) -> dict[str, object]:
         return {"sample_period": period, "duration": period}
 
     if loop.excess(sampled(period)) < 0:
@@ -74,26 +86,47 @@ def period_margin(
 class _Loop:
     def __init__(self, name: str, task: Task, options: Mapping[str, Any] | None) -> None:
         self._name, self._task = name, task
-        self._options = options or {}
-        self.settings = task.settings_for(name, self._options)
+        self.settings = task.settings_for(name, options or {})
+        # Default gains that follow from the loop are held while the loop changes.
+        defaults = (
+            find_controller(name).default_gains(self.settings.known)
+            if not why_not_one_matrix(name, self.settings)
+            else {}
+        )
+        self._options = defaults | dict(options or {})
         # Raises for what cannot be analysed, which a search would take for instability.
-        radius_of(name, self.settings, self._options)
-        self.longest = max(LONGEST_SECONDS, LONGEST_PERIODS * self.settings.period)
+        sizes, known = poles(name, self.settings, self._options), self.settings.known
+        warn_of_linearisation("the analysis", known.plant)
+        own = np.abs(np.linalg.eigvals(LinearModel(known).plant.A))
+        rates = [
+            *own[own > 1e-7 * own.max()],
+            *-np.log(sizes[(sizes > 0) & (sizes < 1 - 1e-9)]) / known.period,
+            known.rates.min(),
+        ]
+        self.longest = max(_LEAST_SECONDS, _LEAST_PERIODS * known.period, _TIME_CONSTANTS / min(rates))
+        periods = (MOST_LOOP_STATES - 2 * known.plant.states) // known.plant.inputs - 2
+        self.most_delay = periods * known.period - known.measurement_delay
+        self.longest_delay = min(self.longest, self.most_delay)
 
-    def excess(self, changes: dict[str, Any]) -> float:
+    def excess(self, changes: dict[str, object]) -> float:
         """The spectral radius less 1. A scheme that does not fit counts as unstable."""
         try:
             settings = self._task.settings_for(self._name, self._options, **changes)
+            return radius_of(self._name, settings, self._options) - 1
+        except np.linalg.LinAlgError:
+            # An unstable plant has overflowed over the delay.
+            return 1.0
         except InputError as error:
-            if "infeasible" in str(error):
+            if isinstance(error, TooSlowError) or any(word in str(error) for word in ("infeasible", "no stabilising")):
                 return 1.0
             raise
-        return radius_of(self._name, settings, self._options) - 1
 
     def first_crossing(
-        self, changes: Callable[[float], dict[str, Any]], start: float, end: float, from_stable: bool = True
+        self, changes: Callable[[float], dict[str, object]], start: float, end: float, from_stable: bool = True
     ) -> float:
-        """Walks from `start` to `end` in steps of T/8 or 3%, then refines. Infinity if stability never changes."""
+        """Walks from `start` to `end` in steps of T/8 or 3%, or 25% beyond 100 periods, then refines. Infinity if
+        stability never changes.
+        """
 
         def signed(value: float) -> float:
             return self.excess(changes(value)) * (1 if from_stable else -1)
@@ -102,9 +135,15 @@ class _Loop:
             return start
         here = start
         while here != end:
-            stride = max(self.settings.period / 8, 0.03 * here)
+            stride = max(
+                self.settings.period / 8, (0.03 if here < _LEAST_PERIODS * self.settings.period else 0.25) * here
+            )
             there = min(here + stride, end) if end > start else max(here - stride, end)
             if signed(there) >= 0:
-                return float(brentq(signed, here, there, xtol=1e-9))
+                return float(brentq(signed, here, there, xtol=1e-8 * self.settings.period, rtol=1e-8))
             here = there
+        if end > start:
+            warning = NoLimitFoundWarning(f"{self._name!r} is stable as far as was searched, up to {end:.4g} s")
+            warning.searched = end
+            warnings.warn(warning, stacklevel=3)
         return math.inf

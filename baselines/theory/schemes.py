@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from baselines.controllers.runge_kutta import TABLEAUX
-from baselines.task import DEFAULT_ENV, Task
+from baselines.scoring.task import DEFAULT_ENV, Task
 from baselines.theory.stability import linear_plant
 from delay_gym import ComputationModel, InputError, values
-from delay_gym.nominal import INSTANT
+from delay_gym.settings.nominal import INSTANT
 
 
 def feasible_step_sizes(

@@ -1,31 +1,22 @@
-"""Reads the delays in a table or in the output of ping."""
+"""Files in, delays out: tables, JSON, key=value lines, and the output of ping and fping."""
 
-import os
-import re
-import unicodedata
-from typing import Any
-
-from delay_gym.latency_logs import ping, table
-from delay_gym.text_files import read_text
+from delay_gym.latency_logs import delimited, fping, ping, structured, table
+from delay_gym.latency_logs.log import Keys, Log
+from delay_gym.latency_logs.text import Text
+from delay_gym.latency_logs.vocabulary import FOREIGN_WORDS
+from delay_gym.text_files import decode
 from delay_gym.values import InputError
 
-# Byte-order marks of joined files, zero-width spaces and the colour codes of terminals.
-_INVISIBLE = re.compile("[\ufeff\u200b]|\x1b\\[[0-9;]*m")
+__all__ = ["Keys", "Log", "read_log"]
 
 
-def read_delays(path: str | os.PathLike[str], column: Any, unit: str | None) -> list[float]:
-    """Seconds per probe, with inf for a lost one."""
-    # Only digits and unit names matter, and those are the same in every legacy code page.
-    text = read_text(path, legacy_encoding="cp1252")
-    # NFKC turns no-break spaces and full-width digits into plain ones.
-    lines = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).split("\n")
+def read_log(content: bytes, path: object, keys: Keys) -> Log:
     try:
-        if any("\0" in line for line in lines) or lines[0].startswith("PK\x03\x04"):
-            raise InputError("not a text file; export it as CSV")
-        if not ping.is_ping(lines):
-            return table.read_table(lines, column, unit)
-        if column is not None or unit not in (None, "ms"):
-            raise InputError("the output of ping has no columns and is in ms: leave out column and unit")
-        return ping.read_ping(lines)
+        text = Text(decode(content, "the file", FOREIGN_WORDS))
+        if fping.is_fping(text):
+            return fping.read_fping(text, keys)
+        if ping.is_ping(text):
+            return ping.read_ping(text, keys)
+        return table.read_table(structured.as_table(text) or delimited.as_table(text), keys)
     except InputError as error:
         raise InputError(f"latency_trace: {path}: {error}") from None

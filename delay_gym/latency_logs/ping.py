@@ -1,109 +1,124 @@
-"""The output of ping on Linux, macOS and Windows."""
+"""The output of ping on Linux, macOS and Windows, in any language. Lines are known by their shape, not their words."""
 
 import math
 import re
-from decimal import Decimal
+from array import array
 
+import numpy as np
+
+from delay_gym.latency_logs import gaps
+from delay_gym.latency_logs.cells import scaled
+from delay_gym.latency_logs.log import Keys, Log
+from delay_gym.latency_logs.runs import Runs, refuse_table_keys, stamped_lines, unstamped
+from delay_gym.latency_logs.text import Text
+from delay_gym.latency_logs.vocabulary import EXPONENTS, WINDOWS_LOSS
 from delay_gym.values import InputError
 
-# In any language, the round trip follows "=" or "<".
-_TIME = re.compile(r"[^\s=<]\s?([=<])\s?(\d+(?:[.,]\d+)?)\s?(?:ms|мс)(?![a-z])", re.IGNORECASE)
-_SEQUENCE = re.compile(r"\b(?:icmp_seq|icmp_req|seq)[= ](\d+)")
-_SENT = re.compile(r"(\d+) packets transmitted")
-_WINDOWS_REPLY = re.compile(r"TTL=\d+|(?:Reply from|Antwort von|ponse de|Respuesta desde) \S+ ?:", re.IGNORECASE)
-_WINDOWS_START = re.compile(r"\b(?:Pinging|Ping wird ausgef|Envoi d.une requ|Haciendo ping)")
+_NUMBER = r"(\d{1,9}(?:[.,]\d{0,9})?)"
+_SEQUENCE = re.compile(r"(?<![a-z])(?:icmp_[^\W\d]{3,9}|seq)[= ](\d{1,9})")
+# The round trip is the number with a unit. In every language, that is ms unless it is a unit that we know.
+_TIME = re.compile(rf"[^\s=<] ?([=<]) ?{_NUMBER} ?([^\s\d=<>,.;:()\[\]]{{1,8}})(?![^\s,.;)])(?! ?[=<])")
+_HEADING = re.compile(r"PING6?[ (]\S.*(?:\d\(\d+\)|[ (]\d+[ =])")
+_TOTALS = re.compile(r"\D{0,30}(\d{1,9}) ?[^\d/%=]{2,50}(\d{1,9}) ?[^\d%=]{2,}.*%")
+_WINDOWS_REPLY = re.compile(r"TTL ?= ?\d+|:[\da-f%]*(?: [^\d\s]+)? ?: ?\D{1,12}[=<] ?\d+ ?\D{1,4}$")
+_WINDOWS_START = re.compile(r"Pinging |Ping wird ausgef|Envoi d.une requ|Haciendo ping")
 # "Packets: Sent = 4, Received = 3, Lost = 1 (25% loss)"
-_WINDOWS_TOTALS = re.compile(r"= ?\d+\D+= ?\d+\D+= ?\d+\s*(?:\(|$)")
-_WINDOWS_LOSS = re.compile(
-    r"timed out|unreachable|general failure|expired in transit|berschreitung|nicht erreichbar|allgemeiner fehler"
-    r"|attente de la demande|impossible de joindre|tiempo de espera agotado|inaccesible",
-    re.IGNORECASE,
-)
-_WRAP = 2**16
+_WINDOWS_TOTALS = re.compile(r"= ?(\d{1,9})[^\d=]{1,40}= ?(\d{1,9})[^\d=]{1,40}= ?\d+\s*(?:\(|$)")
+_NOT_A_PROBE = re.compile(r"\^C|Control-|Ctrl|#|(PS )?[A-Z]:\\|\(.{0,30}%|.{0,30}%.{0,20}\)[,.、]?$")
 
 
-def is_ping(lines: list[str]) -> bool:
+def is_ping(text: Text) -> bool:
     def speaks(line: str) -> bool:
-        timed = _TIME.search(line) and (_SEQUENCE.search(line) or _WINDOWS_REPLY.search(line))
-        return bool(timed or re.match(r"\s*PING6?[ (]\S.*\bbytes\b", line) or _WINDOWS_START.match(line.strip()))
+        numbered = _SEQUENCE.search(line) and re.search(r"(?i)icmp_|(?:ttl|hlim)=\d+ |^\d+ \S+ \S+ \S+:", line)
+        replied = _TIME.search(line) and (numbered or _WINDOWS_REPLY.search(line))
+        return bool(replied or _HEADING.match(line) or _WINDOWS_START.match(line))
 
-    return any(map(speaks, lines))
+    lines = [*(line for _, line in text.head), *text.tail]
+    return any(speaks(unstamped(line[:300])[1]) for line in lines if not line.lstrip().startswith(("#", "{")))
 
 
-def read_ping(lines: list[str]) -> list[float]:
-    numbered = any(_SEQUENCE.search(line) for line in lines)
-    return _read_numbered(lines) if numbered else _read_windows(lines)
+def read_ping(text: Text, keys: Keys) -> Log:
+    refuse_table_keys(keys, keys.column)
+    lines = [unstamped(line[:300])[1] for line in (*(line for _, line in text.head), *text.tail)]
+    numbered = any(_SEQUENCE.search(line) or (_HEADING.match(line) and not line.endswith(":")) for line in lines)
+    return _read_numbered(text) if numbered else _read_windows(text)
 
 
 def _seconds(match: re.Match[str]) -> float:
     """Windows writes "<1ms", which counts as half of that."""
-    return float(Decimal(match[2].replace(",", ".")) / (2000 if match[1] == "<" else 1000))
+    return scaled(match[2].replace(",", "."), EXPONENTS.get(match[3].lower(), -3)) / (2 if match[1] == "<" else 1)
 
 
-def _read_numbered(lines: list[str]) -> list[float]:
-    """A gap in the sequence numbers is a loss. A file may hold several runs, each under its own heading."""
-    delays: list[float] = []
-    probes: dict[int, float] = {}
-    first: int | None = None
-    latest = 0
-
-    def finish_run(sent: int = 0) -> None:
-        if probes:
-            start = min(probes) if first is None else min(first, *probes)
-            end = max(max(probes) + 1, start + sent)
-            if end - start > 100 * len(probes) + _WRAP:
-                raise InputError(
-                    f"{len(probes)} lines stand for {end - start:,} probes: the sequence numbers are damaged"
-                )
-            delays.extend(probes.get(sequence, math.inf) for sequence in range(start, end))
-        probes.clear()
-
-    for number, line in enumerate(lines, 1):
-        if re.search(r"\bPING6?[ (]", line):
-            finish_run()
+def _read_numbered(text: Text) -> Log:
+    runs, interval = Runs(), None
+    for number, stamp, whole in stamped_lines(text):
+        line = whole[:300].removeprefix("^C")
+        if found := _SEQUENCE.search(line):
+            time = _TIME.search(line, found.end())
+            if (
+                time is None
+                and re.search(r"(?i)(ttl|hlim)=\d|bytes from", line)
+                and not re.search(r"(?i)unreach|exceed|redirect", line)
+            ):
+                raise InputError(f"line {number}: a reply without a time in ms: {line[:100]!r}")
+            damaged = "BAD CHECKSUM" in line
+            runs.add(number, int(found[1]), _seconds(time) if time and not damaged else math.inf, stamp, "!)" in line)
+        elif _HEADING.search(line):
             # Linux counts from 1; macOS and BusyBox, whose heading differs, from 0.
-            first, latest = (0 if re.search(r"\): \d+ data bytes|PING6\(", line) else 1), 0
-        elif sent := _SENT.search(line):
-            finish_run(0 if first is None else int(sent[1]))
-            first, latest = None, 0
-        elif found := _SEQUENCE.search(line):
-            latest = int(found[1]) + (_WRAP * round((latest - int(found[1])) / _WRAP) if probes else 0)
-            time, known = _TIME.search(line), probes.setdefault(latest, math.inf)
-            if time is None and "bytes from" in line and not re.search(r"(?i)unreach|exceed|redirect", line):
-                raise InputError(f"line {number}: a reply without a time in ms: {line.strip()[:100]!r}")
-            if time is not None and known == math.inf:
-                probes[latest] = _seconds(time)
-            elif time is not None and "DUP" not in line:
-                raise InputError(f"line {number}: sequence number {found[1]} comes twice; keep each run's PING heading")
-    finish_run()
-    return delays
+            runs.begin(0 if re.search(r"\): \d+ data bytes|PING6\(", line) else 1)
+        elif totals := _TOTALS.match(line):
+            runs.close(number, sent := int(totals[1]), int(totals[2]))
+            if sent > 1 and (took := re.search(r"%\D*(\d{1,12}) ?[^\d\s]+$", line)) and int(took[1]):
+                interval = float(f"{int(took[1]) / 1000 / (sent - 1):.2g}")
+        elif asked := re.search(rf"\bping6? .*-i ?{_NUMBER}", line):
+            interval = float(asked[1].replace(",", "."))
+    return runs.log("ping", interval)
 
 
-def _read_windows(lines: list[str]) -> list[float]:
+def _read_windows(text: Text) -> Log:
     """Each line between the heading and the totals is a probe."""
-    delays: list[float] = []
+    delays, stamps, doubts = array("d"), array("d"), []
     unknown: list[tuple[int, str]] = []
-    replying = False
-    for number, line in enumerate(lines, 1):
-        text, times = line.strip(), list(_TIME.finditer(line))
-        if not text or text in ("^C", "Control-C") or text.startswith("#"):
+    start, probing, english = 0, True, False
+    for number, stamp, whole in stamped_lines(text):
+        line = whole[:300]
+        times = list(_TIME.finditer(line))
+        if len(times) == 1 and _WINDOWS_REPLY.search(line):
+            delay, english = _seconds(times[0]), english or line.startswith("Reply from")
+        elif WINDOWS_LOSS.search(line):
+            delay = math.inf
+        elif totals := _WINDOWS_TOTALS.search(line):
+            # Failures that a router reports count as received.
+            listed, replies = len(delays) - start, int(np.isfinite(delays[start:]).sum())
+            if listed == int(totals[1]) and replies <= int(totals[2]) and not english:
+                unknown.clear()
+            elif listed != int(totals[1]) or replies > int(totals[2]):
+                doubts.append(
+                    f"line {number} counts {totals[2]} replies to {totals[1]} probes, but the run has "
+                    f"{replies} to {listed}"
+                )
+            probing = False
             continue
-        if len(times) == 1 and _WINDOWS_REPLY.search(text):
-            delays.append(_seconds(times[0]))
-        elif _WINDOWS_LOSS.search(text):
-            delays.append(math.inf)
+        elif line.endswith(":") or _WINDOWS_START.match(line):
+            # Only the heading of the probes gives their size beside the address.
+            if _WINDOWS_START.match(line) or re.search(r"(?<![\d.:])\d{1,5} ?[^\d\s.:][^:]{2,}", line):
+                if unknown and not np.isfinite(delays[start:]).any() and len(delays) - start == len(unknown):
+                    del delays[start:], stamps[start:], unknown[:]
+                start, probing = len(delays), True
+            continue
+        elif len(times) > 1 or not probing or _NOT_A_PROBE.match(line):
+            continue
         else:
-            if text.endswith(":") or _WINDOWS_TOTALS.search(text) or len(times) > 1:
-                # A heading opens the probes; the heading of the totals is closed again by the totals.
-                replying = text.endswith(":")
-            elif replying:
-                unknown.append((number, text))
-            continue
-        replying = True
+            delay = math.inf
+            unknown.append((number, line))
+        probing = True
+        delays.append(delay)
+        stamps.append(stamp)
     if unknown:
-        number, text = unknown[0]
-        raise InputError(
-            f"line {number}: {text[:100]!r} is neither a reply nor a known failure; write 'Request timed "
-            "out.' for a loss"
+        problem = f"line {unknown[0][0]}: {unknown[0][1][:100]!r} is neither a reply nor a known failure"
+        if english:
+            raise InputError(f"{problem}; write 'Request timed out.' for a loss")
+        doubts.append(
+            f"{problem}; it and {len(unknown) - 1} more are counted as losses. Keep ping's totals to confirm that"
         )
-    return delays
+    return Log(np.array(delays), "ping", None, "ms", True, gaps.past_midnight(np.array(stamps)), 1.0, doubts[:5])

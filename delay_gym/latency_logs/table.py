@@ -1,205 +1,135 @@
-"""One column of delays in a CSV file, as spreadsheets and people save it."""
+"""The delays in a table of any format, with the losses that its other columns tell of."""
 
-import csv
+import functools
 import math
 import re
-from decimal import Decimal
-from typing import Any
+from array import array
+from collections.abc import Callable, Iterator
+from decimal import Decimal, DecimalException
 
-from delay_gym import limits, values
-from delay_gym.values import SECONDS_PER_UNIT, InputError
+import numpy as np
 
-Rows = list[tuple[int, list[str]]]
+from delay_gym.latency_logs import cells, gaps
+from delay_gym.latency_logs.columns import Columns
+from delay_gym.latency_logs.log import Keys, Log, Row, Table
+from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST, ONE_WAY, ROUND_TRIP, words
+from delay_gym.values import Array, InputError
 
-_DELAY_WORDS = {
-    "latency",
-    "latencies",
-    "delay",
-    "delays",
-    "rtt",
-    "ping",
-    "lag",
-    "roundtrip",
-    "owd",
-    "latenz",
-    "latence",
-}
-_UNITS = {name: name for name in SECONDS_PER_UNIT} | {
-    word + plural: unit
-    for unit, words in {
-        "s": "sec second",
-        "ms": "msec millisecond milli",
-        "us": "usec microsecond micro",
-        "ns": "nsec nanosecond",
-    }.items()
-    for word in words.split()
-    for plural in ("", "s")
-}
-_LOST = {
-    "",
-    "lost",
-    "loss",
-    "timeout",
-    "timed out",
-    "dropped",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "inf",
-    "-",
-    "*",
-}
-_NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\W\d]*)")
 _TOTAL = re.compile(r"(?i)(total|sum|mean|average|avg|median|min|max)\b")
+_UNIT_NAMES = {0: "s", -3: "ms", -6: "us", -9: "ns"}
 
 
-def read_table(lines: list[str], column: Any, unit: str | None) -> list[float]:
-    header, rows = _split(lines)
-    index = _choose_column(header, rows, column)
-    name = header[index] if header else f"column {index}"
-    stated = {_UNITS[word] for word in _words(name) if word in _UNITS}
-    if len({SECONDS_PER_UNIT[each] for each in {*stated, *([unit] if unit else [])}}) > 1:
-        raise InputError(f"the header {name!r}{f' and unit={unit!r}' if unit else ''} give different units")
-    width, cells = len(header or rows[0][1]), []
-    for number, row in rows:
-        if any(row[width:]):
-            raise InputError(
-                f"line {number} has {len(row)} fields, not {width}: quote decimal commas, or separate with semicolons"
-            )
-        if _TOTAL.match(row[0]):
-            raise InputError(f"line {number}: {row[0]!r} is a summary, not a probe: remove it")
-        if index >= len(row):
-            raise InputError(f"line {number} ends before the column {name!r}: for a lost probe, leave its field empty")
-        if row[:width] != header[:width]:
-            cells.append((number, row[index]))
-    mark = _decimal_mark(cells)
-    return [_seconds(number, cell, mark, unit or next(iter(stated), None), name) for number, cell in cells]
+def read_table(table: Table, keys: Keys) -> Log:
+    columns = Columns(table)
+    chosen = columns.delay(keys.column)
+    index = chosen if isinstance(chosen, int) else chosen[1]
+    name = columns.names[index] if isinstance(chosen, int) else " − ".join(columns.names[end] for end in chosen[::-1])
+    stated = columns.unit(index) | ({EXPONENTS[keys.unit]} if keys.unit else set())
+    if len(stated) > 1:
+        raise InputError(f"the header {name!r}{f' and unit={keys.unit!r}' if keys.unit else ''} give different units")
+    exponent = min(stated, default=None)
 
+    def rows() -> Iterator[Row]:
+        checked = _probes(table, columns.width, index, name)
+        return checked if isinstance(chosen, int) else _with_difference(checked, *chosen)
 
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    def read(mark: str | None) -> tuple[Array, Array | None, Array | None]:
+        return _read_columns(rows(), columns, index, cells.delay_reader(name, exponent, mark, keys.lost or ()))
 
-
-def _is_value(cell: str) -> bool:
-    match = _NUMBER.fullmatch(cell)
-    return match is not None and (not match[2] or match[2].lower() in _UNITS)
-
-
-def _fields(lines: list[tuple[int, str]], separator: str) -> Rows:
-    reader = csv.reader((line + "\n" for _, line in lines), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [(lines[reader.line_num - 1][0], [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"line {lines[reader.line_num - 1][0]}: {error}") from error
-    return [(number, row) for number, row in rows if any(row)]
+        delays, numbers, stamps = read(None)
+    except cells.CommaError:
+        delays, numbers, stamps = read(cells.decimal_mark((number, row[index]) for number, row in rows()))
+    units = sorted({cells.unit_of(cell) or _UNIT_NAMES.get(exponent or 0, "") for cell in columns.filled(index)})
+    said = set(words(name[:200]))
+    round_trip = False if said & ONE_WAY else True if said & ROUND_TRIP else None
+    log = Log(delays, table.format, name, ", ".join(units) or _UNIT_NAMES[exponent or 0], round_trip, stamps)
+    log.doubts += table.doubts
+    _question(log, keys)
+    sequence = columns.sequence(index)
+    gaps.mend(log, numbers, sequence and columns.names[sequence[0]], bool(sequence and sequence[1]), keys.gaps)
+    return log
 
 
-def _split(lines: list[str]) -> tuple[list[str], Rows]:
-    """The header, which is the last line before the numbers, and the rows below it."""
-    kept = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if line.strip() and not re.match(r"\s*(#(?!N/A)|sep=.\s*$)", line)
-    ]
-    numeric = [line for _, line in kept[-200:] if re.search(r"\d", line)]
-    separator = next((mark for mark in "\t;|" if 2 * sum(mark in line for line in numeric) > len(numeric)), ",")
-    header, rows = _under_header(_fields(kept, separator))
-    if separator == "," and len(header) <= 1 and any(re.fullmatch(r"\s*\d+,\d+\s*\D*", line) for line in numeric):
-        if not header:
-            raise InputError(
-                f"line {rows[0][0]}: without a header, a comma may be a decimal mark or a separator: add a header"
-            )
-        # One column with decimal commas.
-        header, rows = _under_header(_fields(kept, ";"))
-    return header, rows
+def _probes(table: Table, width: int, index: int, name: str) -> Iterator[Row]:
+    repeated = [re.sub(r" \(\w+\)$", "", each) for each in table.header], table.header
+    for number, row in table.rows():
+        if len(row) != width:
+            if any(row[width:]):
+                raise InputError(
+                    f"line {number} has {len(row)} fields, not {width}: quote decimal commas, or separate "
+                    "with semicolons"
+                )
+            if index >= len(row) and not _TOTAL.match(row[0]):
+                raise InputError(f"line {number} ends before the column {name!r}: for a lost probe, write 'lost' there")
+            row = (row + [""] * width)[:width]
+        if not row[0][:1].isdigit():
+            if _TOTAL.match(row[0]):
+                raise InputError(f"line {number}: {row[0]!r} is a summary, not a probe: remove it")
+            if row in repeated:
+                continue
+        yield number, row
 
 
-def _under_header(rows: Rows) -> tuple[list[str], Rows]:
-    def is_data(row: list[str]) -> bool:
-        return any(map(_is_value, row)) or all(cell.lower() in _LOST for cell in row)
+def _with_difference(rows: Iterator[Row], sent: int, received: int) -> Iterator[Row]:
+    for number, row in rows:
+        try:
+            if row[received].lower() not in LOST | {"0", "-1"}:
+                taken = Decimal(row[received]) - Decimal(row[sent])
+                if taken < 0:
+                    raise InputError(f"line {number}: received before it was sent, so the clocks differ: give 'column'")
+                row[received] = str(taken)
+            else:
+                row[received] = ""
+        except DecimalException:
+            raise InputError(f"line {number}: {row[sent][:40]!r} or {row[received][:40]!r} is not a time") from None
+        yield number, row
 
-    start = next((index for index, (_, row) in enumerate(rows) if is_data(row)), None)
-    if start is None:
-        raise InputError(
-            "no line holds a number" + (f"; line {rows[-1][0]} is {', '.join(rows[-1][1])[:100]!r}" if rows else "")
+
+def _read_columns(
+    rows: Iterator[Row], columns: Columns, index: int, delay_of: Callable[[str], float]
+) -> tuple[Array, Array | None, Array | None]:
+    """The delays, the sequence numbers and the time stamps."""
+    delays, numbers, stamps, number = array("d"), array("d"), array("d"), 0
+    statuses = [(place, functools.lru_cache(256)(failed)) for place, failed in columns.statuses(index)]
+    sequence, clock = columns.sequence(index), columns.clock(index)
+    for number, row in rows:
+        try:
+            lost = statuses and any(failed(row[place]) for place, failed in statuses)
+            delays.append(math.inf if lost else delay_of(row[index]))
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+        if sequence:
+            numbers.append(float(cell) if (cell := row[sequence[0]]).isdecimal() else math.nan)
+        if clock:
+            stamps.append(clock[1](row[clock[0]]))
+    return np.frombuffer(delays), np.frombuffer(numbers) if sequence else None, np.frombuffer(stamps) if clock else None
+
+
+def _question(log: Log, keys: Keys) -> None:
+    """Numbers that are seldom delays."""
+    arrived = log.delays[np.isfinite(log.delays)]
+    if not len(arrived):
+        return
+    usual, rising = float(np.median(arrived)), len(arrived) >= 8 and bool((arrived[1:] > arrived[:-1]).all())
+    if keys.column is None and usual > 86_400:
+        raise InputError(f"{log.column!r} holds time stamps, not delays: give the delays' column as 'column'")
+    if keys.column is None and rising:
+        log.doubts.append(f"{log.column!r} only ever rises, like a clock; give 'column' if it does hold the delays")
+    if keys.lost is not None:
+        return
+    zeros, longest = int((arrived == 0).sum()), float(arrived.max())
+    if zeros and zeros < len(arrived) and arrived[arrived > 0].min() > 2e-3:
+        log.doubts.append(f"{zeros} probes took no time at all; give 'lost': [0] if they were lost, or 'lost': []")
+    others = arrived[arrived < longest]
+    round_number = re.fullmatch(r"[1-9]0*|9{3,}|65535", f"{longest:.9f}".replace(".", "").strip("0") or "0")
+    if (
+        len(others)
+        and round_number
+        and longest >= 0.999
+        and longest > 5 * others.max()
+        and len(others) + 2 <= len(arrived)
+    ):
+        log.doubts.append(
+            f"several probes took exactly {longest:g} s; if that is a time-out, list it in 'lost', or give []"
         )
-    # Notes above the table may hold numbers too; a header that names a delay settles where it starts.
-    named = [
-        index
-        for index, (_, row) in enumerate(rows[:50])
-        if not is_data(row) and any(_DELAY_WORDS & set(_words(cell)) for cell in row)
-    ]
-    widest = max((sum(map(bool, rows[index][1])) for index in named), default=0)
-    named = [index for index in named if sum(map(bool, rows[index][1])) == widest]
-    above = [index for index in named if index < start]
-    if widest > 1 and (above or widest > sum(map(bool, rows[start - 1][1])) or start == 0):
-        start = (above[-1] if above else named[0]) + 1
-    header = rows[start - 1][1] if start else []
-    while header and not header[-1]:
-        header = header[:-1]
-    if start == len(rows):
-        raise InputError(f"no line follows the header in line {rows[-1][0]}")
-    return header, rows[start:]
-
-
-def _choose_column(header: list[str], rows: Rows, column: Any) -> int:
-    width = len(header) or max(index + 1 for _, row in rows[:50] for index, cell in enumerate(row) if cell)
-    if isinstance(column, str):
-        found = [
-            index
-            for index, name in enumerate(header)
-            if _words(name) == _words(column) and re.findall(r"\d+", name) == re.findall(r"\d+", column)
-        ]
-        if len(found) != 1:
-            raise values.refuse(
-                "column", column, f"exactly one of {header}{values.suggestion(column, header)}, or an index from 0"
-            )
-        return found[0]
-    if column is not None:
-        return values.whole("column", column, 0, width - 1)
-    found = [0] if width == 1 else [index for index, name in enumerate(header) if _DELAY_WORDS & set(_words(name))]
-    if len(found) != 1:
-        raise InputError(
-            f"cannot tell which of the columns {header or list(range(width))} holds the delays: give its name "
-            "or index as 'column'"
-        )
-    return found[0]
-
-
-def _decimal_mark(cells: list[tuple[int, str]]) -> str:
-    """A comma before exactly three digits may also group thousands, so some other cell must settle it."""
-    numbers = [(number, match[1].strip()) for number, cell in cells if (match := _NUMBER.fullmatch(cell))]
-    commas = [(number, text) for number, text in numbers if "," in text]
-    if any(not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text) for _, text in commas):
-        return ","
-    if commas and not any("." in text for _, text in numbers):
-        raise InputError(
-            f"line {commas[0][0]}: in {commas[0][1]!r} the comma may mark decimals or thousands: write a "
-            "point, or no mark"
-        )
-    return "."
-
-
-def _seconds(number: int, cell: str, mark: str, unit: str | None, name: str) -> float:
-    if cell.lower() in _LOST:
-        return math.inf
-    match, group = _NUMBER.fullmatch(cell), "[,' ]" if mark == "." else "[.' ]"
-    form = rf"\+?(\d*|[1-9]\d{{0,2}}({group}\d{{3}})+)(\{mark}\d*)?([eE][-+]?\d+)?"
-    if match is None or not _is_value(cell) or not re.fullmatch(form, match[1].strip()):
-        raise InputError(
-            f"line {number}: {cell[:100]!r} is not a delay: write a number of 0 or more with {mark!r} as its "
-            "decimal mark, or 'lost'"
-        )
-    unit = _UNITS[match[2].lower()] if match[2] else unit
-    if unit is None:
-        raise InputError(
-            f"line {number}: {cell!r} under {name!r} has no unit: name it in the header, as in latency_ms, "
-            "or give 'unit'"
-        )
-    seconds = float(Decimal(re.sub(group, "", match[1].strip()).replace(",", ".")) * SECONDS_PER_UNIT[unit])
-    if seconds > limits.MAGNITUDE:
-        raise InputError(f"line {number}: {cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
-    return seconds

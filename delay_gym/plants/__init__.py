@@ -1,8 +1,13 @@
 """Plants: the interface that users build on, and the three that ship."""
 
+import functools
 import importlib
+import json
 from typing import Any
 
+import numpy as np
+
+from delay_gym.plants import realisation
 from delay_gym.plants.base import Plant
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.values import import_object, refuse, suggestion
@@ -16,9 +21,23 @@ def find_plant(source: Any) -> Plant:
     plant = import_object("plant", source) if isinstance(source, str) and ":" in source else source
     if isinstance(plant, Plant):
         return plant
-    if hasattr(plant, "A") and hasattr(plant, "B"):
-        return LinearPlant(plant)
-    if isinstance(plant, tuple | list) and len(plant) == 2:
-        return LinearPlant(*plant)
-    kinds = f'a Plant, an (A, B) pair, a StateSpace, "module:object" or one of {", ".join(BUILT_IN)}'
-    raise refuse("plant", source, kinds + suggestion(source, BUILT_IN))
+    if (matrices := plain_matrices(plant)) is not None:
+        return _linear_plant(json.dumps(matrices))
+    kinds = 'a Plant, an (A, B) pair, a StateSpace, a transfer function, "module:object" or one of '
+    raise refuse("plant", source, kinds + ", ".join(BUILT_IN) + suggestion(source, BUILT_IN))
+
+
+def plain_matrices(system: Any) -> dict[str, list[list[float]]] | None:
+    """A linear system as JSON. None for anything else."""
+    if isinstance(system, tuple | list) and len(system) == 2:
+        system = dict(zip("AB", system, strict=True))
+    if isinstance(system, Plant) or not realisation.is_system(system):
+        return None
+    named = zip("ABC", realisation.matrices_of(system), strict=True)
+    return {name: np.asarray(realisation.matrix(name, value)).tolist() for name, value in named if value is not None}
+
+
+@functools.lru_cache(maxsize=64)
+def _linear_plant(matrices: str) -> LinearPlant:
+    """Equal matrices give the same plant, and so equal settings."""
+    return LinearPlant(json.loads(matrices))

@@ -1,18 +1,21 @@
 """The paper's example: ẋ1 = x2, ẋ2 = b·η."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
+from delay_gym.compiling.functions import Bound, Origin
+from delay_gym.compiling.routines import Routine
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.values import Array
 
+if TYPE_CHECKING:
+    from delay_gym.plants.flows.motion import Motion
 
-def _law(error: Array, r: Array, t: Array, k1: Any, k2: Any) -> Array:
+
+def _law(error: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
     return r[2] - k1 * error[0] - k2 * error[1]
 
 
-def _law_rate(error: Array, eta: Array, r: Array, t: Array, k1: Any, k2: Any) -> Array:
+def _law_rate(error: Array, eta: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
     return r[3] - k1 * error[1] - k2 * (eta[0] - r[2])
 
 
@@ -35,13 +38,14 @@ class DoubleIntegrator(LinearPlant):
             outline=_cart,
         )
 
-    def transitions(self, length: Any, rate: Array, gain: Any) -> Array:
-        from delay_gym.kernel.double_integrator import fill_transitions
+    def _origin(self, function: object) -> Origin:
+        return "fixed"
 
-        lengths, rates, gains = np.array(np.broadcast_arrays(length, rate[0], gain), dtype=float)
-        out = np.empty((len(lengths), 3, 5))
-        fill_transitions(lengths, rates, gains, out)
-        return out
+    def flow_routine(self, motion: "Motion") -> tuple[Routine, list[Bound]]:
+        from delay_gym.compiling.records import KernelRoutine
+        from delay_gym.plants.flows.closed_form import advance
+
+        return KernelRoutine(advance, motion), []
 
 
 PLANT = DoubleIntegrator()

@@ -1,120 +1,186 @@
 """A plant ẋ = A·x + B·η, which is advanced exactly."""
 
-from collections.abc import Mapping
+import copy
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from delay_gym import limits, values
+from delay_gym import limits
+from delay_gym.compiling.functions import Bound, Origin
+from delay_gym.compiling.routines import Routine
+from delay_gym.plants import realisation
 from delay_gym.plants.base import Plant
+from delay_gym.plants.feedforward import Complex, Cubic, Spectrum, Tone, product
+from delay_gym.plants.regulator import Regulator
+from delay_gym.plants.transitions import Transitions
 from delay_gym.values import Array, InputError
 
-# Beyond this λ·τ, the actuator's transient is taken from its asymptotic form and not from expm.
-_STIFF = 1e3
+if TYPE_CHECKING:
+    from delay_gym.plants.flows.motion import Motion
+
+# With more states, NumPy on whole batches costs less than compiling would.
+_MOST_TRACED_STATES = 40
 
 
 class LinearPlant(Plant):
-    """`LinearPlant(A, B)` or `LinearPlant(state_space)`, with the keyword arguments of `Plant`.
+    """`LinearPlant(A, B)`, or of a state space or transfer function, with the keyword arguments of `Plant`.
 
-    The outputs C·x follow the reference: the first m rows of a state space's C, or the first m states.
-    By default the target and the feed-forward solve the regulator equations for a reference whose fourth
-    derivative is 0, and the controller adds continuous LQR feedback, scaled by its gain `strength`.
+    The outputs C·x follow the reference: the first m rows of C, or the states in `tracked`, or the first m states.
+    Either keyword replaces a system's own C. By default the target and the feed-forward solve the regulator
+    equations, and the controller adds continuous LQR feedback, scaled by its gain `strength`.
     """
 
     def __init__(self, A: Any, B: Any = None, C: Any = None, **keywords: Any) -> None:
+        if C is not None and "tracked" in keywords:
+            raise InputError(
+                f"give either C or tracked={keywords['tracked']}, not both: each says what the outputs are"
+            )
         if B is None:
-            A, B, C = _from_state_space(A)
-        self.A, self.B = _matrix("A", A), _matrix("B", B)
+            A, B, own_outputs = realisation.matrices_of(A)
+            C = own_outputs if C is None and "tracked" not in keywords else C
+        self.A, self.B = realisation.matrix("A", A), realisation.matrix("B", B)
         states = len(self.A)
         if self.B.shape == (1, states):
             self.B = self.B.T
         if self.A.shape != (states, states) or len(self.B) != states:
             raise InputError(f"A must be n×n and B n×m, but their shapes are {self.A.shape} and {self.B.shape}")
-        self._C = None if C is None else _matrix("C", C)[: self.B.shape[1]]
+        self._C = None if C is None else realisation.matrix("C", C)[: self.B.shape[1]]
         if self._C is not None and self._C.shape[1] != states:
             raise InputError(f"C must have {states} columns, but its shape is {self._C.shape}")
-        own: dict[str, Any] = {"tracked": list(range(min(self.B.shape))), "target": self._regulated_state}
-        if "controller" not in keywords:
-            own |= {"controller": self._regulating_law, "gains": {"strength": 1.0}}
-        self._transitions: dict[tuple[float, ...], Array] = {}
-        super().__init__(self._slope, states, self.B.shape[1], **(own | keywords))
+        self._by_outputs = self._adapted = False
+        self._follower: Cubic | Tone | None = None
+        self._keywords = keywords
+        self._build()
 
-    def _output_matrix(self, tracked: Any) -> Array:
+    def _build(self) -> None:
+        own: dict[str, Any] = {"tracked": list(range(min(self.B.shape))), "target": self._regulated_state}
+        if self._keywords.get("controller") is None:
+            own |= {"controller": self._regulating_law, "gains": {"strength": 1.0}}
+        given = {key: value for key, value in self._keywords.items() if key != "controller" or value is not None}
+        super().__init__(self._slope, len(self.A), self.B.shape[1], **(own | given))
+        if "target" not in given or "controller" not in given:
+            # Now, so that a plant that cannot be regulated is refused at once.
+            self._follower = self._follower or Cubic(self.regulator.series)
+        if "controller" not in given:
+            self.feedback = self._design_feedback()
+
+    def _origin(self, function: object) -> Origin:
+        if getattr(function, "__self__", None) is not self:
+            return "user"
+        return "fixed" if self.states <= _MOST_TRACED_STATES else "batched"
+
+    def _output_matrix(self, tracked: object) -> Array:
         return super()._output_matrix(tracked) if self._C is None else self._C
 
-    def _slope(self, x: Array, eta: Array, t: Any) -> Array:
-        return self.A @ x + self.B @ eta
+    def _slope(self, x: Array, eta: Array, t: Array) -> Array:
+        return product(np.hstack([self.A, self.B]), [*x, *eta])
 
-    @cached_property
-    def _regulator(self) -> tuple[Array, Array]:
-        """The state and the input that follow the reference, as matrices on its 4·q rows."""
-        q = self.channels
-        system = np.block([[self.A, self.B], [self.output, np.zeros((q, self.inputs))]])
-        blocks, wanted = [], np.vstack([np.zeros((self.states, q)), np.eye(q)])
-        for _ in range(4):
-            blocks.append(np.linalg.lstsq(system, wanted, rcond=None)[0])
-            if not np.allclose(system @ blocks[-1], wanted, atol=1e-8 * np.abs(wanted).max(initial=1)):
-                raise InputError("the plant's outputs cannot follow a reference: choose others with tracked= or C=")
-            wanted = np.vstack([blocks[-1][: self.states], np.zeros((q, q))])
-        solution = np.hstack(blocks)
-        return solution[: self.states], solution[self.states :]
-
-    @cached_property
-    def _feedback(self) -> Array:
-        from scipy.linalg import solve_continuous_are
-
-        try:
-            return self.B.T @ solve_continuous_are(self.A, self.B, np.eye(self.states), np.eye(self.inputs))
-        except np.linalg.LinAlgError as error:
-            raise InputError("the plant's (A, B) cannot be stabilised") from error
-
-    def _on_reference(self, matrix: Array, r: Array) -> Array:
-        rows = r if self.channels == 1 else r.reshape(4 * self.channels, *r.shape[2:])
-        # Term by term, so that a slot rounds the same in a batch of any size.
-        return sum(np.multiply.outer(column, row) for column, row in zip(matrix.T, rows, strict=True))  # type: ignore[return-value]
+    def _rows(self, r: Array) -> Array:
+        return r if self.channels == 1 else r.reshape(4 * self.channels, *r.shape[2:])
 
     def _regulated_state(self, r: Array) -> Array:
-        return self._on_reference(self._regulator[0], r)
+        return self.follower.part(slice(self.states))(self._rows(r))
 
-    def _regulating_law(self, error: Array, r: Array, t: Any, strength: Any) -> Array:
-        return self._on_reference(self._regulator[1], r) - strength * (self._feedback @ error)
+    def _regulating_law(self, error: Array, r: Array, t: Array, strength: Array) -> Array:
+        ahead = self.follower.part(slice(self.states, None))(self._rows(r))
+        return ahead - strength * product(self.feedback, error)
 
-    def transitions(self, length: Any, rate: Array, gain: Any) -> Array:
-        """For each column, the matrix from [x; η; command; force] to [x; η] after `length` seconds."""
-        cases = np.vstack(np.broadcast_arrays(length, gain, *rate)).T
-        distinct, index = (
-            (cases[:1], [0]) if (cases == cases[0]).all() else np.unique(cases, axis=0, return_inverse=True)
-        )
-        if len(self._transitions) > 10_000:
-            self._transitions.clear()
-        for case in map(tuple, distinct.tolist()):
-            if case not in self._transitions:
-                self._transitions[case] = self._transition(case[0], case[1], np.array(case[2:]))
-        return np.array([self._transitions[case] for case in map(tuple, distinct.tolist())])[np.ravel(index)]
+    def _design_feedback(self) -> Array:
+        from scipy.linalg import solve_continuous_are
 
-    def _transition(self, length: float, gain: float, rate: Array) -> Array:
-        from scipy.linalg import expm
+        A, B, weight, effort, scale = self.A, self.B, np.eye(self.states), 1.0, np.ones(self.states)
+        if self._by_outputs:
+            scale = self.state_scale
+            A, B, C = A * scale / scale[:, None], B / scale[:, None], self.output * scale
+            stable = np.linalg.eigvals(A).real.max() < -1e-9 * self.transitions.norm
+            # A loop gain near 1 in any units, which leaves room for delay.
+            weight, effort = C.T @ C, np.linalg.norm(C @ np.linalg.solve(A, B), 2) ** 2 if stable else 1.0
+        try:
+            return B.T @ solve_continuous_are(A, B, weight / effort, np.eye(self.inputs)) / scale
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise InputError("the plant's (A, B) cannot be stabilised") from error
 
-        n, m = self.states, self.inputs
-        stiff = rate * length > _STIFF * (1 + np.abs(self.A).sum() * length)
-        # x, then the fading part η − u of the actuator, then a constant input.
-        generator = np.zeros((n + 2 * m, n + 2 * m))
-        generator[:n] = np.hstack([self.A, self.B, self.B])
-        generator[n : n + m, n : n + m] = np.diag(np.where(stiff, 0.0, -rate))
-        free, fading, constant = np.split(expm(generator * length)[:n], [n, n + m], axis=1)
-        for j in np.flatnonzero(stiff):
-            fading[:, j] = np.linalg.solve(self.A + rate[j] * np.eye(n), free @ self.B[:, j])
-        actuator = [np.zeros((m, n)), np.diag(np.exp(-rate * length)), np.diag(-np.expm1(-rate * length))]
-        return np.block([[free, gain * fading, gain * (constant - fading), constant], [*actuator, np.zeros((m, m))]])
+    # The members below serve the two packages.
 
-    def flow(self, state: Array, command: Array, length: Any, rate: Array, gain: Any, force: Any, time: Array) -> Array:
-        from delay_gym.kernel.sums import apply_matrices
+    @property
+    def follows_by_series(self) -> bool:
+        """Whether the Taylor series in the reference's derivatives is all that the feed-forward needs."""
+        return not self._adapted
 
-        columns = np.ascontiguousarray(np.vstack([state, command, np.broadcast_to(force, command.shape)]))
-        # An unstable plant is held far out, instead of overflowing.
-        far = limits.MAGNITUDE**4
-        return np.clip(apply_matrices(self.transitions(length, rate, gain), columns), -far, far)
+    @property
+    def has_own_start_error(self) -> bool:
+        return "start_error" in self._keywords
+
+    @property
+    def follower(self) -> Cubic | Tone:
+        """From the reference's rows to [x; η] on it."""
+        return self._follower or Cubic(self.regulator.series)
+
+    @cached_property
+    def regulator(self) -> Regulator:
+        return Regulator(self.A, self.B, self.output, self._by_outputs)
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        return Transitions(self.A, self.B)
+
+    @cached_property
+    def state_scale(self) -> Array:
+        """How far each state moves for outputs that move by 1, at the plant's own speeds."""
+        speeds = np.abs(np.linalg.eigvals(self.A))
+        speeds = speeds[speeds > 1e-9 * speeds.max()] if speeds.any() else [1.0]
+        # Off the axis, where a pole may lie.
+        points = np.exp(np.mean(np.log(speeds)) + 1.4j) * np.array([0.2, 1.0, 3.0])
+        moved = np.hstack([np.linalg.solve(point * np.eye(self.states) - self.A, self.B) for point in points])
+        sizes = np.linalg.norm(moved, axis=1) / (np.linalg.norm(self.output @ moved) or 1.0)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def input_response(self, omega: float) -> Complex:
+        """The η that makes each output exp(jωt)."""
+        return self.regulator.response(omega)[self.states :]
+
+    def suited_to(self, spectrum: Spectrum, by_outputs: bool) -> "LinearPlant":
+        if "target" in self._keywords and self._keywords.get("controller") is not None:
+            return self
+        if (key := (spectrum.frequencies, spectrum.weights, spectrum.one_tone, by_outputs)) not in self._variants:
+            regulator = Regulator(self.A, self.B, self.output, by_outputs)
+            variant, follower = self, regulator.following(spectrum)
+            if follower is not None or by_outputs:
+                variant = copy.copy(self)
+                variant._by_outputs, variant._follower, variant.regulator = by_outputs, follower, regulator
+                variant._adapted = True
+                variant._build()
+            self._variants[key] = variant
+        return self._variants[key]  # type: ignore[return-value]
+
+    def definition(self) -> list[object]:
+        own = [each for each in self._given_functions if each and each.origin == "user"]
+        return [self.A, self.B, own, self.has_own_start_error, *super().definition()[2:]]
+
+    def fourth_derivative(self, reference: Array) -> Array:
+        return (self._follower or super()).fourth_derivative(reference)
+
+    def flow_routine(self, motion: "Motion") -> tuple[Routine, list[Bound]]:
+        from delay_gym.plants.flows.exponential import exponential_flow
+
+        return exponential_flow(self.transitions, motion), []
+
+    def flow(
+        self,
+        state: Array,
+        command: Array,
+        length: ArrayLike,
+        rate: Array,
+        gain: ArrayLike,
+        force: ArrayLike,
+        time: Array,
+    ) -> Array:
+        columns = np.vstack([state, command, np.broadcast_to(force, command.shape)])
+        matrices, far = self.transitions(length, rate, gain), limits.MAGNITUDE**4
+        moved = product(matrices[0], columns) if len(matrices) == 1 else np.einsum("bij,jb->ib", matrices, columns)
+        return np.clip(moved, -far, far)
 
     def propagator(self, plan: list[tuple[int, float]], rate: Array, gain: float, ages: int) -> Array:
         """The matrix from [x; η; the `ages` latest commands, newest first; force] to [x; η] after `plan`."""
@@ -129,23 +195,3 @@ class LinearPlant(Plant):
             later = effect[:, :size]
         total[:, :size] = later
         return total
-
-
-def _matrix(name: str, value: Any) -> Array:
-    try:
-        matrix = np.array(value, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
-        raise values.refuse(name, value, "a matrix of finite numbers")
-    return matrix
-
-
-def _from_state_space(system: Any) -> tuple[Any, Any, Any]:
-    if isinstance(system, Mapping) or not all(hasattr(system, name) for name in "ABCD"):
-        raise values.refuse("LinearPlant's argument", system, "a state space, or the two matrices A and B")
-    if getattr(system, "dt", 0):
-        raise InputError(f"the state space has dt={system.dt}; it must be in continuous time")
-    if np.any(system.D):
-        raise InputError("the state space has a direct feed-through; D must be 0")
-    return system.A, system.B, system.C

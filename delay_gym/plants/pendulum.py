@@ -1,10 +1,8 @@
 """A pendulum that follows an angle around the upright position: θ̈ = (g/l)·sin θ − c·θ̇ + η."""
 
-from typing import Any
-
 import numpy as np
 
-from delay_gym import Plant
+from delay_gym.plants.base import Plant
 from delay_gym.values import Array
 
 GRAVITY_OVER_LENGTH = 9.81
@@ -16,7 +14,7 @@ def dynamics(x: Array, eta: Array, t: Array) -> list[Array]:
     return [speed, GRAVITY_OVER_LENGTH * np.sin(angle) - DAMPING * speed + eta[0]]
 
 
-def controller(error: Array, r: Array, t: Array, k1: Any, k2: Any) -> Array:
+def controller(error: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
     """Feedback linearisation."""
     angle, speed = error + r[:2]
     return r[2] - k1 * error[0] - k2 * error[1] - GRAVITY_OVER_LENGTH * np.sin(angle) + DAMPING * speed

@@ -1,10 +1,8 @@
 """A planar quadrotor with two lagging rotors. The state is [y, z, roll, ẏ, ż, roll rate], z upwards."""
 
-from typing import Any
-
 import numpy as np
 
-from delay_gym import Plant
+from delay_gym.plants.base import Plant
 from delay_gym.values import Array
 
 GRAVITY = 9.81
@@ -26,7 +24,7 @@ def target(r: Array) -> list[Array]:
     return [r[0][0], r[0][1], np.arctan2(-sideways, upwards), r[1][0], r[1][1], roll_rate]
 
 
-def controller(error: Array, r: Array, t: Array, kp: Any, kd: Any, roll_kp: Any, roll_kd: Any) -> list[Array]:
+def controller(error: Array, r: Array, t: Array, kp: float, kd: float, roll_kp: float, roll_kd: float) -> list[Array]:
     """A position loop asks for an acceleration, and a roll loop points the thrust along it."""
     roll = error[2] + target(r)[2]
     sideways = r[2][0] - kp * error[0] - kd * error[3]

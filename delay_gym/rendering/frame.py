@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from delay_gym.rendering.viewer import Moment
+from delay_gym.rendering.moment import Moment
+from delay_gym.rendering.scale import Scale
 from delay_gym.settings import Settings
 
 Picture = NDArray[np.uint8]
@@ -21,10 +21,11 @@ _BLACK, _GREY, _PALE = "#222222", "#8A8A8A", "#DDDDDD"
 _PLANT, _ISSUED, _RECEIVED, _ACTUATOR, _LOST = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC0000"
 # The actuator's curve gets this many points within each piece.
 _LAG_POINTS = 3
+_MOST_STRIPS = 4
 
 
 @functools.cache
-def _font(size: int) -> Any:
+def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     return ImageFont.load_default(size)
 
 
@@ -75,13 +76,13 @@ class _Panel:
             _write(self.image, self.box[0] - 3, y, f"{value:.3g}", _GREY, align=1, size=11)
 
 
-def draw_frame(settings: Settings, moments: list[Moment], seconds_shown: float) -> Picture:
+def draw_frame(settings: Settings, moments: list[Moment], seconds_shown: float, scale: Scale) -> Picture:
     image, now = Image.new("RGB", (WIDTH, HEIGHT), "white"), moments[-1].time
     window = (max(now - seconds_shown, 0.0), max(now, seconds_shown))
-    _draw_tracking(image, settings, moments, window)
-    _draw_commands(image, settings, moments, window)
-    _draw_link(image, settings, moments)
-    _write(image, _RIGHT, 5, f"t = {now:.2f} s", align=1)
+    _draw_tracking(image, settings, moments, window, scale)
+    _draw_commands(image, settings, moments, window, scale)
+    _draw_link(image, settings, moments, scale)
+    _write(image, _RIGHT, 5, f"t = {now:.{max(0, 1 - math.floor(math.log10(settings.period)))}f} s", align=1)
     return np.array(image)
 
 
@@ -93,78 +94,72 @@ def side_by_side(titled: list[tuple[str, Picture]]) -> Picture:
     return np.array(image)
 
 
-def _reach(values: Any, least: float) -> float:
-    """A round limit, so that the scale seldom changes."""
-    largest = max(float(np.abs(values).max()), least)
-    decade = 10.0 ** math.floor(math.log10(largest))
-    return next(step * decade for step in (1, 1.5, 2, 3, 5, 10, 15) if step * decade >= largest)
+def _stacked(image: Image.Image, box: tuple[int, int, int, int], count: int, across: Point, up: Point) -> list[_Panel]:
+    """A strip for each of a few curves. Many share the strips."""
+    left, top, right, bottom = box
+    edges = np.linspace(top, bottom + 4, min(count, _MOST_STRIPS) + 1).round().astype(int).tolist()
+    strips = [_Panel(image, (left, upper, right, lower - 4), across, up) for upper, lower in itertools.pairwise(edges)]
+    for strip in strips:
+        strip.scale()
+    return [strips[index % len(strips)] for index in range(count)]
 
 
-def _draw_tracking(image: Image.Image, settings: Settings, moments: list[Moment], window: Point) -> None:
+def _draw_tracking(image: Image.Image, settings: Settings, moments: list[Moment], window: Point, scale: Scale) -> None:
     plant, times = settings.plant, [moment.time for moment in moments]
-    states, targets = (
-        np.array([moment.state[: plant.states] for moment in moments]),
-        np.array([moment.target for moment in moments]),
-    )
-    outputs = states @ plant.output.T, targets @ plant.output.T
-    reach = _reach(outputs, 1.5)
-    strip = _Panel(image, (_LEFT, 22, _RIGHT - 158, 172), window, (-reach, reach))
-    scene = _Panel(image, (_RIGHT - 150, 22, _RIGHT, 172), (-reach, reach), (-reach, reach))
-    for state, output, colour in ((targets[-1], outputs[1], _GREY), (states[-1], outputs[0], _PLANT)):
-        strip.line(list(zip(times, output[:, 0].tolist(), strict=True)), colour)
+    targets = np.array([moment.target for moment in moments])
+    states = targets + plant.difference(np.array([moment.state[: plant.states] for moment in moments]).T, targets.T).T
+    strips = _stacked(image, (_LEFT, 22, _RIGHT - 158, 172), plant.channels, window, scale.outputs)
+    side = (-scale.scene, scale.scene) if plant.outline or plant.channels > 1 else scale.outputs
+    scene = _Panel(image, (_RIGHT - 150, 22, _RIGHT, 172), side, side)
+    for path, colour in ((targets, _GREY), (states, _PLANT)):
+        output = path @ plant.output.T
+        for strip, curve in zip(strips, output.T.tolist(), strict=True):
+            strip.line(list(zip(times, curve, strict=True)), colour)
         if plant.channels > 1:
             scene.line(output[:, :2].tolist(), colour, 1)
         if plant.outline is None:
-            across, up = output[-1, :2] if plant.channels > 1 else (0.0, output[-1, 0])
+            across, up = output[-1, :2] if plant.channels > 1 else (sum(side) / 2, output[-1, 0])
             scene.dot(across, up, colour, 7)
         else:
-            scene.line([(float(x), float(y)) for x, y in plant.outline(state)], colour, 3)
-    strip.legend(("plant", _PLANT), ("reference", _GREY))
-    strip.scale()
+            scene.line([(float(x), float(y)) for x, y in plant.outline(path[-1])], colour, 3)
+    strips[0].legend(("plant", _PLANT), ("reference", _GREY))
 
 
-def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment], window: Point) -> None:
-    issued: list[Point] = []
-    received: list[Point] = []
-    actuator: list[Point] = []
-    for before, moment in itertools.pairwise(moments):
-        issued += [(before.time, moment.issued), (moment.time, moment.issued)]
-        time, output = before.time, before.state[settings.plant.states]
-        for length, command in moment.pieces:
-            if length > 0:
-                received += [(time, command), (time + length, command)]
+def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment], window: Point, scale: Scale) -> None:
+    strips = _stacked(image, (_LEFT, 198, _RIGHT, 318), settings.plant.inputs, window, scale.commands)
+    for j, strip in enumerate(strips):
+        issued: list[Point] = []
+        received: list[Point] = []
+        actuator: list[Point] = []
+        for before, moment in itertools.pairwise(moments):
+            issued += [(before.time, moment.issued[j]), (moment.time, moment.issued[j])]
+            time, output = before.time, before.state[settings.plant.states + j]
+            for length, commands in moment.pieces:
+                received += [(time, commands[j]), (time + length, commands[j])]
                 for _ in range(_LAG_POINTS):
                     time += length / _LAG_POINTS
-                    output = command + (output - command) * math.exp(-moment.rate * length / _LAG_POINTS)
+                    output = commands[j] + (output - commands[j]) * math.exp(-moment.rate[j] * length / _LAG_POINTS)
                     actuator.append((time, output))
-    trim = settings.known.trim.item(0)
-    reach = _reach([0.0, *(value - trim for _, value in issued + actuator)], min(settings.max_command / 3, 1.5))
-    strip = _Panel(image, (_LEFT, 198, _RIGHT, 318), window, (trim - reach, trim + reach))
-    strip.line([(window[0], trim), (window[1], trim)], _PALE, 1)
-    for points, colour, width in ((issued, _ISSUED, 2), (received, _RECEIVED, 1), (actuator, _ACTUATOR, 2)):
-        strip.line(points, colour, width)
-    strip.legend(("command issued", _ISSUED), ("command received", _RECEIVED), ("actuator output", _ACTUATOR))
-    strip.scale()
+        strip.line([(edge, settings.known.trim.item(j)) for edge in window], _PALE, 1)
+        for points, colour, width in ((issued, _ISSUED, 2), (received, _RECEIVED, 1), (actuator, _ACTUATOR, 2)):
+            strip.line(points, colour, width)
+    strips[0].legend(("command issued", _ISSUED), ("command received", _RECEIVED), ("actuator output", _ACTUATOR))
     _write(image, _RIGHT, 181, f"last {window[1] - window[0]:.3g} s", _GREY, align=1)
 
 
-def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment]) -> None:
+def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], scale: Scale) -> None:
     """Each command in flight is a stem as high as its value, placed by the time left until it arrives."""
-    now, trim, span = (
-        moments[-1].time,
-        settings.known.trim.item(0),
-        max(settings.known.usual_longest_delay, settings.period),
-    )
-    reach = _reach([moment.issued - trim for moment in moments], min(settings.max_command / 3, 1.5))
-    link = _Panel(image, (_LEFT, 344, _RIGHT, 410), (1.04 * span, -0.04 * span), (-1.15 * reach, 1.15 * reach))
-    link.line([(span, 0), (0, 0)], _GREY, 1)
-    link.line([(0, -reach), (0, reach)], _ACTUATOR, 3)
+    now, trim, (low, high) = moments[-1].time, settings.known.trim.mean(), scale.commands
+    span, margin = max(settings.known.usual_longest_delay, settings.period), 0.08 * (high - low)
+    link = _Panel(image, (_LEFT, 344, _RIGHT, 410), (1.04 * span, -0.04 * span), (low - margin, high + margin))
+    link.line([(span, trim), (0, trim)], _GREY, 1)
+    link.line([(0, low), (0, high)], _ACTUATOR, 3)
     for moment in moments[1:]:
         lost = math.isinf(moment.delay)
         left = moment.time - settings.period + (settings.known.delay if lost else moment.delay) - now
-        if left >= -1e-9 * span:
-            link.line([(left, 0), (left, moment.issued - trim)], _LOST if lost else _ISSUED)
-            link.dot(left, moment.issued - trim, _LOST if lost else _ISSUED)
+        for command in moment.issued if left >= -1e-9 * span else ():
+            link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
+            link.dot(left, command, _LOST if lost else _ISSUED)
     link.legend(("commands in flight", _ISSUED), *([] if settings.fixed_link else [("lost", _LOST)]))
     _write(image, _LEFT, 413, f"controller: arrives in {span:.3g} s", _GREY)
     _write(image, _RIGHT, 413, "actuator: arrives now", _GREY, align=1)

@@ -1,0 +1,70 @@
+"""The points of a sweep."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+from baselines.scoring.task import Task
+from baselines.storage.files import plain
+from baselines.storage.written_values import parse_value
+from delay_gym import InputError, limits, values
+from delay_gym.settings import NAMES
+
+Axes = dict[str, list[object]]
+
+
+def parse_axes(vary: object) -> Axes:
+    """From a file's table, or from flags of the form SETTING=VALUES."""
+    if isinstance(vary, Mapping):
+        pairs = list(vary.items())
+    elif values.is_sequence(vary) and all(isinstance(text, str) and "=" in text for text in vary):
+        pairs = [tuple(text.split("=", 1)) for text in vary]
+    else:
+        raise values.refuse("vary", vary, "written as SETTING=A,B,C or SETTING=START:STOP:STEP")
+    axes: Axes = {}
+    for written, listed in pairs:
+        name = written.strip().replace("-", "_")
+        values.choice("the varied setting", name.partition(".")[0], NAMES)
+        if name in axes:
+            raise InputError(f"{name} is varied twice")
+        axes[name] = _axis(name, listed)
+    if (size := math.prod(map(len, axes.values()))) > limits.SWEEP_CELLS:
+        raise InputError(f"vary gives {size:,} points; the limit of a sweep is {limits.SWEEP_CELLS:,} cells")
+    return axes
+
+
+def points(axes: Axes) -> list[dict[str, object]]:
+    return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*axes.values())]
+
+
+def task_at(base: Task, point: dict[str, object]) -> Task:
+    changes: dict[str, object] = {}
+    for name, value in point.items():
+        setting, _, key = name.partition(".")
+        outer = changes.get(setting, base.given.get(setting))
+        changes[setting] = {**(outer if isinstance(outer, Mapping) else {}), key: value} if key else value
+    # What the user fixed for the whole sweep holds in each scenario too.
+    return Task(settings=base.given | changes)
+
+
+def _axis(name: str, listed: object) -> list[object]:
+    if isinstance(listed, str) and listed.count(":") == 2 and not any(mark in listed for mark in ",{"):
+        start, stop, step = (values.number(f"the range of {name}", part, time=True) for part in listed.split(":"))
+        if step <= 0 or not 0 <= (stop - start) / step < limits.SWEEP_CELLS:
+            raise values.refuse(
+                name, listed, f"START:STOP:STEP with STEP above 0, for 1 to {limits.SWEEP_CELLS:,} values"
+            )
+        return [float(f"{start + index * step:.12g}") for index in range(math.floor((stop - start) / step + 1e-9) + 1)]
+    parsed = parse_value(listed) if isinstance(listed, str) else listed
+    entries = [_as_number(entry) for entry in (parsed if isinstance(parsed, list) else [parsed])]
+    if not entries or len(entries) > limits.SWEEP_CELLS or len(set(map(repr, entries))) < len(entries):
+        raise values.refuse(name, listed, f"a list of 1 to {limits.SWEEP_CELLS:,} different values")
+    return plain(entries)
+
+
+def _as_number(entry: object) -> object:
+    """So that 200ms is plotted and stored as 0.2."""
+    try:
+        return values.number("", entry, time=True)
+    except InputError:
+        return entry

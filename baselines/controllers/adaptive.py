@@ -1,0 +1,208 @@
+"""Identifies the link and the plant as it runs, with a bank of Kalman filters."""
+
+import itertools
+import math
+
+import numpy as np
+
+from baselines.controllers import riccati
+from baselines.controllers.base import Controller, Gain, Sample, Search
+from baselines.controllers.linear_model import LinearModel, lacks_linear_model, warn_of_linearisation
+from delay_gym import Plant, values
+from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
+from delay_gym.values import Array, span
+
+_MOST_FILTERS = 400
+# No filter falls further behind than this, in log-likelihood, so that the bank can change its mind.
+_FURTHEST_BEHIND = 60.0
+
+
+class Adaptive(Controller):
+    """A filter for each (Δ, λ) on a grid over the stated ranges, each estimating [x; b; force].
+
+    Their LQR commands are blended by likelihood. `delays` and `rates` are the grid's sizes. `mismatch` scales the
+    noise that stands for the truth lying between grid points, and `drift` how fast the force may wander.
+    """
+
+    name = "adaptive"
+    search = Search(reach=30.0, batched=False)
+    in_compare = ("plain",)
+    linear = False
+
+    @classmethod
+    def unmet_need(cls, plant: Plant) -> str | None:
+        return lacks_linear_model(plant)
+
+    @classmethod
+    def default_gains(cls, known: Nominal) -> dict[str, float]:
+        return {"effort": 1.0, "damping": 1.0, "mismatch": 1.0, "drift": 1.0}
+
+    @classmethod
+    def other_options(cls) -> list[str]:
+        return ["delays", "rates"]
+
+    def _gain(self, key: str, value: object) -> Gain:
+        return values.number(key, value, positive=True)
+
+    def prepare(self) -> None:
+        known = self.known
+        warn_of_linearisation(repr(self.name), known.plant)
+        self._model = model = LinearModel(known, known.uncertainty.delay[1] - known.delay)
+        plant, n, m = model.plant, model.plant.states, model.plant.inputs
+        delays, rates, coarseness = self._grid()
+        self.ages = periods_spanned(max(delays) + known.measurement_delay, known.period) + 2
+        moves, gains = [], []
+        for delay, rate in itertools.product(delays, rates):
+            horizon = delay + known.measurement_delay
+            periods, rest = split_periods(horizon, known.period)
+            moves.append(
+                plant.propagator([(periods + 1, rest), (periods, known.period - rest)], rate, known.gain, self.ages)
+            )
+            regulator = riccati.Regulator(model, float(self.gains["effort"]), float(self.gains["damping"]), delay, rate)
+            gain = regulator.gain(delay - known.delay)
+            through = gain[:, : n + m] @ plant.propagator(
+                flight_plan(horizon, known.period), rate, known.gain, self.ages
+            )
+            # The linearisation's own force acts while the commands are in flight, too.
+            gain[:, n + 2 * m : n + 2 * m + 1] += through[:, -m:] @ model.force
+            gains.append(
+                np.hstack([through[:, :-m], through[:, -m:] + gain[:, n + m : n + 2 * m], gain[:, n + 2 * m :]])
+            )
+        self._free, self._pushed = moves[0][:n, :n], moves[0][:n, -m:]
+        # On [η; commands], for each filter: what moves [x; η] over a period, and what they add to the command.
+        self._driven = np.array(moves)[:, :, n:-m]
+        self._on_state, self._on_driven, self._on_force, self._on_reference = np.split(
+            np.array(gains), np.cumsum([n, m + self.ages * m, m]), axis=2
+        )
+        self._prepare_noise(coarseness)
+        self._size, self._filters = n + 1 + m, len(moves)
+        self.note_rows = self._filters * (m + 1 + self._size + self._size**2)
+
+    def _grid(self) -> tuple[list[float], list[Array], float]:
+        """The delays and rates, and about how many seconds of lag lie between neighbours."""
+        known, (low, high) = self.known, self.known.uncertainty.delay
+        slow, fast = np.minimum(known.uncertainty.rates, INSTANT).T
+        drawn = np.flatnonzero(fast > slow)
+        count = min(math.ceil((high - low) / (0.3 * known.period)) + 1, 31) if high > low else 1
+        delays = (
+            np.linspace(low, high, count)
+            if "delays" not in self.options
+            else _spread("delays", self.options["delays"], low, high)
+        )
+        axes, gap = [[rate] for rate in slow], 0.0
+        for j in drawn:
+            count = min(
+                math.ceil(math.log(fast[j] / slow[j]) / 0.28) + 1,
+                8,
+                int((_MOST_FILTERS / len(delays)) ** (1 / len(drawn))),
+            )
+            axes[j] = np.exp(
+                _spread("rates", self.options.get("rates", count), math.log(slow[j]), math.log(fast[j]))
+            ).tolist()
+            gap = max(gap, min((1 / slow[j] - 1 / fast[j]) / len(axes[j]), known.period))
+        if len(delays) * math.prod(map(len, axes)) > 10 * _MOST_FILTERS:
+            raise values.refuse(
+                "delays", len(delays), f"such that, times the rates, there are at most {10 * _MOST_FILTERS} filters"
+            )
+        return (
+            delays.tolist(),
+            [np.array(each)[:, None] for each in itertools.product(*axes)],
+            math.hypot((high - low) / len(delays), gap),
+        )
+
+    def _prepare_noise(self, coarseness: float) -> None:
+        known, model = self.known, self._model
+        gust, unit, (low, high) = known.uncertainty.disturbance, riccati.noise_unit(model), known.uncertainty.gain
+        bias = span(gust.bias)
+        self._sensor, self._gain_bounds = (
+            riccati.sensor_variance(model),
+            (0.5 * low / known.gain, 2 * high / known.gain),
+        )
+        self._gain_variance = ((high - low) / known.gain) ** 2 / 12
+        self._force_variance = (bias[0] ** 2 + bias[0] * bias[1] + bias[1] ** 2) / 3 + gust.std**2 + (0.03 * unit) ** 2
+        kept = math.exp(-known.period / gust.correlation_time) if gust.correlation_time else 0.0
+        # What is not linear acts as a force that changes.
+        wander = (0.003 if model.is_exact else 0.3) * unit * self.gains["drift"]
+        self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * known.period
+        scatter = known.usual_longest_delay - known.uncertainty.delay[1] if known.uncertainty.link else 0.0
+        self._mismatch = self.gains["mismatch"] * (
+            min(0.15 * (coarseness + scatter) / known.period, 1.0) + 0.01 + 0.1 * bool(known.uncertainty.link)
+        )
+
+    @property
+    def operations(self) -> int:
+        n, size = self._model.plant.states, self._size
+        filtering = 2 * n * size**2 + n * (size**2 + 2 * size + 14) + self._driven[0].size
+        blending = (
+            sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 14
+        )
+        return self._filters * (filtering + blending)
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        known, size, batch = self.known, self._size, len(sample.step)
+        n, m, measured = known.plant.states, known.plant.inputs, self._model.state(self.measured(sample))
+        notes = sample.notes.reshape(-1, self._filters, batch)
+        actuator, (likelihood,), mean, flat = np.split(notes, np.cumsum([m, 1, size]))
+        covariance, commands = flat.reshape(size, size, self._filters, batch), sample.commands.reshape(-1, batch)
+        self._predict(actuator, mean, covariance, commands)
+        self._correct(measured, mean, covariance, likelihood)
+        if (fresh := sample.step == 0).any():
+            notes[..., fresh] = 0.0
+            actuator[..., fresh], mean[:n, :, fresh], mean[n, :, fresh] = (
+                known.trim[..., None],
+                measured[:, None, fresh],
+                1.0,
+            )
+            for k, variance in enumerate([*self._sensor, self._gain_variance, *[self._force_variance] * m]):
+                covariance[k, k, :, fresh] = variance
+        weights = np.exp(likelihood)
+        # Each regulator is designed for the nominal gain, and sees η and the commands scaled by the estimate.
+        wanted = _each(self._on_state, mean[:n]) + _each(self._on_force, mean[n + 1 :])
+        wanted += (self._on_reference @ self._model.features(sample.reference_ahead)).transpose(1, 0, 2)
+        wanted /= np.clip(mean[n], *self._gain_bounds)
+        wanted += self._drive(self._on_driven, actuator, commands)
+        return (wanted * weights).sum(axis=1) / weights.sum(axis=0), notes.reshape(-1, batch)
+
+    def _drive(self, matrices: Array, actuator: Array, commands: Array) -> Array:
+        return _each(matrices[..., : len(actuator)], actuator) + (matrices[..., len(actuator) :] @ commands).transpose(
+            1, 0, 2
+        )
+
+    def _predict(self, actuator: Array, mean: Array, covariance: Array, commands: Array) -> None:
+        n, driven = len(self._free), self._drive(self._driven, actuator, commands)
+        lagging = (driven[n:] - actuator) ** 2
+        actuator[:], effect = driven[n:], driven[:n]
+        fixed = np.hstack([self._free, np.zeros((n, 1)), self._pushed])
+        mean[:n] = np.tensordot(fixed, mean, 1) + effect * mean[n] + (self._pushed @ self._model.force)[..., None]
+        covariance[:n] = np.tensordot(fixed, covariance, 1) + effect[:, None] * covariance[n]
+        corner = np.tensordot(fixed, covariance[:n].swapaxes(0, 1), 1) + effect[:, None] * covariance[:n, n]
+        # A delay or a rate that is slightly off acts as a force in proportion to how fast η changes.
+        noise = (self._mismatch * self.known.gain) ** 2 * lagging
+        corner = (corner + corner.swapaxes(0, 1)) / 2 + np.tensordot(self._pushed[:, None] * self._pushed, noise, 1)
+        covariance[:n, :n], covariance[n:, :n] = corner, covariance[:n, n:].swapaxes(0, 1)
+        covariance[range(n), range(n)] += riccati.unmodelled(self._model)[:, None, None] ** 2
+        covariance[n, n] += 1e-6 * self._gain_variance
+        for k in range(n + 1, len(mean)):
+            covariance[k, k] += self._force_step
+
+    def _correct(self, measured: Array, mean: Array, covariance: Array, likelihood: Array) -> None:
+        for k, sensor in enumerate(self._sensor):
+            missed, variance = measured[k] - mean[k], np.maximum(covariance[k, k], 0.0) + sensor
+            if k in self.known.plant.angles:
+                missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
+            shared = covariance[k] / np.sqrt(variance)
+            mean += shared * (missed / np.sqrt(variance))
+            covariance -= shared[:, None] * shared
+            likelihood -= 0.5 * (missed**2 / variance + np.log(variance))
+        likelihood[:] = np.maximum(likelihood - likelihood.max(axis=0), -_FURTHEST_BEHIND)
+
+
+def _spread(name: str, count: object, low: float, high: float) -> Array:
+    size = values.whole(name, count, 1, _MOST_FILTERS)
+    return np.linspace(low, high, size) if size > 1 and high > low else np.array([(low + high) / 2])
+
+
+def _each(matrices: Array, columns: Array) -> Array:
+    """(filters, rows, k) times (k, filters, batch)."""
+    return np.einsum("fik,kfb->ifb", matrices, columns)

@@ -1,0 +1,21 @@
+"""The controller that ignores the delay."""
+
+from baselines.controllers.base import Controller, Sample
+from delay_gym.plants.double_integrator import DoubleIntegrator
+from delay_gym.values import Array
+
+
+class Baseline(Controller):
+    """The plant's nominal controller η̄, as if there were no delay."""
+
+    name = "baseline"
+    in_sweep = ("plain",)
+
+    def prepare(self) -> None:
+        # Another plant's law may depend on the time, which is counted in the memory.
+        self.remembers = not isinstance(self.known.plant, DoubleIntegrator)
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        known = self.known
+        wanted = known.plant.law(sample.error, sample.reference, sample.step * known.period, self.gains)
+        return wanted / known.gain, sample.notes

@@ -1,0 +1,75 @@
+"""The stated link as a Markov chain on the age of the command that the actuator holds."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym import Settings
+from delay_gym.settings.nominal import Nominal
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array
+
+# Below the seeds of tuning, and above all that are reported on.
+_FIRST_SEED = 2**40 - 2**20
+_SLOTS, _STEPS, _PATTERNS, _MOST_MODES = 128, 300, 400, 24
+
+
+@dataclass(frozen=True)
+class LinkModel:
+    """P patterns of what happens in a period, as seen at the measured instants."""
+
+    before: NDArray[np.int64]  # the mode at its start
+    after: NDArray[np.int64]
+    chance: Array  # given the mode before
+    plans: list[list[tuple[int, float]]]  # (age, seconds held), with age 0 the command issued at its start
+    usual: Array  # each mode's share of the time
+
+    @property
+    def ages(self) -> int:
+        return 1 + max(age for plan in self.plans for age, _ in plan)
+
+
+def link_model(known: Nominal) -> LinkModel:
+    """By running the stated link on seeds of its own."""
+    computation = min(known.computation_time, known.period)
+    link = known.uncertainty.link
+    stated = Settings(
+        **link, system_delay=0, computation_delay=computation, sample_period=known.period, duration=known.period
+    )
+    return _sampled(link, known.period, computation, max(known.horizon - stated.known.delay, 0.0))
+
+
+@functools.lru_cache(maxsize=8)
+def _sampled(link: Mapping[str, object], period: float, computation: float, fixed_delay: float) -> LinkModel:
+    timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay}
+    warm_up = round(Settings(**link, **timing, duration=period).known.usual_longest_delay / period) + 10
+    simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * period), _SLOTS)
+    simulator.reset(range(_FIRST_SEED, _FIRST_SEED + _SLOTS))
+    rehearsal, periods = simulator.rehearsal(), []
+    for step in range(warm_up + _STEPS):
+        rehearsal.step(np.full((_SLOTS, 1), step + 1.0), (_SLOTS, 1))
+        lengths, numbers = rehearsal.pieces()
+        ages = step + 1 - numbers[:, 0].astype(int)
+        periods.append((lengths, ages, ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_SLOTS)]))
+    held = np.array([last for *_, last in periods[warm_up - 1 :]])
+    # Rare ages share the last mode. A wide spread of ages is binned.
+    youngest, oldest = held.min(), int(np.quantile(held, 0.9995))
+    names, modes = np.unique(
+        (np.minimum(held, oldest) - youngest) * min(1, _MOST_MODES / (oldest - youngest + 1)) // 1, return_inverse=True
+    )
+    modes = modes.reshape(held.shape)
+    pairs, generator = (modes[:-1] * len(names) + modes[1:]).ravel(), np.random.default_rng(0)
+    kinds, counts = np.unique(pairs, return_counts=True)
+    starts, rows, plans = np.bincount(modes[:-1].ravel(), minlength=len(names)), [], []
+    for kind, count in zip(kinds.tolist(), counts.tolist(), strict=True):
+        taken = min(count, int(_PATTERNS * count**0.5 / np.sqrt(counts).sum()) + 1) if link else 1
+        for index in generator.choice(np.flatnonzero(pairs == kind), taken, replace=False):
+            (lengths, ages, _), slot = periods[warm_up + index // _SLOTS], index % _SLOTS
+            pieces = zip(np.minimum(ages[:, slot], oldest + 1).tolist(), lengths[:, slot].tolist(), strict=True)
+            plans.append([piece for piece in pieces if piece[1] > 0])
+            rows.append((*divmod(kind, len(names)), count / taken / starts[kind // len(names)]))
+    before, after, chance = map(np.array, zip(*rows, strict=True))
+    return LinkModel(before, after, chance, plans, starts / starts.sum())

@@ -1,0 +1,183 @@
+"""Linear-quadratic control that knows the statistics of a link with jitter and loss."""
+
+import numpy as np
+
+from baselines.controllers import riccati
+from baselines.controllers.base import Controller, Gain, Sample, Search
+from baselines.controllers.linear_model import LinearModel, lacks_linear_model, warn_of_linearisation
+from baselines.controllers.link_model import link_model
+from delay_gym import InputError, Plant, values
+from delay_gym.plants.feedforward import Complex
+from delay_gym.settings.nominal import Nominal
+from delay_gym.values import Array
+
+_MOST_ITERATIONS, _MOST_ROWS = 1000, 300
+
+
+class Markov(Controller):
+    """The optimal regulator of a Markov jump system, whose mode is the age of the command that the actuator holds.
+
+    It hedges each command against being held for long, or coming late. A filter for each mode weighs how likely
+    that mode is, and the modes' commands are blended. The options are those of `lqg`, and `caution`, which scales the
+    odds that an outage goes on: 1 minimises the mean cost, which the rare long outages decide, and less favours the
+    usual episode.
+    """
+
+    name = "markov"
+    search = Search(reach=30.0, batched=False)
+    in_compare = ("plain",)
+    linear = False
+
+    @classmethod
+    def unmet_need(cls, plant: Plant) -> str | None:
+        return lacks_linear_model(plant)
+
+    @classmethod
+    def default_gains(cls, known: Nominal) -> dict[str, float]:
+        gust = known.uncertainty.disturbance
+        disturbed = gust.std or gust.bias or np.ptp(known.uncertainty.gain) or not LinearModel(known).is_exact
+        noise = (
+            {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
+            if disturbed
+            else {"force_noise": 0.005, "command_noise": 0.05, "drift": 0.001}
+        )
+        return {"effort": 2.0 if known.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
+
+    def _gain(self, key: str, value: object) -> Gain:
+        return values.number(key, value, positive=True)
+
+    def prepare(self) -> None:
+        known, gains = self.known, {key: float(gain) for key, gain in self.gains.items()}
+        warn_of_linearisation(repr(self.name), known.plant)
+        self._model, self._link = model, link = LinearModel(known), link_model(known)
+        n, m, self.ages = model.plant.states, model.plant.inputs, link.ages
+        if n + (self.ages + 2) * m > _MOST_ROWS:
+            raise InputError(
+                f"{self.name!r} is limited to {_MOST_ROWS} states and commands in flight, and this link "
+                f"has {self.ages} periods"
+            )
+        # Each pattern's matrix on [x; η; commands from trim, newest first; force].
+        self._moves = moves = _moves(model, link.plans, self.ages)
+        self._resting_force = known.gain * known.trim + model.force
+        self._filter, innovation = riccati.filter_gain(
+            model, gains["force_noise"], gains["command_noise"], gains["drift"]
+        )
+        self._whiten = np.linalg.inv(np.linalg.cholesky(innovation))
+        self._into = (link.after == np.arange(len(link.usual))[:, None]).astype(float)
+        weights, root = riccati.cost_roots(model, gains["effort"], gains["damping"])
+        self._feedback = self._solve(weights, root)
+        self._feedforward = self._follow(np.tensordot(link.usual[link.before] * link.chance, moves, 1), weights, root)
+        self.note_rows = len(link.usual) * (1 + n + 2 * m)
+
+    def _solve(self, weights: Array, root: float) -> Array:
+        """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
+        link, n, m = self._link, self._model.plant.states, self._model.plant.inputs
+        size = self._moves.shape[2]
+        # The next state is the moved [x; η], the commands but the oldest, and the force.
+        kept = np.eye(size)[[*range(n + m, size - 2 * m), *range(size - m, size)]]
+        steps = np.concatenate([self._moves, np.broadcast_to(kept, (len(self._moves), *kept.shape))], axis=1)
+        new = np.arange(n + m, n + 2 * m)
+        old, charge = np.delete(np.arange(size), new), np.zeros((size - m, size - m))
+        charge[:n, :n] = weights.T @ weights
+        ageing = np.maximum(link.after - np.maximum(link.before, link.usual.argmax() + 1), 0) > 0
+        out_of = (
+            (link.before == np.arange(len(link.usual))[:, None]) * link.chance * float(self.gains["caution"]) ** ageing
+        )
+        out_of /= out_of.sum(axis=1, keepdims=True)
+        value, feedback = np.zeros((len(out_of), size - m, size - m)), np.zeros((len(out_of), m, size - m))
+        for _ in range(_MOST_ITERATIONS):
+            total = np.tensordot(out_of, steps.transpose(0, 2, 1) @ (value + charge)[link.after] @ steps, 1)
+            mixed, earlier = total[:, new][:, :, old], feedback
+            feedback = -np.linalg.solve(total[:, new][:, :, new] + root**2 * np.eye(m), mixed)
+            value = total[:, old][:, :, old] + mixed.transpose(0, 2, 1) @ feedback
+            value = (value + value.transpose(0, 2, 1)) / 2
+            # An unstable plant on a link that is too poor has no finite cost, and gets the gain of a long horizon.
+            if (feedback.any() and np.allclose(feedback, earlier, rtol=1e-5, atol=0)) or np.abs(
+                value
+            ).max() > 1e12 * np.abs(charge).max():
+                break
+        return feedback
+
+    def _follow(self, mean: Array, weights: Array, root: float) -> Array:
+        """Each mode's feed-forward: its command when the state is on the best steady motion under the mean link."""
+        known, model, n, m = self.known, self._model, self._model.plant.states, self._model.plant.inputs
+
+        def steady(turn: complex, wanted: Complex, force: Complex) -> Complex:
+            past = np.kron(turn ** -np.arange(self.ages)[:, None].astype(float), np.eye(m))
+            motion = np.hstack([turn * np.eye(n + m) - mean[:, : n + m], -mean[:, n + m : -m] @ past])
+            cost = np.block([[weights, np.zeros((len(weights), 2 * m))], [np.zeros((m, n + m)), root * np.eye(m)]])
+            system = np.block([[cost.T @ cost, motion.conj().T], [motion, np.zeros((n + m, n + m))]])
+            best = np.linalg.solve(system, np.vstack([cost[: len(weights)].T @ weights @ wanted, mean[:, -m:] @ force]))
+            command = best[n + m : n + 2 * m]
+            return (command - self._feedback @ np.vstack([best[: n + m], past[m:] @ command, force])).reshape(
+                -1, wanted.shape[1]
+            )
+
+        def response(omega: float) -> Complex:
+            wanted = model.target_response(omega) * np.exp(-1j * omega * known.measurement_delay)
+            return steady(np.exp(1j * omega * known.period), wanted, np.zeros((m, wanted.shape[1]), complex))
+
+        q = model.plant.channels
+        held = steady(
+            1.0, np.hstack([model.target_offset, model.target_series[:, :q]]) + 0j, np.zeros((m, q + 1), complex)
+        ).real
+        matrix = model.feedforward(response, np.pad(held[:, 1:], [(0, 0), (0, 3 * q)]), held[:, :1])
+        return matrix.reshape(len(self._feedback), m, -1)
+
+    @property
+    def operations(self) -> int:
+        (patterns, size, _), m = self._moves.shape, self._model.plant.inputs
+        filtering = patterns * (size * (3 * m + size + 2) + 14) + len(self._feedback) * (
+            size * (size + m) + self._filter.size
+        )
+        return filtering + self._feedback.size + self._feedforward.size
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        known, link, batch = self.known, self._link, len(sample.step)
+        n, m, measured = known.plant.states, known.plant.inputs, self._model.state(self.measured(sample))
+        notes = sample.notes.reshape(len(link.usual), -1, batch)
+        chance, states, commands = notes[:, 0], notes[:, 1:], (sample.commands - known.trim).reshape(-1, batch)
+        some = self._moves[0]
+        free = np.hstack([some[:, : n + m], some[:, -m:]]) @ states + some[:, -m:] @ self._resting_force
+        moved = free[link.before] + (self._moves[:, :, n + m : -m].reshape(-1, len(commands)) @ commands).reshape(
+            -1, n + m, batch
+        )
+        missed = known.plant.difference(measured[:, None], moved[:, :n].transpose(1, 0, 2))
+        surprise = 0.5 * (np.tensordot(self._whiten, missed, 1) ** 2).sum(axis=0)
+        weights = (
+            (chance[link.before] + 1e-12) * link.chance[:, None] * (np.exp(surprise.min(axis=0) - surprise) + 1e-200)
+        )
+        chance = self._into @ weights
+        joined = np.concatenate([moved, states[link.before, n + m :]], axis=1) * weights[:, None]
+        states = np.tensordot(self._into, joined, 1) / (chance[:, None] + 1e-300)
+        states += self._filter @ known.plant.difference(measured[:, None], states[:, :n].transpose(1, 0, 2)).transpose(
+            1, 0, 2
+        )
+        fresh = sample.step == 0
+        states = np.where(fresh, np.vstack([measured, np.zeros((2 * m, batch))]), states)
+        chance = np.where(fresh, link.usual[:, None], chance / chance.sum(axis=0))
+        on_state, on_commands, on_force = np.split(self._feedback, [n + m, self._feedback.shape[2] - m], axis=2)
+        wanted = (
+            on_state @ states[:, : n + m]
+            + on_commands @ commands[:-m]
+            + on_force @ (states[:, n + m :] + self._resting_force)
+        )
+        wanted += self._feedforward @ self._model.features(sample.reference)
+        notes = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)
+        return known.trim + (chance[:, None] * wanted).sum(axis=0), notes
+
+
+def _moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int) -> Array:
+    """A piece's effect is a step response from its start, less one from its end."""
+    known, size, m = model.known, model.plant.states + model.plant.inputs, model.plant.inputs
+    whole = model.plant.transitions(known.period, known.rates, known.gain)[0]
+    left = [np.maximum(known.period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans]
+    responses = model.plant.transitions(np.concatenate(left), known.rates, known.gain)[:, :, size : size + m]
+    moves, at = np.zeros((len(plans), size, size + (ages + 1) * m)), 0
+    moves[:, :, :size], moves[:, :, -m:] = whole[:, :size], whole[:, -m:]
+    for move, plan in zip(moves, plans, strict=True):
+        for age, _ in plan:
+            move[:, size + age * m : size + (age + 1) * m] += responses[at] - responses[at + 1]
+            at += 1
+        at += 1
+    return moves

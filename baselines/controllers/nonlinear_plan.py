@@ -1,0 +1,176 @@
+"""Improves a batch of trajectories by iterated linearisation (iLQR), with the commands held within their limits."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym.settings.nominal import Nominal
+from delay_gym.values import Array
+
+_STEP_SIZES = np.array([1.0, 0.5, 0.15, 0.03])
+_MOST_FLOWS = 50_000
+
+
+@dataclass(frozen=True)
+class Course:
+    """S stages for each of B slots. A stage is a piece of constant command, which is new if it `arrives`."""
+
+    known: Nominal
+    lengths: Array  # (S, B)
+    arrives: NDArray[np.bool_]  # (S, B)
+    times: Array  # (S, B), at the start
+    forces: Array  # (S, m, B)
+    charged: Array  # (S,): the weight of the error at the stage's end
+    targets: Array  # (S, n, B)
+    rates: Array  # (m, B)
+    gains: Array  # (B,)
+    error_root: Array
+    command_weight: float
+
+    def of_slots(self, slots: NDArray[np.int64]) -> "Course":
+        names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
+        return dataclasses.replace(self, **{name: getattr(self, name)[..., slots] for name in names})
+
+    def flow(self, points: Array, stages: NDArray[np.int64], slots: NDArray[np.int64]) -> Array:
+        """Columns [x; η; command held] at the end of their stages."""
+        size, rates = len(points) - len(self.rates), self.rates[:, slots]
+        mover = self.known.plant.mover(len(slots), self.known.period, np.inf)
+        arguments = (
+            self.lengths[stages, slots],
+            rates,
+            self.gains[slots],
+            self.forces[stages, :, slots].T,
+            self.times[stages, slots],
+        )
+        return np.vstack([mover(points[:size], points[size:], *arguments), points[size:]])
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """It need not obey the dynamics, and then its cost is inf."""
+
+    points: Array  # (S + 1, n + 2m, B): x, η and the command held, before each stage and after the last
+    cost: Array
+
+
+def improve(course: Course, start: Array, old: Trajectory, step_sizes: Array = _STEP_SIZES) -> Trajectory:
+    """One iteration. A slot keeps its trajectory if no step size finds a cheaper one."""
+    with np.errstate(all="ignore"):
+        shifts, feedbacks = _backward(course, old.points, *_linearise(course, old.points))
+        points, cost = _forward(course, start, old.points, shifts, feedbacks, step_sizes)
+    slots = np.arange(len(old.cost))
+    best = cost.reshape(len(step_sizes), -1).argmin(axis=0) * len(slots) + slots
+    better = cost[best] <= old.cost
+    return Trajectory(np.where(better, points[..., best], old.points), np.minimum(cost[best], old.cost))
+
+
+def follow(course: Course, start: Array, commands: Array) -> Trajectory:
+    """Under given commands (S, m, B)."""
+    (stages, m, batch), guess = commands.shape, np.zeros((len(commands) + 1, *start.shape))
+    guess[1:, -m:] = commands
+    still = np.zeros((stages, batch, m)), np.zeros((stages, batch, m, len(start) - m))
+    return Trajectory(*_forward(course, start, guess, *still, np.ones(1)))
+
+
+def _linearise(course: Course, points: Array) -> tuple[Array, Array]:
+    """Each stage's Jacobian (S, B, d, d), and how far its end is from the next stage's start (S, B, d)."""
+    m, (stages, size, batch) = len(course.rates), points[:-1].shape
+    starts = np.concatenate([points[:-1, :-m], points[1:, -m:]], axis=1).transpose(1, 0, 2).reshape(size, -1)
+    jacobians, ends = np.tile(np.eye(size), (stages * batch, 1, 1)), starts.copy()
+    moving = np.flatnonzero(course.lengths.ravel() > 0)
+    for part in np.array_split(moving, len(moving) * (size + 1) // _MOST_FLOWS + 1):
+        nudges = 1e-6 * (np.abs(starts[:, part]) + np.abs(starts).mean(axis=1, keepdims=True) + 1e-3)
+        nudged = starts[:, None, part] + np.eye(size, size + 1)[..., None] * nudges[:, None]
+        moved = course.flow(nudged.reshape(size, -1), *np.divmod(np.tile(part, size + 1), batch)).reshape(nudged.shape)
+        jacobians[part], ends[:, part] = ((moved[:, :-1] - moved[:, -1:]) / nudges).transpose(2, 0, 1), moved[:, -1]
+    gaps = course.known.plant.difference(ends, points[1:].transpose(1, 0, 2).reshape(size, -1))
+    return jacobians.reshape(stages, batch, size, size), gaps.T.reshape(stages, batch, size)
+
+
+def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> tuple[Array, Array]:
+    known, (stages, batch, size) = course.known, gaps.shape
+    n, m, weight, errors = (
+        known.plant.states,
+        known.plant.inputs,
+        course.command_weight,
+        course.error_root.T @ course.error_root,
+    )
+    free = size - m
+    slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
+    shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, free))
+    for k in reversed(range(stages)):
+        if course.charged[k]:
+            slope[:, :n, 0] += (
+                course.charged[k] * known.plant.difference(points[k + 1, :n], course.targets[k]).T @ errors
+            )
+            curvature[:, :n, :n] += course.charged[k] * errors
+        turned = jacobians[k].transpose(0, 2, 1)
+        slope, curvature = turned @ (slope + curvature @ gaps[k, :, :, None]), turned @ curvature @ jacobians[k]
+        if not course.arrives[k].any():
+            continue
+        held = points[k + 1, free:].T[..., None]
+        by_command, mixed = slope[:, free:] + weight * (held - known.trim), curvature[:, free:, :free]
+        own = curvature[:, free:, free:] + weight * np.eye(m)
+        own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
+        room = known.centre - known.reach - held, known.centre + known.reach - held
+        shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, *room)
+        back, arrives = feedback.transpose(0, 2, 1), course.arrives[k][:, None, None]
+        new_slope, new_curvature = np.zeros_like(slope), np.zeros_like(curvature)
+        new_slope[:, :free] = slope[:, :free] + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
+        crossed = back @ mixed
+        block = curvature[:, :free, :free] + back @ own @ feedback + 2 * crossed
+        new_curvature[:, :free, :free] = (block + block.transpose(0, 2, 1)) / 2
+        slope, curvature = np.where(arrives, new_slope, slope), np.where(arrives, new_curvature, curvature)
+    return np.nan_to_num(shifts[..., 0]), np.nan_to_num(feedbacks)
+
+
+def _limited_step(own: Array, slope: Array, mixed: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Newton's step within a box, and the feedback of the inputs that it leaves off their limits."""
+    m = own.shape[1]
+    if m == 1:
+        shift = np.clip(-slope / own, low, high)
+        return shift, -mixed / own * ((shift > low) & (shift < high))
+    solved = -np.linalg.solve(own, np.concatenate([slope, mixed], axis=2))
+    shift, feedback = np.clip(solved[..., :1], low, high), solved[..., 1:]
+    if (rows := np.flatnonzero((shift != solved[..., :1]).any(axis=(1, 2)))).size:
+        for j in list(range(m)) * 4:
+            pull = (slope[rows, j] + (own[rows, j : j + 1] @ shift[rows])[:, 0]) / own[rows, j, j, None]
+            shift[rows, j] = np.clip(shift[rows, j] - pull, low[rows, j], high[rows, j])
+        inside = (shift[rows] > low[rows]) & (shift[rows] < high[rows])
+        reduced = np.where(inside & inside.transpose(0, 2, 1), own[rows], np.eye(m))
+        feedback[rows] = -np.linalg.solve(reduced, mixed[rows] * inside)
+    return shift, feedback
+
+
+def _forward(
+    course: Course, start: Array, old: Array, shifts: Array, feedbacks: Array, step_sizes: Array
+) -> tuple[Array, Array]:
+    """All step sizes as one batch."""
+    known, batch = course.known, start.shape[1]
+    n, m, slots = known.plant.states, known.plant.inputs, np.tile(np.arange(batch), len(step_sizes))
+    points, cost, sizes = (
+        np.empty((len(old), len(start), len(slots))),
+        np.zeros(len(slots)),
+        np.repeat(step_sizes, batch),
+    )
+    points[0] = start[:, slots]
+    for k in range(len(old) - 1):
+        point, arrives = points[k].copy(), course.arrives[k, slots]
+        if arrives.any():
+            apart = known.plant.difference(point[:-m], old[k, :-m][:, slots])
+            wanted = (
+                old[k + 1, -m:][:, slots]
+                + sizes * shifts[k, slots].T
+                + np.einsum("bij,jb->ib", feedbacks[k, slots], apart)
+            )
+            # As an action would send it, so that a replay rounds alike.
+            sent = known.command(known.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
+            point[-m:] = np.where(arrives, sent, point[-m:])
+            cost += course.command_weight * arrives * ((sent - known.trim) ** 2).sum(axis=0)
+        points[k + 1] = course.flow(point, np.full(len(slots), k), slots)
+        if course.charged[k]:
+            error = known.plant.difference(points[k + 1, :n], course.targets[k][:, slots])
+            cost += course.charged[k] * ((course.error_root @ error) ** 2).sum(axis=0)
+    return points, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)

@@ -1,0 +1,66 @@
+"""PID with anti-windup, on the tracked outputs alone."""
+
+import math
+
+import numpy as np
+
+from baselines.controllers.base import Controller, Sample
+from baselines.controllers.linear_model import LinearModel, lacks_linear_model
+from baselines.controllers.loop_shaping import decoupler, pid_gains
+from delay_gym import Plant, values
+from delay_gym.settings.nominal import Nominal
+from delay_gym.values import Array
+
+
+class PID(Controller):
+    """u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
+
+    d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
+    `derivative_filter` seconds (T). The sum stands still while it would push a command further beyond its limit.
+    """
+
+    name = "pid"
+    in_compare = ("plain",)
+
+    @classmethod
+    def unmet_need(cls, plant: Plant) -> str | None:
+        return lacks_linear_model(plant)
+
+    @classmethod
+    def default_gains(cls, known: Nominal) -> dict[str, float]:
+        return dict(pid_gains(known, known.horizon, math.inf))
+
+    @classmethod
+    def other_options(cls) -> list[str]:
+        return ["derivative_filter"]
+
+    def prepare(self) -> None:
+        known = self.known
+        self._model = LinearModel(known)
+        lag = values.seconds("derivative_filter", self.options.get("derivative_filter", known.period))
+        self._smoothing, self._decoupler = known.period / (known.period + lag), decoupler(self._model)
+        self._resting = known.trim if self._model.is_exact else -self._model.force / known.gain
+        self.note_rows = 3 * known.plant.channels
+
+    @property
+    def operations(self) -> int:
+        plant = self.known.plant
+        return plant.output.size + 7 * plant.channels + 2 * self._decoupler.size
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        q = self.known.plant.channels
+        return self._regulate(sample, self.known.plant.output @ sample.error + sample.reference[:q], sample.reference)
+
+    def _regulate(self, sample: Sample, output: Array, reference: Array) -> tuple[Array, Array]:
+        known, q, gains = self.known, self.known.plant.channels, self.gains
+        integral, previous, slope = np.split(sample.notes[: 3 * q], 3)
+        error, change = reference[:q] - output, output - previous
+        if known.plant.angles:
+            change = known.plant.output @ known.plant.difference(known.plant.output.T @ change, np.zeros(1))
+        moving = np.where(sample.step > 0, reference[q : 2 * q] - change / known.period, 0.0)
+        slope = slope + self._smoothing * (moving - slope)
+        # Without integral action there is no such state, and so no pole at 1.
+        integral, step = integral * (gains["ki"] != 0), gains["ki"] * known.period * error
+        command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
+        beyond = self._decoupler.T @ (command - np.clip(command, *self.limits))
+        return command, np.vstack([np.where(beyond * step > 0, integral, integral + step), output, slope])

@@ -1,0 +1,75 @@
+"""A filtered Smith predictor around the PID."""
+
+import numpy as np
+
+from baselines.controllers import riccati
+from baselines.controllers.base import Gain, Sample, apply
+from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.controllers.loop_shaping import pid_gains
+from baselines.controllers.pid import PID
+from delay_gym import values
+from delay_gym.settings.nominal import Nominal
+from delay_gym.values import Array
+
+
+class Smith(PID):
+    """`pid` on the output of the model without its delay, plus a filter F on how far the delayed model misses.
+
+    F has a gain of 1 at rest, and cancels the plant's own poles in the response to a load. The plain structure would
+    hold two models that drift apart without end on an integrating or unstable plant. So both are realised as one
+    observer of the output, with a load among its states, and a prediction over the delay. `filter_time` is about F's
+    time constant: longer is more robust, and slower against loads.
+    """
+
+    name = "smith"
+
+    @classmethod
+    def default_gains(cls, known: Nominal) -> dict[str, float]:
+        delay = max(known.horizon, known.period)
+        return pid_gains(known, 0.0, 3 / delay) | {"filter_time": float(f"{max(delay / 2, 2 * known.period):.4g}")}
+
+    def _gain(self, key: str, value: object) -> Gain:
+        return values.seconds(key, value, positive=True) if key == "filter_time" else super()._gain(key, value)
+
+    def prepare(self) -> None:
+        super().prepare()
+        known, plant, self._pid_rows = self.known, self._model.plant, self.note_rows
+        warn_of_linearisation(repr(self.name), known.plant)
+        self.note_rows += plant.states + 2 * plant.inputs
+        self._over_period = plant.propagator(known.period_plan, known.rates, known.gain, self.ages)
+        self._ahead = (
+            plant.output @ plant.propagator(known.flight_plan, known.rates, known.gain, self.ages)[: plant.states]
+        )
+        self._filter = self.designs(self._observer_gain, "filter_time")
+
+    def _observer_gain(self, filter_time: float) -> Array:
+        """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
+        plant, omega = self._model.plant, 1 / max(filter_time, 0.1 * self.known.period)
+        wander = omega * self.known.period * plant.input_response(omega)
+        kicks = np.pad(np.hstack([wander.real, wander.imag]), [(plant.states + plant.inputs, 0), (0, 0)])
+        kicks = np.hstack(
+            [kicks, 1e-6 * np.abs(wander).max() * np.eye(len(kicks), plant.inputs, plant.inputs - len(kicks))]
+        )
+        seen = np.pad(plant.output, [(0, 0), (0, 2 * plant.inputs)])
+        return riccati.kalman(self._model, seen, kicks, np.ones(plant.channels))[0]
+
+    @property
+    def operations(self) -> int:
+        return (
+            super().operations + int(np.count_nonzero(self._over_period)) + self._ahead.size + self._filter[..., 0].size
+        )
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        model, size = self._model, len(self._over_period)
+        plant, q, notes = model.plant, model.plant.channels, sample.notes[self._pid_rows :]
+        output = plant.output @ (sample.error - model.origin) + sample.reference[:q]
+        moved = self._over_period @ np.vstack([notes[:size], *sample.commands, notes[size:] + model.force])
+        corrected = np.vstack([moved, notes[size:]]) + apply(
+            self._filter, output - plant.output @ moved[: plant.states]
+        )
+        # It begins as if the plant had been at rest at this output.
+        resting = plant.regulator.series[: plant.states, :q] @ output
+        notes = np.where(sample.step > 0, corrected, np.vstack([resting, sample.commands[0], notes[size:]]))
+        predicted = self._ahead @ np.vstack([notes[:size], *sample.commands, notes[size:] + model.force])
+        command, own = self._regulate(sample, predicted + plant.output @ model.origin, sample.reference_ahead)
+        return command, np.vstack([own, notes])

@@ -1,0 +1,60 @@
+"""Trains a run to its end, and scores it on unseen episodes."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+from baselines.learning.curve import write_curve
+from baselines.learning.recipe import SCORE_FILE, Recipe
+from baselines.scoring.evaluation import evaluate
+from baselines.scoring.yardstick import BEST_KNOWN, yardstick
+from baselines.storage.files import write_record
+from baselines.storage.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class FinalScore:
+    episodes: int
+    episode_seed: int
+    cost: float
+    rmse: float
+    returns: float
+    diverged: float
+    timesteps: int
+    training_seconds: float
+    yardstick: str
+    yardstick_cost: float | None
+    optimal_cost: float | None
+
+
+def finish(run: Path) -> FinalScore:
+    from baselines.learning.agent import open_run
+    from baselines.learning.training import train
+
+    recipe = Recipe.read(run)
+    total = recipe.hyperparameters["timesteps"]
+    with progress_bar(f"training {recipe.algorithm}", total, "steps", keep=True) as bar:
+        progress = train(run, lambda done: bar.update(min(done, total) - bar.n), tensorboard=True)
+    scores = evaluate(open_run(run, recipe), recipe.task)
+    best = yardstick(recipe.task, scores.settings.period, scores.seed.tolist())
+    least = None if best.costs is None else float(best.costs.mean())
+    cost, rmse, returns, diverged = (
+        float(each.mean()) for each in (scores.cost, scores.rmse, scores.returns, scores.diverged)
+    )
+    optimum = None if best.name == BEST_KNOWN else least
+    score = FinalScore(
+        len(scores.seed),
+        int(scores.seed[0]),
+        cost,
+        rmse,
+        returns,
+        diverged,
+        progress.timesteps,
+        progress.seconds,
+        best.name,
+        least,
+        optimum,
+    )
+    write_record(run / SCORE_FILE, dataclasses.asdict(score))
+    write_curve(run, progress.curve)
+    return score

@@ -1,0 +1,176 @@
+"""Models that were trained elsewhere: the zips of Stable-Baselines3, sb3-contrib and SBX, and RL Zoo's folders.
+
+Their libraries unpickle them, so they must be trusted.
+"""
+
+import importlib
+import json
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+
+from baselines.learning.checkpoints import STATISTICS_FILE
+from baselines.scoring.task import Task
+from delay_gym import InputError, Settings
+from delay_gym.env import DelayEnv
+from delay_gym.text_files import read_text
+
+_PACKAGES = {"stable_baselines3": "stable-baselines3", "sb3_contrib": "sb3-contrib", "sbx": "sbx-rl"}
+# By the module of the policy's class. A2C's, TRPO's and DDPG's policies are PPO's and TD3's.
+_ALGORITHMS = {"common": "PPO", "ppo_recurrent": "RecurrentPPO", "crossq": "CrossQ", "ppo_mask": "MaskablePPO"}
+
+
+class ForeignAgent:
+    """`model` with what it was trained behind. `settings` are those of its training, if they are known."""
+
+    def __init__(
+        self, model: Any, normaliser: VecNormalize | None, settings: Settings | None = None, env: object = None
+    ) -> None:
+        self.model, self.settings, self._normaliser, self._env = model, settings, normaliser, env
+        self.observation_space, self.action_space, self.num_timesteps = (
+            model.observation_space,
+            model.action_space,
+            model.num_timesteps,
+        )
+
+    def get_env(self) -> object:
+        return self._env
+
+    @property
+    def has_statistics(self) -> bool:
+        return self._normaliser is not None
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        """On the plain environment's observations, unless it was trained behind other wrappers than a `VecNormalize`.
+        """
+        seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
+        return self.model.predict(seen, state, episode_start, deterministic)
+
+
+def zoo_config(folder: Path) -> Path | None:
+    """The folder in which RL Zoo keeps a run's arguments and statistics."""
+    return next(
+        (path.parent for path in sorted(folder.glob("*/config.yml")) if (path.parent / "args.yml").exists()), None
+    )
+
+
+def load(path: Path, statistics: Path | None) -> ForeignAgent:
+    if path.is_file() and (path.parent / STATISTICS_FILE).exists():
+        raise InputError(f"{path} belongs to a run and needs that run's statistics: name the run's folder instead")
+    if config := zoo_config(path if path.is_dir() else path.parent):
+        # Its zips are the final model, the best one and the checkpoints.
+        if path.is_dir() or path.stem in (config.name, "best_model") or path.stem.startswith("rl_model_"):
+            return _load_zoo(config, path, statistics)
+    if not path.is_file():
+        raise InputError(f"{path} is not a model's zip or an RL Zoo folder, so it takes no statistics")
+    model = _load_zip(path)
+    return ForeignAgent(model, statistics and _load_statistics(statistics, model.observation_space.shape))
+
+
+def _load_zip(path: Path) -> Any:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            data = json.loads(archive.read("data"))
+        package, family, *_ = f"{data['policy_class']['__module__']}.".split(".")
+    except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a model of Stable-Baselines3, sb3-contrib or SBX: {error!r}") from error
+    if package not in _PACKAGES:
+        # A policy class of the user's own.
+        package, family = (
+            "stable_baselines3",
+            "common" if "n_steps" in data and "gae_lambda" in data else "sac" if "target_entropy" in data else "td3",
+        )
+    try:
+        library = importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(f"{path} is a model of {package}: pip install {_PACKAGES[package]}") from error
+    try:
+        # No buffer is needed, and none that large should be made.
+        return getattr(library, _ALGORITHMS.get(family, family.upper())).load(
+            path, device="cpu", custom_objects={"buffer_size": 1}
+        )
+    except Exception as error:
+        raise InputError(f"{path} could not be opened as a model of {package}.{family}: {error!r}") from error
+
+
+def _load_statistics(path: Path, shape: tuple[int, ...] | None) -> VecNormalize:
+    try:
+        with path.open("rb") as file:
+            normaliser = pickle.load(file)
+    except Exception as error:
+        raise InputError(f"statistics={str(path)!r} cannot be read: {error}") from error
+    if not isinstance(normaliser, VecNormalize) or shape not in (None, normaliser.observation_space.shape):
+        raise InputError(
+            f"statistics={str(path)!r} is not what VecNormalize.save wrote for observations of shape {shape}"
+        )
+    normaliser.training = False
+    return normaliser
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    """RL Zoo tags its dicts and tuples as Python objects. They are read as plain data."""
+    import yaml
+
+    class Loader(yaml.SafeLoader):
+        pass
+
+    def plain(loader: Any, tag: str, node: Any) -> object:
+        if isinstance(node, yaml.SequenceNode):
+            entries = loader.construct_sequence(node, deep=True)
+            return dict(entries[0]) if tag.endswith("OrderedDict") else entries
+        return (
+            loader.construct_mapping(node, deep=True)
+            if isinstance(node, yaml.MappingNode)
+            else tag.removeprefix("name:")
+        )
+
+    Loader.add_multi_constructor("tag:yaml.org,2002:python/", plain)
+    try:
+        return dict(yaml.load(read_text(path), Loader))
+    except (yaml.YAMLError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is not a file of RL Zoo: {' '.join(str(error).split())}") from error
+
+
+def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent:
+    arguments, config = _read_yaml(folder / "args.yml"), _read_yaml(folder / "config.yml")
+    if path.is_dir():
+        final = path / f"{folder.name}.zip"
+        path = final if final.exists() else path / "best_model.zip"
+    given = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {})}
+    settings = Settings(**Task(str(arguments.get("env")), given).given)
+    statistics, model = statistics or folder / "vecnormalize.pkl", _load_zip(path)
+    normalised = bool(config.get("normalize"))
+    if normalised and not statistics.exists():
+        raise InputError(
+            f"{folder / 'config.yml'} says that the model was trained behind a VecNormalize, but "
+            f"{statistics} is missing"
+        )
+    normaliser, env = _load_statistics(statistics, None) if normalised else None, DelayEnv(**settings.given())
+    if not any(config.get(key) for key in ("env_wrapper", "vec_env_wrapper", "frame_stack")):
+        return ForeignAgent(model, normaliser, settings, env)
+    # In RL Zoo's own order.
+    vector = _wrapped(DummyVecEnv([lambda: _wrapped(env, config.get("env_wrapper"))]), config.get("vec_env_wrapper"))
+    if normaliser is not None:
+        normaliser.set_venv(vector)
+        vector = normaliser
+    return ForeignAgent(
+        model, None, settings, VecFrameStack(vector, config["frame_stack"]) if config.get("frame_stack") else vector
+    )
+
+
+def _wrapped(env: gymnasium.Env[Any, Any] | DummyVecEnv, listed: object) -> Any:
+    for entry in listed if isinstance(listed, list) else [listed] if listed else []:
+        ((name, keywords),) = entry.items() if isinstance(entry, Mapping) else [(entry, {})]
+        module, _, attribute = str(name).rpartition(".")
+        try:
+            env = getattr(importlib.import_module(module), attribute)(env, **keywords)
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise InputError(f"the wrapper {name} of the RL Zoo run cannot be made: {error}") from error
+    return env

@@ -1,0 +1,37 @@
+"""What a report says about its task, beside the results."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from baselines.reporting.figures import Palette
+from baselines.scoring.task import Task
+from delay_gym.settings.traces import LatencyTrace
+
+
+@dataclass(frozen=True)
+class Context:
+    env_id: str
+    by_outputs: bool
+    # Every setting, the plant's own defaults included, but for those that a sweep varies.
+    settings: Mapping[str, object]
+    request: Mapping[str, object]
+    log: LatencyTrace | None
+    operation_time: float
+    palette: Palette
+
+    @classmethod
+    def of(cls, task: Task, request: Mapping[str, object], labels: Sequence[str], varied: Sequence[str]) -> "Context":
+        settings = task.settings()
+        every = settings.compact() | ({"computation_delay": task.hardware.to_dict()} if task.hardware else {})
+        every |= {name.partition(".")[0]: "varied" for name in varied}
+        if "scenario" in varied:
+            every["scenario"] = "varied, and overrides these"
+        return cls(
+            task.env_id,
+            settings.by_outputs,
+            every,
+            request,
+            settings.latency_trace,
+            task.operation_time,
+            Palette(labels),
+        )

@@ -1,0 +1,76 @@
+"""One episode of the leading policies: every tracked output, its error, every command, and the path in the plane."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from baselines.reporting.figures import Palette, figure, shared_legend
+from baselines.reporting.tables import marked
+from baselines.scoring.standings import Ranking
+from delay_gym.values import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TRACES = 5
+
+
+def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
+    """The two of the verdict, the other agents, and then controllers from the best to the middle of the field."""
+    rows, verdict = ranking.distinct, ranking.verdict
+    controllers = [each for each in rows if each.entry.is_controller]
+    spread = controllers[:: max(1, len(controllers) // 3)] if len(rows) > _MOST_TRACES else controllers
+    wanted = [verdict.winner, verdict.rival, *(each for each in rows if not each.entry.is_controller), *spread]
+    shown = list({each.label: each for each in wanted if each}.values())[:_MOST_TRACES]
+    longest = max((each.first.trace for each in shown), key=lambda trace: trace.time[-1])
+    outputs, inputs = len(longest.outputs), len(longest.commands)
+    columns, planar = max(outputs, inputs), outputs == 2
+    across = min(columns, 3)
+    bands = -(-columns // across)
+    with figure(path, 3 * bands + planar, across, size=(10, 2.2 * (3 * bands + 1.3 * planar)), sharey="row") as grid:
+        tracking, errors, commands = (list(grid[kind * bands : (kind + 1) * bands].flat) for kind in range(3))
+        for axes in (*tracking[outputs:], *errors[outputs:], *commands[inputs:]):
+            axes.set_visible(False)
+        for k in range(outputs):
+            tracking[k].plot(longest.time, longest.references[k], "k--", gid="reference", zorder=3, lw=1)
+            for row in shown:
+                trace, style = row.first.trace, palette.style(row.label)
+                tracking[k].plot(trace.time, trace.outputs[k], gid=marked(row), **style)
+                errors[k].plot(trace.time, trace.outputs[k] - trace.references[k], **style)
+            number = f" {k + 1}" * (outputs > 1)
+            tracking[k].set(ylabel=f"output{number}")
+            errors[k].set(ylabel=f"error{number}")
+        for j in range(inputs):
+            for row in shown:
+                trace = row.first.trace
+                commands[j].step(
+                    trace.time,
+                    [trace.commands[j, 1], *trace.commands[j, 1:]],
+                    where="pre",
+                    lw=1,
+                    **palette.style(row.label),
+                )
+            commands[j].set(ylabel="command" + f" {j + 1}" * (inputs > 1), xlabel="time (s)")
+        best = verdict.winner.first.trace
+        _keep_in_view(tracking[:outputs], np.hstack([longest.references, best.outputs]))
+        _keep_in_view(errors[:outputs], best.outputs - best.references)
+        if planar:
+            cell = grid[-1, 0].get_gridspec()[-1, :]
+            for axes in grid[-1]:
+                axes.remove()
+            plane = grid[0, 0].figure.add_subplot(cell)
+            plane.plot(*longest.references, "k--", lw=1, zorder=3)
+            for row in shown:
+                plane.plot(*row.first.trace.outputs, **palette.style(row.label))
+            plane.set(xlabel="output 1", ylabel="output 2")
+            plane.set_aspect("equal", adjustable="datalim")
+        shared_legend(tracking[0])
+
+
+def _keep_in_view(panels: list["Axes"], values: Array) -> None:
+    """A policy that runs away must not flatten the winner."""
+    room = 3 * (float(np.ptp(values)) or float(np.abs(values).max()) or 1.0)
+    for axes in panels:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))

@@ -1,0 +1,104 @@
+"""The look that all plots share. Matplotlib is imported only when one is drawn."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from baselines.reporting.tables import shortened
+from baselines.storage.files import write_whole
+
+# Distinct under the common colour-vision deficiencies.
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#7B3294",
+    "#666666",
+    "#8C510A",
+    "#999933",
+    "#332288",
+    "#AA4499",
+    "#44AA99",
+    "#882255",
+    "#117733",
+    "#88CCEE",
+    "#CC6677",
+    "#B8A000",
+    "#003F5C",
+    "#FF7C43",
+)
+_STYLE: Any = {
+    # Names that users choose are text, even with dollar signs in them.
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "axes.titlesize": 11,
+}
+
+
+@contextlib.contextmanager
+def figure(path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, float], **sharing: Any) -> Iterator[Any]:
+    """Yields a 2-d array of axes, and then saves the figure as PNG."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure(figsize=size, layout="constrained")
+        yield canvas.subplots(rows, columns, squeeze=False, **sharing)
+        for axes in canvas.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                if axis.get_scale() == "log":
+                    _plain_log_ticks(axis)
+        picture = io.BytesIO()
+        canvas.savefig(picture, format="png", dpi=110)
+    write_whole(path, picture.getvalue())
+
+
+def line_style(index: int) -> dict[str, str]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", ":")[index // len(COLOURS) % 3]}
+
+
+class Palette:
+    """One colour for each policy, in all plots of a report."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self.labels = list(dict.fromkeys(labels))
+
+    def style(self, label: str) -> dict[str, str]:
+        # Agents are usually named last, and get the clearest colours.
+        return line_style(len(self.labels) - 1 - self.labels.index(label))
+
+    def colour(self, label: str) -> str:
+        return self.style(label)["color"]
+
+
+def shared_legend(axes: Any, place: str = "outside right upper", columns: int = 1) -> None:
+    lines = {line.get_gid(): line for each in axes.figure.axes for line in each.get_lines() if line.get_gid()}
+    # The name is kept as the line's id, since a label that starts with "_" would be dropped.
+    legend = axes.figure.legend(lines.values(), ["x"] * len(lines), loc=place, ncols=columns)
+    for text, name in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(shortened(name))
+
+
+def _plain_log_ticks(axis: Any) -> None:
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if high / low < 3:
+        axis.set_major_locator(ticker.MaxNLocator(5))
+    elif high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    elif high / low > 1e7:
+        axis.set_major_locator(ticker.LogLocator(numticks=6))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,131 @@
+"""One self-contained HTML page. All text is escaped, and the page runs no script."""
+
+import base64
+import json
+from collections.abc import Mapping, Sequence
+from html import escape
+from pathlib import Path
+
+from baselines.reporting import tables, text
+from baselines.reporting.context import Context
+from baselines.scoring.standings import Ranking
+from baselines.storage.files import library_versions, plain, write_whole
+from delay_gym.settings.traces import LatencyTrace
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white }
+body { max-width: 66rem; margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.1rem; color: #555; margin: 0 }
+h2 { font-size: 1.15rem; margin: 1.8rem 0 .4rem }
+img { max-width: 100% }
+.verdict { font-size: 1.15rem; border-left: 4px solid #0072B2; padding-left: 1rem }
+.small { font-size: 13px; color: #444 }
+.wide { overflow-x: auto; margin: .5rem 0 }
+.wide img { min-width: 40rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
+th, td { padding: .25rem .7rem; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
+th { border-bottom: 2px solid #888 }
+summary { cursor: pointer; color: #0072B2 }
+.problems { border-left: 4px solid #D55E00; padding-left: 1.5rem }
+"""
+
+
+def html_table(table: tables.Table) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return (
+        "<div "
+        f"class=wide><table>{line(table[0], 'th')}{''.join(line(cells, 'td') for cells in table[1:])}</table></div>"
+    )
+
+
+def paragraphs(lines: Sequence[str], style: str = "small") -> str:
+    return "".join(f"<p class={style}>{escape(line)}</p>" for line in lines)
+
+
+def fragment(rankings: Sequence[Ranking], problems: Sequence[str]) -> str:
+    """For a notebook."""
+    parts = [paragraphs([text.overall_verdict(rankings)], "verdict"), _problems(problems)]
+    return "\n".join(
+        [
+            *parts,
+            *(_ranking(each, len(rankings) > 1, details=False) for each in rankings),
+            paragraphs(text.legend(rankings)),
+        ]
+    )
+
+
+def write_report(
+    path: Path, rankings: Sequence[Ranking], context: Context, problems: Sequence[str], pictures: Mapping[str, Path]
+) -> None:
+    single, shown = (
+        len(rankings) == 1,
+        [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()],
+    )
+    ranked = [
+        *(_ranking(each, not single or bool(each.point)) for each in rankings),
+        paragraphs(text.legend(rankings, context)),
+    ]
+    settings = [[name, _value(value)] for name, value in context.settings.items()]
+    request = [
+        [name, _value(value)]
+        for name, value in {**context.request, **library_versions()}.items()
+        if name != "settings" and value not in ({}, [])
+    ]
+    parts = [
+        paragraphs([text.overall_verdict(rankings)], "verdict"),
+        paragraphs(text.about_task(context)),
+        _problems(problems),
+        *(ranked + shown if single else shown + ranked),
+        f"<h2>Settings</h2>{html_table([['setting', 'value'], *settings])}",
+        _details("The request, and the versions", html_table([["key", "value"], *request])),
+    ]
+    _write(path, str(context.request["command"]), parts)
+
+
+def write_suite(path: Path, summary: str, picture: Path, rankings: Sequence[Ranking], problems: Sequence[str]) -> None:
+    tasks = [*(_ranking(each, True) for each in rankings), paragraphs(text.legend(rankings))]
+    versions = _details("Versions", html_table([["library", "version"], *map(list, library_versions().items())]))
+    _write(path, "suite", [summary, _problems(problems), _picture("The score in each task", picture), *tasks, versions])
+
+
+def _write(path: Path, command: str, parts: Sequence[str]) -> None:
+    head = (
+        '<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content="width=device-width">'
+        f'<title>delay-gym report</title><link rel=icon href="data:,"><style>{_STYLE}</style>'
+    )
+    write_whole(path, "\n".join([head, f"<h1>delay-gym {escape(command)}</h1>", *parts, "</html>\n"]))
+
+
+def _ranking(ranking: Ranking, titled: bool, details: bool = True) -> str:
+    parts = [f"<h2>{escape(tables.point_title(ranking.point))}</h2><p>{escape(text.verdict(ranking))}</p>"] * titled
+    parts += [html_table(tables.ranked_table(ranking)), paragraphs(tables.folded(ranking))]
+    if details:
+        parts.append(_details("Every row, with more columns", html_table(tables.full_table(ranking))))
+        if options := [[row.label, tables.point_title(row.options)] for row in ranking.standings if row.options]:
+            parts.append(_details("Options and tuned gains", html_table([["policy", "options"], *options])))
+    return "".join(parts)
+
+
+def _problems(problems: Sequence[str]) -> str:
+    return f"<ul class=problems>{''.join(f'<li>{escape(line)}</li>' for line in problems)}</ul>" if problems else ""
+
+
+def _details(title: str, body: str) -> str:
+    return f"<details><summary>{title}</summary>{body}</details>"
+
+
+def _picture(description: str, file: Path) -> str:
+    return f'<div class=wide><img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(file.read_bytes()).decode()}"></div>'
+
+
+def _value(value: object) -> str:
+    shown = (
+        f"{len(value.array):,} delays"
+        if isinstance(value, LatencyTrace)
+        else value
+        if isinstance(value, str)
+        else json.dumps(plain(value), ensure_ascii=False)
+    )
+    return tables.shortened(shown, 400)

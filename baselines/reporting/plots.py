@@ -1,0 +1,135 @@
+"""The pictures of a comparison."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from baselines.reporting.context import Context
+from baselines.reporting.episode_plot import plot_episode
+from baselines.reporting.figures import COLOURS, Palette, figure, shared_legend
+from baselines.reporting.tables import marked, point_title, shortened
+from baselines.scoring.standings import Ranking
+from baselines.scoring.statistics import Estimate
+from baselines.storage.files import plain
+from delay_gym.settings.traces import LatencyTrace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS = 12
+# A diverged policy costs thousands of times more, and would flatten all the others.
+_WIDEST_RANGE = 300
+_LOG_COLUMNS = 1000
+
+
+def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) -> dict[str, Path]:
+    """Returns the files by their titles."""
+    pictures, first = {"Score and cost": out / "costs.png"}, next(iter(rankings[0].point), None)
+    if first is not None and all(isinstance(each.point[first], int | float) for each in rankings):
+        _plot_curves(out / "costs.png", rankings, first, context.palette)
+    else:
+        _plot_rankings(out / "costs.png", rankings[:_MOST_PANELS], context.palette)
+    for name in ("tracking.png", "latency.png"):
+        (out / name).unlink(missing_ok=True)
+    if len(rankings) == 1:
+        pictures[f"The episode with seed {rankings[0].episodes.start}"] = out / "tracking.png"
+        plot_episode(out / "tracking.png", rankings[0], context.palette)
+    if context.log:
+        pictures["The latency log"] = out / "latency.png"
+        _plot_log(out / "latency.png", context.log)
+    return pictures
+
+
+def _least_cost(ranking: Ranking) -> float | None:
+    return min(
+        (
+            float(costs.mean())
+            for each in ranking.standings
+            if each.ratio and (costs := each.entry.yardstick.costs) is not None
+        ),
+        default=None,
+    )
+
+
+def dot_with_interval(axes: "Axes", place: float, value: Estimate, colour: str, marker: str = "o") -> None:
+    axes.plot([value.low, value.high], [place, place], color=colour)
+    axes.plot(value.value, place, marker, color=colour, clip_on=False)
+
+
+def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) -> None:
+    height = min(1.1 + 0.25 * max(len(each.distinct) for each in rankings), 30)
+    with figure(path, len(rankings), 2, size=(10, len(rankings) * height), sharex="col", sharey="row") as grid:
+        for (scores, costs), ranking in zip(grid, rankings, strict=True):
+            for place, row in enumerate(ranking.distinct):
+                for axes, value in ((scores, row.score), (costs, row.cost)):
+                    dot_with_interval(
+                        axes, place, value, palette.colour(row.label), "o" if row.entry.is_controller else "s"
+                    )
+            scores.set_yticks(range(len(ranking.distinct)), [shortened(marked(row)) for row in ranking.distinct])
+            scores.set(title=point_title(ranking.point), xlim=(0, 1), ylim=(len(ranking.distinct) - 0.5, -1.2))
+            if least := _least_cost(ranking):
+                costs.axvline(least, color="black", linestyle="--", lw=1)
+                costs.text(least, -0.7, f" {ranking.yardstick}", va="center", fontsize=9)
+        means = [
+            cost
+            for each in rankings
+            for cost in (_least_cost(each), *(row.cost.value for row in each.standings))
+            if cost is not None
+        ]
+        if min(means) > 0:
+            costs.set(xscale="log", xlim=(min(means) / 1.5, 2 * max(means)))
+        scores.set(xlabel="score, with 95% interval (higher is better)")
+        costs.set(xlabel="mean cost, with 95% interval")
+
+
+def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette: Palette) -> None:
+    panels: dict[str, list[Ranking]] = {}
+    for ranking in sorted(rankings, key=lambda each: float(each.point[setting])):  # type: ignore[arg-type]
+        panels.setdefault(
+            json.dumps(plain({key: value for key, value in ranking.point.items() if key != setting})), []
+        ).append(ranking)
+    shown = list(panels.items())[:_MOST_PANELS]
+    with figure(path, len(shown), 2, size=(11, 4.2 * len(shown)), sharex=True, sharey="col") as grid:
+        for (scores, costs), (others, panel) in zip(grid, shown, strict=True):
+            for label in palette.labels:
+                own = [(each.point[setting], row) for each in panel for row in each.standings if row.label == label]
+                for axes, name in ((scores, "score"), (costs, "cost")) if own else ():
+                    x, (mean, low, high) = (
+                        [at for at, _ in own],
+                        zip(*(vars(getattr(row, name)).values() for _, row in own), strict=True),
+                    )
+                    marker = "o" if own[0][1].entry.is_controller else "s"
+                    axes.plot(x, mean, marker=marker, markersize=4, gid=marked(own[0][1]), **palette.style(label))
+                    axes.fill_between(x, low, high, color=palette.colour(label), alpha=0.1, linewidth=0)
+            if bounds := [(each.point[setting], least) for each in panel if (least := _least_cost(each))]:
+                costs.plot(*zip(*bounds, strict=True), "k--", lw=1, gid=panel[-1].yardstick)
+            scores.set(
+                title=point_title(json.loads(others)), xlabel=setting, ylabel="score, with 95% interval", ylim=(0, 1.02)
+            )
+            costs.set(xlabel=setting, ylabel="mean cost, with 95% interval")
+        means = [row.cost.value for each in rankings for row in each.standings]
+        if (floor := min([*means, *filter(None, map(_least_cost, rankings))])) > 0:
+            best = max(min(row.cost.high for row in each.standings) for each in rankings)
+            costs.set(yscale="log", ylim=(0.8 * floor, min(1.5 * max(means), max(_WIDEST_RANGE * floor, 2 * best))))
+        shared_legend(grid[0, 0])
+
+
+def _plot_log(path: Path, log: LatencyTrace) -> None:
+    """A long log is drawn as the least and the most of each stretch, so that no spike or loss vanishes."""
+    count, pace = len(log.array), log.summary.interval
+    starts = np.arange(0, count, math.ceil(count / _LOG_COLUMNS))
+    x = log.times[starts] if len(log.times) else starts * (pace or 1)
+    delays = np.where(np.isfinite(log.array), 1000 * log.array, np.nan)
+    low, high = np.fmin.reduceat(delays, starts), np.fmax.reduceat(delays, starts)
+    with figure(path, size=(10, 2.4)) as grid:
+        axes = grid[0, 0]
+        axes.fill_between(x, low, high, color=COLOURS[0], alpha=0.5, linewidth=0)
+        axes.plot(x, high, color=COLOURS[0], lw=1, marker="." * (count < 100), gid="delay")
+        if (lost := np.logical_or.reduceat(np.isnan(delays), starts)).any():
+            axes.plot(x[lost], np.zeros(lost.sum()), "|", color=COLOURS[1], markersize=10, clip_on=False, gid="lost")
+        axes.set(xlabel="time (s)" if pace else "probe", ylabel="ms", ylim=(0, None))
+        shared_legend(axes)

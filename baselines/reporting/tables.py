@@ -1,0 +1,113 @@
+"""Rankings as cells of text, and tables as plain text or Markdown."""
+
+import math
+from collections.abc import Callable
+
+from baselines.scoring.standings import Point, Ranking, Standing
+from baselines.scoring.statistics import Estimate
+
+Table = list[list[str]]
+WIDTH = 100
+_LONGEST_LABEL = 34
+
+
+def point_title(point: Point) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in point.items())
+
+
+def estimate(value: Estimate | None, style: str = "#.4g") -> str:
+    if value is None:
+        return "-"
+    mean, low, high = (format(each, style).rstrip(".") for each in vars(value).values())
+    return f"{mean} [{low}, {high}]"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
+
+
+def marked(standing: Standing) -> str:
+    return standing.label + "*" * standing.first.privileged
+
+
+def _table(rows: list[Standing], columns: dict[str, Callable[[Standing], str]]) -> Table:
+    """The header, then a line per policy. Columns that no policy has are left out."""
+    filled = {"#": [str(rank) for rank in range(1, len(rows) + 1)], "policy": list(map(marked, rows))}
+    filled |= {header: cells for header, cell in columns.items() if set(cells := list(map(cell, rows))) != {"-"}}
+    return [list(line) for line in zip(*([header, *cells] for header, cells in filled.items()), strict=True)]
+
+
+def _step_columns() -> dict[str, Callable[[Standing], str]]:
+    def settling(row: Standing) -> str:
+        time = row.median("settling_time")
+        return "-" if time is None else "never" if math.isinf(time) else f"{time:.3g} s"
+
+    return {
+        "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
+        "settling": settling,
+    }
+
+
+def ranked_table(ranking: Ranking) -> Table:
+    """The view: without the rows that cannot be told from another."""
+
+    def diverged(row: Standing) -> str:
+        return f"{percent(row.diverged.value)} [{percent(row.diverged.low)[:-1]}, {percent(row.diverged.high)[:-1]}]"
+
+    columns: dict[str, Callable[[Standing], str]] = {
+        "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
+        "ms": lambda row: f"{1000 * row.first.computation_delay:.4g}",
+        "score": lambda row: estimate(row.score, ".3f"),
+        "cost": lambda row: f"{row.cost.value:#.4g}".rstrip("."),
+        "ratio": lambda row: "-" if row.ratio is None else f"{row.ratio.value:#.4g}".rstrip("."),
+        "diverged": diverged,
+    }
+    return _table(ranking.distinct, columns | _step_columns())
+
+
+def full_table(ranking: Ranking) -> Table:
+    """Every row, with the cost's intervals."""
+    columns: dict[str, Callable[[Standing], str]] = {
+        f"score - {ranking.best_controller}": lambda row: estimate(row.score_difference, "+.3f"),
+        "cost": lambda row: estimate(row.cost),
+        "median cost": lambda row: f"{row.median('cost'):.4g}",
+        f"cost / {ranking.yardstick}": lambda row: estimate(row.ratio),
+        "rmse": lambda row: f"{row.entry.table('rmse').mean():.3g}",
+        "operations": lambda row: "-" if row.first.operations is None else f"{row.first.operations:,}",
+    }
+    return _table(ranking.standings, columns)
+
+
+def folded(ranking: Ranking) -> list[str]:
+    twins = {
+        head.label: [each.label for each in ranking.standings if each.same_as == head.label]
+        for head in ranking.distinct
+    }
+    return [f"Within 0.1% of {head} in every episode: {', '.join(others)}." for head, others in twins.items() if others]
+
+
+def shortened(name: str, most: int = _LONGEST_LABEL) -> str:
+    return name if len(name) <= most else f"{name[: most // 3]}…{name[most // 3 - most + 1 :]}"
+
+
+def as_text(table: Table, keys: int = 1) -> str:
+    """Columns beyond the width go into a further block, behind the first `keys` columns again."""
+    columns = [[shortened(cell) for cell in column] for column in zip(*table, strict=True)]
+    blocks = [columns[:keys]]
+    for column in columns[keys:]:
+        if sum(max(map(len, each)) + 2 for each in (*blocks[-1], column)) - 2 > WIDTH:
+            blocks.append(columns[:keys])
+        blocks[-1].append(column)
+
+    def lines(block: Table) -> str:
+        widths = [max(map(len, column)) for column in block]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*block, strict=True))
+
+    return "\n\n".join(map(lines, blocks))
+
+
+def as_markdown(table: Table) -> str:
+    lines = [table[0], ["---"] * len(table[0]), *table[1:]]
+    return "\n".join(
+        "| " + " | ".join(cell.replace("|", "\\|").replace("*", "\\*") for cell in line) + " |" for line in lines
+    )

@@ -1,0 +1,171 @@
+"""The verdict in words, and what a table's columns mean. Only what is shown is explained."""
+
+import textwrap
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from baselines.reporting import tables
+from baselines.reporting.context import Context
+from baselines.scoring import yardstick
+from baselines.scoring.standings import Ranking, Standing
+
+_YARDSTICKS = {
+    yardstick.OPTIMUM: "The optimum is the least cost that any commands within the limits reach in that episode.",
+    yardstick.BOUND: (
+        "The clairvoyant bound is the least cost for commands that know the whole episode beforehand, as no policy can."
+    ),
+    yardstick.BEST_KNOWN: (
+        "Best known is the least cost that trajectory optimisation found for that episode, knowing all of it "
+        "beforehand."
+    ),
+    yardstick.BEST_HERE: "For want of a yardstick, each episode is measured against the best of these policies in it.",
+}
+PRIVILEGED = (
+    "* Trained with privileged information: true states or parameters that the task's observations do not hold."
+)
+
+
+def wrapped(lines: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(line, tables.WIDTH, break_on_hyphens=False) for line in lines)
+
+
+def warn_of(lines: Iterable[str]) -> None:
+    for line in lines:
+        warnings.warn(line.removeprefix("warning: "), stacklevel=3)
+
+
+def verdict(ranking: Ranking) -> str:
+    winner, rival, lead = ranking.verdict.winner, ranking.verdict.rival, ranking.verdict.lead
+    if rival is None or lead is None:
+        return (
+            f"{winner.label} scores {tables.estimate(winner.score, '.3f')}. "
+            f"{_distance(ranking, [winner])}{_caveats([winner])}"
+        )
+    digits = 3 if lead.value >= 0.002 else 4
+    scores = f"{winner.score.value:.{digits}f} against {rival.score.value:.{digits}f}"
+    margin = f"a lead of {lead.value:.{digits}f} (95% interval {lead.low:.{digits}f} to {lead.high:.{digits}f})"
+    first, second = (_role(ranking, each) for each in (winner, rival))
+    outcome = f"{first} beats {second}" if ranking.verdict.is_clear else f"{first} cannot be told from {second}"
+    return (
+        f"{outcome[0].upper() if first != winner.label else outcome[0]}{outcome[1:]}: it scores {scores}, "
+        f"{margin}. {_distance(ranking, [winner, rival])}{_caveats([winner, rival])}"
+    )
+
+
+def _role(ranking: Ranking, standing: Standing) -> str:
+    side = sum(each.entry.is_controller == standing.entry.is_controller for each in ranking.standings)
+    if side in (1, len(ranking.standings)):
+        return standing.label
+    return f"the best {'controller' if standing.entry.is_controller else 'agent'} ({standing.label})"
+
+
+def _distance(ranking: Ranking, rows: list[Standing]) -> str:
+    ratios = [each.ratio for each in rows if each.ratio]
+    if len(ratios) < len(rows):
+        return f"A score of 1 is the {ranking.yardstick}."
+    # An episode that diverges costs so much that it would be all of a mean.
+    if typical := any(each.diverged.value for each in rows):
+        numbers = [each.median_ratio for each in rows]
+    else:
+        numbers = [each.value for each in ratios]
+    times = " and ".join(f"{number:.3f}" if number < 10 else f"{number:,.0f}" for number in numbers)
+    subject = (
+        ("In the median episode they cost" if typical else "They cost")
+        if rows[1:]
+        else "In the median episode it costs"
+        if typical
+        else "It costs"
+    )
+    return f"{subject} {times} times the {ranking.yardstick}."
+
+
+def _caveats(rows: list[Standing]) -> str:
+    said, shares = "", [tables.percent(each.diverged.value) for each in rows]
+    if rows[1:] and abs(rows[0].diverged.value - rows[1].diverged.value) > 1e-12:
+        said += f" Their divergence rates differ: {shares[0]} against {shares[1]} of the episodes."
+    elif rows[0].diverged.value:
+        said += f" {'Both diverge' if rows[1:] else 'It diverges'} in {shares[0]} of the episodes."
+    if single := [each.label for each in rows if not each.entry.is_controller and each.seeds == 1]:
+        said += (
+            f" With one training seed, this is about this one model of {' and of '.join(single)}, not its algorithm."
+        )
+    if helped := [each.label for each in rows if each.first.privileged]:
+        said += f" {' and '.join(helped)} had privileged information."
+    return said
+
+
+def overall_verdict(rankings: Sequence[Ranking]) -> str:
+    if len(rankings) == 1:
+        return verdict(rankings[0])
+    winners = Counter(each.verdict.winner.label for each in rankings)
+    leaders = ", ".join(f"{label} at {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
+    scores = sorted(each.verdict.winner.score.value for each in rankings)
+    said = (
+        f"Of {len(rankings)} points, the best score is that of {leaders}; it is {scores[0]:.3f} to "
+        f"{scores[-1]:.3f}, where 1 is the yardstick."
+    )
+    duels = [
+        each.verdict
+        for each in rankings
+        if each.verdict.rival and each.verdict.rival.entry.is_controller != each.verdict.winner.entry.is_controller
+    ]
+    if not duels:
+        return said
+    theory, learning = (
+        sum(each.is_clear and each.winner.entry.is_controller == side for each in duels) for side in (True, False)
+    )
+    return (
+        f"{said} With 95% confidence at each, a controller beats every agent at {theory}, an agent every "
+        f"controller at {learning}, and {len(duels) - theory - learning} are too close to tell."
+    )
+
+
+def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[str]:
+    rows, names = (
+        [each for ranking in rankings for each in ranking.standings],
+        list(dict.fromkeys(each.yardstick for each in rankings)),
+    )
+    seeds = ", and over training seeds" * any(each.seeds > 1 for each in rows)
+    ratio = f" ratio: mean cost / {' or '.join(names)}." * any(each.ratio for each in rows)
+    lines = [
+        f"score: the mean of min(1, {names[0] if len(names) == 1 else 'yardstick'} / cost) per episode, 0 "
+        f"if it diverged.{ratio} "(
+            "ms: the computation delay that the policy paid. Brackets: 95% intervals over "
+            f"{len(rankings[0].episodes)} episodes{seeds}."
+        ),
+        " ".join(_YARDSTICKS[name] for name in names),
+    ]
+    if any(each.first.overshoot is not None for each in rows):
+        lines.append("overshoot and settling (to within 2% of the step's height) are those of the median episode.")
+    if any(each.diverged.value for each in rows):
+        lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")
+    if context and not context.operation_time and not all(each.entry.is_controller for each in rows):
+        lines.append("An agent's computation delay is assumed; operation_time would charge it by its size.")
+    return lines + [PRIVILEGED] * any(each.first.privileged for each in rows)
+
+
+def about_task(context: Context) -> list[str]:
+    scored = (
+        ", scored by its outputs"
+        if context.by_outputs
+        else ", scored by its states" * context.env_id.startswith("DelayedPlant")
+    )
+    lines = [f"Environment: {context.env_id}{scored}."]
+    if context.log:
+        replay = "by the clock" if len(context.log.times) else "one entry per command"
+        lines.append(f"Latency log: {context.log.summary}. Replayed {replay}.")
+    return lines
+
+
+def as_text(rankings: Sequence[Ranking], context: Context) -> str:
+    parts = [wrapped([overall_verdict(rankings)])]
+    for ranking in rankings:
+        if len(rankings) > 1 or ranking.point:
+            parts.append(wrapped([tables.point_title(ranking.point), *[verdict(ranking)] * (len(rankings) > 1)]))
+        parts.append(
+            "\n".join(
+                filter(None, [tables.as_text(tables.ranked_table(ranking), keys=2), wrapped(tables.folded(ranking))])
+            )
+        )
+    return "\n\n".join([*parts, wrapped([*legend(rankings, context), *about_task(context)])])

@@ -1,0 +1,80 @@
+"""The best open-loop commands that trajectory optimisation finds for an episode of a nonlinear plant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from baselines.controllers.base import Actions
+from baselines.controllers.mpc import MPC
+from baselines.controllers.nonlinear_plan import Course, Trajectory, follow, improve
+from baselines.scoring.foresight import foresee
+from baselines.scoring.rollout import Replay, play, score
+from delay_gym import Settings
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array
+
+_MOST_ITERATIONS, _TOLERANCE = 40, 1e-5
+_LONG_AT_LIMIT = 0.02
+_MOST_NUMBERS = 20_000_000
+
+
+def best_known_costs(settings: Settings, seeds: Sequence[int]) -> Array:
+    size = max(1, _MOST_NUMBERS // (4 * settings.steps * (settings.plant.states + 2 * settings.plant.inputs) ** 2))
+    return np.concatenate([best_known(settings, seeds[at : at + size])[0] for at in range(0, len(seeds), size)])
+
+
+def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:
+    """What the environment itself charges for the actions, and those actions, of shape (steps, episodes, m)."""
+    actions = _optimised(settings, seeds, None)
+    cost = score(Replay(actions), settings, seeds).cost
+    # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
+    if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
+        again = [seeds[slot] for slot in limited]
+        sent = [settings.known.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
+        played = np.array(sent[1:], np.float32)
+        for candidate in (played, _optimised(settings, again, played)):
+            other = score(Replay(candidate), settings, again).cost
+            better = other < cost[limited]
+            actions[:, limited[better]], cost[limited[better]] = candidate[:, better], other[better]
+    return cost, actions
+
+
+def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) -> Actions:
+    """The plan is made on the environment's own solver, which a replay repeats bit for bit."""
+    simulator, known = Simulator(settings, len(seeds)), settings.known
+    simulator.reset(seeds)
+    ahead, m = foresee(simulator), known.plant.inputs
+    held = np.maximum.accumulate(np.where(ahead.lengths > 0, ahead.sources, -1), axis=0)
+    arrives = np.diff(held, axis=0, prepend=-1) > 0
+    course = Course(
+        known=known,
+        lengths=ahead.lengths,
+        arrives=arrives,
+        times=ahead.times,
+        forces=ahead.forces[ahead.steps],
+        charged=(np.diff(ahead.steps, append=settings.steps) > 0).astype(float),
+        targets=ahead.targets[ahead.steps],
+        rates=ahead.rate,
+        gains=ahead.gain,
+        error_root=known.error_root,
+        command_weight=known.command_weight,
+    )
+    start = np.vstack([ahead.start, known.trim * np.ones(len(seeds))])
+    # The first guess lies on the target, where an unstable plant is linearised best.
+    resting = np.broadcast_to(np.tile(known.trim, (2, 1)), (len(ahead.steps), 2 * m, len(seeds)))
+    plan = Trajectory(
+        np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)]), np.full(len(seeds), np.inf)
+    )
+    going = np.arange(len(seeds))
+    if first is not None:
+        plan = follow(course, start, known.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
+    for _ in range(_MOST_ITERATIONS):
+        better = improve(course.of_slots(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going]))
+        gained = better.cost < (1 - _TOLERANCE) * plan.cost[going]
+        plan.points[..., going], plan.cost[going] = better.points, better.cost
+        if not (going := going[gained]).size:
+            break
+    commands = np.tile(known.trim.T, (settings.steps, len(seeds), 1))
+    pieces, slots = np.nonzero(arrives)
+    commands[held[pieces, slots], slots] = plan.points[pieces + 1, -m:, slots]
+    return known.action(commands[..., None])[..., 0].astype(np.float32)

@@ -1,0 +1,125 @@
+"""What lies under the environment that a user hands us: its settings, and the wrappers around it."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium
+from gymnasium import vector, wrappers
+
+from baselines.storage.fingerprints import digest
+from delay_gym import InputError, Settings, values
+from delay_gym.settings.layout import spaces
+
+# Wrappers that change neither what a policy sees and does nor when an episode ends.
+PASSIVE = (
+    *("Monitor", "RecordEpisodeStatistics", "RecordVideo", "OrderEnforcing", "PassiveEnvChecker", "RenderCollection"),
+    *("HumanRendering", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "TimeLimit"),
+)
+_ON_OBSERVATIONS = (gymnasium.ObservationWrapper, wrappers.FrameStackObservation, vector.VectorObservationWrapper)
+_ON_ACTIONS = (gymnasium.ActionWrapper, vector.VectorActionWrapper)
+_ON_REWARDS = (gymnasium.RewardWrapper, vector.VectorRewardWrapper)
+
+
+@dataclass
+class Stack:
+    """`active` names the wrappers that are not passive, outermost first, and `intrusive` those that may alter an
+    episode.
+    """
+
+    settings: Settings
+    step_limit: int
+    active: list[str] = field(default_factory=list)
+    intrusive: list[str] = field(default_factory=list)
+
+    def refuse_cut(self) -> None:
+        if self.step_limit < self.settings.steps:
+            raise InputError(
+                f"a TimeLimit or max_episode_steps={self.step_limit} cuts the episode of "
+                f"{self.settings.steps} steps short, "
+                "which would leave its cost incomplete: give "
+                f"duration={self.step_limit * self.settings.period:g} instead"
+            )
+
+
+def inner_of(layer: Any) -> Any:
+    """None under the last wrapper."""
+    if isinstance(layer, gymnasium.Wrapper | vector.VectorWrapper):
+        return layer.env
+    return vars(layer).get("venv") if hasattr(layer, "step_async") else None
+
+
+def is_passive(layer: object) -> bool:
+    return type(layer).__name__ in PASSIVE or (type(layer).__name__ == "VecNormalize" and not vars(layer)["norm_obs"])
+
+
+def stack_of(env: Any) -> Stack:
+    """Of a single, vector or Stable-Baselines3 environment."""
+    if isinstance(env, Settings):
+        return Stack(env, env.steps)
+    if (inner := inner_of(env)) is not None:
+        stack, name = stack_of(inner), type(env).__name__
+        if isinstance(env, wrappers.TimeLimit):
+            stack.step_limit = min(stack.step_limit, env._max_episode_steps)
+        if not is_passive(env):
+            stack.active.insert(0, name)
+            named = name in ("VecNormalize", "VecFrameStack", "NormalizeReward", "ResidualWrapper")
+            if not (named or isinstance(env, _ON_OBSERVATIONS + _ON_ACTIONS + _ON_REWARDS)):
+                stack.intrusive.insert(0, name)
+        return stack
+    own = vars(env) if hasattr(env, "__dict__") else {}
+    if (simulator := getattr(own.get("native", env), "simulator", None)) is not None:
+        return Stack(simulator.settings, simulator.step_limit)
+    if "envs" in own:
+        return _common(env, [stack_of(each) for each in env.envs])
+    if "processes" in own:
+        return _common(env, _remote_stacks(env))
+    raise values.refuse("env", env, "an environment of delay_gym")
+
+
+def settings_of(env: object) -> Settings:
+    """Of an environment whose observations and actions are our own."""
+    stack = stack_of(env)
+    if stack.active:
+        outer = [
+            getattr(env, f"single_{name}", None) or getattr(env, name) for name in ("observation_space", "action_space")
+        ]
+        if tuple(outer) != spaces(stack.settings) or "VecNormalize" in stack.active:
+            raise InputError(
+                f"env={env}: a wrapper changes the observations or actions; pass the environment without it"
+            )
+    return stack.settings
+
+
+def _remote_stacks(env: Any) -> list[Stack]:
+    """Of other processes we learn only the wrappers' names."""
+    call = getattr(env, "env_method", None) or env.call
+    try:
+        described = [re.findall(r"<(\w+)(?=<|, )", text) for text in call("__str__")]
+    except AttributeError:
+        described = []
+    if not described or not all("DelayEnv" in text for text in call("__str__")):
+        raise values.refuse("env", env, "an environment of delay_gym")
+    limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in names for names in described) else None
+    stacks = []
+    for slot, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):
+        active = [name for name in names if name not in (*PASSIVE, "DelayEnv")]
+        stacks.append(Stack(settings, limits[slot] if limits else settings.steps, active, active.copy()))
+    return stacks
+
+
+def _common(env: object, stacks: list[Stack]) -> Stack:
+    first = stacks[0]
+    for slot, other in enumerate(stacks):
+        ours, theirs = (
+            each.settings.compact()
+            | {"plant": digest(each.settings.plant).text, "reference": digest(each.settings.reference).text}
+            | {"wrappers": each.active, "max_episode_steps": each.step_limit}
+            for each in (first, other)
+        )
+        if differing := [name for name in ours if ours[name] != theirs[name]]:
+            raise InputError(
+                f"env={type(env).__name__}: slot {slot} differs from slot 0 in {differing[0]} ({theirs[differing[0]]} "
+                f"against {ours[differing[0]]}); pass one environment for each set of settings"
+            )
+    return first

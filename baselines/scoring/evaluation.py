@@ -1,0 +1,81 @@
+"""Scores any policy on seeded episodes."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from baselines.scoring import reach, seeds
+from baselines.scoring.players import Player, is_ours, prepare, split_wrappers
+from baselines.scoring.rollout import Flags, is_step_task
+from baselines.scoring.task import DEFAULT_ENV, Task
+from delay_gym import Settings, limits, values
+from delay_gym.values import Array
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One entry per episode, and the settings that the policy ran under.
+
+    For a step, `overshoot` is a share of its height, and `settling_time` the seconds from its start until the outputs
+    stay within 2% of that height (inf if they never do).
+    """
+
+    seed: NDArray[np.int64]
+    cost: Array
+    rmse: Array
+    returns: Array
+    diverged: Flags
+    settings: Settings
+    overshoot: Array | None = None
+    settling_time: Array | None = None
+
+    @property
+    def computation_delay(self) -> float:
+        """The Δc that the policy paid, in seconds."""
+        return self.settings.computation_time
+
+
+def evaluate(
+    policy: Any,
+    env: Any = DEFAULT_ENV,
+    *,
+    episodes: int = 100,
+    seed: int = seeds.REPORTING,
+    options: Mapping[str, Any] | None = None,
+    state: ArrayLike | None = None,
+    **settings: Any,
+) -> Evaluation:
+    """Plays the episodes with seeds `seed`, `seed` + 1, ...
+
+    Args:
+        policy: a controller's name, a Stable-Baselines3 model, any object whose `predict` takes a batch, a torch
+            module, or a function from one observation or a batch to actions.
+        env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
+        options: of a controller given by name.
+        state: [x, η] at the start of every episode, instead of a drawn one.
+        settings: changes to the environment's. The policy pays its own Δc unless `computation_delay` is seconds.
+
+    An episode has diverged if its error passed `max_error`, or without one a bound at the task's own scale. The steps
+    that it misses are charged, so that failing early is never cheap.
+    """
+    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
+    scored = scored_seeds(seed, episodes)
+    return evaluate_player(prepare(policy, Task(bare, settings), options, wrapped), scored, state)
+
+
+def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENTS) -> range:
+    start = values.whole("seed", first, 0, int(limits.MAGNITUDE))
+    return range(start, start + values.whole("episodes", episodes, 1, most))
+
+
+def evaluate_player(player: Player, episodes: range, state: ArrayLike | None = None) -> Evaluation:
+    settings, scores = player.settings, player.score(episodes, state)
+    cost, doubts = reach.floored(settings, episodes, state, scores)
+    for doubt in [*settings.doubts(), *(reach.beyond_limits(settings) or doubts)]:
+        warnings.warn(doubt, stacklevel=3)
+    of_step = (scores.overshoot, scores.settling_time) if is_step_task(settings) else (None, None)
+    return Evaluation(np.array(episodes), cost, scores.rmse, scores.returns, scores.diverged, settings, *of_step)

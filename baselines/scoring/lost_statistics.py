@@ -1,0 +1,54 @@
+"""Notices a Stable-Baselines3 model that was trained on normalised observations and has lost the statistics."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from delay_gym import InputError, Settings
+from delay_gym.settings.layout import observation_layout, observation_size
+from delay_gym.values import Array
+
+_REMEDY = (
+    "give them with load_agent(zip, statistics='vecnormalize.pkl') or --option LABEL.statistics=FILE, or pass as env "
+    "the environment with its wrappers"
+)
+
+
+def check_statistics(model: Any, settings: Settings) -> None:
+    """A model keeps its last training observation. Normalising breaks the relations between the reference's values."""
+    seen, original = (_rows(getattr(model, name, None), settings) for name in ("_last_obs", "_last_original_obs"))
+    # An off-policy model keeps an original with or without a VecNormalize.
+    had_normaliser = original is not None and getattr(model, "replay_buffer_class", None) is None
+    misfit = None if seen is None else _misfits(seen, settings)
+    if misfit is not None and original is not None and (misfit > 1e-3 + 100 * _misfits(original, settings)).all():
+        raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {_REMEDY}")
+    if misfit is not None and (misfit < 1e-5).any():
+        return
+    if had_normaliser:
+        warnings.warn(
+            f"the model was trained behind a VecNormalize; if that normalised observations, {_REMEDY}", stacklevel=2
+        )
+    elif misfit is not None and (misfit > 1e-3).all() and getattr(settings.reference, "kind", None) == "sine":
+        warnings.warn(
+            "the model's last training observation is not one that this task gives: it was trained on another "
+            f"reference, or behind a wrapper. If that normalised, its statistics are needed: {_REMEDY}",
+            stacklevel=2,
+        )
+
+
+def _rows(observation: object, settings: Settings) -> Array | None:
+    size = observation_size(observation_layout(settings))
+    fits = isinstance(observation, np.ndarray) and observation.ndim == 2 and observation.shape[1] % size == 0
+    return np.asarray(observation, float)[:, -size:].T if fits else None  # type: ignore[index]
+
+
+def _misfits(rows: Array, settings: Settings) -> Array:
+    """How far the first channel is from a sine, and from leading to the reference ahead. NaN says nothing."""
+    layout, q, lead = observation_layout(settings), settings.plant.channels, settings.known.delay
+    (r, first, second, third), ahead = (rows[layout[part]][::q] for part in ("reference", "reference_ahead"))
+    rise = lead / 2 * (first + ahead[1]) + lead**2 / 10 * (second - ahead[2]) + lead**3 / 120 * (third + ahead[3])
+    pairs = (r * third, first * second), (ahead[0] - r, rise)
+    with np.errstate(invalid="ignore"):
+        misfits = np.array([np.abs(a - b).sum() / (np.abs(a) + np.abs(b)).sum() for a, b in pairs])
+    return np.array([np.fmin(*misfits)])

@@ -1,0 +1,67 @@
+"""Tasks whose limits put the reference out of reach, where even the best commands fail."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.controllers.linear_model import LinearModel, lacks_linear_model
+from baselines.scoring import optimum
+from baselines.scoring.rollout import Replay, Scores, score
+from delay_gym import InputError, LinearPlant, Settings
+from delay_gym.values import Array
+
+
+def beyond_limits(settings: Settings) -> list[str]:
+    """Says so if the usual episode needs, for good, a command beyond the limits."""
+    known, spectrum = settings.known, settings.known.spectrum
+    if (not isinstance(known.plant, LinearPlant) and not spectrum.level) or lacks_linear_model(known.plant):
+        return []
+    model, omega = LinearModel(known), spectrum.usual_frequency
+    needed = model.plant.input_response(omega) / known.gain
+    if spectrum.settles:
+        low = high = needed.real.sum(axis=1) * spectrum.level if model.is_exact else -model.force[:, 0] / known.gain
+    else:
+        high = np.abs(needed).max(axis=1) * spectrum.usual_amplitude * np.hypot(1, omega / known.rates[:, 0])
+        low = -high
+    least, most = (known.centre - known.reach)[:, 0], (known.centre + known.reach)[:, 0]
+    slack = 1e-9 * known.reach[:, 0]
+    if not (short := np.flatnonzero((low < least - slack) | (high > most + slack))).size:
+        return []
+    j, limit = short[0], "max_command" if settings.command_range is None else "command_range"
+    wanted = f"{high[j]:.4g}" if low[j] == high[j] else f"±{high[j]:.4g}"
+    return [
+        f"the reference is out of reach: following it takes a command of {wanted}, but {limit} allows "
+        f"{least[j]:g} to {most[j]:g}"
+    ]
+
+
+def floored(
+    settings: Settings, seeds: Sequence[int], start: ArrayLike | None, scores: Scores
+) -> tuple[Array, list[str]]:
+    """The costs, with a terminated episode's raised above its optimum, and the more so the earlier it failed.
+
+    The optimum plays on beyond `max_error`, so where even it must go there, the forfeit alone would be too little.
+    """
+    cost, failed = scores.cost.copy(), np.flatnonzero(scores.missed > 0)
+    if not failed.size or not optimum.is_known(settings):
+        return cost, []
+    known, endless = settings.known, Settings(**settings.given() | {"max_error": None})
+    each = np.asarray(start) if np.ndim(start) == 2 else None
+    idle = Replay(np.broadcast_to(known.action(known.trim).T, (settings.steps, len(failed), known.plant.inputs)))
+    # Doing nothing costs at least the optimum, and is quick to find.
+    idle_cost = score(idle, endless, [seeds[slot] for slot in failed], start if each is None else each[failed]).cost
+    failed = failed[cost[failed] < (1 + scores.missed[failed]) * idle_cost]
+    try:
+        least = optimum.optimal_costs(
+            settings, [seeds[slot] for slot in failed], start if each is None else each[failed]
+        )
+    except InputError as error:
+        return cost, [str(error)]
+    cost[failed] = np.maximum(cost[failed], (1 + scores.missed[failed]) * least)
+    if not (raised := int((cost > scores.cost).sum())):
+        return cost, []
+    return cost, [
+        f"the reference is out of reach in {raised} episodes: even the best commands within the limits pass max_error="
+        f"{settings.max_error:g}; raise one of the two"
+    ]

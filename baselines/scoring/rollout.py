@@ -1,0 +1,149 @@
+"""Plays a batch of episodes to their end, and scores them."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from delay_gym import InputError, Settings
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array
+
+Flags = NDArray[np.bool_]
+# A step has settled once it stays within this share of its height.
+_SETTLED = 0.02
+
+
+class Policy(Protocol):
+    """Stable-Baselines3's `predict`, on a batch."""
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]: ...
+
+
+@dataclass
+class Scores:
+    """One entry per episode. The last two are NaN unless the reference is a step."""
+
+    cost: Array
+    rmse: Array
+    returns: Array
+    diverged: Flags
+    missed: Array  # the share of the steps that a terminated episode did not reach
+    overshoot: Array
+    settling_time: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scores"]) -> "Scores":
+        return cls(
+            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in dataclasses.fields(cls))
+        )
+
+
+def is_step_task(settings: Settings) -> bool:
+    return getattr(settings.reference, "kind", None) in ("step", "smooth_step")
+
+
+class Tally:
+    """Adds up the episodes that a simulator has just begun.
+
+    The steps that a terminated episode misses count with its last error, and cost at least the forfeit.
+    """
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._settings, self.step = simulator, simulator.settings, 0
+        self._bound = self._settings.divergence_bound**2
+        self._cost, self._returns, self._squares, self._missed, self._beyond, self._outside = np.zeros(
+            (6, simulator.slots)
+        )
+        self.live, self._diverged = np.ones(simulator.slots, bool), np.zeros(simulator.slots, bool)
+        self._steps = [
+            simulator.reference_parameter(name) for name in ("amplitude", "start") if is_step_task(self._settings)
+        ]
+
+    def add(self) -> None:
+        now, live, steps = self._simulator.now, self.live, self._settings.steps
+        self.step += 1
+        self._cost += np.where(live, now.cost, 0.0)
+        self._returns += np.where(live, now.reward, 0.0)
+        if self.step > steps / 2:
+            self._squares += np.where(live, now.distance_squared, 0.0)
+        self._diverged |= live & (now.distance_squared > self._bound)
+        if self._steps:
+            self._follow_step()
+        if (failed := live & now.terminated).any():
+            self._cost[failed] += (steps - self.step) * np.maximum(now.cost[failed], self._settings.forfeit)
+            self._squares[failed] += (steps - max(self.step, steps // 2)) * now.distance_squared[failed]
+            self._missed[failed], self._outside[failed] = 1 - self.step / steps, np.inf
+            live &= ~failed
+
+    def _follow_step(self) -> None:
+        now, plant, (height, start) = self._simulator.now, self._settings.plant, self._steps
+        share = (plant.output @ now.error + now.reference[: plant.channels] - height) / np.where(height, height, np.inf)
+        share *= self.live & (now.time >= start)
+        self._beyond = np.maximum(self._beyond, share.max(axis=0))
+        # The next sample is the first that can be inside for good.
+        last = self.step == self._settings.steps
+        until = np.where(np.abs(share) > _SETTLED, np.inf if last else now.time + self._settings.period - start, 0.0)
+        self._outside = np.maximum(self._outside, np.where(last & (now.time < start), np.inf, until).max(axis=0))
+
+    def scores(self) -> Scores:
+        steps, blank = self._settings.steps, 0.0 if self._steps else np.nan
+        rmse = np.sqrt(self._squares / (steps - steps // 2))
+        cost = self._settings.period * self._cost
+        return Scores(
+            cost, rmse, self._returns, self._diverged, self._missed, self._beyond + blank, self._outside + blank
+        )
+
+
+def play(
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
+) -> Iterator[Simulator]:
+    """Yields the simulator after the reset and after every step. Slots whose episode has ended run on."""
+    simulator = Simulator(settings, len(seeds))
+    simulator.reset(seeds, state=start)
+    yield simulator
+    shape, state = (len(seeds), settings.plant.inputs), None
+    for step in range(settings.steps):
+        observation = simulator.observations()
+        action, state = policy.predict(observation, state, np.full(len(seeds), step == 0), True)
+        simulator.step(as_batch(action, observation, shape), shape)
+        yield simulator
+
+
+def as_batch(action: ArrayLike, observation: NDArray[np.float32], shape: tuple[int, ...]) -> ArrayLike:
+    # A flat batch is accepted unless it may be one observation's worth, taken along the wrong axis.
+    if np.shape(action) == shape[:1] != observation.shape[1:] and shape[1:] == (1,):
+        return np.reshape(action, shape)
+    if np.shape(action) != shape:
+        raise InputError(
+            f"the policy returned actions of shape {np.shape(action)} for a batch of observations of shape "
+            f"{observation.shape}; it must return shape {shape}"
+        )
+    return action
+
+
+def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+    episodes = play(policy, settings, seeds, start)
+    tally = Tally(next(episodes))
+    for _ in episodes:
+        tally.add()
+        if not tally.live.any():
+            break
+    return tally.scores()
+
+
+class Replay:
+    """Sends given actions, of shape (steps, slots, m)."""
+
+    def __init__(self, actions: NDArray[np.floating]) -> None:
+        self._actions = actions
+
+    def predict(
+        self, observation: object, state: int | None = None, episode_start: object = None, deterministic: bool = True
+    ) -> tuple[ArrayLike, int]:
+        return self._actions[state or 0], (state or 0) + 1

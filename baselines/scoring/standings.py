@@ -1,0 +1,265 @@
+"""Ranks the policies at one point of a comparison, and finds the verdict."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.controllers.base import Options
+from baselines.scoring.results import Result
+from baselines.scoring.statistics import TAIL, Estimate, interval, share_interval
+from baselines.scoring.yardstick import BEST_HERE, BEST_KNOWN, Yardstick
+from delay_gym.values import Array
+
+# Settings that a sweep varies.
+Point = Mapping[str, object]
+# Costs that agree this closely in every episode cannot be told apart.
+_SAME = 1e-3
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A policy's results, one for each training seed, and the yardstick at its sample period."""
+
+    label: str
+    kind: str
+    is_controller: bool
+    training_seeds: list[int | None]
+    results: list[Result]
+    yardstick: Yardstick
+
+    def table(self, name: str) -> Array:
+        """(training seeds, episodes)."""
+        return np.array([getattr(result, name) for result in self.results], float)
+
+
+@dataclass(frozen=True)
+class Standing:
+    entry: Entry
+    scores: Array
+    score: Estimate
+    cost: Estimate
+    ratio: Estimate | None
+    diverged: Estimate
+    # Paired, from the best controller.
+    score_difference: Estimate | None
+    difference: Estimate | None
+    # The label of a better-placed policy that it cannot be told from.
+    same_as: str | None
+
+    @property
+    def label(self) -> str:
+        return self.entry.label
+
+    @property
+    def first(self) -> Result:
+        return self.entry.results[0]
+
+    @property
+    def seeds(self) -> int:
+        return len(self.entry.results)
+
+    @property
+    def options(self) -> Options:
+        return self.first.options
+
+    @property
+    def median_ratio(self) -> float:
+        least = self.entry.yardstick.costs
+        assert least is not None
+        return float(np.median(self.entry.table("cost") / np.maximum(least, 1e-300)))
+
+    def median(self, name: str) -> float | None:
+        """Of an even number, the greater of the middle two, since either may be inf."""
+        if getattr(self.first, name) is None:
+            return None
+        return float(np.quantile(self.entry.table(name), 0.5, method="higher" if name == "settling_time" else "linear"))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The best agent against the best controller, or else the first against the second.
+
+    `lead` is the winner's score less the rival's. Its interval allows for each having been picked as the best of several.
+    """
+
+    winner: Standing
+    rival: Standing | None
+    lead: Estimate | None
+
+    @property
+    def is_clear(self) -> bool:
+        return self.lead is not None and self.lead.low > 0
+
+
+@dataclass(frozen=True)
+class Ranking:
+    point: Point
+    episodes: range
+    yardstick: str
+    standings: list[Standing]
+    best_controller: str | None
+    verdict: Verdict
+
+    @property
+    def distinct(self) -> list[Standing]:
+        return [each for each in self.standings if each.same_as is None]
+
+
+def episode_scores(entry: Entry, least: Array) -> Array:
+    """min(1, yardstick / cost), and 0 for an episode that diverged."""
+    cost = entry.table("cost")
+    return np.where(cost > least, least / np.where(cost > 0, cost, 1.0), 1.0) * (1 - entry.table("diverged"))
+
+
+def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
+    known = [entry.yardstick for entry in entries if entry.yardstick.costs is not None]
+    # A policy that samples more slowly must not get an easier yardstick.
+    least = np.min([each.costs for each in known] or np.vstack([entry.table("cost") for entry in entries]), axis=0)
+    scores = {entry.label: episode_scores(entry, least) for entry in entries}
+    same_as: dict[str, str] = {}
+    for index, entry in enumerate(entries):
+        if twin := next(
+            (other for other in entries[:index] if other.label not in same_as and _alike(entry, other)), None
+        ):
+            same_as[entry.label] = twin.label
+    by_label = {entry.label: entry for entry in entries}
+
+    def place(entry: Entry) -> tuple[float, float, bool]:
+        head = by_label[same_as.get(entry.label, entry.label)]
+        return -scores[head.label].mean(), head.table("cost").mean(), head is not entry
+
+    ranked = sorted(entries, key=place)
+    rival = next((entry for entry in ranked if entry.is_controller), None)
+    standings = []
+    for entry in ranked:
+        cost, own, other = entry.table("cost"), entry.yardstick.costs, rival is not None and rival is not entry
+        standings.append(
+            Standing(
+                entry=entry,
+                scores=scores[entry.label],
+                score=interval(scores[entry.label]).within(0.0, 1.0),
+                cost=interval(cost).within(0.0),
+                # An optimum of 0, for a plant that starts on a reference at rest, gives no ratio.
+                ratio=interval(cost, own).within(0.0)
+                if own is not None and own.mean() > 1e-14 * cost.mean() and cost.any()
+                else None,
+                diverged=share_interval(entry.table("diverged")),
+                score_difference=interval(scores[entry.label] - scores[rival.label]) if rival and other else None,
+                difference=interval(cost - rival.table("cost")) if rival and other else None,
+                same_as=same_as.get(entry.label),
+            )
+        )
+    name = known[0].name if known else BEST_HERE
+    return Ranking(
+        point,
+        episodes,
+        name,
+        standings,
+        rival and rival.label,
+        _verdict([each for each in standings if not each.same_as]),
+    )
+
+
+def _alike(entry: Entry, other: Entry) -> bool:
+    if (
+        not (entry.is_controller and other.is_controller)
+        or entry.results[0].computation_delay != other.results[0].computation_delay
+    ):
+        return False
+    return np.allclose(entry.table("cost"), other.table("cost"), rtol=_SAME, atol=0)
+
+
+def _verdict(distinct: list[Standing]) -> Verdict:
+    winner = distinct[0]
+    allies = [each for each in distinct if each.entry.is_controller == winner.entry.is_controller]
+    rival = next((each for each in distinct if each.entry.is_controller != winner.entry.is_controller), None) or next(
+        iter(distinct[1:]), None
+    )
+    if rival is None:
+        return Verdict(winner, None, None)
+    # Any of its side could have come first by luck (Bonferroni).
+    return Verdict(
+        winner, rival, paired_lead(winner.scores, rival.scores, len(allies), max(len(distinct) - len(allies), 1))
+    )
+
+
+def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int = 1) -> Estimate:
+    """On common episodes. The training seeds of two policies have nothing in common."""
+    tails = TAIL / first_of, TAIL / second_of
+    lead, by_seed = interval(first - second.mean(axis=0), tails=tails), second.mean(axis=1, keepdims=True)
+    own = interval(-by_seed, tails=tails)
+    below, above = (
+        np.hypot(lead.value - lead.low, own.value - own.low),
+        np.hypot(lead.high - lead.value, own.high - own.value),
+    )
+    return Estimate(lead.value, lead.value - float(below), lead.value + float(above)).within(-1.0, 1.0)
+
+
+def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
+    """A row of summary.csv, without the varied settings."""
+    entry, first, yardstick = standing.entry, standing.first, standing.entry.yardstick
+
+    def named(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+        return dict(
+            zip((name, f"{name}_low", f"{name}_high"), vars(estimate).values() if estimate else [None] * 3, strict=True)
+        )
+
+    mean = None if yardstick.costs is None else float(yardstick.costs.mean())
+    steps = {name: standing.median(name) for name in ("overshoot", "settling_time") if getattr(first, name) is not None}
+    return {
+        "policy": entry.label,
+        "kind": entry.kind,
+        "training_seeds": None if entry.training_seeds[0] is None else standing.seeds,
+        "episodes": len(ranking.episodes),
+        "computation_delay": first.computation_delay,
+        "sample_period": first.sample_period,
+        **named("cost", standing.cost),
+        "median_cost": standing.median("cost"),
+        "worst_seed_cost": float(entry.table("cost").mean(axis=1).max()),
+        "optimal_cost": None if yardstick.name == BEST_KNOWN else mean,
+        "clairvoyant": yardstick.clairvoyant,
+        **named("ratio", standing.ratio),
+        "best_controller": ranking.best_controller,
+        **named("difference", standing.difference),
+        "rmse": float(entry.table("rmse").mean()),
+        "diverged": standing.diverged.value,
+        "training_seconds": max(result.training_seconds or 0 for result in entry.results) or None,
+        "options": first.options,
+        **named("score", standing.score),
+        **named("score_difference", standing.score_difference),
+        **named("diverged", standing.diverged),
+        "yardstick": ranking.yardstick,
+        "yardstick_cost": mean,
+        "operations": first.operations,
+        "training_steps": first.training_steps,
+        "privileged": first.privileged,
+        **steps,
+    }
+
+
+def episode_rows(ranking: Ranking, standing: Standing) -> list[dict[str, object]]:
+    """Rows of results.csv, without the policy and the varied settings."""
+    entry, rows = standing.entry, []
+    costs = entry.yardstick.costs
+    for training_seed, result, scores in zip(entry.training_seeds, entry.results, standing.scores, strict=True):
+        steps = [name for name in ("overshoot", "settling_time") if getattr(result, name) is not None]
+        for index, seed in enumerate(ranking.episodes):
+            least = None if costs is None else costs[index]
+            rows.append(
+                {
+                    "training_seed": training_seed,
+                    "seed": seed,
+                    "computation_delay": result.computation_delay,
+                    "sample_period": result.sample_period,
+                    "cost": result.cost[index],
+                    "optimal_cost": None if entry.yardstick.name == BEST_KNOWN else least,
+                    "rmse": result.rmse[index],
+                    "return": result.returns[index],
+                    "diverged": result.diverged[index],
+                    "score": scores[index],
+                    "yardstick_cost": least,
+                    **{name: getattr(result, name)[index] for name in steps},
+                }
+            )
+    return rows

@@ -1,0 +1,224 @@
+"""Finds a controller's best gains, and the predictor's best scheme, for the benchmark's own cost."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution, minimize
+
+from baselines.controllers import find_controller
+from baselines.controllers.base import Options
+from baselines.controllers.runge_kutta import TABLEAUX
+from baselines.scoring import closed_loop, seeds
+from baselines.scoring.rollout import score
+from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
+from delay_gym import InputError, LinearPlant, Settings, values
+from delay_gym.values import Array
+
+Gains = dict[str, float]
+Scheme = dict[str, int]
+# In the logarithm of the cost, which an unstable loop then never wins by.
+_UNSTABLE = 1000.0
+_TRIES_PER_GAIN = 6
+_GENERATIONS = 40
+_CANDIDATES_PER_GAIN = 8
+_STEP_COUNTS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32)
+
+
+def tune(
+    name: str,
+    env: Any = DEFAULT_ENV,
+    *,
+    options: Mapping[str, Any] | None = None,
+    episodes: int | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """The options of the controller `name` with the least mean cost, or geometric mean if commands jitter or get lost.
+
+    Those in `options` stay as given.
+
+    Differential evolution searches the gains; for `predictive` it alternates with a search over the feasible
+    orders and steps, each paying its Δc. It uses `episodes` seeds that `evaluate` never reports: 48 by default,
+    192 if episodes differ in more than start and reference. Where stability can be computed, the loop is stable, or
+    else there is a warning. The result is repeatable.
+    """
+    return tune_for(name, Task(env, settings), options or {}, episodes)
+
+
+def tune_for(
+    name: str, task: Task, fixed: Options, episodes: int | None = None, tick: Callable[[], object] = lambda: None
+) -> dict[str, Any]:
+    if episodes is None:
+        episodes = 192 if is_clairvoyant(task.settings()) else 48
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        search = _Search(name, task, dict(fixed), values.whole("episodes", episodes, 1, 10_000), tick)
+        found = search.run()
+        if not search.is_stable(found):
+            # Over a finite episode, a slowly unstable loop can be the cheapest.
+            search.insists = True
+            found = again if search.is_stable(again := search.run()) else found
+        stable = search.is_stable(found)
+    if not stable:
+        warnings.warn(f"no gains of {name!r} were found that make this loop stable; these cost the least", stacklevel=3)
+    return dict(fixed) | found
+
+
+def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
+    """The orders and steps that fit the period, as far as `fixed` leaves them open."""
+    orders = [{}] if "order" in fixed else [{"order": order} for order in TABLEAUX]
+    counts = [{}] if fixed.keys() & {"steps", "step_size"} else [{"steps": steps} for steps in _STEP_COUNTS]
+    feasible, refusals = [], []
+    for order, steps in itertools.product(orders, counts):
+        try:
+            task.settings(fixed | order | steps)
+            feasible.append(order | steps)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not feasible:
+        raise refusals[0]
+    return feasible
+
+
+class _Search:
+    def __init__(
+        self, name: str, task: Task, fixed: dict[str, object], episodes: int, tick: Callable[[], object]
+    ) -> None:
+        self._kind, self._task, self._fixed, self._tick = find_controller(name), task, fixed, tick
+        self._seeds, self.insists = list(range(seeds.TUNING, seeds.TUNING + episodes)), False
+        settings = task.settings()
+        if need := self._kind.unmet_need(settings.known.plant):
+            raise InputError(f"the controller {name!r} needs {need}")
+        self._defaults = {
+            key: gain for key, gain in self._kind.default_gains(settings.known).items() if gain and key not in fixed
+        }
+        if settings.by_outputs:
+            # It weighs states that are not scored.
+            self._defaults.pop("damping", None)
+        self._checkable = isinstance(settings.plant, LinearPlant) and not closed_loop.why_not_one_matrix(name, settings)
+        self._schemes: list[Scheme] = [{}]
+        if self._kind.has_scheme:
+            feasible = [each for each in feasible_schemes(task, fixed) if self._fits(each)] or feasible_schemes(
+                task, fixed
+            )[:1]
+            self._schemes = [
+                each for each in feasible if closed_loop.scheme_is_stable(name, self._settings(each), fixed | each)
+            ] or feasible
+
+    def run(self) -> dict[str, float]:
+        scheme = self._best_scheme({})
+        gains = self._best_gains(scheme, {})
+        for _ in range(2):
+            if (better := self._best_scheme(gains)) == scheme:
+                break
+            scheme, gains = better, self._best_gains(better, gains)
+        return {**scheme, **gains}
+
+    def is_stable(self, options: Options) -> bool:
+        return self._radius(options) < 1
+
+    def _radius(self, options: Options) -> float:
+        """0 where it cannot be computed."""
+        with contextlib.suppress(InputError):
+            if self._checkable:
+                return closed_loop.radius_of(self._kind.name, self._settings(options), self._fixed | dict(options))
+        return 0.0
+
+    def _penalty(self, options: Options) -> float:
+        radius = self._radius(options) if self.insists else 0.0
+        return 0.0 if radius < 1 else _UNSTABLE * (1 + 100 * np.log(radius))
+
+    def _fits(self, options: Options) -> bool:
+        try:
+            return bool(self._settings(options))
+        except InputError:
+            return False
+
+    def _settings(self, options: Options) -> Settings:
+        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured")
+
+    def _best_scheme(self, gains: Gains) -> Scheme:
+        if len(self._schemes) == 1:
+            return self._schemes[0]
+        costs: dict[int, float] = {}
+        for _, group in itertools.groupby(enumerate(self._schemes), lambda each: each[1].get("order")):
+            own: list[float] = []
+            for index, scheme in group:
+                own.append(self._log_costs(scheme | gains, {})[0] + self._penalty(scheme | gains))
+                costs[index] = own[-1]
+                # Once further steps only add delay, the cost keeps rising.
+                if len(own) > 2 and own[-3] < own[-2] < own[-1] < _UNSTABLE / 2:
+                    break
+        return self._schemes[min(costs, key=costs.__getitem__)]
+
+    def _best_gains(self, scheme: Scheme, start: Gains) -> Gains:
+        defaults, reach = np.array(list(self._defaults.values())), np.log(self._kind.search.reach)
+        if not len(defaults):
+            return {}
+        centre = np.log([(self._defaults | start)[key] / gain for key, gain in self._defaults.items()])
+
+        def rounded(logarithms: Array) -> Gains:
+            """Four digits can be printed in full and typed again."""
+            return {
+                key: float(f"{gain:.4g}")
+                for key, gain in zip(self._defaults, defaults * np.exp(logarithms), strict=True)
+            }
+
+        if not self._kind.search.batched:
+            simplex = np.vstack([centre, centre + 1.2 * np.eye(len(centre))])
+            budget = {
+                "initial_simplex": simplex,
+                "maxfev": _TRIES_PER_GAIN * (len(centre) + 1),
+                "fatol": 3e-4,
+                "xatol": np.inf,
+            }
+            bounds = [(-reach, reach)] * len(centre)
+            return rounded(
+                minimize(
+                    lambda x: self._log_costs(scheme | rounded(x), {})[0],
+                    centre,
+                    method="Nelder-Mead",
+                    bounds=bounds,
+                    options=budget,
+                ).x
+            )
+        generator = np.random.default_rng(0)
+        population = centre + generator.normal(
+            0, 0.4 if start else 1.2, (_CANDIDATES_PER_GAIN * (len(centre) + 1), len(centre))
+        )
+        population[0] = centre
+
+        def objective(logarithms: Array) -> Array:
+            candidates = dict(zip(self._defaults, defaults[:, None] * np.exp(logarithms), strict=True))
+            return self._log_costs(scheme, candidates) + [
+                self._penalty(scheme | rounded(each)) for each in logarithms.T
+            ]
+
+        found = differential_evolution(
+            objective,
+            [(-reach, reach)] * len(centre),
+            init=population,
+            maxiter=_GENERATIONS,
+            tol=0,
+            atol=3e-4,
+            recombination=0.9,
+            mutation=(0.4, 0.9),
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            rng=generator,
+        )
+        return rounded(found.x)
+
+    def _log_costs(self, options: Options, candidates: Mapping[str, Array]) -> Array:
+        """Of each candidate's mean cost, all played as one batch."""
+        settings, count = self._settings(options), max(map(len, candidates.values()), default=1)
+        per_row = {key: np.repeat(gains, len(self._seeds)) for key, gains in candidates.items()}
+        costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, self._seeds * count).cost
+        self._tick()
+        if settings.known.uncertainty.link:
+            # One long outage, which no gains survive, would decide a mean.
+            return np.log(costs.reshape(count, -1) + 1e-300).mean(axis=1)
+        return np.log(costs.reshape(count, -1).mean(axis=1) + 1e-300)

@@ -1,0 +1,1 @@
+"""What long work leaves behind: files that are written whole, locks, and progress bars."""

@@ -1,0 +1,138 @@
+"""The paper's trade-off for networks: a larger one decides better, but later."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from baselines.comparison import running
+from baselines.comparison.cells import Cell
+from baselines.comparison.contenders import Contender
+from baselines.comparison.scheduling import Workers
+from baselines.learning import presets
+from baselines.learning.recipe import Recipe
+from baselines.reporting.figures import Palette, figure, shared_legend
+from baselines.scoring.standings import Standing
+from baselines.scoring.task import Task, TooSlowError
+from baselines.storage.files import write_csv
+from delay_gym import ComputationModel, InputError
+
+FILES = ["tradeoff.csv", "tradeoff.png"]
+_CONTROLLERS = ("tuned-predictive", "tuned-mpc", "adaptive")
+
+
+@dataclass(frozen=True)
+class Study:
+    task: Task
+    agent: str
+    widths: Sequence[int]
+    operation_times: Sequence[float]
+    timesteps: int | None
+    training_seeds: range
+    episodes: range
+
+
+@dataclass(frozen=True)
+class Measured:
+    operation_time: float
+    policy: str
+    width: int | None
+    operations: int | None
+    computation_delay: float
+    sample_period: float
+    cost: float
+    cost_low: float
+    cost_high: float
+    median_cost: float
+    diverged: float
+
+
+def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], list[str]]:
+    """Also returns what failed. Every policy pays by its operations alone, on top of C_η."""
+    if study.task.hardware is None:
+        raise InputError("the trade-off needs hardware: leave out computation_delay, or give it as a dict")
+    cells: list[Cell] = []
+    for time in study.operation_times:
+        hardware = dataclasses.replace(study.task.hardware, model_time=0.0, overhead=0.0, operation_time=time)
+        for contender in (
+            *(_network(study, width) for width in study.widths),
+            *(Contender.named(name, name, {}) for name in _CONTROLLERS),
+        ):
+            point = {"operation_time": time, "policy": contender.label}
+            cells += running.cells_at(
+                point, _fitting(study.task, hardware, contender), [contender], study.training_seeds, study.episodes
+            )
+    found = running.find(cells, out, workers, measured=False)
+    rows = [_row(study, float(each.point["operation_time"]), each.standings[0]) for each in found.rankings]  # type: ignore[arg-type]
+    write_csv(out / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
+    _draw(out / "tradeoff.png", study, rows)
+    return rows, found.failures
+
+
+def _network(study: Study, width: int) -> Contender:
+    preset = presets.hyperparameters(study.agent, {})
+    sizes = {"net_arch": [width] * len(preset["net_arch"])} | {key: width for key in preset if key == "memory_size"}
+    steps = {} if study.timesteps is None else {"timesteps": study.timesteps}
+    return Contender(f"{study.agent} {width}", "agent", study.agent, sizes | steps)
+
+
+def _fitting(task: Task, hardware: ComputationModel, contender: Contender) -> Task:
+    """A policy that does not fit the period runs as often as it can."""
+    fixed = Task(task, {"computation_delay": hardware})
+    try:
+        if contender.is_controller:
+            fixed.settings_for(contender.source, {})
+        else:
+            Recipe.of(contender.source, fixed, 0, contender.options, tuned=False).settings_in(fixed)
+    except TooSlowError:
+        return Task(fixed, {"sample_period": "asap"})
+    return fixed
+
+
+def _row(study: Study, time: float, row: Standing) -> Measured:
+    first, width = row.first, None if row.entry.is_controller else int(row.label.rpartition(" ")[2])
+    costs = *vars(row.cost).values(), row.median("cost") or 0.0, row.diverged.value
+    return Measured(
+        time,
+        study.agent if width else row.label,
+        width,
+        first.operations,
+        first.computation_delay,
+        first.sample_period,
+        *costs,
+    )
+
+
+def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
+    palette = Palette([study.agent, *_CONTROLLERS])
+    with figure(path, 1, len(study.operation_times), size=(11, 4.6), sharey=True) as grid:
+        for axes, time in zip(grid.flat, study.operation_times, strict=True):
+            own = [row for row in rows if row.operation_time == time]
+            networks = [row for row in own if row.width]
+            widths = [row.width for row in networks]
+            axes.plot(widths, [row.cost for row in networks], marker="s", gid=study.agent, **palette.style(study.agent))
+            for row in networks:
+                axes.annotate(
+                    f"{1000 * row.computation_delay:.3g} ms",
+                    (row.width, row.cost),
+                    (0, 8),
+                    textcoords="offset points",
+                    ha="center",
+                    fontsize=8,
+                )
+            for row in (each for each in own if not each.width):
+                axes.axhline(row.cost, linestyle="--", color=palette.colour(row.policy), gid=row.policy)
+                paid = f"{1000 * row.computation_delay:.3g} ms"
+                axes.annotate(
+                    paid,
+                    (1, row.cost),
+                    (2, -3),
+                    xycoords=("axes fraction", "data"),
+                    textcoords="offset points",
+                    fontsize=8,
+                    color=palette.colour(row.policy),
+                )
+            axes.set(xscale="log", yscale="log", xlabel="network width", title=f"{time * 1e9:,.4g} ns per multiply-add")
+            axes.margins(x=0.08)
+        grid[0, 0].set(ylabel="mean cost, beside the computation delay paid")
+        shared_legend(grid[0, 0], "outside lower center", 4)

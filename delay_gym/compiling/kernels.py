@@ -1,0 +1,67 @@
+"""How our own stages are compiled with Numba, and cached."""
+
+import functools
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+from delay_gym.compiling.routines import JIT
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent.parent
+_SOURCES = ("compiling/*.py", "plants/flows/*.py", "simulation/*.py", "limits.py", "settings/time.py")
+_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for pattern in _SOURCES for path in sorted(_PACKAGE.glob(pattern)))
+).hexdigest()[:10]
+# No fastmath: a slot must give the same bits in a vector lane as alone. No allocation, and so no reference counts.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def stage(function: Function) -> Function:
+    """Called from compiled code only."""
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Merged into the calling loop, which can then be vectorised."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+
+
+def exported(function: Function) -> Function:
+    """Marks a function for `entry_point` or `c_function`."""
+    # Numba watches only a function's own file, and would keep stale copies of callees from other files.
+    function.__qualname__ += f"_{_DIGEST}"
+    return function
+
+
+@functools.cache
+def entry_point(function: Function, signature: tuple[Any, ...], announced: bool = False) -> Function:
+    """The compiled function itself: a dispatcher's type check would take as long as a step."""
+    if not JIT:
+        return function
+    dispatcher = _cached(lambda cache: numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    folder = dispatcher.stats.cache_path
+    if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
+        again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes up to 20 s, %s", again)
+    return cast(Function, dispatcher.compile(signature))
+
+
+@functools.cache
+def c_function(function: Callable[..., None], record_type: Any) -> Any:
+    signature = numba.void(record_type, numba.int64, numba.uint64, numba.uint64)
+    return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+
+
+def _cached(build: Callable[[bool], Any]) -> Any:
+    try:
+        return build(True)
+    except RuntimeError:
+        # No folder is writable.
+        return build(False)

@@ -1,0 +1,54 @@
+"""A sparse matrix times rows of slots, summed in a fixed order. BLAS would round a slot by the size of its batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.records import Integers
+from delay_gym.values import Array
+
+# Terms per pass over the slots.
+_TERMS = 4
+
+
+@dataclass
+class Sparse:
+    """Row r has the terms from `starts[r]` to `starts[r + 1]`, padded with zeros to whole passes."""
+
+    starts: Integers
+    columns: Integers
+    weights: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Sparse":
+        starts, columns, weights = [0], [], []
+        for row in matrix:
+            used = np.flatnonzero(row).tolist() or [0]
+            padding = -len(used) % _TERMS
+            columns += used + used[:1] * padding
+            weights += row[used].tolist() + [0.0] * padding
+            starts.append(len(columns))
+        return cls(np.array(starts, np.int64), np.array(columns, np.int64), np.array(weights, float))
+
+
+@stage
+def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) -> None:
+    """out = matrix[row] @ rows."""
+    columns, weights, first = matrix.columns, matrix.weights, matrix.starts[row]
+    for at in range(first, matrix.starts[row + 1], _TERMS):
+        a, b, c, d = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
+        p, q, r, s = columns[at], columns[at + 1], columns[at + 2], columns[at + 3]
+        if at == first:
+            for i in lanes:
+                out[i] = (a * rows[p, i] + b * rows[q, i]) + (c * rows[r, i] + d * rows[s, i])
+        else:
+            for i in lanes:
+                out[i] += (a * rows[p, i] + b * rows[q, i]) + (c * rows[r, i] + d * rows[s, i])
+
+
+@stage
+def copy_rows(source: Array, out: Array, slots: range) -> None:
+    for k in range(min(len(source), len(out))):
+        for i in slots:
+            out[k, i] = source[k, i]

@@ -1,0 +1,126 @@
+"""One cell as a delay or as a time stamp."""
+
+import datetime
+import math
+import re
+from collections.abc import Callable, Iterable
+
+from delay_gym import limits
+from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST
+from delay_gym.values import InputError
+
+_NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]{0,40}|[.,]\d{1,40})(?:[eE][-+]?\d{1,3})?)\s?([^\W\d]{0,14})")
+TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?![\d:])(?:\s?([AP])M)?")
+DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}")
+DAY = 86_400.0
+
+
+class CommaError(Exception):
+    """The decimal mark must be settled first."""
+
+
+def is_value(cell: str) -> bool:
+    match = _NUMBER.fullmatch(cell)
+    return match is not None and (not match[2] or match[2].lower() in EXPONENTS)
+
+
+def is_stamp(cell: str) -> bool:
+    return bool(TIME_OF_DAY.search(cell[:60])) and len(re.findall(r"[^\W\d]", cell[:60])) <= 10
+
+
+def unit_of(cell: str) -> str | None:
+    return match[2].lower() or None if is_value(cell) and (match := _NUMBER.fullmatch(cell)) else None
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """A comma before exactly three digits may also group thousands, so some other cell must settle it."""
+    doubtful, points = None, False
+    for number, cell in cells:
+        if match := _NUMBER.fullmatch(cell):
+            text = match[1].strip()
+            points |= "." in text
+            if "," in text and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text):
+                return ","
+            doubtful = doubtful or ((number, text) if "," in text else None)
+    if doubtful and not points:
+        raise InputError(
+            f"line {doubtful[0]}: in {doubtful[1]!r} the comma may mark decimals or thousands: write a "
+            "point, or no mark"
+        )
+    return "."
+
+
+def scaled(number: str, exponent: int) -> float:
+    """Rounded once, so that 20 ms is the same float as 0.02 s."""
+    digits, _, power = number.lower().partition("e")
+    return float(f"{digits}e{int(power or 0) + exponent}")
+
+
+def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterable[float]) -> Callable[[str], float]:
+    """Seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
+    suffix, sentinels, point = f"e{exponent}", {-1.0, *lost}, mark or "."
+    group = re.compile("[,' ]" if point == "." else "[.' ]")
+    form = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group.pattern}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?")
+    quick = exponent is not None and len(sentinels) == 1
+
+    def read(cell: str) -> float:
+        if quick and len(cell) < 12 and cell.replace(point, "", 1).isdecimal():
+            return float((cell if point == "." else cell.replace(",", ".")) + suffix)
+        if cell.lower().rstrip(".") in LOST:
+            return math.inf
+        match = _NUMBER.fullmatch(cell)
+        if mark is None and match and "," in cell:
+            raise CommaError
+        plain = group.sub("", text := match[1].strip()).replace(",", ".") if match else ""
+        valid = match and (not match[2] or match[2].lower() in EXPONENTS) and form.fullmatch(text)
+        if valid and float(plain) in sentinels:
+            return math.inf
+        if not (match and valid) or float(plain) < 0:
+            raise InputError(
+                f"{cell[:100]!r} is not a delay: write a number of 0 or more with {point!r} as its decimal mark, or "
+                "'lost'; a number that stands for a loss goes into the key 'lost'"
+            )
+        if (power := EXPONENTS[match[2].lower()] if match[2] else exponent) is None:
+            raise InputError(
+                f"{cell!r} under {name!r} has no unit: name it in the header, as in latency_ms, or give 'unit'"
+            )
+        if (seconds := scaled(plain, power)) > limits.MAGNITUDE:
+            raise InputError(f"{cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
+        return abs(seconds)
+
+    return read
+
+
+def clock_time(text: str) -> float:
+    """Seconds of a date and time in ISO form. Of any other form, the seconds into the day. NaN without a time."""
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    except (ValueError, OverflowError):
+        if not (match := TIME_OF_DAY.search(text[:60])):
+            return math.nan
+    hour = int(match[1]) % 12 + 12 * (match[4] == "P") if match[4] else int(match[1])
+    return 3600 * hour + 60 * int(match[2]) + float(match[3].replace(",", "."))
+
+
+def stamp_reader(exponent: int | None, example: str) -> Callable[[str], float] | None:
+    """A number without a unit is a time stamp only if it counts from 1970."""
+    if is_stamp(example):
+        return clock_time
+    try:
+        size = float(example.replace(",", "."))
+    except ValueError:
+        return None
+    if exponent is None:
+        exponent = next((power for power in (0, -3, -6, -9) if 1e9 <= size * 10.0**power < 4e9), None)
+    if exponent is None:
+        return None
+    factor = 10.0**exponent
+
+    def read(cell: str) -> float:
+        try:
+            return factor * float(cell.replace(",", "."))
+        except ValueError:
+            return math.nan
+
+    return read

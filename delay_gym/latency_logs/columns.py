@@ -1,0 +1,132 @@
+"""Which of a table's columns hold the delay, the sequence number, the time and the status."""
+
+import itertools
+import re
+from collections.abc import Callable
+
+from delay_gym import values
+from delay_gym.latency_logs import cells
+from delay_gym.latency_logs import vocabulary as known
+from delay_gym.latency_logs.log import Table
+from delay_gym.latency_logs.vocabulary import units_in, words
+from delay_gym.values import InputError
+
+
+class Columns:
+    def __init__(self, table: Table) -> None:
+        self._table, self._sample = table, [row for _, row in itertools.islice(table.rows(), 300)]
+        if not self._sample:
+            raise InputError("no line holds a number")
+        filled = (index + 1 for row in self._sample[:50] for index, cell in enumerate(row) if cell)
+        self.width = len(table.header) or max(filled, default=1)
+        self.names = table.header or [f"column {index}" for index in range(self.width)]
+        self._words = [set(words(name[:200])) if table.header else set() for name in self.names]
+
+    def filled(self, index: int) -> list[str]:
+        return [row[index] for row in self._sample if index < len(row) and row[index].lower() not in known.LOST]
+
+    def delay(self, column: object) -> int | tuple[int, int]:
+        """A pair is when a probe was sent and when it was received."""
+        if isinstance(column, str):
+            return self._named(column)
+        if column is not None:
+            return values.whole("column", column, 0, self.width - 1)
+        mentioned = self._with(known.DELAY)
+        found = [index for index in mentioned if not self._words[index] & known.NOT_A_DELAY]
+        if len(found) > 1 or self.width > 1:
+            found = [index for index in found if self._may_be_delays(index, rivals=len(found) > 1)]
+        if self.width == 1:
+            if self._words[0] & (known.NOT_A_DELAY - known.COUNTER):
+                self._table.doubts.append(f"{self.names[0]!r} is read as the delay; give 'column' if that is meant")
+            return 0
+        if not mentioned and self._table.format != "table":
+            # As in "seq=1 time=20ms".
+            found = [index for index in self._with(known.CLOCK) if any(map(cells.unit_of, self.filled(index)))]
+        if len(found) == 1:
+            if self._words[found[0]] & known.AVERAGE:
+                self._table.doubts.append(
+                    f"{self.names[found[0]]!r} hides each probe's own delay; give 'column' to use it"
+                )
+            return found[0]
+        ends = [[index for index in self._with(each) if self.unit(index)] for each in (known.SENT, known.RECEIVED)]
+        if not found and list(map(len, ends)) == [1, 1] and self.unit(ends[0][0]) == self.unit(ends[1][0]):
+            return ends[0][0], ends[1][0]
+        raise InputError(
+            f"cannot tell which of the columns {self._table.header or list(range(self.width))} holds the delays: give "
+            "its name or index as 'column'"
+        )
+
+    def unit(self, index: int) -> set[int]:
+        return units_in(self.names[index][:200])
+
+    def sequence(self, besides: int) -> tuple[int, bool] | None:
+        """The column, and whether its name leaves no doubt that it numbers the probes."""
+        for names, sure in ((known.SEQUENCE, True), (known.COUNTER, False)):
+            for index in self._with(names):
+                plain = self._words[index] <= known.SEQUENCE | known.COUNTER | {"icmp", "ping", "pkt"}
+                if index != besides and plain and (filled := self.filled(index)) and all(map(str.isdecimal, filled)):
+                    return index, sure
+        return None
+
+    def clock(self, besides: int) -> tuple[int, Callable[[str], float]] | None:
+        for index in dict.fromkeys([*self._with(known.SENT), *self._with(known.CLOCK), *range(self.width)]):
+            filled, named = self.filled(index), self._words[index] & (known.SENT | known.CLOCK)
+            if index != besides and filled and (named or cells.is_stamp(filled[0])):
+                if reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0]):
+                    return index, reader
+        return None
+
+    def statuses(self, besides: int) -> list[tuple[int, Callable[[str], bool]]]:
+        """Columns that say of a probe that it failed."""
+
+        def failed(cell: str) -> bool:
+            return bool(known.FAILURE.search(cell[:100].lower())) and not re.match(r"(?i)no.?(error|loss|fail)", cell)
+
+        def flagged(cell: str) -> bool:
+            return cell.lower() in known.TRUE or cell.lower().startswith("true") or failed(cell)
+
+        def denied(cell: str) -> bool:
+            return cell.lower() in known.FALSE or failed(cell)
+
+        found: list[tuple[int, Callable[[str], bool]]] = []
+        for index, name in enumerate(self._words):
+            filled, own = {cell.lower() for cell in self.filled(index)}, name - {"is", "was", "packet", "ping", "probe"}
+            flags = filled <= known.TRUE | known.FALSE
+            if index == besides or not own:
+                continue
+            if own <= known.BAD_FLAG and (flags or not any(map(cells.is_value, filled))):
+                found.append((index, flagged))
+            elif own <= known.GOOD_FLAG and flags:
+                found.append((index, denied))
+            elif own & known.STATUS:
+                found.append((index, denied if filled and filled <= {"true", "false"} else failed))
+        return found
+
+    def _with(self, wanted: frozenset[str]) -> list[int]:
+        return [index for index, name in enumerate(self._words) if name & wanted]
+
+    def _may_be_delays(self, index: int, rivals: bool) -> bool:
+        """Not text, a time of day or, beside another candidate, a counter or a clock."""
+        filled = self.filled(index)
+        if filled and not any(map(cells.is_value, filled)):
+            return False
+        try:
+            numbers = [float(cell) for cell in filled]
+        except ValueError:
+            return True
+        rising = len(numbers) > 1 and all(earlier < later for earlier, later in itertools.pairwise(numbers))
+        return not (rivals and rising and (len(numbers) >= 8 or numbers[0] > 1e9 or not self.unit(index)))
+
+    def _named(self, column: str) -> int:
+        def spelt(name: str, with_unit: bool = True) -> tuple[list[str], list[str]]:
+            name = name if with_unit else re.sub(r" \(\w+\)$", "", name)
+            return words(name[:200]), re.findall(r"\d+", name[:200])
+
+        for with_unit in (True, False):
+            found = [index for index, name in enumerate(self._table.header) if spelt(name, with_unit) == spelt(column)]
+            if len(found) == 1:
+                return found[0]
+        header = self._table.header
+        raise values.refuse(
+            "column", column, f"exactly one of {header}{values.suggestion(column, header)}, or an index from 0"
+        )

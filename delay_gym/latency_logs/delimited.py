@@ -1,0 +1,197 @@
+"""Columns separated by commas, semicolons, tabs, bars or spaces, as spreadsheets and people save them."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+from delay_gym.latency_logs import cells
+from delay_gym.latency_logs.log import Row, Table
+from delay_gym.latency_logs.text import LONGEST_LINE, Text
+from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST, names_a_delay, units_in, words
+from delay_gym.values import InputError
+
+Lines = Iterable[tuple[int, str]]
+Splitter = Callable[[Lines], Iterator[Row]]
+_COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)+")
+_SKIPPED = re.compile(rf"{_COMMENT.pattern}|\s*sep=.\s*$|[\s|+:]*[-=]{{3}}[-=\s|+:]*$|\s*$")
+_UNIT_NAMES = "|".join(sorted(EXPONENTS, key=len, reverse=True))
+# A cell between spaces takes along a unit, something in brackets, and the time after a date.
+_TOKEN = re.compile(
+    rf"""(?:"[^"]*"|timed out|\S+)(?:(?<=\d) \d\d:\d\d:\S+(?: [AP]M)?| (?:{_UNIT_NAMES})(?!\S)| [(\[][^\s)\]]*[)\]])?"""
+)
+
+
+def as_table(text: Text) -> Table:
+    kept = [(number, line) for number, line in text.head if not _SKIPPED.match(line)]
+    comments = [(number, line[found.end() :]) for number, line in text.head if (found := _COMMENT.match(line))]
+    numeric = [line for _, line in kept[-200:] if re.search(r"\d", line)]
+    separator = next((mark for mark in "\t;|" if 2 * sum(mark in line for line in numeric) > len(numeric)), ",")
+    if separator == "," and (table := _spaced(text, kept, comments, numeric)):
+        return table
+    header, first = _find_header(kept, comments, _by(separator))
+    if separator == "," and len(header) <= 1 and any(re.fullmatch(r"\s*\d+,\d+\s*\D*", line) for line in numeric):
+        if not header:
+            raise InputError(
+                f"line {first}: without a header, a comma may be a decimal mark or a separator: add a header"
+            )
+        # One column with decimal commas.
+        header, first = _find_header(kept, comments, _by(separator := ";"))
+    table = Table("table", header, lambda: _by(separator)(_data_lines(text, first)))
+    numbers = [number for number, _ in text.head if number >= first]
+    blanks = sum(later - earlier > 1 for earlier, later in itertools.pairwise(numbers))
+    if len(header) == 1 and 0 < blanks < len(numbers) - 1:
+        table.doubts.append("blank lines between the probes are skipped; if they are losses, write 'lost' there")
+    return table
+
+
+def _data_lines(text: Text, first: int) -> Lines:
+    lines = itertools.islice(text.lines(), first - 1, None)
+    return (each for each in lines if each[1][:1].isdigit() or not _SKIPPED.match(each[1][:LONGEST_LINE]))
+
+
+def _by(separator: str) -> Splitter:
+    def split(lines: Lines) -> Iterator[Row]:
+        lines = iter(lines)
+        for number, line in lines:
+            if '"' in line:
+                following = (later + "\n" for _, later in lines)
+                reader = csv.reader(
+                    itertools.chain([line + "\n"], following), delimiter=separator, skipinitialspace=True
+                )
+                try:
+                    row = [cell.strip() for cell in next(reader)]
+                except csv.Error as error:
+                    raise InputError(f"line {number}: {error}") from error
+                if (reader.line_num > 1 and any(cell.count("\n") > 20 for cell in row)) or _holds_rows(row, separator):
+                    raise InputError(f"line {number}: a quote is not closed")
+            else:
+                row = line.split(separator)
+                if " " in line or "\t" in line:
+                    row = [cell.strip() for cell in row]
+            # A row of empty cells is a spacer, but one quoted empty cell is how a loss is written in a single column.
+            if row[0] or any(row) or (len(row) == 1 and '"' in line):
+                yield number, row
+
+    return split
+
+
+def _holds_rows(row: list[str], separator: str) -> bool:
+    return any(re.search(rf"\n\d[^\n]*{re.escape(separator)}\d", cell[:LONGEST_LINE]) for cell in row)
+
+
+def _tokens(line: str) -> list[str]:
+    return [token.strip('"') for token in _TOKEN.findall(line[:LONGEST_LINE])]
+
+
+def _spaced(
+    text: Text, kept: list[tuple[int, str]], comments: list[tuple[int, str]], numeric: list[str]
+) -> Table | None:
+    counts = sorted(len(_tokens(line)) for line in numeric if any(map(cells.is_value, _tokens(line))))
+    if not counts or (width := counts[len(counts) * 2 // 3]) < 2:
+        return None
+
+    def by_gaps(lines: Lines) -> Iterator[Row]:
+        for number, line in lines:
+            ways = _tokens(line), re.split(r"\s{2,}", line.strip()), line.split()
+            yield number, next((way for way in ways if len(way) == width), ways[0])
+
+    header, first = _find_header(kept, comments, by_gaps)
+    commas = 2 * sum("," in line for line in numeric) > len(numeric)
+    if any("," in name for name in header) or (commas and len(header) != width) or len(header) == 1:
+        return None
+    if header and len(header) != width:
+        raise InputError(f"the header {header} has {len(header)} names, but the rows have {width} cells between spaces")
+    spans = _aligned_spans([line for number, line in kept if number >= first], width)
+
+    def rows() -> Iterator[Row]:
+        for number, line in _data_lines(text, first):
+            row = line.split()
+            if len(row) != width or '"' in line or row[-1] in EXPONENTS:
+                row = _tokens(line)
+            if len(row) < width and spans:
+                row = [line[start:end].strip() for start, end in spans]
+            elif len(row) < width and not table.doubts:
+                table.doubts.append(
+                    f"line {number} has fewer cells than the others; the missing ones are taken as the last"
+                )
+            yield number, row
+
+    table = Table("table", header, rows)
+    return table
+
+
+def _aligned_spans(lines: list[str], width: int) -> list[tuple[int, int | None]]:
+    """Where each column lies, if blank strips run down between them. Then an empty cell can be placed."""
+    if not any("  " in line for line in lines):
+        return []
+    used = "".join(" " if set(column) <= {" "} else "x" for column in itertools.zip_longest(*lines, fillvalue=" "))
+    full = next((line for line in lines if len(_tokens(line)) == width), "")
+    ends = [match.end() + len(used[match.end() :].split(" ")[0]) for match in _TOKEN.finditer(full)]
+    return list(itertools.pairwise([0, *ends[:-1], None])) if len(set(ends)) == width else []  # type: ignore[arg-type]
+
+
+def _is_data(row: list[str]) -> bool:
+    return any(cells.is_value(cell) or cells.is_stamp(cell) for cell in row) or all(
+        cell.lower() in LOST for cell in row
+    )
+
+
+def _is_units(row: list[str]) -> bool:
+    bare = [cell.strip("()[] ").lower() for cell in row]
+    return any(cell in EXPONENTS for cell in bare) and not any(map(names_a_delay, row)) and not _is_data(row)
+
+
+def _find_header(kept: Lines, comments: list[tuple[int, str]], split: Splitter) -> tuple[list[str], int]:
+    """The header, which is the last line before the numbers, and the number of the first line below it."""
+    rows = list(split(kept))
+    start = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise InputError(
+            "no line holds a number" + (f"; line {rows[-1][0]} is {', '.join(rows[-1][1])[:100]!r}" if rows else "")
+        )
+    # Rows of losses hold no number.
+    numeric = [index for index, cell in enumerate(rows[start][1]) if cells.is_value(cell)]
+    while start and numeric and len(row := rows[start - 1][1]) == len(rows[start][1]):
+        if any(row[index].lower() not in LOST for index in numeric) or any(map(names_a_delay, row)):
+            break
+        start -= 1
+    # Notes above the table may hold numbers too; a header that names a delay settles where it starts.
+    named = [index for index, (_, row) in enumerate(rows[:50]) if not _is_data(row) and any(map(names_a_delay, row))]
+    widest = max((sum(map(bool, rows[index][1])) for index in named), default=0)
+    named = [index for index in named if sum(map(bool, rows[index][1])) == widest]
+    above = [index for index in named if index < start]
+    if widest > 1 and (above or widest > sum(map(bool, rows[start - 1][1])) or start == 0):
+        start = (above[-1] if above else named[0]) + 1
+    elif start > 1 and _is_units(rows[start - 1][1]) and len(rows[start - 1][1]) == len(rows[start - 2][1]):
+        start -= 1
+    header = rows[start - 1][1] if start else _commented_header(comments, rows[0], split)
+    if start < len(rows) and header and _is_units(units := rows[start][1]):
+        if len(units) != len(header):
+            raise InputError(f"line {rows[start][0]}: the units do not match the columns: remove them, and give 'unit'")
+        header = [_with_unit(name, unit.strip("()[] ")) for name, unit in zip(header, units, strict=True)]
+        start += 1
+    while header and not header[-1]:
+        header = header[:-1]
+    if start == len(rows):
+        raise InputError(f"no line follows the header in line {rows[-1][0]}")
+    return header, rows[start][0]
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit.lower() in EXPONENTS else name
+
+
+def _commented_header(comments: list[tuple[int, str]], first: Row, split: Splitter) -> list[str]:
+    above = [
+        (number, re.sub(r"(?i)^\s*(columns|fields)\s*:", "", line)) for number, line in comments if number < first[0]
+    ]
+    rows = [row for line in above[-3:] if '"' not in line[1] for _, row in split([line]) if len(row) == len(first[1])]
+    for index, row in reversed(list(enumerate(rows))):
+        if index and _is_units(row):
+            return [_with_unit(name, unit.strip("()[] ")) for name, unit in zip(rows[index - 1], row, strict=True)]
+        # A sentence that mentions a delay is no header.
+        short = all(len(words(name)) <= 5 and not re.search(r"(?<![\w-])\d", name) for name in row)
+        if short and any(names_a_delay(name) or units_in(name) for name in row):
+            return row
+    return []

@@ -1,0 +1,57 @@
+"""The output of fping, a line per probe (-c, -l) or all probes of a host on one line (-C)."""
+
+import math
+import re
+
+from delay_gym.latency_logs.cells import scaled
+from delay_gym.latency_logs.log import Keys, Log
+from delay_gym.latency_logs.runs import Runs, refuse_table_keys, stamped_lines, unstamped
+from delay_gym.latency_logs.text import Text
+from delay_gym.values import InputError
+
+_PROBE = re.compile(r"(\S+) +: (duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms|timed out)")
+_TOTALS = re.compile(r"(\S+) +: xmt/rcv/%(?:loss|return) = (\d{1,9})/(\d{1,9})/")
+_LIST = re.compile(r"([\w:-]+(?:[.:][\w:-]*)*) +:((?: (?:\d{1,9}(?:\.\d+)?|-))+)$")
+
+
+def is_fping(text: Text) -> bool:
+    lines = [unstamped(line)[1][:300].rsplit(" ", len(line) > 300)[0] for _, line in text.head]
+    return any(map(_PROBE.match, lines)) or (bool(lines) and all(_LIST.match(line) and "." in line for line in lines))
+
+
+def read_fping(text: Text, keys: Keys) -> Log:
+    refuse_table_keys(keys, None)
+    runs, hosts, listed = Runs(), {}, False
+    runs.begin(0)
+    for number, stamp, line in stamped_lines(text):
+        if not (
+            match := _PROBE.match(line)
+            or _TOTALS.match(line)
+            or _LIST.match(line[:300].rsplit(" ", len(line) > 300)[0])
+        ):
+            continue
+        hosts[match[1]] = None
+        if match[1] != (keys.column or next(iter(hosts))):
+            continue
+        if match.re is _PROBE:
+            listed = True
+            runs.add(number, int(match[3]), scaled(match[4], -3) if match[4] else math.inf, stamp, bool(match[2]))
+            continue
+        if match.re is _TOTALS:
+            runs.close(number, int(match[2]), int(match[3]))
+        else:
+            _add_list(runs, number, line, listed)
+        listed = False
+        runs.begin(0)
+    if keys.column not in hosts and (len(hosts) > 1 or keys.column is not None):
+        raise InputError(f"fping probed {', '.join(list(hosts)[:20])}: name one of them as 'column'")
+    return runs.log("fping", None)
+
+
+def _add_list(runs: Runs, number: int, line: str, listed: bool) -> None:
+    entries = line.partition(" : ")[2].split()
+    if not all(re.fullmatch(r"\d{1,9}(\.\d+)?|-", entry) for entry in entries):
+        raise InputError(f"line {number}: expected times in ms, and - for a loss")
+    for sequence, entry in enumerate([] if listed else entries):
+        runs.add(number, sequence, math.inf if entry == "-" else scaled(entry, -3), math.nan)
+    runs.close(number, len(entries), len(entries) - entries.count("-"))

@@ -1,0 +1,96 @@
+"""Probes that a log leaves out: gaps in its sequence numbers, and in its time stamps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym import limits
+from delay_gym.latency_logs.cells import DAY
+from delay_gym.latency_logs.log import Log
+from delay_gym.values import Array, InputError
+
+WRAP = 2**16
+_SETTLE = "give 'gaps': 'lost' or 'ignored'"
+
+
+def check_size(probes: float, listed: int) -> None:
+    if probes > min(limits.LOG_PROBES, 1_000_000 + 1000 * listed):
+        raise InputError(
+            f"{listed:,} lines stand for {probes:,.0f} probes: the sequence numbers or the totals are damaged; in a "
+            "table, give 'gaps': 'ignored'"
+        )
+
+
+def past_midnight(stamps: Array) -> Array:
+    """Times of day go on counting."""
+    stamps[~(np.abs(stamps) < limits.MAGNITUDE)] = np.nan
+    known = np.flatnonzero(np.isfinite(stamps))
+    if len(known) and stamps[known].max() <= DAY:
+        stamps[known] += DAY * np.cumsum(np.diff(stamps[known], prepend=stamps[known[0]]) < -DAY / 2)
+    return stamps
+
+
+def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: str | None) -> None:
+    """Puts the probes in the order of sending, and a loss where one is missing."""
+    if log.stamps is not None:
+        log.stamps = past_midnight(log.stamps)
+    if gaps == "ignored" or len(log.delays) < 2:
+        return
+    if numbers is not None and (np.diff(numbers) == 1).all() and sure:
+        return
+    places = None if numbers is None else _places(numbers)
+    if places is not None and (missing := int(places.max()) + 1 - len(places)) + sure:
+        stride = int(np.gcd.reduce(places))
+        if gaps == "lost" or (sure and (stride == 1 or len(places) < 6)):
+            return _spread(log, places)
+        log.doubts.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")
+    elif numbers is not None and places is None and sure:
+        log.doubts.append(
+            f"{name!r} repeats or lacks numbers, so the rows are taken as they come; give 'gaps': 'ignored'"
+        )
+    elif (starts := log.starts()) is not None and len(starts) > 4:
+        _mend_by_time(log, np.diff(starts[:-1]), gaps)
+
+
+def _places(numbers: Array) -> NDArray[np.int64] | None:
+    """From 0, through wrapping and several runs. None if some come twice."""
+    if not (numbers < 2**53).all():
+        return None
+    steps = np.diff(numbers.astype(np.int64))
+    for size in (2**8, WRAP, 2**32):
+        if 0.9 * size < numbers.max() < size:
+            steps[steps < -size // 2] += size
+    for attempt in range(2):
+        places = np.concatenate([[0], np.cumsum(steps)])
+        places -= places.min()
+        if (steps > 0).all() or len(np.unique(places)) == len(places):
+            return places
+        # A run that begins again.
+        restarts = (steps < 0) & (numbers[1:] <= 1) & (attempt == 0)
+        steps[restarts] = 1
+    return None
+
+
+def _mend_by_time(log: Log, pauses: Array, gaps: str | None) -> None:
+    usual = float(np.median(pauses))
+    # Only a log with a steady beat shows what is missing. A prober may also wait out a slow or lost probe.
+    if usual <= 0 or np.quantile(np.abs(pauses - usual), 0.7) > 0.2 * usual:
+        return
+    waited = ~np.isfinite(log.delays[:-1]) | ~np.isfinite(log.delays[1:]) | (log.delays[:-1] > pauses / 2)
+    beats = np.where((pauses > 1.75 * usual) & ~waited, np.rint(pauses / usual), 1.0)
+    if beats.max() > 1 and gaps == "lost":
+        check_size(beats.sum(), len(log.delays))
+        _spread(log, np.concatenate([[0], np.cumsum(beats)]).astype(np.int64))
+    elif beats.max() > 1:
+        log.doubts.append(
+            f"the time stamps pause for up to {pauses[beats > 1].max():.3g} s, where about {int((beats - 1).sum()):,} "
+            f"probes are missing and are not counted as losses; {_SETTLE}"
+        )
+
+
+def _spread(log: Log, places: NDArray[np.int64]) -> None:
+    check_size(count := int(places.max()) + 1, len(places))
+    delays = np.full(count, np.inf)
+    delays[places], log.delays = log.delays, delays
+    if log.stamps is not None:
+        stamps = np.full(count, np.nan)
+        stamps[places], log.stamps = log.stamps, stamps

@@ -1,0 +1,110 @@
+"""What ping and fping share: stamped lines, numbered probes, and the totals that close a run."""
+
+import math
+import re
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from delay_gym.latency_logs import cells, gaps
+from delay_gym.latency_logs.log import Keys, Log
+from delay_gym.latency_logs.text import Text
+from delay_gym.values import InputError
+
+_STAMP = re.compile(
+    r"\[?(?:(\d{9,10}[.,]\d+|\d{10})|((?:[^\W\d]{2,9}[.,]? +){0,2}(?:[\d/.-]{1,10}[T ,_]+(?:[^\W\d]{3,9} \d{4} )?)?"
+    r"\d{1,2}:\d\d:\d\d(?:[.,]\d{1,9})?(?: ?[AP]M)?)(?:Z|[+-]\d\d:?\d\d| [A-Z+\d]{2,5}(?= \d{4}))?(?: \d{4})?)"
+    r"(?:[\]:|,]|(?!\S))[\s:|>-]*"
+)
+# A reply is seldom overtaken by more probes than this.
+_MOST_OVERTAKEN = 1000
+
+
+def unstamped(line: str) -> tuple[float, str]:
+    line = line.strip()
+    if line.startswith("64 ") or not (match := _STAMP.match(line, 0, 80)):
+        return math.nan, line
+    return float(match[1].replace(",", ".")) if match[1] else cells.clock_time(match[2]), line[match.end() :]
+
+
+def stamped_lines(text: Text) -> Iterator[tuple[int, float, str]]:
+    for number, whole in text.lines():
+        stamp, line = unstamped(whole)
+        if line:
+            yield number, stamp, line
+
+
+class Runs:
+    """A gap in the sequence numbers is a loss. A file may hold several runs."""
+
+    def __init__(self) -> None:
+        self.delays, self.stamps = array("d"), array("d")
+        self.doubts: list[str] = []
+        self._listed = 0
+        self.begin(None)
+
+    def begin(self, first: int | None) -> None:
+        """`first` is the number that the run counts from, if its heading tells."""
+        self._start, self._first, self._origin, self._latest = len(self.delays), first, first, None
+
+    def add(self, number: int, sequence: int, delay: float, stamp: float, repeat: bool = False) -> None:
+        if self._latest is not None and self._origin is not None:
+            ahead = (sequence - self._latest) % gaps.WRAP if sequence < gaps.WRAP else sequence - self._latest
+            overtaken = ahead > gaps.WRAP - _MOST_OVERTAKEN
+            begun_again = sequence <= 1 and ahead > _MOST_OVERTAKEN
+            unwrapped = self._latest + ahead - gaps.WRAP * (sequence < gaps.WRAP and (overtaken or begun_again))
+        else:
+            unwrapped, self._origin = sequence, sequence if self._origin is None else self._origin
+        if unwrapped < self._origin:
+            self._pad(self._origin - unwrapped, at=self._start)
+            self._origin = unwrapped
+        place, self._latest, self._listed = self._start + unwrapped - self._origin, unwrapped, self._listed + 1
+        if place >= len(self.delays):
+            self._pad(place - len(self.delays), at=len(self.delays))
+            self.delays.append(delay)
+            self.stamps.append(stamp - delay if delay < math.inf else math.nan)
+        elif self.delays[place] == math.inf:
+            self.delays[place], self.stamps[place] = delay, stamp - delay if delay < math.inf else math.nan
+        elif delay < math.inf and not repeat:
+            if sequence > 1:
+                raise InputError(f"line {number}: sequence number {sequence} comes twice; keep each run's heading")
+            self.begin(None)
+            self.add(number, sequence, delay, stamp)
+
+    def close(self, number: int, sent: int, received: int) -> None:
+        """The totals tell of the losses at both ends."""
+        replies = int(np.isfinite(self.delays[self._start :]).sum())
+        if replies < received:
+            raise InputError(
+                f"line {number} counts {received} replies, but the run lists {replies}: lines are missing, as with "
+                "ping -q; remove the totals to count those as lost"
+            )
+        listed = len(self.delays) - self._start
+        if self._first is None and self._origin is not None and listed < sent:
+            self._pad(min(max(self._origin - 1, 0), sent - listed), at=self._start)
+        elif listed == sent + 1 and self._first == 0 and self.delays[self._start] == math.inf:
+            # It counted from 1 after all.
+            del self.delays[self._start], self.stamps[self._start]
+        self._pad(sent - (len(self.delays) - self._start), at=len(self.delays))
+        if (listed := len(self.delays) - self._start) != sent or replies != received:
+            self.doubts.append(
+                f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}"
+            )
+        self.begin(None)
+
+    def _pad(self, count: int, at: int) -> None:
+        if count > 0:
+            gaps.check_size(len(self.delays) + count, self._listed)
+            self.delays[at:at], self.stamps[at:at] = array("d", [math.inf]) * count, array("d", [math.nan]) * count
+
+    def log(self, form: str, interval: float | None) -> Log:
+        delays, stamps = np.array(self.delays), gaps.past_midnight(np.array(self.stamps))
+        return Log(delays, form, None, "ms", True, stamps, interval or 1.0, self.doubts[:5])
+
+
+def refuse_table_keys(keys: Keys, column: object) -> None:
+    if column is not None or keys.unit not in (None, "ms") or keys.lost or keys.gaps == "ignored":
+        raise InputError(
+            "the output of ping has no columns, is in ms and states its losses: leave out column, unit, lost and gaps"
+        )

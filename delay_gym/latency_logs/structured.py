@@ -1,0 +1,144 @@
+"""JSON, JSON Lines and key=value lines, as tables."""
+
+import itertools
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from delay_gym.latency_logs import cells
+from delay_gym.latency_logs.log import Row, Table
+from delay_gym.latency_logs.text import LONGEST_LINE, Text
+from delay_gym.latency_logs.vocabulary import EXPONENTS, FAILURE, names_a_delay
+from delay_gym.values import InputError
+
+Record = dict[str, str]
+Records = Callable[[], Iterator[tuple[int, Record]]]
+_UNIT_NAMES = "|".join(sorted(EXPONENTS, key=len, reverse=True))
+_PAIR = re.compile(
+    rf"""(?<![\w.])([^\W\d][\w.]{{0,60}})=("[^"]*"|(?:[^\s,;]|,(?=\d))*(?: (?:{_UNIT_NAMES})(?![\w=]))?)"""
+)
+# Numbers stay text, so that they are rounded once.
+_JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_MOST_COLUMNS = 200
+
+
+def as_table(text: Text) -> Table | None:
+    lines = [line.strip() for _, line in text.head if not line.lstrip().startswith("#")]
+    if not lines:
+        return None
+    if len(lines) > 1 and all(line.startswith("{") for line in lines) and lines[0].endswith("}"):
+        return _of_records("JSON Lines", lambda: _json_lines(text))
+    if re.match(r"""\{\s*("|$)|\[\s*([\[{"]|$|(-?[\d.eE+-]+|null|NaN)\s*(,|\]$|$))""", lines[0]):
+        return _of_document(_parsed(text.whole, 1))
+    paired = sum(any(cells.is_value(value) for _, value in _PAIR.findall(line)) for line in lines)
+    # A table may carry such pairs in a column of notes.
+    tabular = any(names_a_delay(line) and "=" not in line and re.search(r"[,;\t]", line) for line in lines[:1])
+    return _of_records("key=value lines", lambda: _pairs(text)) if 3 * paired > len(lines) and not tabular else None
+
+
+def _parsed(source: str, first_line: int) -> object:
+    try:
+        return _JSON.decode(source)
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {first_line + error.lineno - 1}: not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply") from None
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else value.strip() if isinstance(value, str) else str(value).lower()[:100]
+
+
+def _flat(value: object, prefix: str = "", depth: int = 0) -> Record:
+    if isinstance(value, list) and depth == 0:
+        return {f"column {index}": _cell(each) for index, each in enumerate(value)}
+    if not isinstance(value, dict) or depth > 3:
+        return {prefix.strip() or "value": _cell(value)}
+    flat: Record = {}
+    for key, each in value.items():
+        if isinstance(each, dict):
+            flat |= _flat(each, f"{prefix}{key} ", depth + 1)
+        else:
+            flat[prefix + key] = _cell(each)
+    return flat
+
+
+def _json_lines(text: Text) -> Iterator[tuple[int, Record]]:
+    for number, line in text.lines():
+        if line.strip() and not line.lstrip().startswith("#"):
+            yield number, _flat(_parsed(line, number))
+
+
+def _pairs(text: Text) -> Iterator[tuple[int, Record]]:
+    for number, whole in text.lines():
+        line = whole[:LONGEST_LINE]
+        record = {key: value.strip('"') for key, value in _PAIR.findall(line)}
+        if line.lstrip().startswith("#"):
+            continue
+        rest = _PAIR.sub("", line)
+        if not record and not (FAILURE.search(rest.lower()) and "%" not in rest and len(rest.split()) <= 6):
+            continue
+        if stamp := re.match(r"\W?([\d/.-]{8,10}[T ]\d\d:\d\d:[\d.]+|\d\d:\d\d:[\d.]+|\d{10}(?:\.\d+)?)", rest):
+            record.setdefault("timestamp", stamp[1])
+        yield number, record
+
+
+def _of_document(document: object) -> Table:
+    name, unit = "", ""
+    for _ in range(4):
+        if not isinstance(document, dict):
+            break
+        unit = next((f" ({document[key]})" for key in ("unit", "units") if isinstance(document.get(key), str)), unit)
+        lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+        if (
+            len(lists) > 1
+            and len(set(map(len, lists.values()))) == 1
+            and not isinstance(next(iter(lists.values()))[0], dict)
+        ):
+            document = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+        elif len(inner := lists or {key: value for key, value in document.items() if isinstance(value, dict)}) == 1:
+            ((name, document),) = inner.items()
+        elif not inner and any(map(names_a_delay, document)):
+            document = [document]
+        else:
+            raise InputError(
+                f"cannot tell which of {list(inner or document)[:20]} holds the probes: keep only that list"
+            )
+    if not isinstance(document, list) or not document:
+        raise InputError("the JSON holds no list of probes")
+    entries = document
+    if not any(isinstance(entry, dict | list) for entry in entries):
+        rows = lambda: ((number, [_cell(entry)]) for number, entry in enumerate(entries, 1))  # noqa: E731
+        return Table("JSON", [(name or "value") + unit], rows)
+    table = _of_records("JSON", lambda: ((number, _flat(entry)) for number, entry in enumerate(entries, 1)))
+    table.header[:] = [each + unit if names_a_delay(each) else each for each in table.header]
+    return table
+
+
+def _of_records(form: str, records: Records) -> Table:
+    """A record without the delay is a loss, unless it has nothing in common with the probes, as a summary has not."""
+    counts: Counter[str] = Counter()
+    timed: Counter[str] = Counter()
+    for seen, (_, record) in enumerate(records()):
+        counts.update(record.keys())
+        if any(names_a_delay(key) and cells.is_value(value) for key, value in record.items()):
+            timed.update(record.keys())
+        if len(counts) > _MOST_COLUMNS or (seen > 1000 and (timed or seen > 100_000)):
+            break
+    usual = {key for key, count in (timed or counts).items() if 2 * count > max((timed or counts).values())}
+    header = list(itertools.islice(counts, _MOST_COLUMNS))
+    names = header.copy()
+
+    def rows() -> Iterator[Row]:
+        for number, record in records():
+            if record and len(record.keys() - usual) > len(record.keys() & usual) + (len(usual) <= 2):
+                if not FAILURE.search(" ".join(record.values()).lower()):
+                    table.doubts[:] = table.doubts or [f"line {number} is unlike the probes, and is skipped"]
+                    continue
+            yield number, [record.get(name, "") for name in names]
+
+    if not header:
+        raise InputError("no line holds a number")
+    table = Table(form, header, rows)
+    return table

@@ -1,0 +1,98 @@
+"""The words by which columns, units and losses are recognised."""
+
+import re
+
+from delay_gym.values import SECONDS_PER_UNIT
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DELAY = _set(
+    "latency latencies delay delays rtt rtts ping lag roundtrip owd oneway latenz latence latencia verzögerung"
+)
+ROUND_TRIP, ONE_WAY = _set("rtt rtts ping roundtrip"), _set("owd oneway uplink downlink")
+SENT, RECEIVED = _set("sent send tx pub departure"), _set("received receive recv rx sub arrival")
+CLOCK = _set("time timestamp stamp ts date datetime epoch t utc elapsed zeit")
+SEQUENCE, COUNTER = _set("seq sequence seqno seqnum probe packet"), _set("id index idx n no nr number num count")
+AVERAGE = _set("avg mean average median")
+# Beside one of these, a word for delay names something else.
+NOT_A_DELAY = (
+    _set("variation var variance jitter std stddev stdev sd mdev dev deviation spread range ipdv pdv diff delta change")
+    | _set("min max minimum maximum timestamp stamp ts epoch date datetime at start end interval size bytes ttl")
+    | _set("loss lost status ok success timeout threshold limit budget percent pct ratio rate sent received seq")
+    | COUNTER
+)
+STATUS, GOOD_FLAG = _set("status result state outcome"), _set("success successful ok received replied alive reachable")
+BAD_FLAG = _set("lost loss timeout timedout dropped drop failed error")
+TRUE, FALSE = _set("1 1.0 true yes y t"), _set("0 0.0 false no n f")
+LOST = _set("lost loss timeout timedout dropped nan na n/a #n/a null none inf infinity - * -- failed unreachable") | {
+    "",
+    "timed out",
+    "request timed out",
+}
+FAILURE = re.compile(r"time[d ]*[-_ ]?out|fail|error|unreach|lost|loss|drop|expired|no.?(reply|answer|response)|down")
+
+UNITS = {name: name for name in SECONDS_PER_UNIT} | {
+    word + plural: unit
+    for unit, names in {
+        "s": "sec second",
+        "ms": "msec millisecond milli",
+        "us": "usec microsecond micro",
+        "ns": "nsec nanosecond",
+    }.items()
+    for word in names.split()
+    for plural in ("", "s")
+}
+EXPONENTS = {name: SECONDS_PER_UNIT[unit].adjusted() for name, unit in UNITS.items()} | {"мс": -3}
+# These are also places, or plain words.
+_WEAK_UNITS = _set("s us ns second micro")
+_PLACES = _set("to from eu asia east west north south aws gcp azure region")
+
+WINDOWS_LOSS = re.compile(
+    r"timed out|unreachable|general failure|expired in transit|transmit failed|hardware error|no resources"
+    r"|needs to be fragmented|berschreitung|nicht erreichbar|allgemeiner fehler|attente de la demande"
+    r"|impossible de joindre|défaillance générale|tiempo de espera agotado|inaccesible|error general|richiesta scaduta"
+    r"|non raggiungibile|esgotado o tempo|inacessível|time-out bij|niet bereikbaar|limit czasu|nieosiągalny"
+    r"|vypršel časový limit|zaman aşımı|gjorde time-?out|превышен интервал|недоступ|общий сбой|请求超时|无法访问|一般故障"
+    r"|要求等候逾時|無法連線|タイムアウト|到達できません|만료되었습니다|연결할 수 없습니다",
+    re.IGNORECASE,
+)
+FOREIGN_WORDS = re.compile(
+    rf"{WINDOWS_LOSS.pattern}|µs|\d ?мс|ответ от|毫秒|时间|時間|시간|ミリ秒|verzögerung|zeitüber|réponse", re.IGNORECASE
+)
+
+
+def words(name: str) -> list[str]:
+    found = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return re.sub(r"\b(one) (way)\b|\b(round) (trip)\b", r"\1\2\3\4", " ".join(found)).split()
+
+
+def names_a_delay(name: str) -> bool:
+    return not DELAY.isdisjoint(words(name))
+
+
+def units_in(name: str) -> set[int]:
+    """The powers of ten of the units that a header states. The "us" of "us-east-1" is none."""
+    spaced, found = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name), set()
+    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", spaced)
+    for match in re.finditer(r"[^\W\d_]+", spaced):
+        word, before, after = match[0].lower(), spaced[: match.start()], spaced[match.end() :]
+        if (
+            word not in UNITS
+            or re.match(r"\d|\.\w", after)
+            or re.search(r"\w[.']$|\d$|\b\w{1,4}/$(?<!rtt/)", before, re.I)
+        ):
+            continue
+        rest = words(re.split(r"[\s)\]]", after)[0])
+        ends_name = (DELAY | AVERAGE).issuperset(rest) and not re.match(r"[-_]\d", after)
+        if word in _WEAK_UNITS:
+            placed = (match[0] == "US" and not name.isupper()) or _PLACES.intersection(words(before)[-1:])
+            bracketed = before.endswith(("(", "[")) and after.startswith((")", "]")) and match[0].islower()
+            if not bracketed and (placed or not ends_name or _PLACES.intersection(words(after)[:1]) - {"to", "from"}):
+                continue
+        elif not ends_name and after.startswith("-") and not before[-1:].strip():
+            continue
+        found.add(EXPONENTS[word])
+    return found

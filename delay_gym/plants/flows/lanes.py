@@ -1,0 +1,45 @@
+"""The slots that a solver is working on, gathered side by side so that its loops vectorise."""
+
+from dataclasses import dataclass
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.maths import decay
+from delay_gym.compiling.records import Integers, call
+from delay_gym.values import Array
+
+# Rows of `Lanes.clock`.
+START, LENGTH, ELAPSED, STEP = range(4)
+
+
+@dataclass
+class Lanes:
+    """What acts on the plant is settled + fading·exp(−rate·(time into the piece))."""
+
+    slot: Integers
+    x: Array
+    settled: Array
+    fading: Array
+    rate: Array
+    clock: Array
+    floor: Array  # per state: errors are measured against this plus the state's size
+    # f reads these three and writes `slope`.
+    probe: Array
+    eta: Array
+    time: Array
+    slope: Array
+    dynamics: Bound
+    size: Array  # of the step that is being tried
+
+
+@stage
+def evaluate(work: Lanes, share: float, lanes: range) -> None:
+    """f at `probe`, this share of the way through the step."""
+    clock, size, eta = work.clock, work.size, work.eta
+    for j in range(len(eta)):
+        for i in lanes:
+            fading = work.fading[j, i] * decay(work.rate[j, i] * (clock[ELAPSED, i] + share * size[i]))
+            eta[j, i] = work.settled[j, i] + fading
+    for i in lanes:
+        work.time[i] = clock[START, i] + (clock[ELAPSED, i] + share * size[i])
+    call(work.dynamics, 0, lanes)

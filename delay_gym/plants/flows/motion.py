@@ -1,0 +1,51 @@
+"""What every flow reads and writes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.maths import decay
+from delay_gym.compiling.records import Flags
+from delay_gym.values import Array
+
+# A lag that is this much faster than the longest piece leaves no trace in a float64.
+NO_LAG = 1e15
+
+
+@dataclass
+class Motion:
+    """ẋ = f(x, gain·η + force, t) and η̇ = rate·(command − η), for B slots."""
+
+    state: Array  # (n + m, B): x, then η
+    rate: Array  # (m, B)
+    gain: Array
+    force: Array  # (m, B)
+    time: Array  # at the start of piece 0
+    lengths: Array  # (pieces, B). A piece of length 0 changes nothing.
+    commands: Array  # (pieces, m, B)
+    resting: Flags  # slots that need not move, so that a user's f never sees where an ended episode would go
+    longest: float  # of any piece
+    fastest_rate: float  # of the inputs that lag; 0 if none does
+    alike: bool  # all slots have the lengths and rates that slot 0 has now, for good
+    # Where the flow failed: [NaN or stalled, t, x...]. The first entry is 0 if it did not.
+    fault: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.fault = np.zeros(2 + len(self.state) - len(self.rate))
+
+
+@stage
+def follow_commands(motion: Motion, piece: int, slots: range) -> None:
+    """The actuator's lag, which is never stiff in closed form."""
+    state, commands, lengths, rate = motion.state, motion.commands, motion.lengths, motion.rate
+    for j in range(len(rate)):
+        row = len(state) - len(rate) + j
+        if motion.alike:
+            kept = decay(rate[j, slots.start] * lengths[piece, slots.start])
+            for i in slots:
+                state[row, i] = state[row, i] * kept + commands[piece, j, i] * (1.0 - kept)
+        else:
+            for i in slots:
+                kept = decay(rate[j, i] * lengths[piece, i])
+                state[row, i] = state[row, i] * kept + commands[piece, j, i] * (1.0 - kept)

@@ -1,0 +1,201 @@
+"""Integrates a nonlinear plant by the adaptive Dormand-Prince method of order 8, across many slots at once.
+
+Each slot has its own step size, so that none influences another.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym import limits
+from delay_gym.compiling.functions import Bound, RowFunction
+from delay_gym.compiling.kernels import exported, stage
+from delay_gym.compiling.maths import span
+from delay_gym.compiling.records import KernelRoutine, Zeros, call
+from delay_gym.compiling.routines import OnDemand
+from delay_gym.compiling.sums import Sparse, multiply
+from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, START, STEP, Lanes, evaluate
+from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
+from delay_gym.plants.flows.rough import rough_flow
+from delay_gym.values import Array, InputError
+
+_TOLERANCE = 1e-10
+_STAGES = 12
+_LANES = 256
+# Rows of the tableau after the stages' own.
+_RESULT, _ERROR_5, _ERROR_3 = np.arange(_STAGES, _STAGES + 3)
+# After each so many tries at one piece, the slots that are left are examined for jumps and stiffness.
+_PATIENCE, _MOST_TRIES = 100, 100_000
+_NOT_FINITE, _STALLED = 1.0, 2.0
+
+
+@dataclass
+class Solver:
+    motion: Motion
+    work: Lanes
+    rough: OnDemand
+    tableau: Sparse
+    nodes: Array
+    slopes: Array  # (n, stages + 1, lanes): each times the step, and then x
+    errors: Array  # (4, lanes): two sums, and their squares added over the states
+
+
+def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[KernelRoutine, Bound]:
+    from scipy.integrate import DOP853
+
+    n, m, zeros = dynamics.rows, len(motion.rate), Zeros(len(motion.gain))
+    # Off a power of two so that the rows do not evict each other.
+    lanes = min(len(motion.gain), _LANES) + 8
+    probe, eta, time, slope = zeros(n, lanes), zeros(m, lanes), zeros(lanes), zeros(n, lanes)
+    bound = Bound(dynamics, (slope, None), (probe, None), (eta, None), (time, None))
+    work = Lanes(
+        slot=zeros(lanes, dtype=np.int64),
+        x=zeros(n, lanes),
+        settled=zeros(m, lanes),
+        fading=zeros(m, lanes),
+        rate=zeros(m, lanes),
+        clock=zeros(4, lanes),
+        floor=floor,
+        probe=probe,
+        eta=eta,
+        time=time,
+        slope=slope,
+        dynamics=bound,
+        size=zeros(lanes),
+    )
+    weights = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
+    tableau = Sparse.of(np.column_stack([weights, np.arange(len(weights)) <= _RESULT]))
+    rough = OnDemand(rough_flow(work, motion.longest))
+    solver = Solver(motion, work, rough, tableau, np.array(DOP853.C), zeros(n, _STAGES + 1, lanes), zeros(4, lanes))
+    return KernelRoutine(advance, solver), bound
+
+
+def raise_fault(fault: Array) -> None:
+    if not fault[0]:
+        return
+    code, time, *x = fault.tolist()
+    fault[0] = 0.0
+    if code == _NOT_FINITE:
+        raise InputError(f"the plant's dynamics returned NaN or inf at or next to x={x}, t={time:g}")
+    raise InputError(
+        f"the plant's dynamics could not be integrated in {_MOST_TRIES:,} steps near x={x}, t={time:g}: they "
+        "oscillate too fast for this sample_period, or are random"
+    )
+
+
+@stage
+def _gather(solver: Solver, piece: int, slots: range) -> int:
+    motion, work, count = solver.motion, solver.work, 0
+    state, n, clock, slot, fastest = motion.state, len(work.x), work.clock, work.slot, NO_LAG / motion.longest
+    for i in slots:
+        slot[count] = i
+        count += (motion.lengths[piece, i] > 0.0) & (not motion.resting[i])
+    lanes = span(0, count)
+    for lane in lanes:
+        i = np.uint64(slot[lane])
+        clock[START, lane], clock[ELAPSED, lane] = motion.time[i], 0.0
+        clock[LENGTH, lane] = clock[STEP, lane] = motion.lengths[piece, i]
+    for earlier in range(piece):
+        for lane in lanes:
+            clock[START, lane] += motion.lengths[earlier, np.uint64(slot[lane])]
+    for k in range(n):
+        for lane in lanes:
+            work.x[k, lane] = state[k, np.uint64(slot[lane])]
+    for j in range(len(work.rate)):
+        for lane in lanes:
+            i = np.uint64(slot[lane])
+            command, gain, rate = motion.commands[piece, j, i], motion.gain[i], motion.rate[j, i]
+            work.settled[j, lane], work.rate[j, lane] = gain * command + motion.force[j, i], rate
+            work.fading[j, lane] = gain * (state[n + j, i] - command) if rate < fastest else 0.0
+    return count
+
+
+@stage
+def _try_step(solver: Solver, lanes: range) -> int:
+    """Returns how many lanes have further to go."""
+    work, slopes, errors = solver.work, solver.slopes, solver.errors
+    x, probe, clock, size, slope = work.x, work.probe, work.clock, work.size, work.slope
+    for i in lanes:
+        size[i] = min(clock[STEP, i], clock[LENGTH, i] - clock[ELAPSED, i])
+        errors[2, i] = errors[3, i] = 0.0
+    for k in range(len(x)):
+        for i in lanes:
+            slopes[k, _STAGES, i] = probe[k, i] = x[k, i]
+    for row in range(_STAGES):
+        evaluate(work, solver.nodes[row], lanes)
+        for k in range(len(x)):
+            for i in lanes:
+                slopes[k, row, i] = size[i] * slope[k, i]
+            multiply(solver.tableau, row + 1, slopes[k], probe[k], lanes)
+    for k in range(len(x)):
+        floor = work.floor[k]
+        multiply(solver.tableau, _ERROR_5, slopes[k], errors[0], lanes)
+        multiply(solver.tableau, _ERROR_3, slopes[k], errors[1], lanes)
+        for i in lanes:
+            weight = 1.0 / (_TOLERANCE * (floor + abs(x[k, i]))) ** 2
+            errors[2, i] += weight * errors[0, i] * errors[0, i]
+            errors[3, i] += weight * errors[1, i] * errors[1, i]
+    unfinished = 0
+    for i in lanes:
+        error = errors[2, i] / math.sqrt(errors[2, i] + 0.01 * errors[3, i] + 1e-300)
+        error = error if error < math.inf else math.inf
+        length, elapsed = clock[LENGTH, i], clock[ELAPSED, i]
+        reached = length if size[i] == length - elapsed else elapsed + size[i]
+        errors[0, i], clock[ELAPSED, i] = error, reached if error <= 1.0 else elapsed
+        clock[STEP, i] = size[i] * min(max(0.9 / np.sqrt(np.sqrt(np.sqrt(error))), 0.2), 10.0)
+    for k in range(len(x)):
+        for i in lanes:
+            old, new = x[k, i], probe[k, i]
+            x[k, i] = new if (errors[0, i] <= 1.0) & (size[i] > 0.0) else old
+            # A plant that has escaped is left where it is, instead of overflowing.
+            elapsed, length = clock[ELAPSED, i], clock[LENGTH, i]
+            clock[ELAPSED, i] = length if abs(x[k, i]) >= limits.MAGNITUDE else elapsed
+    for i in lanes:
+        unfinished += clock[ELAPSED, i] < clock[LENGTH, i]
+    return unfinished
+
+
+@stage
+def _move_lane(rows: Array, source: int, goal: int) -> None:
+    for k in range(len(rows)):
+        rows[k, goal] = rows[k, source]
+
+
+@stage
+def _retire(solver: Solver, count: int, stalled: bool) -> int:
+    """Writes the lanes back, and closes up those that go on. Returns their number, or −1 for a fault."""
+    work, state, fault, kept = solver.work, solver.motion.state, solver.motion.fault, 0
+    clock = work.clock
+    for k in range(len(work.x)):
+        for lane in span(0, count):
+            state[k, np.uint64(work.slot[lane])] = work.x[k, lane]
+    for lane in range(count):
+        if clock[ELAPSED, lane] >= clock[LENGTH, lane]:
+            continue
+        # A NaN may only mean that the step is too long, unless it is already tiny.
+        if stalled or (solver.errors[0, lane] == math.inf and clock[STEP, lane] < 1e-30 * clock[LENGTH, lane]):
+            fault[0], fault[1] = _STALLED if stalled else _NOT_FINITE, clock[START, lane] + clock[ELAPSED, lane]
+            for k in range(len(work.x)):
+                fault[2 + k] = work.x[k, lane]
+            return -1
+        if kept < lane:
+            work.slot[kept] = work.slot[lane]
+            for rows in (work.x, work.settled, work.fading, work.rate, clock):
+                _move_lane(rows, lane, kept)
+        kept += 1
+    return kept
+
+
+@exported
+def advance(solver: Solver, piece: int, first: int, end: int) -> None:
+    width = len(solver.work.size) - 8
+    for start in range(np.int64(first), np.int64(end), width):
+        count, tries = _gather(solver, piece, span(start, min(start + width, np.int64(end)))), 0
+        while count > 0 and not solver.motion.fault[0]:
+            unfinished, tries = _try_step(solver, span(0, count)), tries + 1
+            if 4 * unfinished <= 3 * count or tries % 10 == 0:
+                count = _retire(solver, count, tries >= _MOST_TRIES)
+            if count > 0 and tries % _PATIENCE == 0:
+                call(solver.rough, 0, span(0, count))
+    follow_commands(solver.motion, piece, span(first, end))

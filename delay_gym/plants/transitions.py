@@ -1,0 +1,79 @@
+"""The matrices that carry ẋ = A·x + B·η, behind its lagging actuator, over a length of time."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from delay_gym.values import Array
+
+# Beyond this λ·τ, the actuator's transient is taken from its asymptotic form and not from expm.
+_STIFF = 1e3
+_MOST_KEPT = 10_000
+
+
+class Transitions:
+    def __init__(self, A: Array, B: Array) -> None:
+        from scipy.linalg import matrix_balance
+
+        self.A, self.B = A, B
+        # Powers of two that bring states in any units to like sizes, which keeps expm accurate.
+        with np.errstate(invalid="ignore"):
+            self._balanced, (self.scale, _) = matrix_balance(A, permute=False, separate=True)
+        self.norm = float(np.abs(self._balanced).sum(axis=1).max())
+        self._kept: dict[tuple[float, ...], Array] = {}
+
+    def __call__(self, length: ArrayLike, rate: Array, gain: ArrayLike) -> Array:
+        """For each column, the matrix from [x; η; command; force] to [x; η] after `length` seconds."""
+        cases = np.vstack(np.broadcast_arrays(length, gain, *rate)).T
+        if len(cases) == 1:
+            if (key := tuple(cases[0].tolist())) not in self._kept:
+                self._kept = {} if len(self._kept) > _MOST_KEPT else self._kept
+                self._kept[key] = self._whole(cases)
+            return self._kept[key].copy()
+        distinct, index = np.unique(cases, axis=0, return_inverse=True)
+        return self._whole(distinct)[index.ravel()]
+
+    def effects(self, length: float, rate: Array) -> tuple[Array, Array, Array]:
+        """On x after `length`: of x, of a constant input, and of one that fades at `rate`."""
+        free, constant, fading = self._effects(np.array([length]), rate[None])
+        return free[0], constant[0], fading[0]
+
+    def lag_series(self, length: float, terms: int) -> Array:
+        """(terms, m, n): the fading input's effect in powers of −λ·length, for a length at which ‖A‖·length ≤ 1/2."""
+        powers = [length * self.B]
+        for _ in range(terms + 2):
+            powers.append(length * self.A @ powers[-1])
+        return np.array(
+            [sum(power / math.factorial(j + k + 1) for j, power in enumerate(powers)).T for k in range(terms)],  # type: ignore[attr-defined]
+            order="C",
+        )
+
+    def _whole(self, cases: Array) -> Array:
+        (n, m), length, gain, rate = self.B.shape, cases[:, 0], cases[:, 1, None, None], cases[:, 2:]
+        free, constant, fading = self._effects(length, rate)
+        whole, inputs = np.zeros((len(cases), n + m, n + 3 * m)), np.arange(n, n + m)
+        whole[:, :n] = np.concatenate([free, gain * fading, gain * (constant - fading), constant], axis=2)
+        whole[:, inputs, inputs] = np.exp(-rate * length[:, None])
+        whole[:, inputs, inputs + m] = -np.expm1(-rate * length[:, None])
+        return whole
+
+    def _effects(self, length: Array, rate: Array) -> tuple[Array, Array, Array]:
+        from scipy.linalg import expm
+
+        (n, m), A, lengths = self.B.shape, self._balanced, length[:, None]
+        B = self.B / self.scale[:, None]
+        # The input's size must not set how far expm scales its argument down.
+        size = np.abs(B).max(axis=0, initial=1e-300)
+        stiff = rate * lengths > _STIFF * (1 + np.abs(A).sum() * lengths)
+        generator, inputs = np.zeros((len(length), n + 2 * m, n + 2 * m)), np.arange(n + m, n + 2 * m)
+        generator[:, :n, :n], generator[:, :n, n:] = A * lengths[..., None], np.tile(B / size, 2)
+        generator[:, inputs, inputs] = np.where(stiff, 0.0, -rate * lengths)
+        free, constant, fading = np.split(expm(generator)[:, :n], [n, n + m], axis=2)
+        constant, fading = (part * size * lengths[..., None] for part in (constant, fading))
+        for j in np.flatnonzero(stiff.any(axis=0)):
+            cases = stiff[:, j]
+            shifted = A + rate[cases, j, None, None] * np.eye(n)
+            fading[cases, :, j] = np.linalg.solve(shifted, free[cases] @ B[:, j : j + 1])[..., 0]
+        back = self.scale[:, None]
+        return back * free / self.scale, back * constant, back * fading

@@ -1,0 +1,61 @@
+"""The ranges that a frame's axes show, at the plant's own scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.rendering.moment import Moment
+from delay_gym.settings import Settings
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Scale:
+    outputs: Range
+    commands: Range
+    scene: float  # half the side of the square in which the plant is depicted
+
+    @classmethod
+    def of(cls, settings: Settings, episodes: Sequence[Sequence[Moment]]) -> "Scale":
+        """Episodes after the first, which may run away, widen it at most threefold."""
+        plant, known = settings.plant, settings.known
+        states = [np.array([[each.state[: plant.states], each.target] for each in moments]) for moments in episodes]
+        size = known.spectrum.amplitude
+        outputs = _range(
+            [each @ plant.output.T for each in states],
+            min(known.spectrum.level, 0.0) or -size * (not known.spectrum.level),
+            size,
+        )
+        issued = [np.array([each.issued for each in moments]) for moments in episodes]
+        trim = known.trim.mean()
+        commands = _range(
+            issued,
+            max(trim - 0.1 * known.reach.max(), (known.centre - known.reach).min()),
+            trim + 0.1 * known.reach.max(),
+        )
+        corners = [np.abs(plant.outline(moments[-1].target)).max() for moments in episodes if plant.outline]
+        return cls(
+            outputs,
+            commands,
+            _round_up(1.1 * max([*map(abs, outputs), *corners])) if corners else max(map(abs, outputs)),
+        )
+
+
+def _range(values: list[np.ndarray], low: float, high: float) -> Range:
+    """With round ends, so that the scale seldom changes."""
+    low, high = min(low, values[0].min()), max(high, values[0].max())
+    room = high - low
+    low, high = (
+        max(min(low, *(each.min() for each in values)), low - room),
+        min(max(high, *(each.max() for each in values)), high + room),
+    )
+    unit = _round_up((high - low or abs(high) or 1.0) / 6)
+    return unit * math.floor(low / unit + 1e-9), unit * (math.floor(high / unit) + 1)
+
+
+def _round_up(size: float) -> float:
+    decade = 10.0 ** math.floor(math.log10(size))
+    return next(step * decade for step in (1, 1.5, 2, 2.5, 5, 10, 15) if step * decade >= size)

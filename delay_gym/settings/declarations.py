@@ -1,0 +1,206 @@
+"""Every setting, declared once. Validation, JSON, the flag, its help and the manual's table follow from this."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from delay_gym import values
+from delay_gym.plants import find_plant
+from delay_gym.plants.base import Plant
+from delay_gym.settings import parsers, randomness, scales
+from delay_gym.settings.computation import ComputationModel, parse_computation
+from delay_gym.settings.randomness import Bursty, Disturbance, ExtraDelay
+from delay_gym.settings.references import Signal, UserSignal, parse_reference
+from delay_gym.settings.scenarios import SCENARIOS
+from delay_gym.settings.traces import LatencyTrace, parse_trace
+from delay_gym.values import Drawn
+
+# (name, what the user wrote, the settings declared above it) -> the checked value
+Parser = Callable[[str, Any, "Declared"], object]
+
+
+@dataclass(frozen=True)
+class Declaration:
+    default: object
+    unit: str
+    allowed: str
+    help: str
+    parse: Parser
+    # The default of a linear plant that is scored by its outputs.
+    output_default: Callable[["Declared"], object] | None = None
+    of_link: bool = False
+
+
+def setting(default: object, unit: str, allowed: str, help: str, parse: Parser, **more: Any) -> Any:
+    return dataclasses.field(metadata={"declaration": Declaration(default, unit, allowed, help, parse, **more)})
+
+
+def _alone(parse: Callable[..., object], *arguments: object, optional: bool = False, **bounds: object) -> Parser:
+    return lambda name, value, _: None if optional and value is None else parse(name, value, *arguments, **bounds)
+
+
+_PAIR = "a (low, high) pair that is drawn per episode"
+
+
+@dataclass(frozen=True, init=False)
+class Declared:
+    plant: Plant = setting(
+        "double_integrator",
+        "",
+        "a Plant, an (A, B) pair, a state space, a transfer function or module:object",
+        "what is controlled",
+        lambda name, value, _: find_plant(value),
+    )
+    scored_by: str = setting(
+        "states",
+        "",
+        "states or outputs",
+        "what a linear plant is started and scored by",
+        _alone(values.choice, ["states", "outputs"]),
+    )
+    reference: Signal | UserSignal = setting(
+        {"kind": "sine"},
+        "",
+        "a kind, a dict with a kind, a function of time or module:object",
+        "what the tracked outputs must follow",
+        lambda name, value, known: parse_reference(value, known.plant.defaults.get(name), known.plant.channels),
+    )
+    duration: float = setting(20.0, "s", "above 0", "the length of an episode", _alone(values.seconds, positive=True))
+    sample_period: float | str = setting(
+        0.1, "s", "above 0, or asap for the computation delay", "the time between commands", _alone(parsers.period)
+    )
+    system_delay: Drawn = setting(
+        0.2,
+        "s",
+        f"0 or more, or {_PAIR}",
+        "the time that a command travels",
+        _alone(values.drawn, low=0, time=True),
+        of_link=True,
+    )
+    computation_delay: float | ComputationModel = setting(
+        0.025,
+        "s",
+        "0 to the sample period, or a computation model",
+        "the time that a command takes to compute",
+        _alone(parse_computation),
+        of_link=True,
+    )
+    actuator_rate: Drawn | Mapping[str, tuple[Drawn, ...]] = setting(
+        5.0,
+        "1/s",
+        "above 0, inf for no lag, a pair, or a dict with per_input",
+        "the rate of the actuator's first-order lag",
+        lambda name, value, known: parsers.actuator_rate(name, value, known.plant.inputs, values.drawn),
+        of_link=True,
+    )
+    gain: Drawn = setting(1.0, "", "above 0, or a pair", "the actuator's gain", _alone(values.drawn, positive=True))
+    max_command: float = setting(
+        5.0, "", "above 0", "how far a command can be from the trim", _alone(values.number, positive=True)
+    )
+    command_range: tuple[tuple[float, float], ...] | None = setting(
+        None,
+        "",
+        "(low, high), a list with such a pair for each input, or none",
+        "limits of the command, which replace max_command",
+        lambda name, value, known: parsers.command_range(name, value, known.plant.inputs),
+    )
+    max_error: float | None = setting(
+        5.0,
+        "",
+        "above 0, or none",
+        "the tracking error that ends an episode",
+        _alone(values.number, optional=True, positive=True),
+        output_default=lambda known: scales.natural_bound(known.plant, known.reference.spectrum(known.duration), True),
+    )
+    error_weights: tuple[float, ...] = setting(
+        None,
+        "",
+        "0 or more: one number, or one for each state or scored output",
+        "the cost of each squared error; by default 1 if tracked and otherwise 0.1",
+        lambda name, value, known: parsers.error_weights(name, value, known.plant, known.by_outputs),
+    )
+    command_weight: float = setting(
+        0.001,
+        "",
+        "0 or more",
+        "the cost of the squared command",
+        _alone(values.number, low=0),
+        output_default=lambda known: scales.command_weight(known.plant, known.reference.spectrum(known.duration)),
+    )
+    observation: str = setting(
+        "augmented",
+        "",
+        "measured, augmented, predicted or state",
+        "what a policy sees",
+        _alone(values.choice, parsers.OBSERVATIONS),
+    )
+    reward: str = setting(
+        "bounded", "", "bounded or quadratic", "how the cost becomes a reward", _alone(values.choice, parsers.REWARDS)
+    )
+    jitter: ExtraDelay = setting(
+        0.0,
+        "s",
+        "the top of a uniform draw, or a dict for another distribution",
+        "extra delay of each command",
+        _alone(randomness.parse_extra_delay),
+        of_link=True,
+    )
+    loss: float | Bursty = setting(
+        0.0,
+        "",
+        "0 to 1, or a dict for bursts",
+        "the probability that a command is lost",
+        lambda name, value, _: randomness.parse_loss(value),
+        of_link=True,
+    )
+    computation_jitter: ExtraDelay = setting(
+        0.0, "s", "as jitter", "extra computation time", _alone(randomness.parse_extra_delay), of_link=True
+    )
+    latency_trace: LatencyTrace | None = setting(
+        None,
+        "",
+        "a file, a list of seconds, a dict with path or delays, or none",
+        "measured delays to replay",
+        lambda name, value, _: None if value is None else parse_trace(value),
+        of_link=True,
+    )
+    measurement_delay: float = setting(0.0, "s", "0 or more", "the age of a measurement", _alone(values.seconds))
+    measurement_noise: tuple[float, ...] = setting(
+        0.0,
+        "",
+        "0 or more: one number, or one for each state",
+        "the standard deviation of the measured state",
+        lambda name, value, known: values.one_each(name, value, known.plant.states, low=0),
+    )
+    disturbance: Disturbance = setting(
+        0.0,
+        "",
+        "a number, a pair, or a dict for gusts",
+        "a force that adds to the actuator's",
+        lambda name, value, _: randomness.parse_disturbance(value),
+    )
+    nominal: Mapping[str, Any] = setting(
+        {},
+        "",
+        "a dict with any of system_delay, actuator_rate and gain",
+        "what policies believe, if not the truth",
+        lambda name, value, known: parsers.nominal(value, known.plant.inputs),
+    )
+    reveal: bool = setting(
+        False, "", "true or false", "shows the drawn delay, rate and gain in the observation", _alone(values.flag)
+    )
+
+    @property
+    def by_outputs(self) -> bool:
+        return scales.is_scored_by_outputs(self.plant, self.scored_by)
+
+
+FIELDS: dict[str, Declaration] = {field.name: field.metadata["declaration"] for field in dataclasses.fields(Declared)}
+# A scenario stands for other settings, and so is not a field.
+DECLARATIONS = FIELDS | {
+    "scenario": Declaration(
+        None, "", ", ".join(SCENARIOS), "a named set of these settings", _alone(values.choice, SCENARIOS, optional=True)
+    )
+}
+NAMES = tuple(DECLARATIONS)

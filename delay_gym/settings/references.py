@@ -1,0 +1,188 @@
+"""What the plant must follow: the built-in signals' parameters, or the user's own function."""
+
+import contextlib
+import functools
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from delay_gym.compiling.functions import RowFunction
+from delay_gym.plants.feedforward import Spectrum
+from delay_gym.values import (
+    Array,
+    Drawn,
+    InputError,
+    choice,
+    drawn,
+    import_object,
+    is_sequence,
+    known_keys,
+    midpoint,
+    refuse,
+    span,
+)
+
+_PHASE = (0.0, 2 * math.pi)
+# The kernel reads the parameters in this order.
+_DEFAULTS: dict[str, dict[str, Drawn]] = {
+    "sine": {"amplitude": (0.5, 1.0), "omega": (0.5, 1.5), "phase": _PHASE},
+    "chirp": {"amplitude": (0.5, 1.0), "start_omega": 0.2, "end_omega": 2.0, "phase": _PHASE},
+    "smooth_step": {"amplitude": (0.5, 1.0), "start": (1.0, 5.0), "rise_time": 2.0},
+    "step": {"amplitude": 1.0, "start": 1.0},
+    "constant": {"value": 0.0},
+    "figure_eight": {"width": (0.8, 1.2), "height": (0.3, 0.5), "omega": (0.8, 1.2), "phase": _PHASE},
+}
+_DEFAULT_COMPONENTS = [
+    {"amplitude": (0.3, 0.6), "omega": (0.3, 0.8)},
+    {"amplitude": (0.1, 0.3), "omega": (1.0, 1.8)},
+    {"amplitude": (0.02, 0.08), "omega": (2.0, 3.0)},
+]
+_MOST_COMPONENTS = 100
+_SAMPLES = 512
+# So that each function is warned of once.
+_TRACED: "weakref.WeakKeyDictionary[object, None]" = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A built-in reference: a sum of terms of one kind, each with its (name, value) parameters."""
+
+    kind: str
+    terms: tuple[tuple[tuple[str, Drawn], ...], ...]
+
+    def to_dict(self) -> dict[str, object]:
+        if self.kind == "sum_of_sines":
+            return {"kind": self.kind, "components": [dict(term) for term in self.terms]}
+        return {"kind": self.kind, **dict(self.terms[0])}
+
+    def spectrum(self, duration: float) -> Spectrum:
+        return _signal_spectrum(self)
+
+
+@functools.lru_cache(maxsize=256)
+def _signal_spectrum(signal: Signal) -> Spectrum:
+    terms = [dict(term) for term in signal.terms]
+    sizes = [term.get("amplitude", term.get("value", term.get("width", 0.0))) for term in terms]
+    largest = max(sum(_largest(size) for size in sizes), _largest(terms[0].get("height", 0.0)))
+    usual = sum(abs(midpoint(size)) for size in sizes)
+    if signal.kind in ("constant", "step"):
+        return Spectrum(level=midpoint(sizes[0]), amplitude=largest, usual_amplitude=usual)
+    if signal.kind == "smooth_step":
+        turns = np.linspace(0.25, 12, 48)
+        # The step's slope is close to a Gaussian bell of standard deviation rise_time/6.
+        frequencies, weights = turns / midpoint(terms[0]["rise_time"]), np.exp(-((turns / 6) ** 2) / 2) / turns
+        return Spectrum(tuple(frequencies), tuple(weights), False, True, midpoint(sizes[0]), largest, usual)
+    tones: list[tuple[float, float]] = []
+    for term, size in zip(terms, sizes, strict=True):
+        ends = [end for key, value in term.items() if key.endswith("omega") for end in span(value)]
+        low, high = min(ends), max(ends) * (2 if signal.kind == "figure_eight" else 1)
+        count = 9 if high > low else 1
+        tones += [(omega, (_largest(size) or 1.0) / count**0.5) for omega in np.linspace(low, high, count).tolist()]
+    omegas, heights = zip(*tones, strict=True)
+    return Spectrum(omegas, heights, len(terms) == 1, False, 0.0, largest, usual)
+
+
+def _largest(size: Drawn) -> float:
+    return max(map(abs, span(size)))
+
+
+@dataclass(frozen=True)
+class UserSignal:
+    """The user's function of time, which returns r and its first three derivatives."""
+
+    source: object
+    channels: int
+    function: Callable[[float], Any] = field(compare=False)
+
+    def to_dict(self) -> object:
+        return self.source
+
+    @functools.cached_property
+    def compiled(self) -> RowFunction:
+        warned = False
+        with contextlib.suppress(TypeError):
+            warned, _TRACED[self.function] = self.function in _TRACED, None
+        with warnings.catch_warnings(action="ignore" if warned else None):  # type: ignore[call-overload]
+            return RowFunction("the reference", self.function, [()], 4 * self.channels, probe=False)
+
+    def spectrum(self, duration: float) -> Spectrum:
+        """From the windowed spectrum of its slope, which has no constant part to leak."""
+        if "_spectrum" not in vars(self):
+            r, slope = self(np.linspace(0, duration, _SAMPLES)).reshape(4, self.channels, -1)[:2]
+            omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
+            size = np.linalg.norm(np.fft.rfft(slope * np.hanning(_SAMPLES))[:, 1:], axis=0) / omega
+            kept, largest = size > 0.05 * size.max(), float(np.abs(r).max())
+            level = float(np.median(r))
+            level = level if abs(level) > 0.25 * largest else 0.0
+            vars(self)["_spectrum"] = Spectrum(
+                tuple(omega[kept]), tuple(size[kept]), False, True, level, largest, largest
+            )
+        return vars(self)["_spectrum"]
+
+    def __call__(self, times: Array) -> Array:
+        """Shape (4·channels, len(times)). The function is called once for each distinct time."""
+        distinct, index = np.unique(times, return_inverse=True)
+        return np.stack([self._at(float(time)) for time in distinct], axis=1)[:, index]
+
+    def _at(self, time: float) -> Array:
+        returned = self.function(time)
+        try:
+            values = np.asarray(returned, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape[:1] != (4,) or values.size != 4 * self.channels or not np.isfinite(values).all():
+            each = "numbers" if self.channels == 1 else f"rows of {self.channels}"
+            raise refuse(f"reference({time:g})", returned, f"r and its three derivatives: four finite {each}")
+        return values.ravel()
+
+    def check_derivatives(self, duration: float) -> None:
+        times, step = np.linspace(0.037, 0.963, 11) * duration, 1e-6
+        stated = self(times).reshape(4, -1)[1:]
+        slopes = ((self(times + step) - self(times - step)) / (2 * step)).reshape(4, -1)[:3]
+        tolerance = 1e-3 * np.abs(slopes).max(axis=1, keepdims=True) + 1e-6
+        # One miss may be a corner of a piecewise signal.
+        for order in np.flatnonzero((np.abs(stated - slopes) > tolerance).sum(axis=1) > self.channels):
+            warnings.warn(f"reference: derivative {order + 1} is not the slope of the one before it", stacklevel=2)
+
+
+def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSignal:
+    """Keys that `value` omits come from the plant's `default` if that is of the same kind."""
+    if isinstance(value, Signal | UserSignal):
+        value = value.to_dict()
+    if isinstance(value, str) and ":" in value:
+        function = import_object("reference", value)
+        if not callable(function):
+            raise refuse("reference", value, "the name of a function of time")
+        return UserSignal(value, channels, function)
+    if callable(value):
+        return UserSignal(value, channels, value)
+    value, default = ({"kind": each} if isinstance(each, str) else each for each in (value, default))
+    if not isinstance(value, Mapping):
+        raise refuse("reference", value, 'a kind, a dict, a function of time or "module:object"')
+    inherited = {"kind": "sine", **(default if isinstance(default, Mapping) else {})}
+    given = {**inherited, **value} if value.get("kind", inherited["kind"]) == inherited["kind"] else dict(value)
+    kind = choice("reference.kind", given.pop("kind"), [*_DEFAULTS, "sum_of_sines"])
+    if kind == "figure_eight" and channels != 2:
+        raise InputError(f"reference.kind='figure_eight' needs a plant that tracks 2 outputs, not {channels}")
+    if kind != "sum_of_sines":
+        return Signal(kind, (_term(kind, given),))
+    components = known_keys("reference key", given, ["components"]).get("components", _DEFAULT_COMPONENTS)
+    if not is_sequence(components) or not 1 <= len(components) <= _MOST_COMPONENTS:
+        raise refuse("reference.components", components, f"a list of 1 to {_MOST_COMPONENTS} dicts of sines")
+    return Signal(kind, tuple(_term("sine", component) for component in components))
+
+
+def _term(kind: str, given: Any) -> tuple[tuple[str, Drawn], ...]:
+    values = _DEFAULTS[kind] | known_keys("reference key", given, _DEFAULTS[kind])
+
+    def bounds(key: str) -> dict[str, Any]:
+        if key in ("start", "rise_time"):
+            return {"time": True, "low": 1e-6 if key == "rise_time" else 0}
+        return {"low": 0, "high": 1e6} if key.endswith("omega") else {}
+
+    return tuple((key, drawn(f"reference.{key}", value, **bounds(key))) for key, value in values.items())

@@ -1,0 +1,203 @@
+"""The one validated, immutable source of an environment's settings."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from delay_gym import limits, values
+from delay_gym.settings import parsers, scales
+from delay_gym.settings.computation import ComputationModel
+from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES, Declared
+from delay_gym.settings.nominal import Nominal, Uncertainty
+from delay_gym.settings.randomness import ExtraDelay
+from delay_gym.settings.references import UserSignal
+from delay_gym.settings.scenarios import SCENARIOS
+from delay_gym.settings.time import ROUNDING, periods_spanned
+from delay_gym.settings.traces import LatencyTrace
+from delay_gym.values import Drawn, InputError, midpoint, refuse, span
+
+
+@dataclass(frozen=True, init=False)
+class Settings(Declared):
+    """`Settings(**settings)` takes what `gym.make` takes; docs/environment.md lists the keys.
+
+    What is given overrides the scenario, which overrides the plant's defaults. The fields, `to_dict`,
+    `computation_time`, `period` and `steps` are public; the other properties serve the two packages.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        given, fields = values.known_keys("setting", settings, NAMES), vars(self)
+        scenario = DECLARATIONS["scenario"].parse("scenario", given.pop("scenario", None), self)
+        source = given.get("plant", FIELDS["plant"].default)
+        fields.update(plant=FIELDS["plant"].parse("plant", source, self))
+        fields.update(_plant_source=source, _scenario=scenario, _given=tuple(given))
+        stated = values.known_keys("setting", self.plant.defaults, FIELDS) | SCENARIOS.get(str(scenario), {})
+        if isinstance(hardware := stated.get("computation_delay"), Mapping) and "order" not in hardware:
+            # The plant's hardware without a predictor: an agent trains under the Δc that it will be charged.
+            stated["computation_delay"] = hardware.get("control_time", ComputationModel.control_time)
+        if given.get("latency_trace") is not None:
+            # The log is the whole system delay, unless a fixed part is asked for on top of it.
+            stated["system_delay"] = 0.0
+        if "max_command" in given:
+            stated.pop("command_range", None)
+        stated |= given
+        for name, declared in list(FIELDS.items())[1:]:
+            derived = name not in stated and declared.output_default and self.by_outputs
+            value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
+            fields[name] = declared.parse(name, value, self)
+        self._check_timing()
+        # A log that has been read before has been warned of.
+        fresh = self.latency_trace is not given.get("latency_trace")
+        if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.period)):
+            warnings.warn(f"latency_trace: {doubt}", stacklevel=2)
+        if isinstance(self.reference, UserSignal):
+            self.reference.check_derivatives(self.duration)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every setting, as plain JSON values unless the plant or reference was given as an object."""
+        return self.compact() | {"latency_trace": _plain(self.latency_trace)}
+
+    def compact(self) -> dict[str, Any]:
+        """As `to_dict`, but a latency log stays one shared object."""
+        checked = {name: getattr(self, name) for name in FIELDS} | {"plant": None}
+        plain = {name: value if isinstance(value, LatencyTrace) else _plain(value) for name, value in checked.items()}
+        return plain | {"plant": vars(self)["_plant_source"]}
+
+    def given(self) -> dict[str, Any]:
+        """As `compact`, without the settings that were left to a default or to the scenario."""
+        plain, scenario = self.compact(), vars(self)["_scenario"]
+        return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in vars(self)["_given"]}
+
+    @cached_property
+    def computation_time(self) -> float:
+        """Δc in seconds."""
+        if not isinstance(self.computation_delay, ComputationModel):
+            return self.computation_delay
+        period = math.inf if isinstance(self.sample_period, str) else self.sample_period
+        return self.computation_delay.delay(self._nominal_system_delay + self.measurement_delay, period)
+
+    @property
+    def period(self) -> float:
+        """T in seconds."""
+        return self.computation_time if isinstance(self.sample_period, str) else self.sample_period
+
+    @property
+    def steps(self) -> int:
+        """N, the length of an episode."""
+        return round(self.duration / self.period)
+
+    @cached_property
+    def known(self) -> Nominal:
+        """What a policy may know."""
+        rates = parsers.per_input(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
+        delay, spectrum = self.computation_time + self._nominal_system_delay, self.reference.spectrum(self.duration)
+        spread = span(self.system_delay)[1] - midpoint(self.system_delay)
+        below = 0.0 if "system_delay" in self.nominal else spread
+        return Nominal(
+            plant=self.plant.suited_to(spectrum, self.by_outputs),
+            spectrum=spectrum,
+            by_outputs=self.by_outputs,
+            period=self.period,
+            delay=delay,
+            computation_time=self.computation_time,
+            measurement_delay=self.measurement_delay,
+            actuator_rate=tuple(midpoint(rate) for rate in rates),
+            gain=self.nominal.get("gain", midpoint(self.gain)),
+            max_command=self.max_command,
+            command_range=self.command_range,
+            error_weights=self.error_weights,
+            command_weight=self.command_weight,
+            measurement_noise=self.measurement_noise,
+            computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
+            usual_longest_delay=delay + (spread + sum(extra.usual_high - extra.mean for extra in self._extra_delays)),
+            uncertainty=Uncertainty(
+                delay=(delay - below, delay + below),
+                rates=tuple(map(span, rates)),
+                gain=span(self.nominal.get("gain", self.gain)),
+                disturbance=self.disturbance,
+                link=values.FrozenDict({name: getattr(self, name) for name in self._random_link}),
+            ),
+        )
+
+    @property
+    def rates(self) -> tuple[Drawn, ...]:
+        return parsers.per_input(self.actuator_rate, self.plant.inputs)
+
+    @property
+    def mean_extra_delay(self) -> float:
+        return sum(extra.mean for extra in self._extra_delays)
+
+    @property
+    def longest_delay(self) -> float:
+        return self.computation_time + span(self.system_delay)[1] + sum(e.high for e in self._extra_delays)
+
+    @property
+    def fixed_link(self) -> bool:
+        return not (isinstance(self.system_delay, tuple) or self._random_link)
+
+    @cached_property
+    def forfeit(self) -> float:
+        return scales.forfeit(self.known, self.max_error)
+
+    @property
+    def divergence_bound(self) -> float:
+        return self.max_error or scales.natural_bound(self.plant, self.known.spectrum, self.by_outputs)
+
+    def doubts(self) -> list[str]:
+        """What is allowed, but can hardly be meant."""
+        if (
+            self.computation_time
+            + span(self.system_delay)[0]
+            + (self.latency_trace.summary.median if self.latency_trace else 0)
+            < self.duration
+        ):
+            return []
+        log = " and the latency_trace" if self.latency_trace else ""
+        return [
+            f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, so no "
+            "policy has any effect: raise the duration, or check the delay's unit"
+        ]
+
+    @property
+    def _random_link(self) -> list[str]:
+        """The settings in use that make one command fare differently from the next."""
+        others = ("system_delay", "computation_delay", "actuator_rate")
+        return [name for name, each in FIELDS.items() if each.of_link and name not in others and getattr(self, name)]
+
+    @property
+    def _extra_delays(self) -> list[ExtraDelay | LatencyTrace]:
+        return [self.jitter, self.computation_jitter, *([self.latency_trace] if self.latency_trace else [])]
+
+    @property
+    def _nominal_system_delay(self) -> float:
+        return self.nominal.get("system_delay", midpoint(self.system_delay) + self.mean_extra_delay)
+
+    def _check_timing(self) -> None:
+        if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
+            raise InputError("sample_period='asap' needs a computation_delay above 0 and no computation_jitter")
+        if self.computation_time > self.period * (1 + ROUNDING):
+            raise refuse("computation_delay", self.computation_time, f"at most sample_period={self.period:g}")
+        if not 0.5 < self.duration / self.period <= limits.EPISODE_STEPS:
+            allowed = f"1 to {limits.EPISODE_STEPS:,} times sample_period={self.period:g}"
+            raise refuse("duration", self.duration, allowed)
+        longest = max(self.longest_delay, self.known.usual_longest_delay) + self.measurement_delay
+        if periods_spanned(longest, self.period) > limits.DELAY_PERIODS:
+            raise InputError(
+                f"system_delay={self.system_delay} and the other delays add up to {longest:g} s; the limit is "
+                f"{limits.DELAY_PERIODS:,} times sample_period={self.period:g}"
+            )
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, LatencyTrace):
+        return value.to_dict()
+    if hasattr(value, "to_dict"):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(entry) for entry in value]
+    return "inf" if isinstance(value, float) and math.isinf(value) else value

@@ -1,0 +1,209 @@
+"""The `latency_trace` setting: measured delays, replayed one per command or by the clock."""
+
+import hashlib
+import math
+import os
+import warnings
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from delay_gym import limits, values
+from delay_gym.latency_logs import Keys, Log, read_log
+from delay_gym.text_files import read_bytes
+from delay_gym.values import Array, InputError
+
+# By content and keys, so that environments that name one file share its arrays.
+_IN_USE: "weakref.WeakValueDictionary[object, LatencyTrace]" = weakref.WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class LatencySummary:
+    """What was read. Times are in seconds, after `scale`; None is unknown."""
+
+    format: str
+    column: str | None
+    unit: str
+    probes: int
+    lost: float  # a share
+    median: float
+    percentile_99: float
+    maximum: float
+    interval: float | None  # between probes
+    round_trip: bool | None
+    scale: float
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        source = self.format + (f", column {self.column!r}" if self.column else "")
+        way = {True: "round trips", False: "one way", None: "not known to be round trips or one way"}[self.round_trip]
+        pace = "at an unknown interval" if self.interval is None else f"every {self.interval:.3g} s"
+        return (
+            f"{source}, in {self.unit}: {self.probes:,} probes {pace}, {100 * self.lost:.3g}% lost; median "
+            f"{1000 * self.median:.4g} ms, 99th percentile {1000 * self.percentile_99:.4g} ms, maximum "
+            f"{1000 * self.maximum:.4g} ms; {way}" + ("" if self.scale == 1 else f", times {self.scale:g}")
+        )
+
+
+class LatencyTrace:
+    """`array` holds seconds, inf for a loss. An episode begins at entry `start`, or at a drawn one.
+
+    `times` holds when each entry begins and then the end, or nothing if each command takes the next entry.
+    """
+
+    def __init__(self, log: Log, scale: float, start: int | None, interval: float | str | None) -> None:
+        self.array, self.start, self.times = log.delays if scale == 1 else scale * log.delays, start, np.zeros(0)
+        self.interval = interval if isinstance(interval, float) else None
+        starts, arrived = log.starts(), self.array[np.isfinite(self.array)]
+        probed = log.usual_interval if starts is None else float(np.median(np.diff(starts)))
+        if interval == "from_log" and starts is not None:
+            self.times = starts
+        elif interval == "from_log":
+            if probed is None:
+                raise InputError("latency_trace.interval='from_log' needs time stamps with a unit: give it in seconds")
+            self.interval = probed
+            log.doubts.append(
+                f"it has no time stamps, so ping's interval is taken as {probed:g} s; give 'interval' in seconds"
+            )
+        if self.interval is not None:
+            self.times = self.interval * np.arange(len(self.array) + 1)
+        self.mean, self.high = float(arrived.mean()), float(arrived.max())
+        median, usual_high = np.quantile(arrived, [0.5, 0.99], overwrite_input=True).tolist()
+        self.usual_high, lost = max(self.mean, usual_high), 1 - len(arrived) / len(self.array)
+        figures = len(self.array), lost, median, usual_high, self.high, self.interval or probed
+        self.summary = LatencySummary(
+            log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.doubts)
+        )
+
+    @cached_property
+    def delays(self) -> tuple[float, ...]:
+        return tuple(self.array.tolist())
+
+    @cached_property
+    def digest(self) -> str:
+        content = hashlib.sha256(repr((self.start, len(self.times))).encode())
+        for part in (self.array, self.times):
+            content.update(part.data)
+        return content.hexdigest()[:16]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LatencyTrace) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.array):,} delays, {self.digest}>"
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "LatencyTrace":
+        memo[id(self.array)], memo[id(self.times)] = self.array, self.times
+        return self
+
+    def to_dict(self) -> dict[str, object]:
+        """The delays themselves, so that stored settings do not depend on the file."""
+        timing = (
+            {"interval": self.interval} if self.interval else {"times": self.times.tolist()} if len(self.times) else {}
+        )
+        return {
+            "delays": [each if each < math.inf else None for each in self.array.tolist()],
+            "start": self.start,
+            **timing,
+        }
+
+    def replay_doubt(self, period: float) -> str | None:
+        probed = self.summary.interval
+        if len(self.times) or probed is None or abs(probed / period - 1) <= 0.1:
+            return None
+        return (
+            f"the log was probed every {probed:.3g} s, but each command takes the next entry, every {period:g} s, so "
+            f"its outages and bursts last {period / probed:.3g} times as long: give 'interval': {probed:.3g} or "
+            "'from_log' to replay it in time"
+        )
+
+
+def describe_latency_log(latency_trace: Any) -> LatencySummary:
+    """What an environment would read from this `latency_trace`: a file's path, or a dict. It prints as one line."""
+    return parse_trace(latency_trace).summary
+
+
+def parse_trace(value: Any) -> LatencyTrace:
+    if isinstance(value, LatencyTrace):
+        return value
+    if isinstance(value, str | os.PathLike):
+        value = {"path": value}
+    elif values.is_sequence(value):
+        value = {"delays": value}
+    if not isinstance(value, Mapping) or ("path" in value) == ("delays" in value):
+        raise values.refuse("latency_trace", value, "a file's path, or a dict with either 'path' or 'delays'")
+    source = ["path", "column", "unit", "lost", "gaps"] if "path" in value else ["delays", "times"]
+    given = values.known_keys("latency_trace key", value, [*source, "scale", "start", "interval"])
+    if "delays" in given:
+        return _trace_of(_listed(given["delays"], given.get("times")), given)
+    if not isinstance(path := given["path"], str | os.PathLike):
+        raise values.refuse("latency_trace.path", path, "a file's path")
+    content = read_bytes(path, limits.LOG_BYTES)
+    key = hashlib.sha256(content).digest(), repr(sorted(given.items()))
+    if (trace := _IN_USE.get(key)) is None:
+        log = read_log(content, path, _keys(given))
+        del content
+        trace = _IN_USE[key] = _trace_of(log, given)
+    for doubt in trace.summary.warnings:
+        warnings.warn(f"latency_trace: {path}: {doubt}", stacklevel=2)
+    return trace
+
+
+def _keys(given: Mapping[str, Any]) -> Keys:
+    unit, lost, gaps = (given.get(key) for key in ("unit", "lost", "gaps"))
+    if lost is not None:
+        lost = tuple(
+            values.number("latency_trace.lost", each) for each in (lost if values.is_sequence(lost) else [lost])
+        )
+    return Keys(
+        given.get("column"),
+        unit and values.choice("latency_trace.unit", unit, ["s", "ms", "us", "ns"]),
+        lost,
+        gaps and values.choice("latency_trace.gaps", gaps, ["lost", "ignored"]),
+    )
+
+
+def _seconds(name: str, listed: Any, lost: float) -> Array:
+    if not values.is_sequence(listed):
+        raise values.refuse(name, listed, "a list of seconds, with None for a loss")
+    if isinstance(listed, np.ndarray) and listed.dtype == np.float64 and listed.ndim == 1:
+        if (((listed >= 0) & (listed <= limits.MAGNITUDE)) | (listed == lost)).all():
+            return listed.copy()
+    plain = (type(each) is float and 0 <= each <= limits.MAGNITUDE for each in listed)
+    return np.array(
+        [
+            each if fine else lost if each is None else values.seconds(name, each)
+            for each, fine in zip(listed, plain, strict=True)
+        ]
+    )
+
+
+def _listed(delays: object, times: object) -> Log:
+    log = Log(_seconds("latency_trace.delays", delays, math.inf), "a list", None, "s", None)
+    if times is not None:
+        log.exact_starts = starts = _seconds("latency_trace.times", times, math.nan)
+        if len(starts) != len(log.delays) + 1 or starts[0] != 0 or not (np.diff(starts) >= 0).all() or not starts[-1]:
+            raise values.refuse("latency_trace.times", times, "when each entry begins, rising from 0, and then the end")
+    return log
+
+
+def _trace_of(log: Log, given: Mapping[str, Any]) -> LatencyTrace:
+    if not np.isfinite(log.delays).any():
+        raise InputError(f"latency_trace: {given.get('path', 'the list')} holds no delay of a probe that came back")
+    scale = values.number("latency_trace.scale", given.get("scale", 1), positive=True)
+    start, interval = given.get("start"), given.get("interval", None if log.exact_starts is None else "from_log")
+    if start is not None:
+        start = values.whole("latency_trace.start", start, 0, len(log.delays) - 1)
+    if interval is not None and interval != "from_log":
+        try:
+            interval = values.seconds("latency_trace.interval", interval, positive=True)
+        except InputError as error:
+            raise InputError(f'{error}, or "from_log"') from None
+    return LatencyTrace(log, scale, start, interval)

@@ -1,0 +1,107 @@
+"""The actuator and the plant: their parameters in each episode, their start, and the disturbance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.records import Flags, Zeros
+from delay_gym.compiling.routines import Routine
+from delay_gym.plants.flows.motion import Motion
+from delay_gym.settings import Settings, scales
+from delay_gym.settings.nominal import INSTANT
+from delay_gym.simulation.draws import BIAS, GAIN, GUST, ONCE, RATE, START, between, normals
+from delay_gym.simulation.episodes import Episodes
+from delay_gym.simulation.link import Link
+from delay_gym.values import Array, span
+
+
+@dataclass
+class Body:
+    motion: Motion
+    flow: Routine
+    trim: Array
+    rate_range: Array  # (m, 2)
+    gain_range: Array
+    bias_range: Array
+    bias: Array  # (m, B). The motion's force is this plus the gust.
+    gust_std: float
+    gust_memory: float
+    start_spread: Array
+    start_directions: Array  # (n, entries of the spread)
+    state_given: Flags  # slots whose starting state the user has set
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, link: Link, calls: list[Bound]) -> "Body":
+        known, slots, gust = settings.known, zeros.slots, settings.disturbance
+        plant, rates = known.plant, np.minimum([span(rate) for rate in settings.rates], INSTANT)
+        motion = Motion(
+            state=zeros(plant.states + plant.inputs, slots),
+            rate=zeros(plant.inputs, slots),
+            gain=zeros(slots),
+            force=zeros(plant.inputs, slots),
+            time=episodes.time,
+            lengths=link.piece_length,
+            commands=link.piece_command,
+            resting=episodes.ended,
+            longest=settings.period,
+            fastest_rate=float(rates[rates < INSTANT].max(initial=0.0)),
+            alike=link.fixed and not np.ptp(rates, axis=1).any(),
+        )
+        motion.rate[:] = rates[:, :1]
+        flow, dynamics = plant.flow_routine(motion)
+        calls += dynamics
+        return cls(
+            motion=motion,
+            flow=flow,
+            trim=link.trim,
+            rate_range=rates,
+            gain_range=np.array(span(settings.gain)),
+            bias_range=np.array(span(gust.bias)),
+            bias=zeros(plant.inputs, slots),
+            gust_std=gust.std,
+            gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
+            start_spread=scales.start_spread(plant, known.spectrum, known.by_outputs).copy(),
+            start_directions=scales.start_directions(plant, known.by_outputs),
+            state_given=zeros(slots, dtype=bool),
+        )
+
+
+@stage
+def start(body: Body, key: np.uint64, i: int) -> None:
+    motion, rates, biases = body.motion, body.rate_range, body.bias_range
+    motion.gain[i] = between(body.gain_range[0], body.gain_range[1], key, GAIN)
+    for j in range(len(rates)):
+        motion.rate[j, i] = between(rates[j, 0], rates[j, 1], key, RATE + j)
+        body.bias[j, i] = between(biases[0], biases[1], key, BIAS + j)
+        gust = body.gust_std * normals(key, ONCE, GUST + j)[0] if body.gust_std else 0.0
+        motion.force[j, i] = body.bias[j, i] + gust
+
+
+@stage
+def place(body: Body, target: Array, key: np.uint64, i: int) -> None:
+    state, spread = body.motion.state, body.start_spread
+    if body.state_given[i]:
+        return
+    for k in range(len(target)):
+        state[k, i] = target[k, i]
+    for entry in range(len(spread)):
+        drawn = between(-spread[entry], spread[entry], key, START + entry)
+        for k in range(len(target)):
+            state[k, i] += body.start_directions[k, entry] * drawn
+    for j in range(len(body.trim)):
+        state[len(target) + j, i] = body.trim[j]
+
+
+@stage
+def blow(body: Body, episodes: Episodes, slots: range) -> None:
+    """The gust of the next period."""
+    force, bias, memory = body.motion.force, body.bias, body.gust_memory
+    if body.gust_std:
+        kick = body.gust_std * math.sqrt(1.0 - memory * memory)
+        for j in range(len(force)):
+            for i in slots:
+                fresh = kick * normals(episodes.key[i], episodes.step[i], GUST + j)[0]
+                force[j, i] = bias[j, i] + (memory * (force[j, i] - bias[j, i]) + fresh)

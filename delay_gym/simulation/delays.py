@@ -1,0 +1,139 @@
+"""How long each command takes on a random link, or whether it is lost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.kernels import inlined, stage
+from delay_gym.compiling.records import Flags, Integers, Zeros
+from delay_gym.settings import Settings
+from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
+from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, between, normals, uniforms
+from delay_gym.simulation.episodes import Episodes
+from delay_gym.values import Array, span
+
+_OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
+
+
+@dataclass
+class Delays:
+    computation_time: float
+    system_delay_range: Array
+    system_delay: Array
+    distributions: Array  # rows JITTER, COMPUTATION, LOSS: [kind, three parameters, enter, leave, share]
+    in_burst: Flags  # (3, B)
+    trace: Array
+    trace_times: Array  # when each entry begins, and then the end. Empty: each command takes the next entry.
+    trace_start: int  # −1: drawn
+    trace_position: Integers
+    trace_origin: Array  # the log's time at the start of the episode
+    drawn: Array
+    latest: Array  # the delay of the latest command; inf if it is lost
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros) -> "Delays":
+        slots, trace = zeros.slots, settings.latency_trace
+        streams = settings.jitter, settings.computation_jitter, settings.loss
+        return cls(
+            computation_time=settings.computation_time,
+            system_delay_range=np.array(span(settings.system_delay)),
+            system_delay=zeros(slots),
+            distributions=np.array([_distribution(each) for each in streams], float),
+            in_burst=zeros(3, slots, dtype=bool),
+            trace=trace.array if trace else np.zeros(0),
+            trace_times=trace.times if trace else np.zeros(0),
+            trace_start=-1 if trace is None or trace.start is None else trace.start,
+            trace_position=zeros(slots, dtype=np.int64),
+            trace_origin=zeros(slots),
+            drawn=zeros(slots),
+            latest=zeros(slots) + settings.longest_delay,
+        )
+
+
+def _distribution(setting: ExtraDelay | float) -> list[float]:
+    if isinstance(setting, Bursty):
+        return [_BURSTY, setting.calm, setting.burst, 0, setting.enter, setting.leave, setting.share]
+    if isinstance(setting, LogNormal):
+        return [_LOGNORMAL, setting.median, setting.sigma, setting.high, 0, 0, 0]
+    level = setting.high if isinstance(setting, Uniform) else setting
+    return [_UNIFORM if level else _OFF, level, 0, 0, 0, 0, 0]
+
+
+@stage
+def start(delays: Delays, key: np.uint64, i: int) -> None:
+    delays.system_delay[i] = between(delays.system_delay_range[0], delays.system_delay_range[1], key, SYSTEM_DELAY)
+    for stream in range(len(delays.distributions)):
+        if delays.distributions[stream, 0] == _BURSTY:
+            delays.in_burst[stream, i] = uniforms(key, ONCE, stream)[0] < delays.distributions[stream, 6]
+    if len(delays.trace):
+        first, times, share = delays.trace_start, delays.trace_times, uniforms(key, ONCE, TRACE)[0]
+        delays.trace_position[i] = first if first >= 0 else int(share * len(delays.trace))
+        if len(times):
+            delays.trace_origin[i] = times[first] if first >= 0 else share * times[-1]
+
+
+@stage
+def _draw(delays: Delays, episodes: Episodes, stream: int, slots: range) -> None:
+    """Fills `drawn` from one of the distributions. For loss, a negative number means lost."""
+    out, key, step, in_burst, row = (
+        delays.drawn,
+        episodes.key,
+        episodes.step,
+        delays.in_burst,
+        delays.distributions[stream],
+    )
+    kind, first, second, third, enter, leave = row[0], row[1], row[2], row[3], row[4], row[5]
+    if kind == _UNIFORM:
+        scale, shift = (1.0, first) if stream == LOSS else (first, 0.0)
+        for i in slots:
+            out[i] = scale * uniforms(key[i], step[i], stream)[0] - shift
+    elif kind == _LOGNORMAL:
+        for i in slots:
+            out[i] = min(first * math.exp(second * normals(key[i], step[i], stream)[0]), third)
+    else:
+        for i in slots:
+            level, switch = uniforms(key[i], step[i], stream)
+            burst = switch < (1.0 - leave if in_burst[stream, i] else enter)
+            in_burst[stream, i] = burst
+            if stream == LOSS:
+                out[i] = level - (second if burst else first)
+            else:
+                out[i] = first + (second - first) * level if burst else first * level
+
+
+@inlined
+def _entry_at(times: Array, time: float) -> int:
+    # A command that is sent as an entry begins, but for rounding, takes that entry.
+    nudged = time * (1 + 1e-13)
+    wrapped, low, high = nudged - np.floor(nudged / times[-1]) * times[-1], 0, len(times) - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if times[middle] <= wrapped else (low, middle)
+    return low
+
+
+@stage
+def draw(delays: Delays, episodes: Episodes, slots: range) -> None:
+    delay, drawn, trace, position = delays.latest, delays.drawn, delays.trace, delays.trace_position
+    for i in slots:
+        delay[i] = delays.computation_time + delays.system_delay[i]
+    for stream in range(len(delays.distributions)):
+        if delays.distributions[stream, 0] == _OFF:
+            continue
+        _draw(delays, episodes, stream, slots)
+        # A computation that is not done by the next sample is abandoned.
+        deadline = max(episodes.period - delays.computation_time, 0.0) if stream == COMPUTATION else math.inf
+        if stream != LOSS:
+            for i in slots:
+                delay[i] += math.inf if drawn[i] > deadline else drawn[i]
+        else:
+            for i in slots:
+                delay[i] += math.inf if drawn[i] < 0.0 else 0.0
+    if len(delays.trace_times):
+        for i in slots:
+            delay[i] += trace[_entry_at(delays.trace_times, delays.trace_origin[i] + episodes.time[i])]
+    elif len(trace):
+        for i in slots:
+            delay[i] += trace[position[i]]
+            position[i] = position[i] + 1 if position[i] + 1 < len(trace) else 0

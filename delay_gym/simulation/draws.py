@@ -1,0 +1,52 @@
+"""Random numbers as pure functions of the seed, the episode, the step and their purpose."""
+
+import math
+
+import numpy as np
+
+from delay_gym.compiling.kernels import inlined
+from delay_gym.compiling.maths import logarithm, sincos
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+# Each use of randomness has its own stream, so turning one on leaves the others as they were.
+JITTER, COMPUTATION, LOSS, SYSTEM_DELAY, GAIN, TRACE = range(6)
+RATE, START, BIAS, GUST, NOISE, REFERENCE = (block << 20 for block in range(1, 7))
+# The step number of the draws that are made once per episode.
+ONCE = -1
+
+
+@inlined
+def _scramble(bits: np.uint64) -> np.uint64:
+    """The SplitMix64 output function."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def episode_key(seed: np.uint64, episode: int) -> np.uint64:
+    return _scramble(_scramble(seed + _GOLDEN) + np.uint64(episode) * _GOLDEN)
+
+
+@inlined
+def uniforms(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
+    """Two independent numbers in (0, 1): a pure function of episode, step and stream."""
+    bits = _scramble(key + np.uint64(((step + 1) << 24) + stream) * _GOLDEN)
+    first, second = np.float64(np.int32(bits >> np.uint64(32))), np.float64(np.int32(bits))
+    return (first + 0.5) * 2.0**-32 + 0.5, (second + 0.5) * 2.0**-32 + 0.5
+
+
+@inlined
+def between(low: float, high: float, key: np.uint64, stream: int) -> float:
+    """An episode's uniform draw."""
+    return low if low == high else low + (high - low) * uniforms(key, ONCE, stream)[0]
+
+
+@inlined
+def normals(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
+    """Two independent standard normal numbers (Box-Muller)."""
+    first, second = uniforms(key, step, stream)
+    radius = math.sqrt(-2.0 * logarithm(first))
+    sine, cosine = sincos(2 * math.pi * second)
+    return radius * sine, radius * cosine

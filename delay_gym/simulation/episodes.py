@@ -1,0 +1,79 @@
+"""Which episode each slot is in, and how far it has come."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym.compiling.kernels import inlined, stage
+from delay_gym.compiling.records import Flags, Integers, Zeros
+from delay_gym.settings import Settings
+from delay_gym.simulation.draws import episode_key
+from delay_gym.values import Array
+
+
+@dataclass
+class Episodes:
+    period: float
+    restart_finished: bool
+    tick: Integers  # one entry: the steps of the whole batch, which index the rings
+    seed: NDArray[np.uint64]
+    number: Integers  # of the episodes since the seed
+    key: NDArray[np.uint64]  # fixes all that is random in the episode
+    step: Integers
+    time: Array
+    starting: Flags  # slots that begin an episode in this call
+    ended: Flags
+    listed: NDArray[np.uint64]
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros, restart_finished: bool) -> "Episodes":
+        slots = zeros.slots
+        return cls(
+            period=settings.period,
+            restart_finished=restart_finished,
+            tick=zeros(1, dtype=np.int64),
+            seed=zeros(slots, dtype=np.uint64),
+            number=zeros(slots, dtype=np.int64),
+            key=zeros(slots, dtype=np.uint64),
+            step=zeros(slots, dtype=np.int64),
+            time=zeros(slots),
+            starting=zeros(slots, dtype=bool),
+            ended=zeros(slots, dtype=bool),
+            listed=zeros(slots, dtype=np.uint64),
+        )
+
+
+def ring_size(entries: int) -> int:
+    return 1 << max(entries - 1, 0).bit_length()
+
+
+@inlined
+def ring_index(episodes: Episodes, age: int, size: int) -> int:
+    return (episodes.tick[0] - age) & (size - 1)
+
+
+@stage
+def list_starters(episodes: Episodes, slots: range) -> np.uint64:
+    """Puts them into `listed`, and returns their number."""
+    count = np.uint64(0)
+    for i in slots:
+        episodes.listed[count] = i
+        count += np.uint64(episodes.starting[i])
+    return count
+
+
+@inlined
+def start(episodes: Episodes, i: int) -> None:
+    episodes.key[i] = episode_key(episodes.seed[i], episodes.number[i])
+    episodes.step[i], episodes.time[i] = 0, 0.0
+    episodes.number[i] += 1
+
+
+@stage
+def count_step(episodes: Episodes, slots: range) -> None:
+    for i in slots:
+        episodes.step[i] += 1
+        episodes.time[i] = episodes.step[i] * episodes.period
+    for i in slots:
+        episodes.starting[i] = episodes.restart_finished & episodes.ended[i]

@@ -1,0 +1,132 @@
+"""The state at the next command's arrival, on the nominal model, for the "predicted" observation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import exported, stage
+from delay_gym.compiling.maths import span
+from delay_gym.compiling.records import Integers, KernelRoutine, Zeros, call
+from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.sums import Sparse, copy_rows, multiply
+from delay_gym.plants.flows.motion import Motion
+from delay_gym.plants.linear import LinearPlant
+from delay_gym.settings import Settings
+from delay_gym.settings.nominal import INSTANT
+from delay_gym.settings.time import split_periods
+from delay_gym.simulation.episodes import Episodes, ring_index
+from delay_gym.simulation.sensor import Sensor
+from delay_gym.values import Array
+
+
+@dataclass
+class Replay:
+    """Flows through each command in flight."""
+
+    episodes: Episodes
+    sensor: Sensor
+    commands: Array
+    ages: Integers
+    measurement_delay: float
+    motion: Motion
+    flow: Routine
+
+
+@dataclass
+class SlidingSum:
+    """Keeps the effect of the whole-period commands in flight: adds the new one, and takes out the one that lands."""
+
+    episodes: Episodes
+    sensor: Sensor
+    commands: Array
+    matrices: Sparse  # n + m rows for the next sum, and as many for the prediction
+    at_rest: Array
+    known: Array  # the sum, the new command, the landing one, the measured x, η̂
+    state: Array
+
+
+def predictor(
+    settings: Settings, zeros: Zeros, episodes: Episodes, sensor: Sensor, commands: Array, calls: list[Bound]
+) -> tuple[Routine, Array, Array]:
+    """The routine, whose piece is 1 after a step, the rows of [x; η] that it writes, and where it notes a fault."""
+    known, slots = settings.known, zeros.slots
+    plant, plan = known.plant, known.flight_plan
+    if settings.observation != "predicted":
+        return Routine(), zeros(0, slots), np.zeros(1)
+    state = zeros(plant.states + plant.inputs, slots)
+    # An unstable plant would blow up the sum's rounding errors.
+    if isinstance(plant, LinearPlant) and np.linalg.eigvals(plant.A).real.max() * settings.duration < 3:
+        matrices, at_rest = _sliding_matrices(settings, plant)
+        rows = zeros(matrices.shape[1], slots)
+        record = SlidingSum(episodes, sensor, commands, Sparse.of(matrices), at_rest, rows, state)
+        return KernelRoutine(slide, record), state, np.zeros(1)
+    motion = Motion(
+        state=state,
+        rate=zeros(plant.inputs, slots) + known.rates,
+        gain=zeros(slots) + known.gain,
+        force=zeros(plant.inputs, slots),
+        time=zeros(slots),
+        lengths=zeros(len(plan), slots) + np.reshape([length for _, length in plan], (-1, 1)),
+        commands=zeros(len(plan), plant.inputs, slots),
+        resting=zeros(slots, dtype=bool),
+        longest=known.period,
+        fastest_rate=float(known.rates[known.rates < INSTANT].max(initial=0.0)),
+        alike=bool(plan),
+    )
+    flow, dynamics = plant.flow_routine(motion)
+    calls += dynamics
+    ages = np.array([age for age, _ in plan], np.int64)
+    replayed = Replay(episodes, sensor, commands, ages, known.measurement_delay, motion, flow)
+    return KernelRoutine(replay, replayed), state, motion.fault
+
+
+def _sliding_matrices(settings: Settings, plant: LinearPlant) -> tuple[Array, Array]:
+    known, size, m = settings.known, plant.states + plant.inputs, plant.inputs
+    periods, rest = split_periods(known.horizon, known.period)
+    lengths = [known.period, periods * known.period, rest, known.horizon]
+    one, whole, partial, horizon = (
+        (each[:, :size], each[:, size : size + m]) for each in plant.transitions(lengths, known.rates, known.gain)
+    )
+    update = [one[0], one[1], -whole[0] @ one[1], np.zeros((size, size))]
+    readout = [np.eye(size), np.zeros((size, m)), whole[0] @ partial[1], horizon[0]]
+    return np.block([update, readout]), whole[1] @ known.trim[:, 0]
+
+
+@stage
+def _load_state(sensor: Sensor, rows: Array, slots: range) -> None:
+    states = len(sensor.noise_std)
+    copy_rows(sensor.measured, rows[:states], slots)
+    copy_rows(sensor.estimate, rows[states:], slots)
+
+
+@exported
+def replay(part: Replay, stepped: int, first: int, end: int) -> None:
+    motion, slots = part.motion, span(first, end)
+    _load_state(part.sensor, motion.state, slots)
+    for i in slots:
+        motion.time[i] = part.episodes.time[i] - part.measurement_delay
+    for piece in range(len(part.ages)):
+        source = ring_index(part.episodes, part.ages[piece], len(part.commands))
+        copy_rows(part.commands[source], motion.commands[piece], slots)
+        call(part.flow, piece, slots)
+
+
+@exported
+def slide(part: SlidingSum, stepped: int, first: int, end: int) -> None:
+    known, state, commands, slots = part.known, part.state, part.commands, span(first, end)
+    size, m = len(state), commands.shape[1]
+    copy_rows(commands[ring_index(part.episodes, 0, len(commands))], known[size:], slots)
+    copy_rows(commands[ring_index(part.episodes, part.sensor.horizon_periods, len(commands))], known[size + m :], slots)
+    _load_state(part.sensor, known[size + 2 * m :], slots)
+    if stepped:
+        for k in range(size):
+            multiply(part.matrices, k, known, state[k], slots)
+        copy_rows(state, known, slots)
+    for k in range(size):
+        at_rest = part.at_rest[k]
+        for i in slots:
+            old = known[k, i]
+            known[k, i] = at_rest if part.episodes.starting[i] else old
+    for k in range(size):
+        multiply(part.matrices, size + k, known, state[k], slots)

@@ -1,0 +1,153 @@
+"""The reference with three exact derivatives, now and at the next arrival, and the state that would follow it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import inlined, stage
+from delay_gym.compiling.maths import polynomial, sincos
+from delay_gym.compiling.records import Zeros, call
+from delay_gym.compiling.routines import Routine
+from delay_gym.settings import Settings
+from delay_gym.settings.references import Signal
+from delay_gym.settings.time import ROUNDING
+from delay_gym.simulation.draws import REFERENCE, between
+from delay_gym.simulation.episodes import Episodes
+from delay_gym.values import Array, span
+
+_SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _USERS = range(7)
+_KINDS = {
+    "sine": _SINES,
+    "sum_of_sines": _SINES,
+    "chirp": _CHIRP,
+    "smooth_step": _SMOOTH_STEP,
+    "step": _TRUE_STEP,
+    "constant": _CONSTANT,
+    "figure_eight": _FIGURE_EIGHT,
+}
+
+
+@dataclass
+class Instant:
+    """The reference `lead` seconds after each slot's time."""
+
+    lead: float
+    time: Array
+    values: Array  # (4·q, B): row order·q + channel holds one derivative
+    ask_user: Routine
+    target: Array  # (n, B)
+    find_target: Routine
+
+
+@dataclass
+class Reference:
+    kind: int
+    duration: float
+    ranges: Array  # (parameters, 2)
+    parameters: Array  # (parameters, B)
+    now: Instant
+    ahead: Instant
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros, calls: list[Bound]) -> "Reference":
+        plant, signal, slots, kind, ranges = settings.known.plant, settings.reference, zeros.slots, _USERS, []
+        if isinstance(signal, Signal):
+            kind = _KINDS[signal.kind]
+            ranges = [span(value) for term in signal.terms for _, value in term]
+            ranges *= 1 if kind == _FIGURE_EIGHT else plant.channels
+
+        def instant(lead: float, targeted: bool) -> Instant:
+            time, values, target = zeros(slots), zeros(4 * plant.channels, slots), zeros(plant.states * targeted, slots)
+            ask, find = Routine(), Routine()
+            if not isinstance(signal, Signal):
+                calls.append(ask := Bound(signal.compiled, (values, None), (time, None)))
+            if targeted:
+                calls.append(find := Bound(plant.target_function, (target, None), (values, None)))
+            return Instant(lead, time, values, ask, target, find)
+
+        now, ahead = instant(0.0, True), instant(settings.known.delay, settings.observation == "predicted")
+        return cls(
+            kind, settings.duration, np.array(ranges, float).reshape(-1, 2), zeros(len(ranges), slots), now, ahead
+        )
+
+
+Jet = tuple[float, float, float, float]
+# The lowest-degree step whose first three derivatives vanish at both ends.
+_STEP = [-20.0, 70.0, -84.0, 35.0, 0.0, 0.0, 0.0, 0.0]
+_STEP_0, _STEP_1, _STEP_2, _STEP_3 = (tuple(np.polyder(_STEP, order).tolist()) for order in range(4))
+
+
+@inlined
+def _sine(amplitude: float, omega: float, angle: float) -> Jet:
+    sine, cosine = sincos(angle)
+    value, slope = amplitude * sine, amplitude * omega * cosine
+    return value, slope, -omega * omega * value, -omega * omega * slope
+
+
+@inlined
+def _chirp(amplitude: float, start_omega: float, sweep: float, phase: float, t: float) -> Jet:
+    sine, cosine = sincos(phase + t * (start_omega + 0.5 * sweep * t))
+    omega = start_omega + sweep * t
+    return (
+        amplitude * sine,
+        amplitude * omega * cosine,
+        amplitude * (sweep * cosine - omega * omega * sine),
+        -amplitude * omega * (3 * sweep * sine + omega * omega * cosine),
+    )
+
+
+@inlined
+def _smooth_step(amplitude: float, start: float, rise_time: float, t: float) -> Jet:
+    s = min(max((t - start) / rise_time, 0.0), 1.0)
+    return (
+        amplitude * polynomial(_STEP_0, s),
+        amplitude * polynomial(_STEP_1, s) / rise_time,
+        amplitude * polynomial(_STEP_2, s) / (rise_time * rise_time),
+        amplitude * polynomial(_STEP_3, s) / (rise_time * rise_time * rise_time),
+    )
+
+
+@inlined
+def start(reference: Reference, key: np.uint64, i: int) -> None:
+    for k in range(len(reference.ranges)):
+        reference.parameters[k, i] = between(reference.ranges[k, 0], reference.ranges[k, 1], key, REFERENCE + k)
+
+
+@stage
+def update(reference: Reference, instant: Instant, episodes: Episodes, slots: range) -> None:
+    p, kind, out, time, lead = reference.parameters, reference.kind, instant.values, episodes.time, instant.lead
+    channels = len(out) // 4
+    for channel in range(channels):
+        r0, r1, r2, r3 = out[channel], out[channels + channel], out[2 * channels + channel], out[3 * channels + channel]
+        k = channel * (len(p) // channels)
+        if kind in (_SINES, _FIGURE_EIGHT):
+            # A figure of eight is two sines, the second at twice the angle.
+            size, rate, multiple = (k, k + 1, 1.0) if kind == _SINES else (channel, 2, channel + 1.0)
+            amplitude, omega, phase = p[size], p[rate], p[rate + 1]
+            for i in slots:
+                angle = multiple * (omega[i] * (time[i] + lead) + phase[i])
+                r0[i], r1[i], r2[i], r3[i] = _sine(amplitude[i], multiple * omega[i], angle)
+            for term in range(k + 3, k + len(p) // channels, 3):
+                amplitude, omega, phase = p[term], p[term + 1], p[term + 2]
+                for i in slots:
+                    a, b, c, d = _sine(amplitude[i], omega[i], omega[i] * (time[i] + lead) + phase[i])
+                    r0[i], r1[i], r2[i], r3[i] = r0[i] + a, r1[i] + b, r2[i] + c, r3[i] + d
+        elif kind == _CHIRP:
+            for i in slots:
+                sweep = (p[k + 2, i] - p[k + 1, i]) / reference.duration
+                r0[i], r1[i], r2[i], r3[i] = _chirp(p[k, i], p[k + 1, i], sweep, p[k + 3, i], time[i] + lead)
+        elif kind == _SMOOTH_STEP:
+            for i in slots:
+                r0[i], r1[i], r2[i], r3[i] = _smooth_step(p[k, i], p[k + 1, i], p[k + 2, i], time[i] + lead)
+        elif kind == _TRUE_STEP:
+            for i in slots:
+                r0[i] = p[k, i] if (time[i] + lead) * (1 + ROUNDING) >= p[k + 1, i] else 0.0
+        elif kind == _CONSTANT:
+            for i in slots:
+                r0[i] = p[k, i]
+    if kind == _USERS:
+        for i in slots:
+            instant.time[i] = time[i] + lead
+        call(instant.ask_user, 0, slots)
+    call(instant.find_target, 0, slots)

@@ -1,0 +1,112 @@
+"""What a controller can know: late and noisy measurements, and the actuator's estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.maths import span
+from delay_gym.compiling.records import Zeros, call
+from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.sums import copy_rows
+from delay_gym.settings import Settings
+from delay_gym.settings.time import split_periods
+from delay_gym.simulation.draws import NOISE, normals
+from delay_gym.simulation.episodes import Episodes, ring_index, ring_size
+from delay_gym.simulation.link import Link
+from delay_gym.values import Array
+
+
+@dataclass
+class Sensor:
+    state: Array  # the body's
+    late: bool
+    periods: int
+    rest: float
+    samples: Array  # (ring, n, B)
+    start_slope: Array  # (n, B): ẋ before the episode
+    find_start_slope: Routine
+    noise_std: Array
+    perfect: bool
+    measured: Array  # x in the first n rows. A perfect sensor's is the body's own array.
+    horizon_periods: int
+    lag_weights: Array
+    estimate: Array  # (m, B): η̂
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, state: Array, calls: list[Bound]) -> "Sensor":
+        known, slots, late = settings.known, zeros.slots, settings.measurement_delay > 0
+        plant, (periods, rest) = known.plant, split_periods(settings.measurement_delay, settings.period)
+        slope, find_slope = zeros(plant.states * late, slots), Routine()
+        if late:
+            resting = zeros(plant.inputs, slots) + known.gain * known.trim
+            arguments = (state, slice(plant.states)), (resting, None), (episodes.time, None)
+            calls.append(find_slope := Bound(plant.dynamics, (slope, None), *arguments))
+        perfect = not late and not any(settings.measurement_noise)
+        return cls(
+            state=state,
+            late=late,
+            periods=periods,
+            rest=rest,
+            samples=zeros(ring_size(periods + 1), plant.states * late, slots),
+            start_slope=slope,
+            find_start_slope=find_slope,
+            noise_std=np.array(settings.measurement_noise),
+            perfect=perfect,
+            measured=state if perfect else zeros(plant.states, slots),
+            horizon_periods=split_periods(known.horizon, known.period)[0],
+            lag_weights=known.lag_weights.copy(),
+            estimate=zeros(plant.inputs, slots),
+        )
+
+
+@stage
+def start(sensor: Sensor, episodes: Episodes, trim: Array, i: int) -> None:
+    """Before t = 0 a late sensor shows the plant moving at its starting speed."""
+    for j in range(len(trim)):
+        sensor.estimate[j, i] = trim[j]
+    if sensor.late:
+        call(sensor.find_start_slope, 0, span(i, np.int64(i) + 1))
+        for age in range(sensor.periods + 1):
+            place, ago = ring_index(episodes, age, len(sensor.samples)), sensor.rest + age * episodes.period
+            for k in range(len(sensor.start_slope)):
+                sensor.samples[place, k, i] = sensor.state[k, i] - ago * sensor.start_slope[k, i]
+
+
+@stage
+def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, slots: range) -> None:
+    """Records the state of the slots whose measured instant is the end of this piece."""
+    samples, newest = sensor.samples, ring_index(episodes, 0, len(sensor.samples))
+    for k in range(samples.shape[1]):
+        for i in slots:
+            old, new = samples[newest, k, i], sensor.state[k, i]
+            samples[newest, k, i] = new if link.sampled_piece[i] == piece else old
+
+
+@stage
+def measure(sensor: Sensor, episodes: Episodes, slots: range) -> None:
+    measured, std = sensor.measured, sensor.noise_std
+    if sensor.perfect:
+        return
+    oldest = ring_index(episodes, sensor.periods, len(sensor.samples))
+    copy_rows(sensor.samples[oldest] if sensor.late else sensor.state, measured, slots)
+    for k in range(0, len(measured), 2):
+        partner = min(k + 1, len(measured) - 1)
+        first_std, second_std = std[k], std[partner] if partner > k else 0.0
+        if first_std or second_std:
+            for i in slots:
+                first, second = normals(episodes.key[i], episodes.step[i], NOISE + k)
+                measured[k, i] += first_std * first
+                measured[partner, i] += second_std * second
+
+
+@stage
+def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, slots: range) -> None:
+    estimate, weights = sensor.estimate, sensor.lag_weights
+    old = ring_index(episodes, sensor.horizon_periods + 1, len(commands))
+    new = ring_index(episodes, sensor.horizon_periods, len(commands))
+    for j in range(len(estimate)):
+        keep, of_old, of_new = weights[j, 0], weights[j, 1], weights[j, 2]
+        for i in slots:
+            estimate[j, i] = keep * estimate[j, i] + of_old * commands[old, j, i] + of_new * commands[new, j, i]

@@ -1,0 +1,147 @@
+"""The one way through a step: issue, cut at arrivals, flow, measure, score, observe."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.kernels import exported, stage
+from delay_gym.compiling.maths import span
+from delay_gym.compiling.records import Zeros, call
+from delay_gym.compiling.routines import Routine
+from delay_gym.settings import Settings
+from delay_gym.simulation import body, episodes, link, reference, sensor, task
+from delay_gym.simulation.body import Body
+from delay_gym.simulation.episodes import Episodes, ring_index
+from delay_gym.simulation.link import Link
+from delay_gym.simulation.observation import Observation, show, show_one
+from delay_gym.simulation.prediction import predictor
+from delay_gym.simulation.reference import Reference
+from delay_gym.simulation.sensor import Sensor
+from delay_gym.simulation.task import Task
+from delay_gym.values import Array
+
+BAD_ACTION, FAULT = -1, -2
+# Slots that go through all stages together, while their arrays are in the processor's cache.
+_BLOCK = 4096
+
+
+@dataclass
+class World:
+    """A batch of B slots of a plant with n states, m inputs and q tracked outputs. The slot is the last axis."""
+
+    episodes: Episodes
+    link: Link
+    body: Body
+    reference: Reference
+    sensor: Sensor
+    predict: Routine
+    prediction: Array  # (n + m, B)
+    prediction_fault: Array
+    task: Task
+    observation: Observation
+
+    @classmethod
+    def of(cls, settings: Settings, slots: int, step_limit: int, restart_finished: bool, calls: list[Bound]) -> "World":
+        """`calls` collects the functions of the plant and the reference that the stages call."""
+        zeros = Zeros(slots)
+        clock, wire = Episodes.of(settings, zeros, restart_finished), Link.of(settings, zeros)
+        wanted = Reference.of(settings, zeros, calls)
+        moved = Body.of(settings, zeros, clock, wire, calls)
+        eye = Sensor.of(settings, zeros, clock, moved.motion.state, calls)
+        predicting = predictor(settings, zeros, clock, eye, wire.commands, calls)
+        return cls(
+            clock,
+            wire,
+            moved,
+            wanted,
+            eye,
+            *predicting,
+            Task.of(settings, zeros, step_limit),
+            Observation.of(settings, zeros),
+        )
+
+
+@exported
+def run(w: World, stepped: bool) -> int:
+    """A step, or only the start of the slots flagged `starting`. Returns how many episodes have ended."""
+    action, ended, fine = w.link.action, 0, True
+    if stepped:
+        for j in range(len(action)):
+            for i in range(action.shape[1]):
+                fine &= abs(action[j, i]) < math.inf
+        if not fine:
+            return BAD_ACTION
+        w.episodes.tick[0] += 1
+    for first in range(0, action.shape[1], _BLOCK):
+        slots = span(first, min(first + _BLOCK, action.shape[1]))
+        if stepped:
+            _move(w, slots)
+        _meet_reference(w, slots)
+        sensor.measure(w.sensor, w.episodes, slots)
+        call(w.predict, np.int64(stepped), slots)
+        task.subtract(w.task, w.body.motion.state, w.reference.now.target, w.task.error, slots)
+        latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
+        ended += task.score(w.task, w.episodes, latest, w.link.trim, slots)
+        fine &= _observe(w, slots)
+    return ended if fine and not (w.body.motion.fault[0] or w.prediction_fault[0]) else FAULT
+
+
+@stage
+def _move(w: World, slots: range) -> None:
+    link.issue(w.link, w.episodes, slots)
+    for piece in range(link.cut(w.link, w.episodes, slots)):
+        call(w.body.flow, piece, slots)
+        sensor.sample(w.sensor, w.episodes, w.link, piece, slots)
+    sensor.estimate_actuator(w.sensor, w.episodes, w.link.commands, slots)
+    body.blow(w.body, w.episodes, slots)
+    episodes.count_step(w.episodes, slots)
+
+
+@stage
+def _meet_reference(w: World, slots: range) -> None:
+    """A starting slot draws its reference first, because it is placed next to the target."""
+    starters, key = w.episodes.listed[: episodes.list_starters(w.episodes, slots)], w.episodes.key
+    for i in starters:
+        episodes.start(w.episodes, i)
+        link.start(w.link, key[i], i)
+        body.start(w.body, key[i], i)
+        reference.start(w.reference, key[i], i)
+    reference.update(w.reference, w.reference.now, w.episodes, slots)
+    reference.update(w.reference, w.reference.ahead, w.episodes, slots)
+    for i in starters:
+        body.place(w.body, w.reference.now.target, key[i], i)
+        sensor.start(w.sensor, w.episodes, w.link.trim, i)
+
+
+@stage
+def _observe(w: World, slots: range) -> bool:
+    """Returns False if a function of the user's gave NaN."""
+    seen, now, ahead, motion, commands = (
+        w.observation,
+        w.reference.now,
+        w.reference.ahead,
+        w.body.motion,
+        w.link.commands,
+    )
+    states, inputs = len(now.target), len(motion.rate)
+    if not w.sensor.perfect:
+        task.subtract(w.task, w.sensor.measured, now.target, seen.difference, slots)
+    fine = show(seen, np.int64(0), w.task.error if w.sensor.perfect else seen.difference, slots)
+    fine &= show(seen, states, now.values, slots) & show(seen, states + len(now.values), ahead.values, slots)
+    if seen.commands_at >= 0:
+        for age in range(seen.commands_shown):
+            show(seen, seen.commands_at + age * inputs, commands[ring_index(w.episodes, age, len(commands))], slots)
+        show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else w.sensor.estimate, slots)
+    if seen.predicted_at >= 0:
+        task.subtract(w.task, w.prediction, ahead.target, seen.difference, slots)
+        fine &= show(seen, seen.predicted_at, seen.difference, slots)
+        show(seen, seen.predicted_at + states, w.prediction[states:], slots)
+    if seen.true_error_at >= 0:
+        show(seen, seen.true_error_at, w.task.error, slots)
+    if seen.parameters_at >= 0:
+        show_one(seen, seen.parameters_at, w.link.delays.system_delay, slots)
+        show(seen, seen.parameters_at + 1, motion.rate, slots)
+        show_one(seen, seen.parameters_at + 1 + inputs, motion.gain, slots)
+    return fine

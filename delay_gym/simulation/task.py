@@ -1,0 +1,132 @@
+"""The error, the cost, the reward and the end of an episode."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.records import Flags, Zeros
+from delay_gym.settings import Settings
+from delay_gym.simulation.episodes import Episodes
+from delay_gym.values import Array
+
+# The cost at which the bounded reward is one half.
+_HALF_REWARD_COST = 0.1
+
+
+@dataclass
+class Task:
+    angles: Flags
+    state_weights: Array
+    output: Array  # (q, n)
+    output_weights: Array
+    command_weight: float
+    max_error: float
+    steps: int
+    step_limit: int
+    quadratic: bool
+    forfeit: float
+    error: Array  # (n, B)
+    output_error: Array
+    distance_squared: Array
+    cost: Array
+    reward: Array
+    terminated: Flags
+    truncated: Flags
+
+    @classmethod
+    def of(cls, settings: Settings, zeros: Zeros, step_limit: int) -> "Task":
+        plant, slots, weights, quadratic = (
+            settings.plant,
+            zeros.slots,
+            settings.error_weights,
+            settings.reward == "quadratic",
+        )
+        return cls(
+            angles=np.isin(np.arange(plant.states), plant.angles),
+            state_weights=np.zeros(plant.states) if settings.by_outputs else np.array(weights),
+            output=plant.output.copy(),
+            output_weights=np.array(weights) if settings.by_outputs else np.zeros(plant.channels),
+            command_weight=settings.command_weight,
+            max_error=math.inf if settings.max_error is None else settings.max_error,
+            steps=settings.steps,
+            step_limit=step_limit,
+            quadratic=quadratic,
+            forfeit=settings.forfeit if quadratic else 0.0,
+            error=zeros(plant.states, slots),
+            output_error=zeros(slots),
+            distance_squared=zeros(slots),
+            cost=zeros(slots),
+            reward=zeros(slots),
+            terminated=zeros(slots, dtype=bool),
+            truncated=zeros(slots, dtype=bool),
+        )
+
+
+@stage
+def subtract(task: Task, state: Array, target: Array, out: Array, slots: range) -> None:
+    """With angles taken the short way round."""
+    for k in range(len(target)):
+        for i in slots:
+            out[k, i] = state[k, i] - target[k, i]
+        if task.angles[k]:
+            for i in slots:
+                out[k, i] -= 2 * math.pi * np.rint(out[k, i] / (2 * math.pi))
+
+
+@stage
+def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
+    error, cost, part, distance = task.error, task.cost, task.output_error, task.distance_squared
+    for i in slots:
+        cost[i] = distance[i] = 0.0
+    for k in range(len(error)):
+        weight = task.state_weights[k]
+        for i in slots:
+            cost[i] += weight * error[k, i] * error[k, i]
+    for channel in range(len(task.output)):
+        for i in slots:
+            part[i] = 0.0
+        for k in range(len(error)):
+            weight = task.output[channel, k]
+            if weight != 0.0:
+                for i in slots:
+                    part[i] += weight * error[k, i]
+        weight = task.output_weights[channel]
+        for i in slots:
+            distance[i] += part[i] * part[i]
+            cost[i] += weight * part[i] * part[i]
+    for j in range(len(trim)):
+        resting = trim[j]
+        for i in slots:
+            effort = command[j, i] - resting
+            cost[i] += task.command_weight * effort * effort
+
+
+@stage
+def score(task: Task, episodes: Episodes, command: Array, trim: Array, slots: range) -> int:
+    """From `error` and the latest command. Returns how many episodes have ended."""
+    _charge(task, command, trim, slots)
+    cost, reward, step, terminated, bound, ended = (
+        task.cost,
+        task.reward,
+        episodes.step,
+        task.terminated,
+        task.max_error,
+        0,
+    )
+    for i in slots:
+        failed, out_of_time = (task.distance_squared[i] > bound * bound) & (step[i] > 0), step[i] >= task.step_limit
+        terminated[i], task.truncated[i], episodes.ended[i] = failed, out_of_time, failed | out_of_time
+        ended += failed | out_of_time
+    for i in slots:
+        cost[i] = cost[i] if step[i] > 0 else 0.0
+    if task.quadratic:
+        forfeit, steps = task.forfeit, task.steps
+        for i in slots:
+            charge = cost[i] + (steps - step[i]) * max(cost[i], forfeit) if terminated[i] else cost[i]
+            reward[i] = -charge if step[i] > 0 else 0.0
+    else:
+        for i in slots:
+            reward[i] = (_HALF_REWARD_COST if step[i] > 0 else 0.0) / (_HALF_REWARD_COST + cost[i])
+    return ended
