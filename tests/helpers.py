@@ -61,3 +61,40 @@ def closed_loop(env, policy, seed=0, state=None):
         infos.append(info | {"reward": reward, "action": action, "terminated": terminated})
         over = terminated or truncated
     return infos
+
+
+OWN = "delay_gym:DelayedPlant-v1"
+_STEP = {"kind": "step", "amplitude": 1, "start": 0}
+
+
+def timing(period, delay, duration, **more):
+    """A step task at a plant's own pace."""
+    link = {"sample_period": period, "system_delay": delay, "computation_delay": 0, "actuator_rate": "inf"}
+    return {**link, "duration": duration, "reference": _STEP, **more}
+
+
+def fraction(num, den):
+    return {"num": num, "den": den}
+
+
+TEXTBOOK = {
+    "dead time": (fraction([2], [120, 1]), timing(1, 30, 600)),
+    "three lags": (fraction([1], [1, 3, 3, 1]), timing(0.2, 2.5, 40)),
+    "integrating": (fraction([0.05], [10, 1, 0]), timing(1, 7.3, 300)),
+    "unstable": (fraction([1], [2, -1]), timing(0.05, 0.22, 12)),
+    "inverted": (fraction([4], [1, 0, -4]), timing(0.02, 0.07, 5, max_command=20)),
+    "non-minimum phase": (fraction([-2, 1], [6, 5, 1]), timing(0.2, 0.5, 40)),
+    "slow zero": (fraction([5, 1], [1, 3, 2]), timing(0.1, 0.25, 30)),
+    "resonant": (fraction([100], [1, 0.4, 100]), timing(0.02, 0.13, 5)),
+    "motor": (fraction([0.01], [0.005, 0.06, 0.1001]), timing(0.05, 0.1, 8, max_command=30)),
+    "converter": (fraction([4.8e8], [1, 2e3, 4e7]), timing(2e-5, 5e-5, 4e-3)),
+    "reverse acting": (fraction([-300], [900, 1]), timing(10, 95, 3000)),
+    "distillation": (
+        fraction([[[12.8], [-18.9]], [[6.6], [-19.4]]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]),
+        timing(0.5, 3, 100),
+    ),
+    "two inputs, one output": (
+        {"A": [[-1, 1], [0, -3]], "B": [[1, 0], [0, 2]], "C": [[1, 0]]},
+        timing(0.1, 0.33, 15),
+    ),
+}

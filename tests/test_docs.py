@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from baselines.cli.options import COMMANDS
 from baselines.cli.parser import parse_arguments
 from baselines.learning.networks import one_thread
-from delay_gym.settings import NAMES
+from delay_gym.settings import DECLARATIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,8 +64,8 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
 
 
-def test_every_setting_is_described():
-    text = "".join(
-        (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in ("environment", "links", "plants")
-    )
-    assert [name for name in NAMES if not re.search(f"`{name}[`=]", text)] == []
+def test_the_manuals_table_is_that_of_the_declarations():
+    text = (ROOT / "docs" / "environment.md").read_text(encoding="utf-8")
+    assert [
+        name for name, each in DECLARATIONS.items() if " | ".join([f"| `{name}`", *each.described()]) + " |" not in text
+    ] == []

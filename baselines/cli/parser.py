@@ -2,7 +2,6 @@
 
 import argparse
 import difflib
-import json
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
@@ -100,6 +99,5 @@ def _add_settings(parser: _Parser) -> None:
         "The double integrator's defaults are in brackets.",
     )
     for key, each in DECLARATIONS.items():
-        default = each.default if isinstance(each.default, str) else json.dumps(each.default).replace("null", "none")
-        text = f"{each.help}{f', in {each.unit}' if each.unit else ''}: {each.allowed} ({default})"
+        text = "{1}: {2} ({0})".format(*each.described())
         group.add_argument(_flag(key), metavar="VALUE", help=text.replace("%", "%%"))

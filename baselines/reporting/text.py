@@ -130,10 +130,8 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
     ratio = f" ratio: mean cost / {' or '.join(names)}." * any(each.ratio for each in rows)
     lines = [
         f"score: the mean of min(1, {names[0] if len(names) == 1 else 'yardstick'} / cost) per episode, 0 "
-        f"if it diverged.{ratio} "(
-            "ms: the computation delay that the policy paid. Brackets: 95% intervals over "
-            f"{len(rankings[0].episodes)} episodes{seeds}."
-        ),
+        f"if it diverged.{ratio} ms: the computation delay that the policy paid. Brackets: 95% intervals over "
+        f"{len(rankings[0].episodes)} episodes{seeds}.",
         " ".join(_YARDSTICKS[name] for name in names),
     ]
     if any(each.first.overshoot is not None for each in rows):

@@ -1,6 +1,7 @@
 """Every setting, declared once. Validation, JSON, the flag, its help and the manual's table follow from this."""
 
 import dataclasses
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,11 @@ class Declaration:
     # The default of a linear plant that is scored by its outputs.
     output_default: Callable[["Declared"], object] | None = None
     of_link: bool = False
+
+    def described(self) -> tuple[str, str, str]:
+        """The default with its unit, the meaning and the allowed values, for the help and the manual."""
+        default = self.default if isinstance(self.default, str) else json.dumps(self.default).replace("null", "none")
+        return f"{default} {self.unit}".strip(), self.help, self.allowed
 
 
 def setting(default: object, unit: str, allowed: str, help: str, parse: Parser, **more: Any) -> Any:

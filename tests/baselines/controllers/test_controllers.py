@@ -185,7 +185,7 @@ def test_several_inputs_with_their_own_rates():
         (lambda: make_policy("predictive", make(), steps=10**9), "steps"),
         (lambda: make_policy("predictive", make(), step_size=1e-9), "step_size"),
         (lambda: make_policy("predictive", make(computation_delay={"order": 1, "steps": 2}), order=4), "charges for"),
-        (lambda: make_policy("lqr", make(plant=pendulum.PLANT)), "needs a linear plant"),
+        (lambda: make_policy("exact_predictive", make(plant=pendulum.PLANT)), "needs a linear plant"),
         (lambda: make_policy("lqr", gym.make("Pendulum-v1")), "an environment of delay_gym"),
         (lambda: make_policy("lqr", gym.wrappers.NormalizeObservation(make())), "a wrapper changes"),
         (lambda: make_policy("lqr", make()).predict(np.zeros(3)), "shape"),

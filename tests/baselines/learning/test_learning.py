@@ -104,7 +104,7 @@ def test_a_killed_process_leaves_a_whole_checkpoint(tmp_path):
         time.sleep(0.0005)
     process.kill(), process.wait()
     assert 0 < baselines.load_agent(folder).model.num_timesteps < 3000
-    assert train(folder)["timesteps"] >= 3000 and not list(folder.glob("checkpoints/partial*"))
+    assert train(folder).timesteps >= 3000 and not list(folder.glob("checkpoints/partial*"))
 
 
 def test_opening_a_run_unpickles_nothing(run, monkeypatch):
@@ -115,7 +115,7 @@ def test_opening_a_run_unpickles_nothing(run, monkeypatch):
     curve = json.loads(max(run.glob("checkpoints/*/progress.json")).read_text())["curve"]
     agent = baselines.load_agent(run)
     assert (
-        baselines.scoring.rollout.score(agent, agent.settings, baselines.seeds.VALIDATION_EPISODES).cost.mean()
+        baselines.scoring.rollout.score(agent, agent.settings, baselines.scoring.seeds.VALIDATION_EPISODES).cost.mean()
         == curve[-1]["cost"]
     )
     assert safe and all(safe)
@@ -197,15 +197,20 @@ def test_a_models_own_normalisation_is_applied():
 @pytest.mark.parametrize("agent", ["ppo-history", "ppo-residual"])
 def test_an_agent_sees_in_evaluation_what_it_saw_in_training(agent):
     recipe = Recipe.of(
-        agent, Task(settings=SHORT), 0, {"n_envs": 1, "n_steps": 8, "batch_size": 8, "residual_options": {}}
+        agent,
+        Task(settings=SHORT),
+        0,
+        {"n_envs": 1, "n_steps": 8, "batch_size": 8, "residual_options": {}, "normalize_observations": False},
     )
-    model, env = make_model(recipe, for_training=True), make(**SHORT)
+    trainee, env = new_trainee(recipe, for_training=True), make(**SHORT)
+    model = trainee.model
+    model.env.unwrapped._lean = False
     model.env.seed(0)
     observation, actions = model.env.reset(), []
     for _ in range(20):
         observation, _, _, infos = model.env.step(model.predict(observation, deterministic=True)[0])
         actions.append(infos[0]["state"])
-    policy = baselines.learning.agent.Agent(recipe, model)
+    policy = baselines.learning.agent.Agent(recipe, trainee)
     np.testing.assert_allclose(
         [info["state"] for seed in (0, None) for info in closed_loop(env, policy, seed)[1:]], actions, atol=1e-7
     )

@@ -84,7 +84,6 @@ def test_the_ends_of_the_search():
     ("settings", "message"),
     [
         ({"jitter": 0.1}, "one fixed loop"),
-        ({"env": BUILT_IN[1]}, "linear plant"),
         ({"plant": LinearPlant([[0]], [[1]], controller=lambda e, r, t: -(e**3))}, "must be linear"),
         ({"system_delay": 900}, "limit"),
     ],

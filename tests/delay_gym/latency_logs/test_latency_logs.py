@@ -6,6 +6,8 @@ from helpers import DATA
 
 from delay_gym import InputError, Settings
 
+pytestmark = pytest.mark.filterwarnings("ignore:latency_trace.*was probed every")
+
 CLEAN = (DATA / "latency.csv").read_text()
 DELAYS = (0.0415, 0.03825, inf, 1.2045, 0.06, 0.00075)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -56,7 +58,7 @@ def test_column_and_unit_can_be_given(read):
         ("a,b\n1,2\n", {}, "cannot tell which"),
         (CLEAN, {"column": "latency"}, "did you mean 'latency_ms'"),
         (CLEAN.replace("60", "sixty"), {}, "line 6: 'sixty'"),
-        (CLEAN.replace("60", "-1"), {}, "line 6: '-1'"),
+        (CLEAN.replace("60", "-7"), {}, "line 6: '-7'.*'lost'"),
         (CLEAN.replace("41.5", "41,5"), {}, "line 2 has 4 fields"),
         (CLEAN + "7,2026", {}, "line 8 ends before"),
         (CLEAN + "mean,,269\n", {}, "line 8.*summary"),

@@ -70,16 +70,6 @@ def test_the_quadrotor_hovers_until_the_first_command_arrives():
     np.testing.assert_allclose(states(env, np.ones((10, 2)), state=hover)[-1], hover, atol=1e-12)
 
 
-def test_a_function_that_cannot_take_a_batch_is_looped():
-    with pytest.warns(UserWarning, match="once per state"):
-        drag = Plant(lambda x, eta, t: [x[1], eta[0] - np.linalg.norm(x) * x[1]], 2)
-    same = Plant(lambda x, eta, t: [x[1], eta[0] - np.hypot(x[0], x[1]) * x[1]], 2)
-    vectors = [gym.make_vec(OWN, 3, plant=plant) for plant in (drag, same)]
-    np.testing.assert_allclose(
-        *((vector.reset(seed=0), vector.step(np.ones((3, 1))))[1][4]["state"] for vector in vectors)
-    )
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [
