@@ -22,16 +22,26 @@ _SMALL = {
     "max_grad_norm": 0.5,
     "log_std_init": -1.0,
 }
+# Telling one link from another takes longer episodes, and a reward that still slopes where a wrong guess costs much.
+_HISTORY = {
+    "changes": 10,
+    "normalize_observations": True,
+    "timesteps": 4_000_000,
+    "episode_steps": 100,
+    "cost_scale": 0.15,
+    "gamma": 0.95,
+    "learning_rate": 2e-3,
+    "n_epochs": 5,
+}
 LEARNER = Learner(
     preset=_SMALL
     | {
-        "timesteps": 3_000_000,
+        "timesteps": 2_500_000,
         "n_envs": 256,
         "n_steps": 50,
         "batch_size": 1600,
-        "n_epochs": 5,
-        "learning_rate": 2e-3,
-        "ent_coef": 0.0,
+        "learning_rate": 1e-3,
+        "ent_coef": 0.005,
         "log_std_init": -1.5,
         "episode_steps": None,
         "gamma": None,
@@ -39,8 +49,7 @@ LEARNER = Learner(
     },
     trainee=sb3_trainee.trainee_of(PPO),
     operations=perceptron_operations,
-    variants=sb3_trainee.VARIANTS
-    | {"history": {"changes": 10, "timesteps": 6_000_000, "normalize_observations": True}},
+    variants=sb3_trainee.VARIANTS | {"history": _HISTORY},
     first_preset=_SMALL,
     few_timesteps=1_000_000,
     first_look=150_000,
