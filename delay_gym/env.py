@@ -40,7 +40,7 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
         for doubt in self.settings.doubts():
             warnings.warn(doubt, stacklevel=2)
         self.observation_layout = observation_layout(self.settings)
-        self.observation_space, self.action_space = spaces(self.settings)
+        self.observation_space, self.action_space = spaces(self.settings)  # type: ignore[assignment]
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
@@ -98,7 +98,7 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
             viewer.record(self._simulator)
         info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}
         if ended:
-            return observation.copy(), reward(), terminated(), truncated(), info
+            return observation.copy(), reward(), terminated(), truncated(), info  # type: ignore[return-value]
         return observation.copy(), reward(), False, False, info
 
     def render(self) -> Any:

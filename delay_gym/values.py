@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from delay_gym import limits
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 # A fixed number, or the (low, high) range of a uniform draw per episode.
 Drawn = float | tuple[float, float]
 

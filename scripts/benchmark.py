@@ -171,7 +171,7 @@ def latency_logs() -> Iterator[Line]:
 def mujoco() -> Iterator[Line]:
     if importlib.util.find_spec("mujoco"):
         for name, link in (("Δs = 0.123 s", {}), ("jitter and lag", {"jitter": 0.05, "actuator_rate": 30})):
-            delayed = delay_gym.wrappers.DelayMujoco(gym.make("HalfCheetah-v5"), system_delay=0.123, **link)
+            delayed = delay_gym.wrappers.DelayMujoco(gym.make("HalfCheetah-v5"), system_delay=0.123, **link)  # type: ignore[arg-type]
             bare = single(2000, "HalfCheetah-v5")
             yield compared(
                 f"DelayMujoco, {name}", stepping(delayed, 2000), "HalfCheetah-v5", bare, None if link else 0.7
@@ -215,7 +215,7 @@ def agents() -> Iterator[Line]:
 
     def singly() -> int:
         return int(
-            np.sum(evaluate_policy(baselines.make_policy("predictive", env), env, 20, return_episode_rewards=True)[1])
+            np.sum(evaluate_policy(baselines.make_policy("predictive", env), env, 20, return_episode_rewards=True)[1])  # type: ignore[arg-type]
         )
 
     yield compared("1000 episodes of predictive", batched, "evaluate_policy", singly, 50, rounds=3)

@@ -21,14 +21,15 @@ def run(request: Request) -> Outcome:
         "presets", 1, presets.GENERATION, stored.get("presets", 1) if stored else presets.GENERATION
     )
     timesteps = None if request["timesteps"] is None else request.whole("timesteps", 0, 10**10)
-    usual, notes = [], []
+    usual: list[str] = []
+    notes: list[str] = []
     if request["policies"] is None:
         usual, notes = lineup.usual_policies(task, options, sweeping)
         if stored.get("format_version") == 1:
             usual = [name for name in usual if name in stored.get("policies", usual)]
         if not learning.is_available() and timesteps != 0:
             notes.append(f"To add a trained agent: {learning.INSTALL_HINT}")
-    contenders, options = lineup.with_timesteps(request.policies(usual), options, timesteps, not sweeping, generation)
+    contenders, chosen = lineup.with_timesteps(request.policies(usual), options, timesteps, not sweeping, generation)
     plan = Plan(
         request.command,
         task,
@@ -36,7 +37,7 @@ def run(request: Request) -> Outcome:
         request.episodes(),
         request.training_seeds(3 if sweeping else 1),
         axes,
-        options,
+        chosen,
     )
     workers = Workers(request.whole("jobs", 1, 1024, os.cpu_count() if sweeping else 1), request["scheduler"])
     try:

@@ -180,7 +180,7 @@ class Cell:
         scores, policy = evaluate_player(player, self.episodes), player.source
         trained_under, settings = getattr(policy, "settings", None), player.settings
         revealing = not contender.is_controller and (settings.observation == "state" or settings.reveal)
-        return Result(
+        return Result(  # type: ignore[misc]
             *(getattr(scores, name) for name in ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time")),
             computation_delay=settings.computation_time,
             sample_period=settings.period,

@@ -25,7 +25,7 @@ class SuiteResult:
     """Prints as a table under its verdict.
 
     Attributes:
-        score, score_low, score_high: the first policy's mean over the tasks, and its 95% interval; None if a task failed.
+        score, score_low, score_high: the first policy's mean, and its 95% interval; None if a task failed.
         summary: a dict for each policy and task, and for its "mean", with the columns of summary.csv.
         version: of the suite. citable: whether it was run in full.
         verdict, failures, warnings, out: as of a `Comparison`.
@@ -50,7 +50,9 @@ class SuiteResult:
             shortcut,
         )
         mean = next((row.mean for row in rows if row.label == label), None)
-        self.score, self.score_low, self.score_high = vars(mean).values() if mean else [None] * 3
+        self.score = mean.value if mean else None
+        self.score_low = mean.low if mean else None
+        self.score_high = mean.high if mean else None
         self.verdict = self._view.verdict
         self.summary = [
             {"suite": self.version, "citable": self.citable, **line} for row in rows for line in row.lines(rows)
@@ -101,7 +103,7 @@ def run_suite(
         overwrite: replaces other results in `out`, and calls `train` again.
     """
     if not isinstance(train, Mapping):
-        listed = train if isinstance(train, list | tuple) else [train]
+        listed: Sequence[Any] = train if isinstance(train, list | tuple) else [train]
         train = dict(
             split_label(each) if isinstance(each, str) else (getattr(each, "__name__", "policy"), each)
             for each in listed

@@ -1,5 +1,7 @@
 """The controller that ignores the delay."""
 
+from typing import ClassVar
+
 from baselines.controllers.base import Controller, Sample
 from delay_gym.plants.double_integrator import DoubleIntegrator
 from delay_gym.values import Array
@@ -9,7 +11,7 @@ class Baseline(Controller):
     """The plant's nominal controller η̄, as if there were no delay."""
 
     name = "baseline"
-    in_sweep = ("plain",)
+    in_sweep: ClassVar[tuple[str, ...]] = ("plain",)
 
     def prepare(self) -> None:
         # Another plant's law may depend on the time, which is counted in the memory.

@@ -41,7 +41,7 @@ class LinearModel:
             self.plant, self.origin, self.force = plant, np.zeros((plant.states, 1)), np.zeros((plant.inputs, 1))
         else:
             near = plant.linearisation
-            self.plant, self.origin, self.force = near.model, near.state[:, None], -near.input[:, None]
+            self.plant, self.origin, self.force = near.model, near.state[:, None], -near.input[:, None]  # type: ignore[assignment]
         self.rest = np.zeros((4 * plant.channels, 1))
         self.rest[: plant.channels] = 0.0 if self.is_exact else known.spectrum.level
         self._responses: dict[float, Complex] = {}

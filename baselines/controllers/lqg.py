@@ -1,5 +1,7 @@
 """The regulator behind a Kalman filter."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from baselines.controllers import riccati
@@ -17,7 +19,7 @@ class LQG(LQR):
     """
 
     name = "lqg"
-    in_sweep = ("tuned",)
+    in_sweep: ClassVar[tuple[str, ...]] = ("tuned",)
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:

@@ -37,7 +37,9 @@ class LQR(Controller):
         self.note_rows = self._observer.note_rows
         self._to_arrival = self._model.plant.propagator(known.flight_plan, known.rates, known.gain, self.ages)
         gain = self.designs(
-            lambda *gains: Regulator(self._model, *gains, known.delay, known.rates).gain(), "effort", "damping"
+            lambda effort, damping: Regulator(self._model, effort, damping, known.delay, known.rates).gain(),
+            "effort",
+            "damping",
         )
         plain_columns = known.plant.states + 2 * known.plant.inputs + 1 + 4 * known.plant.channels
         self._plain = not gain[:, plain_columns:].any()

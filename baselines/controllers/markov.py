@@ -163,7 +163,7 @@ class Markov(Controller):
             + on_force @ (states[:, n + m :] + self._resting_force)
         )
         wanted += self._feedforward @ self._model.features(sample.reference)
-        notes = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)
+        notes = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)  # type: ignore[assignment]
         return known.trim + (chance[:, None] * wanted).sum(axis=0), notes
 
 

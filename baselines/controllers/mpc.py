@@ -133,7 +133,7 @@ def _continuation(known: Nominal, leads: Array) -> feedforward.Cubic | feedforwa
     channels = np.eye(known.plant.channels)
 
     def response(omega: float) -> feedforward.Complex:
-        return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), channels)
+        return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), channels)  # type: ignore[return-value]
 
     held = np.kron(np.tile(np.diag([1.0, 0, 0, 0]), (len(leads), 1)), channels)
     return (

@@ -48,8 +48,7 @@ class ForeignAgent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
-        """On the plain environment's observations, unless it was trained behind other wrappers than a `VecNormalize`.
-        """
+        """On the plain environment's observations, unless it was trained behind other wrappers than a `VecNormalize`."""
         seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
         return self.model.predict(seen, state, episode_start, deterministic)
 
@@ -64,14 +63,14 @@ def zoo_config(folder: Path) -> Path | None:
 def load(path: Path, statistics: Path | None) -> ForeignAgent:
     if path.is_file() and (path.parent / STATISTICS_FILE).exists():
         raise InputError(f"{path} belongs to a run and needs that run's statistics: name the run's folder instead")
-    if config := zoo_config(path if path.is_dir() else path.parent):
-        # Its zips are the final model, the best one and the checkpoints.
-        if path.is_dir() or path.stem in (config.name, "best_model") or path.stem.startswith("rl_model_"):
-            return _load_zoo(config, path, statistics)
+    config = zoo_config(path if path.is_dir() else path.parent)
+    # The Zoo's zips are the final model, the best one and the checkpoints.
+    if config and (path.is_dir() or path.stem in (config.name, "best_model") or path.stem.startswith("rl_model_")):
+        return _load_zoo(config, path, statistics)
     if not path.is_file():
         raise InputError(f"{path} is not a model's zip or an RL Zoo folder, so it takes no statistics")
     model = _load_zip(path)
-    return ForeignAgent(model, statistics and _load_statistics(statistics, model.observation_space.shape))
+    return ForeignAgent(model, _load_statistics(statistics, model.observation_space.shape) if statistics else None)
 
 
 def _load_zip(path: Path) -> Any:
@@ -167,7 +166,7 @@ def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent
 
 def _wrapped(env: gymnasium.Env[Any, Any] | DummyVecEnv, listed: object) -> Any:
     for entry in listed if isinstance(listed, list) else [listed] if listed else []:
-        ((name, keywords),) = entry.items() if isinstance(entry, Mapping) else [(entry, {})]
+        ((name, keywords),) = (entry if isinstance(entry, Mapping) else {entry: {}}).items()
         module, _, attribute = str(name).rpartition(".")
         try:
             env = getattr(importlib.import_module(module), attribute)(env, **keywords)

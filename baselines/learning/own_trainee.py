@@ -89,7 +89,7 @@ class OwnTrainee:
     def save(self, folder: Path) -> dict[str, int]:
         weights, data = io.BytesIO(), io.BytesIO()
         torch.save({name: part.state_dict() for name, part in self.parts.items()}, weights)
-        np.savez(data, **{name: rows.numpy() for name, rows in self.data.items()})
+        np.savez(data, **{name: rows.numpy() for name, rows in self.data.items()})  # type: ignore[arg-type]
         write_whole(folder / WEIGHTS_FILE, weights.getvalue())
         write_whole(folder / DATA_FILE, data.getvalue())
         return {"updates": self._episodes}

@@ -117,7 +117,8 @@ def _details(title: str, body: str) -> str:
 
 
 def _picture(description: str, file: Path) -> str:
-    return f'<div class=wide><img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(file.read_bytes()).decode()}"></div>'
+    encoded = base64.b64encode(file.read_bytes()).decode()
+    return f'<div class=wide><img alt="{escape(description)}" src="data:image/png;base64,{encoded}"></div>'
 
 
 def _value(value: object) -> str:

@@ -29,7 +29,7 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
     cost = score(Replay(actions), settings, seeds).cost
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
     if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
-        again = [seeds[slot] for slot in limited]
+        again = [seeds[int(slot)] for slot in limited]
         sent = [settings.known.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
         played = np.array(sent[1:], np.float32)
         for candidate in (played, _optimised(settings, again, played)):

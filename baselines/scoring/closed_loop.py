@@ -53,7 +53,7 @@ def radius_of(name: str, settings: Settings, options: Options) -> float:
 
 def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
     """Whether λ·h lies within the stability region of the controller's Runge-Kutta scheme, if it has one."""
-    with warnings.catch_warnings(record=True, action="always") as caught:  # type: ignore[call-overload]
+    with warnings.catch_warnings(record=True, action="always") as caught:
         find_controller(name)(settings, options)
     return not any(each.category is UnstableSchemeWarning for each in caught)
 

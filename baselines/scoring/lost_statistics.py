@@ -40,7 +40,7 @@ def check_statistics(model: Any, settings: Settings) -> None:
 def _rows(observation: object, settings: Settings) -> Array | None:
     size = observation_size(observation_layout(settings))
     fits = isinstance(observation, np.ndarray) and observation.ndim == 2 and observation.shape[1] % size == 0
-    return np.asarray(observation, float)[:, -size:].T if fits else None  # type: ignore[index]
+    return np.asarray(observation, float)[:, -size:].T if fits else None
 
 
 def _misfits(rows: Array, settings: Settings) -> Array:

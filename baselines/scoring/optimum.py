@@ -46,11 +46,12 @@ def is_known(settings: Settings) -> bool:
 
 
 def optimal_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Array:
-    costs, size = [np.zeros(0)], math.ceil(_STEPS_PER_BATCH / settings.steps)
+    costs: list[Array] = [np.zeros(0)]
+    size = math.ceil(_STEPS_PER_BATCH / settings.steps)
     for at in range(0, len(seeds), size):
         simulator = Simulator(settings, len(seeds[at : at + size]))
         simulator.reset(
-            seeds[at : at + size], state=np.asarray(start)[at : at + size] if np.ndim(start) == 2 else start
+            seeds[at : at + size], state=np.asarray(start)[at : at + size] if np.asarray(start).ndim == 2 else start
         )
         costs.append(_solve_batch(simulator))
     return np.concatenate(costs)

@@ -186,7 +186,7 @@ def _operations(policy: Any, adopted: Policy, task: Task, mode: Mapping[str, obj
     space = (
         getattr(policy, "observation_space", None)
         or getattr(wrapped, "observation_space", None)
-        or spaces(task.settings(**mode))[0]
+        or spaces(task.settings(**mode))[0]  # type: ignore[arg-type]
     )
     return foreign.counted_operations(
         policy, lambda: adopted.predict(np.zeros((1, *space.shape), np.float32), None, np.ones(1, bool), True)

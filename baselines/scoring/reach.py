@@ -47,14 +47,16 @@ def floored(
     if not failed.size or not optimum.is_known(settings):
         return cost, []
     known, endless = settings.known, Settings(**settings.given() | {"max_error": None})
-    each = np.asarray(start) if np.ndim(start) == 2 else None
+    each = np.asarray(start) if np.asarray(start).ndim == 2 else None
     idle = Replay(np.broadcast_to(known.action(known.trim).T, (settings.steps, len(failed), known.plant.inputs)))
     # Doing nothing costs at least the optimum, and is quick to find.
-    idle_cost = score(idle, endless, [seeds[slot] for slot in failed], start if each is None else each[failed]).cost
+    idle_cost = score(
+        idle, endless, [seeds[int(slot)] for slot in failed], start if each is None else each[failed]
+    ).cost
     failed = failed[cost[failed] < (1 + scores.missed[failed]) * idle_cost]
     try:
         least = optimum.optimal_costs(
-            settings, [seeds[slot] for slot in failed], start if each is None else each[failed]
+            settings, [seeds[int(slot)] for slot in failed], start if each is None else each[failed]
         )
     except InputError as error:
         return cost, [str(error)]

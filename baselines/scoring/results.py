@@ -70,7 +70,5 @@ class Result:
         for name in ("cost", "rmse", "returns", "overshoot", "settling_time"):
             fields[name] = None if fields[name] is None else np.array(fields[name], float)
         trace = Trace(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
-        return cls(
-            **fields
-            | {"diverged": np.array(record["diverged"], bool), "trace": trace, "warnings": tuple(record["warnings"])}
-        )
+        fields.update(diverged=np.array(record["diverged"], bool), trace=trace, warnings=tuple(record["warnings"]))
+        return cls(**fields)

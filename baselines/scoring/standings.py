@@ -80,7 +80,7 @@ class Standing:
 class Verdict:
     """The best agent against the best controller, or else the first against the second.
 
-    `lead` is the winner's score less the rival's. Its interval allows for each having been picked as the best of several.
+    `lead` is the winner's score less the rival's. Its interval allows for picking each as the best of several.
     """
 
     winner: Standing
@@ -115,7 +115,7 @@ def episode_scores(entry: Entry, least: Array) -> Array:
 def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
     known = [entry.yardstick for entry in entries if entry.yardstick.costs is not None]
     # A policy that samples more slowly must not get an easier yardstick.
-    least = np.min([each.costs for each in known] or np.vstack([entry.table("cost") for entry in entries]), axis=0)
+    least = np.min([each.costs for each in known] or np.vstack([entry.table("cost") for entry in entries]), axis=0)  # type: ignore[arg-type]
     scores = {entry.label: episode_scores(entry, least) for entry in entries}
     same_as: dict[str, str] = {}
     for index, entry in enumerate(entries):
@@ -156,7 +156,7 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
         episodes,
         name,
         standings,
-        rival and rival.label,
+        rival.label if rival else None,
         _verdict([each for each in standings if not each.same_as]),
     )
 

@@ -82,7 +82,7 @@ class Task:
         self, operations_in: Callable[[Settings], int], scheme: Options | None = None, **changes: object
     ) -> Settings:
         """A slower policy has more commands in flight, which may make it larger still, so the charge is iterated."""
-        settings, paid = self.settings(scheme, **changes), 0
+        settings, paid = self.settings(scheme, **changes), 0  # type: ignore[arg-type]
         spare = (
             math.inf
             if isinstance(settings.sample_period, str)

@@ -122,7 +122,7 @@ class _Walk:
         if isinstance(value, Mapping):
             return [part for pair in value.items() for part in pair]
         if isinstance(value, list | tuple | set | frozenset):
-            return list(value) if isinstance(value, list | tuple) else sorted(map(repr, value))
+            return list(value) if isinstance(value, list | tuple) else [*sorted(map(repr, value))]
         if isinstance(value, types.MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, functools.partial):

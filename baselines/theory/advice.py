@@ -54,7 +54,7 @@ class Recommendation:
 def margins(label: str, name: str, task: Task, options: Options) -> Margins:
     settings, found, searched = task.settings_for(name, options), {}, {}
     for search in (delay_margin, period_margin, delay_tolerance):
-        with warnings.catch_warnings(record=True, action="always") as caught:  # type: ignore[call-overload]
+        with warnings.catch_warnings(record=True, action="always") as caught:
             found[search.__name__] = search(name, task, options=options)
         for each in caught:
             if isinstance(each.message, NoLimitFoundWarning):

@@ -97,7 +97,7 @@ def loop_constants(
 ) -> LoopConstants:
     """With V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
 
-    `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. The Lipschitz constants are spectral norms.
+    `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
     ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
     """
     known = Task(env, settings).settings().known

@@ -127,7 +127,10 @@ class RowFunction:
         if self.code() is not None:
             return self._run(given, batch)
         return self.interpret(
-            [np.reshape(each + np.zeros(batch), (size, batch)) for each, size in zip(given, self._sizes, strict=True)]
+            [
+                np.reshape(np.add(each, np.zeros(batch)), (size, batch))
+                for each, size in zip(given, self._sizes, strict=True)
+            ]
         )
 
     def interpret(self, blocks: list[Array]) -> Array:

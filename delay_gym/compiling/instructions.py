@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -19,7 +20,7 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _GROWTH = [1 / math.factorial(k + 1) for k in range(13)]
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(21)]
 
-Operand = ir.Value | float
+Operand: TypeAlias = ir.Value | float
 
 
 class Instructions:

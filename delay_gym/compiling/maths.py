@@ -23,7 +23,7 @@ _LOG_2_HEAD, _LOG_2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-1
 
 
 @intrinsic
-def _horner(typing_context: object, coefficients: types.UniTuple, x: types.Float) -> object:
+def _horner(typing_context: object, coefficients: types.containers.UniTuple, x: types.Float) -> object:
     """Unrolled, and with fused multiply-adds that round alike in and out of vector lanes."""
 
     def generate(context: object, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
@@ -39,7 +39,7 @@ def _horner(typing_context: object, coefficients: types.UniTuple, x: types.Float
 
 
 # polynomial(coefficients, x), with the highest power first.
-polynomial: Callable[[tuple[float, ...], float], float] = _horner if JIT else np.polyval
+polynomial: Callable[[tuple[float, ...], float], float] = _horner if JIT else np.polyval  # type: ignore[assignment]
 
 
 @inlined

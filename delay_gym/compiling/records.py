@@ -65,11 +65,13 @@ class Packed:
 
     def __init__(self, record: Any) -> None:
         self._kept_alive: list[object] = []
-        self.handle, self.type = self._pack(record) if JIT else (record, None)
+        packed: tuple[object, RecordType | None] = self._pack(record) if JIT else (record, None)
+        self.handle, self.type = packed
 
     def _pack(self, record: Any) -> tuple[int, RecordType]:
         words: list[int] = []
         fields = []
+        kind: types.Type
         for field in dataclasses.fields(record):
             value, first = getattr(record, field.name), len(words)
             if field.type in (float, int, bool):

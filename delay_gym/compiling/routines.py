@@ -58,7 +58,7 @@ class Routine:
                     FAILURES[threading.get_ident()] = error
 
         self._kept_alive = SIGNATURE(guarded)
-        self.pointers[:] = ctypes.cast(self._kept_alive, ctypes.c_void_p).value, 0
+        self.pointers[:] = ctypes.cast(self._kept_alive, ctypes.c_void_p).value or 0, 0
 
 
 class OnDemand(Routine):

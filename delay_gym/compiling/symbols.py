@@ -93,12 +93,12 @@ def _power(base: Any, exponent: Any) -> Any:
     if exponent == 0.5:
         return RULES["sqrt"](base)
     product = functools.reduce(operator.mul, [base] * abs(int(exponent)))
-    return product if exponent > 0 else 1.0 / product
+    return product if exponent > 0 else RULES["divide"](1.0, product)
 
 
 def _remainder(a: Any, b: Any) -> Any:
     rest = RULES["fmod"](a, b)
-    return where(rest * b < 0, rest + b, rest)
+    return where(rest * RULES["sign"](b) < 0, rest + b, rest)
 
 
 def _either(a: Any, b: Any) -> Any:
@@ -194,6 +194,8 @@ FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
         RULES["clip"], a, -math.inf if a_min is None else a_min, math.inf if a_max is None else a_max
     ),
     np.linalg.norm: lambda x: RULES["sqrt"](sum(each * each for each in np.array(x, object).flat)),
+    **dict.fromkeys((np.max, np.amax), lambda x, axis=None: np.maximum.reduce(traced(np.array(x, object)), axis)),
+    **dict.fromkeys((np.min, np.amin), lambda x, axis=None: np.minimum.reduce(traced(np.array(x, object)), axis)),
     np.linalg.solve: _solve,
     np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
 }

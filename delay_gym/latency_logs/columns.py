@@ -71,9 +71,9 @@ class Columns:
     def clock(self, besides: int) -> tuple[int, Callable[[str], float]] | None:
         for index in dict.fromkeys([*self._with(known.SENT), *self._with(known.CLOCK), *range(self.width)]):
             filled, named = self.filled(index), self._words[index] & (known.SENT | known.CLOCK)
-            if index != besides and filled and (named or cells.is_stamp(filled[0])):
-                if reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0]):
-                    return index, reader
+            likely = index != besides and filled and (named or cells.is_stamp(filled[0]))
+            if likely and (reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0])):
+                return index, reader
         return None
 
     def statuses(self, besides: int) -> list[tuple[int, Callable[[str], bool]]]:

@@ -97,6 +97,10 @@ def _spaced(
             yield number, next((way for way in ways if len(way) == width), ways[0])
 
     header, first = _find_header(kept, comments, by_gaps)
+    if len(header) == width + 1:
+        # The date and the time are one cell, but may have a name each.
+        dated = [index for index, name in enumerate(header[:-1]) if "date" in words(name)]
+        header = [name for index, name in enumerate(header) if [index] != dated]
     commas = 2 * sum("," in line for line in numeric) > len(numeric)
     if any("," in name for name in header) or (commas and len(header) != width) or len(header) == 1:
         return None
@@ -128,7 +132,7 @@ def _aligned_spans(lines: list[str], width: int) -> list[tuple[int, int | None]]
     used = "".join(" " if set(column) <= {" "} else "x" for column in itertools.zip_longest(*lines, fillvalue=" "))
     full = next((line for line in lines if len(_tokens(line)) == width), "")
     ends = [match.end() + len(used[match.end() :].split(" ")[0]) for match in _TOKEN.finditer(full)]
-    return list(itertools.pairwise([0, *ends[:-1], None])) if len(set(ends)) == width else []  # type: ignore[arg-type]
+    return list(itertools.pairwise([0, *ends[:-1], None])) if len(set(ends)) == width else []  # type: ignore[list-item]
 
 
 def _is_data(row: list[str]) -> bool:

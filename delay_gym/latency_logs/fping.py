@@ -21,7 +21,8 @@ def is_fping(text: Text) -> bool:
 
 def read_fping(text: Text, keys: Keys) -> Log:
     refuse_table_keys(keys, None)
-    runs, hosts, listed = Runs(), {}, False
+    runs, listed = Runs(), False
+    hosts: dict[str, None] = {}
     runs.begin(0)
     for number, stamp, line in stamped_lines(text):
         if not (

@@ -59,6 +59,8 @@ def _places(numbers: Array) -> NDArray[np.int64] | None:
     for size in (2**8, WRAP, 2**32):
         if 0.9 * size < numbers.max() < size:
             steps[steps < -size // 2] += size
+            # One from before the wrap that came late.
+            steps[1:][(steps[1:] > size // 2) & (np.diff(numbers)[:-1] < 0)] -= size
     for attempt in range(2):
         places = np.concatenate([[0], np.cumsum(steps)])
         places -= places.min()

@@ -20,7 +20,7 @@ _SEQUENCE = re.compile(r"(?<![a-z])(?:icmp_[^\W\d]{3,9}|seq)[= ](\d{1,9})")
 _TIME = re.compile(rf"[^\s=<] ?([=<]) ?{_NUMBER} ?([^\s\d=<>,.;:()\[\]]{{1,8}})(?![^\s,.;)])(?! ?[=<])")
 _HEADING = re.compile(r"PING6?[ (]\S.*(?:\d\(\d+\)|[ (]\d+[ =])")
 _TOTALS = re.compile(r"\D{0,30}(\d{1,9}) ?[^\d/%=]{2,50}(\d{1,9}) ?[^\d%=]{2,}.*%")
-_WINDOWS_REPLY = re.compile(r"TTL ?= ?\d+|:[\da-f%]*(?: [^\d\s]+)? ?: ?\D{1,12}[=<] ?\d+ ?\D{1,4}$")
+_WINDOWS_REPLY = re.compile(r"TTL ?= ?\d+|:[\da-f%]*(?: [^\d\s]+)? ?: ?\D{1,12}[=<] ?\d+(?:[.,]\d+)? ?\D{1,4}$")
 _WINDOWS_START = re.compile(r"Pinging |Ping wird ausgef|Envoi d.une requ|Haciendo ping")
 # "Packets: Sent = 4, Received = 3, Lost = 1 (25% loss)"
 _WINDOWS_TOTALS = re.compile(r"= ?(\d{1,9})[^\d=]{1,40}= ?(\d{1,9})[^\d=]{1,40}= ?\d+\s*(?:\(|$)")

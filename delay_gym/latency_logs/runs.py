@@ -46,7 +46,8 @@ class Runs:
 
     def begin(self, first: int | None) -> None:
         """`first` is the number that the run counts from, if its heading tells."""
-        self._start, self._first, self._origin, self._latest = len(self.delays), first, first, None
+        self._start, self._first, self._origin = len(self.delays), first, first
+        self._latest: int | None = None
 
     def add(self, number: int, sequence: int, delay: float, stamp: float, repeat: bool = False) -> None:
         if self._latest is not None and self._origin is not None:

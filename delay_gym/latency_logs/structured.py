@@ -97,7 +97,7 @@ def _of_document(document: object) -> Table:
             and not isinstance(next(iter(lists.values()))[0], dict)
         ):
             document = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-        elif len(inner := lists or {key: value for key, value in document.items() if isinstance(value, dict)}) == 1:
+        elif len(inner := lists or {key: document[key] for key in document if isinstance(document[key], dict)}) == 1:
             ((name, document),) = inner.items()
         elif not inner and any(map(names_a_delay, document)):
             document = [document]
@@ -132,10 +132,10 @@ def _of_records(form: str, records: Records) -> Table:
 
     def rows() -> Iterator[Row]:
         for number, record in records():
-            if record and len(record.keys() - usual) > len(record.keys() & usual) + (len(usual) <= 2):
-                if not FAILURE.search(" ".join(record.values()).lower()):
-                    table.doubts[:] = table.doubts or [f"line {number} is unlike the probes, and is skipped"]
-                    continue
+            unlike = len(record.keys() - usual) > len(record.keys() & usual) + (len(usual) <= 2)
+            if unlike and not FAILURE.search(" ".join(record.values()).lower()):
+                table.doubts[:] = table.doubts or [f"line {number} is unlike the probes, and is skipped"]
+                continue
             yield number, [record.get(name, "") for name in names]
 
     if not header:

@@ -55,7 +55,8 @@ WINDOWS_LOSS = re.compile(
     r"|needs to be fragmented|berschreitung|nicht erreichbar|allgemeiner fehler|attente de la demande"
     r"|impossible de joindre|défaillance générale|tiempo de espera agotado|inaccesible|error general|richiesta scaduta"
     r"|non raggiungibile|esgotado o tempo|inacessível|time-out bij|niet bereikbaar|limit czasu|nieosiągalny"
-    r"|vypršel časový limit|zaman aşımı|gjorde time-?out|превышен интервал|недоступ|общий сбой|请求超时|无法访问|一般故障"
+    r"|vypršel časový limit|zaman aşımı|gjorde time-?out|превышен интервал|недоступ|общий сбой"
+    r"|请求超时|无法访问|一般故障"
     r"|要求等候逾時|無法連線|タイムアウト|到達できません|만료되었습니다|연결할 수 없습니다",
     re.IGNORECASE,
 )

@@ -79,7 +79,9 @@ class Tone:
         q, terms = len(reference) // 4, self.basis(reference)
         if terms.dtype == object:
             return sum(product(self.series[..., k].T, terms[:, k % q]) * reference[k] for k in range(2 * q))
-        return sum(np.einsum("tr,tb->rb", self.series[..., k], terms[:, k % q]) * reference[k] for k in range(2 * q))
+        return sum(
+            np.einsum("tr,t...->r...", self.series[..., k], terms[:, k % q]) * reference[k] for k in range(2 * q)
+        )
 
     def basis(self, reference: Any) -> Any:
         """Each Chebyshev polynomial at each channel's frequency."""
@@ -104,7 +106,7 @@ class Tone:
 
 
 def series_response(series: Array, omega: float) -> Complex:
-    return sum(block * (1j * omega) ** order for order, block in enumerate(np.split(series, 4, axis=1)))  # type: ignore[return-value]
+    return sum(block * (1j * omega) ** order for order, block in enumerate(np.split(series, 4, axis=1)))  # type: ignore[misc, return-value]
 
 
 def miss(response: Response, series: Array, spectrum: Spectrum, rows: slice = slice(None)) -> float:

@@ -92,7 +92,7 @@ class LinearPlant(Plant):
 
         A, B, weight, effort, scale = self.A, self.B, np.eye(self.states), 1.0, np.ones(self.states)
         if self._by_outputs:
-            scale = self.state_scale
+            scale = self.state_scale  # type: ignore[assignment]
             A, B, C = A * scale / scale[:, None], B / scale[:, None], self.output * scale
             stable = np.linalg.eigvals(A).real.max() < -1e-9 * self.transitions.norm
             # A loop gain near 1 in any units, which leaves room for delay.
@@ -160,7 +160,7 @@ class LinearPlant(Plant):
         return [self.A, self.B, own, self.has_own_start_error, *super().definition()[2:]]
 
     def fourth_derivative(self, reference: Array) -> Array:
-        return (self._follower or super()).fourth_derivative(reference)
+        return (self._follower or super()).fourth_derivative(reference)  # type: ignore[union-attr]
 
     def flow_routine(self, motion: "Motion") -> tuple[Routine, list[Bound]]:
         from delay_gym.plants.flows.exponential import exponential_flow

@@ -56,8 +56,8 @@ class Regulator:
         """What the series leaves out is driven by the third derivative's state."""
         blocks = np.split(np.abs(self.series[: self._states]), 4, axis=1)
         return bool(
-            (blocks[3] * omega**3 <= 1e-12 * sum(block * omega**k for k, block in enumerate(blocks)).max()).all()
-        )  # type: ignore[attr-defined]
+            (blocks[3] * omega**3 <= 1e-12 * sum(block * omega**k for k, block in enumerate(blocks)).max()).all()  # type: ignore[union-attr]
+        )
 
     def _solve(self, system: Array | Complex, wanted: Array) -> Complex:
         from scipy.linalg import null_space

@@ -44,8 +44,8 @@ class Transitions:
         powers = [length * self.B]
         for _ in range(terms + 2):
             powers.append(length * self.A @ powers[-1])
-        return np.array(
-            [sum(power / math.factorial(j + k + 1) for j, power in enumerate(powers)).T for k in range(terms)],  # type: ignore[attr-defined]
+        return np.array(  # type: ignore[call-overload]
+            [sum(power / math.factorial(j + k + 1) for j, power in enumerate(powers)).T for k in range(terms)],  # type: ignore[union-attr]
             order="C",
         )
 

@@ -36,7 +36,7 @@ class Scale:
             max(trim - 0.1 * known.reach.max(), (known.centre - known.reach).min()),
             trim + 0.1 * known.reach.max(),
         )
-        corners = [np.abs(plant.outline(moments[-1].target)).max() for moments in episodes if plant.outline]
+        corners = [np.abs(plant.outline(np.asarray(moments[-1].target))).max() for moments in episodes if plant.outline]
         return cls(
             outputs,
             commands,

@@ -107,7 +107,7 @@ class UserSignal:
         warned = False
         with contextlib.suppress(TypeError):
             warned, _TRACED[self.function] = self.function in _TRACED, None
-        with warnings.catch_warnings(action="ignore" if warned else None):  # type: ignore[call-overload]
+        with warnings.catch_warnings(action="ignore" if warned else None):
             return RowFunction("the reference", self.function, [()], 4 * self.channels, probe=False)
 
     def spectrum(self, duration: float) -> Spectrum:

@@ -46,7 +46,7 @@ def command_weight(plant: Plant, spectrum: Spectrum) -> float:
     """Small enough that the best policy gives up at most 0.1% of a set-point to save effort."""
     assert isinstance(plant, LinearPlant)
     needed = np.linalg.norm(plant.suited_to(spectrum, True).input_response(spectrum.usual_frequency), 2)
-    return float(f"{0.001 / max(needed, 1.0) ** 2:.6g}")
+    return float(f"{0.001 / max(float(needed), 1.0) ** 2:.6g}")
 
 
 def forfeit(known: Nominal, max_error: float | None) -> float:

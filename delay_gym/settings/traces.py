@@ -61,7 +61,7 @@ class LatencyTrace:
         starts, arrived = log.starts(), self.array[np.isfinite(self.array)]
         probed = log.usual_interval if starts is None else float(np.median(np.diff(starts)))
         if interval == "from_log" and starts is not None:
-            self.times = starts
+            self.times = starts  # type: ignore[assignment]
         elif interval == "from_log":
             if probed is None:
                 raise InputError("latency_trace.interval='from_log' needs time stamps with a unit: give it in seconds")
@@ -70,7 +70,7 @@ class LatencyTrace:
                 f"it has no time stamps, so ping's interval is taken as {probed:g} s; give 'interval' in seconds"
             )
         if self.interval is not None:
-            self.times = self.interval * np.arange(len(self.array) + 1)
+            self.times = np.arange(len(self.array) + 1, dtype=float) * self.interval
         self.mean, self.high = float(arrived.mean()), float(arrived.max())
         median, usual_high = np.quantile(arrived, [0.5, 0.99], overwrite_input=True).tolist()
         self.usual_high, lost = max(self.mean, usual_high), 1 - len(arrived) / len(self.array)
@@ -173,9 +173,13 @@ def _keys(given: Mapping[str, Any]) -> Keys:
 def _seconds(name: str, listed: Any, lost: float) -> Array:
     if not values.is_sequence(listed):
         raise values.refuse(name, listed, "a list of seconds, with None for a loss")
-    if isinstance(listed, np.ndarray) and listed.dtype == np.float64 and listed.ndim == 1:
-        if (((listed >= 0) & (listed <= limits.MAGNITUDE)) | (listed == lost)).all():
-            return listed.copy()
+    if (
+        isinstance(listed, np.ndarray)
+        and listed.dtype == np.float64
+        and listed.ndim == 1
+        and (((listed >= 0) & (listed <= limits.MAGNITUDE)) | (listed == lost)).all()
+    ):
+        return listed.copy()
     plain = (type(each) is float and 0 <= each <= limits.MAGNITUDE for each in listed)
     return np.array(
         [

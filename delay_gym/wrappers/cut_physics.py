@@ -83,7 +83,7 @@ class CutPhysics:
         """The hook is ours for this one step, so the environment stays as it was for whoever else holds it."""
         if not self._started:
             raise ResetNeeded("call reset() before step()")
-        calls = []
+        calls: list[object] = []
 
         def hook(ctrl: Array, n_frames: int) -> None:
             if calls or not math.isclose(n_frames * env.model.opt.timestep, self._period, rel_tol=1e-9):

@@ -15,7 +15,7 @@ from delay_gym.settings import DECLARATIONS, Settings
 from delay_gym.values import Array, InputError
 
 if TYPE_CHECKING:
-    from delay_gym.wrappers.cut_physics import CutPhysics
+    pass
 
 _LINK = [name for name, each in DECLARATIONS.items() if each.of_link]
 _OTHER_DEFAULTS = {"system_delay": 0.0, "computation_delay": 0.0, "actuator_rate": math.inf}
@@ -59,7 +59,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             else self.link_settings.compact() | _path_only(link)
         )
         stated = {name: plain[name] for name in ("system_delay", *link)}
-        gymnasium.utils.RecordConstructorArgs.__init__(self, observe_actions=self._observed, **stated)
+        gymnasium.utils.RecordConstructorArgs.__init__(self, observe_actions=self._observed, **stated)  # type: ignore[arg-type]
         gymnasium.Wrapper.__init__(self, env)
         self._physics: CutPhysics = CutPhysics(self.link_settings)
         self._shown = self.link_settings.known.commands_shown
@@ -76,7 +76,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         low, high = (
             np.concatenate([getattr(part, end).ravel() for part in parts]).astype(own.dtype) for end in ("low", "high")
         )
-        self.observation_space = spaces.Box(low, high, dtype=own.dtype)  # type: ignore[arg-type]
+        self.observation_space = spaces.Box(low, high, dtype=own.dtype)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)

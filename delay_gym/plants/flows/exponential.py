@@ -56,7 +56,7 @@ def exponential_flow(transitions: Transitions, motion: Motion) -> KernelRoutine:
     lanes = min(len(motion.gain), max(32, 1024 // (n + m) // 32 * 32)) + 8
     work = [zeros(n + 2 * m, lanes), zeros(n + m, lanes), zeros(n, lanes), zeros(m, n + m, lanes)]
     matrices = Sparse.of(np.vstack(blocks))
-    record = Exponential(motion, matrices, digits, unit, series, *work, zeros(lanes), zeros(lanes))  # type: ignore[call-arg, arg-type]
+    record = Exponential(motion, matrices, digits, unit, series, *work, zeros(lanes), zeros(lanes))  # type: ignore[call-arg]
     return KernelRoutine(advance_alike if motion.alike else advance, record)
 
 

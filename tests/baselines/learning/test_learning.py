@@ -10,12 +10,12 @@ import cloudpickle
 import numpy as np
 import pytest
 import torch
-from baselines.learning.agent import new_trainee
 from helpers import DATA, ENV, EVERYTHING, closed_loop, make, random_actions, replay
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import baselines
+from baselines.learning.agent import new_trainee
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
 from baselines.scoring.task import Task

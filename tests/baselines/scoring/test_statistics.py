@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from baselines.scoring.statistics import interval, share_interval
 from baselines.scoring.standings import paired_lead
+from baselines.scoring.statistics import interval, share_interval
 
 
 def test_one_run_gives_scipys_bootstrap():

@@ -1,10 +1,10 @@
 import control
 import numpy as np
 import pytest
-from baselines.controllers.baseline import Baseline
-from helpers import BUILT_IN, closed_loop, make, table
+from helpers import closed_loop, make, table
 
 from baselines import delay_margin, delay_tolerance, evaluate, make_policy, period_margin, spectral_radius
+from baselines.controllers.baseline import Baseline
 from delay_gym import InputError, LinearPlant
 
 

@@ -193,8 +193,10 @@ def test_a_running_nonlinear_environment_is_copied(clone):
 def test_numba_can_be_turned_off():
     program = """
 import gymnasium as gym, numpy as np, delay_gym
-for name, more in (("DoubleIntegrator-v0", {}), ("Pendulum-v0", {}), ("Plant-v1", {"plant": {"num": [1, 3], "den": [1, 2, 5]}})):
-    env = gym.make("Delayed" + name, jitter=0.1, observation="predicted", measurement_noise=0.01, measurement_delay=0.03, **more)
+link = dict(jitter=0.1, observation="predicted", measurement_noise=0.01, measurement_delay=0.03)
+own = {"plant": {"num": [1, 3], "den": [1, 2, 5]}}
+for name, more in (("DoubleIntegrator-v0", {}), ("Pendulum-v0", {}), ("Plant-v1", own)):
+    env = gym.make("Delayed" + name, **link, **more)
     env.reset(seed=0)
     print(*[env.step(np.full(1, 0.1))[0] for _ in range(5)][-1])
 """
