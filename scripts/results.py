@@ -1,100 +1,138 @@
-"""Regenerates the tables and figures of docs/results.md and docs/paper.md with `delay-gym`'s own commands."""
+"""Regenerates the tables and figures of the manual with `delay-gym`'s own commands."""
 
 import argparse
 import json
+import shlex
 import shutil
 import subprocess
 import sys
 from typing import Any
 
+from mujoco_error import error_table
 from pages import DOCS, ROOT, fill, machine
 
-from baselines.reporting.tables import as_markdown, estimate, ranked_table
-from baselines.scoring.statistics import Row, by_point
+from baselines.reporting.tables import as_markdown, percent
 
-PAGE = DOCS / "results.md"
-_LINEAR = "tuned-truncated,tuned-predictive,tuned-exact_predictive,tuned-lqr,tuned-lqg"
-_GENERAL = "baseline,derivative,truncated,predictive,tuned-baseline,tuned-observer,tuned-truncated,tuned-predictive"
+WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
+_PAPER = "baseline,truncated,predictive,tuned-truncated,tuned-predictive"
+_DEAD_TIME = (
+    """--env DelayedPlant-v1 --plant '{"num": [2], "den": [120, 1]}' --system-delay 30 --sample-period 1 """
+    "--computation-delay 0 --actuator-rate inf --duration 900 --command-range 0,100 "
+    """--reference '{"kind": "step", "amplitude": 50, "start": 10}'"""
+)
+Row = dict[str, Any]
 
 
 def delay_gym(name: str, command: str) -> Any:
-    """Each study has a folder of its own, so an interrupted run continues where it was."""
-    arguments = [sys.executable, "-m", "baselines", *command.split(), "--out", f"runs/results/{name}", "--json"]
+    """Each study has a folder of its own, so an interrupted run continues. They share their trained agents."""
+    for folder in (WORK / name, WORK / "agents"):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not (agents := WORK / name / "runs").exists():
+        agents.symlink_to("../agents")
+    arguments = [sys.executable, "-m", "baselines", *shlex.split(command), "--out", str(WORK / name), "--json"]
     return json.loads(subprocess.run(arguments, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def keep_figure(study: str, figure: str, name: str) -> None:
-    (DOCS / "images").mkdir(exist_ok=True)
-    shutil.copyfile(ROOT / "runs" / "results" / study / figure, DOCS / "images" / name)
+    shutil.copyfile(WORK / study / figure, DOCS / "images" / name)
 
 
-def verdict(rows: list[Row]) -> str:
-    agent = next(row for row in rows if row["kind"] == "agent")
-    outcome = "beats" if agent["difference_high"] < 0 else "loses to" if agent["difference_low"] > 0 else None
-    rival = next(row for row in rows if row["policy"] == agent["best_controller"])
-    return (
-        f"The best agent, `{agent['policy']}`, **{outcome or 'cannot be told from'}** the best controller, "
-        f"`{rival['policy']}`: the ratio of their costs is {agent['cost'] / rival['cost']:.2f}, and the difference "
-        f"{estimate(agent, 'difference', '+.3g')}."
-    )
+def with_interval(row: Row, name: str) -> str:
+    return "{:.3f} [{:.3f}, {:.3f}]".format(row[name], row[f"{name}_low"], row[f"{name}_high"])
 
 
-def section(rows: list[Row]) -> str:
-    return f"{verdict(rows)}\n\n{as_markdown(ranked_table(rows))}"
+def named(row: Row) -> str:
+    return f"`{row['policy']}`" + "\\*" * row["privileged"]
 
 
-def default() -> None:
-    rows = delay_gym(
-        "default",
-        f"sweep --seeds 5 --policies pd,exact_predictive,lqr,tuned-pd,tuned-exact_predictive,{_GENERAL},ppo,sac,td3",
-    )["summary"]
-    agents = [row for row in rows if row["kind"] == "agent"]
-    times = ", ".join(f"`{row['policy']}` {row['training_seconds']:.0f} s" for row in agents)
-    fill(PAGE, "default", f"{section(rows)}\n\nThe slowest seed trained, on one core, in: {times}.")
-    headline = [
-        row for row in rows if row in agents or row["policy"] in ("lqr", "tuned-predictive", "predictive", "baseline")
-    ]
-    fill(
-        ROOT / "README.md",
-        "headline",
-        as_markdown(
-            [["policy", "cost / optimum"], *([f"`{row['policy']}`", estimate(row, "ratio")] for row in headline)]
+def study(name: str, flags: str) -> None:
+    result = delay_gym(name, command := f"sweep {flags}")
+    columns = {
+        "policy": named,
+        "score": lambda row: with_interval(row, "score"),
+        "cost": lambda row: f"{row['cost']:#.4g}",
+        f"cost / {result['summary'][0]['yardstick']}": lambda row: f"{row['ratio']:,.3f}",
+        "rmse": lambda row: f"{row['rmse']:.2g}",
+        "diverged": lambda row: percent(row["diverged"]),
+    }
+    if "overshoot" in result["summary"][0]:
+        columns["overshoot"] = lambda row: percent(row["overshoot"])
+        columns["settling"] = lambda row: f"{row['settling_time']:.0f} s" if row["settling_time"] else "never"
+    if any(row["training_steps"] for row in result["summary"]):
+        columns["training steps"] = lambda row: f"{row['training_steps']:,}" if row["training_steps"] else ""
+    table = [list(columns), *([cell(row) for cell in columns.values()] for row in result["summary"])]
+    fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+
+
+def suite() -> None:
+    result = delay_gym("suite", "suite ppo dida")
+    rows = {(row["policy"], row["task"]): row for row in result["summary"]}
+    means = sorted((row for row in rows.values() if row["task"] == "mean"), key=lambda row: -row["score"])
+    tasks = [task for policy, task in rows if policy == "ppo" and task != "mean"]
+    table = [
+        ["policy", "mean score", *tasks],
+        *(
+            [
+                row["policy"] + "\\*" * row["privileged"],
+                f"**{with_interval(row, 'score')}**",
+                *(f"{rows[row['policy'], task]['score']:.3f}" for task in tasks),
+            ]
+            for row in means
         ),
-    )
+    ]
+    fill(ROOT / "README.md", "headline", as_markdown(table))
+    fill(TABLES, "suite", f"`delay-gym suite ppo dida`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+    keep_figure("suite", "suite.png", "suite.png")
 
 
-def delays() -> None:
-    policies = "baseline,predictive,tuned-truncated,tuned-predictive,lqr,ppo-measured,ppo-augmented,ppo-predicted"
-    points = by_point(
-        delay_gym("delays", f"sweep --vary system_delay=0:1:0.2 --seeds 3 --policies {policies}")["summary"]
-    )
-    table = [["cost / optimum at Δs =", *(f"{rows[0]['point']['system_delay']:g} s" for rows in points)]]
-    for policy in policies.split(","):
-        own = [next(row for row in rows if row["policy"] == policy) for rows in points]
-        cells = [
-            f"{row['ratio']:,.{3 if row['ratio'] < 10 else 0}f}"
-            + (f" ({100 * row['diverged']:.0f}% diverged)" if row["diverged"] else "")
-            for row in own
-        ]
-        table.append([policy, *cells])
-    verdicts = [f"- Δs = {rows[0]['point']['system_delay']:g} s. {verdict(rows)}" for rows in points]
-    fill(PAGE, "delays", "\n".join([as_markdown(table), "", *verdicts]))
-    keep_figure("delays", "costs.png", "cost_against_delay.png")
+def nominal() -> None:
+    study("nominal", f"--scenario nominal --seeds 5 --episodes 300 --policies mpc,lqr,{_PAPER},ppo")
 
 
-def scenarios() -> None:
-    command = (
-        "sweep --vary scenario=nominal,long-delay,wireless,uncertain --seeds 3 --episodes 300 --policies "
-        f"{_LINEAR},ppo,ppo-history,ppo-residual"
-    )
-    points = by_point(delay_gym("scenarios", command)["summary"])
-    fill(PAGE, "scenarios", "\n\n".join(f"### {rows[0]['point']['scenario']}\n\n{section(rows)}" for rows in points))
+def uncertain() -> None:
+    study("uncertain", "--scenario uncertain --seeds 5 --episodes 300 --policies adaptive,tuned-lqg,ppo-history,dida")
 
 
-def plants() -> None:
-    for name in ("Pendulum", "Quadrotor"):
-        rows = delay_gym(name.lower(), f"sweep --env Delayed{name}-v0 --seeds 3 --policies {_GENERAL},ppo")["summary"]
-        fill(PAGE, name.lower(), section(rows))
+def saturated() -> None:
+    study("saturated", "--scenario saturated --episodes 300 --policies mpc,tuned-lqr")
+
+
+def wireless() -> None:
+    study("wireless", "--scenario wireless --episodes 300 --policies markov,lqg,tuned-lqg")
+
+
+def late() -> None:
+    study("late", "--system-delay 0.9 --seeds 3 --episodes 300 --policies lqr,bpql,sac --option sac.timesteps=200000")
+
+
+def dead_time() -> None:
+    study("dead_time", f"{_DEAD_TIME} --episodes 20 --policies pid,tuned-pid,smith,tuned-smith,mpc")
+    keep_figure("dead_time", "tracking.png", "dead_time.png")
+
+
+def tradeoff() -> None:
+    result = delay_gym("tradeoff", command := "tradeoff --timesteps 600000")
+    table = [
+        ["ns per multiply-add", "policy", "width", "multiply-adds", "Δc, ms", "T, ms", "cost", "diverged"],
+        *(
+            [
+                f"{1e9 * row['operation_time']:,.0f}",
+                f"`{row['policy']}`",
+                str(row["width"] or ""),
+                f"{row['operations']:,}",
+                *(f"{1000 * row[name]:.4g}" for name in ("computation_delay", "sample_period")),
+                f"{row['cost']:#.4g}",
+                percent(row["diverged"]),
+            ]
+            for row in result["rows"]
+        ),
+    ]
+    fill(TABLES, "tradeoff", f"`delay-gym {command}`\n\n{as_markdown(table)}")
+    keep_figure("tradeoff", "tradeoff.png", "tradeoff.png")
+
+
+def mujoco() -> None:
+    fill(DOCS / "wrappers.md", "mujoco", as_markdown(error_table()))
 
 
 def paper() -> None:
@@ -104,8 +142,8 @@ def paper() -> None:
         *([claim["study"][0], claim["claim"], claim["measured"], claim["verdict"]] for claim in claims),
     ]
     fill(DOCS / "paper.md", "claims", as_markdown(table))
-    for study in dict.fromkeys(claim["study"] for claim in claims):
-        keep_figure("paper", f"{study}.png", f"paper_{study}.png")
+    for name in dict.fromkeys(claim["study"] for claim in claims):
+        keep_figure("paper", f"{name}.png", f"paper_{name}.png")
 
 
 def animation() -> None:
@@ -114,7 +152,8 @@ def animation() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (default, scenarios, delays, plants, paper, animation)}
+    listed = suite, nominal, uncertain, saturated, wireless, late, dead_time, tradeoff, mujoco, paper, animation
+    parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     chosen = parser.parse_args().parts or list(parts)
@@ -122,4 +161,4 @@ if __name__ == "__main__":
         parser.error(f"unknown part {unknown.pop()!r}; known: {', '.join(parts)}")
     for name in chosen:
         parts[name]()
-    fill(PAGE, "machine", machine())
+    fill(TABLES, "machine", machine())

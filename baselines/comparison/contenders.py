@@ -26,7 +26,7 @@ _READY = {"run": ["observation"], "model": ["observation", "statistics"], "objec
 
 @dataclass(frozen=True)
 class Contender:
-    """`kind` is controller, tuned, agent (to be trained), run, model (a zip or an RL Zoo folder), object, or trainer."""
+    """`kind` is controller, tuned, agent (to be trained), run, model (a zip or a Zoo folder), object, or trainer."""
 
     label: str
     kind: str

@@ -48,7 +48,7 @@ class ForeignAgent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
-        """On the plain environment's observations, unless it was trained behind other wrappers than a `VecNormalize`."""
+        """On the plain environment's observations, unless it had other wrappers than a `VecNormalize`."""
         seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
         return self.model.predict(seen, state, episode_start, deterministic)
 

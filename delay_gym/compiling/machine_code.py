@@ -24,7 +24,7 @@ _ENGINES: list[binding.ExecutionEngine] = []
 
 @functools.cache
 def compile_tape(operations: tuple[Operation, ...], results: tuple[int, ...]) -> int:
-    """The address of a routine. Its context lists the addresses of the constants, each result's row and each input's."""
+    """The address of a routine. Its context lists the addresses of the constants, the results and the inputs."""
     with _LOCK:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()

@@ -4,7 +4,7 @@ import math
 import os
 from collections import deque
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -13,9 +13,6 @@ from gymnasium import spaces
 from delay_gym import limits, values
 from delay_gym.settings import DECLARATIONS, Settings
 from delay_gym.values import Array, InputError
-
-if TYPE_CHECKING:
-    pass
 
 _LINK = [name for name, each in DECLARATIONS.items() if each.of_link]
 _OTHER_DEFAULTS = {"system_delay": 0.0, "computation_delay": 0.0, "actuator_rate": math.inf}

@@ -13,7 +13,7 @@ from delay_gym.values import Array
 
 
 class Mover:
-    """Moves up to `room` states through one piece, with the same rounding as an environment whose period is `longest`."""
+    """Moves up to `room` states through one piece, rounding as an environment does whose period is `longest`."""
 
     def __init__(
         self,
