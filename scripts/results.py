@@ -65,10 +65,10 @@ def study(name: str, flags: str) -> None:
 
 
 def suite() -> None:
-    result = delay_gym("suite", "suite ppo dida")
+    result = delay_gym("suite", "suite dida")
     rows = {(row["policy"], row["task"]): row for row in result["summary"]}
     means = sorted((row for row in rows.values() if row["task"] == "mean"), key=lambda row: -row["score"])
-    tasks = [task for policy, task in rows if policy == "ppo" and task != "mean"]
+    tasks = [task for policy, task in rows if policy == "dida" and task != "mean"]
     table = [
         ["policy", "mean score", *tasks],
         *(
@@ -81,7 +81,7 @@ def suite() -> None:
         ),
     ]
     fill(ROOT / "README.md", "headline", as_markdown(table))
-    fill(TABLES, "suite", f"`delay-gym suite ppo dida`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+    fill(TABLES, "suite", f"`delay-gym suite dida`\n\n{result['verdict']}\n\n{as_markdown(table)}")
     keep_figure("suite", "suite.png", "suite.png")
 
 
@@ -90,7 +90,7 @@ def nominal() -> None:
 
 
 def uncertain() -> None:
-    study("uncertain", "--scenario uncertain --seeds 5 --episodes 300 --policies adaptive,tuned-lqg,ppo-history,dida")
+    study("uncertain", "--scenario uncertain --seeds 5 --episodes 300 --policies adaptive,tuned-lqg,ppo-history")
 
 
 def saturated() -> None:
@@ -111,7 +111,7 @@ def dead_time() -> None:
 
 
 def tradeoff() -> None:
-    result = delay_gym("tradeoff", command := "tradeoff --timesteps 600000")
+    result = delay_gym("tradeoff", command := "tradeoff --timesteps 400000")
     table = [
         ["ns per multiply-add", "policy", "width", "multiply-adds", "Δc, ms", "T, ms", "cost", "diverged"],
         *(

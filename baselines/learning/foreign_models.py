@@ -22,7 +22,7 @@ from delay_gym.text_files import read_text
 
 _PACKAGES = {"stable_baselines3": "stable-baselines3", "sb3_contrib": "sb3-contrib", "sbx": "sbx-rl"}
 # By the module of the policy's class. A2C's, TRPO's and DDPG's policies are PPO's and TD3's.
-_ALGORITHMS = {"common": "PPO", "ppo_recurrent": "RecurrentPPO", "crossq": "CrossQ", "ppo_mask": "MaskablePPO"}
+_ALGORITHMS = {"common": "PPO", "recurrent": "RecurrentPPO", "crossq": "CrossQ", "maskable": "MaskablePPO"}
 
 
 class ForeignAgent:
@@ -77,7 +77,7 @@ def _load_zip(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             data = json.loads(archive.read("data"))
-        package, family, *_ = f"{data['policy_class']['__module__']}.".split(".")
+        package, family, *_ = f"{data['policy_class']['__module__']}.".replace("contrib.common", "contrib").split(".")
     except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not a model of Stable-Baselines3, sb3-contrib or SBX: {error!r}") from error
     if package not in _PACKAGES:

@@ -97,6 +97,11 @@ class Task:
                     most,
                 )
             settings, paid = self.settings(scheme, operations, **changes), operations
+        # With "asap" it is the other way round: a longer period has fewer in flight.
+        while paid and (fewer := operations_in(settings)) < paid:
+            if operations_in(cheaper := self.settings(scheme, fewer, **changes)) > fewer:
+                break
+            settings, paid = cheaper, fewer
         return settings
 
     def settings_for(self, controller: str, options: Options, **changes: object) -> Settings:

@@ -79,7 +79,7 @@ class RowFunction:
             if len(now.results) != self.rows:
                 raise self._wrong_shape((len(now.results),))
             if before and (before.operations, before.results) == (now.operations, now.results):
-                self._constants[:] = now.constants
+                self._trace, self._constants[:] = now, now.constants
                 return
             if self.origin == "user" and trace(self._function, self._shapes, list(self._gains)) != now:
                 raise UntraceableError("two calls with the same arguments differ; it must not draw or count")

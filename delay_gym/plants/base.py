@@ -131,7 +131,8 @@ class Plant:
 
     def suited_to(self, spectrum: Spectrum, by_outputs: bool) -> "Plant":
         """The plant with the default target, controller and linearisation that fit this reference."""
-        if spectrum not in self._variants:
+        known = self._variants.get(spectrum)
+        if known is None or (known._linear and not known._linear.holds_for(known)):
             variant = copy.copy(self)
             variant._spectrum, variant._variants, variant._linear = spectrum, {}, None
             if not self.has_own_controller:

@@ -53,18 +53,20 @@ def product(matrix: Array, rows: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Cubic:
-    """A matrix on the reference's 4·q rows."""
+    """A matrix on the reference's 4·q rows. `fourth` weighs r and r̈ into the fourth derivative."""
 
     matrix: Array
+    fourth: tuple[float, float] = (0.0, 0.0)
 
     def __call__(self, reference: Any) -> Any:
         return product(self.matrix, reference)
 
     def part(self, rows: slice) -> "Cubic":
-        return Cubic(self.matrix[rows])
+        return Cubic(self.matrix[rows], self.fourth)
 
     def fourth_derivative(self, reference: Array) -> Array:
-        return np.zeros_like(reference[: len(reference) // 4])
+        r, _, second, _ = np.split(reference, 4)
+        return self.fourth[0] * r + self.fourth[1] * second
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,8 @@ def follower(response: Response, series: Array, spectrum: Spectrum) -> Cubic | T
         for basis, wanted in ((even, real), (odd.imag, imaginary))
     )
     blocks = [block.reshape(constant.shape) / scale**k for k, block in enumerate((zeroth, first, second, third))]
-    return Cubic(np.hstack([constant + blocks[0], *blocks[1:]]))
+    fourth = np.linalg.lstsq(weights * even, weights[:, 0] * omega**4 * (not spectrum.settles), rcond=1e-3)[0]
+    return Cubic(np.hstack([constant + blocks[0], *blocks[1:]]), (fourth[0], fourth[1] / scale**2))
 
 
 def tone(response: Response, low: float, high: float, terms: int) -> Tone:

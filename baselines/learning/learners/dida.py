@@ -93,7 +93,7 @@ def _operations(chosen: Hyperparameters, features: int, inputs: int) -> int:
 LEARNER = Learner(
     preset={
         **SHARED,
-        "timesteps": 1_200_000,
+        "timesteps": 900_000,
         "n_envs": 128,
         "episode_steps": None,
         "changes": 1,

@@ -56,7 +56,7 @@ def test_compare_without_the_train_extra(cli, monkeypatch):
 
 
 def test_tables_name_a_clairvoyant_bound_and_omit_an_unknown_optimum(cli):
-    assert "cost / clairvoyant bound" in cli("evaluate lqg --scenario wireless --episodes 2")[1]
+    assert "times the clairvoyant bound" in cli("evaluate lqg --scenario wireless --episodes 2")[1]
     assert "optimum" not in cli("evaluate predictive --env DelayedPendulum-v0 --episodes 2 --duration 1")[1]
 
 

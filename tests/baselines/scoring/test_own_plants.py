@@ -220,7 +220,7 @@ def test_a_cart_and_pole_needs_neither_law_nor_target():
             "reference": {"amplitude": 0.3},
             "sample_period": 0.04,
             "system_delay": 0.05,
-            "computation_delay": 0.01,
+            "computation_delay": {"model_time": 0.0005, "control_time": 0.01},
         },
     )
     assert all(
