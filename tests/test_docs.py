@@ -10,6 +10,7 @@ from stable_baselines3 import PPO
 
 from baselines.cli.options import COMMANDS
 from baselines.cli.parser import parse_arguments
+from baselines.comparison import suite_tasks
 from baselines.learning.networks import one_thread
 from delay_gym.settings import DECLARATIONS
 
@@ -26,6 +27,8 @@ def blocks(page):
 def shortened(command, flags):
     smaller = {"timesteps": 64, "episodes": 3, "jobs": 1, "seeds": 1}
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
+    if command == "suite":
+        return [*options, "--quick"]
     return options if "resume" in flags else [*options, "--duration=1"]
 
 
@@ -34,6 +37,9 @@ def shortened(command, flags):
 def test_examples_run(page, cli, monkeypatch, tmp_path):
     learn, names = PPO.learn, {}
     monkeypatch.setattr(PPO, "learn", lambda model, steps, *more, **keywords: learn(model, 1, *more, **keywords))
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    # The other tasks have a test of their own.
+    monkeypatch.setattr(suite_tasks, "TASKS", {"nominal": suite_tasks.TASKS["nominal"]})
     sys.path.insert(0, str(tmp_path))
     for language, code in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", code):
