@@ -188,7 +188,8 @@ def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int =
     """On common episodes. The training seeds of two policies have nothing in common."""
     tails = TAIL / first_of, TAIL / second_of
     lead, by_seed = interval(first - second.mean(axis=0), tails=tails), second.mean(axis=1, keepdims=True)
-    own = interval(-by_seed, tails=tails)
+    # Picking the first does not make the second's seeds luckier.
+    own = interval(-by_seed, tails=(TAIL, tails[1]))
     below, above = (
         np.hypot(lead.value - lead.low, own.value - own.low),
         np.hypot(lead.high - lead.value, own.high - own.value),
