@@ -13,7 +13,7 @@ from delay_gym.values import Array
 # Of the sensitivity and of its complement.
 _MOST_PEAK = 1.6
 _PHASE_MARGINS = np.radians([20, 35, 50, 60, 70, 85])
-_INTEGRAL_SHARES = (0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
+_INTEGRAL_SHARES = (0.03, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 
 
 def decoupler(model: LinearModel) -> Array:
@@ -52,7 +52,7 @@ def pid_gains(known: Nominal, delay: float, fastest: float) -> dict[str, float]:
     integral, z = period / (1 - 1 / z[:, 0, 0]), z[:, 0, 0]
     slope = (1 - 1 / z) / period * 0.5 / (1 - 0.5 / z)
     candidates = []
-    for at in np.unique(np.searchsorted(omega, np.geomspace(slowest, 1 / period, 50))):
+    for at in np.unique(np.searchsorted(omega, np.geomspace(slowest, 1 / period, 70))):
         crossing = loci[at, np.abs(loci[at]).argmax()]
         for margin, share in itertools.product(_PHASE_MARGINS, _INTEGRAL_SHARES):
             wanted = -np.exp(1j * margin) / crossing
@@ -67,5 +67,7 @@ def pid_gains(known: Nominal, delay: float, fastest: float) -> dict[str, float]:
         around = (1 + loop).prod(axis=2)
         stable[part] = np.rint(np.angle(around[:, 1:] / around[:, :-1]).sum(axis=1) / np.pi) == unstable
     peak = np.where(stable, peak, 1e6 + peak) * np.where(crossover <= fastest, 1.0, 2.0)
+    # Ki alone would favour a PID with resonant zeros, whose loop rings for long.
+    peak *= np.where(kp**2 >= 3 * ki * kd, 1.0, 2.0)
     best = int(np.where(peak <= max(_MOST_PEAK, 1.15 * peak.min()), np.abs(ki), -1.0).argmax())
     return {name: float(f"{gains[best]:.4g}") for name, gains in (("kp", kp), ("ki", ki), ("kd", kd))}

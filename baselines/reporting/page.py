@@ -21,7 +21,6 @@ img { max-width: 100% }
 .verdict { font-size: 1.15rem; border-left: 4px solid #0072B2; padding-left: 1rem }
 .small { font-size: 13px; color: #444 }
 .wide { overflow-x: auto; margin: .5rem 0 }
-.wide img { min-width: 40rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
 th, td { padding: .25rem .7rem; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #888 }
@@ -118,7 +117,7 @@ def _details(title: str, body: str) -> str:
 
 def _picture(description: str, file: Path) -> str:
     encoded = base64.b64encode(file.read_bytes()).decode()
-    return f'<div class=wide><img alt="{escape(description)}" src="data:image/png;base64,{encoded}"></div>'
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def _value(value: object) -> str:

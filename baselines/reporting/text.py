@@ -102,7 +102,7 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
     leaders = ", ".join(f"{label} at {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
     scores = sorted(each.verdict.winner.score.value for each in rankings)
     said = (
-        f"Of {len(rankings)} points, the best score is that of {leaders}; it is {scores[0]:.3f} to "
+        f"The winner is {leaders} of the {len(rankings)} points, with scores from {scores[0]:.3f} to "
         f"{scores[-1]:.3f}, where 1 is the yardstick."
     )
     duels = [
