@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -54,6 +55,8 @@ class Controller:
     linear: ClassVar[bool] = True
     # Whether its options choose a Runge-Kutta scheme, which it pays for.
     has_scheme: ClassVar[bool] = False
+    # All its gains, if their defaults take long to design, so that giving them saves that.
+    designed_gains: ClassVar[tuple[str, ...]] = ()
     remembers = True
     note_rows = 0
 
@@ -63,7 +66,8 @@ class Controller:
         if need := self.unmet_need(self.known.plant):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
-        defaults = self.default_gains(self.known)
+        all_given = self.designed_gains and all(key in options for key in self.designed_gains)
+        defaults = dict.fromkeys(self.designed_gains, 0.0) if all_given else self.default_gains(self.known)
         self.options = values.known_keys(
             f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
         )
@@ -160,8 +164,12 @@ class Controller:
             raise values.refuse("observation", observation, "finite, without NaN")
         return np.array(np.atleast_2d(seen).T, dtype=float, order="C")
 
+    @cached_property
+    def _fresh_memory(self) -> Array:
+        return np.concatenate([[0.0], np.tile(self.known.trim[:, 0], self.ages), np.zeros(self.note_rows)])[:, None]
+
     def _recall(self, state: State | None, episode_start: ArrayLike | None, batch: int) -> Array:
-        fresh = np.concatenate([[0.0], np.tile(self.known.trim[:, 0], self.ages), np.zeros(self.note_rows)])[:, None]
+        fresh = self._fresh_memory
         if state is None:
             return np.repeat(fresh, batch, axis=1)
         if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != (batch, len(fresh)):

@@ -1,6 +1,7 @@
 """PID with anti-windup, on the tracked outputs alone."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class PID(Controller):
 
     name = "pid"
     in_compare = ("plain",)
+    designed_gains: ClassVar[tuple[str, ...]] = ("kp", "ki", "kd")
 
     @classmethod
     def unmet_need(cls, plant: Plant) -> str | None:

@@ -22,6 +22,7 @@ class Smith(PID):
     """
 
     name = "smith"
+    designed_gains = (*PID.designed_gains, "filter_time")
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:

@@ -44,10 +44,8 @@ class Transitions:
         powers = [length * self.B]
         for _ in range(terms + 2):
             powers.append(length * self.A @ powers[-1])
-        return np.array(  # type: ignore[call-overload]
-            [sum(power / math.factorial(j + k + 1) for j, power in enumerate(powers)).T for k in range(terms)],  # type: ignore[union-attr]
-            order="C",
-        )
+        weights = [[1 / math.factorial(j + k + 1) for j in range(len(powers))] for k in range(terms)]
+        return np.ascontiguousarray(np.tensordot(weights, np.array(powers), 1).transpose(0, 2, 1))
 
     def _whole(self, cases: Array) -> Array:
         (n, m), length, gain, rate = self.B.shape, cases[:, 0], cases[:, 1, None, None], cases[:, 2:]

@@ -123,7 +123,8 @@ def test_a_late_measurement_is_covered(name):
 
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_no_lag_is_the_limit_of_a_short_one(name):
-    options = {"steps": 1000} if name == "predictive" else {}
+    gains = {"kp": 1, "ki": 0.2, "kd": 1.5}
+    options = {"predictive": {"steps": 1000}, "pid": gains, "smith": gains}.get(name, {})
     costs = [
         evaluate(name, episodes=2, options=options, actuator_rate=rate, computation_delay=0.025).cost
         for rate in ("inf", 5000)
