@@ -42,7 +42,7 @@ def with_interval(row: Row, name: str) -> str:
 
 
 def named(row: Row) -> str:
-    return f"`{row['policy']}`" + "\\*" * row["privileged"]
+    return f"`{row['policy']}`" + "*" * row["privileged"]
 
 
 def study(name: str, flags: str) -> None:
@@ -73,8 +73,8 @@ def suite() -> None:
         ["policy", "mean score", *tasks],
         *(
             [
-                row["policy"] + "\\*" * row["privileged"],
-                f"**{with_interval(row, 'score')}**",
+                row["policy"] + "*" * row["privileged"],
+                with_interval(row, "score"),
                 *(f"{rows[row['policy'], task]['score']:.3f}" for task in tasks),
             ]
             for row in means
