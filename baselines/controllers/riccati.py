@@ -129,9 +129,11 @@ def kalman(model: LinearModel, seen: Array, kicks: Array, sensor: Array) -> tupl
     scale = np.concatenate([model.plant.state_scale, np.full(2 * model.plant.inputs, model.input_scale)])
     size = np.sqrt(sensor)
     unit = float(np.abs(kicks / scale[:, None]).max()) or 1.0
+    # With fewer sensors than inputs some forces cannot be seen, and are taken to fade very slowly.
+    kept = 1 - 1e-6 * (len(seen) < model.plant.inputs)
     P = solve_riccati(
         "Kalman filter",
-        with_force(model)[0].T,
+        kept * with_force(model)[0].T,
         seen.T / size,
         kicks @ kicks.T,
         np.eye(len(seen)),

@@ -23,6 +23,7 @@ def estimate(value: Estimate | None, style: str = "#.4g") -> str:
 
 
 def percent(share: float) -> str:
+    share = round(share, 8)
     return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
 
 
