@@ -107,13 +107,16 @@ class CutPhysics:
         import mujoco
 
         control = np.array(ctrl, float)
-        if not math.isfinite(control.sum()):
+        if not math.isfinite(sum(control.tolist())):
             raise values.refuse("action", ctrl, "finite, without NaN")
-        self._number += 1
-        self._sent[int(self._number.item(0))] = control
+        number = int(self._number.item(0)) + 1
+        self._number.fill(number)
+        self._sent[number] = control
         self._link.step(self._number, self._number.shape)
         pieces = self._link.pieces_of(0)
-        timestep, clock, done, elapsed = model.opt.timestep, data.time, 0.0, 0.0
+        # Each look-up in MuJoCo's structures makes a new Python object.
+        options, applied, held = model.opt, data.ctrl, None
+        timestep, clock, done, elapsed = options.timestep, data.time, 0.0, 0.0
         try:
             for length, numbers in pieces:
                 elapsed += length
@@ -123,12 +126,13 @@ class CutPhysics:
                 while done < end - _ON_EDGE / 2:
                     whole = math.floor(end - done) if done.is_integer() and self._rates is None else 0
                     reached = done + whole if whole else min(math.floor(done) + 1.0, end)
-                    model.opt.timestep = timestep if whole else timestep * (reached - done)
-                    data.ctrl[:] = self._mean_output(model, self._sent[int(numbers[0])], model.opt.timestep)
+                    options.timestep = seconds = timestep if whole else timestep * (reached - done)
+                    if (output := self._mean_output(model, self._sent[int(numbers[0])], seconds)) is not held:
+                        applied[:] = held = output
                     mujoco.mj_step(model, data, whole or 1)
                     done = reached
         finally:
-            model.opt.timestep = timestep
+            options.timestep = timestep
             # As whole steps would have summed it.
             for _ in range(round(done)):
                 clock += timestep
