@@ -230,7 +230,9 @@ def test_watch_saves_an_animation(cli):
     assert (Image.open("a.gif").n_frames, Image.open("a.gif").width) == (11, 1024)
 
 
-def test_paper_agrees_with_a_separate_implementation(cli):
+def test_paper_agrees_with_a_separate_implementation(cli, monkeypatch):
+    # Tuning the PD takes half the time, and none of these claims is about it.
+    monkeypatch.setattr("baselines.studies.benchmarks._pd_gains", lambda delay, omega: {"kp": 0.3, "kd": 0.6})
     claims = {claim["claim"]: claim for claim in cli("paper --out p --json")[1]["claims"]}
     assert (
         "0.341 s; rmse 0.056 at 0.3 s and 3.9 at"
