@@ -1,6 +1,5 @@
 """The single environment: a batch of one."""
 
-import warnings
 from typing import Any
 
 import gymnasium
@@ -9,16 +8,17 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from delay_gym import values
+from delay_gym.env_base import WithSettings
 from delay_gym.rendering import RENDER_MODES, make_viewers
 from delay_gym.settings import Settings
-from delay_gym.settings.layout import observation_layout, spaces
+from delay_gym.settings.layout import spaces
 from delay_gym.simulation.seeding import assigned_seeds
 from delay_gym.simulation.simulator import Simulator
 
 Vector = NDArray[np.float32]
 
 
-class DelayEnv(gymnasium.Env[Vector, Vector]):
+class DelayEnv(WithSettings, gymnasium.Env[Vector, Vector]):
     """Follow a reference with commands that arrive late at a lagging actuator.
 
     The controller samples at t_i = i·T. Its command reaches the actuator at t_i + Δc + Δs and is held until
@@ -36,35 +36,19 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
-        self._simulator = Simulator(Settings(**settings), 1)
-        for doubt in self.settings.doubts():
-            warnings.warn(doubt, stacklevel=2)
-        self.observation_layout = observation_layout(self.settings)
+        self.simulator = Simulator(Settings(**settings), 1)
+        self._adopt(self.simulator)
         self.observation_space, self.action_space = spaces(self.settings)  # type: ignore[assignment]
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
         self._action_shape = (self.settings.plant.inputs,)
         self._ended = 0
-        self._own_generator: np.random.Generator | None = None
         self._find_slot()
-
-    @property
-    def settings(self) -> Settings:
-        return self._simulator.settings
-
-    @settings.setter
-    def settings(self, value: object) -> None:
-        raise values.InputError("settings cannot be assigned: they are immutable, so make a new environment")
-
-    @property
-    def simulator(self) -> Simulator:
-        """Serves `baselines`."""
-        return self._simulator
 
     def _find_slot(self) -> None:
         # Views, which are copied faster than the arrays could be flattened.
-        now = self._simulator.now
+        now = self.simulator.now
         self._slot = now.observation[:, 0], now.state[:, 0], now.error[:, 0]
         self._numbers = tuple(each.item for each in (now.time, now.cost, now.reward, now.terminated, now.truncated))
 
@@ -78,24 +62,24 @@ class DelayEnv(gymnasium.Env[Vector, Vector]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
         start = values.known_keys("reset option", options, ["state"]).get("state") if options else None
         if seed is None:
-            self._simulator.reset(assigned_seeds(self._np_random, self._own_generator, 1), state=start)
+            self.simulator.reset(assigned_seeds(self._np_random, self._own_generator, 1), state=start)
         else:
-            self._simulator.reset([seed], state=start)
+            self.simulator.reset([seed], state=start)
             super().reset(seed=int(seed))
             self._own_generator = self._np_random
         self._ended = 0
         observation, state, error = self._slot
         for viewer in self._viewers:
-            viewer.record(self._simulator)
+            viewer.record(self.simulator)
         return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise ResetNeeded("the episode has ended: call reset() before step()")
-        ended = self._ended = self._simulator.step(action, self._action_shape)
+        ended = self._ended = self.simulator.step(action, self._action_shape)
         (observation, state, error), (time, cost, reward, terminated, truncated) = self._slot, self._numbers
         for viewer in self._viewers:
-            viewer.record(self._simulator)
+            viewer.record(self.simulator)
         info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}
         if ended:
             return observation.copy(), reward(), terminated(), truncated(), info  # type: ignore[return-value]

@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Controller, Gain, Sample, Search
-from baselines.controllers.linear_model import LinearModel, lacks_linear_model, warn_of_linearisation
-from delay_gym import Plant, values
+from baselines.controllers.base import Sample, Search
+from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
+from delay_gym import values
 from delay_gym.settings.nominal import INSTANT, Nominal
 from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
 from delay_gym.values import Array, span
@@ -18,7 +18,7 @@ _MOST_FILTERS = 400
 _FURTHEST_BEHIND = 60.0
 
 
-class Adaptive(Controller):
+class Adaptive(LinearDesign):
     """A filter for each (Δ, λ) on a grid over the stated ranges, each estimating [x; b; force].
 
     Their LQR commands are blended by likelihood. `delays` and `rates` are the grid's sizes. `mismatch` scales the
@@ -26,13 +26,10 @@ class Adaptive(Controller):
     """
 
     name = "adaptive"
+    positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     linear = False
-
-    @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return lacks_linear_model(plant)
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:
@@ -41,9 +38,6 @@ class Adaptive(Controller):
     @classmethod
     def other_options(cls) -> list[str]:
         return ["delays", "rates"]
-
-    def _gain(self, key: str, value: object) -> Gain:
-        return values.number(key, value, positive=True)
 
     def prepare(self) -> None:
         known = self.known
@@ -135,7 +129,7 @@ class Adaptive(Controller):
         n, size = self._model.plant.states, self._size
         filtering = 2 * n * size**2 + n * (size**2 + 2 * size + 14) + self._driven[0].size
         blending = (
-            sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 14
+            sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 18
         )
         return self._filters * (filtering + blending)
 
@@ -156,11 +150,14 @@ class Adaptive(Controller):
             )
             for k, variance in enumerate([*self._sensor, self._gain_variance, *[self._force_variance] * m]):
                 covariance[k, k, :, fresh] = variance
-        weights = np.exp(likelihood)
         # Each regulator is designed for the nominal gain, and sees η and the commands scaled by the estimate.
         wanted = _each(self._on_state, mean[:n]) + _each(self._on_force, mean[n + 1 :])
         wanted += (self._on_reference @ self._model.features(sample.reference_ahead)).transpose(1, 0, 2)
-        wanted /= np.clip(mean[n], *self._gain_bounds)
+        gain = np.clip(mean[n], *self._gain_bounds)
+        # A wrong command costs in proportion to b², so doubt about b, and filters that find it large, urge caution.
+        power = gain**2 + np.maximum(covariance[n, n], 0.0)
+        weights = np.exp(likelihood) * power
+        wanted *= gain / power
         wanted += self._drive(self._on_driven, actuator, commands)
         return (wanted * weights).sum(axis=1) / weights.sum(axis=0), notes.reshape(-1, batch)
 

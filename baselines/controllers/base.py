@@ -41,6 +41,12 @@ class Search:
     reach: float = 1000.0
     # Whether many candidates can play as one batch. If not, fewer are tried, and only when asked for by name.
     batched: bool = True
+    # Whether the cost has one valley, which fewer candidates find as well.
+    one_valley: bool = False
+
+    def population(self, gains: int) -> int:
+        usual = 8 * (gains + 1)
+        return min(usual, max(32, 6 * gains)) if self.one_valley else usual
 
 
 class Controller:
@@ -57,6 +63,8 @@ class Controller:
     has_scheme: ClassVar[bool] = False
     # All its gains, if their defaults take long to design, so that giving them saves that.
     designed_gains: ClassVar[tuple[str, ...]] = ()
+    # Whether its gains are weights and sizes, which must be above 0.
+    positive_gains: ClassVar[bool] = False
     remembers = True
     note_rows = 0
 
@@ -94,7 +102,7 @@ class Controller:
         return []
 
     def _gain(self, key: str, value: object) -> Gain:
-        return values.number(key, value)
+        return values.number(key, value, positive=self.positive_gains)
 
     def prepare(self) -> None:
         """Computes what does not change from sample to sample."""

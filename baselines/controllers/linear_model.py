@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from baselines.controllers.base import Controller
 from delay_gym import InputError, LinearPlant, Plant
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
@@ -29,6 +30,14 @@ def warn_of_linearisation(who: str, plant: Plant) -> None:
         at = plant.linearisation
         where = f"x={(at.state.round(6) + 0).tolist()}, eta={(at.input.round(6) + 0).tolist()}"
         warnings.warn(f"{who} works on the plant's linearisation at {where}", LinearisedWarning, stacklevel=4)
+
+
+class LinearDesign(Controller):
+    """A controller that is designed on the `LinearModel`."""
+
+    @classmethod
+    def unmet_need(cls, plant: Plant) -> str | None:
+        return lacks_linear_model(plant)
 
 
 class LinearModel:

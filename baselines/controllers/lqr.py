@@ -2,33 +2,26 @@
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Gain, Sample, apply
+from baselines.controllers.base import Sample, apply
 from baselines.controllers.estimates import OpenLoop
-from baselines.controllers.linear_model import LinearModel, lacks_linear_model, warn_of_linearisation
+from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.riccati import Regulator
-from delay_gym import Plant, values
 from delay_gym.settings.nominal import Nominal
 from delay_gym.values import Array
 
 
-class LQR(Controller):
+class LQR(LinearDesign):
     """The discrete LQR of the delay-augmented state, in its equivalent form: predict, then regulate.
 
     `effort` multiplies the cost's weight on the command, and `damping` those on the untracked states.
     """
 
     name = "lqr"
-
-    @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return lacks_linear_model(plant)
+    positive_gains = True
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:
         return {"effort": 1.0, "damping": 1.0}
-
-    def _gain(self, key: str, value: object) -> Gain:
-        return values.number(key, value, positive=True)
 
     def prepare(self) -> None:
         known = self.known

@@ -3,10 +3,10 @@
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Controller, Gain, Sample, Search
-from baselines.controllers.linear_model import LinearModel, lacks_linear_model, warn_of_linearisation
+from baselines.controllers.base import Sample, Search
+from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.link_model import link_model
-from delay_gym import InputError, Plant, values
+from delay_gym import InputError
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import Nominal
 from delay_gym.values import Array
@@ -14,7 +14,7 @@ from delay_gym.values import Array
 _MOST_ITERATIONS, _MOST_ROWS = 1000, 300
 
 
-class Markov(Controller):
+class Markov(LinearDesign):
     """The optimal regulator of a Markov jump system, whose mode is the age of the command that the actuator holds.
 
     It hedges each command against being held for long, or coming late. A filter for each mode weighs how likely
@@ -24,13 +24,10 @@ class Markov(Controller):
     """
 
     name = "markov"
+    positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     linear = False
-
-    @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return lacks_linear_model(plant)
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:
@@ -42,9 +39,6 @@ class Markov(Controller):
             else {"force_noise": 0.005, "command_noise": 0.05, "drift": 0.001}
         )
         return {"effort": 2.0 if known.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
-
-    def _gain(self, key: str, value: object) -> Gain:
-        return values.number(key, value, positive=True)
 
     def prepare(self) -> None:
         known, gains = self.known, {key: float(gain) for key, gain in self.gains.items()}

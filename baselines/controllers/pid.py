@@ -5,15 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Sample
-from baselines.controllers.linear_model import LinearModel, lacks_linear_model
+from baselines.controllers.base import Sample
+from baselines.controllers.linear_model import LinearDesign, LinearModel
 from baselines.controllers.loop_shaping import decoupler, pid_gains
-from delay_gym import Plant, values
+from delay_gym import values
 from delay_gym.settings.nominal import Nominal
 from delay_gym.values import Array
 
 
-class PID(Controller):
+class PID(LinearDesign):
     """u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
 
     d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
@@ -23,10 +23,6 @@ class PID(Controller):
     name = "pid"
     in_compare = ("plain",)
     designed_gains: ClassVar[tuple[str, ...]] = ("kp", "ki", "kd")
-
-    @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return lacks_linear_model(plant)
 
     @classmethod
     def default_gains(cls, known: Nominal) -> dict[str, float]:

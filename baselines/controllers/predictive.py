@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from baselines.controllers.base import Options, Sample
+from baselines.controllers.base import Options, Sample, Search
 from baselines.controllers.observer import ObserverBased
 from baselines.controllers.runge_kutta import RungeKutta
 from delay_gym import ComputationModel, InputError
@@ -20,6 +20,8 @@ def with_scheme(model: ComputationModel, options: Options) -> ComputationModel:
 
 class AtArrival(ObserverBased):
     """η̄″ at the state predicted for t + Δ."""
+
+    search = Search(one_valley=True)
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
         """[x; η] at the arrival, from [x; η̂] measured at `time`."""

@@ -22,7 +22,7 @@ from delay_gym import InputError, LinearPlant, Settings, values
 from delay_gym.settings import scales
 
 RUN_FILE, SCORE_FILE = "run.json", "score.json"
-_SHORTEST_EPISODE, _SHORTEST_HORIZON = 50, 10
+_SHORTEST_EPISODE, _SHORTEST_HORIZON = 50, 20
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from gymnasium import vector, wrappers
 
 from baselines.storage.fingerprints import digest
 from delay_gym import InputError, Settings, values
+from delay_gym.env import DelayEnv
 from delay_gym.settings.layout import spaces
+from delay_gym.vector_env import DelayVectorEnv
 
 # Wrappers that change neither what a policy sees and does nor when an episode ends.
 PASSIVE = (
@@ -68,8 +70,8 @@ def stack_of(env: Any) -> Stack:
                 stack.intrusive.insert(0, name)
         return stack
     own = vars(env) if hasattr(env, "__dict__") else {}
-    if (simulator := getattr(own.get("native", env), "simulator", None)) is not None:
-        return Stack(simulator.settings, simulator.step_limit)
+    if isinstance(ours := own.get("native", env), DelayEnv | DelayVectorEnv):
+        return Stack(ours.settings, ours.step_limit)
     if "envs" in own:
         return _common(env, [stack_of(each) for each in env.envs])
     if "processes" in own:

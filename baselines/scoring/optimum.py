@@ -13,8 +13,10 @@ from baselines.controllers.linear_model import LinearModel
 from baselines.scoring.environments import stack_of
 from baselines.scoring.foresight import Foresight, foresee
 from delay_gym import InputError, LinearPlant, Settings, values
+from delay_gym.env import DelayEnv
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
+from delay_gym.vector_env import DelayVectorEnv
 
 _MOST_STEPS = 200_000
 _STEPS_PER_BATCH = 200_000
@@ -32,13 +34,15 @@ def optimal_cost(env: Any) -> Any:
     stack.refuse_cut()
     if changing := stack.intrusive or [name for name in stack.active if "Action" in name and name not in _HARMLESS]:
         raise InputError(f"the optimum would leave out the wrapper {changing[0]}: pass the environment without it")
-    simulator = getattr(env.unwrapped, "simulator", None)
-    if simulator is None:
+    bare = env.unwrapped
+    if not isinstance(bare, DelayEnv | DelayVectorEnv):
         raise values.refuse("env", env, "made by gym.make, or by gym.make_vec in its native mode")
-    if not simulator.running or simulator.now.step.any():
-        raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")
-    costs = _solve_batch(simulator)
-    return costs if hasattr(env, "num_envs") else float(costs[0])
+    costs = []
+    for simulator in [bare.simulator] if isinstance(bare, DelayEnv) else bare.batch.simulators():
+        if not simulator.running or simulator.now.step.any():
+            raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")
+        costs.extend(_solve_batch(simulator))
+    return float(costs[0]) if isinstance(bare, DelayEnv) else np.array(costs)
 
 
 def is_known(settings: Settings) -> bool:

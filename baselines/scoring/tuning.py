@@ -24,7 +24,6 @@ Scheme = dict[str, int]
 _UNSTABLE = 1000.0
 _TRIES_PER_GAIN = 6
 _GENERATIONS = 40
-_CANDIDATES_PER_GAIN = 8
 _STEP_COUNTS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32)
 
 
@@ -186,7 +185,7 @@ class _Search:
             )
         generator = np.random.default_rng(0)
         population = centre + generator.normal(
-            0, 0.4 if start else 1.2, (_CANDIDATES_PER_GAIN * (len(centre) + 1), len(centre))
+            0, 0.4 if start else 1.2, (self._kind.search.population(len(centre)), len(centre))
         )
         population[0] = centre
 

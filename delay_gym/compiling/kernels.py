@@ -1,9 +1,11 @@
 """How our own stages are compiled with Numba, and cached."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -50,13 +52,27 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
         again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
         logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes up to 20 s, %s", again)
-    return cast(Function, dispatcher.compile(signature))
+    with _without_collection():
+        return cast(Function, dispatcher.compile(signature))
 
 
 @functools.cache
 def c_function(function: Callable[..., None], record_type: Any) -> Any:
     signature = numba.void(record_type, numba.int64, numba.uint64, numba.uint64)
-    return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+    with _without_collection():
+        return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The garbage collector would search the compiler's many objects again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:

@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike, NDArray
 from delay_gym import limits
 from delay_gym.compiling.kernels import c_function
 from delay_gym.compiling.routines import JIT, Routine
-from delay_gym.values import InputError
+from delay_gym.values import Array, InputError
 
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -28,25 +28,41 @@ _CACHE_LINE, _PAGE = 64, 4096
 
 
 class Zeros:
-    """Allocates a batch's arrays, until they would pass the memory limit."""
+    """Allocates a batch's arrays, until they would pass the memory limit. `slots` are those of the current shard."""
 
     def __init__(self, slots: int) -> None:
-        self.slots, self._bytes, self._offset = slots, 0, 0
+        self.slots, self._all_slots, self._bytes, self._offset = slots, slots, 0, 0
         self._memory = np.zeros(0, np.uint8)
+        self._scratch: dict[tuple[int, int], NDArray[Any]] = {}
+        self._scratch_taken = 0
+
+    def begin_shard(self, slots: int) -> None:
+        self.slots, self._scratch_taken = slots, 0
+
+    def scratch(self, *shape: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+        """For what a call writes before it reads it. Shards of one size share it, so it stays in the cache."""
+        self._scratch_taken += 1
+        if (key := (self.slots, self._scratch_taken)) not in self._scratch:
+            self._scratch[key] = self(*shape, dtype=dtype)
+        return self._scratch[key]
+
+    def drawn(self, varies: object, *shape: int) -> Array:
+        """For an episode's draw. Shards share one that is the same in every episode."""
+        return self(*shape) if varies else self.scratch(*shape)
 
     def __call__(self, *shape: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         self._bytes += size
         if self._bytes > limits.BATCH_BYTES:
             raise InputError(
-                f"{self.slots:,} environments with these delays need more than the limit of "
+                f"{self._all_slots:,} environments with these delays need more than the limit of "
                 f"{limits.BATCH_BYTES // 2**30} GB: lower num_envs, or the delay in sample periods"
             )
         # Each array starts on a cache line, and on another one of its page than its neighbours in a loop.
         self._offset = (self._offset + 7 * _CACHE_LINE) % _PAGE
         if len(self._memory) < size + _PAGE:
             # NumPy asks for huge pages only for a large allocation, so a large batch's arrays share one.
-            self._memory = np.zeros(max(size + _PAGE, 640 * self.slots * (self.slots > 2048)), np.uint8)
+            self._memory = np.zeros(max(size + _PAGE, 640 * self._all_slots * (self._all_slots > 2048)), np.uint8)
         start = (self._offset - self._memory.ctypes.data) % _PAGE
         taken, self._memory = self._memory[start : start + size], self._memory[start + size :]
         return taken.view(dtype).reshape(shape)

@@ -39,9 +39,9 @@ class Body:
         plant, rates = known.plant, np.minimum([span(rate) for rate in settings.rates], INSTANT)
         motion = Motion(
             state=zeros(plant.states + plant.inputs, slots),
-            rate=zeros(plant.inputs, slots),
-            gain=zeros(slots),
-            force=zeros(plant.inputs, slots),
+            rate=zeros.drawn(np.ptp(rates, axis=1).any(), plant.inputs, slots),
+            gain=zeros.drawn(np.ptp(span(settings.gain)), slots),
+            force=zeros.drawn(gust.std or np.ptp(span(gust.bias)), plant.inputs, slots),
             time=episodes.time,
             lengths=link.piece_length,
             commands=link.piece_command,
@@ -60,7 +60,7 @@ class Body:
             rate_range=rates,
             gain_range=np.array(span(settings.gain)),
             bias_range=np.array(span(gust.bias)),
-            bias=zeros(plant.inputs, slots),
+            bias=zeros.drawn(np.ptp(span(gust.bias)), plant.inputs, slots),
             gust_std=gust.std,
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
             start_spread=scales.start_spread(plant, known.spectrum, known.by_outputs).copy(),

@@ -38,7 +38,7 @@ class Delays:
         return cls(
             computation_time=settings.computation_time,
             system_delay_range=np.array(span(settings.system_delay)),
-            system_delay=zeros(slots),
+            system_delay=zeros.drawn(np.ptp(span(settings.system_delay)), slots),
             distributions=np.array([_distribution(each) for each in streams], float),
             in_burst=zeros(3, slots, dtype=bool),
             trace=trace.array if trace else np.zeros(0),
@@ -46,7 +46,7 @@ class Delays:
             trace_start=-1 if trace is None or trace.start is None else trace.start,
             trace_position=zeros(slots, dtype=np.int64),
             trace_origin=zeros(slots),
-            drawn=zeros(slots),
+            drawn=zeros.scratch(slots),
             latest=zeros(slots) + settings.longest_delay,
         )
 

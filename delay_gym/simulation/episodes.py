@@ -40,7 +40,7 @@ class Episodes:
             time=zeros(slots),
             starting=zeros(slots, dtype=bool),
             ended=zeros(slots, dtype=bool),
-            listed=zeros(slots, dtype=np.uint64),
+            listed=zeros.scratch(slots, dtype=np.uint64),
         )
 
 

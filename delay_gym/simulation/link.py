@@ -8,7 +8,7 @@ import numpy as np
 from delay_gym.compiling.kernels import stage
 from delay_gym.compiling.records import Integers, Zeros
 from delay_gym.settings import Settings
-from delay_gym.settings.time import ROUNDING, periods_spanned, split_periods
+from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
 from delay_gym.simulation.delays import Delays
 from delay_gym.simulation.episodes import Episodes, ring_index, ring_size
@@ -23,6 +23,7 @@ class Link:
     reach: Array
     trim: Array
     commands: Array  # (ring, m, B): as issued
+    remembered: int  # the ages in the ring that are ever read
     delays: Delays
     fixed: bool
     fixed_periods: int
@@ -43,7 +44,7 @@ class Link:
         periods, rest = split_periods(settings.longest_delay, period)
         sampled_at = period - split_periods(settings.measurement_delay, period)[1]
         fixed_ends = sorted({rest, sampled_at, period} - {0.0})
-        remembered = max(known.commands_shown, periods_spanned(known.horizon, period) + 2)
+        remembered = max(known.commands_shown, split_periods(known.horizon, period)[0] + 2)
         if settings.fixed_link:
             remembered, queued, pieces = max(remembered, periods + 2), 0, len(fixed_ends)
         else:
@@ -53,34 +54,35 @@ class Link:
         if settings.fixed_link:
             lengths[:] = np.diff([0.0, *fixed_ends])[:, None]
         return cls(
-            action=zeros(inputs, slots),
+            action=zeros.scratch(inputs, slots),
             action_limit=1.0,
             centre=known.centre[:, 0].copy(),
             reach=known.reach[:, 0].copy(),
             trim=known.trim[:, 0].copy(),
             commands=zeros(ring_size(remembered), inputs, slots),
+            remembered=remembered,
             delays=Delays.of(settings, zeros),
             fixed=settings.fixed_link,
             fixed_periods=periods,
             fixed_rest=rest,
             queue=zeros(slots, queued, 1 + inputs),
             queue_ends=zeros(2, slots, dtype=np.int64),
-            next_arrival=zeros(slots),
+            next_arrival=zeros.scratch(slots),
             sampled_at=sampled_at,
             piece_length=lengths,
-            piece_command=zeros(pieces, inputs, slots),
+            piece_command=zeros.scratch(pieces, inputs, slots),
             sampled_piece=zeros(slots, dtype=np.int64) + fixed_ends.index(sampled_at),
             last_piece=zeros(slots, dtype=np.int64) + len(fixed_ends) - 1,
         )
 
 
 @stage
-def start(link: Link, key: np.uint64, i: int) -> None:
+def start(link: Link, episodes: Episodes, key: np.uint64, i: int) -> None:
     """Nothing is in flight, and the trim is held."""
     delays.start(link.delays, key, i)
     for j in range(len(link.trim)):
-        for age in range(len(link.commands)):
-            link.commands[age, j, i] = link.trim[j]
+        for age in range(link.remembered):
+            link.commands[ring_index(episodes, age, len(link.commands)), j, i] = link.trim[j]
     if not link.fixed:
         link.queue_ends[0, i] = link.queue_ends[1, i] = 0
         link.queue[i, 0, 0] = math.inf

@@ -58,7 +58,8 @@ class Reference:
             ranges *= 1 if kind == _FIGURE_EIGHT else plant.channels
 
         def instant(lead: float, targeted: bool) -> Instant:
-            time, values, target = zeros(slots), zeros(4 * plant.channels, slots), zeros(plant.states * targeted, slots)
+            time, values = zeros.scratch(slots), zeros.scratch(4 * plant.channels, slots)
+            target = zeros.scratch(plant.states * targeted, slots)
             ask, find = Routine(), Routine()
             if not isinstance(signal, Signal):
                 calls.append(ask := Bound(signal.compiled, (values, None), (time, None)))

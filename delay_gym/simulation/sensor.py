@@ -54,7 +54,7 @@ class Sensor:
             find_start_slope=find_slope,
             noise_std=np.array(settings.measurement_noise),
             perfect=perfect,
-            measured=state if perfect else zeros(plant.states, slots),
+            measured=state if perfect else zeros.scratch(plant.states, slots),
             horizon_periods=split_periods(known.horizon, known.period)[0],
             lag_weights=known.lag_weights.copy(),
             estimate=zeros(plant.inputs, slots),

@@ -5,8 +5,9 @@ import hashlib
 import math
 import numbers
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -16,12 +17,13 @@ from numpy.typing import ArrayLike, NDArray
 from delay_gym import limits, values
 from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import entry_point
-from delay_gym.compiling.records import Flags, Integers, Packed
+from delay_gym.compiling.records import Flags, Integers, Packed, Zeros
 from delay_gym.compiling.routines import FAILURES, JIT, Routine, raise_failure
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.simulation import step as kernel
+from delay_gym.simulation.outputs import Outputs, publisher
 from delay_gym.simulation.transposing import by_slot
 from delay_gym.values import Array, InputError
 
@@ -41,7 +43,7 @@ class Readings:
     reward: Array
     terminated: Flags
     truncated: Flags
-    observation: NDArray[np.float32]
+    observation: NDArray[np.float32]  # may have spare columns
     reference: Array
     # This episode's draws, and the latest command's.
     system_delay: Array
@@ -52,16 +54,27 @@ class Readings:
 
 
 class Simulator:
-    """With `restart_finished`, a step starts a new episode in the slots whose episode had ended."""
+    """With `restart_finished`, a step starts a new episode in the slots whose episode had ended.
+
+    Simulators that are given the same `zeros` are shards of one batch, and overwrite each other's readings.
+    """
 
     def __init__(
-        self, settings: Settings, slots: int, *, step_limit: int | None = None, restart_finished: bool = False
+        self,
+        settings: Settings,
+        slots: int,
+        *,
+        step_limit: int | None = None,
+        restart_finished: bool = False,
+        zeros: Zeros | None = None,
     ) -> None:
         self.settings, self.running = settings, False
         self.slots = values.whole("num_envs", slots, 1, limits.ENVIRONMENTS)
         self.step_limit = min(step_limit or settings.steps, settings.steps)
         self._calls: list[Bound] = []
-        self._world = w = kernel.World.of(settings, self.slots, self.step_limit, restart_finished, self._calls)
+        zeros = zeros or Zeros(self.slots)
+        zeros.begin_shard(self.slots)
+        self._world = w = kernel.World.of(settings, zeros, self.step_limit, restart_finished, self._calls)
         self._seeded = np.zeros(self.slots, bool)
         motion, task, delays = w.body.motion, w.task, w.link.delays
         self.now = Readings(
@@ -93,9 +106,10 @@ class Simulator:
             self._run = np.errstate(all="ignore")(self._run)
         self._changeable = [each for each in self._calls if each.function.origin == "user"]
         self._action = self._world.link.action.T
+        self._publish: Callable[[object, int, Outputs], None] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("_packed", "_run")}
+        return {name: value for name, value in vars(self).items() if name not in ("_packed", "_run", "_publish")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -108,7 +122,7 @@ class Simulator:
         episodes, body = self._world.episodes, self._world.body
         if mask is not None and not self.running and not mask.all():
             raise ResetNeeded("reset all environments once before using reset_mask")
-        start = None if state is None else self._checked_state(state)
+        start = None if state is None else checked_state(state, self.slots, len(self.now.state))
         chosen = slice(None) if mask is None else mask
         if seeds is not None:
             seeded = [slot for slot in np.arange(self.slots)[chosen].tolist() if seeds[slot] is not None]
@@ -131,24 +145,20 @@ class Simulator:
         """Returns how many episodes have ended. A bad action changes nothing."""
         if not self.running:
             raise ResetNeeded("call reset() before step()")
-        try:
-            given = np.asarray(action)
-            usable = given.shape == shape and given.dtype.kind in "fiu"
-        except ValueError:
-            usable = False
-        if not usable:
-            raise values.refuse("action", action, f"an array of numbers with shape {shape}")
-        self._action[...] = given
+        self._action[...] = checked_action(action, shape)
         ended = self._advance(True)
         if ended == kernel.BAD_ACTION:
-            slot = np.flatnonzero(~np.isfinite(self._action).all(axis=1))[0]
-            name = "action" if len(shape) == 1 else f"action[{slot}]"
-            raise values.refuse(name, self._action[slot].tolist(), "finite, without NaN")
+            raise unusable_action(self._action if len(shape) > 1 else self._action[0])
         return ended
 
     def observations(self) -> NDArray[np.float32]:
         """A fresh array with a row per slot."""
-        return by_slot(self.now.observation)
+        return by_slot(self.now.observation, self.slots)
+
+    def publish(self, outputs: Outputs, first: int) -> None:
+        """Writes the readings into the rows from `first` on."""
+        self._publish = self._publish or publisher(self._packed)
+        self._publish(self._packed.handle, first, outputs)
 
     def command(self, age: int = 0) -> Array:
         """Of shape (m, slots). Age 0 is the latest issued."""
@@ -214,15 +224,40 @@ class Simulator:
             for fault in faults:
                 fault[0] = 0.0
 
-    def _checked_state(self, state: ArrayLike) -> Array:
-        size = len(self.now.state)
-        try:
-            start = np.array(state, dtype=float)
-        except (TypeError, ValueError):
-            start = np.empty(0)
-        if start.shape not in ((size,), (self.slots, size)) or not (np.abs(start) <= limits.MAGNITUDE).all():
-            raise values.refuse("options['state']", state, f"{size} finite numbers: the plant's state, then η")
-        return np.broadcast_to(start, (self.slots, size))
+
+def checked_action(action: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
+    try:
+        given = np.asarray(action)
+        if given.shape == shape and given.dtype.kind in "fiu":
+            return given
+    except ValueError:
+        pass
+    raise values.refuse("action", action, f"an array of numbers with shape {shape}")
+
+
+def unusable_action(action: NDArray[Any]) -> InputError:
+    if action.ndim == 1:
+        return values.refuse("action", action.tolist(), "finite, without NaN")
+    slot = np.flatnonzero(~np.isfinite(action).all(axis=1))[0]
+    return values.refuse(f"action[{slot}]", action[slot].tolist(), "finite, without NaN")
+
+
+def checked_state(state: ArrayLike, slots: int, size: int) -> Array:
+    try:
+        start = np.array(state, dtype=float)
+    except (TypeError, ValueError):
+        start = np.empty(0)
+    if start.shape not in ((size,), (slots, size)) or not (np.abs(start) <= limits.MAGNITUDE).all():
+        raise values.refuse("options['state']", state, f"{size} finite numbers: the plant's state, then η")
+    return np.broadcast_to(start, (slots, size))
+
+
+def checked_seeds(seeds: Sequence[int | None], mask: Flags) -> list[int | None]:
+    """As 64 bits, and None outside the mask."""
+    return [
+        _seed_bits(seed) if wanted and seed is not None else None
+        for seed, wanted in zip(seeds, mask.tolist(), strict=True)
+    ]
 
 
 def _seed_bits(seed: object) -> int:

@@ -23,8 +23,6 @@ from delay_gym.simulation.task import Task
 from delay_gym.values import Array
 
 BAD_ACTION, FAULT = -1, -2
-# Slots that go through all stages together, while their arrays are in the processor's cache.
-_BLOCK = 4096
 
 
 @dataclass
@@ -43,9 +41,10 @@ class World:
     observation: Observation
 
     @classmethod
-    def of(cls, settings: Settings, slots: int, step_limit: int, restart_finished: bool, calls: list[Bound]) -> "World":
+    def of(
+        cls, settings: Settings, zeros: Zeros, step_limit: int, restart_finished: bool, calls: list[Bound]
+    ) -> "World":
         """`calls` collects the functions of the plant and the reference that the stages call."""
-        zeros = Zeros(slots)
         clock, wire = Episodes.of(settings, zeros, restart_finished), Link.of(settings, zeros)
         wanted = Reference.of(settings, zeros, calls)
         moved = Body.of(settings, zeros, clock, wire, calls)
@@ -66,25 +65,22 @@ class World:
 @exported
 def run(w: World, stepped: bool) -> int:
     """A step, or only the start of the slots flagged `starting`. Returns how many episodes have ended."""
-    action, ended, fine = w.link.action, 0, True
+    action, slots, fine = w.link.action, span(0, w.link.action.shape[1]), True
     if stepped:
         for j in range(len(action)):
-            for i in range(action.shape[1]):
+            for i in slots:
                 fine &= abs(action[j, i]) < math.inf
         if not fine:
             return BAD_ACTION
         w.episodes.tick[0] += 1
-    for first in range(0, action.shape[1], _BLOCK):
-        slots = span(first, min(first + _BLOCK, action.shape[1]))
-        if stepped:
-            _move(w, slots)
-        _meet_reference(w, slots)
-        sensor.measure(w.sensor, w.episodes, slots)
-        call(w.predict, np.int64(stepped), slots)
-        task.subtract(w.task, w.body.motion.state, w.reference.now.target, w.task.error, slots)
-        latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
-        ended += task.score(w.task, w.episodes, latest, w.link.trim, slots)
-        fine &= _observe(w, slots)
+        _move(w, slots)
+    _meet_reference(w, slots)
+    sensor.measure(w.sensor, w.episodes, slots)
+    call(w.predict, np.int64(stepped), slots)
+    task.subtract(w.task, w.body.motion.state, w.reference.now.target, w.task.error, slots)
+    latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
+    ended = task.score(w.task, w.episodes, latest, w.link.trim, slots)
+    fine = _observe(w, slots)
     return ended if fine and not (w.body.motion.fault[0] or w.prediction_fault[0]) else FAULT
 
 
@@ -103,9 +99,11 @@ def _move(w: World, slots: range) -> None:
 def _meet_reference(w: World, slots: range) -> None:
     """A starting slot draws its reference first, because it is placed next to the target."""
     starters, key = w.episodes.listed[: episodes.list_starters(w.episodes, slots)], w.episodes.key
+    # In a loop of its own, the waits for these seldom-read arrays overlap.
     for i in starters:
         episodes.start(w.episodes, i)
-        link.start(w.link, key[i], i)
+    for i in starters:
+        link.start(w.link, w.episodes, key[i], i)
         body.start(w.body, key[i], i)
         reference.start(w.reference, key[i], i)
     reference.update(w.reference, w.reference.now, w.episodes, slots)

@@ -54,13 +54,13 @@ class Task:
             step_limit=step_limit,
             quadratic=quadratic,
             forfeit=settings.forfeit if quadratic else 0.0,
-            error=zeros(plant.states, slots),
-            output_error=zeros(slots),
-            distance_squared=zeros(slots),
-            cost=zeros(slots),
-            reward=zeros(slots),
-            terminated=zeros(slots, dtype=bool),
-            truncated=zeros(slots, dtype=bool),
+            error=zeros.scratch(plant.states, slots),
+            output_error=zeros.scratch(slots),
+            distance_squared=zeros.scratch(slots),
+            cost=zeros.scratch(slots),
+            reward=zeros.scratch(slots),
+            terminated=zeros.scratch(slots, dtype=bool),
+            truncated=zeros.scratch(slots, dtype=bool),
         )
 
 
@@ -77,24 +77,23 @@ def subtract(task: Task, state: Array, target: Array, out: Array, slots: range) 
 
 @stage
 def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
+    """The first term of each sum overwrites it, which saves a pass."""
     error, cost, part, distance = task.error, task.cost, task.output_error, task.distance_squared
-    for i in slots:
-        cost[i] = distance[i] = 0.0
     for k in range(len(error)):
         weight = task.state_weights[k]
         for i in slots:
-            cost[i] += weight * error[k, i] * error[k, i]
-    for channel in range(len(task.output)):
-        for i in slots:
-            part[i] = 0.0
+            cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
+    for channel in range(len(task.output_weights)):
+        begun = False
         for k in range(len(error)):
             weight = task.output[channel, k]
-            if weight != 0.0:
+            if weight != 0.0 or not (begun or k + 1 < len(error)):
                 for i in slots:
-                    part[i] += weight * error[k, i]
+                    part[i] = (part[i] if begun else 0.0) + weight * error[k, i]
+                begun = True
         weight = task.output_weights[channel]
         for i in slots:
-            distance[i] += part[i] * part[i]
+            distance[i] = (distance[i] if channel else 0.0) + part[i] * part[i]
             cost[i] += weight * part[i] * part[i]
     for j in range(len(trim)):
         resting = trim[j]
@@ -119,14 +118,14 @@ def score(task: Task, episodes: Episodes, command: Array, trim: Array, slots: ra
         failed, out_of_time = (task.distance_squared[i] > bound * bound) & (step[i] > 0), step[i] >= task.step_limit
         terminated[i], task.truncated[i], episodes.ended[i] = failed, out_of_time, failed | out_of_time
         ended += failed | out_of_time
-    for i in slots:
-        cost[i] = cost[i] if step[i] > 0 else 0.0
     if task.quadratic:
         forfeit, steps = task.forfeit, task.steps
         for i in slots:
-            charge = cost[i] + (steps - step[i]) * max(cost[i], forfeit) if terminated[i] else cost[i]
+            now = cost[i] = cost[i] if step[i] > 0 else 0.0
+            charge = now + (steps - step[i]) * max(now, forfeit) if terminated[i] else now
             reward[i] = -charge if step[i] > 0 else 0.0
     else:
         for i in slots:
-            reward[i] = (_HALF_REWARD_COST if step[i] > 0 else 0.0) / (_HALF_REWARD_COST + cost[i])
+            now = cost[i] = cost[i] if step[i] > 0 else 0.0
+            reward[i] = (_HALF_REWARD_COST if step[i] > 0 else 0.0) / (_HALF_REWARD_COST + now)
     return ended

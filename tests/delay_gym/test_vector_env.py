@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, RecordEpisodeStatistics
 from helpers import BUILT_IN, ENV, EVERYTHING, random_actions
 
+from delay_gym import InputError
+from delay_gym.simulation import batch
 from delay_gym.vector_env import DelayVectorEnv
 
 SLOTS = 11
@@ -82,3 +86,54 @@ def test_step_limit_and_disabled_autoreset():
     assert [vector.step(np.zeros((2, 1)))[3].all() for _ in range(2)] == [False, True]
     with pytest.raises(ResetNeeded):
         vector.step(np.zeros((2, 1)))
+
+
+@pytest.mark.parametrize("mode", list(AutoresetMode))
+@pytest.mark.parametrize(
+    ("env_id", "settings"),
+    [
+        *CASES,
+        (ENV, {"observation": "predicted", "reference": "step", "gain": 1.5, "disturbance": 0.3, "max_error": 0.8}),
+        (BUILT_IN[1], {"observation": "predicted", "measurement_delay": 0.03, "gain": (0.8, 1.2)}),
+    ],
+)
+def test_shards_change_nothing(env_id, settings, mode, monkeypatch):
+    def run(shard_slots):
+        monkeypatch.setattr(batch, "SHARD_SLOTS", shard_slots)
+        vector = gym.make_vec(env_id, 256, autoreset_mode=mode, **{"duration": 1.2} | settings)
+        start = 0.5 * vector.reset(seed=3)[1]["state"]
+        seen = [vector.reset(options={"state": start, "reset_mask": np.arange(256) % 3 == 0})]
+        for step in range(28):
+            vector = pickle.loads(pickle.dumps(vector)) if step == 9 else vector
+            seen.append(vector.step(random_actions(256, vector.single_action_space.shape[0], seed=step, size=1)))
+            if mode is AutoresetMode.DISABLED:
+                seen.append(vector.reset(options={"reset_mask": seen[-1][2] | seen[-1][3]}))
+            if "final_obs" in (info := seen[-1][-1]):
+                info["final_obs"] = np.stack(info["final_obs"][info["_final_obs"]])
+        return len(vector.batch.shards), seen
+
+    (one, whole), (several, sharded) = run(4096), run(64)
+    assert (one, several) == (1, 4)
+    np.testing.assert_equal(sharded, whole)
+
+
+@pytest.mark.parametrize("slots", [17, 4097, 9000])
+def test_the_last_slots_of_a_batch_equal_a_small_batch(slots):
+    settings = {"system_delay": (0.1, 0.7), "max_error": 0.8}
+    large, small = (gym.make_vec(ENV, count, **settings) for count in (slots, 9))
+    large.reset(seed=0), small.reset(seed=slots - 9)
+    for step in range(20):
+        actions = random_actions(slots, seed=step)
+        (*ours, info), (*theirs, their_info) = large.step(actions), small.step(actions[-9:])
+        np.testing.assert_equal([each[-9:] for each in (*ours, *info.values())], [*theirs, *their_info.values()])
+
+
+def test_bad_input_for_a_late_shard_changes_no_earlier_one():
+    vector, twin = (gym.make_vec(ENV, 5000) for _ in range(2))
+    vector.reset(seed=0), twin.reset(seed=0)
+    actions = np.ones((5000, 1))
+    with pytest.raises(InputError, match=r"action\[4999\]"):
+        vector.step(np.r_[actions[1:], [[np.nan]]])
+    with pytest.raises(InputError, match="seed=-1"):
+        vector.reset(seed=[*[7] * 4999, -1])
+    np.testing.assert_equal(vector.step(actions), twin.step(actions))

@@ -30,18 +30,24 @@ _HISTORY = {
     "episode_steps": 100,
     "cost_scale": 0.15,
     "gamma": 0.95,
-    "learning_rate": 2e-3,
     "n_epochs": 5,
+    "net_arch": [64, 64],
+    "gae_lambda": 0.9,
+    "ent_coef": 0.005,
 }
 LEARNER = Learner(
     preset=_SMALL
     | {
-        "timesteps": 2_500_000,
+        "timesteps": 4_000_000,
         "n_envs": 256,
         "n_steps": 50,
         "batch_size": 1600,
-        "learning_rate": 1e-3,
-        "ent_coef": 0.005,
+        "n_epochs": 4,
+        "net_arch": [32, 32],
+        "learning_rate": 2e-3,
+        # Near the reference the critic's errors would bias the policy: lean on real rewards, and keep exploring.
+        "gae_lambda": 0.98,
+        "ent_coef": 0.03,
         "log_std_init": -1.5,
         "episode_steps": None,
         "gamma": None,

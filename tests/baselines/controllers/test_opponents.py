@@ -2,6 +2,7 @@ import control
 import gymnasium as gym
 import numpy as np
 import pytest
+from blind_bound import blind_costs
 from helpers import BUILT_IN, OWN, TEXTBOOK, closed_loop, make, timing
 
 from baselines import delay_tolerance, evaluate, make_policy, spectral_radius, theory, tune
@@ -30,16 +31,22 @@ def test_adaptive_meets_its_target_where_the_model_is_uncertain():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"system_delay": (0.3, 0.9), "gain": (0.7, 2), "measurement_noise": 0.002},
         {"actuator_rate": (1.5, 20), "disturbance": (-1, 1)},
         {"system_delay": (0, 0.4), "gain": (0.5, 1.5), "plant": {"num": [3], "den": [1, 1, 4]}, "scored_by": "outputs"},
     ],
 )
 def test_adaptive_is_as_good_on_other_ranges(settings):
     cost, least = against_the_yardstick("adaptive", 20, **settings)
-    # The bound knows b from the start. A policy learns nothing of it until its first command has arrived.
-    blind = settings.get("system_delay", (0, 0))[1] > 0.5
-    assert cost.mean() < (1.6 if blind else 1.25) * least.mean()
+    assert cost.mean() < 1.25 * least.mean()
+
+
+@pytest.mark.parametrize(("system_delay", "gain"), [((0.3, 0.9), (0.7, 2)), ((0.8, 1.2), (0.8, 1.2))])
+def test_adaptive_is_near_the_best_that_can_be_done_without_knowing_the_draws(system_delay, gain):
+    ranges = {"system_delay": system_delay, "gain": gain}
+    cost, least = against_the_yardstick("adaptive", 100, max_command=100, measurement_noise=0.002, **ranges)
+    blind, knowing = blind_costs(range(seeds.REPORTING, seeds.REPORTING + 100), **ranges)
+    np.testing.assert_allclose(knowing, least, rtol=1e-5)
+    assert 1.05 * least.mean() < blind.mean() < cost.mean() < 1.1 * blind.mean()
 
 
 def test_adaptive_is_lqg_without_doubt_and_finite_beyond_its_ranges():

@@ -72,3 +72,15 @@ def test_refusals():
     env.reset()
     with pytest.raises(InputError, match="linear plant"):
         optimal_cost(env)
+
+
+def test_the_optimum_of_a_batch_does_not_depend_on_its_shards(monkeypatch):
+    wheel = LinearPlant([[0, 1], [0, 0]], [[0], [1]], angles=[0])
+
+    def optima(shard_slots):
+        monkeypatch.setattr("delay_gym.simulation.batch.SHARD_SLOTS", shard_slots)
+        vector = gym.make_vec("DelayedPlant-v0", 128, plant=wheel, duration=1, jitter=0.1, gain=(0.5, 2))
+        vector.reset(seed=0)
+        return optimal_cost(vector)
+
+    np.testing.assert_allclose(optima(64), optima(4096), rtol=1e-9)

@@ -25,7 +25,7 @@ def drawn_delays(steps=100, slots=200, **settings):
     vector = gym.make_vec(ENV, slots, max_error=None, **{"system_delay": 0, "computation_delay": 0} | settings)
     vector.reset(seed=0)
     return np.array(
-        [(vector.step(np.zeros((slots, 1))), vector.simulator.now.command_delay.copy())[1] for _ in range(steps)]
+        [(vector.step(np.zeros((slots, 1))), vector.batch.shards[0].now.command_delay.copy())[1] for _ in range(steps)]
     )
 
 

@@ -1,0 +1,56 @@
+"""What a vector environment returns: fresh arrays with a row per slot."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from delay_gym.compiling.kernels import entry_point, exported, stage
+from delay_gym.compiling.maths import span
+from delay_gym.compiling.records import Flags, Packed
+from delay_gym.simulation.step import World
+from delay_gym.simulation.transposing import transpose
+from delay_gym.values import Array
+
+
+class Outputs(NamedTuple):
+    observation: NDArray[np.float32]
+    state: Array
+    error: Array
+    time: Array
+    cost: Array
+    reward: Array
+    terminated: Flags
+    truncated: Flags
+
+    @classmethod
+    def empty(cls, slots: int, observed: int, states: int, inputs: int) -> "Outputs":
+        new = np.empty
+        tables = new((slots, observed), np.float32), new((slots, states + inputs)), new((slots, states))
+        return cls(*tables, new(slots), new(slots), new(slots), new(slots, bool), new(slots, bool))
+
+
+@stage
+def _copy(row: Array | Flags, out: Array | Flags) -> None:
+    for i in span(0, len(out)):
+        out[i] = row[i]
+
+
+@exported
+def _publish(w: World, first: int, out: Outputs) -> None:
+    end = first + len(w.episodes.time)
+    transpose(w.observation.rows, out.observation[first:end])
+    transpose(w.body.motion.state, out.state[first:end])
+    transpose(w.task.error, out.error[first:end])
+    _copy(w.episodes.time, out.time[first:end])
+    _copy(w.task.cost, out.cost[first:end])
+    _copy(w.task.reward, out.reward[first:end])
+    _copy(w.task.terminated, out.terminated[first:end])
+    _copy(w.task.truncated, out.truncated[first:end])
+
+
+def publisher(world: Packed) -> Callable[[object, int, Outputs], None]:
+    """It takes the world's handle, and that world's first slot in the batch."""
+    return entry_point(_publish, (world.type, numba.int64, numba.typeof(Outputs.empty(2, 2, 2, 2))))
