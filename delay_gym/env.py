@@ -49,7 +49,7 @@ class DelayEnv(WithSettings, gymnasium.Env[Vector, Vector]):
     def _find_slot(self) -> None:
         # Views, which are copied faster than the arrays could be flattened.
         now = self.simulator.now
-        self._slot = now.observation[:, 0], now.state[:, 0], now.error[:, 0]
+        self._slot = self.simulator.observation[0], now.state[:, 0], now.error[:, 0]
         self._numbers = tuple(each.item for each in (now.time, now.cost, now.reward, now.terminated, now.truncated))
 
     def __getstate__(self) -> dict[str, object]:

@@ -65,7 +65,7 @@ def study(name: str, flags: str) -> None:
 
 
 def suite() -> None:
-    result = delay_gym("suite", "suite dida")
+    result = delay_gym("suite", command := "suite ppo dida")
     rows = {(row["policy"], row["task"]): row for row in result["summary"]}
     means = sorted((row for row in rows.values() if row["task"] == "mean"), key=lambda row: -row["score"])
     tasks = [task for policy, task in rows if policy == "dida" and task != "mean"]
@@ -81,7 +81,7 @@ def suite() -> None:
         ),
     ]
     fill(ROOT / "README.md", "headline", as_markdown(table))
-    fill(TABLES, "suite", f"`delay-gym suite dida`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+    fill(TABLES, "suite", f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}")
     keep_figure("suite", "suite.png", "suite.png")
 
 

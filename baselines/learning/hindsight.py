@@ -68,7 +68,7 @@ def play_with_hindsight(
     )
     seen, sent, rows, memory, own, ended = [], [], [], None, None, np.zeros(batch, bool)
     for _ in range(steps + periods.max() + 1):
-        features, memory = adapter.observe(simulator.observations(), memory, None)
+        features, memory = adapter.observe(simulator.observation.copy(), memory, None)
         action, own = network(features, own, None, False)
         command, memory = adapter.act(action, memory)
         state, force, reference, time, left = (

@@ -37,7 +37,7 @@ def optimal_cost(env: Any) -> Any:
     bare = env.unwrapped
     if not isinstance(bare, DelayEnv | DelayVectorEnv):
         raise values.refuse("env", env, "made by gym.make, or by gym.make_vec in its native mode")
-    costs = []
+    costs: list[float] = []
     for simulator in [bare.simulator] if isinstance(bare, DelayEnv) else bare.batch.simulators():
         if not simulator.running or simulator.now.step.any():
             raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")

@@ -109,7 +109,7 @@ def play(
     yield simulator
     shape, state = (len(seeds), settings.plant.inputs), None
     for step in range(settings.steps):
-        observation = simulator.observations()
+        observation = simulator.observation.copy()
         action, state = policy.predict(observation, state, np.full(len(seeds), step == 0), True)
         simulator.step(as_batch(action, observation, shape), shape)
         yield simulator

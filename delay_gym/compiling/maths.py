@@ -57,10 +57,10 @@ def sincos(angle: float) -> tuple[float, float]:
     quadrants = np.rint(angle * (2 / math.pi))
     rest = (angle - quadrants * _QUADRANT_HEAD) - quadrants * _QUADRANT_TAIL
     sine, cosine = rest * polynomial(_SINE, rest * rest), polynomial(_COSINE, rest * rest)
-    quadrant = quadrants - 4.0 * np.rint(quadrants * 0.25)
-    turn_cosine = 1.0 - abs(quadrant)
-    turn_sine = quadrant * (2.0 - abs(quadrant))
-    return sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine
+    # Beside 1.5·2^52, a whole number stands in the lowest bits.
+    quadrant = np.float64(quadrants + 1.5 * 2.0**52).view(np.int64)
+    sine, cosine = (cosine, -sine) if quadrant & 1 else (sine, cosine)
+    return (-sine, -cosine) if quadrant & 2 else (sine, cosine)
 
 
 @inlined

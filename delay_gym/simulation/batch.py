@@ -33,7 +33,7 @@ class Batch:
         ]
         # Whether a fault or Ctrl-C came between two shards.
         plant, self._torn = settings.plant, False
-        self._sizes = self.slots, len(self.shards[0].now.observation), plant.states, plant.inputs
+        self._sizes = self.slots, self.shards[0].observation.shape[1], plant.states, plant.inputs
         self._action_shape = self.slots, plant.inputs
         # Freeing a large block teaches glibc to keep the memory of a step's results, instead of faulting it in anew.
         np.empty(min(300 * self.slots, 31 * 2**20), np.uint8)
@@ -46,6 +46,7 @@ class Batch:
         """Each shard, with its own readings until the next is asked for."""
         for shard in self.shards:
             if len(self.shards) > 1 and self.running:
+                shard.observation = shard.observation.copy()
                 shard.reset(mask=np.zeros(shard.slots, bool))
             yield shard
 
@@ -56,6 +57,7 @@ class Batch:
         keys = None if seeds is None else checked_seeds(seeds, mask)
         outputs, self.ended, self._torn = Outputs.empty(*self._sizes), 0, True
         for shard, part in zip(self.shards, self._parts, strict=True):
+            shard.observation = outputs.observation[part]
             self.ended += shard.reset(
                 None if keys is None else keys[part], mask[part], None if start is None else start[part]
             )
@@ -75,6 +77,7 @@ class Batch:
             self._torn = True
         outputs, self.ended = Outputs.empty(*self._sizes), 0
         for shard, part in zip(self.shards, self._parts, strict=True):
+            shard.observation = outputs.observation[part]
             self.ended += shard.step(given[part], (shard.slots, given.shape[1]))
             shard.publish(outputs, part.start)
         self._torn = False

@@ -2,25 +2,21 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
 from delay_gym.compiling.kernels import stage
 from delay_gym.compiling.records import Zeros
-from delay_gym.limits import MAGNITUDE
+from delay_gym.compiling.transposing import RowTable, enter, row_table
 from delay_gym.settings import Settings
 from delay_gym.settings.layout import observation_layout, observation_size
 from delay_gym.values import Array
-
-_LARGEST = np.float32(MAGNITUDE)
 
 
 @dataclass
 class Observation:
     """Each `_at` is a part's first row, or −1."""
 
-    rows: NDArray[np.float32]  # (size, B and any spare columns)
-    difference: Array  # (n, B)
+    sources: RowTable  # where each entry is to be found
+    measured_error: Array  # (n, B)
+    predicted_error: Array
     commands_shown: int
     true_actuator: bool
     commands_at: int
@@ -33,10 +29,9 @@ class Observation:
     def of(cls, settings: Settings, zeros: Zeros) -> "Observation":
         layout = observation_layout(settings)
         parts = ("commands", "actuator", "predicted_error", "true_error", "parameters")
-        # Rows that lie a power of two apart evict each other while they are transposed.
-        spare = 0 if zeros.slots % 256 else 16
         return cls(
-            zeros.scratch(observation_size(layout), zeros.slots + spare, dtype=np.float32),
+            row_table(observation_size(layout)),
+            zeros.scratch(settings.plant.states, zeros.slots),
             zeros.scratch(settings.plant.states, zeros.slots),
             settings.known.commands_shown,
             settings.observation == "state",
@@ -45,27 +40,6 @@ class Observation:
 
 
 @stage
-def show(observation: Observation, at: int, rows: Array, slots: range) -> bool:
-    """Returns whether all are numbers."""
-    out, usual = observation.rows, True
+def show(observation: Observation, at: int, rows: Array) -> None:
     for k in range(len(rows)):
-        for i in slots:
-            value = out[at + k, i] = np.float32(rows[k, i])
-            usual &= abs(value) <= _LARGEST
-    return usual or _show_clipped(out[at:], rows, slots)
-
-
-@stage
-def _show_clipped(out: NDArray[np.float32], rows: Array, slots: range) -> bool:
-    finite = True
-    for k in range(len(rows)):
-        for i in slots:
-            finite &= abs(rows[k, i]) < np.inf
-            out[k, i] = min(max(rows[k, i], -MAGNITUDE), MAGNITUDE)
-    return finite
-
-
-@stage
-def show_one(observation: Observation, at: int, row: Array, slots: range) -> None:
-    for i in slots:
-        observation.rows[at, i] = min(row[i], MAGNITUDE)
+        enter(observation.sources, at + k, rows[k])

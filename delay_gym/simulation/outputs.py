@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
 from delay_gym.compiling.kernels import entry_point, exported, stage
 from delay_gym.compiling.maths import span
 from delay_gym.compiling.records import Flags, Packed
+from delay_gym.compiling.transposing import Floats, transpose
 from delay_gym.simulation.step import World
-from delay_gym.simulation.transposing import transpose
 from delay_gym.values import Array
 
 
 class Outputs(NamedTuple):
-    observation: NDArray[np.float32]
+    observation: Floats
     state: Array
     error: Array
     time: Array
@@ -40,8 +39,8 @@ def _copy(row: Array | Flags, out: Array | Flags) -> None:
 
 @exported
 def _publish(w: World, first: int, out: Outputs) -> None:
+    """All but the observation, which the step itself writes."""
     end = first + len(w.episodes.time)
-    transpose(w.observation.rows, out.observation[first:end])
     transpose(w.body.motion.state, out.state[first:end])
     transpose(w.task.error, out.error[first:end])
     _copy(w.episodes.time, out.time[first:end])

@@ -19,12 +19,12 @@ from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import entry_point
 from delay_gym.compiling.records import Flags, Integers, Packed, Zeros
 from delay_gym.compiling.routines import FAILURES, JIT, Routine, raise_failure
+from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.simulation import step as kernel
 from delay_gym.simulation.outputs import Outputs, publisher
-from delay_gym.simulation.transposing import by_slot
 from delay_gym.values import Array, InputError
 
 
@@ -43,7 +43,6 @@ class Readings:
     reward: Array
     terminated: Flags
     truncated: Flags
-    observation: NDArray[np.float32]  # may have spare columns
     reference: Array
     # This episode's draws, and the latest command's.
     system_delay: Array
@@ -76,6 +75,8 @@ class Simulator:
         zeros.begin_shard(self.slots)
         self._world = w = kernel.World.of(settings, zeros, self.step_limit, restart_finished, self._calls)
         self._seeded = np.zeros(self.slots, bool)
+        # A row per slot. Each call writes into it, so a caller may put fresh memory here.
+        self.observation: Floats = np.zeros((self.slots, len(w.observation.sources)), np.float32)
         motion, task, delays = w.body.motion, w.task, w.link.delays
         self.now = Readings(
             step=w.episodes.step,
@@ -89,7 +90,6 @@ class Simulator:
             reward=task.reward,
             terminated=task.terminated,
             truncated=task.truncated,
-            observation=w.observation.rows,
             reference=w.reference.now.values,
             system_delay=delays.system_delay,
             rate=motion.rate,
@@ -101,7 +101,7 @@ class Simulator:
 
     def _connect(self) -> None:
         self._packed = Packed(self._world)
-        self._run = entry_point(kernel.run, (self._packed.type, numba.boolean), announced=True)
+        self._run = entry_point(kernel.run, (self._packed.type, numba.boolean, numba.float32[:, ::1]), announced=True)
         if not JIT:
             self._run = np.errstate(all="ignore")(self._run)
         self._changeable = [each for each in self._calls if each.function.origin == "user"]
@@ -150,10 +150,6 @@ class Simulator:
         if ended == kernel.BAD_ACTION:
             raise unusable_action(self._action if len(shape) > 1 else self._action[0])
         return ended
-
-    def observations(self) -> NDArray[np.float32]:
-        """A fresh array with a row per slot."""
-        return by_slot(self.now.observation, self.slots)
 
     def publish(self, outputs: Outputs, first: int) -> None:
         """Writes the readings into the rows from `first` on."""
@@ -204,7 +200,7 @@ class Simulator:
             each.refresh()
         # If the user's code fails, the step is half done and cannot be continued.
         self.running = False
-        ended = self._run(self._packed.handle, stepped)
+        ended = self._run(self._packed.handle, stepped, self.observation)
         if FAILURES or ended == kernel.FAULT:
             self._raise_fault(ended)
         self.running = True

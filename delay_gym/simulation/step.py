@@ -10,12 +10,13 @@ from delay_gym.compiling.kernels import exported, stage
 from delay_gym.compiling.maths import span
 from delay_gym.compiling.records import Zeros, call
 from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.transposing import Floats, enter, gather
 from delay_gym.settings import Settings
 from delay_gym.simulation import body, episodes, link, reference, sensor, task
 from delay_gym.simulation.body import Body
 from delay_gym.simulation.episodes import Episodes, ring_index
 from delay_gym.simulation.link import Link
-from delay_gym.simulation.observation import Observation, show, show_one
+from delay_gym.simulation.observation import Observation, show
 from delay_gym.simulation.prediction import predictor
 from delay_gym.simulation.reference import Reference
 from delay_gym.simulation.sensor import Sensor
@@ -63,7 +64,7 @@ class World:
 
 
 @exported
-def run(w: World, stepped: bool) -> int:
+def run(w: World, stepped: bool, observation: Floats) -> int:
     """A step, or only the start of the slots flagged `starting`. Returns how many episodes have ended."""
     action, slots, fine = w.link.action, span(0, w.link.action.shape[1]), True
     if stepped:
@@ -80,7 +81,7 @@ def run(w: World, stepped: bool) -> int:
     task.subtract(w.task, w.body.motion.state, w.reference.now.target, w.task.error, slots)
     latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
     ended = task.score(w.task, w.episodes, latest, w.link.trim, slots)
-    fine = _observe(w, slots)
+    fine = _observe(w, slots, observation)
     return ended if fine and not (w.body.motion.fault[0] or w.prediction_fault[0]) else FAULT
 
 
@@ -114,32 +115,28 @@ def _meet_reference(w: World, slots: range) -> None:
 
 
 @stage
-def _observe(w: World, slots: range) -> bool:
+def _observe(w: World, slots: range, out: Floats) -> bool:
     """Returns False if a function of the user's gave NaN."""
-    seen, now, ahead, motion, commands = (
-        w.observation,
-        w.reference.now,
-        w.reference.ahead,
-        w.body.motion,
-        w.link.commands,
-    )
+    seen, now, ahead = w.observation, w.reference.now, w.reference.ahead
+    motion, commands = w.body.motion, w.link.commands
     states, inputs = len(now.target), len(motion.rate)
     if not w.sensor.perfect:
-        task.subtract(w.task, w.sensor.measured, now.target, seen.difference, slots)
-    fine = show(seen, np.int64(0), w.task.error if w.sensor.perfect else seen.difference, slots)
-    fine &= show(seen, states, now.values, slots) & show(seen, states + len(now.values), ahead.values, slots)
+        task.subtract(w.task, w.sensor.measured, now.target, seen.measured_error, slots)
+    show(seen, np.int64(0), w.task.error if w.sensor.perfect else seen.measured_error)
+    show(seen, states, now.values)
+    show(seen, states + len(now.values), ahead.values)
     if seen.commands_at >= 0:
         for age in range(seen.commands_shown):
-            show(seen, seen.commands_at + age * inputs, commands[ring_index(w.episodes, age, len(commands))], slots)
-        show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else w.sensor.estimate, slots)
+            show(seen, seen.commands_at + age * inputs, commands[ring_index(w.episodes, age, len(commands))])
+        show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else w.sensor.estimate)
     if seen.predicted_at >= 0:
-        task.subtract(w.task, w.prediction, ahead.target, seen.difference, slots)
-        fine &= show(seen, seen.predicted_at, seen.difference, slots)
-        show(seen, seen.predicted_at + states, w.prediction[states:], slots)
+        task.subtract(w.task, w.prediction, ahead.target, seen.predicted_error, slots)
+        show(seen, seen.predicted_at, seen.predicted_error)
+        show(seen, seen.predicted_at + states, w.prediction[states:])
     if seen.true_error_at >= 0:
-        show(seen, seen.true_error_at, w.task.error, slots)
+        show(seen, seen.true_error_at, w.task.error)
     if seen.parameters_at >= 0:
-        show_one(seen, seen.parameters_at, w.link.delays.system_delay, slots)
-        show(seen, seen.parameters_at + 1, motion.rate, slots)
-        show_one(seen, seen.parameters_at + 1 + inputs, motion.gain, slots)
-    return fine
+        enter(seen.sources, seen.parameters_at, w.link.delays.system_delay)
+        show(seen, seen.parameters_at + 1, motion.rate)
+        enter(seen.sources, seen.parameters_at + 1 + inputs, motion.gain)
+    return gather(seen.sources, out)

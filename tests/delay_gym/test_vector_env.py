@@ -137,3 +137,20 @@ def test_bad_input_for_a_late_shard_changes_no_earlier_one():
     with pytest.raises(InputError, match="seed=-1"):
         vector.reset(seed=[*[7] * 4999, -1])
     np.testing.assert_equal(vector.step(actions), twin.step(actions))
+
+
+@pytest.mark.parametrize("states", [1, 2, 3, 4, 7])
+@pytest.mark.parametrize("far", [1.0, 1e12])
+def test_rows_of_any_width_are_turned_and_clipped_as_in_a_single_environment(states, far):
+    plant = np.eye(states, k=1) + np.eye(states), np.eye(states)[:, -1:]
+    settings = {"plant": plant, "max_error": None, "reference": "constant", "system_delay": 0.1 * states}
+    start = np.random.default_rng(0).uniform(-1, 1, (19, states + 1))
+    start[5] = far
+    vector, single = gym.make_vec("DelayedPlant-v0", 19, **settings), gym.make("DelayedPlant-v0", **settings)
+    vector.reset(seed=0, options={"state": start})
+    observation, *_, info = vector.step(actions := random_actions(19))
+    assert (observation.max() == np.float32(1e12)) == (far > 1)
+    for slot in range(19):
+        single.reset(seed=slot, options={"state": start[slot]})
+        own, *_, own_info = single.step(actions[slot])
+        np.testing.assert_equal([observation[slot], *(info[key][slot] for key in own_info)], [own, *own_info.values()])
