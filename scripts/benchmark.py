@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import os
 import statistics
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from other_simulators import Work, envpool_pendulums, gymnax_pendulums, gymnax_rollouts
 from pages import DOCS, fill, machine
 
 import baselines
@@ -37,8 +39,6 @@ EVERYTHING: dict[str, Any] = {
     "disturbance": {"bias": (-0.2, 0.2), "std": 0.1},
 }
 ROUNDS = 7
-# Does some work, and returns how many environment steps that was.
-Work = Callable[[], int]
 Line = list[str]
 
 
@@ -148,6 +148,27 @@ def tuning() -> Iterator[Line]:
         yield bounded(f"tuning on the {name.lower()}, over the default", seconds(f"Delayed{name}-v0") / usual, "×", 5)
 
 
+def compiling() -> Iterator[Line]:
+    """In new processes that begin with an empty cache."""
+    program = """
+import time
+marks = [time.perf_counter()]
+import gymnasium as gym, numpy as np, delay_gym
+for f in None, lambda x, u, t: [x[1], u[0] - np.sin(x[0])], lambda x, u, t: [x[1], u[0] - x[0] - x[0] ** 3]:
+    env = gym.make("DelayedPlant-v1", plant=delay_gym.Plant(f, 2)) if f else gym.make("DelayedDoubleIntegrator-v0")
+    env.reset(), env.step(env.action_space.sample())
+    marks.append(time.perf_counter())
+print(*np.diff(marks))
+"""
+    with tempfile.TemporaryDirectory() as cache:
+        command, variables = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
+        cold, warm = (subprocess.check_output(command, env=variables).split() for _ in range(2))
+    yield bounded("the first start ever", float(cold[0]), " s", 20)
+    yield bounded("the first nonlinear plant ever", float(cold[1]), " s", 5)
+    yield bounded("another plant", float(cold[2]), " s", 5)
+    yield bounded("the first plant, in the next process", float(warm[1]), " s", 1)
+
+
 def latency_logs() -> Iterator[Line]:
     """Rows per second, beside NumPy's reader, which looks for no losses and checks nothing."""
     with tempfile.TemporaryDirectory() as folder:
@@ -237,52 +258,6 @@ def agents() -> Iterator[Line]:
     yield bounded("share of PPO's time in the environment", 100 * sum(spent) / (time.perf_counter() - began), "%", 5)
 
 
-def gymnax_pendulums() -> Work:
-    """One jitted call per step, as a Python training loop would make it."""
-    jax, gymnax = importlib.import_module("jax"), importlib.import_module("gymnax")
-    env, parameters = gymnax.make("Pendulum-v1")
-    keys, actions = jax.random.split(jax.random.PRNGKey(0), 4096), np.zeros((4096, 1), np.float32)
-    step = jax.jit(jax.vmap(lambda key, state, action: env.step(key, state, action, parameters)))
-    start = jax.vmap(lambda key: env.reset(key, parameters))(keys)[1]
-
-    def work() -> int:
-        state = start
-        for _ in range(200):
-            observation, state, *_ = step(keys, state, actions)
-            np.asarray(observation)
-        return 200 * 4096
-
-    return work
-
-
-def gymnax_rollouts(count: int) -> Work:
-    """The whole rollout inside `lax.scan`, which never returns to Python."""
-    jax, gymnax = importlib.import_module("jax"), importlib.import_module("gymnax")
-    env, parameters = gymnax.make("Pendulum-v1")
-    steps = max(200, 200_000 // count)
-
-    def one_slot(key: Any) -> Any:
-        def step(state: Any, key: Any) -> Any:
-            observation, state, reward, *_ = env.step(
-                key, state, jax.random.uniform(key, (1,), minval=-2, maxval=2), parameters
-            )
-            return state, (observation, reward)
-
-        return jax.lax.scan(step, env.reset(key, parameters)[1], jax.random.split(key, steps))[1]
-
-    rollout, keys = jax.jit(jax.vmap(one_slot)), jax.random.split(jax.random.PRNGKey(0), count)
-    return lambda: jax.block_until_ready(rollout(keys))[1].size
-
-
-def envpool_pendulums() -> Work:
-    pool, actions = (
-        importlib.import_module("envpool").make_gymnasium("Pendulum-v1", num_envs=4096),
-        np.zeros((4096, 1), np.float32),
-    )
-    pool.reset()
-    return lambda: sum(len(pool.step(actions)[0]) for _ in range(40))
-
-
 def peers() -> Iterator[Line]:
     if importlib.util.find_spec("gymnax"):
         yield compared("4096 environments", batch(4096, 800), "gymnax, step by step", gymnax_pendulums(), None)
@@ -293,7 +268,7 @@ def peers() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    listed = plants, environments, growth, sizes, tuning, latency_logs, mujoco, agents, peers
+    listed = plants, environments, growth, sizes, tuning, compiling, latency_logs, mujoco, agents, peers
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
