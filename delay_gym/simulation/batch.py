@@ -46,7 +46,6 @@ class Batch:
         """Each shard, with its own readings until the next is asked for."""
         for shard in self.shards:
             if len(self.shards) > 1 and self.running:
-                shard.observation = shard.observation.copy()
                 shard.reset(mask=np.zeros(shard.slots, bool))
             yield shard
 
@@ -57,10 +56,8 @@ class Batch:
         keys = None if seeds is None else checked_seeds(seeds, mask)
         outputs, self.ended, self._torn = Outputs.empty(*self._sizes), 0, True
         for shard, part in zip(self.shards, self._parts, strict=True):
-            shard.observation = outputs.observation[part]
-            self.ended += shard.reset(
-                None if keys is None else keys[part], mask[part], None if start is None else start[part]
-            )
+            own_keys, own_start = None if keys is None else keys[part], None if start is None else start[part]
+            self.ended += shard.reset(own_keys, mask[part], own_start, outputs.observation[part])
             shard.publish(outputs, part.start)
         self._torn = False
         return outputs
@@ -77,8 +74,7 @@ class Batch:
             self._torn = True
         outputs, self.ended = Outputs.empty(*self._sizes), 0
         for shard, part in zip(self.shards, self._parts, strict=True):
-            shard.observation = outputs.observation[part]
-            self.ended += shard.step(given[part], (shard.slots, given.shape[1]))
+            self.ended += shard.step(given[part], (shard.slots, given.shape[1]), outputs.observation[part])
             shard.publish(outputs, part.start)
         self._torn = False
         return outputs

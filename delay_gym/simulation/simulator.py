@@ -75,7 +75,7 @@ class Simulator:
         zeros.begin_shard(self.slots)
         self._world = w = kernel.World.of(settings, zeros, self.step_limit, restart_finished, self._calls)
         self._seeded = np.zeros(self.slots, bool)
-        # A row per slot. Each call writes into it, so a caller may put fresh memory here.
+        # A row per slot. Each call writes it here, unless it is given an `out`.
         self.observation: Floats = np.zeros((self.slots, len(w.observation.sources)), np.float32)
         motion, task, delays = w.body.motion, w.task, w.link.delays
         self.now = Readings(
@@ -116,7 +116,11 @@ class Simulator:
         self._connect()
 
     def reset(
-        self, seeds: Sequence[int | None] | None = None, mask: Flags | None = None, state: ArrayLike | None = None
+        self,
+        seeds: Sequence[int | None] | None = None,
+        mask: Flags | None = None,
+        state: ArrayLike | None = None,
+        out: Floats | None = None,
     ) -> int:
         """Starts an episode in the slots of `mask`: a seed's first, or else the slot's next."""
         episodes, body = self._world.episodes, self._world.body
@@ -134,19 +138,19 @@ class Simulator:
             self._seeded[:] = True
         episodes.starting[:] = True if mask is None else mask
         if start is None:
-            return self._advance(False)
+            return self._advance(False, out)
         body.motion.state[:, chosen], body.state_given[:] = start.T[:, chosen], episodes.starting
         try:
-            return self._advance(False)
+            return self._advance(False, out)
         finally:
             body.state_given[:] = False
 
-    def step(self, action: ArrayLike, shape: tuple[int, ...]) -> int:
+    def step(self, action: ArrayLike, shape: tuple[int, ...], out: Floats | None = None) -> int:
         """Returns how many episodes have ended. A bad action changes nothing."""
         if not self.running:
             raise ResetNeeded("call reset() before step()")
         self._action[...] = checked_action(action, shape)
-        ended = self._advance(True)
+        ended = self._advance(True, out)
         if ended == kernel.BAD_ACTION:
             raise unusable_action(self._action if len(shape) > 1 else self._action[0])
         return ended
@@ -195,12 +199,12 @@ class Simulator:
         twin._connect()
         return twin
 
-    def _advance(self, stepped: bool) -> int:
+    def _advance(self, stepped: bool, out: Floats | None) -> int:
         for each in self._changeable:
             each.refresh()
         # If the user's code fails, the step is half done and cannot be continued.
         self.running = False
-        ended = self._run(self._packed.handle, stepped, self.observation)
+        ended = self._run(self._packed.handle, stepped, self.observation if out is None else out)
         if FAILURES or ended == kernel.FAULT:
             self._raise_fault(ended)
         self.running = True

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.records import Flags, Zeros
+from delay_gym.compiling.records import Flags, Integers, Zeros
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
 from delay_gym.values import Array
@@ -20,6 +20,7 @@ class Task:
     angles: Flags
     state_weights: Array
     output: Array  # (q, n)
+    last_terms: Integers  # of each output, the last state that it depends on
     output_weights: Array
     command_weight: float
     max_error: float
@@ -47,6 +48,7 @@ class Task:
             angles=np.isin(np.arange(plant.states), plant.angles),
             state_weights=np.zeros(plant.states) if settings.by_outputs else np.array(weights),
             output=plant.output.copy(),
+            last_terms=np.array([np.flatnonzero(row).max(initial=0) for row in plant.output], np.int64),
             output_weights=np.array(weights) if settings.by_outputs else np.zeros(plant.channels),
             command_weight=settings.command_weight,
             max_error=math.inf if settings.max_error is None else settings.max_error,
@@ -77,24 +79,26 @@ def subtract(task: Task, state: Array, target: Array, out: Array, slots: range) 
 
 @stage
 def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
-    """The first term of each sum overwrites it, which saves a pass."""
+    """In few passes: the first term of each sum overwrites it, and an output's last is added where it is used."""
     error, cost, part, distance = task.error, task.cost, task.output_error, task.distance_squared
     for k in range(len(error)):
         weight = task.state_weights[k]
         for i in slots:
             cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
     for channel in range(len(task.output_weights)):
-        begun = False
-        for k in range(len(error)):
+        last, begun = task.last_terms[channel], False
+        for k in range(last):
             weight = task.output[channel, k]
-            if weight != 0.0 or not (begun or k + 1 < len(error)):
+            if weight != 0.0:
                 for i in slots:
                     part[i] = (part[i] if begun else 0.0) + weight * error[k, i]
                 begun = True
-        weight = task.output_weights[channel]
+        weight, charged = task.output[channel, last], task.output_weights[channel]
         for i in slots:
-            distance[i] = (distance[i] if channel else 0.0) + part[i] * part[i]
-            cost[i] += weight * part[i] * part[i]
+            miss = (part[i] if begun else 0.0) + weight * error[last, i]
+            distance[i] = (distance[i] if channel else 0.0) + miss * miss
+            if charged:
+                cost[i] += charged * miss * miss
     for j in range(len(trim)):
         resting = trim[j]
         for i in slots:
