@@ -90,7 +90,7 @@ def test_a_network_that_does_not_fit_is_refused_with_the_size_that_would():
     assert Recipe.of("ppo", task, 0, {"net_arch": [20, 20]}).settings_in(task).computation_time <= 0.1
     slow = Task(task, {"sample_period": "asap", "system_delay": 0})
     assert Recipe.of("ppo", slow, 0, {}).settings_in(slow).period == pytest.approx(
-        0.025 + 1e-4 * (12 * 64 + 64 * 64 + 64)
+        0.025 + 1e-4 * (12 * 32 + 32 * 32 + 32)
     )
 
 
