@@ -100,18 +100,18 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
         return verdict(rankings[0])
     winners = Counter(each.verdict.winner.label for each in rankings)
     leaders = ", ".join(f"{label} at {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
-    scores = sorted(each.verdict.winner.score.value for each in rankings)
-    said = (
-        f"The winner is {leaders} of the {len(rankings)} points, with scores from {scores[0]:.3f} to "
-        f"{scores[-1]:.3f}, where 1 is the yardstick."
-    )
+    who = f"{leaders} of the {len(rankings)}" if len(winners) > 1 else f"{next(iter(winners))} at all {len(rankings)}"
+    scores = _span(each.verdict.winner.score.value for each in rankings)
+    said = f"The winner is {who} points, and scores {scores}, where 1 is the yardstick."
     duels = [
         each.verdict
         for each in rankings
         if each.verdict.rival and each.verdict.rival.entry.is_controller != each.verdict.winner.entry.is_controller
     ]
     if not duels:
-        return said
+        leads = [each.verdict.lead.value for each in rankings if each.verdict.lead]
+        clear = sum(each.verdict.is_clear for each in rankings)
+        return f"{said} It leads by {_span(leads)}, with 95% confidence at {clear} of them." if leads else said
     theory, learning = (
         sum(each.is_clear and each.winner.entry.is_controller == side for each in duels) for side in (True, False)
     )
@@ -119,6 +119,11 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
         f"{said} With 95% confidence at each, a controller beats every agent at {theory}, an agent every "
         f"controller at {learning}, and {len(duels) - theory - learning} are too close to tell."
     )
+
+
+def _span(numbers: Iterable[float]) -> str:
+    ordered = sorted(numbers)
+    return " to ".join(dict.fromkeys(f"{number:.3f}" for number in (ordered[0], ordered[-1])))
 
 
 def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[str]:

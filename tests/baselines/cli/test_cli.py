@@ -248,3 +248,10 @@ def test_watch_without_a_display_fails_in_one_line(monkeypatch):
     command = [sys.executable, "-m", "baselines", "watch", "lqr", "--duration", "1"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "--gif" in done.stderr
+
+
+def test_a_sweep_begins_with_who_won_by_how_much_and_how_surely(cli):
+    result = cli("sweep --vary system_delay=0.1,0.3 --policies lqr,baseline --episodes 8 --jobs 1 --out o --json")[1]
+    leads = sorted(-row["score_difference"] for row in result["summary"] if row["policy"] == "baseline")
+    assert result["verdict"].startswith("The winner is lqr at all 2 points")
+    assert f"It leads by {leads[0]:.3f} to {leads[1]:.3f}, with 95% confidence at 2 of them" in result["verdict"]
