@@ -143,9 +143,10 @@ def tuning() -> Iterator[Line]:
         baselines.tune("predictive", env)
         return time.perf_counter() - began
 
-    usual = seconds(OURS)
-    for name in ("Pendulum", "Quadrotor"):
-        yield bounded(f"tuning on the {name.lower()}, over the default", seconds(f"Delayed{name}-v0") / usual, "×", 5)
+    rounds = [[seconds(env) for env in ("DelayedPendulum-v0", OURS, "DelayedQuadrotor-v0")] for _ in range(3)]
+    for name, column in (("pendulum", 0), ("quadrotor", 2)):
+        ratio = statistics.median(each[column] / each[1] for each in rounds)
+        yield bounded(f"tuning on the {name}, over the default", ratio, "×", 5)
 
 
 def compiling() -> Iterator[Line]:

@@ -96,7 +96,8 @@ class _Search:
         if settings.by_outputs:
             # It weighs states that are not scored.
             self._defaults.pop("damping", None)
-        self._checkable = isinstance(settings.plant, LinearPlant) and not closed_loop.why_not_one_matrix(name, settings)
+        self._nonlinear = not isinstance(settings.plant, LinearPlant)
+        self._checkable = not self._nonlinear and not closed_loop.why_not_one_matrix(name, settings)
         self._schemes: list[Scheme] = [{}]
         if self._kind.has_scheme:
             feasible = [each for each in feasible_schemes(task, fixed) if self._fits(each)] or feasible_schemes(
@@ -107,12 +108,13 @@ class _Search:
             ] or feasible
 
     def run(self) -> dict[str, float]:
-        scheme = self._best_scheme({})
-        gains = self._best_gains(scheme, {})
+        # The first gains only serve to choose the scheme, so a draft will do where episodes are slow.
+        scheme, draft = self._best_scheme({}), self._nonlinear and len(self._schemes) > 1
+        gains = self._best_gains(scheme, {}, draft)
         for _ in range(2):
-            if (better := self._best_scheme(gains)) == scheme:
+            if (better := self._best_scheme(gains)) == scheme and not draft:
                 break
-            scheme, gains = better, self._best_gains(better, gains)
+            scheme, gains, draft = better, self._best_gains(better, gains), False
         return {**scheme, **gains}
 
     def is_stable(self, options: Options) -> bool:
@@ -152,7 +154,7 @@ class _Search:
                     break
         return self._schemes[min(costs, key=costs.__getitem__)]
 
-    def _best_gains(self, scheme: Scheme, start: Gains) -> Gains:
+    def _best_gains(self, scheme: Scheme, start: Gains, draft: bool = False) -> Gains:
         defaults, reach = np.array(list(self._defaults.values())), np.log(self._kind.search.reach)
         if not len(defaults):
             return {}
@@ -191,7 +193,7 @@ class _Search:
 
         def objective(logarithms: Array) -> Array:
             candidates = dict(zip(self._defaults, defaults[:, None] * np.exp(logarithms), strict=True))
-            return self._log_costs(scheme, candidates) + [
+            return self._log_costs(scheme, candidates, draft) + [
                 self._penalty(scheme | rounded(each)) for each in logarithms.T
             ]
 
@@ -201,7 +203,7 @@ class _Search:
             init=population,
             maxiter=_GENERATIONS,
             tol=0,
-            atol=3e-4,
+            atol=1e-2 if draft else 3e-4,
             recombination=0.9,
             mutation=(0.4, 0.9),
             polish=False,
@@ -211,11 +213,12 @@ class _Search:
         )
         return rounded(found.x)
 
-    def _log_costs(self, options: Options, candidates: Mapping[str, Array]) -> Array:
-        """Of each candidate's mean cost, all played as one batch."""
+    def _log_costs(self, options: Options, candidates: Mapping[str, Array], draft: bool = False) -> Array:
+        """Of each candidate's mean cost, all played as one batch. A draft plays a quarter of the episodes."""
         settings, count = self._settings(options), max(map(len, candidates.values()), default=1)
-        per_row = {key: np.repeat(gains, len(self._seeds)) for key, gains in candidates.items()}
-        costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, self._seeds * count).cost
+        played = self._seeds[::4] if draft else self._seeds
+        per_row = {key: np.repeat(gains, len(played)) for key, gains in candidates.items()}
+        costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, played * count).cost
         self._tick()
         if settings.known.uncertainty.link:
             # One long outage, which no gains survive, would decide a mean.

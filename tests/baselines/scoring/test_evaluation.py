@@ -4,6 +4,7 @@ import pytest
 from helpers import BUILT_IN, ENV, closed_loop, make
 
 from baselines import evaluate, make_policy, optimal_cost, tune
+from baselines.controllers import find_controller
 from baselines.scoring import seeds, tuning
 from baselines.scoring.task import Task
 from delay_gym import ComputationModel, InputError
@@ -97,6 +98,18 @@ def test_tuning_keeps_fixed_options_repeats_and_uses_no_reported_seed(monkeypatc
     assert first == second and first["k2"] == 3 and set(first) == {"k1", "k2", "gamma"}
     with pytest.raises(InputError, match="seed"):
         evaluate("pd", seed=min(used))
+
+
+def test_tuning_a_nonlinear_plant_ends_at_the_best_gains_for_all_its_episodes():
+    env, short, played = "DelayedPendulum-v0", {"duration": 3}, range(seeds.TUNING, seeds.TUNING + 4)
+    found = tune("predictive", env, options={"order": 2}, episodes=len(played), **short)
+
+    def cost(options):
+        settings = Task(env, short).settings_for("predictive", options, observation="measured")
+        return tuning.score(find_controller("predictive")(settings, options), settings, played).cost.mean()
+
+    nearby = [cost(found | {gain: found[gain] * factor}) for gain in ("k1", "k2", "gamma") for factor in (0.9, 1.1)]
+    assert cost(found) < 1.0005 * min(nearby)
 
 
 @pytest.mark.parametrize("env_id", BUILT_IN)
