@@ -53,14 +53,19 @@ def logarithm(x: float) -> float:
 
 
 @inlined
+def _negated_if_second_bit(x: float, bits: int) -> float:
+    return np.int64(np.float64(x).view(np.int64) ^ (bits >> 1 << 63)).view(np.float64)
+
+
+@inlined
 def sincos(angle: float) -> tuple[float, float]:
     quadrants = np.rint(angle * (2 / math.pi))
     rest = (angle - quadrants * _QUADRANT_HEAD) - quadrants * _QUADRANT_TAIL
     sine, cosine = rest * polynomial(_SINE, rest * rest), polynomial(_COSINE, rest * rest)
     # Beside 1.5·2^52, a whole number stands in the lowest bits.
     quadrant = np.float64(quadrants + 1.5 * 2.0**52).view(np.int64)
-    sine, cosine = (cosine, -sine) if quadrant & 1 else (sine, cosine)
-    return (-sine, -cosine) if quadrant & 2 else (sine, cosine)
+    sine, cosine = (cosine, sine) if quadrant & 1 else (sine, cosine)
+    return _negated_if_second_bit(sine, quadrant), _negated_if_second_bit(cosine, quadrant + 1)
 
 
 @inlined
@@ -71,6 +76,12 @@ def decay(x: float) -> float:
     rest = (exponent - halvings * _LOG_2_HEAD) - halvings * _LOG_2_TAIL
     scale = np.int64((np.int64(np.int32(halvings)) + 1023) << 52).view(np.float64)
     return scale * polynomial(_EXPONENTIAL, rest) if x < 700.0 else 0.0
+
+
+@inlined
+def updated(old: float, new: float, condition: bool) -> float:
+    """Without the + 0.0 a loop would store under a mask, which some processors do very slowly."""
+    return new if condition else old + 0.0
 
 
 @inlined

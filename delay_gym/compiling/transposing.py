@@ -25,6 +25,9 @@ RowTable = NDArray[Any]
 _TILE = 8
 _INDEX, _DOUBLES = ir.IntType(32), ir.VectorType(ir.DoubleType(), _TILE)
 _LARGEST_BITS = int(np.float32(MAGNITUDE).view(np.int32))
+# Two vectors interleaved within each half: from the half's first two entries, and from its last two.
+_BY_ONES = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
+_BY_TWOS = (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)
 
 
 def row_table(rows: int) -> RowTable:
@@ -66,31 +69,31 @@ def _narrow_tile(
             context.make_array(kind)(context, builder, arguments[k]) for k, kind in ((0, table), (3, out))
         )
         _, first_row, first_slot, _ = arguments
-        rows, word, width = [], first_row.type, 2 * _TILE
-        for k in range(_TILE):
-            address = builder.load(builder.gep(addresses.data, [builder.add(first_row, word(k))]))
-            pointer = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [first_slot])
-            doubles = builder.load(_as(builder, pointer, _DOUBLES), align=8)
-            rows.append(builder.fptrunc(doubles, ir.VectorType(ir.FloatType(), _TILE)))
-        # Four vectors, each with two rows; then with four rows of four slots; then with two slots.
-        pairs = [_pick(builder, rows[k], rows[k + 1], range(width)) for k in range(0, _TILE, 2)]
-        quarters = [[k * _TILE + half + lane for lane in range(4) for k in range(4)] for half in (0, 4)]
-        upper, lower = ([_pick(builder, pairs[k], pairs[k + 1], lanes) for lanes in quarters] for k in (0, 2))
+        word, quad, bits = first_row.type, ir.VectorType(ir.DoubleType(), 4), ir.VectorType(_INDEX, _TILE)
+        rows = [builder.load(builder.gep(addresses.data, [builder.add(first_row, word(k))])) for k in range(_TILE)]
         corner = cgutils.get_item_pointer(context, builder, out, goal, [first_slot, first_row])
-        for lane in range(0, _TILE, 2):
-            lanes = [side + 4 * (lane % 4 + step) + k for step in (0, 1) for side in (0, width) for k in range(4)]
-            both = _pick(builder, upper[lane // 4], lower[lane // 4], lanes)
-            for step in (0, 1):
-                row = _pick(builder, both, both, range(step * _TILE, (step + 1) * _TILE))
+        largest = bits(None)
+
+        def four_slots(row: int, lane: int) -> ir.Value:
+            start = builder.inttoptr(rows[row], ir.DoubleType().as_pointer())
+            doubles = builder.load(
+                _as(builder, builder.gep(start, [builder.add(first_slot, word(lane))]), quad), align=8
+            )
+            return builder.fptrunc(doubles, ir.VectorType(ir.FloatType(), 4))
+
+        for lane in (0, 4):
+            # With rows k and k + 4 side by side, no later shuffle crosses a register's halves, which is slow.
+            sides = [_pick(builder, four_slots(k, lane), four_slots(k + 4, lane), range(_TILE)) for k in range(4)]
+            pairs = [[_pick(builder, sides[k], sides[k + 1], lanes) for k in (0, 2)] for lanes in _BY_ONES]
+            for step, row in enumerate(_pick(builder, a, b, lanes) for a, b in pairs for lanes in _BY_TWOS):
                 pointer = builder.gep(corner, [builder.mul(builder.extract_value(goal.shape, 1), word(lane + step))])
                 builder.store(row, _as(builder, pointer, row.type), align=4)
-        # Without its sign, a float's bits order like its size, and NaN comes last.
-        bits = ir.VectorType(_INDEX, width)
-        largest, *others = (builder.and_(builder.bitcast(pair, bits), bits([2**31 - 1] * width)) for pair in pairs)
-        for other in others:
-            largest = builder.select(builder.icmp_signed(">", other, largest), other, largest)
-        beyond = builder.icmp_signed(">", largest, bits([_LARGEST_BITS] * width))
-        return builder.icmp_unsigned("==", builder.bitcast(beyond, ir.IntType(width)), ir.IntType(width)(0))
+            # Without its sign, a float's bits order like its size, and NaN comes last.
+            for side in sides:
+                size = builder.and_(builder.bitcast(side, bits), bits([2**31 - 1] * _TILE))
+                largest = builder.select(builder.icmp_signed(">", size, largest), size, largest)
+        beyond = builder.icmp_signed(">", largest, bits([_LARGEST_BITS] * _TILE))
+        return builder.icmp_unsigned("==", builder.bitcast(beyond, ir.IntType(_TILE)), ir.IntType(_TILE)(0))
 
     return types.boolean(table, types.int64, types.int64, out), generate
 

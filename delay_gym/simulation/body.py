@@ -12,8 +12,8 @@ from delay_gym.compiling.routines import Routine
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings, scales
 from delay_gym.settings.nominal import INSTANT
-from delay_gym.simulation.draws import BIAS, GAIN, GUST, ONCE, RATE, START, between, normals
-from delay_gym.simulation.episodes import Episodes
+from delay_gym.simulation.draws import BIAS, GAIN, GUST, ONCE, RATE, START, between, draw_between, normals
+from delay_gym.simulation.episodes import Episodes, Slots
 from delay_gym.simulation.link import Link
 from delay_gym.values import Array, span
 
@@ -70,29 +70,31 @@ class Body:
 
 
 @stage
-def start(body: Body, key: np.uint64, i: int) -> None:
-    motion, rates, biases = body.motion, body.rate_range, body.bias_range
-    motion.gain[i] = between(body.gain_range[0], body.gain_range[1], key, GAIN)
-    for j in range(len(rates)):
-        motion.rate[j, i] = between(rates[j, 0], rates[j, 1], key, RATE + j)
-        body.bias[j, i] = between(biases[0], biases[1], key, BIAS + j)
-        gust = body.gust_std * normals(key, ONCE, GUST + j)[0] if body.gust_std else 0.0
-        motion.force[j, i] = body.bias[j, i] + gust
+def start(body: Body, episodes: Episodes, starters: Slots) -> None:
+    motion, key = body.motion, episodes.key
+    draw_between(body.gain_range, key, np.int64(GAIN), motion.gain, starters)
+    for j in range(len(body.rate_range)):
+        draw_between(body.rate_range[j], key, RATE + j, motion.rate[j], starters)
+        draw_between(body.bias_range, key, BIAS + j, body.bias[j], starters)
+        for i in starters:
+            gust = body.gust_std * normals(key[i], ONCE, GUST + j)[0] if body.gust_std else 0.0
+            motion.force[j, i] = body.bias[j, i] + gust
 
 
 @stage
-def place(body: Body, target: Array, key: np.uint64, i: int) -> None:
+def place(body: Body, episodes: Episodes, target: Array, starters: Slots) -> None:
     state, spread = body.motion.state, body.start_spread
-    if body.state_given[i]:
-        return
-    for k in range(len(target)):
-        state[k, i] = target[k, i]
-    for entry in range(len(spread)):
-        drawn = between(-spread[entry], spread[entry], key, START + entry)
+    for i in starters:
+        if body.state_given[i]:
+            continue
         for k in range(len(target)):
-            state[k, i] += body.start_directions[k, entry] * drawn
-    for j in range(len(body.trim)):
-        state[len(target) + j, i] = body.trim[j]
+            state[k, i] = target[k, i]
+        for entry in range(len(spread)):
+            drawn = between(-spread[entry], spread[entry], episodes.key[i], START + entry)
+            for k in range(len(target)):
+                state[k, i] += body.start_directions[k, entry] * drawn
+        for j in range(len(body.trim)):
+            state[len(target) + j, i] = body.trim[j]
 
 
 @stage

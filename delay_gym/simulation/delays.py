@@ -9,8 +9,8 @@ from delay_gym.compiling.kernels import inlined, stage
 from delay_gym.compiling.records import Flags, Integers, Zeros
 from delay_gym.settings import Settings
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
-from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, between, normals, uniforms
-from delay_gym.simulation.episodes import Episodes
+from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, draw_between, normals, uniforms
+from delay_gym.simulation.episodes import Episodes, Slots
 from delay_gym.values import Array, span
 
 _OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
@@ -61,13 +61,17 @@ def _distribution(setting: ExtraDelay | float) -> list[float]:
 
 
 @stage
-def start(delays: Delays, key: np.uint64, i: int) -> None:
-    delays.system_delay[i] = between(delays.system_delay_range[0], delays.system_delay_range[1], key, SYSTEM_DELAY)
+def start(delays: Delays, episodes: Episodes, starters: Slots) -> None:
+    key = episodes.key
+    draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starters)
     for stream in range(len(delays.distributions)):
         if delays.distributions[stream, 0] == _BURSTY:
-            delays.in_burst[stream, i] = uniforms(key, ONCE, stream)[0] < delays.distributions[stream, 6]
-    if len(delays.trace):
-        first, times, share = delays.trace_start, delays.trace_times, uniforms(key, ONCE, TRACE)[0]
+            for i in starters:
+                delays.in_burst[stream, i] = uniforms(key[i], ONCE, stream)[0] < delays.distributions[stream, 6]
+    if not len(delays.trace):
+        return
+    for i in starters:
+        first, times, share = delays.trace_start, delays.trace_times, uniforms(key[i], ONCE, TRACE)[0]
         delays.trace_position[i] = first if first >= 0 else int(share * len(delays.trace))
         if len(times):
             delays.trace_origin[i] = times[first] if first >= 0 else share * times[-1]

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from delay_gym.compiling.kernels import inlined
+from delay_gym.compiling.kernels import inlined, stage
 from delay_gym.compiling.maths import logarithm, sincos
+from delay_gym.values import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -41,6 +43,15 @@ def uniforms(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
 def between(low: float, high: float, key: np.uint64, stream: int) -> float:
     """An episode's uniform draw."""
     return low if low == high else low + (high - low) * uniforms(key, ONCE, stream)[0]
+
+
+@stage
+def draw_between(
+    limits: Array, keys: NDArray[np.uint64], stream: int, out: Array, starters: NDArray[np.uint64]
+) -> None:
+    low, high = limits[0], limits[1]
+    for i in starters:
+        out[i] = between(low, high, keys[i], stream)
 
 
 @inlined

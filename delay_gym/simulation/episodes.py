@@ -11,6 +11,8 @@ from delay_gym.settings import Settings
 from delay_gym.simulation.draws import episode_key
 from delay_gym.values import Array
 
+Slots = NDArray[np.uint64]
+
 
 @dataclass
 class Episodes:
@@ -24,7 +26,7 @@ class Episodes:
     time: Array
     starting: Flags  # slots that begin an episode in this call
     ended: Flags
-    listed: NDArray[np.uint64]
+    listed: Slots
 
     @classmethod
     def of(cls, settings: Settings, zeros: Zeros, restart_finished: bool) -> "Episodes":
@@ -53,6 +55,12 @@ def ring_index(episodes: Episodes, age: int, size: int) -> int:
     return (episodes.tick[0] - age) & (size - 1)
 
 
+@inlined
+def steps_taken(episodes: Episodes, i: int) -> float:
+    """Most processors convert only 32-bit integers a vector at a time."""
+    return np.float64(np.int32(episodes.step[i]))
+
+
 @stage
 def list_starters(episodes: Episodes, slots: range) -> np.uint64:
     """Puts them into `listed`, and returns their number."""
@@ -63,17 +71,18 @@ def list_starters(episodes: Episodes, slots: range) -> np.uint64:
     return count
 
 
-@inlined
-def start(episodes: Episodes, i: int) -> None:
-    episodes.key[i] = episode_key(episodes.seed[i], episodes.number[i])
-    episodes.step[i], episodes.time[i] = 0, 0.0
-    episodes.number[i] += 1
+@stage
+def start(episodes: Episodes, starters: Slots) -> None:
+    for i in starters:
+        episodes.key[i] = episode_key(episodes.seed[i], episodes.number[i])
+        episodes.step[i], episodes.time[i] = 0, 0.0
+        episodes.number[i] += 1
 
 
 @stage
 def count_step(episodes: Episodes, slots: range) -> None:
     for i in slots:
         episodes.step[i] += 1
-        episodes.time[i] = episodes.step[i] * episodes.period
+        episodes.time[i] = steps_taken(episodes, i) * episodes.period
     for i in slots:
         episodes.starting[i] = episodes.restart_finished & episodes.ended[i]

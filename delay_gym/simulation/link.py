@@ -11,7 +11,7 @@ from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
 from delay_gym.simulation.delays import Delays
-from delay_gym.simulation.episodes import Episodes, ring_index, ring_size
+from delay_gym.simulation.episodes import Episodes, Slots, ring_index, ring_size, steps_taken
 from delay_gym.values import Array
 
 
@@ -77,13 +77,17 @@ class Link:
 
 
 @stage
-def start(link: Link, episodes: Episodes, key: np.uint64, i: int) -> None:
+def start(link: Link, episodes: Episodes, starters: Slots) -> None:
     """Nothing is in flight, and the trim is held."""
-    delays.start(link.delays, key, i)
+    delays.start(link.delays, episodes, starters)
     for j in range(len(link.trim)):
         for age in range(link.remembered):
-            link.commands[ring_index(episodes, age, len(link.commands)), j, i] = link.trim[j]
-    if not link.fixed:
+            commands, trim = link.commands[ring_index(episodes, age, len(link.commands)), j], link.trim[j]
+            for i in starters:
+                commands[i] = trim
+    if link.fixed:
+        return
+    for i in starters:
         link.queue_ends[0, i] = link.queue_ends[1, i] = 0
         link.queue[i, 0, 0] = math.inf
         for j in range(len(link.trim)):
@@ -135,7 +139,7 @@ def _enqueue(link: Link, episodes: Episodes, slots: range) -> None:
     for i in slots:
         periods = link.delays.latest[i] / episodes.period
         nearest = np.rint(periods)
-        arrivals[i] = episodes.step[i] + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
+        arrivals[i] = steps_taken(episodes, i) + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
     # A lost command is written behind the back, where it never arrives.
     for i in slots:
         front, back, arrival = ends[0, i], ends[1, i], arrivals[i]
@@ -161,7 +165,7 @@ def _cut_random_period(link: Link, episodes: Episodes, slots: range) -> int:
     )
     wrap, sampled_at, piece, unfinished = queue.shape[1] - 1, link.sampled_at, 0, True
     for i in slots:
-        now[i] = 0.0
+        now[i], sampled_piece[i] = 0.0, 0
     while unfinished:
         for j in range(commands.shape[1]):
             for i in slots:
@@ -169,12 +173,11 @@ def _cut_random_period(link: Link, episodes: Episodes, slots: range) -> int:
                 next_arrival[i] = queue[i, np.uint64(fronts[i] & wrap), 0]
         unfinished = False
         for i in slots:
-            begins, arrival = now[i], (next_arrival[i] - episodes.step[i]) * period
+            begins, arrival = now[i], (next_arrival[i] - steps_taken(episodes, i)) * period
             end = min(arrival, sampled_at if begins < sampled_at else period)
             lengths[piece, i], now[i] = end - begins, end
             fronts[i] += (arrival == end) & (end < period)
-            earlier = sampled_piece[i]
-            sampled_piece[i] = piece if (end == sampled_at) & (begins < period) else earlier
+            sampled_piece[i] += end < sampled_at
             unfinished |= end < period
         piece += 1
     for i in slots:

@@ -6,7 +6,7 @@ import numpy as np
 
 from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.maths import span, updated
 from delay_gym.compiling.records import Integers, KernelRoutine, Zeros, call
 from delay_gym.compiling.routines import Routine
 from delay_gym.compiling.sums import Sparse, copy_rows, multiply
@@ -126,7 +126,6 @@ def slide(part: SlidingSum, stepped: int, first: int, end: int) -> None:
     for k in range(size):
         at_rest = part.at_rest[k]
         for i in slots:
-            old = known[k, i]
-            known[k, i] = at_rest if part.episodes.starting[i] else old
+            known[k, i] = updated(known[k, i], at_rest, part.episodes.starting[i])
     for k in range(size):
         multiply(part.matrices, size + k, known, state[k], slots)

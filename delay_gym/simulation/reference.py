@@ -12,8 +12,8 @@ from delay_gym.compiling.routines import Routine
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.settings.time import ROUNDING
-from delay_gym.simulation.draws import REFERENCE, between
-from delay_gym.simulation.episodes import Episodes
+from delay_gym.simulation.draws import REFERENCE, draw_between
+from delay_gym.simulation.episodes import Episodes, Slots
 from delay_gym.values import Array, span
 
 _SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _USERS = range(7)
@@ -109,10 +109,10 @@ def _smooth_step(amplitude: float, start: float, rise_time: float, t: float) -> 
     )
 
 
-@inlined
-def start(reference: Reference, key: np.uint64, i: int) -> None:
+@stage
+def start(reference: Reference, episodes: Episodes, starters: Slots) -> None:
     for k in range(len(reference.ranges)):
-        reference.parameters[k, i] = between(reference.ranges[k, 0], reference.ranges[k, 1], key, REFERENCE + k)
+        draw_between(reference.ranges[k], episodes.key, REFERENCE + k, reference.parameters[k], starters)
 
 
 @stage

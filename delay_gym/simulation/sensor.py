@@ -6,14 +6,14 @@ import numpy as np
 
 from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.maths import span, updated
 from delay_gym.compiling.records import Zeros, call
 from delay_gym.compiling.routines import Routine
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import split_periods
 from delay_gym.simulation.draws import NOISE, normals
-from delay_gym.simulation.episodes import Episodes, ring_index, ring_size
+from delay_gym.simulation.episodes import Episodes, Slots, ring_index, ring_size
 from delay_gym.simulation.link import Link
 from delay_gym.values import Array
 
@@ -62,11 +62,14 @@ class Sensor:
 
 
 @stage
-def start(sensor: Sensor, episodes: Episodes, trim: Array, i: int) -> None:
+def start(sensor: Sensor, episodes: Episodes, trim: Array, starters: Slots) -> None:
     """Before t = 0 a late sensor shows the plant moving at its starting speed."""
     for j in range(len(trim)):
-        sensor.estimate[j, i] = trim[j]
-    if sensor.late:
+        for i in starters:
+            sensor.estimate[j, i] = trim[j]
+    if not sensor.late:
+        return
+    for i in starters:
         call(sensor.find_start_slope, 0, span(i, np.int64(i) + 1))
         for age in range(sensor.periods + 1):
             place, ago = ring_index(episodes, age, len(sensor.samples)), sensor.rest + age * episodes.period
@@ -80,8 +83,7 @@ def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, slots: ra
     samples, newest = sensor.samples, ring_index(episodes, 0, len(sensor.samples))
     for k in range(samples.shape[1]):
         for i in slots:
-            old, new = samples[newest, k, i], sensor.state[k, i]
-            samples[newest, k, i] = new if link.sampled_piece[i] == piece else old
+            samples[newest, k, i] = updated(samples[newest, k, i], sensor.state[k, i], link.sampled_piece[i] == piece)
 
 
 @stage

@@ -99,19 +99,17 @@ def _move(w: World, slots: range) -> None:
 @stage
 def _meet_reference(w: World, slots: range) -> None:
     """A starting slot draws its reference first, because it is placed next to the target."""
-    starters, key = w.episodes.listed[: episodes.list_starters(w.episodes, slots)], w.episodes.key
-    # In a loop of its own, the waits for these seldom-read arrays overlap.
-    for i in starters:
-        episodes.start(w.episodes, i)
-    for i in starters:
-        link.start(w.link, w.episodes, key[i], i)
-        body.start(w.body, key[i], i)
-        reference.start(w.reference, key[i], i)
+    starters = w.episodes.listed[: episodes.list_starters(w.episodes, slots)]
+    if len(starters):
+        episodes.start(w.episodes, starters)
+        link.start(w.link, w.episodes, starters)
+        body.start(w.body, w.episodes, starters)
+        reference.start(w.reference, w.episodes, starters)
     reference.update(w.reference, w.reference.now, w.episodes, slots)
     reference.update(w.reference, w.reference.ahead, w.episodes, slots)
-    for i in starters:
-        body.place(w.body, w.reference.now.target, key[i], i)
-        sensor.start(w.sensor, w.episodes, w.link.trim, i)
+    if len(starters):
+        body.place(w.body, w.episodes, w.reference.now.target, starters)
+        sensor.start(w.sensor, w.episodes, w.link.trim, starters)
 
 
 @stage

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.maths import updated
 from delay_gym.compiling.records import Flags, Integers, Zeros
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
@@ -97,8 +98,7 @@ def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
         for i in slots:
             miss = (part[i] if begun else 0.0) + weight * error[last, i]
             distance[i] = (distance[i] if channel else 0.0) + miss * miss
-            if charged:
-                cost[i] += charged * miss * miss
+            cost[i] = updated(cost[i], cost[i] + charged * miss * miss, charged != 0.0)
     for j in range(len(trim)):
         resting = trim[j]
         for i in slots:

@@ -12,7 +12,7 @@ import numpy as np
 
 from delay_gym import limits
 from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import decay, span
+from delay_gym.compiling.maths import decay, span, updated
 from delay_gym.compiling.records import KernelRoutine, Zeros
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
@@ -153,8 +153,7 @@ def _apply_digit(flow: Exponential, digit: int, first: np.uint64, lanes: range) 
                 spare[k, i] += effect[j, k, i] * known[n + m + j, i]
     for k in range(n):
         for i in lanes:
-            old, new = known[k, i], spare[k, i]
-            known[k, i] = new if chosen[i] > 0.0 else old
+            known[k, i] = updated(known[k, i], spare[k, i], chosen[i] > 0.0)
     if digit + 1 == flow.digits:
         return
     kept = flow.term[0]

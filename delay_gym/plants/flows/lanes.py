@@ -21,6 +21,8 @@ class Lanes:
     settled: Array
     fading: Array
     rate: Array
+    one_rate: bool  # for all inputs, which then share the exponential
+    unfaded: Array
     clock: Array
     floor: Array  # per state: errors are measured against this plus the state's size
     # f reads these three and writes `slope`.
@@ -37,9 +39,11 @@ def evaluate(work: Lanes, share: float, lanes: range) -> None:
     """f at `probe`, this share of the way through the step."""
     clock, size, eta = work.clock, work.size, work.eta
     for j in range(len(eta)):
+        if j == 0 or not work.one_rate:
+            for i in lanes:
+                work.unfaded[i] = decay(work.rate[j, i] * (clock[ELAPSED, i] + share * size[i]))
         for i in lanes:
-            fading = work.fading[j, i] * decay(work.rate[j, i] * (clock[ELAPSED, i] + share * size[i]))
-            eta[j, i] = work.settled[j, i] + fading
+            eta[j, i] = work.settled[j, i] + work.fading[j, i] * work.unfaded[i]
     for i in lanes:
         work.time[i] = clock[START, i] + (clock[ELAPSED, i] + share * size[i])
     call(work.dynamics, 0, lanes)

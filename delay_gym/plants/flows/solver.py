@@ -11,7 +11,7 @@ import numpy as np
 from delay_gym import limits
 from delay_gym.compiling.functions import Bound, RowFunction
 from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.maths import span, updated
 from delay_gym.compiling.records import KernelRoutine, Zeros, call
 from delay_gym.compiling.routines import OnDemand
 from delay_gym.compiling.sums import Sparse, multiply
@@ -55,6 +55,8 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[Ke
         settled=zeros(m, lanes),
         fading=zeros(m, lanes),
         rate=zeros(m, lanes),
+        one_rate=motion.alike and not np.ptp(motion.rate[:, 0]),
+        unfaded=zeros(lanes),
         clock=zeros(4, lanes),
         floor=floor,
         probe=probe,
@@ -142,15 +144,13 @@ def _try_step(solver: Solver, lanes: range) -> int:
         error = error if error < math.inf else math.inf
         length, elapsed = clock[LENGTH, i], clock[ELAPSED, i]
         reached = length if size[i] == length - elapsed else elapsed + size[i]
-        errors[0, i], clock[ELAPSED, i] = error, reached if error <= 1.0 else elapsed
+        errors[0, i], clock[ELAPSED, i] = error, updated(elapsed, reached, error <= 1.0)
         clock[STEP, i] = size[i] * min(max(0.9 / np.sqrt(np.sqrt(np.sqrt(error))), 0.2), 10.0)
     for k in range(len(x)):
         for i in lanes:
-            old, new = x[k, i], probe[k, i]
-            x[k, i] = new if (errors[0, i] <= 1.0) & (size[i] > 0.0) else old
+            x[k, i] = updated(x[k, i], probe[k, i], (errors[0, i] <= 1.0) & (size[i] > 0.0))
             # A plant that has escaped is left where it is, instead of overflowing.
-            elapsed, length = clock[ELAPSED, i], clock[LENGTH, i]
-            clock[ELAPSED, i] = length if abs(x[k, i]) >= limits.MAGNITUDE else elapsed
+            clock[ELAPSED, i] = updated(clock[ELAPSED, i], clock[LENGTH, i], abs(x[k, i]) >= limits.MAGNITUDE)
     for i in lanes:
         unfinished += clock[ELAPSED, i] < clock[LENGTH, i]
     return unfinished
