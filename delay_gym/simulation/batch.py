@@ -13,7 +13,7 @@ from delay_gym.settings import Settings
 from delay_gym.simulation.outputs import Outputs
 from delay_gym.simulation.simulator import Simulator, checked_action, checked_seeds, checked_state, unusable_action
 
-SHARD_SLOTS = 4096
+SHARD_SLOTS = 8192
 
 
 class Batch:

@@ -47,11 +47,11 @@ def between(low: float, high: float, key: np.uint64, stream: int) -> float:
 
 @stage
 def draw_between(
-    limits: Array, keys: NDArray[np.uint64], stream: int, out: Array, starters: NDArray[np.uint64]
+    limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starters: NDArray[np.uint64]
 ) -> None:
     low, high = limits[0], limits[1]
     for i in starters:
-        out[i] = between(low, high, keys[i], stream)
+        out[i] = between(low, high, keys[i], int(stream))
 
 
 @inlined

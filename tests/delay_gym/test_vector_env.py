@@ -117,7 +117,7 @@ def test_shards_change_nothing(env_id, settings, mode, monkeypatch):
     np.testing.assert_equal(sharded, whole)
 
 
-@pytest.mark.parametrize("slots", [17, 4097, 9000])
+@pytest.mark.parametrize("slots", [17, batch.SHARD_SLOTS + 1, 2 * batch.SHARD_SLOTS + 808])
 def test_the_last_slots_of_a_batch_equal_a_small_batch(slots):
     settings = {"system_delay": (0.1, 0.7), "max_error": 0.8}
     large, small = (gym.make_vec(ENV, count, **settings) for count in (slots, 9))
@@ -128,7 +128,8 @@ def test_the_last_slots_of_a_batch_equal_a_small_batch(slots):
         np.testing.assert_equal([each[-9:] for each in (*ours, *info.values())], [*theirs, *their_info.values()])
 
 
-def test_bad_input_for_a_late_shard_changes_no_earlier_one():
+def test_bad_input_for_a_late_shard_changes_no_earlier_one(monkeypatch):
+    monkeypatch.setattr(batch, "SHARD_SLOTS", 4096)
     vector, twin = (gym.make_vec(ENV, 5000) for _ in range(2))
     vector.reset(seed=0), twin.reset(seed=0)
     actions = np.ones((5000, 1))
