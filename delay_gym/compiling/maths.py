@@ -53,7 +53,7 @@ def logarithm(x: float) -> float:
 
 
 @inlined
-def _negated_if_second_bit(x: float, bits: int) -> float:
+def _negated_if_second_bit(x: float, bits: np.int64) -> float:
     return np.int64(np.float64(x).view(np.int64) ^ (bits >> 1 << 63)).view(np.float64)
 
 
