@@ -23,6 +23,11 @@ class Context:
     def of(cls, task: Task, request: Mapping[str, object], labels: Sequence[str], varied: Sequence[str]) -> "Context":
         settings = task.settings()
         every = settings.compact() | ({"computation_delay": task.hardware.to_dict()} if task.hardware else {})
+        # Of the two limits, only one is in force.
+        if "max_command" in varied:
+            every.pop("command_range", None)
+        elif settings.command_range and "command_range" not in varied:
+            del every["max_command"]
         every |= {name.partition(".")[0]: "varied" for name in varied}
         if "scenario" in varied:
             every["scenario"] = "varied, and overrides these"

@@ -74,6 +74,15 @@ def test_one_bad_episode_does_not_decide_and_is_told():
     )
 
 
+@pytest.mark.parametrize(
+    ("limit", "other"), [({"command_range": (-2, 3)}, "max_command"), ({"max_command": 2}, "command_range")]
+)
+def test_a_report_lists_only_the_limit_that_is_in_force(limit, other, tmp_path):
+    baselines.compare(["lqr"], episodes=2, duration=1, out=tmp_path, **limit)
+    listed = (tmp_path / "report.html").read_text(encoding="utf-8").partition("<h2>Settings")[2]
+    assert next(iter(limit)) in listed and other not in listed
+
+
 def test_a_report_explains_only_what_it_shows(tmp_path):
     baselines.compare(["predictive", "baseline"], "DelayedQuadrotor-v0", episodes=2, duration=1, out=tmp_path / "a")
     page = (tmp_path / "a/report.html").read_text(encoding="utf-8")
