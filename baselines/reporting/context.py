@@ -24,10 +24,8 @@ class Context:
         settings = task.settings()
         every = settings.compact() | ({"computation_delay": task.hardware.to_dict()} if task.hardware else {})
         # Of the two limits, only one is in force.
-        if "max_command" in varied:
-            every.pop("command_range", None)
-        elif settings.command_range and "command_range" not in varied:
-            del every["max_command"]
+        if "command_range" not in varied:
+            del every["max_command" if settings.command_range and "max_command" not in varied else "command_range"]
         every |= {name.partition(".")[0]: "varied" for name in varied}
         if "scenario" in varied:
             every["scenario"] = "varied, and overrides these"
