@@ -18,3 +18,11 @@ def cli(tmp_path, monkeypatch, capsys):
         return code, json.loads(out) if "--json" in line and out else out, err
 
     return run
+
+
+@pytest.fixture
+def brief_tuning(monkeypatch):
+    """For tests that need tuned controllers, but not good ones."""
+    monkeypatch.setattr("baselines.scoring.tuning._GENERATIONS", 2)
+    monkeypatch.setattr("baselines.scoring.tuning._TRIES_PER_GAIN", 1)
+    monkeypatch.setattr("baselines.scoring.tuning._STEP_COUNTS", (1, 2, 3))

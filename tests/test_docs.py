@@ -34,6 +34,7 @@ def shortened(command, flags):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 @one_thread()
+@pytest.mark.usefixtures("brief_tuning")
 def test_examples_run(page, cli, monkeypatch, tmp_path):
     learn, names = PPO.learn, {}
     monkeypatch.setattr(PPO, "learn", lambda model, steps, *more, **keywords: learn(model, 1, *more, **keywords))

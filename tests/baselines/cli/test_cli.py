@@ -39,6 +39,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_compare_without_the_train_extra(cli, monkeypatch):
     monkeypatch.setattr(learning, "is_available", lambda: False)
     code, text, _ = cli("compare --system-delay 300ms --actuator-rate 4 --episodes 3 --duration 2 --out o")
@@ -55,11 +56,13 @@ def test_compare_without_the_train_extra(cli, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_tables_name_a_clairvoyant_bound_and_omit_an_unknown_optimum(cli):
     assert "times the clairvoyant bound" in cli("evaluate lqg --scenario wireless --episodes 2")[1]
     assert "optimum" not in cli("evaluate predictive --env DelayedPendulum-v0 --episodes 2 --duration 1")[1]
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_stored_settings_reproduce_a_folder_and_protect_it(cli):
     cli(f"{SWEEP} --jobs 1 --option pd.kp=3 --out a --latency-trace", DATA / "latency.csv")
     assert cli("sweep --config a/settings.json --jobs 1 --out b")[0] == 0
@@ -216,6 +219,7 @@ def test_help_has_an_example_and_imports_nothing_heavy():
     assert all(f"--{name.replace('_', '-')} " in text for name in NAMES)
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_analyze(cli):
     result = cli("analyze --policies baseline,exact_predictive --json")[1]
     assert result["controllers"][0]["delay_margin"] == pytest.approx(0.417972, abs=1e-5)
@@ -233,6 +237,10 @@ def test_watch_saves_an_animation(cli):
 def test_paper_agrees_with_a_separate_implementation(cli, monkeypatch):
     # Tuning the PD takes half the time, and none of these claims is about it.
     monkeypatch.setattr("baselines.studies.benchmarks._pd_gains", lambda delay, omega: {"kp": 0.3, "kd": 0.6})
+    # The ends of these grids are enough to see a trend.
+    monkeypatch.setattr("baselines.studies.computation.ORDERS", (1, 4))
+    monkeypatch.setattr("baselines.studies.contour._COMBINED", [0.2, 0.4, 0.8])
+    monkeypatch.setattr("baselines.studies.contour._LAG_SHARES", [0.1, 0.9])
     claims = {claim["claim"]: claim for claim in cli("paper --out p --json")[1]["claims"]}
     assert (
         "0.341 s; rmse 0.056 at 0.3 s and 3.9 at"

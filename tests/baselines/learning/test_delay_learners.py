@@ -94,6 +94,7 @@ def test_a_network_that_does_not_fit_is_refused_with_the_size_that_would():
     )
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_trade_off_is_drawn(cli, tmp_path):
     line = (
         "tradeoff --widths 4,64 --operation-times 5us --timesteps 100 --episodes 2 --duration 0.6 --jobs 1 "

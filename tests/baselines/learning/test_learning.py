@@ -155,6 +155,7 @@ def test_only_other_settings_silence_the_verdict_on_a_logged_score(cli, monkeypa
     assert "is reproduced" in cli("evaluate", DATA / "run_format_1")[1]
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_train_command(cli, tmp_path):
     options = [f"--option={key}={json.dumps(value)}" for key, value in TINY["ppo"].items()]
     assert cli("train ppo-predicted --duration 1 --out a", *options)[0] == 0
