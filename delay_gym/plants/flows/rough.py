@@ -11,7 +11,7 @@ import numpy as np
 
 from delay_gym import limits
 from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.maths import span, updated
 from delay_gym.compiling.records import KernelRoutine
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate
@@ -148,8 +148,8 @@ def _step_along_jumps(rough: Rough, lanes: range) -> bool:
     evaluate(work, 1.0, lanes)
     for k in range(len(x)):
         for i in lanes:
-            old, new = x[k, i], x[k, i] + 0.5 * size[i] * (first_slope[k, i] + slope[k, i])
-            x[k, i] = new if left[i] > 0.0 else old
+            moved = x[k, i] + 0.5 * size[i] * (first_slope[k, i] + slope[k, i])
+            x[k, i] = updated(x[k, i], moved, left[i] > 0.0)
     for i in lanes:
         length, reached = clock[LENGTH, i], clock[ELAPSED, i] + size[i]
         clock[ELAPSED, i] = length if left[i] == 1.0 else reached

@@ -56,7 +56,6 @@ def test_compare_without_the_train_extra(cli, monkeypatch):
     )
 
 
-@pytest.mark.usefixtures("brief_tuning")
 def test_tables_name_a_clairvoyant_bound_and_omit_an_unknown_optimum(cli):
     assert "times the clairvoyant bound" in cli("evaluate lqg --scenario wireless --episodes 2")[1]
     assert "optimum" not in cli("evaluate predictive --env DelayedPendulum-v0 --episodes 2 --duration 1")[1]
@@ -239,7 +238,6 @@ def test_paper_agrees_with_a_separate_implementation(cli, monkeypatch):
     monkeypatch.setattr("baselines.studies.benchmarks._pd_gains", lambda delay, omega: {"kp": 0.3, "kd": 0.6})
     # These points of the grids are enough for the claims below.
     monkeypatch.setattr("baselines.studies.benchmarks._AXES", {"system_delay": [0.0, 0.3, 0.4], "omega": [1.0, 2.0]})
-    monkeypatch.setattr("baselines.studies.computation.ORDERS", (1, 4))
     monkeypatch.setattr("baselines.studies.contour._COMBINED", [0.2, 0.4, 0.8])
     monkeypatch.setattr("baselines.studies.contour._LAG_SHARES", [0.1, 0.9])
     claims = {claim["claim"]: claim for claim in cli("paper --out p --json")[1]["claims"]}

@@ -41,7 +41,6 @@ def train(env_id, settings, seed):
     return type("Agent", (), {"predict": staticmethod(policy.predict), "num_timesteps": 1000})()
 
 
-@pytest.mark.usefixtures("brief_tuning")
 def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch):
     monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", suite_tasks.EPISODES[:3])
     result = baselines.run_suite(train, quick=True, seeds=2, jobs=1, out=tmp_path)
@@ -57,7 +56,6 @@ def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch):
     assert len(CALLS) == 14 and again.summary == result.summary and (tmp_path / "suite.png").exists()
 
 
-@pytest.mark.usefixtures("brief_tuning")
 def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
     monkeypatch.setattr(suite_tasks, "EPISODES", suite_tasks.EPISODES[:2])
     monkeypatch.setattr(suite_tasks, "TASKS", {name: suite_tasks.TASKS[name] for name in ("nominal", "pendulum")})
