@@ -14,7 +14,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, lower_getattr_generic, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import from_dtype
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from delay_gym import limits
 from delay_gym.compiling.kernels import c_function
@@ -46,9 +46,12 @@ class Zeros:
             self._scratch[key] = self(*shape, dtype=dtype)
         return self._scratch[key]
 
-    def drawn(self, varies: object, *shape: int) -> Array:
-        """For an episode's draw. Shards share one that is the same in every episode."""
-        return self(*shape) if varies else self.scratch(*shape)
+    def drawn(self, limits: ArrayLike) -> Array:
+        """A row for each (low, high) that episodes draw from, filled with low. Shards share rows that never vary."""
+        low, high = np.moveaxis(np.array(limits, float), -1, 0)
+        rows = (self if (low != high).any() else self.scratch)(*low.shape, self.slots)
+        rows[:] = low[..., None]
+        return rows
 
     def __call__(self, *shape: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize

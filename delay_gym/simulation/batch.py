@@ -13,7 +13,7 @@ from delay_gym.settings import Settings
 from delay_gym.simulation.outputs import Outputs
 from delay_gym.simulation.simulator import Simulator, checked_action, checked_seeds, checked_state, unusable_action
 
-SHARD_SLOTS = 8192
+SHARD_SLOTS = 16384
 
 
 class Batch:
@@ -31,6 +31,7 @@ class Batch:
             )
             for part in self._parts
         ]
+        self._order = list(zip(self.shards, self._parts, strict=True))
         # Whether a fault or Ctrl-C came between two shards.
         plant, self._torn = settings.plant, False
         self._sizes = self.slots, self.shards[0].observation.shape[1], plant.states, plant.inputs
@@ -55,7 +56,7 @@ class Batch:
         start = None if state is None else checked_state(state, self.slots, len(self.shards[0].now.state))
         keys = None if seeds is None else checked_seeds(seeds, mask)
         outputs, self.ended, self._torn = Outputs.empty(*self._sizes), 0, True
-        for shard, part in zip(self.shards, self._parts, strict=True):
+        for shard, part in self._order:
             own_keys, own_start = None if keys is None else keys[part], None if start is None else start[part]
             self.ended += shard.reset(own_keys, mask[part], own_start, outputs.observation[part])
             shard.publish(outputs, part.start)
@@ -73,7 +74,9 @@ class Batch:
                 raise unusable_action(given)
             self._torn = True
         outputs, self.ended = Outputs.empty(*self._sizes), 0
-        for shard, part in zip(self.shards, self._parts, strict=True):
+        # The shard that went last goes first, while it is still in the cache.
+        self._order.reverse()
+        for shard, part in self._order:
             self.ended += shard.step(given[part], (shard.slots, given.shape[1]), outputs.observation[part])
             shard.publish(outputs, part.start)
         self._torn = False

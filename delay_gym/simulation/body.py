@@ -26,7 +26,7 @@ class Body:
     rate_range: Array  # (m, 2)
     gain_range: Array
     bias_range: Array
-    bias: Array  # (m, B). The motion's force is this plus the gust.
+    bias: Array  # (m, B). The motion's force is this plus the gust, or this very array.
     gust_std: float
     gust_memory: float
     start_spread: Array
@@ -37,20 +37,21 @@ class Body:
     def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, link: Link, calls: list[Bound]) -> "Body":
         known, slots, gust = settings.known, zeros.slots, settings.disturbance
         plant, rates = known.plant, np.minimum([span(rate) for rate in settings.rates], INSTANT)
+        bias = zeros.drawn([span(gust.bias)] * plant.inputs)
         motion = Motion(
             state=zeros(plant.states + plant.inputs, slots),
-            rate=zeros.drawn(np.ptp(rates, axis=1).any(), plant.inputs, slots),
-            gain=zeros.drawn(np.ptp(span(settings.gain)), slots),
-            force=zeros.drawn(gust.std or np.ptp(span(gust.bias)), plant.inputs, slots),
+            rate=zeros.drawn(rates),
+            gain=zeros.drawn(span(settings.gain)),
+            force=zeros(plant.inputs, slots) if gust.std else bias,
             time=episodes.time,
             lengths=link.piece_length,
-            commands=link.piece_command,
+            commands=link.piece_commands,
+            held=link.piece_row,
             resting=episodes.ended,
             longest=settings.period,
             fastest_rate=float(rates[rates < INSTANT].max(initial=0.0)),
             alike=link.fixed and not np.ptp(rates, axis=1).any(),
         )
-        motion.rate[:] = rates[:, :1]
         flow, dynamics = plant.flow_routine(motion)
         calls += dynamics
         return cls(
@@ -60,7 +61,7 @@ class Body:
             rate_range=rates,
             gain_range=np.array(span(settings.gain)),
             bias_range=np.array(span(gust.bias)),
-            bias=zeros.drawn(np.ptp(span(gust.bias)), plant.inputs, slots),
+            bias=bias,
             gust_std=gust.std,
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
             start_spread=scales.start_spread(plant, known.spectrum, known.by_outputs).copy(),
@@ -76,9 +77,9 @@ def start(body: Body, episodes: Episodes, starters: Slots) -> None:
     for j in range(len(body.rate_range)):
         draw_between(body.rate_range[j], key, RATE + j, motion.rate[j], starters)
         draw_between(body.bias_range, key, BIAS + j, body.bias[j], starters)
-        for i in starters:
-            gust = body.gust_std * normals(key[i], ONCE, GUST + j)[0] if body.gust_std else 0.0
-            motion.force[j, i] = body.bias[j, i] + gust
+        if body.gust_std:
+            for i in starters:
+                motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + j)[0]
 
 
 @stage

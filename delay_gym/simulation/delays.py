@@ -38,7 +38,7 @@ class Delays:
         return cls(
             computation_time=settings.computation_time,
             system_delay_range=np.array(span(settings.system_delay)),
-            system_delay=zeros.drawn(np.ptp(span(settings.system_delay)), slots),
+            system_delay=zeros.drawn(span(settings.system_delay)),
             distributions=np.array([_distribution(each) for each in streams], float),
             in_burst=zeros(3, slots, dtype=bool),
             trace=trace.array if trace else np.zeros(0),

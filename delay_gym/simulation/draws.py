@@ -49,10 +49,11 @@ def between(low: float, high: float, key: np.uint64, stream: int) -> float:
 def draw_between(
     limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starters: NDArray[np.uint64]
 ) -> None:
-    """Give a constant stream as np.int64, or Numba compiles this once for each value."""
+    """Into a row of `Zeros.drawn`. Give a constant stream as np.int64, or Numba compiles this for each value."""
     low, high = limits[0], limits[1]
-    for i in starters:
-        out[i] = between(low, high, keys[i], int(stream))
+    if low != high:
+        for i in starters:
+            out[i] = between(low, high, keys[i], int(stream))
 
 
 @inlined

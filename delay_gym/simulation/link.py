@@ -34,7 +34,8 @@ class Link:
     # This period, cut at each arrival and at the measured instant. Spare pieces have length 0.
     sampled_at: float
     piece_length: Array  # (pieces, B)
-    piece_command: Array  # (pieces, m, B)
+    piece_commands: Array  # (rows, m, B). On a fixed link, the ring itself.
+    piece_row: Integers
     sampled_piece: Integers  # the piece at whose end the sensor reads
     last_piece: Integers  # those after it are left over from earlier periods
 
@@ -50,7 +51,7 @@ class Link:
         else:
             queued = ring_size(min(periods, settings.steps) + 4)
             pieces = queued + 2
-        lengths = zeros(pieces, slots)
+        lengths, commands = zeros(pieces, slots), zeros(ring_size(remembered), inputs, slots)
         if settings.fixed_link:
             lengths[:] = np.diff([0.0, *fixed_ends])[:, None]
         return cls(
@@ -59,7 +60,7 @@ class Link:
             centre=known.centre[:, 0].copy(),
             reach=known.reach[:, 0].copy(),
             trim=known.trim[:, 0].copy(),
-            commands=zeros(ring_size(remembered), inputs, slots),
+            commands=commands,
             remembered=remembered,
             delays=Delays.of(settings, zeros),
             fixed=settings.fixed_link,
@@ -70,7 +71,8 @@ class Link:
             next_arrival=zeros.scratch(slots),
             sampled_at=sampled_at,
             piece_length=lengths,
-            piece_command=zeros.scratch(pieces, inputs, slots),
+            piece_commands=commands if settings.fixed_link else zeros.scratch(pieces, inputs, slots),
+            piece_row=np.arange(pieces, dtype=np.int64),
             sampled_piece=zeros(slots, dtype=np.int64) + fixed_ends.index(sampled_at),
             last_piece=zeros(slots, dtype=np.int64) + len(fixed_ends) - 1,
         )
@@ -108,22 +110,19 @@ def issue(link: Link, episodes: Episodes, slots: range) -> None:
 def cut(link: Link, episodes: Episodes, slots: range) -> int:
     """Returns the number of pieces."""
     if link.fixed:
-        return _cut_fixed_period(link, episodes, slots)
+        return _cut_fixed_period(link, episodes)
     delays.draw(link.delays, episodes, slots)
     _enqueue(link, episodes, slots)
     return _cut_random_period(link, episodes, slots)
 
 
 @stage
-def _cut_fixed_period(link: Link, episodes: Episodes, slots: range) -> int:
+def _cut_fixed_period(link: Link, episodes: Episodes) -> int:
     """The lengths of a fixed link's pieces never change; only their commands do."""
-    commands, held, lengths, begins = link.commands, link.piece_command, link.piece_length, 0.0
+    lengths, begins = link.piece_length, 0.0
     for piece in range(len(lengths)):
         before_arrival = begins + lengths[piece, 0] / 2 < link.fixed_rest
-        source = ring_index(episodes, link.fixed_periods + before_arrival, len(commands))
-        for j in range(held.shape[1]):
-            for i in slots:
-                held[piece, j, i] = commands[source, j, i]
+        link.piece_row[piece] = ring_index(episodes, link.fixed_periods + before_arrival, len(link.commands))
         begins += lengths[piece, 0]
     return len(lengths)
 
@@ -159,7 +158,7 @@ def _cut_random_period(link: Link, episodes: Episodes, slots: range) -> int:
     queue, fronts, next_arrival, now = link.queue, link.queue_ends[0], link.next_arrival, link.delays.drawn
     lengths, commands, sampled_piece, period = (
         link.piece_length,
-        link.piece_command,
+        link.piece_commands,
         link.sampled_piece,
         episodes.period,
     )

@@ -26,7 +26,6 @@ class Replay:
 
     episodes: Episodes
     sensor: Sensor
-    commands: Array
     ages: Integers
     measurement_delay: float
     motion: Motion
@@ -68,7 +67,8 @@ def predictor(
         force=zeros(plant.inputs, slots),
         time=zeros(slots),
         lengths=zeros(len(plan), slots) + np.reshape([length for _, length in plan], (-1, 1)),
-        commands=zeros(len(plan), plant.inputs, slots),
+        commands=commands,
+        held=np.zeros(len(plan), np.int64),
         resting=zeros(slots, dtype=bool),
         longest=known.period,
         fastest_rate=float(known.rates[known.rates < INSTANT].max(initial=0.0)),
@@ -77,7 +77,7 @@ def predictor(
     flow, dynamics = plant.flow_routine(motion)
     calls += dynamics
     ages = np.array([age for age, _ in plan], np.int64)
-    replayed = Replay(episodes, sensor, commands, ages, known.measurement_delay, motion, flow)
+    replayed = Replay(episodes, sensor, ages, known.measurement_delay, motion, flow)
     return KernelRoutine(replay, replayed), state, motion.fault
 
 
@@ -107,8 +107,7 @@ def replay(part: Replay, stepped: int, first: int, end: int) -> None:
     for i in slots:
         motion.time[i] = part.episodes.time[i] - part.measurement_delay
     for piece in range(len(part.ages)):
-        source = ring_index(part.episodes, part.ages[piece], len(part.commands))
-        copy_rows(part.commands[source], motion.commands[piece], slots)
+        motion.held[piece] = ring_index(part.episodes, part.ages[piece], len(motion.commands))
         call(part.flow, piece, slots)
 
 

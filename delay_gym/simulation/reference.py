@@ -68,9 +68,8 @@ class Reference:
             return Instant(lead, time, values, ask, target, find)
 
         now, ahead = instant(0.0, True), instant(settings.known.delay, settings.observation == "predicted")
-        return cls(
-            kind, settings.duration, np.array(ranges, float).reshape(-1, 2), zeros(len(ranges), slots), now, ahead
-        )
+        limits = np.array(ranges, float).reshape(-1, 2)
+        return cls(kind, settings.duration, limits, zeros.drawn(limits), now, ahead)
 
 
 Jet = tuple[float, float, float, float]

@@ -177,14 +177,14 @@ class Simulator:
         link = self._world.link
         count = link.last_piece.max() + 1
         used = np.arange(count)[:, None] <= link.last_piece
-        return link.piece_length[:count] * used, link.piece_command[:count].copy()
+        return link.piece_length[:count] * used, link.piece_commands[link.piece_row[:count]]
 
     def pieces_of(self, slot: int) -> list[tuple[float, list[float]]]:
         """The latest period's (length, commands held)."""
         link = self._world.link
         count = link.last_piece.item(slot) + 1
-        lengths, commands = link.piece_length[:count, slot].tolist(), link.piece_command[:count, :, slot].tolist()
-        return [piece for piece in zip(lengths, commands, strict=True) if piece[0] > 0]
+        pieces = zip(link.piece_length[:count, slot].tolist(), link.piece_row[:count].tolist(), strict=True)
+        return [(length, link.piece_commands[row, :, slot].tolist()) for length, row in pieces if length > 0]
 
     def rehearsal(self) -> "Simulator":
         """A copy in which the plant stands still and actions pass as they are, with 0 held at first.

@@ -31,6 +31,7 @@ class Mover:
             time=np.zeros(room),
             lengths=np.zeros((1, room)),
             commands=np.zeros((1, inputs, room)),
+            held=np.zeros(1, np.int64),
             resting=np.zeros(room, bool),
             longest=longest,
             fastest_rate=fastest_rate,

@@ -45,7 +45,7 @@ def _flow(
 
 @exported
 def advance(motion: Motion, p: int, first: int, end: int) -> None:
-    z, command, length, slots = motion.state, motion.commands, motion.lengths, span(first, end)
+    z, command, length, slots = motion.state, motion.commands[motion.held[p], 0], motion.lengths, span(first, end)
     rate, gain, force = motion.rate, motion.gain, motion.force
     # Three loops, because only one without a branch or a library call is vectorised.
     if motion.alike:
@@ -53,17 +53,17 @@ def advance(motion: Motion, p: int, first: int, end: int) -> None:
         lag = _lag(one_rate * seconds)
         for i in slots:
             z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[p, 0, i], seconds, one_rate, gain[i], force[0, i], lag
+                (z[0, i], z[1, i], z[2, i]), command[i], seconds, one_rate, gain[i], force[0, i], lag
             )
     elif 0.0 < motion.fastest_rate * motion.longest < 1.0:
         for i in slots:
             lag = _short_lag(rate[0, i] * length[p, i])
             z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[p, 0, i], length[p, i], rate[0, i], gain[i], force[0, i], lag
+                (z[0, i], z[1, i], z[2, i]), command[i], length[p, i], rate[0, i], gain[i], force[0, i], lag
             )
     else:
         for i in slots:
             lag = _lag(rate[0, i] * length[p, i])
             z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[p, 0, i], length[p, i], rate[0, i], gain[i], force[0, i], lag
+                (z[0, i], z[1, i], z[2, i]), command[i], length[p, i], rate[0, i], gain[i], force[0, i], lag
             )

@@ -69,7 +69,7 @@ def _gather(flow: Exponential, piece: int, slots: range) -> range:
             known[k, i] = state[k, first + i]
     for j in range(m):
         for i in lanes:
-            command, gain = motion.commands[piece, j, first + i], motion.gain[first + i]
+            command, gain = motion.commands[motion.held[piece], j, first + i], motion.gain[first + i]
             known[n + j, i] = gain * command + motion.force[j, first + i]
             fading = gain * (state[n + j, first + i] - command)
             known[n + m + j, i] = fading if motion.rate[j, first + i] < fastest else 0.0

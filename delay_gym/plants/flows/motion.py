@@ -6,7 +6,7 @@ import numpy as np
 
 from delay_gym.compiling.kernels import stage
 from delay_gym.compiling.maths import decay
-from delay_gym.compiling.records import Flags
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.values import Array
 
 # A lag that is this much faster than the longest piece leaves no trace in a float64.
@@ -23,7 +23,8 @@ class Motion:
     force: Array  # (m, B)
     time: Array  # at the start of piece 0
     lengths: Array  # (pieces, B). A piece of length 0 changes nothing.
-    commands: Array  # (pieces, m, B)
+    commands: Array  # (rows, m, B)
+    held: Integers  # for each piece, its row of `commands`
     resting: Flags  # slots that need not move, so that a user's f never sees where an ended episode would go
     longest: float  # of any piece
     fastest_rate: float  # of the inputs that lag; 0 if none does
@@ -38,14 +39,14 @@ class Motion:
 @stage
 def follow_commands(motion: Motion, piece: int, slots: range) -> None:
     """The actuator's lag, which is never stiff in closed form."""
-    state, commands, lengths, rate = motion.state, motion.commands, motion.lengths, motion.rate
+    state, commands, lengths, rate = motion.state, motion.commands[motion.held[piece]], motion.lengths, motion.rate
     for j in range(len(rate)):
         row = len(state) - len(rate) + j
         if motion.alike:
             kept = decay(rate[j, slots.start] * lengths[piece, slots.start])
             for i in slots:
-                state[row, i] = state[row, i] * kept + commands[piece, j, i] * (1.0 - kept)
+                state[row, i] = state[row, i] * kept + commands[j, i] * (1.0 - kept)
         else:
             for i in slots:
                 kept = decay(rate[j, i] * lengths[piece, i])
-                state[row, i] = state[row, i] * kept + commands[piece, j, i] * (1.0 - kept)
+                state[row, i] = state[row, i] * kept + commands[j, i] * (1.0 - kept)

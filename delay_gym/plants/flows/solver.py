@@ -107,7 +107,7 @@ def _gather(solver: Solver, piece: int, slots: range) -> int:
     for j in range(len(work.rate)):
         for lane in lanes:
             i = np.uint64(slot[lane])
-            command, gain, rate = motion.commands[piece, j, i], motion.gain[i], motion.rate[j, i]
+            command, gain, rate = motion.commands[motion.held[piece], j, i], motion.gain[i], motion.rate[j, i]
             work.settled[j, lane], work.rate[j, lane] = gain * command + motion.force[j, i], rate
             work.fading[j, lane] = gain * (state[n + j, i] - command) if rate < fastest else 0.0
     return count
