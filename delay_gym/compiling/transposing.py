@@ -3,6 +3,7 @@
 The compiler vectorises no loop to this, so tiles of slots are turned in registers by hand.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from delay_gym.values import Array
 Floats = NDArray[np.float32]
 # The addresses of rows that lie in different arrays; without compilation, the rows themselves.
 RowTable = NDArray[Any]
-_TILE = 8
+_TILE, _TALLEST, _STREAM_ALIGNMENT = 8, 4, 16
 _INDEX, _DOUBLES = ir.IntType(32), ir.VectorType(ir.DoubleType(), _TILE)
 _LARGEST_BITS = int(np.float32(MAGNITUDE).view(np.int32))
 # Two vectors interleaved within each half: from the half's first two entries, and from its last two.
@@ -115,46 +116,47 @@ def gather(table: RowTable, out: Floats) -> bool:
     return finite
 
 
-def _weaver(height: int) -> Callable[[Array, int, Array], None]:
-    """weave(rows, slot, out) moves a tile of an array with `height` rows."""
-
-    def weave(typing_context: object, rows: types.Type, slot: types.Type, out: types.Type) -> object:
-        def generate(context: Any, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
-            def item(which: int, kind: types.Type, place: list[ir.Value]) -> ir.Value:
-                array = context.make_array(kind)(context, builder, arguments[which])
-                return cgutils.get_item_pointer(context, builder, kind, array, place)
-
-            first, word = arguments[1], arguments[1].type
-            loaded = [
-                builder.load(_as(builder, item(0, rows, [word(k), first]), _DOUBLES), align=8) for k in range(height)
-            ]
-            padded = [*loaded, *loaded][:4]
-            halves = [_pick(builder, padded[k], padded[k + 1], range(2 * _TILE)) for k in (0, 2)]
-            lanes = [k * _TILE + lane for lane in range(_TILE) for k in range(height)]
-            woven = _pick(builder, halves[0], halves[1], lanes)
-            builder.store(woven, _as(builder, item(2, out, [first, word(0)]), woven.type), align=8)
-            return context.get_dummy_value()
-
-        return types.void(rows, types.int64, out), generate
-
-    return intrinsic(weave)
+def _weave_tile(builder: ir.IRBuilder, rows: list[ir.Value], out: ir.Value, slot: ir.Value, streaming: bool) -> None:
+    height, word = len(rows), slot.type
+    loaded = [builder.load(_as(builder, builder.gep(row, [slot]), _DOUBLES), align=8) for row in rows]
+    halves = [_pick(builder, loaded[k % height], loaded[(k + 1) % height], range(2 * _TILE)) for k in (0, 2)]
+    woven = _pick(builder, halves[0], halves[1], [k * _TILE + lane for lane in range(_TILE) for k in range(height)])
+    goal = _as(builder, builder.gep(out, [builder.mul(slot, word(height))]), woven.type)
+    store = builder.store(woven, goal, align=_STREAM_ALIGNMENT if streaming else 8)
+    if streaming:
+        store.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
 
 
-_weave_2, _weave_3, _weave_4 = map(_weaver, (2, 3, 4))
+@intrinsic
+def _weave(
+    typing_context: object, rows: types.Type, end: types.Type, out: types.Type, streaming: types.Type
+) -> object:
+    """Moves the tiles before slot `end`. There is a loop for each height, and each kind of store."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
+        source, goal = (context.make_array(kind)(context, builder, arguments[k]) for k, kind in ((0, rows), (2, out)))
+        word, (given_height, slots) = arguments[1].type, cgutils.unpack_tuple(builder, source.shape)
+        for height, streams in itertools.product(range(1, _TALLEST + 1), (False, True)):
+            tall = builder.icmp_signed("==", given_height, word(height))
+            with builder.if_then(builder.and_(tall, arguments[3] if streams else builder.not_(arguments[3]))):
+                starts = [builder.gep(source.data, [builder.mul(slots, word(k))]) for k in range(height)]
+                with cgutils.for_range_slice(builder, word(0), arguments[1], word(_TILE)) as (slot, _):
+                    _weave_tile(builder, starts, goal.data, slot, streams)
+                if streams:
+                    # Such stores are otherwise not ordered, for another thread that reads them.
+                    builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.void(rows, types.int64, out, types.boolean), generate
 
 
 @stage
-def transpose(rows: Array, out: Array) -> None:
-    """Only a small plant's step is quick enough for tiles to matter."""
+def transpose(rows: Array, out: Array, streaming: bool) -> None:
+    """`streaming` writes past the cache. Only a small plant's step is quick enough for that, or tiles, to matter."""
     slots, size = out.shape
-    tiled = slots - slots % _TILE if JIT and 2 <= size <= 4 else 0
-    for slot in range(0, tiled, _TILE):
-        if size == 2:
-            _weave_2(rows, slot, out)
-        elif size == 3:
-            _weave_3(rows, slot, out)
-        else:
-            _weave_4(rows, slot, out)
+    tiled = slots - slots % _TILE if JIT and size <= _TALLEST else 0
+    if tiled:
+        _weave(rows, tiled, out, streaming and out.ctypes.data % _STREAM_ALIGNMENT == 0)
     for i in span(tiled, slots):
         for k in span(0, size):
             out[i, k] = rows[k, i]

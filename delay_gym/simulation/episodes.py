@@ -62,16 +62,6 @@ def steps_taken(episodes: Episodes, i: int) -> float:
 
 
 @stage
-def list_starters(episodes: Episodes, slots: range) -> np.uint64:
-    """Puts them into `listed`, and returns their number."""
-    count = np.uint64(0)
-    for i in slots:
-        episodes.listed[count] = i
-        count += np.uint64(episodes.starting[i])
-    return count
-
-
-@stage
 def start(episodes: Episodes, starters: Slots) -> None:
     for i in starters:
         episodes.key[i] = episode_key(episodes.seed[i], episodes.number[i])

@@ -13,6 +13,9 @@ from delay_gym.compiling.transposing import Floats, transpose
 from delay_gym.simulation.step import World
 from delay_gym.values import Array
 
+# From this size of batch, the info would push the state out of the cache. It is seldom read.
+_STREAMED_SLOTS = 40_000
+
 
 class Outputs(NamedTuple):
     observation: Floats
@@ -40,11 +43,11 @@ def _copy(row: Array | Flags, out: Array | Flags) -> None:
 @exported
 def _publish(w: World, first: int, out: Outputs) -> None:
     """All but the observation, which the step itself writes."""
-    end = first + len(w.episodes.time)
-    transpose(w.body.motion.state, out.state[first:end])
-    transpose(w.task.error, out.error[first:end])
-    _copy(w.episodes.time, out.time[first:end])
-    _copy(w.task.cost, out.cost[first:end])
+    end, streaming = first + len(w.episodes.time), len(out.time) >= _STREAMED_SLOTS
+    transpose(w.body.motion.state, out.state[first:end], streaming)
+    transpose(w.task.error, out.error[first:end], streaming)
+    transpose(w.episodes.time.reshape(1, -1), out.time[first:end].reshape(-1, 1), streaming)
+    transpose(w.task.cost.reshape(1, -1), out.cost[first:end].reshape(-1, 1), streaming)
     _copy(w.task.reward, out.reward[first:end])
     _copy(w.task.terminated, out.terminated[first:end])
     _copy(w.task.truncated, out.truncated[first:end])

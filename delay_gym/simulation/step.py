@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.flags import list_set
 from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import exported, stage
 from delay_gym.compiling.maths import span
@@ -99,7 +100,7 @@ def _move(w: World, slots: range) -> None:
 @stage
 def _meet_reference(w: World, slots: range) -> None:
     """A starting slot draws its reference first, because it is placed next to the target."""
-    starters = w.episodes.listed[: episodes.list_starters(w.episodes, slots)]
+    starters = w.episodes.listed[: list_set(w.episodes.starting, w.episodes.listed)]
     if len(starters):
         episodes.start(w.episodes, starters)
         link.start(w.link, w.episodes, starters)
