@@ -24,6 +24,7 @@ Floats = NDArray[np.float32]
 # The addresses of rows that lie in different arrays; without compilation, the rows themselves.
 RowTable = NDArray[Any]
 _TILE, _TALLEST, _STREAM_ALIGNMENT = 8, 4, 16
+_FLOATS_PER_LINE, _LEAD = 16, 1024
 _INDEX, _DOUBLES = ir.IntType(32), ir.VectorType(ir.DoubleType(), _TILE)
 _LARGEST_BITS = int(np.float32(MAGNITUDE).view(np.int32))
 # Two vectors interleaved within each half: from the half's first two entries, and from its last two.
@@ -59,6 +60,13 @@ def _as(builder: ir.IRBuilder, pointer: ir.Value, vector: ir.VectorType) -> ir.V
     return builder.bitcast(pointer, vector.as_pointer())
 
 
+def _prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    # For reading, into every level, as data.
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), _INDEX(0), _INDEX(3), _INDEX(1)])
+
+
 @intrinsic
 def _narrow_tile(
     typing_context: object, table: types.Type, top: types.Type, slot: types.Type, out: types.Type
@@ -74,6 +82,10 @@ def _narrow_tile(
         rows = [builder.load(builder.gep(addresses.data, [builder.add(first_row, word(k))])) for k in range(_TILE)]
         corner = cgutils.get_item_pointer(context, builder, out, goal, [first_slot, first_row])
         largest = bits(None)
+        # The results' memory is fresh. Asked for now, it has come by the time that it is written.
+        for line in range(_TILE * _TILE // _FLOATS_PER_LINE):
+            ahead = builder.add(builder.mul(first_row, word(_TILE - 1)), word(_LEAD + line * _FLOATS_PER_LINE))
+            _prefetch(builder, builder.gep(corner, [ahead]))
 
         def four_slots(row: int, lane: int) -> ir.Value:
             start = builder.inttoptr(rows[row], ir.DoubleType().as_pointer())

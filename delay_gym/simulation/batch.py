@@ -13,7 +13,7 @@ from delay_gym.settings import Settings
 from delay_gym.simulation.outputs import Outputs
 from delay_gym.simulation.simulator import Simulator, checked_action, checked_seeds, checked_state, unusable_action
 
-SHARD_SLOTS = 16384
+SHARD_SLOTS = 12288
 
 
 class Batch:
@@ -21,8 +21,8 @@ class Batch:
 
     def __init__(self, settings: Settings, slots: int, step_limit: int | None, restart_finished: bool) -> None:
         self.slots, self.ended = values.whole("num_envs", slots, 1, limits.ENVIRONMENTS), 0
-        # Equal shards, in whole cache lines of each output.
-        size = 64 * math.ceil(self.slots / math.ceil(self.slots / SHARD_SLOTS) / 64)
+        # Equal shards, in whole cache lines of each output. An odd number, so that rows do not evict each other.
+        size = 64 * (math.ceil(self.slots / math.ceil(self.slots / SHARD_SLOTS) / 64) | 1)
         zeros = Zeros(self.slots)
         self._parts = [slice(first, min(first + size, self.slots)) for first in range(0, self.slots, size)]
         self.shards = [

@@ -1,6 +1,8 @@
 """Random numbers as pure functions of the seed, the episode, the step and their purpose."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,15 +28,22 @@ def _scramble(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
+def first_counters(seeds: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each seed's episodes take their keys from a SplitMix64 sequence, which begins here."""
+    scramble: Callable[[Any], Any] = getattr(_scramble, "py_func", _scramble)
+    return scramble(seeds + _GOLDEN)
+
+
 @inlined
-def episode_key(seed: np.uint64, episode: int) -> np.uint64:
-    return _scramble(_scramble(seed + _GOLDEN) + np.uint64(episode) * _GOLDEN)
+def next_key(counter: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """An episode's key, and the counter for the next."""
+    return _scramble(counter), counter + _GOLDEN
 
 
 @inlined
 def uniforms(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
     """Two independent numbers in (0, 1): a pure function of episode, step and stream."""
-    bits = _scramble(key + np.uint64(((step + 1) << 24) + stream) * _GOLDEN)
+    bits = _scramble(key + np.uint64(((np.int64(step) + 1) << 24) + stream) * _GOLDEN)
     first, second = np.float64(np.int32(bits >> np.uint64(32))), np.float64(np.int32(bits))
     return (first + 0.5) * 2.0**-32 + 0.5, (second + 0.5) * 2.0**-32 + 0.5
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from delay_gym.compiling.kernels import inlined, stage
 from delay_gym.compiling.records import Flags, Integers, Zeros
 from delay_gym.settings import Settings
-from delay_gym.simulation.draws import episode_key
+from delay_gym.simulation.draws import next_key
 from delay_gym.values import Array
 
 Slots = NDArray[np.uint64]
@@ -19,10 +19,9 @@ class Episodes:
     period: float
     restart_finished: bool
     tick: Integers  # one entry: the steps of the whole batch, which index the rings
-    seed: NDArray[np.uint64]
-    number: Integers  # of the episodes since the seed
+    counter: NDArray[np.uint64]  # from the seed and the episodes since
     key: NDArray[np.uint64]  # fixes all that is random in the episode
-    step: Integers
+    step: NDArray[np.int32]  # most processors convert only 32-bit integers a vector at a time
     time: Array
     starting: Flags  # slots that begin an episode in this call
     ended: Flags
@@ -35,10 +34,9 @@ class Episodes:
             period=settings.period,
             restart_finished=restart_finished,
             tick=zeros(1, dtype=np.int64),
-            seed=zeros(slots, dtype=np.uint64),
-            number=zeros(slots, dtype=np.int64),
+            counter=zeros(slots, dtype=np.uint64),
             key=zeros(slots, dtype=np.uint64),
-            step=zeros(slots, dtype=np.int64),
+            step=zeros(slots, dtype=np.int32),
             time=zeros(slots),
             starting=zeros(slots, dtype=bool),
             ended=zeros(slots, dtype=bool),
@@ -55,24 +53,17 @@ def ring_index(episodes: Episodes, age: int, size: int) -> int:
     return (episodes.tick[0] - age) & (size - 1)
 
 
-@inlined
-def steps_taken(episodes: Episodes, i: int) -> float:
-    """Most processors convert only 32-bit integers a vector at a time."""
-    return np.float64(np.int32(episodes.step[i]))
-
-
 @stage
 def start(episodes: Episodes, starters: Slots) -> None:
     for i in starters:
-        episodes.key[i] = episode_key(episodes.seed[i], episodes.number[i])
+        episodes.key[i], episodes.counter[i] = next_key(episodes.counter[i])
         episodes.step[i], episodes.time[i] = 0, 0.0
-        episodes.number[i] += 1
 
 
 @stage
 def count_step(episodes: Episodes, slots: range) -> None:
     for i in slots:
         episodes.step[i] += 1
-        episodes.time[i] = steps_taken(episodes, i) * episodes.period
+        episodes.time[i] = episodes.step[i] * episodes.period
     for i in slots:
         episodes.starting[i] = episodes.restart_finished & episodes.ended[i]

@@ -11,7 +11,7 @@ from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
 from delay_gym.simulation.delays import Delays
-from delay_gym.simulation.episodes import Episodes, Slots, ring_index, ring_size, steps_taken
+from delay_gym.simulation.episodes import Episodes, Slots, ring_index, ring_size
 from delay_gym.values import Array
 
 
@@ -138,7 +138,7 @@ def _enqueue(link: Link, episodes: Episodes, slots: range) -> None:
     for i in slots:
         periods = link.delays.latest[i] / episodes.period
         nearest = np.rint(periods)
-        arrivals[i] = steps_taken(episodes, i) + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
+        arrivals[i] = episodes.step[i] + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
     # A lost command is written behind the back, where it never arrives.
     for i in slots:
         front, back, arrival = ends[0, i], ends[1, i], arrivals[i]
@@ -172,7 +172,7 @@ def _cut_random_period(link: Link, episodes: Episodes, slots: range) -> int:
                 next_arrival[i] = queue[i, np.uint64(fronts[i] & wrap), 0]
         unfinished = False
         for i in slots:
-            begins, arrival = now[i], (next_arrival[i] - steps_taken(episodes, i)) * period
+            begins, arrival = now[i], (next_arrival[i] - episodes.step[i]) * period
             end = min(arrival, sampled_at if begins < sampled_at else period)
             lengths[piece, i], now[i] = end - begins, end
             fronts[i] += (arrival == end) & (end < period)

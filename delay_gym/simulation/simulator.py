@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike, NDArray
 from delay_gym import limits, values
 from delay_gym.compiling.functions import Bound
 from delay_gym.compiling.kernels import entry_point
-from delay_gym.compiling.records import Flags, Integers, Packed, Zeros
+from delay_gym.compiling.records import Flags, Packed, Zeros
 from delay_gym.compiling.routines import FAILURES, JIT, Routine, raise_failure
 from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.simulation import step as kernel
+from delay_gym.simulation.draws import first_counters
 from delay_gym.simulation.outputs import Outputs, publisher
 from delay_gym.values import Array, InputError
 
@@ -32,7 +33,7 @@ from delay_gym.values import Array, InputError
 class Readings:
     """The true values after the latest call, a column per slot. The next call overwrites them."""
 
-    step: Integers
+    step: NDArray[np.int32]
     time: Array
     starting: Flags
     state: Array  # x, then η
@@ -130,11 +131,11 @@ class Simulator:
         chosen = slice(None) if mask is None else mask
         if seeds is not None:
             seeded = [slot for slot in np.arange(self.slots)[chosen].tolist() if seeds[slot] is not None]
-            episodes.seed[seeded] = np.array([_seed_bits(seeds[slot]) for slot in seeded], np.uint64)
-            episodes.number[seeded], self._seeded[seeded] = 0, True
+            bits = np.array([_seed_bits(seeds[slot]) for slot in seeded], np.uint64)
+            episodes.counter[seeded], self._seeded[seeded] = first_counters(bits), True
         if not self.running:
             fresh = ~self._seeded
-            episodes.seed[fresh] = np.frombuffer(secrets.token_bytes(8 * int(fresh.sum())), np.uint64)
+            episodes.counter[fresh] = np.frombuffer(secrets.token_bytes(8 * int(fresh.sum())), np.uint64)
             self._seeded[:] = True
         episodes.starting[:] = True if mask is None else mask
         if start is None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.maths import updated
 from delay_gym.compiling.records import Flags, Integers, Zeros
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
@@ -84,8 +83,9 @@ def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
     error, cost, part, distance = task.error, task.cost, task.output_error, task.distance_squared
     for k in range(len(error)):
         weight = task.state_weights[k]
-        for i in slots:
-            cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
+        if weight != 0.0 or k == 0:
+            for i in slots:
+                cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
     for channel in range(len(task.output_weights)):
         last, begun = task.last_terms[channel], False
         for k in range(last):
@@ -98,7 +98,10 @@ def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
         for i in slots:
             miss = (part[i] if begun else 0.0) + weight * error[last, i]
             distance[i] = (distance[i] if channel else 0.0) + miss * miss
-            cost[i] = updated(cost[i], cost[i] + charged * miss * miss, charged != 0.0)
+        if charged != 0.0:
+            for i in slots:
+                miss = (part[i] if begun else 0.0) + weight * error[last, i]
+                cost[i] += charged * miss * miss
     for j in range(len(trim)):
         resting = trim[j]
         for i in slots:
