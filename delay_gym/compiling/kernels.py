@@ -1,16 +1,16 @@
 """How our own stages are compiled with Numba, and cached."""
 
-import contextlib
 import functools
 import gc
 import hashlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
+from delay_gym.compiling.linking import StageCompiler
 from delay_gym.compiling.routines import JIT
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +22,7 @@ _DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 # No fastmath: a slot must give the same bits in a vector lane as alone. No allocation, and so no reference counts.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": StageCompiler}
 
 
 def stage(function: Function) -> Function:
@@ -52,27 +52,28 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
         again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
         logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 20 s, %s", again)
-    with _without_collection():
-        return cast(Function, dispatcher.compile(signature))
+    return cast(Function, _unhindered(lambda: dispatcher.compile(signature)))
 
 
 @functools.cache
 def c_function(function: Callable[..., None], record_type: Any) -> Any:
     signature = numba.void(record_type, numba.int64, numba.uint64, numba.uint64)
-    with _without_collection():
-        return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function))
+    return _unhindered(lambda: _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)))
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
+def _unhindered(compile_it: Callable[[], Any]) -> Any:
     """The garbage collector would search the compiler's many objects again and again."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        yield
+        return compile_it()
     finally:
         if collecting:
             gc.enable()
+
+
+# Python maps and unmaps its stack in small chunks as the compiler recurses. One large frame brings a large chunk.
+_unhindered.__code__ = _unhindered.__code__.replace(co_stacksize=2**16)
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:

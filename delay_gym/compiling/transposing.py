@@ -140,9 +140,7 @@ def _weave_tile(builder: ir.IRBuilder, rows: list[ir.Value], out: ir.Value, slot
 
 
 @intrinsic
-def _weave(
-    typing_context: object, rows: types.Type, end: types.Type, out: types.Type, streaming: types.Type
-) -> object:
+def _weave(typing_context: object, rows: types.Type, end: types.Type, out: types.Type, streaming: types.Type) -> object:
     """Moves the tiles before slot `end`. There is a loop for each height, and each kind of store."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
