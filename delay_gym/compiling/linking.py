@@ -26,7 +26,7 @@ class _LinkOnly(Compiler):
         state = self.state
         state.library, state.flags.no_compile = _Ingredient(state.targetctx.codegen(), function.__qualname__), True
         # A caller finds the code by its entry point. That is never called, but must be a built-in method of its own.
-        result, key = super().compile_extra(function), {}.update
+        result, key = super().compile_extra(function), dict[str, None]().update
         state.targetctx.insert_user_function(key, result.fndesc, [result.library])
         return result._replace(entry_point=key)
 

@@ -31,7 +31,7 @@ class Body:
     gust_memory: float
     start_spread: Array
     start_directions: Array  # (n, entries of the spread)
-    state_given: Flags  # slots whose starting state the user has set
+    state_given: Flags  # one entry: the user has set the state of the slots that start in this call
 
     @classmethod
     def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, link: Link, calls: list[Bound]) -> "Body":
@@ -66,7 +66,7 @@ class Body:
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
             start_spread=scales.start_spread(plant, known.spectrum, known.by_outputs).copy(),
             start_directions=scales.start_directions(plant, known.by_outputs),
-            state_given=zeros(slots, dtype=bool),
+            state_given=zeros(1, dtype=bool),
         )
 
 
@@ -84,18 +84,20 @@ def start(body: Body, episodes: Episodes, starters: Slots) -> None:
 
 @stage
 def place(body: Body, episodes: Episodes, target: Array, starters: Slots) -> None:
-    state, spread = body.motion.state, body.start_spread
-    for i in starters:
-        if body.state_given[i]:
-            continue
-        for k in range(len(target)):
+    state, states = body.motion.state, len(target)
+    if body.state_given[0]:
+        return
+    for k in range(states):
+        for i in starters:
             state[k, i] = target[k, i]
-        for entry in range(len(spread)):
-            drawn = between(-spread[entry], spread[entry], episodes.key[i], START + entry)
-            for k in range(len(target)):
-                state[k, i] += body.start_directions[k, entry] * drawn
-        for j in range(len(body.trim)):
-            state[len(target) + j, i] = body.trim[j]
+        for entry in range(len(body.start_spread)):
+            spread, direction = body.start_spread[entry], body.start_directions[k, entry]
+            if direction != 0.0:
+                for i in starters:
+                    state[k, i] += direction * between(-spread, spread, episodes.key[i], START + entry)
+    for j in range(len(body.trim)):
+        for i in starters:
+            state[states + j, i] = body.trim[j]
 
 
 @stage

@@ -140,7 +140,7 @@ class Simulator:
         episodes.starting[:] = True if mask is None else mask
         if start is None:
             return self._advance(False, out)
-        body.motion.state[:, chosen], body.state_given[:] = start.T[:, chosen], episodes.starting
+        body.motion.state[:, chosen], body.state_given[:] = start.T[:, chosen], True
         try:
             return self._advance(False, out)
         finally:
