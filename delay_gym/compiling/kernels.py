@@ -51,7 +51,7 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     folder = dispatcher.stats.cache_path
     if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
         again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
-        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 20 s, %s", again)
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 15 s, %s", again)
     return cast(Function, _unhindered(lambda: dispatcher.compile(signature)))
 
 

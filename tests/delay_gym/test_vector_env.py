@@ -9,7 +9,7 @@ from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, Rec
 from helpers import BUILT_IN, ENV, EVERYTHING, random_actions
 
 from delay_gym import InputError
-from delay_gym.simulation import batch
+from delay_gym.simulation import batch, outputs
 from delay_gym.vector_env import DelayVectorEnv
 
 SLOTS = 11
@@ -126,6 +126,32 @@ def test_the_last_slots_of_a_batch_equal_a_small_batch(slots):
         actions = random_actions(slots, seed=step)
         (*ours, info), (*theirs, their_info) = large.step(actions), small.step(actions[-9:])
         np.testing.assert_equal([each[-9:] for each in (*ours, *info.values())], [*theirs, *their_info.values()])
+
+
+@pytest.mark.parametrize("states", [1, 2, 3, 4])
+def test_a_batch_that_writes_past_the_cache_equals_its_halves(states):
+    half, plant = outputs._STREAMED_SLOTS // 2 + 3, (np.eye(states, k=1) - np.eye(states), np.eye(states)[:, -1:])
+    actions = random_actions(2 * half)
+
+    def run(first, slots):
+        vector = gym.make_vec("DelayedPlant-v1", slots, plant=plant)
+        vector.reset(seed=first)
+        *results, info = [vector.step(actions[first : first + slots]) for _ in range(4)][-1]
+        return *results, *info.values()
+
+    for whole, *parts in zip(run(0, 2 * half), run(0, half), run(half, half), strict=True):
+        np.testing.assert_array_equal(whole, np.concatenate(parts))
+
+
+@pytest.mark.parametrize("slots", [63, 64, 200])
+def test_a_reset_mask_starts_its_slots_and_no_others(slots):
+    vector, rng = gym.make_vec(ENV, slots, max_error=None), np.random.default_rng(0)
+    vector.reset(seed=0)
+    for share in (0.02, 0.5, 0.98, 1.0):
+        before, mask = vector.step(np.zeros((slots, 1)))[-1], rng.random(slots) < share
+        after = vector.reset(options={"reset_mask": mask})[1]
+        np.testing.assert_array_equal(after["time"], np.where(mask, 0.0, before["time"]))
+        np.testing.assert_array_equal((after["state"] != before["state"]).any(axis=1), mask)
 
 
 def test_bad_input_for_a_late_shard_changes_no_earlier_one(monkeypatch):
