@@ -204,7 +204,7 @@ def growth() -> Iterator[Line]:
     for count, target in ((1000, None), (10_000, None), (100_000, 2)):
         steps = max(100, 3_000_000 // count)
         peer = batch(count, steps, "CartPole-v1")
-        yield compared(f"{count:,} environments", batch(count, steps), VECTOR_PEER, peer, target, rounds=3)
+        yield compared(f"{count:,} environments", batch(count, steps), VECTOR_PEER, peer, target)
     for mode in ("measured", "predicted"):
         long, short = (batch(4096, 800, observation=mode, system_delay=delay) for delay in (2.0, 0.2))
         yield compared(f"4096, Δs = 2 s, {mode}", long, "Δs = 0.2 s", short, 0.5)
