@@ -18,13 +18,11 @@ from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, START, STEP, Lanes, evaluate
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
 from delay_gym.plants.flows.rough import rough_flow
+from delay_gym.plants.flows.tableau import ERROR_3, ERROR_5, NODES, RESULT, STAGES, WEIGHTS
 from delay_gym.values import Array, InputError
 
 _TOLERANCE = 1e-10
-_STAGES = 12
 _LANES = 256
-# Rows of the tableau after the stages' own.
-_RESULT, _ERROR_5, _ERROR_3 = np.arange(_STAGES, _STAGES + 3)
 # After each so many tries at one piece, the slots that are left are examined for jumps and stiffness.
 _PATIENCE, _MOST_TRIES = 100, 100_000
 _NOT_FINITE, _STALLED = 1.0, 2.0
@@ -42,8 +40,6 @@ class Solver:
 
 
 def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[KernelRoutine, Bound]:
-    from scipy.integrate import DOP853
-
     n, m, zeros = dynamics.rows, len(motion.rate), Zeros(len(motion.gain))
     # Off a power of two so that the rows do not evict each other.
     lanes = min(len(motion.gain), _LANES) + 8
@@ -66,10 +62,9 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[Ke
         dynamics=bound,
         size=zeros(lanes),
     )
-    weights = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
-    tableau = Sparse.of(np.column_stack([weights, np.arange(len(weights)) <= _RESULT]))
+    tableau = Sparse.of(np.column_stack([WEIGHTS, np.arange(len(WEIGHTS)) <= RESULT]))
     rough = OnDemand(rough_flow(work, motion.longest))
-    solver = Solver(motion, work, rough, tableau, np.array(DOP853.C), zeros(n, _STAGES + 1, lanes), zeros(4, lanes))
+    solver = Solver(motion, work, rough, tableau, NODES, zeros(n, STAGES + 1, lanes), zeros(4, lanes))
     return KernelRoutine(advance, solver), bound
 
 
@@ -123,8 +118,8 @@ def _try_step(solver: Solver, lanes: range) -> int:
         errors[2, i] = errors[3, i] = 0.0
     for k in range(len(x)):
         for i in lanes:
-            slopes[k, _STAGES, i] = probe[k, i] = x[k, i]
-    for row in range(_STAGES):
+            slopes[k, STAGES, i] = probe[k, i] = x[k, i]
+    for row in range(STAGES):
         evaluate(work, solver.nodes[row], lanes)
         for k in range(len(x)):
             for i in lanes:
@@ -132,10 +127,11 @@ def _try_step(solver: Solver, lanes: range) -> int:
             multiply(solver.tableau, row + 1, slopes[k], probe[k], lanes)
     for k in range(len(x)):
         floor = work.floor[k]
-        multiply(solver.tableau, _ERROR_5, slopes[k], errors[0], lanes)
-        multiply(solver.tableau, _ERROR_3, slopes[k], errors[1], lanes)
+        multiply(solver.tableau, ERROR_5, slopes[k], errors[0], lanes)
+        multiply(solver.tableau, ERROR_3, slopes[k], errors[1], lanes)
         for i in lanes:
-            weight = 1.0 / (_TOLERANCE * (floor + abs(x[k, i]))) ** 2
+            allowed = _TOLERANCE * (floor + abs(x[k, i]))
+            weight = 1.0 / (allowed * allowed)
             errors[2, i] += weight * errors[0, i] * errors[0, i]
             errors[3, i] += weight * errors[1, i] * errors[1, i]
     unfinished = 0

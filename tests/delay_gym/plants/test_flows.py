@@ -3,9 +3,10 @@ import mpmath
 import numpy as np
 import pytest
 from helpers import BUILT_IN, EVERYTHING, OWN, random_actions, states
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, solve_ivp
 
 from delay_gym import LinearPlant, Plant
+from delay_gym.plants.flows import tableau
 
 MATRICES = {
     "defective": [[-1, 1, 0], [0, -1, 1], [0, 0, -1]],
@@ -59,6 +60,11 @@ def test_a_slot_gives_the_same_bits_in_a_batch_of_any_size(world):
 
 
 UNDELAYED = {"system_delay": 0, "computation_delay": 0, "actuator_rate": "inf", "max_error": None, "max_command": 1}
+
+
+def test_the_solver_has_scipys_coefficients():
+    np.testing.assert_array_equal(tableau.WEIGHTS, np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]]))
+    np.testing.assert_array_equal(tableau.NODES, DOP853.C)
 
 
 def test_dry_friction_slides_sticks_and_breaks_away():
