@@ -10,8 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from delay_gym.compiling.linking import StageCompiler
 from delay_gym.compiling.routines import JIT
+from delay_gym.compiling.shortcuts import StageCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
