@@ -24,14 +24,14 @@ class Batch:
         # Equal shards, in whole cache lines of each output. An odd number, so that rows do not evict each other.
         size = 64 * (math.ceil(self.slots / math.ceil(self.slots / SHARD_SLOTS) / 64) | 1)
         zeros = Zeros(self.slots)
-        self._parts = [slice(first, min(first + size, self.slots)) for first in range(0, self.slots, size)]
+        parts = [slice(first, min(first + size, self.slots)) for first in range(0, self.slots, size)]
         self.shards = [
             Simulator(
                 settings, part.stop - part.start, step_limit=step_limit, restart_finished=restart_finished, zeros=zeros
             )
-            for part in self._parts
+            for part in parts
         ]
-        self._order = list(zip(self.shards, self._parts, strict=True))
+        self._order = list(zip(self.shards, parts, strict=True))
         # Whether a fault or Ctrl-C came between two shards.
         plant, self._torn = settings.plant, False
         self._sizes = self.slots, self.shards[0].observation.shape[1], plant.states, plant.inputs

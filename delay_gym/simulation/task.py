@@ -98,6 +98,7 @@ def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
         for i in slots:
             miss = (part[i] if begun else 0.0) + weight * error[last, i]
             distance[i] = (distance[i] if channel else 0.0) + miss * miss
+        # A pass of its own, so that the loop above need not touch the cost of an output that is free.
         if charged != 0.0:
             for i in slots:
                 miss = (part[i] if begun else 0.0) + weight * error[last, i]
