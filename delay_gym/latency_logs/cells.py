@@ -34,19 +34,18 @@ def unit_of(cell: str) -> str | None:
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """A comma before exactly three digits may also group thousands, so some other cell must settle it."""
-    doubtful, points = None, False
+    doubtful = None
+    has_points = False
     for number, cell in cells:
         if match := _NUMBER.fullmatch(cell):
             text = match[1].strip()
-            points |= "." in text
+            has_points |= "." in text
             if "," in text and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text):
                 return ","
             doubtful = doubtful or ((number, text) if "," in text else None)
-    if doubtful and not points:
-        raise InputError(
-            f"line {doubtful[0]}: in {doubtful[1]!r} the comma may mark decimals or thousands: write a "
-            "point, or no mark"
-        )
+    if doubtful and not has_points:
+        number, text = doubtful
+        raise InputError(f"line {number}: in {text!r} the comma may mark decimals or thousands: write a point or none")
     return "."
 
 
@@ -58,7 +57,9 @@ def scaled(number: str, exponent: int) -> float:
 
 def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterable[float]) -> Callable[[str], float]:
     """Seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
-    suffix, sentinels, point = f"e{exponent}", {-1.0, *lost}, mark or "."
+    suffix = f"e{exponent}"
+    sentinels = {-1.0, *lost}
+    point = mark or "."
     group = re.compile("[,' ]" if point == "." else "[.' ]")
     form = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group.pattern}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?")
     quick = exponent is not None and len(sentinels) == 1
@@ -81,9 +82,7 @@ def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterab
                 "'lost'; a number that stands for a loss goes into the key 'lost'"
             )
         if (power := EXPONENTS[match[2].lower()] if match[2] else exponent) is None:
-            raise InputError(
-                f"{cell!r} under {name!r} has no unit: name it in the header, as in latency_ms, or give 'unit'"
-            )
+            raise InputError(f"{cell!r} under {name!r} has no unit: give 'unit', or a header such as latency_ms")
         if (seconds := scaled(plain, power)) > limits.MAGNITUDE:
             raise InputError(f"{cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
         return abs(seconds)
@@ -107,20 +106,17 @@ def stamp_reader(exponent: int | None, example: str) -> Callable[[str], float] |
     """A number without a unit is a time stamp only if it counts from 1970."""
     if is_stamp(example):
         return clock_time
-    try:
-        size = float(example.replace(",", "."))
-    except ValueError:
-        return None
+    size = _number(example)
     if exponent is None:
         exponent = next((power for power in (0, -3, -6, -9) if 1e9 <= size * 10.0**power < 4e9), None)
-    if exponent is None:
+    if exponent is None or math.isnan(size):
         return None
     factor = 10.0**exponent
+    return lambda cell: factor * _number(cell)
 
-    def read(cell: str) -> float:
-        try:
-            return factor * float(cell.replace(",", "."))
-        except ValueError:
-            return math.nan
 
-    return read
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan

@@ -14,7 +14,8 @@ from delay_gym.values import InputError
 
 class Columns:
     def __init__(self, table: Table) -> None:
-        self._table, self._sample = table, [row for _, row in itertools.islice(table.rows(), 300)]
+        self._table = table
+        self._sample = [row for _, row in itertools.islice(table.rows(), 300)]
         if not self._sample:
             raise InputError("no line holds a number")
         filled = (index + 1 for row in self._sample[:50] for index, cell in enumerate(row) if cell)
@@ -44,17 +45,13 @@ class Columns:
             found = [index for index in self._with(known.CLOCK) if any(map(cells.unit_of, self.filled(index)))]
         if len(found) == 1:
             if self._words[found[0]] & known.AVERAGE:
-                self._table.doubts.append(
-                    f"{self.names[found[0]]!r} hides each probe's own delay; give 'column' to use it"
-                )
+                self._table.doubts.append(f"{self.names[found[0]]!r} hides each probe's delay; give 'column' to use it")
             return found[0]
         ends = [[index for index in self._with(each) if self.unit(index)] for each in (known.SENT, known.RECEIVED)]
         if not found and list(map(len, ends)) == [1, 1] and self.unit(ends[0][0]) == self.unit(ends[1][0]):
             return ends[0][0], ends[1][0]
-        raise InputError(
-            f"cannot tell which of the columns {self._table.header or list(range(self.width))} holds the delays: give "
-            "its name or index as 'column'"
-        )
+        choices = self._table.header or f"0 to {self.width - 1}"
+        raise InputError(f"cannot tell which of the columns {choices} holds the delays: give one as 'column'")
 
     def unit(self, index: int) -> set[int]:
         return units_in(self.names[index][:200])
@@ -70,7 +67,8 @@ class Columns:
 
     def clock(self, besides: int) -> tuple[int, Callable[[str], float]] | None:
         for index in dict.fromkeys([*self._with(known.SENT), *self._with(known.CLOCK), *range(self.width)]):
-            filled, named = self.filled(index), self._words[index] & (known.SENT | known.CLOCK)
+            filled = self.filled(index)
+            named = self._words[index] & (known.SENT | known.CLOCK)
             likely = index != besides and filled and (named or cells.is_stamp(filled[0]))
             if likely and (reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0])):
                 return index, reader
@@ -78,28 +76,19 @@ class Columns:
 
     def statuses(self, besides: int) -> list[tuple[int, Callable[[str], bool]]]:
         """Columns that say of a probe that it failed."""
-
-        def failed(cell: str) -> bool:
-            return bool(known.FAILURE.search(cell[:100].lower())) and not re.match(r"(?i)no.?(error|loss|fail)", cell)
-
-        def flagged(cell: str) -> bool:
-            return cell.lower() in known.TRUE or cell.lower().startswith("true") or failed(cell)
-
-        def denied(cell: str) -> bool:
-            return cell.lower() in known.FALSE or failed(cell)
-
         found: list[tuple[int, Callable[[str], bool]]] = []
         for index, name in enumerate(self._words):
-            filled, own = {cell.lower() for cell in self.filled(index)}, name - {"is", "was", "packet", "ping", "probe"}
-            flags = filled <= known.TRUE | known.FALSE
-            if index == besides or not own:
+            filled = {cell.lower() for cell in self.filled(index)}
+            meaning = name - {"is", "was", "packet", "ping", "probe"}
+            boolean = filled <= known.TRUE | known.FALSE
+            if index == besides or not meaning:
                 continue
-            if own <= known.BAD_FLAG and (flags or not any(map(cells.is_value, filled))):
-                found.append((index, flagged))
-            elif own <= known.GOOD_FLAG and flags:
-                found.append((index, denied))
-            elif own & known.STATUS:
-                found.append((index, denied if filled and filled <= {"true", "false"} else failed))
+            if meaning <= known.BAD_FLAG and (boolean or not any(map(cells.is_value, filled))):
+                found.append((index, _is_true_or_failure))
+            elif meaning <= known.GOOD_FLAG and boolean:
+                found.append((index, _is_false_or_failure))
+            elif meaning & known.STATUS:
+                found.append((index, _is_false_or_failure if filled and filled <= {"true", "false"} else _is_failure))
         return found
 
     def _with(self, wanted: frozenset[str]) -> list[int]:
@@ -122,11 +111,21 @@ class Columns:
             name = name if with_unit else re.sub(r" \(\w+\)$", "", name)
             return words(name[:200]), re.findall(r"\d+", name[:200])
 
+        header = self._table.header
         for with_unit in (True, False):
-            found = [index for index, name in enumerate(self._table.header) if spelt(name, with_unit) == spelt(column)]
+            found = [index for index, name in enumerate(header) if spelt(name, with_unit) == spelt(column)]
             if len(found) == 1:
                 return found[0]
-        header = self._table.header
-        raise values.refuse(
-            "column", column, f"exactly one of {header}{values.suggestion(column, header)}, or an index from 0"
-        )
+        raise values.refuse("column", column, f"one of {header}{values.suggestion(column, header)}, or an index from 0")
+
+
+def _is_failure(cell: str) -> bool:
+    return bool(known.FAILURE.search(cell[:100].lower())) and not re.match(r"(?i)no.?(error|loss|fail)", cell)
+
+
+def _is_true_or_failure(cell: str) -> bool:
+    return cell.lower() in known.TRUE or cell.lower().startswith("true") or _is_failure(cell)
+
+
+def _is_false_or_failure(cell: str) -> bool:
+    return cell.lower() in known.FALSE or _is_failure(cell)

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterable, Iterator
 from delay_gym.latency_logs import cells
 from delay_gym.latency_logs.log import Row, Table
 from delay_gym.latency_logs.text import LONGEST_LINE, Text
-from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST, names_a_delay, units_in, words
+from delay_gym.latency_logs.vocabulary import ANY_UNIT, EXPONENTS, LOST, names_a_delay, units_in, words
 from delay_gym.values import InputError
 
 Lines = Iterable[tuple[int, str]]
 Splitter = Callable[[Lines], Iterator[Row]]
 _COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)+")
+_LABEL = re.compile(r"(?i)^\s*(columns|fields)\s*:")
 _SKIPPED = re.compile(rf"{_COMMENT.pattern}|\s*sep=.\s*$|[\s|+:]*[-=]{{3}}[-=\s|+:]*$|\s*$")
-_UNIT_NAMES = "|".join(sorted(EXPONENTS, key=len, reverse=True))
 # A cell between spaces takes along a unit, something in brackets, and the time after a date.
 _TOKEN = re.compile(
-    rf"""(?:"[^"]*"|timed out|\S+)(?:(?<=\d) \d\d:\d\d:\S+(?: [AP]M)?| (?:{_UNIT_NAMES})(?!\S)| [(\[][^\s)\]]*[)\]])?"""
+    rf"""(?:"[^"]*"|timed out|\S+)(?:(?<=\d) \d\d:\d\d:\S+(?: [AP]M)?| (?:{ANY_UNIT})(?!\S)| [(\[][^\s)\]]*[)\]])?"""
 )
 
 
@@ -32,9 +32,7 @@ def as_table(text: Text) -> Table:
     header, first = _find_header(kept, comments, _by(separator))
     if separator == "," and len(header) <= 1 and any(re.fullmatch(r"\s*\d+,\d+\s*\D*", line) for line in numeric):
         if not header:
-            raise InputError(
-                f"line {first}: without a header, a comma may be a decimal mark or a separator: add a header"
-            )
+            raise InputError(f"line {first}: a comma may be a decimal mark or a separator: add a header")
         # One column with decimal commas.
         header, first = _find_header(kept, comments, _by(separator := ";"))
     table = Table("table", header, lambda: _by(separator)(_data_lines(text, first)))
@@ -55,10 +53,8 @@ def _by(separator: str) -> Splitter:
         lines = iter(lines)
         for number, line in lines:
             if '"' in line:
-                following = (later + "\n" for _, later in lines)
-                reader = csv.reader(
-                    itertools.chain([line + "\n"], following), delimiter=separator, skipinitialspace=True
-                )
+                remaining = itertools.chain([line + "\n"], (later + "\n" for _, later in lines))
+                reader = csv.reader(remaining, delimiter=separator, skipinitialspace=True)
                 try:
                     row = [cell.strip() for cell in next(reader)]
                 except csv.Error as error:
@@ -84,9 +80,7 @@ def _tokens(line: str) -> list[str]:
     return [token.strip('"') for token in _TOKEN.findall(line[:LONGEST_LINE])]
 
 
-def _spaced(
-    text: Text, kept: list[tuple[int, str]], comments: list[tuple[int, str]], numeric: list[str]
-) -> Table | None:
+def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Table | None:
     counts = sorted(len(_tokens(line)) for line in numeric if any(map(cells.is_value, _tokens(line))))
     if not counts or (width := counts[len(counts) * 2 // 3]) < 2:
         return None
@@ -116,9 +110,7 @@ def _spaced(
             if len(row) < width and spans:
                 row = [line[start:end].strip() for start, end in spans]
             elif len(row) < width and not table.doubts:
-                table.doubts.append(
-                    f"line {number} has fewer cells than the others; the missing ones are taken as the last"
-                )
+                table.doubts.append(f"line {number} has too few cells; the missing ones are taken as the last")
             yield number, row
 
     table = Table("table", header, rows)
@@ -136,9 +128,8 @@ def _aligned_spans(lines: list[str], width: int) -> list[tuple[int, int | None]]
 
 
 def _is_data(row: list[str]) -> bool:
-    return any(cells.is_value(cell) or cells.is_stamp(cell) for cell in row) or all(
-        cell.lower() in LOST for cell in row
-    )
+    numeric = any(cells.is_value(cell) or cells.is_stamp(cell) for cell in row)
+    return numeric or all(cell.lower() in LOST for cell in row)
 
 
 def _is_units(row: list[str]) -> bool:
@@ -146,14 +137,13 @@ def _is_units(row: list[str]) -> bool:
     return any(cell in EXPONENTS for cell in bare) and not any(map(names_a_delay, row)) and not _is_data(row)
 
 
-def _find_header(kept: Lines, comments: list[tuple[int, str]], split: Splitter) -> tuple[list[str], int]:
+def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[str], int]:
     """The header, which is the last line before the numbers, and the number of the first line below it."""
     rows = list(split(kept))
     start = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
     if start is None:
-        raise InputError(
-            "no line holds a number" + (f"; line {rows[-1][0]} is {', '.join(rows[-1][1])[:100]!r}" if rows else "")
-        )
+        last = f"; line {rows[-1][0]} is {', '.join(rows[-1][1])[:100]!r}" if rows else ""
+        raise InputError(f"no line holds a number{last}")
     # Rows of losses hold no number.
     numeric = [index for index, cell in enumerate(rows[start][1]) if cells.is_value(cell)]
     while start and numeric and len(row := rows[start - 1][1]) == len(rows[start][1]):
@@ -173,7 +163,7 @@ def _find_header(kept: Lines, comments: list[tuple[int, str]], split: Splitter) 
     if start < len(rows) and header and _is_units(units := rows[start][1]):
         if len(units) != len(header):
             raise InputError(f"line {rows[start][0]}: the units do not match the columns: remove them, and give 'unit'")
-        header = [_with_unit(name, unit.strip("()[] ")) for name, unit in zip(header, units, strict=True)]
+        header = list(map(_with_unit, header, units))
         start += 1
     while header and not header[-1]:
         header = header[:-1]
@@ -183,17 +173,15 @@ def _find_header(kept: Lines, comments: list[tuple[int, str]], split: Splitter) 
 
 
 def _with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit.lower() in EXPONENTS else name
+    return f"{name} ({bare})" if (bare := unit.strip("()[] ")).lower() in EXPONENTS else name
 
 
-def _commented_header(comments: list[tuple[int, str]], first: Row, split: Splitter) -> list[str]:
-    above = [
-        (number, re.sub(r"(?i)^\s*(columns|fields)\s*:", "", line)) for number, line in comments if number < first[0]
-    ]
+def _commented_header(comments: Lines, first: Row, split: Splitter) -> list[str]:
+    above = [(number, _LABEL.sub("", line)) for number, line in comments if number < first[0]]
     rows = [row for line in above[-3:] if '"' not in line[1] for _, row in split([line]) if len(row) == len(first[1])]
     for index, row in reversed(list(enumerate(rows))):
         if index and _is_units(row):
-            return [_with_unit(name, unit.strip("()[] ")) for name, unit in zip(rows[index - 1], row, strict=True)]
+            return list(map(_with_unit, rows[index - 1], row))
         # A sentence that mentions a delay is no header.
         short = all(len(words(name)) <= 5 and not re.search(r"(?<![\w-])\d", name) for name in row)
         if short and any(names_a_delay(name) or units_in(name) for name in row):

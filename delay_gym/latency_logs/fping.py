@@ -14,22 +14,22 @@ _TOTALS = re.compile(r"(\S+) +: xmt/rcv/%(?:loss|return) = (\d{1,9})/(\d{1,9})/"
 _LIST = re.compile(r"([\w:-]+(?:[.:][\w:-]*)*) +:((?: (?:\d{1,9}(?:\.\d+)?|-))+)$")
 
 
+def _first_words(line: str) -> str:
+    return line[:300].rsplit(" ", len(line) > 300)[0]
+
+
 def is_fping(text: Text) -> bool:
-    lines = [unstamped(line)[1][:300].rsplit(" ", len(line) > 300)[0] for _, line in text.head]
+    lines = [_first_words(unstamped(line)[1]) for _, line in text.head]
     return any(map(_PROBE.match, lines)) or (bool(lines) and all(_LIST.match(line) and "." in line for line in lines))
 
 
 def read_fping(text: Text, keys: Keys) -> Log:
     refuse_table_keys(keys, None)
-    runs, listed = Runs(), False
+    runs = Runs(first=0)
+    listed = False
     hosts: dict[str, None] = {}
-    runs.begin(0)
     for number, stamp, line in stamped_lines(text):
-        if not (
-            match := _PROBE.match(line)
-            or _TOTALS.match(line)
-            or _LIST.match(line[:300].rsplit(" ", len(line) > 300)[0])
-        ):
+        if not (match := _PROBE.match(line) or _TOTALS.match(line) or _LIST.match(_first_words(line))):
             continue
         hosts[match[1]] = None
         if match[1] != (keys.column or next(iter(hosts))):

@@ -44,9 +44,7 @@ def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: st
             return _spread(log, places)
         log.doubts.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")
     elif numbers is not None and places is None and sure:
-        log.doubts.append(
-            f"{name!r} repeats or lacks numbers, so the rows are taken as they come; give 'gaps': 'ignored'"
-        )
+        log.doubts.append(f"{name!r} repeats or lacks numbers, so rows are taken as they come; give 'gaps': 'ignored'")
     elif (starts := log.starts()) is not None and len(starts) > 4:
         _mend_by_time(log, np.diff(starts[:-1]), gaps)
 
@@ -91,8 +89,11 @@ def _mend_by_time(log: Log, pauses: Array, gaps: str | None) -> None:
 
 def _spread(log: Log, places: NDArray[np.int64]) -> None:
     check_size(count := int(places.max()) + 1, len(places))
-    delays = np.full(count, np.inf)
-    delays[places], log.delays = log.delays, delays
-    if log.stamps is not None:
-        stamps = np.full(count, np.nan)
-        stamps[places], log.stamps = log.stamps, stamps
+
+    def with_gaps(listed: Array, missing: float) -> Array:
+        whole = np.full(count, missing)
+        whole[places] = listed
+        return whole
+
+    log.delays = with_gaps(log.delays, np.inf)
+    log.stamps = None if log.stamps is None else with_gaps(log.stamps, np.nan)

@@ -50,14 +50,14 @@ class Log:
         if self.stamps is None or len(index := np.flatnonzero(np.isfinite(self.stamps))) < 2:
             return None
         stamps = self.stamps[index]
-        changes = np.diff(stamps, prepend=-np.inf)
-        if (changes < 0).mean() > 0.2 or stamps[-1] <= stamps[0]:
+        if (np.diff(stamps, prepend=-np.inf) < 0).mean() > 0.2 or stamps[-1] <= stamps[0]:
             return None
         # Probes that share a coarse stamp, or lack one, are spread evenly.
         later = np.concatenate([[True], stamps[1:] > np.maximum.accumulate(stamps)[:-1]])
         index, stamps = index[later], stamps[later]
-        usual, count = float(np.median(np.diff(stamps) / np.diff(index))), len(self.delays)
-        index, stamps = np.append(index, count), np.append(stamps, stamps[-1] + usual * (count - index[-1]))
+        interval = float(np.median(np.diff(stamps) / np.diff(index)))
+        count = len(self.delays)
+        index, stamps = np.append(index, count), np.append(stamps, stamps[-1] + interval * (count - index[-1]))
         if index[0]:
-            index, stamps = np.append(0, index), np.append(stamps[0] - usual * index[0], stamps)
+            index, stamps = np.append(0, index), np.append(stamps[0] - interval * index[0], stamps)
         return np.interp(np.arange(count + 1), index, stamps - stamps[0])

@@ -9,7 +9,7 @@ import numpy as np
 from delay_gym.latency_logs import gaps
 from delay_gym.latency_logs.cells import scaled
 from delay_gym.latency_logs.log import Keys, Log
-from delay_gym.latency_logs.runs import Runs, refuse_table_keys, stamped_lines, unstamped
+from delay_gym.latency_logs.runs import Runs, mismatch, refuse_table_keys, stamped_lines, unstamped
 from delay_gym.latency_logs.text import Text
 from delay_gym.latency_logs.vocabulary import EXPONENTS, WINDOWS_LOSS
 from delay_gym.values import InputError
@@ -18,6 +18,7 @@ _NUMBER = r"(\d{1,9}(?:[.,]\d{0,9})?)"
 _SEQUENCE = re.compile(r"(?<![a-z])(?:icmp_[^\W\d]{3,9}|seq)[= ](\d{1,9})")
 # The round trip is the number with a unit. In every language, that is ms unless it is a unit that we know.
 _TIME = re.compile(rf"[^\s=<] ?([=<]) ?{_NUMBER} ?([^\s\d=<>,.;:()\[\]]{{1,8}})(?![^\s,.;)])(?! ?[=<])")
+_REPLY = re.compile(r"(?i)(ttl|hlim)=\d|bytes from")
 _HEADING = re.compile(r"PING6?[ (]\S.*(?:\d\(\d+\)|[ (]\d+[ =])")
 _TOTALS = re.compile(r"\D{0,30}(\d{1,9}) ?[^\d/%=]{2,50}(\d{1,9}) ?[^\d%=]{2,}.*%")
 _WINDOWS_REPLY = re.compile(r"TTL ?= ?\d+|:[\da-f%]*(?: [^\d\s]+)? ?: ?\D{1,12}[=<] ?\d+(?:[.,]\d+)? ?\D{1,4}$")
@@ -33,13 +34,12 @@ def is_ping(text: Text) -> bool:
         replied = _TIME.search(line) and (numbered or _WINDOWS_REPLY.search(line))
         return bool(replied or _HEADING.match(line) or _WINDOWS_START.match(line))
 
-    lines = [*(line for _, line in text.head), *text.tail]
-    return any(speaks(unstamped(line[:300])[1]) for line in lines if not line.lstrip().startswith(("#", "{")))
+    return any(speaks(unstamped(line[:300])[1]) for line in text.ends if not line.lstrip().startswith(("#", "{")))
 
 
 def read_ping(text: Text, keys: Keys) -> Log:
     refuse_table_keys(keys, keys.column)
-    lines = [unstamped(line[:300])[1] for line in (*(line for _, line in text.head), *text.tail)]
+    lines = [unstamped(line[:300])[1] for line in text.ends]
     numbered = any(_SEQUENCE.search(line) or (_HEADING.match(line) and not line.endswith(":")) for line in lines)
     return _read_numbered(text) if numbered else _read_windows(text)
 
@@ -50,16 +50,13 @@ def _seconds(match: re.Match[str]) -> float:
 
 
 def _read_numbered(text: Text) -> Log:
-    runs, interval = Runs(), None
+    runs = Runs()
+    interval = None
     for number, stamp, whole in stamped_lines(text):
         line = whole[:300].removeprefix("^C")
         if found := _SEQUENCE.search(line):
             time = _TIME.search(line, found.end())
-            if (
-                time is None
-                and re.search(r"(?i)(ttl|hlim)=\d|bytes from", line)
-                and not re.search(r"(?i)unreach|exceed|redirect", line)
-            ):
+            if time is None and _REPLY.search(line) and not re.search(r"(?i)unreach|exceed|redirect", line):
                 raise InputError(f"line {number}: a reply without a time in ms: {line[:100]!r}")
             damaged = "BAD CHECKSUM" in line
             runs.add(number, int(found[1]), _seconds(time) if time and not damaged else math.inf, stamp, "!)" in line)
@@ -77,26 +74,28 @@ def _read_numbered(text: Text) -> Log:
 
 def _read_windows(text: Text) -> Log:
     """Each line between the heading and the totals is a probe."""
-    delays, stamps, doubts = array("d"), array("d"), []
+    delays, stamps = array("d"), array("d")
+    doubts = []
     unknown: list[tuple[int, str]] = []
-    start, probing, english = 0, True, False
+    start = 0
+    probing = True
+    english = False
     for number, stamp, whole in stamped_lines(text):
         line = whole[:300]
         times = list(_TIME.finditer(line))
         if len(times) == 1 and _WINDOWS_REPLY.search(line):
-            delay, english = _seconds(times[0]), english or line.startswith("Reply from")
+            delay = _seconds(times[0])
+            english |= line.startswith("Reply from")
         elif WINDOWS_LOSS.search(line):
             delay = math.inf
         elif totals := _WINDOWS_TOTALS.search(line):
             # Failures that a router reports count as received.
+            sent, received = int(totals[1]), int(totals[2])
             listed, replies = len(delays) - start, int(np.isfinite(delays[start:]).sum())
-            if listed == int(totals[1]) and replies <= int(totals[2]) and not english:
+            if listed != sent or replies > received:
+                doubts.append(mismatch(number, sent, received, listed, replies))
+            elif not english:
                 unknown.clear()
-            elif listed != int(totals[1]) or replies > int(totals[2]):
-                doubts.append(
-                    f"line {number} counts {totals[2]} replies to {totals[1]} probes, but the run has "
-                    f"{replies} to {listed}"
-                )
             probing = False
             continue
         elif line.endswith(":") or _WINDOWS_START.match(line):
@@ -104,7 +103,8 @@ def _read_windows(text: Text) -> Log:
             if _WINDOWS_START.match(line) or re.search(r"(?<![\d.:])\d{1,5} ?[^\d\s.:][^:]{2,}", line):
                 if unknown and not np.isfinite(delays[start:]).any() and len(delays) - start == len(unknown):
                     del delays[start:], stamps[start:], unknown[:]
-                start, probing = len(delays), True
+                start = len(delays)
+                probing = True
             continue
         elif len(times) > 1 or not probing or _NOT_A_PROBE.match(line):
             continue
@@ -118,7 +118,5 @@ def _read_windows(text: Text) -> Log:
         problem = f"line {unknown[0][0]}: {unknown[0][1][:100]!r} is neither a reply nor a known failure"
         if english:
             raise InputError(f"{problem}; write 'Request timed out.' for a loss")
-        doubts.append(
-            f"{problem}; it and {len(unknown) - 1} more are counted as losses. Keep ping's totals to confirm that"
-        )
+        doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep ping's totals to confirm that")
     return Log(np.array(delays), "ping", None, "ms", True, gaps.past_midnight(np.array(stamps)), 1.0, doubts[:5])

@@ -38,35 +38,40 @@ def stamped_lines(text: Text) -> Iterator[tuple[int, float, str]]:
 class Runs:
     """A gap in the sequence numbers is a loss. A file may hold several runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: int | None = None) -> None:
         self.delays, self.stamps = array("d"), array("d")
         self.doubts: list[str] = []
         self._listed = 0
-        self.begin(None)
+        self.begin(first)
 
     def begin(self, first: int | None) -> None:
         """`first` is the number that the run counts from, if its heading tells."""
-        self._start, self._first, self._origin = len(self.delays), first, first
+        self._start = len(self.delays)
+        self._first = self._origin = first
         self._latest: int | None = None
 
     def add(self, number: int, sequence: int, delay: float, stamp: float, repeat: bool = False) -> None:
-        if self._latest is not None and self._origin is not None:
+        unwrapped = sequence
+        if self._latest is not None:
             ahead = (sequence - self._latest) % gaps.WRAP if sequence < gaps.WRAP else sequence - self._latest
             overtaken = ahead > gaps.WRAP - _MOST_OVERTAKEN
             begun_again = sequence <= 1 and ahead > _MOST_OVERTAKEN
             unwrapped = self._latest + ahead - gaps.WRAP * (sequence < gaps.WRAP and (overtaken or begun_again))
-        else:
-            unwrapped, self._origin = sequence, sequence if self._origin is None else self._origin
+        if self._origin is None:
+            self._origin = sequence
         if unwrapped < self._origin:
             self._pad(self._origin - unwrapped, at=self._start)
             self._origin = unwrapped
-        place, self._latest, self._listed = self._start + unwrapped - self._origin, unwrapped, self._listed + 1
+        self._latest = unwrapped
+        self._listed += 1
+        place = self._start + unwrapped - self._origin
+        sent_at = stamp - delay if delay < math.inf else math.nan
         if place >= len(self.delays):
             self._pad(place - len(self.delays), at=len(self.delays))
             self.delays.append(delay)
-            self.stamps.append(stamp - delay if delay < math.inf else math.nan)
+            self.stamps.append(sent_at)
         elif self.delays[place] == math.inf:
-            self.delays[place], self.stamps[place] = delay, stamp - delay if delay < math.inf else math.nan
+            self.delays[place], self.stamps[place] = delay, sent_at
         elif delay < math.inf and not repeat:
             if sequence > 1:
                 raise InputError(f"line {number}: sequence number {sequence} comes twice; keep each run's heading")
@@ -89,9 +94,7 @@ class Runs:
             del self.delays[self._start], self.stamps[self._start]
         self._pad(sent - (len(self.delays) - self._start), at=len(self.delays))
         if (listed := len(self.delays) - self._start) != sent or replies != received:
-            self.doubts.append(
-                f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}"
-            )
+            self.doubts.append(mismatch(number, sent, received, listed, replies))
         self.begin(None)
 
     def _pad(self, count: int, at: int) -> None:
@@ -100,12 +103,14 @@ class Runs:
             self.delays[at:at], self.stamps[at:at] = array("d", [math.inf]) * count, array("d", [math.nan]) * count
 
     def log(self, form: str, interval: float | None) -> Log:
-        delays, stamps = np.array(self.delays), gaps.past_midnight(np.array(self.stamps))
-        return Log(delays, form, None, "ms", True, stamps, interval or 1.0, self.doubts[:5])
+        stamps = gaps.past_midnight(np.array(self.stamps))
+        return Log(np.array(self.delays), form, None, "ms", True, stamps, interval or 1.0, self.doubts[:5])
+
+
+def mismatch(number: int, sent: int, received: int, listed: int, replies: int) -> str:
+    return f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}"
 
 
 def refuse_table_keys(keys: Keys, column: object) -> None:
     if column is not None or keys.unit not in (None, "ms") or keys.lost or keys.gaps == "ignored":
-        raise InputError(
-            "the output of ping has no columns, is in ms and states its losses: leave out column, unit, lost and gaps"
-        )
+        raise InputError("ping has no columns, writes ms and states its losses: leave out column, unit, lost and gaps")

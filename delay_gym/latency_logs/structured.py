@@ -9,15 +9,12 @@ from collections.abc import Callable, Iterator
 from delay_gym.latency_logs import cells
 from delay_gym.latency_logs.log import Row, Table
 from delay_gym.latency_logs.text import LONGEST_LINE, Text
-from delay_gym.latency_logs.vocabulary import EXPONENTS, FAILURE, names_a_delay
+from delay_gym.latency_logs.vocabulary import ANY_UNIT, FAILURE, names_a_delay
 from delay_gym.values import InputError
 
 Record = dict[str, str]
 Records = Callable[[], Iterator[tuple[int, Record]]]
-_UNIT_NAMES = "|".join(sorted(EXPONENTS, key=len, reverse=True))
-_PAIR = re.compile(
-    rf"""(?<![\w.])([^\W\d][\w.]{{0,60}})=("[^"]*"|(?:[^\s,;]|,(?=\d))*(?: (?:{_UNIT_NAMES})(?![\w=]))?)"""
-)
+_PAIR = re.compile(rf'(?<![\w.])([^\W\d][\w.]{{0,60}})=("[^"]*"|(?:[^\s,;]|,(?=\d))*(?: (?:{ANY_UNIT})(?![\w=]))?)')
 # Numbers stay text, so that they are rounded once.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _MOST_COLUMNS = 200
@@ -85,33 +82,26 @@ def _pairs(text: Text) -> Iterator[tuple[int, Record]]:
 
 
 def _of_document(document: object) -> Table:
-    name, unit = "", ""
+    name = unit = ""
     for _ in range(4):
         if not isinstance(document, dict):
             break
         unit = next((f" ({document[key]})" for key in ("unit", "units") if isinstance(document.get(key), str)), unit)
         lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
-        if (
-            len(lists) > 1
-            and len(set(map(len, lists.values()))) == 1
-            and not isinstance(next(iter(lists.values()))[0], dict)
-        ):
+        parallel = len(lists) > 1 and len(set(map(len, lists.values()))) == 1
+        if parallel and not isinstance(next(iter(lists.values()))[0], dict):
             document = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
         elif len(inner := lists or {key: document[key] for key in document if isinstance(document[key], dict)}) == 1:
             ((name, document),) = inner.items()
         elif not inner and any(map(names_a_delay, document)):
             document = [document]
         else:
-            raise InputError(
-                f"cannot tell which of {list(inner or document)[:20]} holds the probes: keep only that list"
-            )
+            raise InputError(f"cannot tell which of {list(inner or document)[:20]} holds the probes: keep only that")
     if not isinstance(document, list) or not document:
         raise InputError("the JSON holds no list of probes")
-    entries = document
-    if not any(isinstance(entry, dict | list) for entry in entries):
-        rows = lambda: ((number, [_cell(entry)]) for number, entry in enumerate(entries, 1))  # noqa: E731
-        return Table("JSON", [(name or "value") + unit], rows)
-    table = _of_records("JSON", lambda: ((number, _flat(entry)) for number, entry in enumerate(entries, 1)))
+    if not any(isinstance(entry, dict | list) for entry in document):
+        return Table("JSON", [(name or "value") + unit], lambda: enumerate(([_cell(each)] for each in document), 1))
+    table = _of_records("JSON", lambda: enumerate(map(_flat, document), 1))
     table.header[:] = [each + unit if names_a_delay(each) else each for each in table.header]
     return table
 

@@ -41,11 +41,11 @@ def read_table(table: Table, keys: Keys) -> Log:
     except cells.CommaError:
         delays, numbers, stamps = read(cells.decimal_mark((number, row[index]) for number, row in rows()))
     units = sorted({cells.unit_of(cell) or _UNIT_NAMES.get(exponent or 0, "") for cell in columns.filled(index)})
-    said = set(words(name[:200]))
-    round_trip = False if said & ONE_WAY else True if said & ROUND_TRIP else None
+    name_words = set(words(name[:200]))
+    round_trip = False if name_words & ONE_WAY else True if name_words & ROUND_TRIP else None
     log = Log(delays, table.format, name, ", ".join(units) or _UNIT_NAMES[exponent or 0], round_trip, stamps)
     log.doubts += table.doubts
-    _question(log, keys)
+    _doubt_odd_numbers(log, keys)
     sequence = columns.sequence(index)
     gaps.mend(log, numbers, sequence and columns.names[sequence[0]], bool(sequence and sequence[1]), keys.gaps)
     return log
@@ -56,10 +56,7 @@ def _probes(table: Table, width: int, index: int, name: str) -> Iterator[Row]:
     for number, row in table.rows():
         if len(row) != width:
             if any(row[width:]):
-                raise InputError(
-                    f"line {number} has {len(row)} fields, not {width}: quote decimal commas, or separate "
-                    "with semicolons"
-                )
+                raise InputError(f"line {number} has {len(row)} fields, not {width}: quote any decimal commas")
             if index >= len(row) and not _TOTAL.match(row[0]):
                 raise InputError(f"line {number} ends before the column {name!r}: for a lost probe, write 'lost' there")
             row = (row + [""] * width)[:width]
@@ -90,9 +87,10 @@ def _read_columns(
     rows: Iterator[Row], columns: Columns, index: int, delay_of: Callable[[str], float]
 ) -> tuple[Array, Array | None, Array | None]:
     """The delays, the sequence numbers and the time stamps."""
-    delays, numbers, stamps, number = array("d"), array("d"), array("d"), 0
+    delays, numbers, stamps = array("d"), array("d"), array("d")
     statuses = [(place, functools.lru_cache(256)(failed)) for place, failed in columns.statuses(index)]
-    sequence, clock = columns.sequence(index), columns.clock(index)
+    sequence = columns.sequence(index)
+    clock = columns.clock(index)
     for number, row in rows:
         try:
             lost = statuses and any(failed(row[place]) for place, failed in statuses)
@@ -106,30 +104,20 @@ def _read_columns(
     return np.frombuffer(delays), np.frombuffer(numbers) if sequence else None, np.frombuffer(stamps) if clock else None
 
 
-def _question(log: Log, keys: Keys) -> None:
-    """Numbers that are seldom delays."""
+def _doubt_odd_numbers(log: Log, keys: Keys) -> None:
     arrived = log.delays[np.isfinite(log.delays)]
     if not len(arrived):
         return
-    usual, rising = float(np.median(arrived)), len(arrived) >= 8 and bool((arrived[1:] > arrived[:-1]).all())
-    if keys.column is None and usual > 86_400:
+    if keys.column is None and np.median(arrived) > cells.DAY:
         raise InputError(f"{log.column!r} holds time stamps, not delays: give the delays' column as 'column'")
-    if keys.column is None and rising:
+    if keys.column is None and len(arrived) >= 8 and (arrived[1:] > arrived[:-1]).all():
         log.doubts.append(f"{log.column!r} only ever rises, like a clock; give 'column' if it does hold the delays")
     if keys.lost is not None:
         return
-    zeros, longest = int((arrived == 0).sum()), float(arrived.max())
-    if zeros and zeros < len(arrived) and arrived[arrived > 0].min() > 2e-3:
+    if 0 < (zeros := int((arrived == 0).sum())) < len(arrived) and arrived[arrived > 0].min() > 2e-3:
         log.doubts.append(f"{zeros} probes took no time at all; give 'lost': [0] if they were lost, or 'lost': []")
+    longest = float(arrived.max())
     others = arrived[arrived < longest]
     round_number = re.fullmatch(r"[1-9]0*|9{3,}|65535", f"{longest:.9f}".replace(".", "").strip("0") or "0")
-    if (
-        len(others)
-        and round_number
-        and longest >= 0.999
-        and longest > 5 * others.max()
-        and len(others) + 2 <= len(arrived)
-    ):
-        log.doubts.append(
-            f"several probes took exactly {longest:g} s; if that is a time-out, list it in 'lost', or give []"
-        )
+    if round_number and longest >= 0.999 and 0 < len(others) <= len(arrived) - 2 and longest > 5 * others.max():
+        log.doubts.append(f"several probes took exactly {longest:g} s; list a time-out in 'lost', or give 'lost': []")

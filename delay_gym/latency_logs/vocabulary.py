@@ -15,7 +15,8 @@ DELAY = _set(
 ROUND_TRIP, ONE_WAY = _set("rtt rtts ping roundtrip"), _set("owd oneway uplink downlink")
 SENT, RECEIVED = _set("sent send tx pub departure"), _set("received receive recv rx sub arrival")
 CLOCK = _set("time timestamp stamp ts date datetime epoch t utc elapsed zeit")
-SEQUENCE, COUNTER = _set("seq sequence seqno seqnum probe packet"), _set("id index idx n no nr number num count")
+SEQUENCE = _set("seq sequence seqno seqnum probe packet")
+COUNTER = _set("id index idx n no nr number num count")
 AVERAGE = _set("avg mean average median")
 # Beside one of these, a word for delay names something else.
 NOT_A_DELAY = (
@@ -24,28 +25,21 @@ NOT_A_DELAY = (
     | _set("loss lost status ok success timeout threshold limit budget percent pct ratio rate sent received seq")
     | COUNTER
 )
-STATUS, GOOD_FLAG = _set("status result state outcome"), _set("success successful ok received replied alive reachable")
+STATUS = _set("status result state outcome")
+GOOD_FLAG = _set("success successful ok received replied alive reachable")
 BAD_FLAG = _set("lost loss timeout timedout dropped drop failed error")
 TRUE, FALSE = _set("1 1.0 true yes y t"), _set("0 0.0 false no n f")
-LOST = _set("lost loss timeout timedout dropped nan na n/a #n/a null none inf infinity - * -- failed unreachable") | {
-    "",
-    "timed out",
-    "request timed out",
-}
+LOST = _set("lost loss timeout timedout dropped nan na n/a #n/a null none inf infinity - * -- failed unreachable")
+LOST |= {"", "timed out", "request timed out"}
 FAILURE = re.compile(r"time[d ]*[-_ ]?out|fail|error|unreach|lost|loss|drop|expired|no.?(reply|answer|response)|down")
 
-UNITS = {name: name for name in SECONDS_PER_UNIT} | {
-    word + plural: unit
-    for unit, names in {
-        "s": "sec second",
-        "ms": "msec millisecond milli",
-        "us": "usec microsecond micro",
-        "ns": "nsec nanosecond",
-    }.items()
-    for word in names.split()
-    for plural in ("", "s")
+_SPELT_OUT = {0: "sec second", -3: "msec millisecond milli", -6: "usec microsecond micro", -9: "nsec nanosecond"}
+# Each unit as a power of ten.
+UNITS = {name: seconds.adjusted() for name, seconds in SECONDS_PER_UNIT.items()} | {
+    word + plural: power for power, names in _SPELT_OUT.items() for word in names.split() for plural in ("", "s")
 }
-EXPONENTS = {name: SECONDS_PER_UNIT[unit].adjusted() for name, unit in UNITS.items()} | {"мс": -3}
+EXPONENTS = UNITS | {"мс": -3}
+ANY_UNIT = "|".join(sorted(EXPONENTS, key=len, reverse=True))
 # These are also places, or plain words.
 _WEAK_UNITS = _set("s us ns second micro")
 _PLACES = _set("to from eu asia east west north south aws gcp azure region")
@@ -76,15 +70,13 @@ def names_a_delay(name: str) -> bool:
 
 def units_in(name: str) -> set[int]:
     """The powers of ten of the units that a header states. The "us" of "us-east-1" is none."""
-    spaced, found = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name), set()
-    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", spaced)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
+    found = set()
     for match in re.finditer(r"[^\W\d_]+", spaced):
-        word, before, after = match[0].lower(), spaced[: match.start()], spaced[match.end() :]
-        if (
-            word not in UNITS
-            or re.match(r"\d|\.\w", after)
-            or re.search(r"\w[.']$|\d$|\b\w{1,4}/$(?<!rtt/)", before, re.I)
-        ):
+        word = match[0].lower()
+        before, after = spaced[: match.start()], spaced[match.end() :]
+        attached = re.match(r"\d|\.\w", after) or re.search(r"(?i)\w[.']$|\d$|\b\w{1,4}/$(?<!rtt/)", before)
+        if word not in UNITS or attached:
             continue
         rest = words(re.split(r"[\s)\]]", after)[0])
         ends_name = (DELAY | AVERAGE).issuperset(rest) and not re.match(r"[-_]\d", after)

@@ -23,17 +23,22 @@ _IN_USE: "weakref.WeakValueDictionary[object, LatencyTrace]" = weakref.WeakValue
 
 @dataclass(frozen=True)
 class LatencySummary:
-    """What was read. Times are in seconds, after `scale`; None is unknown."""
+    """What was read from a latency log. It prints as one line. Times are in seconds, after `scale`; None is unknown.
+
+    `format`, `column` and `unit` are the file's. `probes` counts the lost ones too, and `lost` is their share from 0 to
+    1. `median`, `percentile_99` and `maximum` are of the probes that came back. `interval` is the time between probes,
+    `round_trip` is False for one-way delays, and `warnings` holds what is in doubt about the reading.
+    """
 
     format: str
     column: str | None
     unit: str
     probes: int
-    lost: float  # a share
+    lost: float
     median: float
     percentile_99: float
     maximum: float
-    interval: float | None  # between probes
+    interval: float | None
     round_trip: bool | None
     scale: float
     warnings: tuple[str, ...]
@@ -56,25 +61,27 @@ class LatencyTrace:
     """
 
     def __init__(self, log: Log, scale: float, start: int | None, interval: float | str | None) -> None:
-        self.array, self.start, self.times = log.delays if scale == 1 else scale * log.delays, start, np.zeros(0)
+        self.array = log.delays if scale == 1 else scale * log.delays
+        self.start = start
+        self.times: Array = np.zeros(0)
         self.interval = interval if isinstance(interval, float) else None
-        starts, arrived = log.starts(), self.array[np.isfinite(self.array)]
-        probed = log.usual_interval if starts is None else float(np.median(np.diff(starts)))
+        starts = log.starts()
+        probe_interval = log.usual_interval if starts is None else float(np.median(np.diff(starts)))
         if interval == "from_log" and starts is not None:
-            self.times = starts  # type: ignore[assignment]
+            self.times = starts
         elif interval == "from_log":
-            if probed is None:
+            if probe_interval is None:
                 raise InputError("latency_trace.interval='from_log' needs time stamps with a unit: give it in seconds")
-            self.interval = probed
-            log.doubts.append(
-                f"it has no time stamps, so ping's interval is taken as {probed:g} s; give 'interval' in seconds"
-            )
+            self.interval = probe_interval
+            log.doubts.append(f"it has no time stamps, so {probe_interval:g} s is taken as its pace; give 'interval'")
         if self.interval is not None:
             self.times = np.arange(len(self.array) + 1, dtype=float) * self.interval
+        arrived = self.array[np.isfinite(self.array)]
         self.mean, self.high = float(arrived.mean()), float(arrived.max())
-        median, usual_high = np.quantile(arrived, [0.5, 0.99], overwrite_input=True).tolist()
-        self.usual_high, lost = max(self.mean, usual_high), 1 - len(arrived) / len(self.array)
-        figures = len(self.array), lost, median, usual_high, self.high, self.interval or probed
+        median, percentile_99 = np.quantile(arrived, [0.5, 0.99], overwrite_input=True).tolist()
+        self.usual_high = max(self.mean, percentile_99)
+        lost = 1 - len(arrived) / len(self.array)
+        figures = len(self.array), lost, median, percentile_99, self.high, self.interval or probe_interval
         self.summary = LatencySummary(
             log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.doubts)
         )
@@ -105,14 +112,11 @@ class LatencyTrace:
 
     def to_dict(self) -> dict[str, object]:
         """The delays themselves, so that stored settings do not depend on the file."""
-        timing = (
-            {"interval": self.interval} if self.interval else {"times": self.times.tolist()} if len(self.times) else {}
-        )
-        return {
-            "delays": [each if each < math.inf else None for each in self.array.tolist()],
-            "start": self.start,
-            **timing,
-        }
+        delays = [each if each < math.inf else None for each in self.array.tolist()]
+        stored: dict[str, object] = {"delays": delays, "start": self.start}
+        if self.interval:
+            return stored | {"interval": self.interval}
+        return stored | {"times": self.times.tolist()} if len(self.times) else stored
 
     def replay_doubt(self, period: float) -> str | None:
         probed = self.summary.interval
@@ -126,7 +130,22 @@ class LatencyTrace:
 
 
 def describe_latency_log(latency_trace: Any) -> LatencySummary:
-    """What an environment would read from this `latency_trace`: a file's path, or a dict. It prints as one line."""
+    """Read a latency log as an environment would, and return a `LatencySummary` of it, with times in seconds.
+
+    `latency_trace` is a file's path, a list of seconds with None for a loss, or a dict with these keys:
+
+        path      the file: a table, JSON, key=value lines, or the output of ping or fping
+        delays    instead of `path`, the list; `times` may say when each entry begins, and then the end
+        column    the name of the delays' column, or its index from 0
+        unit      "s", "ms", "us" or "ns", where the file does not state it
+        lost      the number or numbers that stand for a loss
+        gaps      "lost" or "ignored": what skipped sequence numbers and pauses in the time stamps mean
+        interval  the seconds between probes, or "from_log" for the log's time stamps
+        scale     multiplies every delay: 0.5 makes round trips one way
+        start     the entry at which every episode starts
+
+    A doubtful reading gives a warning, and a file that cannot be read an `InputError`.
+    """
     return parse_trace(latency_trace).summary
 
 
@@ -159,9 +178,8 @@ def parse_trace(value: Any) -> LatencyTrace:
 def _keys(given: Mapping[str, Any]) -> Keys:
     unit, lost, gaps = (given.get(key) for key in ("unit", "lost", "gaps"))
     if lost is not None:
-        lost = tuple(
-            values.number("latency_trace.lost", each) for each in (lost if values.is_sequence(lost) else [lost])
-        )
+        listed = lost if values.is_sequence(lost) else [lost]
+        lost = tuple(values.number("latency_trace.lost", each) for each in listed)
     return Keys(
         given.get("column"),
         unit and values.choice("latency_trace.unit", unit, ["s", "ms", "us", "ns"]),
@@ -173,20 +191,15 @@ def _keys(given: Mapping[str, Any]) -> Keys:
 def _seconds(name: str, listed: Any, lost: float) -> Array:
     if not values.is_sequence(listed):
         raise values.refuse(name, listed, "a list of seconds, with None for a loss")
-    if (
-        isinstance(listed, np.ndarray)
-        and listed.dtype == np.float64
-        and listed.ndim == 1
-        and (((listed >= 0) & (listed <= limits.MAGNITUDE)) | (listed == lost)).all()
-    ):
-        return listed.copy()
-    plain = (type(each) is float and 0 <= each <= limits.MAGNITUDE for each in listed)
-    return np.array(
-        [
-            each if fine else lost if each is None else values.seconds(name, each)
-            for each, fine in zip(listed, plain, strict=True)
-        ]
-    )
+    floats = isinstance(listed, np.ndarray) and listed.dtype == np.float64 and listed.ndim == 1
+    if floats and ((((array := np.array(listed)) >= 0) & (array <= limits.MAGNITUDE)) | (array == lost)).all():
+        return array
+
+    def checked(each: Any) -> float:
+        plain = type(each) is float and 0 <= each <= limits.MAGNITUDE
+        return each if plain else lost if each is None else values.seconds(name, each)
+
+    return np.array([checked(each) for each in listed])
 
 
 def _listed(delays: object, times: object) -> Log:
@@ -202,9 +215,9 @@ def _trace_of(log: Log, given: Mapping[str, Any]) -> LatencyTrace:
     if not np.isfinite(log.delays).any():
         raise InputError(f"latency_trace: {given.get('path', 'the list')} holds no delay of a probe that came back")
     scale = values.number("latency_trace.scale", given.get("scale", 1), positive=True)
-    start, interval = given.get("start"), given.get("interval", None if log.exact_starts is None else "from_log")
-    if start is not None:
+    if (start := given.get("start")) is not None:
         start = values.whole("latency_trace.start", start, 0, len(log.delays) - 1)
+    interval = given.get("interval", None if log.exact_starts is None else "from_log")
     if interval is not None and interval != "from_log":
         try:
             interval = values.seconds("latency_trace.interval", interval, positive=True)
