@@ -127,12 +127,12 @@ def drawn(name: str, value: object, **bounds: Any) -> Drawn:
     return ends[0], ends[1]
 
 
-def span(value: Drawn) -> tuple[float, float]:
+def low_high(value: Drawn) -> tuple[float, float]:
     return value if isinstance(value, tuple) else (value, value)
 
 
 def midpoint(value: Drawn) -> float:
-    return sum(span(value)) / 2
+    return sum(low_high(value)) / 2
 
 
 def one_each(name: str, value: object, count: int, **bounds: Any) -> tuple[float, ...]:
@@ -144,8 +144,8 @@ def one_each(name: str, value: object, count: int, **bounds: Any) -> tuple[float
     return tuple(number(name, entry, **bounds) for entry in value)
 
 
-def suggestion(word: object, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+def suggestion(word: object, allowed: Collection[str]) -> str:
+    close = difflib.get_close_matches(str(word).lower(), list(allowed), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
@@ -155,12 +155,12 @@ def choice(name: str, value: object, allowed: Collection[str]) -> str:
     return value
 
 
-def known_keys(what: str, given: object, known: Collection[str]) -> dict[str, Any]:
+def known_keys(what: str, given: object, allowed: Collection[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping):
-        raise InputError(f"expected a dict of {what}s ({', '.join(known)}), but got {reprlib.repr(given)}")
+        raise InputError(f"expected a dict of {what}s ({', '.join(allowed)}), but got {reprlib.repr(given)}")
     for key in given:
-        if key not in known:
-            raise InputError(f"unknown {what} {key!r}{suggestion(key, known)}; known: {', '.join(known) or 'none'}")
+        if key not in allowed:
+            raise InputError(f"unknown {what} {key!r}{suggestion(key, allowed)}; known: {', '.join(allowed) or 'none'}")
     return dict(given)
 
 

@@ -50,7 +50,7 @@ def run(request: Request) -> Outcome:
             bar.update()
     if not rows:
         raise InputError(problems[0])
-    warn_of_linearisation("the analysis", task.settings().known.plant)
+    warn_of_linearisation("the analysis", task.settings().nominal_model.tracking)
     data: dict[str, object] = {
         "env": task.env_id,
         "hardware": task.hardware and dataclasses.asdict(task.hardware),

@@ -49,9 +49,9 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     return name, {key: value for key, value in vars(flags).items() if value not in (None, [])}
 
 
-def _guess(word: str, known: Iterable[str]) -> str:
+def _guess(word: str, allowed: Iterable[str]) -> str:
     """`delay_gym.values.suggestion`, which would cost the import of Gymnasium."""
-    return "".join(f" (did you mean {close!r}?)" for close in difflib.get_close_matches(word, list(known), n=1))
+    return "".join(f" (did you mean {close!r}?)" for close in difflib.get_close_matches(word, list(allowed), n=1))
 
 
 def _flag(name: str) -> str:

@@ -20,7 +20,7 @@ from baselines.learning import presets
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.scoring.evaluation import evaluate_player
 from baselines.scoring.players import changes_between, prepare
-from baselines.scoring.results import Result, Trace
+from baselines.scoring.results import Result, TimeSeries
 from baselines.scoring.standings import Point
 from baselines.scoring.task import Given, Task
 from baselines.scoring.yardstick import Yardstick, yardstick
@@ -41,7 +41,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class TaskSnapshot:
     """A task, with a digest of the user's code in it as the client saw that."""
 
     settings: Given
@@ -49,7 +49,7 @@ class World:
     own_code: str
 
     @classmethod
-    def of(cls, task: Task) -> "World":
+    def of(cls, task: Task) -> "TaskSnapshot":
         settings = task.settings()
         return cls(task.given, fingerprints.digest([settings.plant, settings.reference]), fingerprints.own_code())
 
@@ -67,7 +67,7 @@ class World:
     def staleness(self) -> str | None:
         if self.own_code != fingerprints.own_code():
             return "a worker holds another version of delay-gym than this process"
-        if self.imports and World.of(Task(settings=self.settings)).digest.text != self.digest.text:
+        if self.imports and TaskSnapshot.of(Task(settings=self.settings)).digest.text != self.digest.text:
             return (
                 f"a worker holds another copy of {' or '.join(self.imports)}, or of what it imports, than this process"
             )
@@ -80,7 +80,7 @@ def _hashed(*parts: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class YardstickCell:
-    world: World
+    world: TaskSnapshot
     period: float
     episodes: range
     title, is_slow, is_kept, stays_here, travels = "the yardstick", False, True, False, True
@@ -104,7 +104,7 @@ class YardstickCell:
 @dataclass(frozen=True, eq=False)
 class Cell:
     point: Point
-    world: World
+    world: TaskSnapshot
     contender: Contender
     training_seed: int | None
     episodes: range
@@ -186,7 +186,7 @@ class Cell:
             sample_period=settings.period,
             operations=player.operations,
             options=plain(options),
-            trace=Trace.of(player, self.episodes.start),
+            trace=TimeSeries.of(player, self.episodes.start),
             privileged=revealing or getattr(policy, "privileged", False) is True,
             training_steps=_steps_of(policy),
             training_seconds=seconds,

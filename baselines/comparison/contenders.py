@@ -143,11 +143,11 @@ def checked(contenders: list[Contender], options: Mapping[str, Options]) -> list
 
 def usual_controllers(task: Task, sweeping: bool = False) -> list[str]:
     """Those that suit the plant, with their default gains and tuned, as far as each asks for it."""
-    plant = task.settings().known.plant
+    tracking = task.settings().nominal_model.tracking
     forms = {
         name: kind.in_sweep if sweeping else kind.in_compare
         for name, kind in CONTROLLERS.items()
-        if not kind.unmet_need(plant)
+        if not kind.unmet_need(tracking)
     }
     return [
         prefix + name for form, prefix in (("plain", ""), ("tuned", TUNED)) for name in forms if form in forms[name]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from baselines.comparison.cells import Cell, Failure, World, YardstickCell
+from baselines.comparison.cells import Cell, Failure, TaskSnapshot, YardstickCell
 from baselines.comparison.contenders import Contender
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.scoring.results import Result
@@ -31,7 +31,7 @@ def cells_at(
     point: Point, task: Task, contenders: Sequence[Contender], training_seeds: range, episodes: range
 ) -> list[Cell]:
     """Ready models that share a label are numbered as its training seeds."""
-    world, labels, cells = World.of(task), [each.label for each in contenders], []
+    world, labels, cells = TaskSnapshot.of(task), [each.label for each in contenders], []
     for index, each in enumerate(contenders):
         own = [labels[:index].count(each.label) if labels.count(each.label) > 1 else None]
         cells += [

@@ -9,9 +9,9 @@ from baselines.controllers import riccati
 from baselines.controllers.base import Sample, Search
 from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from delay_gym import values
-from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
-from delay_gym.values import Array, span
+from delay_gym.values import Array, low_high
 
 _MOST_FILTERS = 400
 # No filter falls further behind than this, in log-likelihood, so that the bank can change its mind.
@@ -32,7 +32,7 @@ class Adaptive(LinearDesign):
     linear = False
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"effort": 1.0, "damping": 1.0, "mismatch": 1.0, "drift": 1.0}
 
     @classmethod
@@ -40,23 +40,23 @@ class Adaptive(LinearDesign):
         return ["delays", "rates"]
 
     def prepare(self) -> None:
-        known = self.known
-        warn_of_linearisation(repr(self.name), known.plant)
-        self._model = model = LinearModel(known, known.uncertainty.delay[1] - known.delay)
-        plant, n, m = model.plant, model.plant.states, model.plant.inputs
+        nominal = self.nominal
+        warn_of_linearisation(repr(self.name), nominal.tracking)
+        self._model = model = LinearModel(nominal, nominal.uncertainty.delay[1] - nominal.delay)
+        plant, n, m = model.system, model.system.states, model.system.inputs
         delays, rates, coarseness = self._grid()
-        self.ages = periods_spanned(max(delays) + known.measurement_delay, known.period) + 2
+        self.ages = periods_spanned(max(delays) + nominal.measurement_delay, nominal.period) + 2
         moves, gains = [], []
         for delay, rate in itertools.product(delays, rates):
-            horizon = delay + known.measurement_delay
-            periods, rest = split_periods(horizon, known.period)
+            horizon = delay + nominal.measurement_delay
+            periods, rest = split_periods(horizon, nominal.period)
             moves.append(
-                plant.propagator([(periods + 1, rest), (periods, known.period - rest)], rate, known.gain, self.ages)
+                plant.propagator([(periods + 1, rest), (periods, nominal.period - rest)], rate, nominal.gain, self.ages)
             )
             regulator = riccati.Regulator(model, float(self.gains["effort"]), float(self.gains["damping"]), delay, rate)
-            gain = regulator.gain(delay - known.delay)
+            gain = regulator.gain(delay - nominal.delay)
             through = gain[:, : n + m] @ plant.propagator(
-                flight_plan(horizon, known.period), rate, known.gain, self.ages
+                flight_plan(horizon, nominal.period), rate, nominal.gain, self.ages
             )
             # The linearisation's own force acts while the commands are in flight, too.
             gain[:, n + 2 * m : n + 2 * m + 1] += through[:, -m:] @ model.force
@@ -71,14 +71,14 @@ class Adaptive(LinearDesign):
         )
         self._prepare_noise(coarseness)
         self._size, self._filters = n + 1 + m, len(moves)
-        self.note_rows = self._filters * (m + 1 + self._size + self._size**2)
+        self.memory_rows = self._filters * (m + 1 + self._size + self._size**2)
 
     def _grid(self) -> tuple[list[float], list[Array], float]:
         """The delays and rates, and about how many seconds of lag lie between neighbours."""
-        known, (low, high) = self.known, self.known.uncertainty.delay
-        slow, fast = np.minimum(known.uncertainty.rates, INSTANT).T
+        nominal, (low, high) = self.nominal, self.nominal.uncertainty.delay
+        slow, fast = np.minimum(nominal.uncertainty.rates, INSTANT).T
         drawn = np.flatnonzero(fast > slow)
-        count = min(math.ceil((high - low) / (0.3 * known.period)) + 1, 31) if high > low else 1
+        count = min(math.ceil((high - low) / (0.3 * nominal.period)) + 1, 31) if high > low else 1
         delays = (
             np.linspace(low, high, count)
             if "delays" not in self.options
@@ -94,7 +94,7 @@ class Adaptive(LinearDesign):
             axes[j] = np.exp(
                 _spread("rates", self.options.get("rates", count), math.log(slow[j]), math.log(fast[j]))
             ).tolist()
-            gap = max(gap, min((1 / slow[j] - 1 / fast[j]) / len(axes[j]), known.period))
+            gap = max(gap, min((1 / slow[j] - 1 / fast[j]) / len(axes[j]), nominal.period))
         if len(delays) * math.prod(map(len, axes)) > 10 * _MOST_FILTERS:
             raise values.refuse(
                 "delays", len(delays), f"such that, times the rates, there are at most {10 * _MOST_FILTERS} filters"
@@ -106,27 +106,27 @@ class Adaptive(LinearDesign):
         )
 
     def _prepare_noise(self, coarseness: float) -> None:
-        known, model = self.known, self._model
-        gust, unit, (low, high) = known.uncertainty.disturbance, riccati.noise_unit(model), known.uncertainty.gain
-        bias = span(gust.bias)
+        nominal, model = self.nominal, self._model
+        gust, unit, (low, high) = nominal.uncertainty.disturbance, riccati.noise_unit(model), nominal.uncertainty.gain
+        bias = low_high(gust.bias)
         self._sensor, self._gain_bounds = (
             riccati.sensor_variance(model),
-            (0.5 * low / known.gain, 2 * high / known.gain),
+            (0.5 * low / nominal.gain, 2 * high / nominal.gain),
         )
-        self._gain_variance = ((high - low) / known.gain) ** 2 / 12
+        self._gain_variance = ((high - low) / nominal.gain) ** 2 / 12
         self._force_variance = (bias[0] ** 2 + bias[0] * bias[1] + bias[1] ** 2) / 3 + gust.std**2 + (0.03 * unit) ** 2
-        kept = math.exp(-known.period / gust.correlation_time) if gust.correlation_time else 0.0
+        kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
         # What is not linear acts as a force that changes.
         wander = (0.003 if model.is_exact else 0.3) * unit * self.gains["drift"]
-        self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * known.period
-        scatter = known.usual_longest_delay - known.uncertainty.delay[1] if known.uncertainty.link else 0.0
+        self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period
+        scatter = nominal.usual_longest_delay - nominal.uncertainty.delay[1] if nominal.uncertainty.link else 0.0
         self._mismatch = self.gains["mismatch"] * (
-            min(0.15 * (coarseness + scatter) / known.period, 1.0) + 0.01 + 0.1 * bool(known.uncertainty.link)
+            min(0.15 * (coarseness + scatter) / nominal.period, 1.0) + 0.01 + 0.1 * bool(nominal.uncertainty.link)
         )
 
     @property
     def operations(self) -> int:
-        n, size = self._model.plant.states, self._size
+        n, size = self._model.system.states, self._size
         filtering = 2 * n * size**2 + n * (size**2 + 2 * size + 14) + self._driven[0].size
         blending = (
             sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 18
@@ -134,17 +134,17 @@ class Adaptive(LinearDesign):
         return self._filters * (filtering + blending)
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        known, size, batch = self.known, self._size, len(sample.step)
-        n, m, measured = known.plant.states, known.plant.inputs, self._model.state(self.measured(sample))
-        notes = sample.notes.reshape(-1, self._filters, batch)
-        actuator, (likelihood,), mean, flat = np.split(notes, np.cumsum([m, 1, size]))
+        nominal, size, batch = self.nominal, self._size, len(sample.step)
+        n, m, measured = nominal.plant.states, nominal.plant.inputs, self._model.state(self.measured(sample))
+        memory = sample.memory.reshape(-1, self._filters, batch)
+        actuator, (likelihood,), mean, flat = np.split(memory, np.cumsum([m, 1, size]))
         covariance, commands = flat.reshape(size, size, self._filters, batch), sample.commands.reshape(-1, batch)
         self._predict(actuator, mean, covariance, commands)
         self._correct(measured, mean, covariance, likelihood)
         if (fresh := sample.step == 0).any():
-            notes[..., fresh] = 0.0
+            memory[..., fresh] = 0.0
             actuator[..., fresh], mean[:n, :, fresh], mean[n, :, fresh] = (
-                known.trim[..., None],
+                nominal.trim[..., None],
                 measured[:, None, fresh],
                 1.0,
             )
@@ -159,7 +159,7 @@ class Adaptive(LinearDesign):
         weights = np.exp(likelihood) * power
         wanted *= gain / power
         wanted += self._drive(self._on_driven, actuator, commands)
-        return (wanted * weights).sum(axis=1) / weights.sum(axis=0), notes.reshape(-1, batch)
+        return (wanted * weights).sum(axis=1) / weights.sum(axis=0), memory.reshape(-1, batch)
 
     def _drive(self, matrices: Array, actuator: Array, commands: Array) -> Array:
         return _each(matrices[..., : len(actuator)], actuator) + (matrices[..., len(actuator) :] @ commands).transpose(
@@ -175,7 +175,7 @@ class Adaptive(LinearDesign):
         covariance[:n] = np.tensordot(fixed, covariance, 1) + effect[:, None] * covariance[n]
         corner = np.tensordot(fixed, covariance[:n].swapaxes(0, 1), 1) + effect[:, None] * covariance[:n, n]
         # A delay or a rate that is slightly off acts as a force in proportion to how fast η changes.
-        noise = (self._mismatch * self.known.gain) ** 2 * lagging
+        noise = (self._mismatch * self.nominal.gain) ** 2 * lagging
         corner = (corner + corner.swapaxes(0, 1)) / 2 + np.tensordot(self._pushed[:, None] * self._pushed, noise, 1)
         covariance[:n, :n], covariance[n:, :n] = corner, covariance[:n, n:].swapaxes(0, 1)
         covariance[range(n), range(n)] += riccati.unmodelled(self._model)[:, None, None] ** 2
@@ -186,7 +186,7 @@ class Adaptive(LinearDesign):
     def _correct(self, measured: Array, mean: Array, covariance: Array, likelihood: Array) -> None:
         for k, sensor in enumerate(self._sensor):
             missed, variance = measured[k] - mean[k], np.maximum(covariance[k, k], 0.0) + sensor
-            if k in self.known.plant.angles:
+            if k in self.nominal.plant.angles:
                 missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
             shared = covariance[k] / np.sqrt(variance)
             mean += shared * (missed / np.sqrt(variance))

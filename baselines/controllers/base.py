@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.controllers.state_watch import StateWatch
-from delay_gym import InputError, Plant, Settings, values
+from delay_gym import InputError, Settings, values
+from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.layout import observation_layout, observation_size
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.time import periods_spanned
 from delay_gym.values import Array
 
@@ -31,7 +32,7 @@ class Sample:
     reference: Array
     reference_ahead: Array
     commands: Array  # (ages, m, batch): the controller's own, newest first
-    notes: Array  # what the law returned at the sample before
+    memory: Array  # what the law returned at the sample before
 
 
 @dataclass(frozen=True)
@@ -66,16 +67,16 @@ class Controller:
     # Whether its gains are weights and sizes, which must be above 0.
     positive_gains: ClassVar[bool] = False
     remembers = True
-    note_rows = 0
+    memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
-        self.known, self._layout = settings.known, observation_layout(settings)
-        if need := self.unmet_need(self.known.plant):
+        self.nominal, self._layout = settings.nominal_model, observation_layout(settings)
+        if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
         all_given = self.designed_gains and all(key in options for key in self.designed_gains)
-        defaults = dict.fromkeys(self.designed_gains, 0.0) if all_given else self.default_gains(self.known)
+        defaults = dict.fromkeys(self.designed_gains, 0.0) if all_given else self.default_gains(self.nominal)
         self.options = values.known_keys(
             f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
         )
@@ -83,19 +84,19 @@ class Controller:
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
         self.gains |= per_row or {}
-        self.ages = periods_spanned(self.known.horizon, self.known.period) + 2
-        self.limits = self.known.centre - self.known.reach, self.known.centre + self.known.reach
+        self.ages = periods_spanned(self.nominal.horizon, self.nominal.period) + 2
+        self.limits = self.nominal.centre - self.nominal.reach, self.nominal.centre + self.nominal.reach
         self._watch = StateWatch(repr(self.name))
         self.prepare()
 
     @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return plant.lacks_controller()
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        return tracking.lacks_law()
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """The options that tuning may scale."""
-        return dict(known.plant.gains)
+        return dict(nominal.plant.gains)
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -108,13 +109,13 @@ class Controller:
         """Computes what does not change from sample to sample."""
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        """The command before clipping, and the notes for the next sample."""
+        """The command before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
     @property
     def operations(self) -> int:
         """The multiply-adds of one decision."""
-        return self.known.plant.law_operations + self.known.plant.inputs
+        return self.nominal.tracking.law_function.operations + self.nominal.plant.inputs
 
     @property
     def full_options(self) -> Options:
@@ -122,7 +123,7 @@ class Controller:
         return self.options
 
     def measured(self, sample: Sample) -> Array:
-        return sample.error + self.known.plant.target(sample.reference)
+        return sample.error + self.nominal.tracking.target(sample.reference)
 
     def designs(self, design: Callable[..., Array], *gains: str) -> Array:
         """A matrix for these gains, or one for each row of the batch, along the last axis. See `apply`."""
@@ -147,16 +148,16 @@ class Controller:
         self, observation: ArrayLike, state: State | None, episode_start: ArrayLike | None
     ) -> tuple[Actions, State]:
         """A batch of actions, and a memory that `commit` completes with the actions really sent."""
-        seen, known = self._checked(observation), self.known
-        memory, end = self._recall(state, episode_start, seen.shape[1]), 1 + self.ages * known.plant.inputs
-        commands = memory[1:end].reshape(self.ages, known.plant.inputs, -1)
+        seen, nominal = self._checked(observation), self.nominal
+        record, end = self._recall(state, episode_start, seen.shape[1]), 1 + self.ages * nominal.plant.inputs
+        commands = record[1:end].reshape(self.ages, nominal.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
-        command, memory[end:] = self.law(Sample(memory[0], *parts, commands, memory[end:]))  # type: ignore[call-arg]
-        return np.ascontiguousarray(known.action(command).T, dtype=np.float32), (memory.T,)
+        command, record[end:] = self.law(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
+        return np.ascontiguousarray(nominal.action(command).T, dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
-        old, inputs = pending[0].T, self.known.plant.inputs
-        sent = self.known.command(action.T.astype(float))
+        old, inputs = pending[0].T, self.nominal.plant.inputs
+        sent = self.nominal.command(action.T.astype(float))
         end = 1 + self.ages * inputs
         return (np.vstack([old[:1] + 1, sent, old[1 : end - inputs], old[end:]]).T,)
 
@@ -174,7 +175,7 @@ class Controller:
 
     @cached_property
     def _fresh_memory(self) -> Array:
-        return np.concatenate([[0.0], np.tile(self.known.trim[:, 0], self.ages), np.zeros(self.note_rows)])[:, None]
+        return np.concatenate([[0.0], np.tile(self.nominal.trim[:, 0], self.ages), np.zeros(self.memory_rows)])[:, None]
 
     def _recall(self, state: State | None, episode_start: ArrayLike | None, batch: int) -> Array:
         fresh = self._fresh_memory
@@ -182,12 +183,12 @@ class Controller:
             return np.repeat(fresh, batch, axis=1)
         if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != (batch, len(fresh)):
             raise values.refuse("state", state, f"None, or what this policy returned for a batch of {batch}")
-        memory = np.array(np.transpose(state[0]), dtype=float, order="C")
+        record = np.array(np.transpose(state[0]), dtype=float, order="C")
         if episode_start is not None:
             if np.size(episode_start) not in (1, batch):
                 raise values.refuse("episode_start", episode_start, f"{batch} flags, one for each observation")
-            memory[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
-        return memory
+            record[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
+        return record
 
 
 def apply(matrices: Array, columns: Array) -> Array:

@@ -15,9 +15,9 @@ class Baseline(Controller):
 
     def prepare(self) -> None:
         # Another plant's law may depend on the time, which is counted in the memory.
-        self.remembers = not isinstance(self.known.plant, DoubleIntegrator)
+        self.remembers = not isinstance(self.nominal.plant, DoubleIntegrator)
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        known = self.known
-        wanted = known.plant.law(sample.error, sample.reference, sample.step * known.period, self.gains)
-        return wanted / known.gain, sample.notes
+        nominal = self.nominal
+        wanted = nominal.tracking.law(sample.error, sample.reference, sample.step * nominal.period, self.gains)
+        return wanted / nominal.gain, sample.memory

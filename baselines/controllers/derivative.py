@@ -26,53 +26,56 @@ class Derivative(Controller):
     def prepare(self) -> None:
         rate = values.choice("error_rate", self.options.get("error_rate", "model"), ["model", "differenced"])
         self._differenced, self._observer = rate == "differenced", self._make_observer()
-        self.note_rows = self._observer.note_rows + self.known.plant.states * self._differenced
+        self.memory_rows = self._observer.memory_rows + self.nominal.plant.states * self._differenced
 
     def _make_observer(self) -> OpenLoop | Luenberger | Supplied:
-        return OpenLoop(self.known)
+        return OpenLoop(self.nominal)
 
     @property
     def operations(self) -> int:
-        plant = self.known.plant
-        return (
-            3 * (plant.law_operations + plant.target_function.operations) + plant.dynamics.operations + 6 * plant.inputs
-        )
+        plant, tracking = self.nominal.plant, self.nominal.tracking
+        law = tracking.law_function.operations + tracking.target.operations
+        return 3 * law + plant.dynamics.operations + 6 * plant.inputs
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        known, own = self.known, self._observer.note_rows
-        plant, measured = known.plant, self.measured(sample)
-        estimate, notes = self._observer.update(
+        nominal, own = self.nominal, self._observer.memory_rows
+        plant, measured = nominal.plant, self.measured(sample)
+        estimate, memory = self._observer.update(
             Sample(
-                sample.step, sample.error, sample.reference, sample.reference_ahead, sample.commands, sample.notes[:own]
+                sample.step,
+                sample.error,
+                sample.reference,
+                sample.reference_ahead,
+                sample.commands,
+                sample.memory[:own],
             ),
             measured,
         )
         error, actuator, reference, time = self._look_at(sample, np.vstack([measured, estimate]))
         if not self._differenced:
-            return self.command_at(error, actuator, reference, time, known.rates, known.gain), notes
-        slope = np.where(sample.step > 0, plant.difference(error, sample.notes[own:]) / known.period, 0.0)
-        rate = plant.law_rate_along(lambda lead, _: error + lead * slope, reference, time, self._plant_gains)
-        wanted = plant.law(error, reference, time, self._plant_gains)
-        return self._towards(wanted / known.gain, rate / known.gain, actuator, known.rates), np.vstack([notes, error])
+            return self.command_at(error, actuator, reference, time, nominal.rates, nominal.gain), memory
+        slope = np.where(sample.step > 0, plant.difference(error, sample.memory[own:]) / nominal.period, 0.0)
+        rate = nominal.tracking.law_rate_along(lambda lead, _: error + lead * slope, reference, time, self._plant_gains)
+        wanted = nominal.tracking.law(error, reference, time, self._plant_gains)
+        return self._towards(wanted / nominal.gain, rate / nominal.gain, actuator, nominal.rates), np.vstack(
+            [memory, error]
+        )
 
     def command_at(
         self, error: Array, actuator: Array, reference: Array, time: Array, rates: Array, gain: Gain
     ) -> Array:
         """The law without any delay, for an actuator of these rates and this gain."""
-        plant, gains = self.known.plant, self._plant_gains
-        wanted, rate = (
-            plant.law(error, reference, time, gains),
-            plant.law_rate(error, gain * actuator, reference, time, gains),
-        )
+        wanted = self.nominal.tracking.law(error, reference, time, self._plant_gains)
+        rate = self.nominal.tracking.law_rate(error, gain * actuator, reference, time, self._plant_gains)
         return self._towards(wanted / gain, rate / gain, actuator, rates)
 
     @property
     def _plant_gains(self) -> Mapping[str, Gain]:
-        return {name: self.gains[name] for name in self.known.plant.gains}
+        return {name: self.gains[name] for name in self.nominal.plant.gains}
 
     def _towards(self, wanted: Array, rate: Array, actuator: Array, rates: Array) -> Array:
         return wanted + rate / rates
 
     def _look_at(self, sample: Sample, state: Array) -> tuple[Array, Array, Array, Array]:
         """The error, η̂, reference and time at which the law is evaluated."""
-        return sample.error, state[self.known.plant.states :], sample.reference, sample.step * self.known.period
+        return sample.error, state[self.nominal.plant.states :], sample.reference, sample.step * self.nominal.period

@@ -6,22 +6,22 @@ import numpy as np
 
 from baselines.controllers.base import Sample
 from delay_gym.compiling.functions import RowFunction
-from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array, InputError
 
 
 class OpenLoop:
     """Integrates η̂̇ = λ·(u_held − η̂) exactly. Its error fades at the rate λ."""
 
-    def __init__(self, known: Nominal) -> None:
-        self.known, self.note_rows = known, known.plant.inputs
+    def __init__(self, nominal: NominalModel) -> None:
+        self.nominal, self.memory_rows = nominal, nominal.plant.inputs
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        """η̂ at the measured instant, and the notes for the next sample."""
-        keep, of_first, of_second = self.known.lag_weights.T[:, :, None]
-        first, second = (sample.commands[age] for age, _ in self.known.period_plan)
+        """η̂ at the measured instant, and the memory for the next sample."""
+        keep, of_first, of_second = self.nominal.lag_weights.T[:, :, None]
+        first, second = (sample.commands[age] for age, _ in self.nominal.period_plan)
         estimate = np.where(
-            sample.step > 0, keep * sample.notes + of_first * first + of_second * second, self.known.trim
+            sample.step > 0, keep * sample.memory + of_first * first + of_second * second, self.nominal.trim
         )
         return estimate, estimate
 
@@ -33,38 +33,38 @@ class Luenberger:
     rate is a number per input, or a function of the error and the time.
     """
 
-    def __init__(self, known: Nominal, rate: Array | Callable[..., object]) -> None:
-        self.known, plant = known, known.plant
+    def __init__(self, nominal: NominalModel, rate: Array | Callable[..., object]) -> None:
+        self.nominal, plant = nominal, nominal.plant
         shapes = [(plant.states,), ()]
         self._rate = RowFunction("observer_rate", rate, shapes, plant.inputs) if callable(rate) else rate[:, None]
-        self.note_rows = plant.states + plant.inputs
-        rest = np.vstack([plant.target(np.zeros((4 * plant.channels, 1))), known.trim])
-        nudges = 1e-4 * np.eye(self.note_rows)[:, plant.states :]
-        commands, time = np.repeat(known.trim, plant.inputs, axis=1), np.zeros(plant.inputs)
+        self.memory_rows = plant.states + plant.inputs
+        rest = np.vstack([nominal.tracking.target(np.zeros((4 * plant.channels, 1))), nominal.trim])
+        nudges = 1e-4 * np.eye(self.memory_rows)[:, plant.states :]
+        commands, time = np.repeat(nominal.trim, plant.inputs, axis=1), np.zeros(plant.inputs)
         up, down = (
-            plant.flow(rest + sign * nudges, commands, known.period, known.rates, known.gain, 0.0, time)
+            nominal.flow(rest + sign * nudges, commands, nominal.period, nominal.rates, nominal.gain, 0.0, time)
             for sign in (1, -1)
         )
         on_state, on_actuator = np.split((up - down) / 2e-4, [plant.states])
         # An actuator without lag has no state to observe.
-        lagging = known.rates[:, 0] < INSTANT
+        lagging = nominal.rates[:, 0] < INSTANT
         self._on_actuator, self._explain = on_actuator * lagging, lagging[:, None] * np.linalg.pinv(on_state * lagging)
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        known, states, started = self.known, self.known.plant.states, sample.step > 0
-        expected = np.where(started, sample.notes, np.vstack([measured, sample.commands[0]]))
-        time = (sample.step - 1) * known.period - known.measurement_delay
-        for age, length in known.period_plan:
-            expected = known.plant.flow(
-                expected, sample.commands[age], length * started, known.rates, known.gain, 0.0, time
+        nominal, states, started = self.nominal, self.nominal.plant.states, sample.step > 0
+        expected = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
+        time = (sample.step - 1) * nominal.period - nominal.measurement_delay
+        for age, length in nominal.period_plan:
+            expected = nominal.flow(
+                expected, sample.commands[age], length * started, nominal.rates, nominal.gain, 0.0, time
             )
             time = time + length
-        rate = self._rate(sample.error, sample.step * known.period) if callable(self._rate) else self._rate
+        rate = self._rate(sample.error, sample.step * nominal.period) if callable(self._rate) else self._rate
         if (rate <= 0).any():
             raise InputError(f"observer_rate gave {rate.min():g}; it must stay above 0")
         # How wrong η̂ was a period ago.
-        missed = self._explain @ known.plant.difference(measured, expected[:states])
-        estimate = expected[states:] + self._on_actuator @ missed - np.exp(-rate * known.period) * missed
+        missed = self._explain @ nominal.plant.difference(measured, expected[:states])
+        estimate = expected[states:] + self._on_actuator @ missed - np.exp(-rate * nominal.period) * missed
         return estimate, np.vstack([measured, estimate])
 
 
@@ -74,19 +74,19 @@ class Supplied:
     `eta` is η̂ a period ago, `u` the mean command held since, and `x_before` and `x` the states measured then and now.
     """
 
-    def __init__(self, known: Nominal, function: Callable[..., object]) -> None:
-        n, m = known.plant.states, known.plant.inputs
-        self.known, self.note_rows = known, n + m
+    def __init__(self, nominal: NominalModel, function: Callable[..., object]) -> None:
+        n, m = nominal.plant.states, nominal.plant.inputs
+        self.nominal, self.memory_rows = nominal, n + m
         self._function = RowFunction("observer", function, [(m,), (m,), (n,), (n,), ()], m)
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        known, states, started = self.known, self.known.plant.states, sample.step > 0
-        before = np.where(started, sample.notes, np.vstack([measured, sample.commands[0]]))
-        held = sum(length / known.period * sample.commands[age] for age, length in known.period_plan)
-        time = sample.step * known.period - known.measurement_delay
+        nominal, states, started = self.nominal, self.nominal.plant.states, sample.step > 0
+        before = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
+        held = sum(length / nominal.period * sample.commands[age] for age, length in nominal.period_plan)
+        time = sample.step * nominal.period - nominal.measurement_delay
         # An angle must not seem to have jumped.
-        previous = measured - known.plant.difference(measured, before[:states])
+        previous = measured - nominal.plant.difference(measured, before[:states])
         estimate = np.where(
-            started, self._function(before[states:], np.asarray(held), previous, measured, time), known.trim
+            started, self._function(before[states:], np.asarray(held), previous, measured, time), nominal.trim
         )
         return estimate, np.vstack([measured, estimate])

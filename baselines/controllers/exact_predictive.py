@@ -3,7 +3,7 @@
 import numpy as np
 
 from baselines.controllers.predictive import AtArrival
-from delay_gym import LinearPlant, Plant
+from delay_gym.plants.tracking import Tracking
 from delay_gym.values import Array
 
 
@@ -11,15 +11,14 @@ class ExactPredictive(AtArrival):
     name = "exact_predictive"
 
     @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return super().unmet_need(plant) if isinstance(plant, LinearPlant) else "a linear plant"
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        return super().unmet_need(tracking) if tracking.plant.is_linear else "a linear plant"
 
     def prepare(self) -> None:
         super().prepare()
-        known = self.known
-        assert isinstance(known.plant, LinearPlant)
-        with_force = known.plant.propagator(known.flight_plan, known.rates, known.gain, self.ages)
-        self._matrix = with_force[:, : -known.plant.inputs]
+        nominal = self.nominal
+        with_force = nominal.tracking.system.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)
+        self._matrix = with_force[:, : -nominal.plant.inputs]
 
     @property
     def operations(self) -> int:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from baselines.controllers.base import Controller
-from delay_gym import InputError, LinearPlant, Plant
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
-from delay_gym.settings.nominal import Nominal
+from delay_gym.plants.linearisation import place
+from delay_gym.plants.tracking import Tracking
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -18,56 +19,56 @@ class LinearisedWarning(UserWarning):
     """A result holds for a nonlinear plant only near its equilibrium."""
 
 
-def lacks_linear_model(plant: Plant) -> str | None:
-    try:
-        return None if isinstance(plant, LinearPlant) or plant.linearisation else ""
-    except InputError as error:
-        return f"a linear plant, or one that can be linearised, but {error}"
+def lacks_linear_model(tracking: Tracking) -> str | None:
+    reason = tracking.why_no_linear_model()
+    return reason and f"a linear plant, or one that can be linearised, but {reason}"
 
 
-def warn_of_linearisation(who: str, plant: Plant) -> None:
-    if not isinstance(plant, LinearPlant):
-        at = plant.linearisation
-        where = f"x={(at.state.round(6) + 0).tolist()}, eta={(at.input.round(6) + 0).tolist()}"
-        warnings.warn(f"{who} works on the plant's linearisation at {where}", LinearisedWarning, stacklevel=4)
+def warn_of_linearisation(who: str, tracking: Tracking) -> None:
+    if not tracking.plant.is_linear:
+        where = place(tracking.linearisation.state, tracking.linearisation.input)
+        warnings.warn(f"{who} works on the plant's linearisation {where}", LinearisedWarning, stacklevel=4)
 
 
 class LinearDesign(Controller):
     """A controller that is designed on the `LinearModel`."""
 
     @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return lacks_linear_model(plant)
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        return lacks_linear_model(tracking)
 
 
 class LinearModel:
     """States count from `origin`, and `force` is what acts at eta = 0. `lead` is how far the reference is continued."""
 
-    def __init__(self, known: Nominal, lead: float = 0.0) -> None:
-        self.known, plant, self._lead = known, known.plant, lead
-        self.is_exact = isinstance(plant, LinearPlant)
-        if isinstance(plant, LinearPlant):
-            self.plant, self.origin, self.force = plant, np.zeros((plant.states, 1)), np.zeros((plant.inputs, 1))
-        else:
-            near = plant.linearisation
-            self.plant, self.origin, self.force = near.model, near.state[:, None], -near.input[:, None]  # type: ignore[assignment]
-        self.rest = np.zeros((4 * plant.channels, 1))
-        self.rest[: plant.channels] = 0.0 if self.is_exact else known.spectrum.level
+    def __init__(self, nominal: NominalModel, lead: float = 0.0) -> None:
+        self.nominal = nominal
+        self._lead = lead
+        self.is_exact = nominal.plant.is_linear
+        at = nominal.tracking.linearisation
+        self.system = at.system
+        self.servo = nominal.tracking.servo
+        self.origin = at.state[:, None]
+        self.force = 0.0 - at.input[:, None]
+        self.rest = np.zeros((4 * self.system.channels, 1))
+        self.rest[: self.system.channels] = at.level
         self._responses: dict[float, Complex] = {}
 
     def state(self, measured: Array) -> Array:
-        return self.known.plant.difference(measured, self.origin)
+        return self.nominal.plant.difference(measured, self.origin)
 
     @cached_property
     def input_scale(self) -> float:
         """The size of a command that moves the outputs by 1."""
         return float(
-            np.linalg.norm(self.plant.input_response(self.known.spectrum.usual_frequency or 0.1 / self.known.period), 2)
+            np.linalg.norm(
+                self.servo.input_response(self.nominal.spectrum.usual_frequency or 0.1 / self.nominal.period), 2
+            )
         )
 
     @cached_property
     def target_offset(self) -> Array:
-        return self.known.plant.target(self.rest) - self.origin
+        return self.nominal.tracking.target(self.rest) - self.origin
 
     @cached_property
     def target_series(self) -> Array:
@@ -75,17 +76,17 @@ class LinearModel:
 
     def target_response(self, omega: float) -> Complex:
         if omega not in self._responses:
-            jets = np.kron((1j * omega) ** np.arange(4)[:, None], np.eye(self.plant.channels))
+            jets = np.kron((1j * omega) ** np.arange(4)[:, None], np.eye(self.system.channels))
             self._responses[omega] = self._target_change(jets.real) + 1j * self._target_change(jets.imag)
         return self._responses[omega]
 
     def _target_change(self, jets: Array) -> Array:
-        size, target = 1.0 if self.is_exact else 1e-5, self.known.plant.target
+        size, target = 1.0 if self.is_exact else 1e-5, self.nominal.tracking.target
         return (target(self.rest + size * jets) - target(self.rest - size * jets)) / (2 * size)
 
     @cached_property
     def _tone(self) -> Tone | None:
-        spectrum = self.known.spectrum
+        spectrum = self.nominal.spectrum
         if not spectrum.is_drawn_tone:
             return None
         low, high = min(spectrum.frequencies), max(spectrum.frequencies)
@@ -94,7 +95,7 @@ class LinearModel:
 
     def features(self, reference: Array, plain: bool = False) -> Array:
         """Rows on which any feed-forward is a matrix: 1, the reference, and unless `plain` what a sine needs."""
-        change, q = reference - self.rest, self.plant.channels
+        change, q = reference - self.rest, self.system.channels
         rows = [np.ones((1, change.shape[1])), change]
         if self._tone is not None and not plain:
             basis = self._tone.basis(change)
@@ -103,8 +104,8 @@ class LinearModel:
 
     def feedforward(self, response: Response, series: Array, constant: Array, tolerance: float = 0.0) -> Array:
         """The matrix on `features` for a filter. Its Taylor `series` is kept if it misses by less than `tolerance`."""
-        spectrum, tone = self.known.spectrum, self._tone
-        spare = np.zeros((len(series), 0 if tone is None else len(tone.series) * 2 * self.plant.channels))
+        spectrum, tone = self.nominal.spectrum, self._tone
+        spare = np.zeros((len(series), 0 if tone is None else len(tone.series) * 2 * self.system.channels))
         if not spectrum.frequencies or (tolerance and feedforward.miss(response, series, spectrum) < tolerance):
             return np.hstack([constant, series, spare])
         if tone is None:

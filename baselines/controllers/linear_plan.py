@@ -5,7 +5,7 @@ import numpy as np
 from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.riccati import Regulator
 from delay_gym.plants.feedforward import Complex
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 _RELAXATION = 1.7
@@ -18,12 +18,12 @@ class LinearPlan:
     episode is counted exactly. It is found by ADMM, going on from the plan before.
     """
 
-    def __init__(self, known: Nominal, effort: float, damping: float, horizon: int, iterations: int) -> None:
-        self.model = model = LinearModel(known, horizon * known.period)
+    def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
+        self.model = model = LinearModel(nominal, horizon * nominal.period)
         regulator, self._iterations, m = (
-            Regulator(model, effort, damping, known.delay, known.rates),
+            Regulator(model, effort, damping, nominal.delay, nominal.rates),
             iterations,
-            known.plant.inputs,
+            nominal.plant.inputs,
         )
         K, closed = regulator.feedback, regulator.A - regulator.B @ regulator.feedback
         powers = [np.eye(len(closed))]
@@ -39,7 +39,7 @@ class LinearPlan:
         pushed = np.vstack(
             [np.zeros((m, m)), *np.cumsum([-K @ power @ regulator.E for power in powers[: horizon - 1]], axis=0)]
         )
-        leads = known.period * np.arange(horizon)
+        leads = nominal.period * np.arange(horizon)
 
         def response(omega: float) -> Complex:
             return nudged @ np.kron(np.exp(1j * omega * leads)[:, None], regulator.response(omega))
@@ -47,7 +47,7 @@ class LinearPlan:
         series = nudged @ np.vstack([regulator.series(lead) for lead in leads])
         ahead = model.feedforward(response, series, every @ regulator.constant + pushed @ model.force)
         self._free = np.hstack([from_state, every @ regulator.on_force + pushed, ahead])
-        self._reach, self._centre = np.tile(known.reach, (horizon, 1)), np.tile(known.centre, (horizon, 1))
+        self._reach, self._centre = np.tile(nominal.reach, (horizon, 1)), np.tile(nominal.centre, (horizon, 1))
         spread = (
             (nudged / self._reach)
             @ np.kron(np.eye(horizon), np.linalg.inv(regulator.curvature))

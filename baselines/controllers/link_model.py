@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delay_gym import Settings
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
@@ -32,26 +32,26 @@ class LinkModel:
         return 1 + max(age for plan in self.plans for age, _ in plan)
 
 
-def link_model(known: Nominal) -> LinkModel:
+def link_model(nominal: NominalModel) -> LinkModel:
     """By running the stated link on seeds of its own."""
-    computation = min(known.computation_time, known.period)
-    link = known.uncertainty.link
+    computation = min(nominal.computation_time, nominal.period)
+    link = nominal.uncertainty.link
     stated = Settings(
-        **link, system_delay=0, computation_delay=computation, sample_period=known.period, duration=known.period
+        **link, system_delay=0, computation_delay=computation, sample_period=nominal.period, duration=nominal.period
     )
-    return _sampled(link, known.period, computation, max(known.horizon - stated.known.delay, 0.0))
+    return _sampled(link, nominal.period, computation, max(nominal.horizon - stated.nominal_model.delay, 0.0))
 
 
 @functools.lru_cache(maxsize=8)
 def _sampled(link: Mapping[str, object], period: float, computation: float, fixed_delay: float) -> LinkModel:
     timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay}
-    warm_up = round(Settings(**link, **timing, duration=period).known.usual_longest_delay / period) + 10
+    warm_up = round(Settings(**link, **timing, duration=period).nominal_model.usual_longest_delay / period) + 10
     simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * period), _SLOTS)
     simulator.reset(range(_FIRST_SEED, _FIRST_SEED + _SLOTS))
-    rehearsal, periods = simulator.rehearsal(), []
+    dry_run, periods = simulator.dry_run(), []
     for step in range(warm_up + _STEPS):
-        rehearsal.step(np.full((_SLOTS, 1), step + 1.0), (_SLOTS, 1))
-        lengths, numbers = rehearsal.pieces()
+        dry_run.step(np.full((_SLOTS, 1), step + 1.0), (_SLOTS, 1))
+        lengths, numbers = dry_run.pieces()
         ages = step + 1 - numbers[:, 0].astype(int)
         periods.append((lengths, ages, ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_SLOTS)]))
     held = np.array([last for *_, last in periods[warm_up - 1 :]])

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from baselines.controllers.linear_model import LinearModel
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
@@ -18,9 +18,9 @@ _INTEGRAL_SHARES = (0.03, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 
 def decoupler(model: LinearModel) -> Array:
     """From each output's PID to the commands. For several outputs it undoes the coupling at low frequency."""
-    if model.plant.inputs == 1:
+    if model.system.inputs == 1:
         return np.ones((1, 1))
-    inverse = model.plant.input_response(1e-3 / max(model.known.horizon, model.known.period))
+    inverse = model.servo.input_response(1e-3 / max(model.nominal.horizon, model.nominal.period))
     aligned = (
         inverse * np.exp(-1j * np.angle(inverse[np.abs(inverse).argmax(axis=0), np.arange(inverse.shape[1])]))
     ).real
@@ -28,13 +28,13 @@ def decoupler(model: LinearModel) -> Array:
 
 
 @functools.lru_cache(maxsize=32)
-def pid_gains(known: Nominal, delay: float, fastest: float) -> dict[str, float]:
+def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, float]:
     """For a loop with this delay, crossing over below `fastest` rad/s if it can."""
-    model, period = LinearModel(known), known.period
-    plant, size, m = model.plant, model.plant.states + model.plant.inputs, model.plant.inputs
+    model, period = LinearModel(nominal), nominal.period
+    plant, size, m = model.system, model.system.states + model.system.inputs, model.system.inputs
     periods, rest = split_periods(delay, period)
-    move = plant.propagator([(1, rest), (0, period - rest)], known.rates, known.gain, 2)
-    slowest = 1e-3 / (delay + period + min(1 / known.rates.min(), 1e3 * period))
+    move = plant.propagator([(1, rest), (0, period - rest)], nominal.rates, nominal.gain, 2)
+    slowest = 1e-3 / (delay + period + min(1 / nominal.rates.min(), 1e3 * period))
     omega = np.unique(
         [
             0.0,

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.controllers import riccati
 from baselines.controllers.base import Sample, apply
 from baselines.controllers.lqr import LQR
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -22,14 +22,14 @@ class LQG(LQR):
     in_sweep: ClassVar[tuple[str, ...]] = ("tuned",)
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
-        return super().default_gains(known) | {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return super().default_gains(nominal) | {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
 
     def prepare(self) -> None:
         super().prepare()
-        known, model = self.known, self._model
-        self.note_rows = self._filter_rows = model.plant.states + 2 * model.plant.inputs
-        self._over_period = model.plant.propagator(known.period_plan, known.rates, known.gain, self.ages)
+        nominal, model = self.nominal, self._model
+        self.memory_rows = self._filter_rows = model.system.states + 2 * model.system.inputs
+        self._over_period = model.system.propagator(nominal.period_plan, nominal.rates, nominal.gain, self.ages)
         self._filter = self.designs(
             lambda *noises: riccati.filter_gain(model, *noises)[0], "force_noise", "command_noise", "drift"
         )
@@ -40,8 +40,8 @@ class LQG(LQR):
 
     def _estimate(self, sample: Sample, measured: Array) -> tuple[Array, Array, Array]:
         n, size = len(measured), len(self._over_period)
-        force = sample.notes[size : self._filter_rows]
-        moved = self._over_period @ np.vstack([sample.notes[:size], *sample.commands, force + self._model.force])
-        corrected = np.vstack([moved, force]) + apply(self._filter, self.known.plant.difference(measured, moved[:n]))
-        notes = np.where(sample.step > 0, corrected, np.vstack([measured, sample.commands[0], force]))
-        return notes[:size], notes[size:], notes
+        force = sample.memory[size : self._filter_rows]
+        moved = self._over_period @ np.vstack([sample.memory[:size], *sample.commands, force + self._model.force])
+        corrected = np.vstack([moved, force]) + apply(self._filter, self.nominal.plant.difference(measured, moved[:n]))
+        memory = np.where(sample.step > 0, corrected, np.vstack([measured, sample.commands[0], force]))
+        return memory[:size], memory[size:], memory

@@ -6,7 +6,7 @@ from baselines.controllers.base import Sample, apply
 from baselines.controllers.estimates import OpenLoop
 from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.riccati import Regulator
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -20,40 +20,40 @@ class LQR(LinearDesign):
     positive_gains = True
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"effort": 1.0, "damping": 1.0}
 
     def prepare(self) -> None:
-        known = self.known
-        warn_of_linearisation(repr(self.name), known.plant)
-        self._model, self._observer = LinearModel(known), OpenLoop(known)
-        self.note_rows = self._observer.note_rows
-        self._to_arrival = self._model.plant.propagator(known.flight_plan, known.rates, known.gain, self.ages)
+        nominal = self.nominal
+        warn_of_linearisation(repr(self.name), nominal.tracking)
+        self._model, self._observer = LinearModel(nominal), OpenLoop(nominal)
+        self.memory_rows = self._observer.memory_rows
+        self._to_arrival = self._model.system.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)
         gain = self.designs(
-            lambda effort, damping: Regulator(self._model, effort, damping, known.delay, known.rates).gain(),
+            lambda effort, damping: Regulator(self._model, effort, damping, nominal.delay, nominal.rates).gain(),
             "effort",
             "damping",
         )
-        plain_columns = known.plant.states + 2 * known.plant.inputs + 1 + 4 * known.plant.channels
+        plain_columns = nominal.plant.states + 2 * nominal.plant.inputs + 1 + 4 * nominal.plant.channels
         self._plain = not gain[:, plain_columns:].any()
         self._regulator = gain[:, :plain_columns] if self._plain else gain
 
     @property
     def operations(self) -> int:
-        sizes = self._to_arrival.size + self._regulator[..., 0].size + 3 * self.known.plant.inputs
-        return sizes + self.known.plant.target_function.operations
+        sizes = self._to_arrival.size + self._regulator[..., 0].size + 3 * self.nominal.plant.inputs
+        return sizes + self.nominal.tracking.target.operations
 
     def _estimate(self, sample: Sample, measured: Array) -> tuple[Array, Array, Array]:
-        """[x; η] and the force at the measured instant, and the notes for the next sample."""
-        actuator, notes = self._observer.update(sample, measured)
-        return np.vstack([measured, actuator]), np.zeros_like(actuator), notes
+        """[x; η] and the force at the measured instant, and the memory for the next sample."""
+        actuator, memory = self._observer.update(sample, measured)
+        return np.vstack([measured, actuator]), np.zeros_like(actuator), memory
 
     def at_arrival(self, sample: Sample) -> tuple[Array, Array, Array]:
         """As `_estimate`, moved on to the command's arrival."""
-        state, force, notes = self._estimate(sample, self._model.state(self.measured(sample)))
-        return self._to_arrival @ np.vstack([state, *sample.commands, force + self._model.force]), force, notes
+        state, force, memory = self._estimate(sample, self._model.state(self.measured(sample)))
+        return self._to_arrival @ np.vstack([state, *sample.commands, force + self._model.force]), force, memory
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        predicted, force, notes = self.at_arrival(sample)
+        predicted, force, memory = self.at_arrival(sample)
         features = self._model.features(sample.reference_ahead, self._plain)
-        return apply(self._regulator, np.vstack([predicted, force, features])), notes
+        return apply(self._regulator, np.vstack([predicted, force, features])), memory

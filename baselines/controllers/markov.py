@@ -8,7 +8,7 @@ from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_o
 from baselines.controllers.link_model import link_model
 from delay_gym import InputError
 from delay_gym.plants.feedforward import Complex
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 _MOST_ITERATIONS, _MOST_ROWS = 1000, 300
@@ -30,21 +30,21 @@ class Markov(LinearDesign):
     linear = False
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
-        gust = known.uncertainty.disturbance
-        disturbed = gust.std or gust.bias or np.ptp(known.uncertainty.gain) or not LinearModel(known).is_exact
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        gust = nominal.uncertainty.disturbance
+        disturbed = gust.std or gust.bias or np.ptp(nominal.uncertainty.gain) or not LinearModel(nominal).is_exact
         noise = (
             {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
             if disturbed
             else {"force_noise": 0.005, "command_noise": 0.05, "drift": 0.001}
         )
-        return {"effort": 2.0 if known.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
+        return {"effort": 2.0 if nominal.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
 
     def prepare(self) -> None:
-        known, gains = self.known, {key: float(gain) for key, gain in self.gains.items()}
-        warn_of_linearisation(repr(self.name), known.plant)
-        self._model, self._link = model, link = LinearModel(known), link_model(known)
-        n, m, self.ages = model.plant.states, model.plant.inputs, link.ages
+        nominal, gains = self.nominal, {key: float(gain) for key, gain in self.gains.items()}
+        warn_of_linearisation(repr(self.name), nominal.tracking)
+        self._model, self._link = model, link = LinearModel(nominal), link_model(nominal)
+        n, m, self.ages = model.system.states, model.system.inputs, link.ages
         if n + (self.ages + 2) * m > _MOST_ROWS:
             raise InputError(
                 f"{self.name!r} is limited to {_MOST_ROWS} states and commands in flight, and this link "
@@ -52,7 +52,7 @@ class Markov(LinearDesign):
             )
         # Each pattern's matrix on [x; η; commands from trim, newest first; force].
         self._moves = moves = _moves(model, link.plans, self.ages)
-        self._resting_force = known.gain * known.trim + model.force
+        self._resting_force = nominal.gain * nominal.trim + model.force
         self._filter, innovation = riccati.filter_gain(
             model, gains["force_noise"], gains["command_noise"], gains["drift"]
         )
@@ -61,11 +61,11 @@ class Markov(LinearDesign):
         weights, root = riccati.cost_roots(model, gains["effort"], gains["damping"])
         self._feedback = self._solve(weights, root)
         self._feedforward = self._follow(np.tensordot(link.usual[link.before] * link.chance, moves, 1), weights, root)
-        self.note_rows = len(link.usual) * (1 + n + 2 * m)
+        self.memory_rows = len(link.usual) * (1 + n + 2 * m)
 
     def _solve(self, weights: Array, root: float) -> Array:
         """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
-        link, n, m = self._link, self._model.plant.states, self._model.plant.inputs
+        link, n, m = self._link, self._model.system.states, self._model.system.inputs
         size = self._moves.shape[2]
         # The next state is the moved [x; η], the commands but the oldest, and the force.
         kept = np.eye(size)[[*range(n + m, size - 2 * m), *range(size - m, size)]]
@@ -94,7 +94,7 @@ class Markov(LinearDesign):
 
     def _follow(self, mean: Array, weights: Array, root: float) -> Array:
         """Each mode's feed-forward: its command when the state is on the best steady motion under the mean link."""
-        known, model, n, m = self.known, self._model, self._model.plant.states, self._model.plant.inputs
+        nominal, model, n, m = self.nominal, self._model, self._model.system.states, self._model.system.inputs
 
         def steady(turn: complex, wanted: Complex, force: Complex) -> Complex:
             past = np.kron(turn ** -np.arange(self.ages)[:, None].astype(float), np.eye(m))
@@ -108,10 +108,10 @@ class Markov(LinearDesign):
             )
 
         def response(omega: float) -> Complex:
-            wanted = model.target_response(omega) * np.exp(-1j * omega * known.measurement_delay)
-            return steady(np.exp(1j * omega * known.period), wanted, np.zeros((m, wanted.shape[1]), complex))
+            wanted = model.target_response(omega) * np.exp(-1j * omega * nominal.measurement_delay)
+            return steady(np.exp(1j * omega * nominal.period), wanted, np.zeros((m, wanted.shape[1]), complex))
 
-        q = model.plant.channels
+        q = model.system.channels
         held = steady(
             1.0, np.hstack([model.target_offset, model.target_series[:, :q]]) + 0j, np.zeros((m, q + 1), complex)
         ).real
@@ -120,23 +120,23 @@ class Markov(LinearDesign):
 
     @property
     def operations(self) -> int:
-        (patterns, size, _), m = self._moves.shape, self._model.plant.inputs
+        (patterns, size, _), m = self._moves.shape, self._model.system.inputs
         filtering = patterns * (size * (3 * m + size + 2) + 14) + len(self._feedback) * (
             size * (size + m) + self._filter.size
         )
         return filtering + self._feedback.size + self._feedforward.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        known, link, batch = self.known, self._link, len(sample.step)
-        n, m, measured = known.plant.states, known.plant.inputs, self._model.state(self.measured(sample))
-        notes = sample.notes.reshape(len(link.usual), -1, batch)
-        chance, states, commands = notes[:, 0], notes[:, 1:], (sample.commands - known.trim).reshape(-1, batch)
+        nominal, link, batch = self.nominal, self._link, len(sample.step)
+        n, m, measured = nominal.plant.states, nominal.plant.inputs, self._model.state(self.measured(sample))
+        memory = sample.memory.reshape(len(link.usual), -1, batch)
+        chance, states, commands = memory[:, 0], memory[:, 1:], (sample.commands - nominal.trim).reshape(-1, batch)
         some = self._moves[0]
         free = np.hstack([some[:, : n + m], some[:, -m:]]) @ states + some[:, -m:] @ self._resting_force
         moved = free[link.before] + (self._moves[:, :, n + m : -m].reshape(-1, len(commands)) @ commands).reshape(
             -1, n + m, batch
         )
-        missed = known.plant.difference(measured[:, None], moved[:, :n].transpose(1, 0, 2))
+        missed = nominal.plant.difference(measured[:, None], moved[:, :n].transpose(1, 0, 2))
         surprise = 0.5 * (np.tensordot(self._whiten, missed, 1) ** 2).sum(axis=0)
         weights = (
             (chance[link.before] + 1e-12) * link.chance[:, None] * (np.exp(surprise.min(axis=0) - surprise) + 1e-200)
@@ -144,9 +144,9 @@ class Markov(LinearDesign):
         chance = self._into @ weights
         joined = np.concatenate([moved, states[link.before, n + m :]], axis=1) * weights[:, None]
         states = np.tensordot(self._into, joined, 1) / (chance[:, None] + 1e-300)
-        states += self._filter @ known.plant.difference(measured[:, None], states[:, :n].transpose(1, 0, 2)).transpose(
-            1, 0, 2
-        )
+        states += self._filter @ nominal.plant.difference(
+            measured[:, None], states[:, :n].transpose(1, 0, 2)
+        ).transpose(1, 0, 2)
         fresh = sample.step == 0
         states = np.where(fresh, np.vstack([measured, np.zeros((2 * m, batch))]), states)
         chance = np.where(fresh, link.usual[:, None], chance / chance.sum(axis=0))
@@ -157,16 +157,16 @@ class Markov(LinearDesign):
             + on_force @ (states[:, n + m :] + self._resting_force)
         )
         wanted += self._feedforward @ self._model.features(sample.reference)
-        notes = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)  # type: ignore[assignment]
-        return known.trim + (chance[:, None] * wanted).sum(axis=0), notes
+        memory = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)  # type: ignore[assignment]
+        return nominal.trim + (chance[:, None] * wanted).sum(axis=0), memory
 
 
 def _moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int) -> Array:
     """A piece's effect is a step response from its start, less one from its end."""
-    known, size, m = model.known, model.plant.states + model.plant.inputs, model.plant.inputs
-    whole = model.plant.transitions(known.period, known.rates, known.gain)[0]
-    left = [np.maximum(known.period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans]
-    responses = model.plant.transitions(np.concatenate(left), known.rates, known.gain)[:, :, size : size + m]
+    nominal, size, m = model.nominal, model.system.states + model.system.inputs, model.system.inputs
+    whole = model.system.transitions(nominal.period, nominal.rates, nominal.gain)[0]
+    left = [np.maximum(nominal.period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans]
+    responses = model.system.transitions(np.concatenate(left), nominal.rates, nominal.gain)[:, :, size : size + m]
     moves, at = np.zeros((len(plans), size, size + (ages + 1) * m)), 0
     moves[:, :, :size], moves[:, :, -m:] = whole[:, :size], whole[:, -m:]
     for move, plan in zip(moves, plans, strict=True):

@@ -8,9 +8,11 @@ from baselines.controllers.estimates import OpenLoop
 from baselines.controllers.linear_plan import LinearPlan
 from baselines.controllers.lqg import LQG
 from baselines.controllers.nonlinear_plan import Course, Trajectory
-from delay_gym import LinearPlant, Plant, values
+from delay_gym import values
 from delay_gym.plants import feedforward
-from delay_gym.settings.nominal import Nominal
+from delay_gym.plants.flows.standalone import Flow
+from delay_gym.plants.tracking import Tracking
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 # The last error of a nonlinear plan stands for this many.
@@ -32,28 +34,28 @@ class MPC(LQG):
     linear = False
 
     @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
+    def unmet_need(cls, tracking: Tracking) -> str | None:
         return None
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
-        gains = super().default_gains(known)
-        return gains if isinstance(known.plant, LinearPlant) else {key: gains[key] for key in ("effort", "damping")}
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        gains = super().default_gains(nominal)
+        return gains if nominal.plant.is_linear else {key: gains[key] for key in ("effort", "damping")}
 
     @classmethod
     def other_options(cls) -> list[str]:
         return ["horizon", "iterations"]
 
     def prepare(self) -> None:
-        known, linear = self.known, isinstance(self.known.plant, LinearPlant)
+        nominal, linear = self.nominal, self.nominal.plant.is_linear
         horizon = values.whole("horizon", self.options.get("horizon", 50 if linear else 20), 2, 1000)
         iterations = values.whole("iterations", self.options.get("iterations", 40 if linear else 1), 1, 10_000)
         weights = float(self.gains["effort"]), float(self.gains["damping"])
-        self._plan = (LinearPlan if linear else _IteratedPlan)(known, *weights, horizon, iterations)
+        self._plan = (LinearPlan if linear else _IteratedPlan)(nominal, *weights, horizon, iterations)
         if linear:
             super().prepare()
-        self._own_rows = self.note_rows
-        self.note_rows += self._plan.memory_rows
+        self._own_rows = self.memory_rows
+        self.memory_rows += self._plan.memory_rows
 
     @property
     def operations(self) -> int:
@@ -62,45 +64,46 @@ class MPC(LQG):
     def law(self, sample: Sample) -> tuple[Array, Array]:
         if isinstance(self._plan, _IteratedPlan):
             return self._plan(sample, self.measured(sample))
-        predicted, force, notes = self.at_arrival(sample)
-        command, memory = self._plan(predicted, force, sample.reference_ahead, sample.notes[self._own_rows :])
-        return command, np.vstack([notes, memory])
+        predicted, force, memory = self.at_arrival(sample)
+        command, plan = self._plan(predicted, force, sample.reference_ahead, sample.memory[self._own_rows :])
+        return command, np.vstack([memory, plan])
 
 
 class _IteratedPlan:
-    def __init__(self, known: Nominal, effort: float, damping: float, horizon: int, iterations: int) -> None:
-        plant = known.plant
-        self._known, self._observer, self._iterations, self._effort = known, OpenLoop(known), iterations, effort
-        self._root = known.error_root * np.sqrt(np.where(plant.output.any(axis=0), 1.0, damping))
+    def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
+        plant = nominal.plant
+        self._nominal, self._observer, self._iterations, self._effort = nominal, OpenLoop(nominal), iterations, effort
+        self._root = nominal.error_root * np.sqrt(np.where(plant.output.any(axis=0), 1.0, damping))
+        self._flow = Flow(plant.flow_callback, nominal.period)
         self._shape = horizon + 1, plant.states + 2 * plant.inputs
         self.memory_rows = plant.inputs + self._shape[0] * self._shape[1]
-        self._continue = _continuation(known, known.period * np.arange(1, horizon + 1))
+        self._continue = _continuation(nominal, nominal.period * np.arange(1, horizon + 1))
 
     @property
     def operations(self) -> int:
         """A flow is counted as one step of the eighth-order solver."""
-        plant, (stages, size) = self._known.plant, self._shape
+        plant, (stages, size) = self._nominal.plant, self._shape
         flow = 12 * plant.dynamics.operations + 100 * plant.states
-        each = (size + 3) * flow + 3 * size**3 + plant.target_function.operations
-        return len(self._known.flight_plan) * flow + self._iterations * (stages - 1) * each
+        each = (size + 3) * flow + 3 * size**3 + self._nominal.tracking.target.operations
+        return len(self._nominal.flight_plan) * flow + self._iterations * (stages - 1) * each
 
     def __call__(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        known, plant, batch, m = self._known, self._known.plant, len(sample.step), self._known.plant.inputs
+        nominal, plant, batch, m = self._nominal, self._nominal.plant, len(sample.step), self._nominal.plant.inputs
         own = Sample(
-            sample.step, sample.error, sample.reference, sample.reference_ahead, sample.commands, sample.notes[:m]
+            sample.step, sample.error, sample.reference, sample.reference_ahead, sample.commands, sample.memory[:m]
         )
         actuator = self._observer.update(own, measured)[0]
-        state, time = np.vstack([measured, actuator]), sample.step * known.period - known.measurement_delay
-        for age, length in known.flight_plan:
+        state, time = np.vstack([measured, actuator]), sample.step * nominal.period - nominal.measurement_delay
+        for age, length in nominal.flight_plan:
             state, time = (
-                plant.flow(state, sample.commands[age], length, known.rates, known.gain, 0.0, time),
+                nominal.flow(state, sample.commands[age], length, nominal.rates, nominal.gain, 0.0, time),
                 time + length,
             )
         course, start = self._course(sample.reference_ahead, time), np.vstack([state, sample.commands[0]])
         fresh = sample.step == 0
-        resting = np.broadcast_to(np.tile(known.trim, (2, 1)), (len(course.targets), 2 * m, batch))
+        resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(course.targets), 2 * m, batch))
         on_target = np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)])
-        points = np.where(fresh, on_target, sample.notes[m:].reshape(*self._shape, batch))
+        points = np.where(fresh, on_target, sample.memory[m:].reshape(*self._shape, batch))
         plan, sizes = Trajectory(points, np.full(batch, np.inf)), np.array([1.0, 0.3])
         for iteration in range(self._iterations + _FIRST_ITERATIONS * fresh.any()):
             better = nonlinear_plan.improve(course, start, plan, sizes)
@@ -110,32 +113,37 @@ class _IteratedPlan:
         return plan.points[1, -m:], np.vstack([actuator, shifted.reshape(-1, batch)])
 
     def _course(self, reference: Array, time: Array) -> Course:
-        known, stages, batch = self._known, self._shape[0] - 1, len(time)
+        nominal, stages, batch = self._nominal, self._shape[0] - 1, len(time)
         later = self._continue(reference).reshape(stages, len(reference), batch).transpose(1, 0, 2)
-        targets = known.plant.target(later.reshape(len(reference), -1)).reshape(-1, stages, batch).transpose(1, 0, 2)
+        targets = (
+            nominal.tracking.target(later.reshape(len(reference), -1)).reshape(-1, stages, batch).transpose(1, 0, 2)
+        )
         return Course(
-            known=known,
-            lengths=np.full((stages, batch), known.period),
+            nominal=nominal,
+            flow=self._flow,
+            lengths=np.full((stages, batch), nominal.period),
             arrives=np.ones((stages, batch), bool),
-            times=time + known.period * np.arange(stages)[:, None],
-            forces=np.zeros((stages, known.plant.inputs, batch)),
+            times=time + nominal.period * np.arange(stages)[:, None],
+            forces=np.zeros((stages, nominal.plant.inputs, batch)),
             charged=np.append(np.ones(stages - 1), _FINAL_WEIGHT),
             targets=targets,
-            rates=known.rates * np.ones(batch),
-            gains=np.full(batch, known.gain),
+            rates=nominal.rates * np.ones(batch),
+            gains=np.full(batch, nominal.gain),
             error_root=self._root,
-            command_weight=self._effort * known.command_weight,
+            command_weight=self._effort * nominal.command_weight,
         )
 
 
-def _continuation(known: Nominal, leads: Array) -> feedforward.Cubic | feedforward.Tone:
+def _continuation(nominal: NominalModel, leads: Array) -> feedforward.Cubic | feedforward.Tone:
     """From the reference now to its 4·q rows at each lead."""
-    channels = np.eye(known.plant.channels)
+    channels = np.eye(nominal.plant.channels)
 
     def response(omega: float) -> feedforward.Complex:
         return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), channels)  # type: ignore[return-value]
 
     held = np.kron(np.tile(np.diag([1.0, 0, 0, 0]), (len(leads), 1)), channels)
     return (
-        feedforward.follower(response, held, known.spectrum) if known.spectrum.frequencies else feedforward.Cubic(held)
+        feedforward.follower(response, held, nominal.spectrum)
+        if nominal.spectrum.frequencies
+        else feedforward.Cubic(held)
     )

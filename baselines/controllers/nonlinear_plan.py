@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym.settings.nominal import Nominal
+from delay_gym.plants.flows.standalone import Flow
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 _STEP_SIZES = np.array([1.0, 0.5, 0.15, 0.03])
@@ -17,7 +18,8 @@ _MOST_FLOWS = 50_000
 class Course:
     """S stages for each of B slots. A stage is a piece of constant command, which is new if it `arrives`."""
 
-    known: Nominal
+    nominal: NominalModel
+    flow: Flow
     lengths: Array  # (S, B)
     arrives: NDArray[np.bool_]  # (S, B)
     times: Array  # (S, B), at the start
@@ -33,10 +35,9 @@ class Course:
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
         return dataclasses.replace(self, **{name: getattr(self, name)[..., slots] for name in names})
 
-    def flow(self, points: Array, stages: NDArray[np.int64], slots: NDArray[np.int64]) -> Array:
+    def advance(self, points: Array, stages: NDArray[np.int64], slots: NDArray[np.int64]) -> Array:
         """Columns [x; η; command held] at the end of their stages."""
         size, rates = len(points) - len(self.rates), self.rates[:, slots]
-        mover = self.known.plant.mover(len(slots), self.known.period, np.inf)
         arguments = (
             self.lengths[stages, slots],
             rates,
@@ -44,7 +45,7 @@ class Course:
             self.forces[stages, :, slots].T,
             self.times[stages, slots],
         )
-        return np.vstack([mover(points[:size], points[size:], *arguments), points[size:]])
+        return np.vstack([self.flow(points[:size], points[size:], *arguments), points[size:]])
 
 
 @dataclass(frozen=True)
@@ -83,17 +84,19 @@ def _linearise(course: Course, points: Array) -> tuple[Array, Array]:
     for part in np.array_split(moving, len(moving) * (size + 1) // _MOST_FLOWS + 1):
         nudges = 1e-6 * (np.abs(starts[:, part]) + np.abs(starts).mean(axis=1, keepdims=True) + 1e-3)
         nudged = starts[:, None, part] + np.eye(size, size + 1)[..., None] * nudges[:, None]
-        moved = course.flow(nudged.reshape(size, -1), *np.divmod(np.tile(part, size + 1), batch)).reshape(nudged.shape)
+        moved = course.advance(nudged.reshape(size, -1), *np.divmod(np.tile(part, size + 1), batch)).reshape(
+            nudged.shape
+        )
         jacobians[part], ends[:, part] = ((moved[:, :-1] - moved[:, -1:]) / nudges).transpose(2, 0, 1), moved[:, -1]
-    gaps = course.known.plant.difference(ends, points[1:].transpose(1, 0, 2).reshape(size, -1))
+    gaps = course.nominal.plant.difference(ends, points[1:].transpose(1, 0, 2).reshape(size, -1))
     return jacobians.reshape(stages, batch, size, size), gaps.T.reshape(stages, batch, size)
 
 
 def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> tuple[Array, Array]:
-    known, (stages, batch, size) = course.known, gaps.shape
+    nominal, (stages, batch, size) = course.nominal, gaps.shape
     n, m, weight, errors = (
-        known.plant.states,
-        known.plant.inputs,
+        nominal.plant.states,
+        nominal.plant.inputs,
         course.command_weight,
         course.error_root.T @ course.error_root,
     )
@@ -103,7 +106,7 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
     for k in reversed(range(stages)):
         if course.charged[k]:
             slope[:, :n, 0] += (
-                course.charged[k] * known.plant.difference(points[k + 1, :n], course.targets[k]).T @ errors
+                course.charged[k] * nominal.plant.difference(points[k + 1, :n], course.targets[k]).T @ errors
             )
             curvature[:, :n, :n] += course.charged[k] * errors
         turned = jacobians[k].transpose(0, 2, 1)
@@ -111,10 +114,10 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
         if not course.arrives[k].any():
             continue
         held = points[k + 1, free:].T[..., None]
-        by_command, mixed = slope[:, free:] + weight * (held - known.trim), curvature[:, free:, :free]
+        by_command, mixed = slope[:, free:] + weight * (held - nominal.trim), curvature[:, free:, :free]
         own = curvature[:, free:, free:] + weight * np.eye(m)
         own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
-        room = known.centre - known.reach - held, known.centre + known.reach - held
+        room = nominal.centre - nominal.reach - held, nominal.centre + nominal.reach - held
         shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, *room)
         back, arrives = feedback.transpose(0, 2, 1), course.arrives[k][:, None, None]
         new_slope, new_curvature = np.zeros_like(slope), np.zeros_like(curvature)
@@ -148,8 +151,8 @@ def _forward(
     course: Course, start: Array, old: Array, shifts: Array, feedbacks: Array, step_sizes: Array
 ) -> tuple[Array, Array]:
     """All step sizes as one batch."""
-    known, batch = course.known, start.shape[1]
-    n, m, slots = known.plant.states, known.plant.inputs, np.tile(np.arange(batch), len(step_sizes))
+    nominal, batch = course.nominal, start.shape[1]
+    n, m, slots = nominal.plant.states, nominal.plant.inputs, np.tile(np.arange(batch), len(step_sizes))
     points, cost, sizes = (
         np.empty((len(old), len(start), len(slots))),
         np.zeros(len(slots)),
@@ -159,18 +162,18 @@ def _forward(
     for k in range(len(old) - 1):
         point, arrives = points[k].copy(), course.arrives[k, slots]
         if arrives.any():
-            apart = known.plant.difference(point[:-m], old[k, :-m][:, slots])
+            apart = nominal.plant.difference(point[:-m], old[k, :-m][:, slots])
             wanted = (
                 old[k + 1, -m:][:, slots]
                 + sizes * shifts[k, slots].T
                 + np.einsum("bij,jb->ib", feedbacks[k, slots], apart)
             )
             # As an action would send it, so that a replay rounds alike.
-            sent = known.command(known.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
+            sent = nominal.command(nominal.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
             point[-m:] = np.where(arrives, sent, point[-m:])
-            cost += course.command_weight * arrives * ((sent - known.trim) ** 2).sum(axis=0)
-        points[k + 1] = course.flow(point, np.full(len(slots), k), slots)
+            cost += course.command_weight * arrives * ((sent - nominal.trim) ** 2).sum(axis=0)
+        points[k + 1] = course.advance(point, np.full(len(slots), k), slots)
         if course.charged[k]:
-            error = known.plant.difference(points[k + 1, :n], course.targets[k][:, slots])
+            error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, slots])
             cost += course.charged[k] * ((course.error_root @ error) ** 2).sum(axis=0)
     return points, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)

@@ -6,7 +6,7 @@ from baselines.controllers.base import Gain, Options
 from baselines.controllers.derivative import Derivative
 from baselines.controllers.estimates import Luenberger, OpenLoop, Supplied
 from delay_gym import InputError, values
-from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
 
 _OBSERVER_SPEEDUP = 3.0
@@ -18,10 +18,10 @@ class ObserverBased(Derivative):
     name = "observer"
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         # One Γ for all inputs can be tuned only from one λ.
-        tunable = len(set(known.actuator_rate)) == 1 and known.rates.max() < INSTANT
-        return dict(known.plant.gains) | ({"gamma": known.actuator_rate[0]} if tunable else {})
+        tunable = len(set(nominal.actuator_rate)) == 1 and nominal.rates.max() < INSTANT
+        return dict(nominal.plant.gains) | ({"gamma": nominal.actuator_rate[0]} if tunable else {})
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -32,9 +32,9 @@ class ObserverBased(Derivative):
         return 0.0 if key == "gamma" else super()._gain(key, value)
 
     def prepare(self) -> None:
-        if "gamma" in self.known.plant.gains:
+        if "gamma" in self.nominal.plant.gains:
             raise InputError(f"the plant's gain 'gamma' clashes with the option of {self.name!r}: rename it")
-        self._gamma = gamma_matrix(self.known, self.options["gamma"]) if "gamma" in self.options else None
+        self._gamma = gamma_matrix(self.nominal, self.options["gamma"]) if "gamma" in self.options else None
         super().prepare()
 
     def _make_observer(self) -> OpenLoop | Luenberger | Supplied:
@@ -42,11 +42,11 @@ class ObserverBased(Derivative):
         if callable(kind):
             if rate is not None:
                 raise values.refuse("observer_rate", rate, "left out with an observer of your own")
-            return Supplied(self.known, kind)
+            return Supplied(self.nominal, kind)
         if callable(rate) and kind in (None, "luenberger"):
-            return Luenberger(self.known, rate)
-        rates = observer_rates(self.known, self.options)
-        return OpenLoop(self.known) if kind != "luenberger" and rate is None else Luenberger(self.known, rates)
+            return Luenberger(self.nominal, rate)
+        rates = observer_rates(self.nominal, self.options)
+        return OpenLoop(self.nominal) if kind != "luenberger" and rate is None else Luenberger(self.nominal, rates)
 
     def _towards(self, wanted: Array, rate: Array, actuator: Array, rates: Array) -> Array:
         if self._gamma is not None:
@@ -56,10 +56,10 @@ class ObserverBased(Derivative):
         return wanted + rate / rates
 
 
-def gamma_matrix(known: Nominal, value: object) -> Array:
+def gamma_matrix(nominal: NominalModel, value: object) -> Array:
     """Γ from one number, its diagonal, or all its rows."""
-    inputs = known.plant.inputs
-    if known.rates.max() >= INSTANT:
+    inputs = nominal.plant.inputs
+    if nominal.rates.max() >= INSTANT:
         raise values.refuse("gamma", value, "left out when an actuator has no lag")
     if not (values.is_sequence(value) and len(value) and all(map(values.is_sequence, value))):
         return np.diag(values.one_each("gamma", value, inputs, positive=True))
@@ -69,7 +69,7 @@ def gamma_matrix(known: Nominal, value: object) -> Array:
     return matrix
 
 
-def observer_rates(known: Nominal, options: Options) -> Array:
+def observer_rates(nominal: NominalModel, options: Options) -> Array:
     """Ω's diagonal."""
     kind, rate = options.get("observer"), options.get("observer_rate")
     if any(callable(each) or ":" in str(each) for each in (kind, rate)):
@@ -80,10 +80,10 @@ def observer_rates(known: Nominal, options: Options) -> Array:
         "observer", kind or ("open_loop" if rate is None else "luenberger"), ["open_loop", "luenberger"]
     )
     if rate is None:
-        return known.rates[:, 0] * (_OBSERVER_SPEEDUP if kind == "luenberger" else 1.0)
+        return nominal.rates[:, 0] * (_OBSERVER_SPEEDUP if kind == "luenberger" else 1.0)
     if kind == "open_loop":
         raise values.refuse("observer_rate", rate, "left out with observer='open_loop', whose rate is λ")
-    return np.array(values.one_each("observer_rate", rate, known.plant.inputs, positive=True))
+    return np.array(values.one_each("observer_rate", rate, nominal.plant.inputs, positive=True))
 
 
 def _imported(name: str, value: object) -> object:

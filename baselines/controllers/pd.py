@@ -3,8 +3,8 @@
 import numpy as np
 
 from baselines.controllers.base import Controller, Sample
-from delay_gym import LinearPlant, Plant
-from delay_gym.settings.nominal import Nominal
+from delay_gym.plants.tracking import Tracking
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -15,11 +15,15 @@ class PD(Controller):
     remembers = False
 
     @classmethod
-    def unmet_need(cls, plant: Plant) -> str | None:
-        return None if (plant.states, plant.inputs) == (2, 1) else "a plant with two states and one input"
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        return (
+            None
+            if (tracking.plant.states, tracking.plant.inputs) == (2, 1)
+            else "a plant with two states and one input"
+        )
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"kp": 1.0, "kd": 2.0}
 
     @property
@@ -27,8 +31,9 @@ class PD(Controller):
         return 3
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        error, plant = sample.error, self.known.plant
-        if self.known.by_outputs and isinstance(plant, LinearPlant):
-            error = np.vstack([plant.output, plant.output @ plant.A]) @ error
+        error = sample.error
+        if self.nominal.by_outputs:
+            system = self.nominal.tracking.system
+            error = np.vstack([system.output, system.output @ system.A]) @ error
         feedback = self.gains["kp"] * error[0] + self.gains["kd"] * error[1]
-        return self.known.trim - feedback / self.known.gain, sample.notes
+        return self.nominal.trim - feedback / self.nominal.gain, sample.memory

@@ -9,7 +9,7 @@ from baselines.controllers.base import Sample
 from baselines.controllers.linear_model import LinearDesign, LinearModel
 from baselines.controllers.loop_shaping import decoupler, pid_gains
 from delay_gym import values
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -25,40 +25,40 @@ class PID(LinearDesign):
     designed_gains: ClassVar[tuple[str, ...]] = ("kp", "ki", "kd")
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
-        return dict(pid_gains(known, known.horizon, math.inf))
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return dict(pid_gains(nominal, nominal.horizon, math.inf))
 
     @classmethod
     def other_options(cls) -> list[str]:
         return ["derivative_filter"]
 
     def prepare(self) -> None:
-        known = self.known
-        self._model = LinearModel(known)
-        lag = values.seconds("derivative_filter", self.options.get("derivative_filter", known.period))
-        self._smoothing, self._decoupler = known.period / (known.period + lag), decoupler(self._model)
-        self._resting = known.trim if self._model.is_exact else -self._model.force / known.gain
-        self.note_rows = 3 * known.plant.channels
+        nominal = self.nominal
+        self._model = LinearModel(nominal)
+        lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
+        self._smoothing, self._decoupler = nominal.period / (nominal.period + lag), decoupler(self._model)
+        self._resting = nominal.trim if self._model.is_exact else -self._model.force / nominal.gain
+        self.memory_rows = 3 * nominal.plant.channels
 
     @property
     def operations(self) -> int:
-        plant = self.known.plant
+        plant = self.nominal.plant
         return plant.output.size + 7 * plant.channels + 2 * self._decoupler.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        q = self.known.plant.channels
-        return self._regulate(sample, self.known.plant.output @ sample.error + sample.reference[:q], sample.reference)
+        q = self.nominal.plant.channels
+        return self._regulate(sample, self.nominal.plant.output @ sample.error + sample.reference[:q], sample.reference)
 
     def _regulate(self, sample: Sample, output: Array, reference: Array) -> tuple[Array, Array]:
-        known, q, gains = self.known, self.known.plant.channels, self.gains
-        integral, previous, slope = np.split(sample.notes[: 3 * q], 3)
+        nominal, q, gains = self.nominal, self.nominal.plant.channels, self.gains
+        integral, previous, slope = np.split(sample.memory[: 3 * q], 3)
         error, change = reference[:q] - output, output - previous
-        if known.plant.angles:
-            change = known.plant.output @ known.plant.difference(known.plant.output.T @ change, np.zeros(1))
-        moving = np.where(sample.step > 0, reference[q : 2 * q] - change / known.period, 0.0)
+        if nominal.plant.angles:
+            change = nominal.plant.output @ nominal.plant.difference(nominal.plant.output.T @ change, np.zeros(1))
+        moving = np.where(sample.step > 0, reference[q : 2 * q] - change / nominal.period, 0.0)
         slope = slope + self._smoothing * (moving - slope)
         # Without integral action there is no such state, and so no pole at 1.
-        integral, step = integral * (gains["ki"] != 0), gains["ki"] * known.period * error
+        integral, step = integral * (gains["ki"] != 0), gains["ki"] * nominal.period * error
         command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
         beyond = self._decoupler.T @ (command - np.clip(command, *self.limits))
         return command, np.vstack([np.where(beyond * step > 0, integral, integral + step), output, slope])

@@ -28,10 +28,10 @@ class AtArrival(ObserverBased):
         raise NotImplementedError
 
     def _look_at(self, sample: Sample, state: Array) -> tuple[Array, Array, Array, Array]:
-        known, now, plant = self.known, sample.step * self.known.period, self.known.plant
-        predicted = self.forecast(state, sample.commands, now - known.measurement_delay)
-        error = plant.difference(predicted[: plant.states], plant.target(sample.reference_ahead))
-        return error, predicted[plant.states :], sample.reference_ahead, now + known.delay
+        nominal, now, plant = self.nominal, sample.step * self.nominal.period, self.nominal.plant
+        predicted = self.forecast(state, sample.commands, now - nominal.measurement_delay)
+        error = plant.difference(predicted[: plant.states], nominal.tracking.target(sample.reference_ahead))
+        return error, predicted[plant.states :], sample.reference_ahead, now + nominal.delay
 
 
 class Predictive(AtArrival):
@@ -45,14 +45,14 @@ class Predictive(AtArrival):
 
     def prepare(self) -> None:
         super().prepare()
-        charged = self.known.computation
+        charged = self.nominal.computation
         self.scheme = with_scheme(charged or ComputationModel(4, 3), self.options)
         if charged is not None and self.scheme != charged:
             raise InputError(
                 f"the options {self.options} differ from the scheme that the environment charges for, {charged}: "
                 "change its computation_delay instead"
             )
-        self._runge_kutta = RungeKutta(self.known, self.scheme, self.ages)
+        self._runge_kutta = RungeKutta(self.nominal, self.scheme, self.ages)
 
     @property
     def operations(self) -> int:

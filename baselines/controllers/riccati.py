@@ -19,11 +19,11 @@ _SERIES_TOLERANCE, _STRICT_TOLERANCE = 0.25, 1e-4
 
 def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array, float]:
     """Of the cost's two parts, up to a common factor. `damping` weighs the untracked states."""
-    known, largest = model.known, max(model.known.error_weights) or model.known.command_weight or 1.0
-    root = known.error_root * np.sqrt(
-        1.0 if known.by_outputs else np.where(model.plant.output.any(axis=0), 1.0, damping)
+    nominal, largest = model.nominal, max(model.nominal.error_weights) or model.nominal.command_weight or 1.0
+    root = nominal.error_root * np.sqrt(
+        1.0 if nominal.by_outputs else np.where(model.system.output.any(axis=0), 1.0, damping)
     )
-    return root / np.sqrt(largest), np.sqrt(effort * (known.command_weight / largest or _LEAST_COMMAND_WEIGHT))
+    return root / np.sqrt(largest), np.sqrt(effort * (nominal.command_weight / largest or _LEAST_COMMAND_WEIGHT))
 
 
 class Regulator:
@@ -34,10 +34,12 @@ class Regulator:
     """
 
     def __init__(self, model: LinearModel, effort: float, damping: float, delay: float, rates: Array) -> None:
-        known, plant = model.known, model.plant
+        nominal, plant = model.nominal, model.system
         n, m, self._model = plant.states, plant.inputs, model
-        self._until_charged = known.period - split_periods(delay, known.period)[1]
-        whole, partial = (plant.transitions(each, rates, known.gain)[0] for each in (known.period, self._until_charged))
+        self._until_charged = nominal.period - split_periods(delay, nominal.period)[1]
+        whole, partial = (
+            plant.transitions(each, rates, nominal.gain)[0] for each in (nominal.period, self._until_charged)
+        )
         weights, root = cost_roots(model, effort, damping)
         # Next state: A·z + B·u + E·force. Root of the cost: C·z + D·u + F·force, less what is wanted.
         self.A, self.B, self.E = A, B, E = np.split(whole, [n + m, n + 2 * m], axis=1)
@@ -54,7 +56,7 @@ class Regulator:
         held = self._preview(1.0).real
         self.on_force = -held @ F - self._later @ np.linalg.solve(np.eye(n + m) - self._closed, P @ E)
         self.constant = (
-            held @ np.vstack([weights @ model.target_offset, root * known.trim]) + self.on_force @ model.force
+            held @ np.vstack([weights @ model.target_offset, root * nominal.trim]) + self.on_force @ model.force
         )
 
     def _preview(self, turn: complex) -> Complex:
@@ -64,11 +66,11 @@ class Regulator:
 
     def response(self, omega: float) -> Complex:
         wanted = self._weights @ self._model.target_response(omega) * np.exp(1j * omega * self._until_charged)
-        return self._preview(np.exp(1j * omega * self._model.known.period))[:, : len(wanted)] @ wanted
+        return self._preview(np.exp(1j * omega * self._model.nominal.period))[:, : len(wanted)] @ wanted
 
     def series(self, lead: float = 0.0) -> Array:
         """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
-        model, q = self._model, self._model.plant.channels
+        model, q = self._model, self._model.system.channels
 
         def drift(seconds: float) -> Array:
             return np.kron(
@@ -76,7 +78,7 @@ class Regulator:
                 np.eye(q),
             )
 
-        wanted, onward = self._weights @ model.target_series @ drift(self._until_charged), drift(model.known.period)
+        wanted, onward = self._weights @ model.target_series @ drift(self._until_charged), drift(model.nominal.period)
         pushed, ahead = self._charge[:, : len(wanted)] @ wanted @ onward, np.zeros((len(self._closed), 4 * q))
         # The drift is triangular, so four passes solve ahead = pushed + closed·ahead·onward.
         for _ in range(4):
@@ -88,49 +90,49 @@ class Regulator:
     def gain(self, lead: float = 0.0) -> Array:
         """On [x; η; force; the features of the reference `lead` seconds before the arrival]."""
         model = self._model
-        loose = model.is_exact and model.plant.follows_by_series and not model.known.by_outputs and not lead
+        loose = model.is_exact and model.servo.follows_by_series and not model.nominal.by_outputs and not lead
         ahead = model.feedforward(
             lambda omega: self.response(omega) * np.exp(1j * omega * lead),
             self.series(lead),
             self.constant,
-            _SERIES_TOLERANCE if loose else 0.0 if model.known.spectrum.one_tone else _STRICT_TOLERANCE,
+            _SERIES_TOLERANCE if loose else 0.0 if model.nominal.spectrum.one_tone else _STRICT_TOLERANCE,
         )
         return np.hstack([-self.feedback, self.on_force, ahead])
 
 
 def sensor_variance(model: LinearModel) -> Array:
-    known = model.known
+    nominal = model.nominal
     floor = _LEAST_SENSOR_NOISE * (
-        model.plant.state_scale * min(known.spectrum.amplitude or 1, 1) if known.by_outputs else 1
+        model.system.state_scale * min(nominal.spectrum.amplitude or 1, 1) if nominal.by_outputs else 1
     )
-    return np.maximum(known.measurement_noise, floor) ** 2
+    return np.maximum(nominal.measurement_noise, floor) ** 2
 
 
 def unmodelled(model: LinearModel) -> Array:
     """How far each state may stray from a linearisation in a period."""
-    return model.known.plant.start_error * (0.0 if model.is_exact else 0.02)
+    return model.nominal.plant.start_error * (0.0 if model.is_exact else 0.02)
 
 
 def noise_unit(model: LinearModel) -> float:
     """What a force of 1 stands for in a filter's options: itself, unless the task goes by outputs."""
-    return model.input_scale * (model.known.spectrum.amplitude or 1.0) if model.known.by_outputs else 1.0
+    return model.input_scale * (model.nominal.spectrum.amplitude or 1.0) if model.nominal.by_outputs else 1.0
 
 
 def with_force(model: LinearModel) -> tuple[Array, Array, Array]:
     """Over a period: the matrix on [x; η; force], and the effects of a command and of a force on that."""
-    known, n, m = model.known, model.plant.states, model.plant.inputs
-    whole = np.pad(model.plant.transitions(known.period, known.rates, known.gain)[0], [(0, m), (0, 0)])
+    nominal, n, m = model.nominal, model.system.states, model.system.inputs
+    whole = np.pad(model.system.transitions(nominal.period, nominal.rates, nominal.gain)[0], [(0, m), (0, 0)])
     state, command, force = np.split(whole, [n + m, n + 2 * m], axis=1)
     return np.hstack([state, force + np.eye(n + 2 * m, m, -n - m)]), command, force
 
 
 def kalman(model: LinearModel, seen: Array, kicks: Array, sensor: Array) -> tuple[Array, Array]:
     """The steady-state gain from `seen`·[x; η; force] to that state, and the innovation's covariance."""
-    scale = np.concatenate([model.plant.state_scale, np.full(2 * model.plant.inputs, model.input_scale)])
+    scale = np.concatenate([model.system.state_scale, np.full(2 * model.system.inputs, model.input_scale)])
     size = np.sqrt(sensor)
     unit = float(np.abs(kicks / scale[:, None]).max()) or 1.0
     # With fewer sensors than inputs some forces cannot be seen, and are taken to fade very slowly.
-    kept = 1 - 1e-6 * (len(seen) < model.plant.inputs)
+    kept = 1 - 1e-6 * (len(seen) < model.system.inputs)
     P = solve_riccati(
         "Kalman filter",
         kept * with_force(model)[0].T,
@@ -147,8 +149,8 @@ def kalman(model: LinearModel, seen: Array, kicks: Array, sensor: Array) -> tupl
 
 def filter_gain(model: LinearModel, force_noise: float, command_noise: float, drift: float) -> tuple[Array, Array]:
     """`kalman` for a measured x. The force is a random walk."""
-    n, m, (_, command, force) = model.plant.states, model.plant.inputs, with_force(model)
-    walk = drift * np.sqrt(model.known.period) * np.eye(n + 2 * m, m, -n - m)
+    n, m, (_, command, force) = model.system.states, model.system.inputs, with_force(model)
+    walk = drift * np.sqrt(model.nominal.period) * np.eye(n + 2 * m, m, -n - m)
     kicks = noise_unit(model) * np.hstack([force_noise * force, command_noise * command, walk])
     kicks = np.hstack([kicks, np.eye(n + 2 * m, n) * unmodelled(model)])
     return kalman(model, np.eye(n, n + 2 * m), kicks, sensor_variance(model))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym import ComputationModel, LinearPlant, limits, values
-from delay_gym.settings.nominal import INSTANT, Nominal
+from delay_gym import ComputationModel, limits, values
+from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
@@ -21,9 +21,9 @@ class Tableau:
     def step(self, slope: Callable[[Array, Array], Array], state: Array, time: Array, size: float) -> Array:
         slopes: list[Array] = []
         for row in self.stages:
-            probe = state + sum(size * weight * known for weight, known in zip(row, slopes, strict=True) if weight)
+            probe = state + sum(size * weight * each for weight, each in zip(row, slopes, strict=True) if weight)
             slopes.append(slope(probe, time + size * sum(row)))
-        return state + sum(size * weight * known for weight, known in zip(self.weights, slopes, strict=True))
+        return state + sum(size * weight * each for weight, each in zip(self.weights, slopes, strict=True))
 
 
 # Euler's, Heun's, Kutta's third-order and the classical method.
@@ -42,17 +42,17 @@ class UnstableSchemeWarning(UserWarning):
 class RungeKutta:
     """Maps [x; η̂] at the measured instant to the arrival. Each step holds the mean of its commands."""
 
-    def __init__(self, known: Nominal, scheme: ComputationModel, ages: int) -> None:
-        self._known, self._tableau = known, TABLEAUX[scheme.order]
-        self._sizes = _step_sizes(known.horizon, scheme)
-        self._shares = _command_shares(known, self._sizes, ages)
-        self._instant = known.rates >= INSTANT
-        self._rates = np.where(self._instant, 0.0, known.rates)
+    def __init__(self, nominal: NominalModel, scheme: ComputationModel, ages: int) -> None:
+        self._nominal, self._tableau = nominal, TABLEAUX[scheme.order]
+        self._sizes = _step_sizes(nominal.horizon, scheme)
+        self._shares = _command_shares(nominal, self._sizes, ages)
+        self._instant = nominal.rates >= INSTANT
+        self._rates = np.where(self._instant, 0.0, nominal.rates)
         self._warn_if_unstable(scheme.order)
         self._matrix: Array | None = None
-        if isinstance(known.plant, LinearPlant):
+        if nominal.plant.is_linear:
             # The steps are then linear, and need to be taken only once, on the identity.
-            size, inputs = known.plant.states + known.plant.inputs, known.plant.inputs
+            size, inputs = nominal.plant.states + nominal.plant.inputs, nominal.plant.inputs
             units = np.eye(size + ages * inputs)
             self._matrix = self._integrate(
                 units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100
@@ -60,7 +60,7 @@ class RungeKutta:
 
     @property
     def operations(self) -> int:
-        plant, stages = self._known.plant, len(self._tableau.weights)
+        plant, stages = self._nominal.plant, len(self._tableau.weights)
         each = stages * (plant.dynamics.operations + 2 * (plant.states + 2 * plant.inputs))
         return len(self._sizes) * each + int(np.count_nonzero(self._shares)) * plant.inputs
 
@@ -70,7 +70,7 @@ class RungeKutta:
         return self._matrix @ np.vstack([state, *commands])
 
     def _integrate(self, state: Array, commands: Array, time: Array, bound: float) -> Array:
-        plant, gain, states = self._known.plant, self._known.gain, self._known.plant.states
+        plant, gain, states = self._nominal.plant, self._nominal.gain, self._nominal.plant.states
         for size, command in zip(self._sizes, np.tensordot(self._shares, commands, 1), strict=True):
 
             def slope(z: Array, t: Array, command: Array = command) -> Array:
@@ -108,11 +108,11 @@ def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
     return [scheme.step_size] * steps + ([rest] if rest else [])
 
 
-def _command_shares(known: Nominal, sizes: list[float], ages: int) -> Array:
+def _command_shares(nominal: NominalModel, sizes: list[float], ages: int) -> Array:
     """[step, age]: the share of the step during which that command acts."""
     edges = np.concatenate([[0.0], np.cumsum(sizes)])
     shares, start = np.zeros((len(sizes), ages)), 0.0
-    for age, length in known.flight_plan:
+    for age, length in nominal.flight_plan:
         shares[:, age] = np.diff(np.clip(edges, start, start + length))
         start += length
     totals = shares.sum(axis=1, keepdims=True)

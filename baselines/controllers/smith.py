@@ -8,7 +8,7 @@ from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.controllers.loop_shaping import pid_gains
 from baselines.controllers.pid import PID
 from delay_gym import values
-from delay_gym.settings.nominal import Nominal
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
@@ -25,28 +25,28 @@ class Smith(PID):
     designed_gains = (*PID.designed_gains, "filter_time")
 
     @classmethod
-    def default_gains(cls, known: Nominal) -> dict[str, float]:
-        delay = max(known.horizon, known.period)
-        return pid_gains(known, 0.0, 3 / delay) | {"filter_time": float(f"{max(delay / 2, 2 * known.period):.4g}")}
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        delay = max(nominal.horizon, nominal.period)
+        return pid_gains(nominal, 0.0, 3 / delay) | {"filter_time": float(f"{max(delay / 2, 2 * nominal.period):.4g}")}
 
     def _gain(self, key: str, value: object) -> Gain:
         return values.seconds(key, value, positive=True) if key == "filter_time" else super()._gain(key, value)
 
     def prepare(self) -> None:
         super().prepare()
-        known, plant, self._pid_rows = self.known, self._model.plant, self.note_rows
-        warn_of_linearisation(repr(self.name), known.plant)
-        self.note_rows += plant.states + 2 * plant.inputs
-        self._over_period = plant.propagator(known.period_plan, known.rates, known.gain, self.ages)
+        nominal, plant, self._pid_rows = self.nominal, self._model.system, self.memory_rows
+        warn_of_linearisation(repr(self.name), nominal.tracking)
+        self.memory_rows += plant.states + 2 * plant.inputs
+        self._over_period = plant.propagator(nominal.period_plan, nominal.rates, nominal.gain, self.ages)
         self._ahead = (
-            plant.output @ plant.propagator(known.flight_plan, known.rates, known.gain, self.ages)[: plant.states]
+            plant.output @ plant.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)[: plant.states]
         )
         self._filter = self.designs(self._observer_gain, "filter_time")
 
     def _observer_gain(self, filter_time: float) -> Array:
         """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
-        plant, omega = self._model.plant, 1 / max(filter_time, 0.1 * self.known.period)
-        wander = omega * self.known.period * plant.input_response(omega)
+        plant, omega = self._model.system, 1 / max(filter_time, 0.1 * self.nominal.period)
+        wander = omega * self.nominal.period * self._model.servo.input_response(omega)
         kicks = np.pad(np.hstack([wander.real, wander.imag]), [(plant.states + plant.inputs, 0), (0, 0)])
         kicks = np.hstack(
             [kicks, 1e-6 * np.abs(wander).max() * np.eye(len(kicks), plant.inputs, plant.inputs - len(kicks))]
@@ -62,15 +62,15 @@ class Smith(PID):
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         model, size = self._model, len(self._over_period)
-        plant, q, notes = model.plant, model.plant.channels, sample.notes[self._pid_rows :]
+        plant, q, memory = model.system, model.system.channels, sample.memory[self._pid_rows :]
         output = plant.output @ (sample.error - model.origin) + sample.reference[:q]
-        moved = self._over_period @ np.vstack([notes[:size], *sample.commands, notes[size:] + model.force])
-        corrected = np.vstack([moved, notes[size:]]) + apply(
+        moved = self._over_period @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
+        corrected = np.vstack([moved, memory[size:]]) + apply(
             self._filter, output - plant.output @ moved[: plant.states]
         )
         # It begins as if the plant had been at rest at this output.
-        resting = plant.regulator.series[: plant.states, :q] @ output
-        notes = np.where(sample.step > 0, corrected, np.vstack([resting, sample.commands[0], notes[size:]]))
-        predicted = self._ahead @ np.vstack([notes[:size], *sample.commands, notes[size:] + model.force])
+        resting = model.servo.series[: plant.states, :q] @ output
+        memory = np.where(sample.step > 0, corrected, np.vstack([resting, sample.commands[0], memory[size:]]))
+        predicted = self._ahead @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
         command, own = self._regulate(sample, predicted + plant.output @ model.origin, sample.reference_ahead)
-        return command, np.vstack([own, notes])
+        return command, np.vstack([own, memory])

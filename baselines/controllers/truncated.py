@@ -14,9 +14,9 @@ class Truncated(Baseline):
     in_sweep = ()
 
     def prepare(self) -> None:
-        self.note_rows = self.known.plant.inputs
+        self.memory_rows = self.nominal.plant.inputs
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         wanted, previous = super().law(sample)
         change = np.where(sample.step > 0, wanted - previous, 0.0)
-        return wanted + (1 / self.known.rates + self.known.horizon) * change / self.known.period, wanted
+        return wanted + (1 / self.nominal.rates + self.nominal.horizon) * change / self.nominal.period, wanted

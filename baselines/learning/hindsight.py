@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from baselines.scoring.adapters import Adapter, Features, Network
 from baselines.scoring.rollout import Flags
 from delay_gym import Settings
+from delay_gym.plants.flows.standalone import Flow
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.settings.time import ROUNDING
 from delay_gym.simulation.simulator import Simulator
-from delay_gym.values import Array, span
+from delay_gym.values import Array, low_high
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,16 @@ def play_with_hindsight(
     network: Network, adapter: Adapter, settings: Settings, seeds: Sequence[int], steps: int
 ) -> Played:
     """On a random link, a command's arrival is taken at the episode's mean delay."""
-    known, simulator, batch = settings.known, Simulator(settings, len(seeds)), len(seeds)
+    nominal, simulator, batch = settings.nominal_model, Simulator(settings, len(seeds)), len(seeds)
     simulator.reset(seeds)
-    now, plant, slots = simulator.now, known.plant, np.arange(batch)
+    now, plant, slots = simulator.now, nominal.plant, np.arange(batch)
     delay = now.system_delay + settings.computation_time + settings.mean_extra_delay
-    periods = np.floor(delay / known.period * (1 + ROUNDING)).astype(int)
-    rest = np.maximum(delay - periods * known.period, 0.0)
-    move = plant.mover(
-        batch, known.period, max((high for _, high in map(span, settings.rates) if high < INSTANT), default=0.0)
+    periods = np.floor(delay / nominal.period * (1 + ROUNDING)).astype(int)
+    rest = np.maximum(delay - periods * nominal.period, 0.0)
+    move = Flow(
+        plant.flow_callback,
+        nominal.period,
+        max((high for _, high in map(low_high, settings.rates) if high < INSTANT), default=0.0),
     )
     seen, sent, rows, memory, own, ended = [], [], [], None, None, np.zeros(batch, bool)
     for _ in range(steps + periods.max() + 1):
@@ -87,11 +90,11 @@ def play_with_hindsight(
                     time + length,
                     left - length,
                 )
-        error_cost = ((known.error_root @ now.error) ** 2).sum(axis=0)
+        error_cost = ((nominal.error_root @ now.error) ** 2).sum(axis=0)
         rows.append(
             (
                 state,
-                _continued(reference, rest, plant.fourth_derivative(reference)),
+                _continued(reference, rest, nominal.tracking.fourth_derivative(reference)),
                 force,
                 time,
                 error_cost,
@@ -106,7 +109,7 @@ def play_with_hindsight(
     state, reference, force, time, error_cost, fatal, valid = (
         np.moveaxis(np.array(part), 0, -2)[..., at, slots] for part in zip(*rows, strict=True)
     )
-    target = plant.target(reference.reshape(len(reference), -1)).reshape(-1, *at.shape)
+    target = nominal.tracking.target(reference.reshape(len(reference), -1)).reshape(-1, *at.shape)
     rate, gain, delay = (
         np.broadcast_to(each[..., None, :], (*each.shape[:-1], *at.shape)) for each in (now.rate, now.gain, delay)
     )
@@ -114,7 +117,7 @@ def play_with_hindsight(
         state, plant.difference(state[: plant.states], target), reference, force, rate, gain, delay, time
     )
     actions = np.array(sent[:steps])
-    effort = known.command_weight * ((known.command(actions[..., None].astype(float)) - known.trim) ** 2).sum(
+    effort = nominal.command_weight * ((nominal.command(actions[..., None].astype(float)) - nominal.trim) ** 2).sum(
         axis=(2, 3)
     )
     return Played(

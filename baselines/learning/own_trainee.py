@@ -58,7 +58,9 @@ class OwnTrainee:
 
             probe = play_with_hindsight(wander, self.adapter, self.settings, range(first, first + 128), steps)
             early = (
-                max(10, self.settings.known.commands_shown + 5) if self.recipe.is_stationary(self.settings) else steps
+                max(10, self.settings.nominal_model.commands_shown + 5)
+                if self.recipe.is_stationary(self.settings)
+                else steps
             )
             kept = probe.valid[:early] | (np.arange(steps)[:early, None] == 0)
             for scaled, rows in ((seen, probe.features), (truth, probe.arrivals.rows)):

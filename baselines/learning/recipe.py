@@ -18,7 +18,7 @@ from baselines.scoring.adapters import Adapter, Changes, History, Residual
 from baselines.scoring.task import Given, Task, TooSlowError
 from baselines.scoring.tuning import tune_for
 from baselines.storage.files import library_versions, read_record, write_record
-from delay_gym import InputError, LinearPlant, Settings, values
+from delay_gym import InputError, Settings, values
 from delay_gym.settings import scales
 
 RUN_FILE, SCORE_FILE = "run.json", "score.json"
@@ -51,14 +51,14 @@ class Recipe:
         # An episode, and the discount's horizon, must outlast the delay.
         if chosen["episode_steps"] is None:
             chosen["episode_steps"] = (
-                max(_SHORTEST_EPISODE, 5 * settings.known.commands_shown)
+                max(_SHORTEST_EPISODE, 5 * settings.nominal_model.commands_shown)
                 if cls.is_stationary(settings)
                 else settings.steps
             )
         if chosen.get("gamma", 0) is None:
-            chosen["gamma"] = 1 - 1 / max(_SHORTEST_HORIZON, 2 * settings.known.commands_shown)
+            chosen["gamma"] = 1 - 1 / max(_SHORTEST_HORIZON, 2 * settings.nominal_model.commands_shown)
         if chosen.get("residual") == "auto":
-            chosen["residual"] = LQG.name if isinstance(task.plant, LinearPlant) else Predictive.name
+            chosen["residual"] = LQG.name if task.plant.is_linear else Predictive.name
         if tuned and chosen.get("residual") is not None and chosen["residual_options"] is None:
             chosen["residual_options"] = tune_for(chosen["residual"], task, {})
         recipe = cls(
@@ -117,14 +117,14 @@ class Recipe:
         """By which the training reward sees the cost."""
         if not self.hyperparameters["normalize_cost"]:
             return self.hyperparameters["cost_scale"]
-        known = settings.known
-        spread = scales.start_directions(known.plant, known.by_outputs) * scales.start_spread(
-            known.plant, known.spectrum, known.by_outputs
+        nominal = settings.nominal_model
+        spread = scales.start_directions(nominal) * scales.start_spread(
+            nominal.plant, nominal.spectrum, nominal.by_outputs
         )
         # The cost of starting at the edge, or of missing half the reference. On the double integrator it is 0.275.
         usual = max(
-            float(((known.error_root @ spread) ** 2).sum()),
-            max(known.error_weights) * (known.spectrum.amplitude / 2) ** 2,
+            float(((nominal.error_root @ spread) ** 2).sum()),
+            max(nominal.error_weights) * (nominal.spectrum.amplitude / 2) ** 2,
         )
         return self.hyperparameters["cost_scale"] * 0.275 / (usual or 0.275)
 

@@ -71,22 +71,26 @@ class Changes(Adapter):
 
     def __init__(self, settings: Settings, length: int) -> None:
         super().__init__(settings)
-        self._known, self._length, self._reference = settings.known, length, observation_layout(settings)["reference"]
+        self._nominal, self._length, self._reference = (
+            settings.nominal_model,
+            length,
+            observation_layout(settings)["reference"],
+        )
         self._width = settings.plant.states + settings.plant.inputs
         self.size += length * self._width
 
     def observe(
         self, observation: Features, memory: State | None, starting: ArrayLike | None
     ) -> tuple[Features, State]:
-        plant, seen = self._known.plant, observation.T.astype(float)
+        plant, seen = self._nominal.plant, observation.T.astype(float)
         measured, past = (
-            (seen[: plant.states] + plant.target(seen[self._reference])).T,
+            (seen[: plant.states] + self._nominal.tracking.target(seen[self._reference])).T,
             np.zeros((len(observation), self._length * self._width), np.float32),
         )
         if memory is not None:
             earlier, before, action = memory
             slope = np.clip(
-                plant.difference(measured.T, before.T).T / self._known.period, -limits.MAGNITUDE, limits.MAGNITUDE
+                plant.difference(measured.T, before.T).T / self._nominal.period, -limits.MAGNITUDE, limits.MAGNITUDE
             )
             past = np.hstack([slope, action, earlier[:, : -self._width]], dtype=np.float32)
             past = past if starting is None else past * ~np.reshape(starting, (-1, 1)).astype(bool)

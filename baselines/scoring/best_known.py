@@ -8,8 +8,9 @@ from baselines.controllers.base import Actions
 from baselines.controllers.mpc import MPC
 from baselines.controllers.nonlinear_plan import Course, Trajectory, follow, improve
 from baselines.scoring.foresight import foresee
-from baselines.scoring.rollout import Replay, play, score
+from baselines.scoring.rollout import FixedActions, play, score
 from delay_gym import Settings
+from delay_gym.plants.flows.standalone import Flow
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
@@ -26,14 +27,14 @@ def best_known_costs(settings: Settings, seeds: Sequence[int]) -> Array:
 def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:
     """What the environment itself charges for the actions, and those actions, of shape (steps, episodes, m)."""
     actions = _optimised(settings, seeds, None)
-    cost = score(Replay(actions), settings, seeds).cost
+    cost = score(FixedActions(actions), settings, seeds).cost
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
     if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
         again = [seeds[int(slot)] for slot in limited]
-        sent = [settings.known.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
+        sent = [settings.nominal_model.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
         played = np.array(sent[1:], np.float32)
         for candidate in (played, _optimised(settings, again, played)):
-            other = score(Replay(candidate), settings, again).cost
+            other = score(FixedActions(candidate), settings, again).cost
             better = other < cost[limited]
             actions[:, limited[better]], cost[limited[better]] = candidate[:, better], other[better]
     return cost, actions
@@ -41,13 +42,14 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
 
 def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) -> Actions:
     """The plan is made on the environment's own solver, which a replay repeats bit for bit."""
-    simulator, known = Simulator(settings, len(seeds)), settings.known
+    simulator, nominal = Simulator(settings, len(seeds)), settings.nominal_model
     simulator.reset(seeds)
-    ahead, m = foresee(simulator), known.plant.inputs
+    ahead, m = foresee(simulator), nominal.plant.inputs
     held = np.maximum.accumulate(np.where(ahead.lengths > 0, ahead.sources, -1), axis=0)
     arrives = np.diff(held, axis=0, prepend=-1) > 0
     course = Course(
-        known=known,
+        nominal=nominal,
+        flow=Flow(nominal.plant.flow_callback, nominal.period),
         lengths=ahead.lengths,
         arrives=arrives,
         times=ahead.times,
@@ -56,25 +58,25 @@ def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) 
         targets=ahead.targets[ahead.steps],
         rates=ahead.rate,
         gains=ahead.gain,
-        error_root=known.error_root,
-        command_weight=known.command_weight,
+        error_root=nominal.error_root,
+        command_weight=nominal.command_weight,
     )
-    start = np.vstack([ahead.start, known.trim * np.ones(len(seeds))])
+    start = np.vstack([ahead.start, nominal.trim * np.ones(len(seeds))])
     # The first guess lies on the target, where an unstable plant is linearised best.
-    resting = np.broadcast_to(np.tile(known.trim, (2, 1)), (len(ahead.steps), 2 * m, len(seeds)))
+    resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(ahead.steps), 2 * m, len(seeds)))
     plan = Trajectory(
         np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)]), np.full(len(seeds), np.inf)
     )
     going = np.arange(len(seeds))
     if first is not None:
-        plan = follow(course, start, known.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
+        plan = follow(course, start, nominal.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
     for _ in range(_MOST_ITERATIONS):
         better = improve(course.of_slots(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going]))
         gained = better.cost < (1 - _TOLERANCE) * plan.cost[going]
         plan.points[..., going], plan.cost[going] = better.points, better.cost
         if not (going := going[gained]).size:
             break
-    commands = np.tile(known.trim.T, (settings.steps, len(seeds), 1))
+    commands = np.tile(nominal.trim.T, (settings.steps, len(seeds), 1))
     pieces, slots = np.nonzero(arrives)
     commands[held[pieces, slots], slots] = plan.points[pieces + 1, -m:, slots]
-    return known.action(commands[..., None])[..., 0].astype(np.float32)
+    return nominal.action(commands[..., None])[..., 0].astype(np.float32)

@@ -19,8 +19,8 @@ MOST_LOOP_STATES = 2000
 
 
 def why_not_one_matrix(name: str, settings: Settings) -> str | None:
-    plant = settings.known.plant
-    if need := lacks_linear_model(plant):
+    plant = settings.nominal_model.plant
+    if need := lacks_linear_model(settings.nominal_model.tracking):
         return f"the analysis needs {need}"
     if not find_controller(name).linear:
         return f"exact stability needs a linear law, which {name!r} is not"
@@ -29,7 +29,7 @@ def why_not_one_matrix(name: str, settings: Settings) -> str | None:
             "exact stability needs one fixed loop: give system_delay, actuator_rate and gain as single numbers, and "
             "no jitter, computation_jitter, loss or latency_trace"
         )
-    longest = max(settings.longest_delay + settings.measurement_delay, settings.known.horizon)
+    longest = max(settings.longest_delay + settings.measurement_delay, settings.nominal_model.horizon)
     if longest / settings.period * plant.inputs + 2 * plant.states > MOST_LOOP_STATES:
         return (
             f"system_delay={settings.system_delay:g} over sample_period={settings.period:g} makes a loop of more "
@@ -59,10 +59,10 @@ def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
 
 
 def loop_matrix(controller: Controller, settings: Settings) -> Array:
-    """On [x; η at the measured instant; the commands, newest first; the controller's notes], about the rest."""
-    model, known = LinearModel(settings.known), settings.known
+    """On [x; η at the measured instant; the commands, newest first; the controller's memory], about the rest."""
+    model, nominal = LinearModel(settings.nominal_model), settings.nominal_model
     plant, (periods, rest) = (
-        model.plant,
+        model.system,
         split_periods(settings.longest_delay + settings.measurement_delay, settings.period),
     )
     n, m, gain = plant.states, plant.inputs, float(np.mean(settings.gain))
@@ -71,24 +71,24 @@ def loop_matrix(controller: Controller, settings: Settings) -> Array:
     controller.limits = np.full((m, 1), -np.inf), np.full((m, 1), np.inf)
 
     def step(loop: Array, started: bool = True) -> Array:
-        state, commands, notes = np.split(loop, [n + m, n + m + ages * m])
+        state, commands, memory = np.split(loop, [n + m, n + m + ages * m])
         # The time differs from column to column, so that a law that depends on it fails the test of linearity.
         reference, later = (
             model.rest * np.ones(loop.shape[1]),
             np.arange(1.0, loop.shape[1] + 1) ** model.is_exact * started,
         )
         error = state[:n] - model.target_offset
-        command, notes = controller.law(
-            Sample(later, error, reference, reference, commands.reshape(ages, m, -1)[: controller.ages], notes)
+        command, memory = controller.law(
+            Sample(later, error, reference, reference, commands.reshape(ages, m, -1)[: controller.ages], memory)
         )
         commands = np.vstack([command, commands[:-m]])
-        return np.vstack([advance @ np.vstack([state, commands]), commands, notes])
+        return np.vstack([advance @ np.vstack([state, commands]), commands, memory])
 
-    size = n + m + ages * m + controller.note_rows
+    size = n + m + ages * m + controller.memory_rows
     if model.is_exact:
         return jacobian(step, size)
     resting = np.zeros((size, 1))
-    resting[n : n + m + ages * m] = np.tile(-model.force / known.gain, (ages + 1, 1))
+    resting[n : n + m + ages * m] = np.tile(-model.force / nominal.gain, (ages + 1, 1))
     resting[n + m + ages * m :] = step(resting, started=False)[n + m + ages * m :]
     return central_differences(step, resting[:, 0], 1e-3)
 

@@ -27,14 +27,14 @@ class Foresight:
 
 def foresee(simulator: Simulator) -> Foresight:
     """Of episodes that have just begun."""
-    settings, twin, now = simulator.settings, simulator.rehearsal(), simulator.now
-    shape, forces, targets, pieces = (simulator.slots, settings.plant.inputs), [], [], []
+    settings, twin, now = simulator.settings, simulator.dry_run(), simulator.now
+    shape, forces, targets, pieces = (simulator.num_envs, settings.plant.inputs), [], [], []
     for step in range(settings.steps):
         forces.append(twin.now.force.copy())
         twin.step(np.full(shape, step + 1.0), shape)
         lengths, numbers = twin.pieces()
         # Summed in the solver's own order.
-        times = np.cumsum(np.vstack([np.full(simulator.slots, step * settings.period), lengths[:-1]]), axis=0)
+        times = np.cumsum(np.vstack([np.full(simulator.num_envs, step * settings.period), lengths[:-1]]), axis=0)
         pieces.append(
             (
                 np.full(len(lengths), step),

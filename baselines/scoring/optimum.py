@@ -12,8 +12,9 @@ from scipy import sparse
 from baselines.controllers.linear_model import LinearModel
 from baselines.scoring.environments import stack_of
 from baselines.scoring.foresight import Foresight, foresee
-from delay_gym import InputError, LinearPlant, Settings, values
+from delay_gym import InputError, Settings, values
 from delay_gym.env import DelayEnv
+from delay_gym.plants.state_space import StateSpace
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 from delay_gym.vector_env import DelayVectorEnv
@@ -46,7 +47,7 @@ def optimal_cost(env: Any) -> Any:
 
 
 def is_known(settings: Settings) -> bool:
-    return isinstance(settings.plant, LinearPlant) and settings.steps <= _MOST_STEPS
+    return settings.plant.is_linear and settings.steps <= _MOST_STEPS
 
 
 def optimal_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Array:
@@ -63,7 +64,7 @@ def optimal_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | N
 
 def _solve_batch(simulator: Simulator) -> Array:
     settings = simulator.settings
-    if not isinstance(settings.plant, LinearPlant):
+    if not settings.plant.is_linear:
         raise InputError("the optimum is known only for a linear plant")
     if settings.steps > _MOST_STEPS:
         raise values.refuse("duration", settings.duration, f"at most {_MOST_STEPS:,} periods for the optimum")
@@ -73,11 +74,14 @@ def _solve_batch(simulator: Simulator) -> Array:
         simulator.now.target + simulator.now.error if settings.plant.angles else ahead.start[: settings.plant.states]
     )
     return np.array(
-        [programme.minimise(*_dynamics(settings, settings.plant, ahead, slot)) for slot in range(simulator.slots)]
+        [
+            programme.minimise(*_dynamics(settings, settings.nominal_model.tracking.system, ahead, slot))
+            for slot in range(simulator.num_envs)
+        ]
     )
 
 
-def _dynamics(settings: Settings, plant: LinearPlant, ahead: Foresight, slot: int) -> tuple[sparse.csc_array, Array]:
+def _dynamics(settings: Settings, plant: StateSpace, ahead: Foresight, slot: int) -> tuple[sparse.csc_array, Array]:
     """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
     count, m, size, used = settings.steps, plant.inputs, plant.states + plant.inputs, ahead.lengths[:, slot] > 0
     steps, sources, rate, gain = (
@@ -98,29 +102,34 @@ def _dynamics(settings: Settings, plant: LinearPlant, ahead: Foresight, slot: in
     commands = sparse.coo_array((effects[sent].ravel(), (rows.ravel(), columns.ravel())), (count * size, count * m))
     states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
     wanted = np.hstack([ahead.targets[..., slot], np.zeros((count, m))])
-    known = np.vstack([ahead.start[:, slot], wanted[:-1]]) @ free.T + ahead.forces[..., slot] @ forced.T
-    return sparse.hstack([-commands, states], format="csc"), (known + held @ settings.known.trim[:, 0] - wanted).ravel()
+    drift = np.vstack([ahead.start[:, slot], wanted[:-1]]) @ free.T + ahead.forces[..., slot] @ forced.T
+    return sparse.hstack([-commands, states], format="csc"), (
+        drift + held @ settings.nominal_model.trim[:, 0] - wanted
+    ).ravel()
 
 
 class _Programme:
     """A sparse quadratic programme, in units that make its variables and its cost about 1 in any plant's own units."""
 
     def __init__(self, settings: Settings) -> None:
-        known, count, m = settings.known, settings.steps, settings.plant.inputs
+        nominal, count, m = settings.nominal_model, settings.steps, settings.plant.inputs
         self._settings, self._commands = settings, count * m
         try:
-            command = min(LinearModel(known).input_scale * (known.spectrum.amplitude or 1.0), float(known.reach.max()))
+            command = min(
+                LinearModel(nominal).input_scale * (nominal.spectrum.amplitude or 1.0), float(nominal.reach.max())
+            )
         except np.linalg.LinAlgError:
-            command = float(known.reach.max())
-        assert isinstance(known.plant, LinearPlant)
-        state = np.concatenate([known.plant.state_scale * (known.spectrum.amplitude or 1.0), np.full(m, command)])
+            command = float(nominal.reach.max())
+        state = np.concatenate(
+            [nominal.tracking.system.state_scale * (nominal.spectrum.amplitude or 1.0), np.full(m, command)]
+        )
         self._rows, self._columns = (
             np.tile(state, count),
             np.concatenate([np.full(count * m, command), np.tile(state, count)]),
         )
-        root = np.pad(known.error_root, [(0, 0), (0, m)]) * state
+        root = np.pad(nominal.error_root, [(0, 0), (0, m)]) * state
         blocks = [
-            known.command_weight * command**2 * sparse.eye_array(count * m),
+            nominal.command_weight * command**2 * sparse.eye_array(count * m),
             sparse.kron(sparse.eye_array(count), root.T @ root),
         ]
         weights = sparse.block_diag(blocks, format="csc")
@@ -128,7 +137,7 @@ class _Programme:
         self._weights = weights / self._unit
         self._objective = sparse.triu(2 * self._weights, format="csc")
         self._limits = [
-            np.tile((known.centre + side * known.reach - known.trim)[:, 0], count) / command for side in (-1, 1)
+            np.tile((nominal.centre + side * nominal.reach - nominal.trim)[:, 0], count) / command for side in (-1, 1)
         ]
 
     def minimise(self, equations: sparse.csc_array, right_side: Array) -> float:
@@ -150,7 +159,7 @@ class _Programme:
         if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
             raise InputError(
                 f"the optimum could not be found ({solution.status}); an unstable plant that commands within "
-                f"±{self._settings.known.reach.max():g} (max_command) cannot hold has none of a usable size"
+                f"±{self._settings.nominal_model.reach.max():g} (max_command) cannot hold has none of a usable size"
             )
         found = np.array(solution.x)
         return self._settings.period * self._unit * float(found @ self._weights @ found)

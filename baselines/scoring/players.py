@@ -106,14 +106,14 @@ def _prepare_controller(controller: Controller, task: Task) -> Player:
     options = controller.full_options
     charged = task.settings_for(controller.name, options)
     try:
-        as_given = Settings(**task.given).known
+        as_given = Settings(**task.given).nominal_model
     except InputError:
         as_given = None
-    if controller.known in (charged.known, as_given):
+    if controller.nominal in (charged.nominal_model, as_given):
         controller = type(controller)(charged, options)
-    elif controller.known.period != charged.period:
+    elif controller.nominal.period != charged.period:
         raise InputError(
-            f"the controller was made for sample_period={controller.known.period:g}, not {charged.period:g}"
+            f"the controller was made for sample_period={controller.nominal.period:g}, not {charged.period:g}"
         )
     return Player(controller, charged, operations=controller.operations)
 

@@ -7,25 +7,25 @@ from numpy.typing import ArrayLike
 
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.scoring import optimum
-from baselines.scoring.rollout import Replay, Scores, score
-from delay_gym import InputError, LinearPlant, Settings
+from baselines.scoring.rollout import FixedActions, Scores, score
+from delay_gym import InputError, Settings
 from delay_gym.values import Array
 
 
 def beyond_limits(settings: Settings) -> list[str]:
     """Says so if the usual episode needs, for good, a command beyond the limits."""
-    known, spectrum = settings.known, settings.known.spectrum
-    if (not isinstance(known.plant, LinearPlant) and not spectrum.level) or lacks_linear_model(known.plant):
+    nominal, spectrum = settings.nominal_model, settings.nominal_model.spectrum
+    if (not nominal.plant.is_linear and not spectrum.level) or lacks_linear_model(nominal.tracking):
         return []
-    model, omega = LinearModel(known), spectrum.usual_frequency
-    needed = model.plant.input_response(omega) / known.gain
+    model, omega = LinearModel(nominal), spectrum.usual_frequency
+    needed = model.servo.input_response(omega) / nominal.gain
     if spectrum.settles:
-        low = high = needed.real.sum(axis=1) * spectrum.level if model.is_exact else -model.force[:, 0] / known.gain
+        low = high = needed.real.sum(axis=1) * spectrum.level if model.is_exact else -model.force[:, 0] / nominal.gain
     else:
-        high = np.abs(needed).max(axis=1) * spectrum.usual_amplitude * np.hypot(1, omega / known.rates[:, 0])
+        high = np.abs(needed).max(axis=1) * spectrum.usual_amplitude * np.hypot(1, omega / nominal.rates[:, 0])
         low = -high
-    least, most = (known.centre - known.reach)[:, 0], (known.centre + known.reach)[:, 0]
-    slack = 1e-9 * known.reach[:, 0]
+    least, most = (nominal.centre - nominal.reach)[:, 0], (nominal.centre + nominal.reach)[:, 0]
+    slack = 1e-9 * nominal.reach[:, 0]
     if not (short := np.flatnonzero((low < least - slack) | (high > most + slack))).size:
         return []
     j, limit = short[0], "max_command" if settings.command_range is None else "command_range"
@@ -46,9 +46,11 @@ def floored(
     cost, failed = scores.cost.copy(), np.flatnonzero(scores.missed > 0)
     if not failed.size or not optimum.is_known(settings):
         return cost, []
-    known, endless = settings.known, Settings(**settings.given() | {"max_error": None})
+    nominal, endless = settings.nominal_model, Settings(**settings.given() | {"max_error": None})
     each = np.asarray(start) if np.asarray(start).ndim == 2 else None
-    idle = Replay(np.broadcast_to(known.action(known.trim).T, (settings.steps, len(failed), known.plant.inputs)))
+    idle = FixedActions(
+        np.broadcast_to(nominal.action(nominal.trim).T, (settings.steps, len(failed), nominal.plant.inputs))
+    )
     # Doing nothing costs at least the optimum, and is quick to find.
     idle_cost = score(
         idle, endless, [seeds[int(slot)] for slot in failed], start if each is None else each[failed]

@@ -74,11 +74,11 @@ class _ResidualPolicy(AdaptedPolicy):
 
     def settings_in(self, task: Task) -> Settings:
         """It pays what its controller was told."""
-        known = self._trained_under.known
-        scheme = None if known.computation is None else vars(known.computation)
+        nominal = self._trained_under.nominal_model
+        scheme = None if nominal.computation is None else vars(nominal.computation)
         settings = task.charged(lambda _: self.operations, scheme, observation=self._trained_under.observation)
-        if settings.period != known.period:
+        if settings.period != nominal.period:
             raise InputError(
-                f"the residual policy was made for sample_period={known.period:g}, not {settings.period:g}"
+                f"the residual policy was made for sample_period={nominal.period:g}, not {settings.period:g}"
             )
         return settings

@@ -18,7 +18,7 @@ _MOST_TRACE_POINTS, _MOST_TRACE_STEPS = 1000, 20_000
 
 
 @dataclass(frozen=True)
-class Trace:
+class TimeSeries:
     """One episode. But for the time, each has a row per tracked output or per input."""
 
     time: Array
@@ -27,7 +27,7 @@ class Trace:
     commands: Array
 
     @classmethod
-    def of(cls, player: Player, seed: int) -> "Trace":
+    def of(cls, player: Player, seed: int) -> "TimeSeries":
         settings, rows = player.settings, []
         plant, stride = settings.plant, math.ceil(min(settings.steps, _MOST_TRACE_STEPS) / _MOST_TRACE_POINTS)
 
@@ -56,7 +56,7 @@ class Result:
     sample_period: float
     operations: int | None
     options: Options
-    trace: Trace
+    trace: TimeSeries
     # Whether its training, or the policy itself, saw true values that no observation of the task holds.
     privileged: bool = False
     training_steps: int | None = None
@@ -69,6 +69,6 @@ class Result:
         fields = {field.name: record[field.name] for field in dataclasses.fields(cls)}
         for name in ("cost", "rmse", "returns", "overshoot", "settling_time"):
             fields[name] = None if fields[name] is None else np.array(fields[name], float)
-        trace = Trace(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
+        trace = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
         fields.update(diverged=np.array(record["diverged"], bool), trace=trace, warnings=tuple(record["warnings"]))
         return cls(**fields)

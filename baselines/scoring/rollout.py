@@ -58,9 +58,9 @@ class Tally:
         self._simulator, self._settings, self.step = simulator, simulator.settings, 0
         self._bound = self._settings.divergence_bound**2
         self._cost, self._returns, self._squares, self._missed, self._beyond, self._outside = np.zeros(
-            (6, simulator.slots)
+            (6, simulator.num_envs)
         )
-        self.live, self._diverged = np.ones(simulator.slots, bool), np.zeros(simulator.slots, bool)
+        self.live, self._diverged = np.ones(simulator.num_envs, bool), np.zeros(simulator.num_envs, bool)
         self._steps = [
             simulator.reference_parameter(name) for name in ("amplitude", "start") if is_step_task(self._settings)
         ]
@@ -137,7 +137,7 @@ def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: Array
     return tally.scores()
 
 
-class Replay:
+class FixedActions:
     """Sends given actions, of shape (steps, slots, m)."""
 
     def __init__(self, actions: NDArray[np.floating]) -> None:

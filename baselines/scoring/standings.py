@@ -113,9 +113,9 @@ def episode_scores(entry: Entry, least: Array) -> Array:
 
 
 def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
-    known = [entry.yardstick for entry in entries if entry.yardstick.costs is not None]
+    measured = [entry.yardstick for entry in entries if entry.yardstick.costs is not None]
     # A policy that samples more slowly must not get an easier yardstick.
-    least = np.min([each.costs for each in known] or np.vstack([entry.table("cost") for entry in entries]), axis=0)  # type: ignore[arg-type]
+    least = np.min([each.costs for each in measured] or np.vstack([entry.table("cost") for entry in entries]), axis=0)  # type: ignore[arg-type]
     scores = {entry.label: episode_scores(entry, least) for entry in entries}
     same_as: dict[str, str] = {}
     for index, entry in enumerate(entries):
@@ -150,7 +150,7 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
                 same_as=same_as.get(entry.label),
             )
         )
-    name = known[0].name if known else BEST_HERE
+    name = measured[0].name if measured else BEST_HERE
     return Ranking(
         point,
         episodes,

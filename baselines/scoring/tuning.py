@@ -15,7 +15,7 @@ from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring import closed_loop, seeds
 from baselines.scoring.rollout import score
 from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
-from delay_gym import InputError, LinearPlant, Settings, values
+from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 
 Gains = dict[str, float]
@@ -88,15 +88,17 @@ class _Search:
         self._kind, self._task, self._fixed, self._tick = find_controller(name), task, fixed, tick
         self._seeds, self.insists = list(range(seeds.TUNING, seeds.TUNING + episodes)), False
         settings = task.settings()
-        if need := self._kind.unmet_need(settings.known.plant):
+        if need := self._kind.unmet_need(settings.nominal_model.tracking):
             raise InputError(f"the controller {name!r} needs {need}")
         self._defaults = {
-            key: gain for key, gain in self._kind.default_gains(settings.known).items() if gain and key not in fixed
+            key: gain
+            for key, gain in self._kind.default_gains(settings.nominal_model).items()
+            if gain and key not in fixed
         }
         if settings.by_outputs:
             # It weighs states that are not scored.
             self._defaults.pop("damping", None)
-        self._nonlinear = not isinstance(settings.plant, LinearPlant)
+        self._nonlinear = not settings.plant.is_linear
         self._checkable = not self._nonlinear and not closed_loop.why_not_one_matrix(name, settings)
         self._schemes: list[Scheme] = [{}]
         if self._kind.has_scheme:
@@ -220,7 +222,7 @@ class _Search:
         per_row = {key: np.repeat(gains, len(played)) for key, gains in candidates.items()}
         costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, played * count).cost
         self._tick()
-        if settings.known.uncertainty.link:
+        if settings.nominal_model.uncertainty.link:
             # One long outage, which no gains survive, would decide a mean.
             return np.log(costs.reshape(count, -1) + 1e-300).mean(axis=1)
         return np.log(costs.reshape(count, -1).mean(axis=1) + 1e-300)

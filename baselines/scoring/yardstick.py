@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from baselines.scoring import optimum
 from baselines.scoring.best_known import best_known_costs
 from baselines.scoring.task import Task, is_clairvoyant
-from delay_gym import InputError, LinearPlant
+from delay_gym import InputError
 from delay_gym.values import Array
 
 OPTIMUM, BOUND, BEST_KNOWN, BEST_HERE = "optimum", "clairvoyant bound", "best known", "best policy here"
@@ -31,7 +31,7 @@ def yardstick(task: Task, period: float, seeds: Sequence[int]) -> Yardstick:
     try:
         if optimum.is_known(settings):
             return Yardstick(BOUND if knowing else OPTIMUM, optimum.optimal_costs(settings, seeds), None, knowing)
-        if not isinstance(settings.plant, LinearPlant) and settings.steps <= _MOST_PLANNED_STEPS:
+        if not settings.plant.is_linear and settings.steps <= _MOST_PLANNED_STEPS:
             return Yardstick(BEST_KNOWN, best_known_costs(settings, seeds), None, knowing)
     except InputError as error:
         return Yardstick(BEST_HERE, None, str(error), knowing)

@@ -19,7 +19,7 @@ from delay_gym import ComputationModel, Settings
 
 
 def measure() -> list[Row]:
-    truth, rows = Settings().known, []
+    truth, rows = Settings().nominal_model, []
     for period, w, order in itertools.product(PERIODS, MODEL_ERRORS, ORDERS):
         believed = {"gain": (1 + w) * truth.gain, "actuator_rate": (1 + w) * truth.actuator_rate[0]}
         model = ComputationModel(order, 1)

@@ -93,8 +93,8 @@ def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
     if task.hardware is None:
         raise InputError("timing would be ignored: leave out computation_delay, or give it as a model")
     settings = task.settings()
-    plant, controller = settings.known.plant, ObserverBased(settings, {})
-    state, eta, time = np.zeros((plant.states, 1)), settings.known.trim, np.zeros(1)
+    plant, controller = settings.nominal_model.plant, ObserverBased(settings, {})
+    state, eta, time = np.zeros((plant.states, 1)), settings.nominal_model.trim, np.zeros(1)
     observation = np.zeros(controller.observation_size, np.float32)
     memory = controller.predict(observation)[1]
     work: dict[str, Callable[[], object]] = {

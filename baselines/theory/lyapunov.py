@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from baselines.controllers.observer import gamma_matrix, observer_rates
 from baselines.scoring.closed_loop import jacobian
 from baselines.scoring.task import DEFAULT_ENV, Task
-from baselines.theory.stability import linear_plant
+from baselines.theory.stability import linear_system
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.values import Array
@@ -100,22 +100,22 @@ def loop_constants(
     `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
     ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
     """
-    known = Task(env, settings).settings().known
-    plant, rates = linear_plant(known.plant), known.rates[:, 0]
+    nominal = Task(env, settings).settings().nominal_model
+    plant, rates = linear_system(nominal), nominal.rates[:, 0]
     if rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's theorems need a finite rate")
-    given = values.known_keys("option", options or {}, [*plant.gains, "gamma", "observer", "observer_rate"])
-    full, omega = gamma_matrix(known, given.get("gamma", rates)), observer_rates(known, given)
+    given = values.known_keys("option", options or {}, [*nominal.plant.gains, "gamma", "observer", "observer_rate"])
+    full, omega = gamma_matrix(nominal, given.get("gamma", rates)), observer_rates(nominal, given)
     gamma = np.diag(full) if np.count_nonzero(full) == len(full) else np.linalg.eigvalsh(full + full.T) / 2
-    gains = {key: values.number(key, given.get(key, gain)) for key, gain in plant.gains.items()}
+    gains = {key: values.number(key, given.get(key, gain)) for key, gain in nominal.plant.gains.items()}
 
     def law(error: Array) -> Array:
         return (
-            plant.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains)
-            / known.gain
+            nominal.tracking.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains)
+            / nominal.gain
         )
 
-    feedback, inputs = jacobian(law, plant.states), known.gain * plant.B
+    feedback, inputs = jacobian(law, plant.states), nominal.gain * plant.B
     closed, dynamics = plant.A + inputs @ feedback, np.hstack([plant.A, inputs])
     if (slowest := np.linalg.eigvals(closed).real.max()) >= 0:
         raise InputError(

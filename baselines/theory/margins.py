@@ -35,7 +35,7 @@ def delay_margin(
     loop = _Loop(name, Task(env, settings), options)
     start = 0.0
     # A fixed step may be too long for the shortest delays.
-    if (model := loop.settings.known.computation) and model.step_size:
+    if (model := loop.settings.nominal_model.computation) and model.step_size:
         start = max(0.0, model.step_size - model.step_size_range(loop.settings.measurement_delay)[1])
     found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, loop.longest_delay)
     return 0.0 if found == start else found
@@ -49,11 +49,11 @@ def delay_tolerance(
     Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
     loop = _Loop(name, Task(env, settings), options)
-    assumed = max(loop.settings.known.delay - loop.settings.computation_time, 0.0)
-    nominal = loop.settings.compact()["nominal"] | {"system_delay": assumed}
+    assumed = max(loop.settings.nominal_model.delay - loop.settings.computation_time, 0.0)
+    believed = loop.settings.compact()["nominal"] | {"system_delay": assumed}
 
     def mismatched(delay: float) -> dict[str, object]:
-        return {"system_delay": delay, "nominal": nominal}
+        return {"system_delay": delay, "nominal": believed}
 
     if loop.excess(mismatched(assumed)) >= 0:
         return math.nan, math.nan
@@ -78,7 +78,7 @@ def period_margin(
 
     if loop.excess(sampled(period)) < 0:
         return loop.first_crossing(sampled, period, loop.longest)
-    shortest = max(loop.settings.computation_time, loop.settings.known.horizon / 200, period / 1000)
+    shortest = max(loop.settings.computation_time, loop.settings.nominal_model.horizon / 200, period / 1000)
     found = loop.first_crossing(sampled, period, min(shortest, period), from_stable=False)
     return 0.0 if math.isinf(found) else found
 
@@ -89,23 +89,23 @@ class _Loop:
         self.settings = task.settings_for(name, options or {})
         # Default gains that follow from the loop are held while the loop changes.
         defaults = (
-            find_controller(name).default_gains(self.settings.known)
+            find_controller(name).default_gains(self.settings.nominal_model)
             if not why_not_one_matrix(name, self.settings)
             else {}
         )
         self._options = defaults | dict(options or {})
         # Raises for what cannot be analysed, which a search would take for instability.
-        sizes, known = poles(name, self.settings, self._options), self.settings.known
-        warn_of_linearisation("the analysis", known.plant)
-        own = np.abs(np.linalg.eigvals(LinearModel(known).plant.A))
+        sizes, nominal = poles(name, self.settings, self._options), self.settings.nominal_model
+        warn_of_linearisation("the analysis", nominal.tracking)
+        own = np.abs(np.linalg.eigvals(LinearModel(nominal).system.A))
         rates = [
             *own[own > 1e-7 * own.max()],
-            *-np.log(sizes[(sizes > 0) & (sizes < 1 - 1e-9)]) / known.period,
-            known.rates.min(),
+            *-np.log(sizes[(sizes > 0) & (sizes < 1 - 1e-9)]) / nominal.period,
+            nominal.rates.min(),
         ]
-        self.longest = max(_LEAST_SECONDS, _LEAST_PERIODS * known.period, _TIME_CONSTANTS / min(rates))
-        periods = (MOST_LOOP_STATES - 2 * known.plant.states) // known.plant.inputs - 2
-        self.most_delay = periods * known.period - known.measurement_delay
+        self.longest = max(_LEAST_SECONDS, _LEAST_PERIODS * nominal.period, _TIME_CONSTANTS / min(rates))
+        periods = (MOST_LOOP_STATES - 2 * nominal.plant.states) // nominal.plant.inputs - 2
+        self.most_delay = periods * nominal.period - nominal.measurement_delay
         self.longest_delay = min(self.longest, self.most_delay)
 
     def excess(self, changes: dict[str, object]) -> float:

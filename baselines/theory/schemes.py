@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring.task import DEFAULT_ENV, Task
-from baselines.theory.stability import linear_plant
+from baselines.theory.stability import linear_system
 from delay_gym import ComputationModel, InputError, values
 from delay_gym.settings.nominal import INSTANT
 
@@ -67,14 +67,14 @@ def prediction_constants(
     """
     from scipy.linalg import expm
 
-    known = Task(env, settings).settings().known
-    plant, h = linear_plant(known.plant), values.seconds("step_size", step_size, positive=True)
-    if known.rates.max() >= INSTANT:
+    nominal = Task(env, settings).settings().nominal_model
+    plant, h = linear_system(nominal), values.seconds("step_size", step_size, positive=True)
+    if nominal.rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's constants need a finite rate")
-    n, m, rates = plant.states, plant.inputs, np.diagflat(known.rates)
+    n, m, rates = plant.states, plant.inputs, np.diagflat(nominal.rates)
     generator = np.block(
         [
-            [plant.A, known.gain * plant.B, np.zeros((n, m))],
+            [plant.A, nominal.gain * plant.B, np.zeros((n, m))],
             [np.zeros((m, n)), -rates, rates],
             [np.zeros((m, n + 2 * m))],
         ]

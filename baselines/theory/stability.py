@@ -6,7 +6,9 @@ from typing import Any
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.scoring.closed_loop import radius_of
 from baselines.scoring.task import DEFAULT_ENV, Task
-from delay_gym import InputError, LinearPlant, Plant
+from delay_gym import InputError
+from delay_gym.plants.state_space import StateSpace
+from delay_gym.settings.nominal import NominalModel
 
 
 def spectral_radius(
@@ -19,13 +21,13 @@ def spectral_radius(
     """
     charged = Task(env, settings).settings_for(name, options or {})
     radius = radius_of(name, charged, options or {})
-    warn_of_linearisation("the analysis", charged.known.plant)
+    warn_of_linearisation("the analysis", charged.nominal_model.tracking)
     return radius
 
 
-def linear_plant(plant: Plant) -> LinearPlant:
-    if not isinstance(plant, LinearPlant):
+def linear_system(nominal: NominalModel) -> StateSpace:
+    if not nominal.plant.is_linear:
         raise InputError(
             "the paper's constants need a linear plant: give it as (A, B), a state space or a transfer function"
         )
-    return plant
+    return nominal.tracking.system

@@ -9,10 +9,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.callbacks import JIT
+from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.maths import index_range
 from delay_gym.compiling.records import Flags
-from delay_gym.compiling.routines import JIT
 
 _WORD = 64
 
@@ -28,7 +28,7 @@ def _as_bits(typing_context: object, flags: types.Type, first: types.Type) -> ob
     return types.int64(flags, types.int64), generate
 
 
-@stage
+@kernel
 def list_set(flags: Flags, out: NDArray[np.uint64]) -> int:
     """Writes their places into `out`, and returns their number."""
     count, whole_words = 0, len(flags) - len(flags) % _WORD if JIT else 0
@@ -37,7 +37,7 @@ def list_set(flags: Flags, out: NDArray[np.uint64]) -> int:
         while bits:
             out[count] = first + trailing_zeros(bits)
             count, bits = count + 1, bits & (bits - 1)
-    for i in span(whole_words, len(flags)):
+    for i in index_range(whole_words, len(flags)):
         out[count] = i
         count += 1 if flags[i] else 0
     return count

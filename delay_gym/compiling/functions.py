@@ -3,13 +3,13 @@
 import math
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from delay_gym.compiling.routines import JIT, SIGNATURE, Routine
+from delay_gym.compiling.callbacks import JIT, SIGNATURE, Callback
 from delay_gym.compiling.symbols import UntraceableError
 from delay_gym.compiling.tracing import Shape, Trace, flattened, trace
 from delay_gym.compiling.watch import Watch
@@ -35,14 +35,14 @@ class RowFunction:
         function: Callable[..., Any],
         shapes: Sequence[Shape],
         rows: int,
-        gains: dict[str, float] | None = None,
+        gains: Mapping[str, float] | None = None,
         origin: Origin = "user",
         probe: bool = True,
     ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function, not {function!r}")
         self.name, self.rows, self.origin = name, rows, origin
-        self._function, self._shapes, self._gains = function, tuple(shapes), gains or {}
+        self.source, self._shapes, self._gains = function, tuple(shapes), gains or {}
         self._all_shapes = [*self._shapes, *[()] * len(self._gains)]
         self._sizes = [math.prod(shape) for shape in self._all_shapes]
         self._interpreted = origin == "batched" or not JIT
@@ -73,15 +73,15 @@ class RowFunction:
             return
         before, watch = self._trace, self._watch
         if self.origin == "user" and not (watch and watch.blind):
-            self._watch = Watch(self._function)
+            self._watch = Watch(self.source)
         try:
-            now = trace(self._function, self._shapes, list(self._gains))
+            now = trace(self.source, self._shapes, list(self._gains))
             if len(now.results) != self.rows:
                 raise self._wrong_shape((len(now.results),))
             if before and (before.operations, before.results) == (now.operations, now.results):
                 self._trace, self._constants[:] = now, now.constants
                 return
-            if self.origin == "user" and trace(self._function, self._shapes, list(self._gains)) != now:
+            if self.origin == "user" and trace(self.source, self._shapes, list(self._gains)) != now:
                 raise UntraceableError("two calls with the same arguments differ; it must not draw or count")
         except UntraceableError as error:
             return self._give_up(str(error))
@@ -91,7 +91,7 @@ class RowFunction:
     def definition(self) -> object:
         """The operations and constants that the function is today, or else the function itself."""
         self.refresh()
-        return self._trace or self._function
+        return self._trace or self.source
 
     @property
     def operations(self) -> int:
@@ -148,7 +148,7 @@ class RowFunction:
 
     def _apply(self, given: list[Any]) -> Any:
         count = len(self._shapes)
-        return self._function(*given[:count], **dict(zip(self._gains, given[count:], strict=True)))
+        return self.source(*given[:count], **dict(zip(self._gains, given[count:], strict=True)))
 
     def _for_one(self, column: Array) -> list[float]:
         given, start = [], 0
@@ -229,7 +229,7 @@ class _Room:
         self.address = self._table.ctypes.data
 
 
-class Bound(Routine):
+class BoundFunction(Callback):
     """A function that reads and writes given rows. `result` comes first, then an entry for each argument."""
 
     def __init__(self, function: RowFunction, result: Rows, *arguments: Rows) -> None:

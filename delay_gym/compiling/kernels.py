@@ -10,8 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from delay_gym.compiling.routines import JIT
-from delay_gym.compiling.shortcuts import StageCompiler
+from delay_gym.compiling.callbacks import JIT
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,10 +21,10 @@ _DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 # No fastmath: a slot must give the same bits in a vector lane as alone. No allocation, and so no reference counts.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": StageCompiler}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def stage(function: Function) -> Function:
+def kernel(function: Function) -> Function:
     """Called from compiled code only."""
     return cast(Function, numba.njit(**_INNER)(function))
 
@@ -51,7 +50,7 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     folder = dispatcher.stats.cache_path
     if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
         again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
-        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 15 s, %s", again)
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 30 s, %s", again)
     return cast(Function, _unhindered(lambda: dispatcher.compile(signature)))
 
 
@@ -70,10 +69,6 @@ def _unhindered(compile_it: Callable[[], Any]) -> Any:
     finally:
         if collecting:
             gc.enable()
-
-
-# Python maps and unmaps its stack in small chunks as the compiler recurses. One large frame brings a large chunk.
-_unhindered.__code__ = _unhindered.__code__.replace(co_stacksize=2**16)
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:

@@ -8,8 +8,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
+from delay_gym.compiling.callbacks import JIT
 from delay_gym.compiling.kernels import inlined
-from delay_gym.compiling.routines import JIT
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
@@ -85,6 +85,6 @@ def updated(old: float, new: float, condition: bool) -> float:
 
 
 @inlined
-def span(first: int, end: int) -> range:
+def index_range(first: int, end: int) -> range:
     """Unsigned, so that an index needs no check for counting from the end."""
     return range(np.uint64(first), np.uint64(end))

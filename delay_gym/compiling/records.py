@@ -17,8 +17,8 @@ from numba.np.numpy_support import from_dtype
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from delay_gym import limits
+from delay_gym.compiling.callbacks import JIT, Callback
 from delay_gym.compiling.kernels import c_function
-from delay_gym.compiling.routines import JIT, Routine
 from delay_gym.values import Array, InputError
 
 Integers = NDArray[np.int64]
@@ -27,7 +27,7 @@ _WORD = ir.IntType(64)
 _CACHE_LINE, _PAGE = 64, 4096
 
 
-class Zeros:
+class Allocator:
     """Allocates a batch's arrays, until they would pass the memory limit. `slots` are those of the current shard."""
 
     def __init__(self, slots: int) -> None:
@@ -96,8 +96,8 @@ class Packed:
             if field.type in (float, int, bool):
                 kind = {float: types.float64, int: types.int64, bool: types.boolean}[field.type]
                 words.append(struct.unpack("q", struct.pack("d", value))[0] if field.type is float else int(value))
-            elif isinstance(value, np.ndarray | Routine):
-                array = value.pointers if isinstance(value, Routine) else value
+            elif isinstance(value, np.ndarray | Callback):
+                array = value.pointers if isinstance(value, Callback) else value
                 if not array.flags.c_contiguous:
                     raise TypeError(f"{type(record).__name__}.{field.name} must be C-contiguous")
                 kind = types.Array(from_dtype(array.dtype), array.ndim, "C")
@@ -112,7 +112,7 @@ class Packed:
         return memory.ctypes.data, RecordType(type(record).__name__, tuple(fields))
 
 
-class KernelRoutine(Routine):
+class KernelCallback(Callback):
     """`function(record, piece, first slot, end slot)`, compiled apart from its caller and only when it is needed."""
 
     def __init__(self, function: Callable[..., None], record: object) -> None:
@@ -177,9 +177,9 @@ def _read_field(context: Any, builder: ir.IRBuilder, record: RecordType, pointer
 
 
 @intrinsic
-def _call(typing_context: object, routine: types.Type, piece: types.Type, slots: types.Type) -> object:
+def _call(typing_context: object, callback: types.Type, piece: types.Type, slots: types.Type) -> object:
     def generate(context: Any, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
-        pointers = context.make_array(routine)(context, builder, arguments[0]).data
+        pointers = context.make_array(callback)(context, builder, arguments[0]).data
         address, data = (builder.load(builder.gep(pointers, [_WORD(index)])) for index in range(2))
         span = context.make_helper(builder, slots, arguments[2])
         function_type = ir.FunctionType(ir.VoidType(), [_WORD] * 4)
@@ -189,9 +189,9 @@ def _call(typing_context: object, routine: types.Type, piece: types.Type, slots:
             )
         return context.get_dummy_value()
 
-    return types.void(routine, types.int64, slots), generate
+    return types.void(callback, types.int64, slots), generate
 
 
-call: Callable[[Routine, int, range], None] = (
-    _call if JIT else lambda routine, piece, slots: routine.interpret(piece, slots)
+call: Callable[[Callback, int, range], None] = (
+    _call if JIT else lambda callback, piece, slots: callback.interpret(piece, slots)
 )

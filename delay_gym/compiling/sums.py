@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.records import Integers
 from delay_gym.values import Array
 
@@ -32,7 +32,7 @@ class Sparse:
         return cls(np.array(starts, np.int64), np.array(columns, np.int64), np.array(weights, float))
 
 
-@stage
+@kernel
 def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) -> None:
     """out = matrix[row] @ rows."""
     columns, weights, first = matrix.columns, matrix.weights, matrix.starts[row]
@@ -47,7 +47,7 @@ def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) ->
                 out[i] += (a * rows[p, i] + b * rows[q, i]) + (c * rows[r, i] + d * rows[s, i])
 
 
-@stage
+@kernel
 def copy_rows(source: Array, out: Array, slots: range) -> None:
     for k in range(min(len(source), len(out))):
         for i in slots:

@@ -14,9 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from delay_gym.compiling.kernels import inlined, stage
-from delay_gym.compiling.maths import span
-from delay_gym.compiling.routines import JIT
+from delay_gym.compiling.callbacks import JIT
+from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.maths import index_range
 from delay_gym.limits import MAGNITUDE
 from delay_gym.values import Array
 
@@ -111,7 +111,7 @@ def _narrow_tile(
     return types.boolean(table, types.int64, types.int64, out), generate
 
 
-@stage
+@kernel
 def gather(table: RowTable, out: Floats) -> bool:
     """At least 8 rows, clipped to `MAGNITUDE`. Returns whether all are finite."""
     slots, size = out.shape
@@ -120,8 +120,8 @@ def gather(table: RowTable, out: Floats) -> bool:
         # The last tile overlaps the one above it.
         for top in range(0, size, _TILE):
             usual &= _narrow_tile(table, min(top, size - _TILE), slot, out)
-    for i in span(tiled if usual else 0, slots):
-        for k in span(0, size):
+    for i in index_range(tiled if usual else 0, slots):
+        for k in index_range(0, size):
             value = _read(table[k], i)
             finite &= abs(value) < np.inf
             out[i, k] = min(max(value, -MAGNITUDE), MAGNITUDE)
@@ -160,13 +160,13 @@ def _weave(typing_context: object, rows: types.Type, end: types.Type, out: types
     return types.void(rows, types.int64, out, types.boolean), generate
 
 
-@stage
+@kernel
 def transpose(rows: Array, out: Array, streaming: bool) -> None:
     """`streaming` writes past the cache. Only a small plant's step is quick enough for that, or tiles, to matter."""
     slots, size = out.shape
     tiled = slots - slots % _TILE if JIT and size <= _TALLEST else 0
     if tiled:
         _weave(rows, tiled, out, streaming and out.ctypes.data % _STREAM_ALIGNMENT == 0)
-    for i in span(tiled, slots):
-        for k in span(0, size):
+    for i in index_range(tiled, slots):
+        for k in index_range(0, size):
             out[i, k] = rows[k, i]

@@ -1,28 +1,21 @@
-"""A plant ẋ = f(x, η, t) and the controller that would stabilise it without delay."""
+"""The description of a plant ẋ = f(x, η, t). What is designed from it is in `tracking.py`."""
 
-import copy
 import math
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from delay_gym import values
-from delay_gym.compiling.functions import Bound, Origin, RowFunction
-from delay_gym.compiling.routines import Routine
-from delay_gym.plants.feedforward import Spectrum
-from delay_gym.values import Array, FrozenDict, InputError
-
-if TYPE_CHECKING:
-    from delay_gym.plants.flows.alone import Mover
-    from delay_gym.plants.flows.motion import Motion
-    from delay_gym.plants.linearisation import Linearisation
+from delay_gym.compiling.callbacks import Callback
+from delay_gym.compiling.functions import BoundFunction, Origin, RowFunction
+from delay_gym.plants.flows.motion import Motion
+from delay_gym.plants.flows.solver import solver_flow
+from delay_gym.plants.flows.standalone import Flow
+from delay_gym.plants.linearisation import Linearisation, linearise
+from delay_gym.values import Array, FrozenDict
 
 _MOST_STATES = 200
-_MOST_MOVERS = 16
-Gains = Mapping[str, ArrayLike]
 
 
 class Plant:
@@ -49,6 +42,8 @@ class Plant:
         angles: the states whose error is taken modulo 2π.
     """
 
+    is_linear = False
+
     def __init__(
         self,
         dynamics: Callable[..., Any],
@@ -73,51 +68,28 @@ class Plant:
         self.angles = self._indices("angles", angles, least=0)
         self.trim = np.array(values.one_each("trim", trim, m))
         self.start_error = np.array(values.one_each("start_error", start_error, n, low=0))
-        self.gains = FrozenDict({name: values.number(name, gain) for name, gain in (gains or {}).items()})
+        self.has_own_start_error = True
+        gains = {"strength": 1.0} if controller is None else gains or {}
+        self.gains = FrozenDict({name: values.number(name, gain) for name, gain in gains.items()})
         self.defaults = FrozenDict(defaults or {})
         self.outline = outline
-        self._variants: dict[object, Plant] = {}
-        self._movers: dict[object, Mover] = {}
-        self._spectrum = Spectrum()
-        self._linear: Linearisation | None = None
-        self._r_shape = (4,) if self.channels == 1 else (4, self.channels)
-        self._target_source = target
-        if target is None and n <= 3 * self.channels and np.array_equal(self.output, np.eye(self.channels, n)):
-            self._target_source = self._derivatives
-        self.dynamics = self._function("dynamics", dynamics, [(n,), (m,), ()], n)
-        self._target = self._target_source and self._function("target", self._target_source, [self._r_shape], n)
-        self._controller = None if controller is None else self._law_function(controller)
-        self._controller_rate = controller_rate and self._function(
-            "controller_rate", controller_rate, [(n,), (m,), self._r_shape, ()], m, dict(self.gains)
+        self.reference_shape = r = (4,) if self.channels == 1 else (4, self.channels)
+
+        def function(name: str, source: Any, shapes: list[tuple[int, ...]], rows: int, **more: Any) -> RowFunction:
+            return RowFunction(f"the plant's {name}", source, shapes, rows, origin=self._origin(source), **more)
+
+        self.dynamics = function("dynamics", dynamics, [(n,), (m,), ()], n)
+        self.own_target = target and function("target", target, [r], n)
+        self.own_law = controller and function("controller", controller, [(n,), r, ()], m, gains=self.gains)
+        self.own_law_rate = controller_rate and function(
+            "controller_rate", controller_rate, [(n,), (m,), r, ()], m, gains=self.gains
         )
-        self.has_own_controller = controller is not None
-        self._given_functions = [self._target, self._controller, self._controller_rate]
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Plant":
         return self
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_movers": {}}
-
-    def _function(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        shapes: list[tuple[int, ...]],
-        rows: int,
-        gains: dict[str, float] | None = None,
-    ) -> RowFunction:
-        origin = "fixed" if function == self._derivatives else self._origin(function)
-        return RowFunction(f"the plant's {name}", function, shapes, rows, gains, origin)
-
-    def _law_function(self, law: Callable[..., Any]) -> RowFunction:
-        return self._function("controller", law, [(self.states,), self._r_shape, ()], self.inputs, dict(self.gains))
-
     def _origin(self, function: object) -> Origin:
         return "user"
-
-    def _derivatives(self, r: Array) -> Array:
-        return r.ravel()[: self.states]
 
     def _indices(self, name: str, given: Any, least: int) -> list[int]:
         if not values.is_sequence(given) or len(given) < least:
@@ -127,143 +99,30 @@ class Plant:
     def _output_matrix(self, tracked: object) -> Array:
         return np.eye(self.states)[self._indices("tracked", tracked, least=1)]
 
-    # The members below serve the two packages. Arrays have one column per slot; a reference has 4·q rows.
-
-    def suited_to(self, spectrum: Spectrum, by_outputs: bool) -> "Plant":
-        """The plant with the default target, controller and linearisation that fit this reference."""
-        known = self._variants.get(spectrum)
-        if known is None or (known._linear and not known._linear.holds_for(known)):
-            variant = copy.copy(self)
-            variant._spectrum, variant._variants, variant._linear = spectrum, {}, None
-            if not self.has_own_controller:
-                variant.gains = FrozenDict(strength=1.0)
-            self._variants[spectrum] = variant
-        return self._variants[spectrum]
-
-    @property
-    def linearisation(self) -> "Linearisation":
-        from delay_gym.plants.linearisation import linearise
-
-        level = np.full((self.channels, 1), self._spectrum.level)
-        if self._linear is None or not self._linear.holds_for(self):
-            rest = np.vstack([level, np.zeros((3 * self.channels, 1))])
-            guess = self.target(rest) if self._target_source else self.output.T @ level
-            self._linear = linearise(self, self._spectrum, guess[:, 0])
-            self._controller = self._controller if self.has_own_controller else None
-        return self._linear
-
-    @property
-    def target_function(self) -> RowFunction:
-        if not self._target:
-            try:
-                source = self.linearisation.target
-            except InputError as error:
-                raise InputError(f"the plant needs a target=, because {error}") from error
-            self._target = RowFunction("the plant's target", source, [self._r_shape], self.states, origin="fixed")
-        return self._target
-
-    def lacks_controller(self) -> str | None:
-        """Why there is no nominal controller, if there is none."""
-        from delay_gym.plants.linearisation import LinearLaw
-
-        if self.has_own_controller:
-            return None
-        try:
-            linear = self.linearisation
-        except InputError as error:
-            return f"a nominal controller: pass controller= to Plant, because {error}"
-        if self._controller is None:
-            law, shapes = LinearLaw(linear, self._target_source or linear.target), [(self.states,), self._r_shape, ()]
-            self._controller = RowFunction(
-                "the plant's controller", law, shapes, self.inputs, {"strength": 1.0}, "fixed"
-            )
-        return None
-
-    @property
-    def law_operations(self) -> int:
-        self.lacks_controller()
-        return self._controller.operations if self._controller else 0
-
-    def target(self, reference: Array) -> Array:
-        return self.target_function(reference)
+    # The members below serve the two packages. Arrays have one column per environment.
 
     def difference(self, state: Array, target: Array) -> Array:
-        """With angles taken the short way round."""
+        """`state` − `target`, with angles taken the short way round."""
         error = state - target
         if self.angles:
             error[self.angles] -= 2 * math.pi * np.rint(error[self.angles] / (2 * math.pi))
         return error
 
-    def law(self, error: Array, reference: Array, time: Array, gains: Gains) -> Array:
-        if self._controller is None and (need := self.lacks_controller()):
-            raise InputError(f"the plant needs {need}")
-        assert self._controller is not None
-        return self._controller(error, reference, time, **gains)
+    def linearise(self, level: float, guess: Array) -> Linearisation:
+        """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
+        return linearise(self.dynamics, self.output, level, guess, self.trim)
 
-    def law_rate(self, error: Array, eta: Array, reference: Array, time: Array, gains: Gains) -> Array:
-        """The law's total derivative along the plant's motion under `eta`."""
-        if self._controller_rate:
-            return self._controller_rate(error, eta, reference, time, **gains)
-        state = error + self.target(reference)
-        slope = self.dynamics(state, eta, time)
-        return self.law_rate_along(
-            lambda lead, moved: self.difference(state + lead * slope, self.target(moved)), reference, time, gains
-        )
-
-    def law_rate_along(
-        self, error_after: Callable[[float, Array], Array], reference: Array, time: Array, gains: Gains
-    ) -> Array:
-        """`error_after` gives the error a little later, from that time and the reference then."""
-        reference_slope, step = np.vstack([reference[self.channels :], self.fourth_derivative(reference)]), 1e-6
-
-        def law_after(lead: float) -> Array:
-            moved = reference + lead * reference_slope
-            return self.law(error_after(lead, moved), moved, time + lead, gains)
-
-        return (law_after(step) - law_after(-step)) / (2 * step)
-
-    def fourth_derivative(self, reference: Array) -> Array:
-        """It is not observed, and counts as 0 unless the feed-forward knows better."""
-        if self._linear is not None and not self.has_own_controller:
-            return self._linear.model.fourth_derivative(reference)
-        return np.zeros_like(reference[: self.channels])
-
-    @property
-    def _error_floor(self) -> Array:
-        return np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
-
-    def flow_routine(self, motion: "Motion") -> tuple[Routine, list[Bound]]:
+    def flow_callback(self, motion: Motion) -> tuple[Callback, list[BoundFunction]]:
         """What moves `motion` through a piece, and the user's functions that it calls."""
-        from delay_gym.plants.flows.solver import solver_flow
+        error_floor = np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
+        callback, dynamics = solver_flow(self.dynamics, error_floor, motion)
+        return callback, [dynamics]
 
-        routine, dynamics = solver_flow(self.dynamics, self._error_floor, motion)
-        return routine, [dynamics]
-
-    def flow(
-        self,
-        state: Array,
-        command: Array,
-        length: ArrayLike,
-        rate: Array,
-        gain: ArrayLike,
-        force: ArrayLike,
-        time: Array,
-    ) -> Array:
-        """[x; η] after `length` seconds under a held command."""
-        longest = 2.0 ** math.ceil(math.log2(float(np.max(length)) or 1))
-        return self.mover(state.shape[1], longest, math.inf)(state, command, length, rate, gain, force, time)
-
-    def mover(self, slots: int, longest: float, fastest_rate: float) -> "Mover":
-        """`flow` for many calls, each slot with a length and a rate of its own, up to these."""
-        from delay_gym.plants.flows.alone import Mover
-
-        room = 1 << (slots - 1).bit_length()
-        if (key := (threading.get_ident(), room, longest, fastest_rate)) not in self._movers:
-            self._movers = {} if len(self._movers) >= _MOST_MOVERS else self._movers
-            self._movers[key] = Mover(self.flow_routine, (self.states, self.inputs, room), longest, fastest_rate)
-        return self._movers[key]
+    def make_flow(self) -> Callable[..., Array]:
+        """A function that moves the plant outside an environment, with the arguments of `Flow`."""
+        return Flow(self.flow_callback)
 
     def definition(self) -> list[object]:
         """All that a result on this plant depends on."""
-        functions = self.dynamics, self._given_functions
+        functions = self.dynamics, [self.own_target, self.own_law, self.own_law_rate]
         return [*functions, self.output, self.angles, self.trim, self.start_error, self.gains, self.defaults]

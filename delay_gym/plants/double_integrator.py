@@ -1,14 +1,16 @@
 """The paper's example: ẋ1 = x2, ẋ2 = b·η."""
 
-from typing import TYPE_CHECKING
-
-from delay_gym.compiling.functions import Bound, Origin
-from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.callbacks import Callback
+from delay_gym.compiling.functions import BoundFunction, Origin
+from delay_gym.compiling.records import KernelCallback
+from delay_gym.plants.flows.closed_form import advance
+from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.values import Array
 
-if TYPE_CHECKING:
-    from delay_gym.plants.flows.motion import Motion
+
+def _target(r: Array) -> Array:
+    return r[:2]
 
 
 def _law(error: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
@@ -34,18 +36,15 @@ class DoubleIntegrator(LinearPlant):
             controller=_law,
             controller_rate=_law_rate,
             gains={"k1": 1.0, "k2": 2.0},
-            target=None,
+            target=_target,
             outline=_cart,
         )
 
     def _origin(self, function: object) -> Origin:
         return "fixed"
 
-    def flow_routine(self, motion: "Motion") -> tuple[Routine, list[Bound]]:
-        from delay_gym.compiling.records import KernelRoutine
-        from delay_gym.plants.flows.closed_form import advance
-
-        return KernelRoutine(advance, motion), []
+    def flow_callback(self, motion: Motion) -> tuple[Callback, list[BoundFunction]]:
+        return KernelCallback(advance, motion), []
 
 
 PLANT = DoubleIntegrator()

@@ -140,7 +140,7 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
                     time += length / _LAG_POINTS
                     output = commands[j] + (output - commands[j]) * math.exp(-moment.rate[j] * length / _LAG_POINTS)
                     actuator.append((time, output))
-        strip.line([(edge, settings.known.trim.item(j)) for edge in window], _PALE, 1)
+        strip.line([(edge, settings.nominal_model.trim.item(j)) for edge in window], _PALE, 1)
         for points, colour, width in ((issued, _ISSUED, 2), (received, _RECEIVED, 1), (actuator, _ACTUATOR, 2)):
             strip.line(points, colour, width)
     strips[0].legend(("command issued", _ISSUED), ("command received", _RECEIVED), ("actuator output", _ACTUATOR))
@@ -149,14 +149,14 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
 
 def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], scale: Scale) -> None:
     """Each command in flight is a stem as high as its value, placed by the time left until it arrives."""
-    now, trim, (low, high) = moments[-1].time, settings.known.trim.mean(), scale.commands
-    span, margin = max(settings.known.usual_longest_delay, settings.period), 0.08 * (high - low)
+    now, trim, (low, high) = moments[-1].time, settings.nominal_model.trim.mean(), scale.commands
+    span, margin = max(settings.nominal_model.usual_longest_delay, settings.period), 0.08 * (high - low)
     link = _Panel(image, (_LEFT, 344, _RIGHT, 410), (1.04 * span, -0.04 * span), (low - margin, high + margin))
     link.line([(span, trim), (0, trim)], _GREY, 1)
     link.line([(0, low), (0, high)], _ACTUATOR, 3)
     for moment in moments[1:]:
         lost = math.isinf(moment.delay)
-        left = moment.time - settings.period + (settings.known.delay if lost else moment.delay) - now
+        left = moment.time - settings.period + (settings.nominal_model.delay if lost else moment.delay) - now
         for command in moment.issued if left >= -1e-9 * span else ():
             link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
             link.dot(left, command, _LOST if lost else _ISSUED)

@@ -21,20 +21,20 @@ class Scale:
     @classmethod
     def of(cls, settings: Settings, episodes: Sequence[Sequence[Moment]]) -> "Scale":
         """Episodes after the first, which may run away, widen it at most threefold."""
-        plant, known = settings.plant, settings.known
+        plant, nominal = settings.plant, settings.nominal_model
         states = [np.array([[each.state[: plant.states], each.target] for each in moments]) for moments in episodes]
-        size = known.spectrum.amplitude
+        size = nominal.spectrum.amplitude
         outputs = _range(
             [each @ plant.output.T for each in states],
-            min(known.spectrum.level, 0.0) or -size * (not known.spectrum.level),
+            min(nominal.spectrum.level, 0.0) or -size * (not nominal.spectrum.level),
             size,
         )
         issued = [np.array([each.issued for each in moments]) for moments in episodes]
-        trim = known.trim.mean()
+        trim = nominal.trim.mean()
         commands = _range(
             issued,
-            max(trim - 0.1 * known.reach.max(), (known.centre - known.reach).min()),
-            trim + 0.1 * known.reach.max(),
+            max(trim - 0.1 * nominal.reach.max(), (nominal.centre - nominal.reach).min()),
+            trim + 0.1 * nominal.reach.max(),
         )
         corners = [np.abs(plant.outline(np.asarray(moments[-1].target))).max() for moments in episodes if plant.outline]
         return cls(

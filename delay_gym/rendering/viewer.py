@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def seconds_shown(settings: Settings) -> float:
     return max(
         min(max(60 * settings.period, 0.3 * settings.duration), settings.duration, 600 * settings.period),
-        2 * settings.known.usual_longest_delay,
+        2 * settings.nominal_model.usual_longest_delay,
     )
 
 

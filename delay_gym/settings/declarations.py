@@ -70,7 +70,7 @@ class Declared:
         "",
         "a kind, a dict with a kind, a function of time or module:object",
         "what the tracked outputs must follow",
-        lambda name, value, known: parse_reference(value, known.plant.defaults.get(name), known.plant.channels),
+        lambda name, value, earlier: parse_reference(value, earlier.plant.defaults.get(name), earlier.plant.channels),
     )
     duration: float = setting(20.0, "s", "above 0", "the length of an episode", _alone(values.seconds, positive=True))
     sample_period: float | str = setting(
@@ -97,7 +97,7 @@ class Declared:
         "1/s",
         "above 0, inf for no lag, a pair, or a dict with per_input",
         "the rate of the actuator's first-order lag",
-        lambda name, value, known: parsers.actuator_rate(name, value, known.plant.inputs, values.drawn),
+        lambda name, value, earlier: parsers.actuator_rate(name, value, earlier.plant.inputs, values.drawn),
         of_link=True,
     )
     gain: Drawn = setting(1.0, "", "above 0, or a pair", "the actuator's gain", _alone(values.drawn, positive=True))
@@ -109,7 +109,7 @@ class Declared:
         "",
         "(low, high), a list with such a pair for each input, or none",
         "limits of the command, which replace max_command",
-        lambda name, value, known: parsers.command_range(name, value, known.plant.inputs),
+        lambda name, value, earlier: parsers.command_range(name, value, earlier.plant.inputs),
     )
     max_error: float | None = setting(
         5.0,
@@ -117,14 +117,16 @@ class Declared:
         "above 0, or none",
         "the tracking error that ends an episode",
         _alone(values.number, optional=True, positive=True),
-        output_default=lambda known: scales.natural_bound(known.plant, known.reference.spectrum(known.duration), True),
+        output_default=lambda earlier: scales.natural_bound(
+            earlier.plant, earlier.reference.spectrum(earlier.duration), True
+        ),
     )
     error_weights: tuple[float, ...] = setting(
         None,
         "",
         "0 or more: one number, or one for each state or scored output",
         "the cost of each squared error; by default 1 if tracked and otherwise 0.1",
-        lambda name, value, known: parsers.error_weights(name, value, known.plant, known.by_outputs),
+        lambda name, value, earlier: parsers.error_weights(name, value, earlier.plant, earlier.by_outputs),
     )
     command_weight: float = setting(
         0.001,
@@ -132,7 +134,9 @@ class Declared:
         "0 or more",
         "the cost of the squared command",
         _alone(values.number, low=0),
-        output_default=lambda known: scales.command_weight(known.plant, known.reference.spectrum(known.duration)),
+        output_default=lambda earlier: scales.command_weight(
+            earlier.plant, earlier.reference.spectrum(earlier.duration)
+        ),
     )
     observation: str = setting(
         "augmented",
@@ -177,7 +181,7 @@ class Declared:
         "",
         "0 or more: one number, or one for each state",
         "the standard deviation of the measured state",
-        lambda name, value, known: values.one_each(name, value, known.plant.states, low=0),
+        lambda name, value, earlier: values.one_each(name, value, earlier.plant.states, low=0),
     )
     disturbance: Disturbance = setting(
         0.0,
@@ -191,7 +195,7 @@ class Declared:
         "",
         "a dict with any of system_delay, actuator_rate and gain",
         "what policies believe, if not the truth",
-        lambda name, value, known: parsers.nominal(value, known.plant.inputs),
+        lambda name, value, earlier: parsers.nominal(value, earlier.plant.inputs),
     )
     reveal: bool = setting(
         False, "", "true or false", "shows the drawn delay, rate and gain in the observation", _alone(values.flag)
@@ -199,7 +203,7 @@ class Declared:
 
     @property
     def by_outputs(self) -> bool:
-        return scales.is_scored_by_outputs(self.plant, self.scored_by)
+        return self.scored_by == "outputs" and self.plant.is_linear
 
 
 FIELDS: dict[str, Declaration] = {field.name: field.metadata["declaration"] for field in dataclasses.fields(Declared)}

@@ -11,7 +11,7 @@ def observation_layout(settings: Settings) -> dict[str, slice]:
     plant, mode = settings.plant, settings.observation
     sizes = {"error": plant.states, "reference": 4 * plant.channels, "reference_ahead": 4 * plant.channels}
     if mode in ("augmented", "state"):
-        sizes |= {"commands": settings.known.commands_shown * plant.inputs, "actuator": plant.inputs}
+        sizes |= {"commands": settings.nominal_model.commands_shown * plant.inputs, "actuator": plant.inputs}
     if mode == "predicted":
         sizes |= {"predicted_error": plant.states, "predicted_actuator": plant.inputs}
     if mode == "state" and (settings.measurement_delay or any(settings.measurement_noise)):

@@ -1,6 +1,6 @@
 """The model that policies and observations are allowed to use."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum
+from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.randomness import Disturbance
 from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
@@ -29,10 +30,11 @@ class Uncertainty:
 
 
 @dataclass(frozen=True)
-class Nominal:
+class NominalModel:
     """Nominal settings. The true ones may differ, and are not here."""
 
     plant: Plant
+    tracking: Tracking
     spectrum: Spectrum
     by_outputs: bool
     period: float
@@ -57,6 +59,11 @@ class Nominal:
         To a predictor, a late measurement is the same as that much more command delay.
         """
         return self.measurement_delay + self.delay
+
+    @cached_property
+    def flow(self) -> Callable[..., Array]:
+        """Moves the plant, with the arguments of `Flow`."""
+        return self.plant.make_flow()
 
     @cached_property
     def flight_plan(self) -> list[tuple[int, float]]:

@@ -22,9 +22,9 @@ from delay_gym.values import (
     import_object,
     is_sequence,
     known_keys,
+    low_high,
     midpoint,
     refuse,
-    span,
 )
 
 _PHASE = (0.0, 2 * math.pi)
@@ -79,7 +79,7 @@ def _signal_spectrum(signal: Signal) -> Spectrum:
         return Spectrum(tuple(frequencies), tuple(weights), False, True, midpoint(sizes[0]), largest, usual)
     tones: list[tuple[float, float]] = []
     for term, size in zip(terms, sizes, strict=True):
-        ends = [end for key, value in term.items() if key.endswith("omega") for end in span(value)]
+        ends = [end for key, value in term.items() if key.endswith("omega") for end in low_high(value)]
         low, high = min(ends), max(ends) * (2 if signal.kind == "figure_eight" else 1)
         count = 9 if high > low else 1
         tones += [(omega, (_largest(size) or 1.0) / count**0.5) for omega in np.linspace(low, high, count).tolist()]
@@ -88,7 +88,7 @@ def _signal_spectrum(signal: Signal) -> Spectrum:
 
 
 def _largest(size: Drawn) -> float:
-    return max(map(abs, span(size)))
+    return max(map(abs, low_high(size)))
 
 
 @dataclass(frozen=True)

@@ -4,21 +4,17 @@ import numpy as np
 
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum
-from delay_gym.plants.linear import LinearPlant
-from delay_gym.settings.nominal import Nominal
+from delay_gym.plants.tracking import tracking_for
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 # An error of this many times the task's scale counts as divergence.
 _BOUND = 5.0
 
 
-def is_scored_by_outputs(plant: Plant, scored_by: str) -> bool:
-    return scored_by == "outputs" and isinstance(plant, LinearPlant)
-
-
 def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
     """An episode starts within ± this of the target: per state, or per output."""
-    if not (by_outputs and isinstance(plant, LinearPlant)):
+    if not by_outputs:
         return plant.start_error
     if plant.has_own_start_error:
         per_state = plant.start_error
@@ -26,10 +22,11 @@ def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
     return np.full(plant.channels, 0.5 * min(spectrum.amplitude or 1.0, 1.0))
 
 
-def start_directions(plant: Plant, by_outputs: bool) -> Array:
+def start_directions(nominal: NominalModel) -> Array:
     """How the state moves with each entry of the spread. By outputs, it moves from one rest to another."""
-    if by_outputs and isinstance(plant, LinearPlant):
-        return plant.regulator.series[: plant.states, : plant.channels].copy()
+    plant = nominal.plant
+    if nominal.by_outputs:
+        return nominal.tracking.servo.series[: plant.states, : plant.channels].copy()
     return np.eye(plant.states)
 
 
@@ -44,12 +41,11 @@ def natural_bound(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> float:
 
 def command_weight(plant: Plant, spectrum: Spectrum) -> float:
     """Small enough that the best policy gives up at most 0.1% of a set-point to save effort."""
-    assert isinstance(plant, LinearPlant)
-    needed = np.linalg.norm(plant.suited_to(spectrum, True).input_response(spectrum.usual_frequency), 2)
+    needed = np.linalg.norm(tracking_for(plant, spectrum, True).servo.input_response(spectrum.usual_frequency), 2)
     return float(f"{0.001 / max(float(needed), 1.0) ** 2:.6g}")
 
 
-def forfeit(known: Nominal, max_error: float | None) -> float:
+def forfeit(nominal: NominalModel, max_error: float | None) -> float:
     """The least cost of each step that a terminated episode misses: no step that is survived should cost more.
 
     That is full command with the outputs at `max_error`. Where the other states are scored too, they are large enough
@@ -57,18 +53,18 @@ def forfeit(known: Nominal, max_error: float | None) -> float:
     """
     if max_error is None:
         return 0.0
-    plant, furthest = known.plant, known.reach + np.abs(known.centre - known.trim)
-    effort = known.command_weight * float(np.sum(furthest**2))
-    if known.by_outputs:
-        return max(known.error_weights) * max_error**2 + effort
-    edge = max_error * np.where(plant.output.any(axis=0), 1.0, max(1.0, 2 / known.period))
-    error = float(np.dot(known.error_weights, edge**2))
-    if isinstance(plant, LinearPlant):
-        for omega in (0.0, *np.geomspace(1e-4, np.pi, 24) / known.period):
-            state, command = np.split(np.abs(plant.regulator.response(omega)), [plant.states])
-            driven = np.minimum(max_error, furthest.max() * known.gain / (command.max(axis=0) + 1e-300))
+    plant, furthest = nominal.plant, nominal.reach + np.abs(nominal.centre - nominal.trim)
+    effort = nominal.command_weight * float(np.sum(furthest**2))
+    if nominal.by_outputs:
+        return max(nominal.error_weights) * max_error**2 + effort
+    edge = max_error * np.where(plant.output.any(axis=0), 1.0, max(1.0, 2 / nominal.period))
+    error = float(np.dot(nominal.error_weights, edge**2))
+    if plant.is_linear:
+        for omega in (0.0, *np.geomspace(1e-4, np.pi, 24) / nominal.period):
+            state, command = np.split(np.abs(nominal.tracking.servo.response(omega)), [plant.states])
+            driven = np.minimum(max_error, furthest.max() * nominal.gain / (command.max(axis=0) + 1e-300))
             # The reference can hold the error at the edge, whatever the command can do.
             size = state @ (np.full(plant.channels, max_error) if omega == 0 else driven)
-            sustained = float(np.dot(known.error_weights, size**2)) / plant.channels
+            sustained = float(np.dot(nominal.error_weights, size**2)) / plant.channels
             error = sustained if sustained > error * (1 + 1e-9) else error
     return error + effort

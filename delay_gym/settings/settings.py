@@ -8,16 +8,17 @@ from functools import cached_property
 from typing import Any
 
 from delay_gym import limits, values
+from delay_gym.plants.tracking import tracking_for
 from delay_gym.settings import parsers, scales
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES, Declared
-from delay_gym.settings.nominal import Nominal, Uncertainty
+from delay_gym.settings.nominal import NominalModel, Uncertainty
 from delay_gym.settings.randomness import ExtraDelay
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.time import ROUNDING, periods_spanned
 from delay_gym.settings.traces import LatencyTrace
-from delay_gym.values import Drawn, InputError, midpoint, refuse, span
+from delay_gym.values import Drawn, InputError, low_high, midpoint, refuse
 
 
 @dataclass(frozen=True, init=False)
@@ -90,14 +91,15 @@ class Settings(Declared):
         return round(self.duration / self.period)
 
     @cached_property
-    def known(self) -> Nominal:
+    def nominal_model(self) -> NominalModel:
         """What a policy may know."""
         rates = parsers.per_input(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
         delay, spectrum = self.computation_time + self._nominal_system_delay, self.reference.spectrum(self.duration)
-        spread = span(self.system_delay)[1] - midpoint(self.system_delay)
+        spread = low_high(self.system_delay)[1] - midpoint(self.system_delay)
         below = 0.0 if "system_delay" in self.nominal else spread
-        return Nominal(
-            plant=self.plant.suited_to(spectrum, self.by_outputs),
+        return NominalModel(
+            plant=self.plant,
+            tracking=tracking_for(self.plant, spectrum, self.by_outputs),
             spectrum=spectrum,
             by_outputs=self.by_outputs,
             period=self.period,
@@ -115,8 +117,8 @@ class Settings(Declared):
             usual_longest_delay=delay + (spread + sum(extra.usual_high - extra.mean for extra in self._extra_delays)),
             uncertainty=Uncertainty(
                 delay=(delay - below, delay + below),
-                rates=tuple(map(span, rates)),
-                gain=span(self.nominal.get("gain", self.gain)),
+                rates=tuple(map(low_high, rates)),
+                gain=low_high(self.nominal.get("gain", self.gain)),
                 disturbance=self.disturbance,
                 link=values.FrozenDict({name: getattr(self, name) for name in self._random_link}),
             ),
@@ -132,7 +134,7 @@ class Settings(Declared):
 
     @property
     def longest_delay(self) -> float:
-        return self.computation_time + span(self.system_delay)[1] + sum(e.high for e in self._extra_delays)
+        return self.computation_time + low_high(self.system_delay)[1] + sum(e.high for e in self._extra_delays)
 
     @property
     def fixed_link(self) -> bool:
@@ -140,17 +142,17 @@ class Settings(Declared):
 
     @cached_property
     def forfeit(self) -> float:
-        return scales.forfeit(self.known, self.max_error)
+        return scales.forfeit(self.nominal_model, self.max_error)
 
     @property
     def divergence_bound(self) -> float:
-        return self.max_error or scales.natural_bound(self.plant, self.known.spectrum, self.by_outputs)
+        return self.max_error or scales.natural_bound(self.plant, self.nominal_model.spectrum, self.by_outputs)
 
     def doubts(self) -> list[str]:
         """What is allowed, but can hardly be meant."""
         if (
             self.computation_time
-            + span(self.system_delay)[0]
+            + low_high(self.system_delay)[0]
             + (self.latency_trace.summary.median if self.latency_trace else 0)
             < self.duration
         ):
@@ -183,7 +185,7 @@ class Settings(Declared):
         if not 0.5 < self.duration / self.period <= limits.EPISODE_STEPS:
             allowed = f"1 to {limits.EPISODE_STEPS:,} times sample_period={self.period:g}"
             raise refuse("duration", self.duration, allowed)
-        longest = max(self.longest_delay, self.known.usual_longest_delay) + self.measurement_delay
+        longest = max(self.longest_delay, self.nominal_model.usual_longest_delay) + self.measurement_delay
         if periods_spanned(longest, self.period) > limits.DELAY_PERIODS:
             raise InputError(
                 f"system_delay={self.system_delay} and the other delays add up to {longest:g} s; the limit is "

@@ -8,7 +8,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from delay_gym import limits, values
-from delay_gym.compiling.records import Flags, Zeros
+from delay_gym.compiling.records import Allocator, Flags
 from delay_gym.settings import Settings
 from delay_gym.simulation.outputs import Outputs
 from delay_gym.simulation.simulator import Simulator, checked_action, checked_seeds, checked_state, unusable_action
@@ -23,7 +23,7 @@ class Batch:
         self.slots, self.ended = values.whole("num_envs", slots, 1, limits.ENVIRONMENTS), 0
         # Equal shards, in whole cache lines of each output. An odd number, so that rows do not evict each other.
         size = 64 * (math.ceil(self.slots / math.ceil(self.slots / SHARD_SLOTS) / 64) | 1)
-        zeros = Zeros(self.slots)
+        zeros = Allocator(self.slots)
         parts = [slice(first, min(first + size, self.slots)) for first in range(0, self.slots, size)]
         self.shards = [
             Simulator(
@@ -47,7 +47,7 @@ class Batch:
         """Each shard, with its own readings until the next is asked for."""
         for shard in self.shards:
             if len(self.shards) > 1 and self.running:
-                shard.reset(mask=np.zeros(shard.slots, bool))
+                shard.reset(mask=np.zeros(shard.num_envs, bool))
             yield shard
 
     def reset(self, seeds: Sequence[int | None] | None, mask: Flags, state: ArrayLike | None = None) -> Outputs:
@@ -77,7 +77,7 @@ class Batch:
         # The shard that went last goes first, while it is still in the cache.
         self._order.reverse()
         for shard, part in self._order:
-            self.ended += shard.step(given[part], (shard.slots, given.shape[1]), outputs.observation[part])
+            self.ended += shard.step(given[part], (shard.num_envs, given.shape[1]), outputs.observation[part])
             shard.publish(outputs, part.start)
         self._torn = False
         return outputs

@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.functions import Bound
-from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.records import Flags, Zeros
-from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.callbacks import Callback
+from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.records import Allocator, Flags
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings, scales
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.simulation.draws import BIAS, GAIN, GUST, ONCE, RATE, START, between, draw_between, normals
 from delay_gym.simulation.episodes import Episodes, Slots
 from delay_gym.simulation.link import Link
-from delay_gym.values import Array, span
+from delay_gym.values import Array, low_high
 
 
 @dataclass
 class Body:
     motion: Motion
-    flow: Routine
+    flow: Callback
     trim: Array
     rate_range: Array  # (m, 2)
     gain_range: Array
@@ -34,14 +34,16 @@ class Body:
     state_given: Flags  # one entry: the user has set the state of the slots that start in this call
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, link: Link, calls: list[Bound]) -> "Body":
-        known, slots, gust = settings.known, zeros.slots, settings.disturbance
-        plant, rates = known.plant, np.minimum([span(rate) for rate in settings.rates], INSTANT)
-        bias = zeros.drawn([span(gust.bias)] * plant.inputs)
+    def of(
+        cls, settings: Settings, zeros: Allocator, episodes: Episodes, link: Link, calls: list[BoundFunction]
+    ) -> "Body":
+        nominal, slots, gust = settings.nominal_model, zeros.slots, settings.disturbance
+        plant, rates = nominal.plant, np.minimum([low_high(rate) for rate in settings.rates], INSTANT)
+        bias = zeros.drawn([low_high(gust.bias)] * plant.inputs)
         motion = Motion(
             state=zeros(plant.states + plant.inputs, slots),
             rate=zeros.drawn(rates),
-            gain=zeros.drawn(span(settings.gain)),
+            gain=zeros.drawn(low_high(settings.gain)),
             force=zeros(plant.inputs, slots) if gust.std else bias,
             time=episodes.time,
             lengths=link.piece_length,
@@ -52,25 +54,25 @@ class Body:
             fastest_rate=float(rates[rates < INSTANT].max(initial=0.0)),
             alike=link.fixed and not np.ptp(rates, axis=1).any(),
         )
-        flow, dynamics = plant.flow_routine(motion)
+        flow, dynamics = plant.flow_callback(motion)
         calls += dynamics
         return cls(
             motion=motion,
             flow=flow,
             trim=link.trim,
             rate_range=rates,
-            gain_range=np.array(span(settings.gain)),
-            bias_range=np.array(span(gust.bias)),
+            gain_range=np.array(low_high(settings.gain)),
+            bias_range=np.array(low_high(gust.bias)),
             bias=bias,
             gust_std=gust.std,
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
-            start_spread=scales.start_spread(plant, known.spectrum, known.by_outputs).copy(),
-            start_directions=scales.start_directions(plant, known.by_outputs),
+            start_spread=scales.start_spread(plant, nominal.spectrum, nominal.by_outputs).copy(),
+            start_directions=scales.start_directions(nominal),
             state_given=zeros(1, dtype=bool),
         )
 
 
-@stage
+@kernel
 def start(body: Body, episodes: Episodes, starters: Slots) -> None:
     motion, key = body.motion, episodes.key
     draw_between(body.gain_range, key, np.int64(GAIN), motion.gain, starters)
@@ -82,7 +84,7 @@ def start(body: Body, episodes: Episodes, starters: Slots) -> None:
                 motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + j)[0]
 
 
-@stage
+@kernel
 def place(body: Body, episodes: Episodes, target: Array, starters: Slots) -> None:
     state, states = body.motion.state, len(target)
     if body.state_given[0]:
@@ -100,7 +102,7 @@ def place(body: Body, episodes: Episodes, target: Array, starters: Slots) -> Non
             state[states + j, i] = body.trim[j]
 
 
-@stage
+@kernel
 def blow(body: Body, episodes: Episodes, slots: range) -> None:
     """The gust of the next period."""
     force, bias, memory = body.motion.force, body.bias, body.gust_memory

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.kernels import inlined, stage
-from delay_gym.compiling.records import Flags, Integers, Zeros
+from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.records import Allocator, Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
 from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, draw_between, normals, uniforms
 from delay_gym.simulation.episodes import Episodes, Slots
-from delay_gym.values import Array, span
+from delay_gym.values import Array, low_high
 
 _OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
 
@@ -32,13 +32,13 @@ class Delays:
     latest: Array  # the delay of the latest command; inf if it is lost
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros) -> "Delays":
+    def of(cls, settings: Settings, zeros: Allocator) -> "Delays":
         slots, trace = zeros.slots, settings.latency_trace
         streams = settings.jitter, settings.computation_jitter, settings.loss
         return cls(
             computation_time=settings.computation_time,
-            system_delay_range=np.array(span(settings.system_delay)),
-            system_delay=zeros.drawn(span(settings.system_delay)),
+            system_delay_range=np.array(low_high(settings.system_delay)),
+            system_delay=zeros.drawn(low_high(settings.system_delay)),
             distributions=np.array([_distribution(each) for each in streams], float),
             in_burst=zeros(3, slots, dtype=bool),
             trace=trace.array if trace else np.zeros(0),
@@ -60,7 +60,7 @@ def _distribution(setting: ExtraDelay | float) -> list[float]:
     return [_UNIFORM if level else _OFF, level, 0, 0, 0, 0, 0]
 
 
-@stage
+@kernel
 def start(delays: Delays, episodes: Episodes, starters: Slots) -> None:
     key = episodes.key
     draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starters)
@@ -77,7 +77,7 @@ def start(delays: Delays, episodes: Episodes, starters: Slots) -> None:
             delays.trace_origin[i] = times[first] if first >= 0 else share * times[-1]
 
 
-@stage
+@kernel
 def _draw(delays: Delays, episodes: Episodes, stream: int, slots: range) -> None:
     """Fills `drawn` from one of the distributions. For loss, a negative number means lost."""
     out, key, step, in_burst, row = (
@@ -117,7 +117,7 @@ def _entry_at(times: Array, time: float) -> int:
     return low
 
 
-@stage
+@kernel
 def draw(delays: Delays, episodes: Episodes, slots: range) -> None:
     delay, drawn, trace, position = delays.latest, delays.drawn, delays.trace, delays.trace_position
     for i in slots:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym.compiling.kernels import inlined, stage
+from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.maths import logarithm, sincos
 from delay_gym.values import Array
 
@@ -54,7 +54,7 @@ def between(low: float, high: float, key: np.uint64, stream: int) -> float:
     return low if low == high else low + (high - low) * uniforms(key, ONCE, stream)[0]
 
 
-@stage
+@kernel
 def draw_between(
     limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starters: NDArray[np.uint64]
 ) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym.compiling.kernels import inlined, stage
-from delay_gym.compiling.records import Flags, Integers, Zeros
+from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.records import Allocator, Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.draws import next_key
 from delay_gym.values import Array
@@ -28,7 +28,7 @@ class Episodes:
     listed: Slots
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros, restart_finished: bool) -> "Episodes":
+    def of(cls, settings: Settings, zeros: Allocator, restart_finished: bool) -> "Episodes":
         slots = zeros.slots
         return cls(
             period=settings.period,
@@ -53,14 +53,14 @@ def ring_index(episodes: Episodes, age: int, size: int) -> int:
     return (episodes.tick[0] - age) & (size - 1)
 
 
-@stage
+@kernel
 def start(episodes: Episodes, starters: Slots) -> None:
     for i in starters:
         episodes.key[i], episodes.counter[i] = next_key(episodes.counter[i])
         episodes.step[i], episodes.time[i] = 0, 0.0
 
 
-@stage
+@kernel
 def count_step(episodes: Episodes, slots: range) -> None:
     for i in slots:
         episodes.step[i] += 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.records import Integers, Zeros
+from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.records import Allocator, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
@@ -40,12 +40,12 @@ class Link:
     last_piece: Integers  # those after it are left over from earlier periods
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros) -> "Link":
-        slots, inputs, period, known = zeros.slots, settings.plant.inputs, settings.period, settings.known
+    def of(cls, settings: Settings, zeros: Allocator) -> "Link":
+        slots, inputs, period, nominal = zeros.slots, settings.plant.inputs, settings.period, settings.nominal_model
         periods, rest = split_periods(settings.longest_delay, period)
         sampled_at = period - split_periods(settings.measurement_delay, period)[1]
         fixed_ends = sorted({rest, sampled_at, period} - {0.0})
-        remembered = max(known.commands_shown, split_periods(known.horizon, period)[0] + 2)
+        remembered = max(nominal.commands_shown, split_periods(nominal.horizon, period)[0] + 2)
         if settings.fixed_link:
             remembered, queued, pieces = max(remembered, periods + 2), 0, len(fixed_ends)
         else:
@@ -57,9 +57,9 @@ class Link:
         return cls(
             action=zeros.scratch(inputs, slots),
             action_limit=1.0,
-            centre=known.centre[:, 0].copy(),
-            reach=known.reach[:, 0].copy(),
-            trim=known.trim[:, 0].copy(),
+            centre=nominal.centre[:, 0].copy(),
+            reach=nominal.reach[:, 0].copy(),
+            trim=nominal.trim[:, 0].copy(),
             commands=commands,
             remembered=remembered,
             delays=Delays.of(settings, zeros),
@@ -78,7 +78,7 @@ class Link:
         )
 
 
-@stage
+@kernel
 def start(link: Link, episodes: Episodes, starters: Slots) -> None:
     """Nothing is in flight, and the trim is held."""
     delays.start(link.delays, episodes, starters)
@@ -96,7 +96,7 @@ def start(link: Link, episodes: Episodes, starters: Slots) -> None:
             link.queue[i, -1, 1 + j] = link.trim[j]
 
 
-@stage
+@kernel
 def issue(link: Link, episodes: Episodes, slots: range) -> None:
     action, commands, limit = link.action, link.commands, link.action_limit
     newest = ring_index(episodes, 0, len(commands))
@@ -106,7 +106,7 @@ def issue(link: Link, episodes: Episodes, slots: range) -> None:
             commands[newest, j, i] = centre + reach * min(max(action[j, i], -limit), limit)
 
 
-@stage
+@kernel
 def cut(link: Link, episodes: Episodes, slots: range) -> int:
     """Returns the number of pieces."""
     if link.fixed:
@@ -116,7 +116,7 @@ def cut(link: Link, episodes: Episodes, slots: range) -> int:
     return _cut_random_period(link, episodes, slots)
 
 
-@stage
+@kernel
 def _cut_fixed_period(link: Link, episodes: Episodes) -> int:
     """The lengths of a fixed link's pieces never change; only their commands do."""
     lengths, begins = link.piece_length, 0.0
@@ -127,7 +127,7 @@ def _cut_fixed_period(link: Link, episodes: Episodes) -> int:
     return len(lengths)
 
 
-@stage
+@kernel
 def _enqueue(link: Link, episodes: Episodes, slots: range) -> None:
     """Keeps each queue sorted by both issue and arrival, by dropping the commands that get overtaken.
 
@@ -152,7 +152,7 @@ def _enqueue(link: Link, episodes: Episodes, slots: range) -> None:
             queue[i, np.uint64(place & wrap), 1 + j] = commands[newest, j, i]
 
 
-@stage
+@kernel
 def _cut_random_period(link: Link, episodes: Episodes, slots: range) -> int:
     """Round by round, each slot takes one more piece. The queue is read apart, so that the cutting vectorises."""
     queue, fronts, next_arrival, now = link.queue, link.queue_ends[0], link.next_arrival, link.delays.drawn

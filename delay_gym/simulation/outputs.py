@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from delay_gym.compiling.kernels import entry_point, exported, stage
-from delay_gym.compiling.maths import span
+from delay_gym.compiling.kernels import entry_point, exported, kernel
+from delay_gym.compiling.maths import index_range
 from delay_gym.compiling.records import Flags, Packed
 from delay_gym.compiling.transposing import Floats, transpose
 from delay_gym.simulation.step import World
@@ -34,9 +34,9 @@ class Outputs(NamedTuple):
         return cls(*tables, new(slots), new(slots), new(slots), new(slots, bool), new(slots, bool))
 
 
-@stage
+@kernel
 def _copy(row: Array | Flags, out: Array | Flags) -> None:
-    for i in span(0, len(out)):
+    for i in index_range(0, len(out)):
         out[i] = row[i]
 
 
@@ -45,12 +45,12 @@ def _publish(w: World, first: int, out: Outputs) -> None:
     """All but the observation, which the step itself writes."""
     end, streaming = first + len(w.episodes.time), len(out.time) >= _STREAMED_SLOTS
     transpose(w.body.motion.state, out.state[first:end], streaming)
-    transpose(w.task.error, out.error[first:end], streaming)
+    transpose(w.objective.error, out.error[first:end], streaming)
     transpose(w.episodes.time.reshape(1, -1), out.time[first:end].reshape(-1, 1), streaming)
-    transpose(w.task.cost.reshape(1, -1), out.cost[first:end].reshape(-1, 1), streaming)
-    _copy(w.task.reward, out.reward[first:end])
-    _copy(w.task.terminated, out.terminated[first:end])
-    _copy(w.task.truncated, out.truncated[first:end])
+    transpose(w.objective.cost.reshape(1, -1), out.cost[first:end].reshape(-1, 1), streaming)
+    _copy(w.objective.reward, out.reward[first:end])
+    _copy(w.objective.terminated, out.terminated[first:end])
+    _copy(w.objective.truncated, out.truncated[first:end])
 
 
 def publisher(world: Packed) -> Callable[[object, int, Outputs], None]:

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.functions import Bound
-from delay_gym.compiling.kernels import inlined, stage
+from delay_gym.compiling.callbacks import Callback
+from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.maths import polynomial, sincos
-from delay_gym.compiling.records import Zeros, call
-from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.records import Allocator, call
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.settings.time import ROUNDING
 from delay_gym.simulation.draws import REFERENCE, draw_between
 from delay_gym.simulation.episodes import Episodes, Slots
-from delay_gym.values import Array, span
+from delay_gym.values import Array, low_high
 
 _SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _USERS = range(7)
 _KINDS = {
@@ -35,9 +35,9 @@ class Instant:
     lead: float
     time: Array
     values: Array  # (4·q, B): row order·q + channel holds one derivative
-    ask_user: Routine
+    ask_user: Callback
     target: Array  # (n, B)
-    find_target: Routine
+    find_target: Callback
 
 
 @dataclass
@@ -50,24 +50,26 @@ class Reference:
     ahead: Instant
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros, calls: list[Bound]) -> "Reference":
-        plant, signal, slots, kind, ranges = settings.known.plant, settings.reference, zeros.slots, _USERS, []
+    def of(cls, settings: Settings, zeros: Allocator, calls: list[BoundFunction]) -> "Reference":
+        plant, signal, slots, kind, ranges = settings.nominal_model.plant, settings.reference, zeros.slots, _USERS, []
         if isinstance(signal, Signal):
             kind = _KINDS[signal.kind]
-            ranges = [span(value) for term in signal.terms for _, value in term]
+            ranges = [low_high(value) for term in signal.terms for _, value in term]
             ranges *= 1 if kind == _FIGURE_EIGHT else plant.channels
 
         def instant(lead: float, targeted: bool) -> Instant:
             time, values = zeros.scratch(slots), zeros.scratch(4 * plant.channels, slots)
             target = zeros.scratch(plant.states * targeted, slots)
-            ask, find = Routine(), Routine()
+            ask, find = Callback(), Callback()
             if not isinstance(signal, Signal):
-                calls.append(ask := Bound(signal.compiled, (values, None), (time, None)))
+                calls.append(ask := BoundFunction(signal.compiled, (values, None), (time, None)))
             if targeted:
-                calls.append(find := Bound(plant.target_function, (target, None), (values, None)))
+                calls.append(
+                    find := BoundFunction(settings.nominal_model.tracking.target, (target, None), (values, None))
+                )
             return Instant(lead, time, values, ask, target, find)
 
-        now, ahead = instant(0.0, True), instant(settings.known.delay, settings.observation == "predicted")
+        now, ahead = instant(0.0, True), instant(settings.nominal_model.delay, settings.observation == "predicted")
         limits = np.array(ranges, float).reshape(-1, 2)
         return cls(kind, settings.duration, limits, zeros.drawn(limits), now, ahead)
 
@@ -108,13 +110,13 @@ def _smooth_step(amplitude: float, start: float, rise_time: float, t: float) -> 
     )
 
 
-@stage
+@kernel
 def start(reference: Reference, episodes: Episodes, starters: Slots) -> None:
     for k in range(len(reference.ranges)):
         draw_between(reference.ranges[k], episodes.key, REFERENCE + k, reference.parameters[k], starters)
 
 
-@stage
+@kernel
 def update(reference: Reference, instant: Instant, episodes: Episodes, slots: range) -> None:
     p, kind, out, time, lead = reference.parameters, reference.kind, instant.values, episodes.time, instant.lead
     channels = len(out) // 4

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.functions import Bound
-from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.maths import span, updated
-from delay_gym.compiling.records import Zeros, call
-from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.callbacks import Callback
+from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.maths import index_range, updated
+from delay_gym.compiling.records import Allocator, call
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import split_periods
@@ -26,7 +26,7 @@ class Sensor:
     rest: float
     samples: Array  # (ring, n, B)
     start_slope: Array  # (n, B): ẋ before the episode
-    find_start_slope: Routine
+    find_start_slope: Callback
     noise_std: Array
     perfect: bool
     measured: Array  # x in the first n rows. A perfect sensor's is the body's own array.
@@ -35,14 +35,16 @@ class Sensor:
     estimate: Array  # (m, B): η̂
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros, episodes: Episodes, state: Array, calls: list[Bound]) -> "Sensor":
-        known, slots, late = settings.known, zeros.slots, settings.measurement_delay > 0
-        plant, (periods, rest) = known.plant, split_periods(settings.measurement_delay, settings.period)
-        slope, find_slope = zeros(plant.states * late, slots), Routine()
+    def of(
+        cls, settings: Settings, zeros: Allocator, episodes: Episodes, state: Array, calls: list[BoundFunction]
+    ) -> "Sensor":
+        nominal, slots, late = settings.nominal_model, zeros.slots, settings.measurement_delay > 0
+        plant, (periods, rest) = nominal.plant, split_periods(settings.measurement_delay, settings.period)
+        slope, find_slope = zeros(plant.states * late, slots), Callback()
         if late:
-            resting = zeros(plant.inputs, slots) + known.gain * known.trim
+            resting = zeros(plant.inputs, slots) + nominal.gain * nominal.trim
             arguments = (state, slice(plant.states)), (resting, None), (episodes.time, None)
-            calls.append(find_slope := Bound(plant.dynamics, (slope, None), *arguments))
+            calls.append(find_slope := BoundFunction(plant.dynamics, (slope, None), *arguments))
         perfect = not late and not any(settings.measurement_noise)
         return cls(
             state=state,
@@ -55,13 +57,13 @@ class Sensor:
             noise_std=np.array(settings.measurement_noise),
             perfect=perfect,
             measured=state if perfect else zeros.scratch(plant.states, slots),
-            horizon_periods=split_periods(known.horizon, known.period)[0],
-            lag_weights=known.lag_weights.copy(),
+            horizon_periods=split_periods(nominal.horizon, nominal.period)[0],
+            lag_weights=nominal.lag_weights.copy(),
             estimate=zeros(plant.inputs, slots),
         )
 
 
-@stage
+@kernel
 def start(sensor: Sensor, episodes: Episodes, trim: Array, starters: Slots) -> None:
     """Before t = 0 a late sensor shows the plant moving at its starting speed."""
     for j in range(len(trim)):
@@ -70,14 +72,14 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starters: Slots) -> N
     if not sensor.late:
         return
     for i in starters:
-        call(sensor.find_start_slope, 0, span(i, np.int64(i) + 1))
+        call(sensor.find_start_slope, 0, index_range(i, np.int64(i) + 1))
         for age in range(sensor.periods + 1):
             place, ago = ring_index(episodes, age, len(sensor.samples)), sensor.rest + age * episodes.period
             for k in range(len(sensor.start_slope)):
                 sensor.samples[place, k, i] = sensor.state[k, i] - ago * sensor.start_slope[k, i]
 
 
-@stage
+@kernel
 def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, slots: range) -> None:
     """Records the state of the slots whose measured instant is the end of this piece."""
     samples, newest = sensor.samples, ring_index(episodes, 0, len(sensor.samples))
@@ -86,7 +88,7 @@ def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, slots: ra
             samples[newest, k, i] = updated(samples[newest, k, i], sensor.state[k, i], link.sampled_piece[i] == piece)
 
 
-@stage
+@kernel
 def measure(sensor: Sensor, episodes: Episodes, slots: range) -> None:
     measured, std = sensor.measured, sensor.noise_std
     if sensor.perfect:
@@ -103,7 +105,7 @@ def measure(sensor: Sensor, episodes: Episodes, slots: range) -> None:
                 measured[partner, i] += second_std * second
 
 
-@stage
+@kernel
 def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, slots: range) -> None:
     estimate, weights = sensor.estimate, sensor.lag_weights
     old = ring_index(episodes, sensor.horizon_periods + 1, len(commands))

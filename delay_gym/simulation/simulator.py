@@ -15,10 +15,10 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
 from delay_gym import limits, values
-from delay_gym.compiling.functions import Bound
+from delay_gym.compiling.callbacks import FAILURES, JIT, Callback, raise_failure
+from delay_gym.compiling.functions import BoundFunction
 from delay_gym.compiling.kernels import entry_point
-from delay_gym.compiling.records import Flags, Packed, Zeros
-from delay_gym.compiling.routines import FAILURES, JIT, Routine, raise_failure
+from delay_gym.compiling.records import Allocator, Flags, Packed
 from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
@@ -66,31 +66,31 @@ class Simulator:
         *,
         step_limit: int | None = None,
         restart_finished: bool = False,
-        zeros: Zeros | None = None,
+        zeros: Allocator | None = None,
     ) -> None:
         self.settings, self.running = settings, False
-        self.slots = values.whole("num_envs", slots, 1, limits.ENVIRONMENTS)
+        self.num_envs = values.whole("num_envs", slots, 1, limits.ENVIRONMENTS)
         self.step_limit = min(step_limit or settings.steps, settings.steps)
-        self._calls: list[Bound] = []
-        zeros = zeros or Zeros(self.slots)
-        zeros.begin_shard(self.slots)
+        self._calls: list[BoundFunction] = []
+        zeros = zeros or Allocator(self.num_envs)
+        zeros.begin_shard(self.num_envs)
         self._world = w = kernel.World.of(settings, zeros, self.step_limit, restart_finished, self._calls)
-        self._seeded = np.zeros(self.slots, bool)
+        self._seeded = np.zeros(self.num_envs, bool)
         # A row per slot. Each call writes it here, unless it is given an `out`.
-        self.observation: Floats = np.zeros((self.slots, len(w.observation.sources)), np.float32)
-        motion, task, delays = w.body.motion, w.task, w.link.delays
+        self.observation: Floats = np.zeros((self.num_envs, len(w.observation.sources)), np.float32)
+        motion, objective, delays = w.body.motion, w.objective, w.link.delays
         self.now = Readings(
             step=w.episodes.step,
             time=w.episodes.time,
             starting=w.episodes.starting,
             state=motion.state,
             target=w.reference.now.target,
-            error=task.error,
-            distance_squared=task.distance_squared,
-            cost=task.cost,
-            reward=task.reward,
-            terminated=task.terminated,
-            truncated=task.truncated,
+            error=objective.error,
+            distance_squared=objective.distance_squared,
+            cost=objective.cost,
+            reward=objective.reward,
+            terminated=objective.terminated,
+            truncated=objective.truncated,
             reference=w.reference.now.values,
             system_delay=delays.system_delay,
             rate=motion.rate,
@@ -127,10 +127,10 @@ class Simulator:
         episodes, body = self._world.episodes, self._world.body
         if mask is not None and not self.running and not mask.all():
             raise ResetNeeded("reset all environments once before using reset_mask")
-        start = None if state is None else checked_state(state, self.slots, len(self.now.state))
+        start = None if state is None else checked_state(state, self.num_envs, len(self.now.state))
         chosen = slice(None) if mask is None else mask
         if seeds is not None:
-            seeded = [slot for slot in np.arange(self.slots)[chosen].tolist() if seeds[slot] is not None]
+            seeded = [slot for slot in np.arange(self.num_envs)[chosen].tolist() if seeds[slot] is not None]
             bits = np.array([_seed_bits(seeds[slot]) for slot in seeded], np.uint64)
             episodes.counter[seeded], self._seeded[seeded] = first_counters(bits), True
         if not self.running:
@@ -187,16 +187,16 @@ class Simulator:
         pieces = zip(link.piece_length[:count, slot].tolist(), link.piece_row[:count].tolist(), strict=True)
         return [(length, link.piece_commands[row, :, slot].tolist()) for length, row in pieces if length > 0]
 
-    def rehearsal(self) -> "Simulator":
+    def dry_run(self) -> "Simulator":
         """A copy in which the plant stands still and actions pass as they are, with 0 held at first.
 
         Sending each command's number, from 1, shows which one acts when. The episodes must have just begun.
         """
         twin = copy.deepcopy(self)
         w = twin._world
-        w.link.action_limit, w.task.max_error, w.episodes.restart_finished = math.inf, math.inf, False
+        w.link.action_limit, w.objective.max_error, w.episodes.restart_finished = math.inf, math.inf, False
         w.link.centre[:], w.link.reach[:], w.link.trim[:], w.link.commands[:], w.link.queue[..., 1:] = 0, 1, 0, 0, 0
-        w.body.flow = w.predict = Routine()
+        w.body.flow = w.predict = Callback()
         twin._connect()
         return twin
 

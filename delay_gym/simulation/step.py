@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.flags import list_set
-from delay_gym.compiling.functions import Bound
-from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span
-from delay_gym.compiling.records import Zeros, call
-from delay_gym.compiling.routines import Routine
+from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.maths import index_range
+from delay_gym.compiling.records import Allocator, call
 from delay_gym.compiling.transposing import Floats, enter, gather
 from delay_gym.settings import Settings
-from delay_gym.simulation import body, episodes, link, reference, sensor, task
+from delay_gym.simulation import body, episodes, link, objective, reference, sensor
 from delay_gym.simulation.body import Body
 from delay_gym.simulation.episodes import Episodes, ring_index
 from delay_gym.simulation.link import Link
+from delay_gym.simulation.objective import Objective
 from delay_gym.simulation.observation import Observation, show
 from delay_gym.simulation.prediction import predictor
 from delay_gym.simulation.reference import Reference
 from delay_gym.simulation.sensor import Sensor
-from delay_gym.simulation.task import Task
 from delay_gym.values import Array
 
 BAD_ACTION, FAULT = -1, -2
@@ -36,15 +36,15 @@ class World:
     body: Body
     reference: Reference
     sensor: Sensor
-    predict: Routine
+    predict: Callback
     prediction: Array  # (n + m, B)
     prediction_fault: Array
-    task: Task
+    objective: Objective
     observation: Observation
 
     @classmethod
     def of(
-        cls, settings: Settings, zeros: Zeros, step_limit: int, restart_finished: bool, calls: list[Bound]
+        cls, settings: Settings, zeros: Allocator, step_limit: int, restart_finished: bool, calls: list[BoundFunction]
     ) -> "World":
         """`calls` collects the functions of the plant and the reference that the stages call."""
         clock, wire = Episodes.of(settings, zeros, restart_finished), Link.of(settings, zeros)
@@ -59,7 +59,7 @@ class World:
             wanted,
             eye,
             *predicting,
-            Task.of(settings, zeros, step_limit),
+            Objective.of(settings, zeros, step_limit),
             Observation.of(settings, zeros),
         )
 
@@ -67,7 +67,7 @@ class World:
 @exported
 def run(w: World, stepped: bool, observation: Floats) -> int:
     """A step, or only the start of the slots flagged `starting`. Returns how many episodes have ended."""
-    action, slots, fine = w.link.action, span(0, w.link.action.shape[1]), True
+    action, slots, fine = w.link.action, index_range(0, w.link.action.shape[1]), True
     if stepped:
         for j in range(len(action)):
             for i in slots:
@@ -79,14 +79,14 @@ def run(w: World, stepped: bool, observation: Floats) -> int:
     _meet_reference(w, slots)
     sensor.measure(w.sensor, w.episodes, slots)
     call(w.predict, np.int64(stepped), slots)
-    task.subtract(w.task, w.body.motion.state, w.reference.now.target, w.task.error, slots)
+    objective.subtract(w.objective, w.body.motion.state, w.reference.now.target, w.objective.error, slots)
     latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
-    ended = task.score(w.task, w.episodes, latest, w.link.trim, slots)
+    ended = objective.score(w.objective, w.episodes, latest, w.link.trim, slots)
     fine = _observe(w, slots, observation)
     return ended if fine and not (w.body.motion.fault[0] or w.prediction_fault[0]) else FAULT
 
 
-@stage
+@kernel
 def _move(w: World, slots: range) -> None:
     link.issue(w.link, w.episodes, slots)
     for piece in range(link.cut(w.link, w.episodes, slots)):
@@ -97,7 +97,7 @@ def _move(w: World, slots: range) -> None:
     episodes.count_step(w.episodes, slots)
 
 
-@stage
+@kernel
 def _meet_reference(w: World, slots: range) -> None:
     """A starting slot draws its reference first, because it is placed next to the target."""
     starters = w.episodes.listed[: list_set(w.episodes.starting, w.episodes.listed)]
@@ -113,15 +113,15 @@ def _meet_reference(w: World, slots: range) -> None:
         sensor.start(w.sensor, w.episodes, w.link.trim, starters)
 
 
-@stage
+@kernel
 def _observe(w: World, slots: range, out: Floats) -> bool:
     """Returns False if a function of the user's gave NaN."""
     seen, now, ahead = w.observation, w.reference.now, w.reference.ahead
     motion, commands = w.body.motion, w.link.commands
     states, inputs = len(now.target), len(motion.rate)
     if not w.sensor.perfect:
-        task.subtract(w.task, w.sensor.measured, now.target, seen.measured_error, slots)
-    show(seen, np.int64(0), w.task.error if w.sensor.perfect else seen.measured_error)
+        objective.subtract(w.objective, w.sensor.measured, now.target, seen.measured_error, slots)
+    show(seen, np.int64(0), w.objective.error if w.sensor.perfect else seen.measured_error)
     show(seen, states, now.values)
     show(seen, states + len(now.values), ahead.values)
     if seen.commands_at >= 0:
@@ -129,11 +129,11 @@ def _observe(w: World, slots: range, out: Floats) -> bool:
             show(seen, seen.commands_at + age * inputs, commands[ring_index(w.episodes, age, len(commands))])
         show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else w.sensor.estimate)
     if seen.predicted_at >= 0:
-        task.subtract(w.task, w.prediction, ahead.target, seen.predicted_error, slots)
+        objective.subtract(w.objective, w.prediction, ahead.target, seen.predicted_error, slots)
         show(seen, seen.predicted_at, seen.predicted_error)
         show(seen, seen.predicted_at + states, w.prediction[states:])
     if seen.true_error_at >= 0:
-        show(seen, seen.true_error_at, w.task.error)
+        show(seen, seen.true_error_at, w.objective.error)
     if seen.parameters_at >= 0:
         enter(seen.sources, seen.parameters_at, w.link.delays.system_delay)
         show(seen, seen.parameters_at + 1, motion.rate)

@@ -27,7 +27,7 @@ class CutPhysics:
     def __init__(self, settings: Settings) -> None:
         self._period, self._inputs = settings.period, settings.plant.inputs
         # Its commands are numbers, which stand for the controls that are kept here.
-        self._link = Simulator(settings, 1).rehearsal()
+        self._link = Simulator(settings, 1).dry_run()
         self._number, self._sent, self._started = np.zeros((1, self._inputs)), {0: np.zeros(self._inputs)}, False
         self.output = np.zeros(self._inputs)
 

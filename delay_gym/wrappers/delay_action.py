@@ -38,7 +38,7 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
     ) -> None:
         space, self._ends = (
             env.action_space,
-            values.span(values.drawn("delay", delay, low=0, high=limits.DELAY_PERIODS)),
+            values.low_high(values.drawn("delay", delay, low=0, high=limits.DELAY_PERIODS)),
         )
         self._lag, self._observed = values.number("lag", lag, low=0), values.flag("observe_actions", observe_actions)
         self._blends = isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)

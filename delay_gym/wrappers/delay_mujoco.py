@@ -59,8 +59,8 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         gymnasium.utils.RecordConstructorArgs.__init__(self, observe_actions=self._observed, **stated)  # type: ignore[arg-type]
         gymnasium.Wrapper.__init__(self, env)
         self._physics: CutPhysics = CutPhysics(self.link_settings)
-        self._shown = self.link_settings.known.commands_shown
-        self._lagging = any(values.span(rate)[0] < math.inf for rate in self.link_settings.rates)
+        self._shown = self.link_settings.nominal_model.commands_shown
+        self._lagging = any(values.low_high(rate)[0] < math.inf for rate in self.link_settings.rates)
         self._latest: deque[Array] = deque(maxlen=self._shown)
         if self._observed:
             self._widen_observation(layer.action_space)

@@ -3,7 +3,7 @@
 import math
 
 from delay_gym.compiling.kernels import exported, inlined
-from delay_gym.compiling.maths import polynomial, span
+from delay_gym.compiling.maths import index_range, polynomial
 from delay_gym.plants.flows.motion import Motion
 
 Lag = tuple[float, float, float, float]
@@ -45,7 +45,12 @@ def _flow(
 
 @exported
 def advance(motion: Motion, p: int, first: int, end: int) -> None:
-    z, command, length, slots = motion.state, motion.commands[motion.held[p], 0], motion.lengths, span(first, end)
+    z, command, length, slots = (
+        motion.state,
+        motion.commands[motion.held[p], 0],
+        motion.lengths,
+        index_range(first, end),
+    )
     rate, gain, force = motion.rate, motion.gain, motion.force
     # Three loops, because only one without a branch or a library call is vectorised.
     if motion.alike:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import limits
-from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import decay, span, updated
-from delay_gym.compiling.records import KernelRoutine, Zeros
+from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.maths import decay, index_range, updated
+from delay_gym.compiling.records import Allocator, KernelCallback
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
 from delay_gym.plants.transitions import Transitions
@@ -33,7 +33,7 @@ class Exponential:
     unit: float
     lag_series: Array  # (terms, m, n): the fading input's effect over one unit, in powers of −λ·unit
     # The rest is room to work in, with a column per lane.
-    known: Array  # x, settled, fading
+    present: Array  # x, settled, fading
     term: Array  # of the series, for x and then for the input
     spare: Array
     effect: Array  # (m, n + m, lanes): of each fading input over the current digit
@@ -41,8 +41,8 @@ class Exponential:
     whole: Array
 
 
-def exponential_flow(transitions: Transitions, motion: Motion) -> KernelRoutine:
-    (n, m), zeros = transitions.B.shape, Zeros(len(motion.gain))
+def exponential_flow(transitions: Transitions, motion: Motion) -> KernelCallback:
+    (n, m), zeros = transitions.B.shape, Allocator(len(motion.gain))
     digits, unit, series = 0, 0.0, np.zeros((0, m, n))
     if motion.alike:
         blocks = [np.hstack(transitions.effects(length, motion.rate[:, 0])) for length in motion.lengths[:, 0]]
@@ -57,26 +57,26 @@ def exponential_flow(transitions: Transitions, motion: Motion) -> KernelRoutine:
     work = [zeros(n + 2 * m, lanes), zeros(n + m, lanes), zeros(n, lanes), zeros(m, n + m, lanes)]
     matrices = Sparse.of(np.vstack(blocks))
     record = Exponential(motion, matrices, digits, unit, series, *work, zeros(lanes), zeros(lanes))  # type: ignore[call-arg]
-    return KernelRoutine(advance_alike if motion.alike else advance, record)
+    return KernelCallback(advance_alike if motion.alike else advance, record)
 
 
-@stage
+@kernel
 def _gather(flow: Exponential, piece: int, slots: range) -> range:
-    motion, known, first, lanes = flow.motion, flow.known, slots.start, span(0, len(slots))
+    motion, present, first, lanes = flow.motion, flow.present, slots.start, index_range(0, len(slots))
     state, n, m, fastest = motion.state, len(flow.spare), len(motion.rate), NO_LAG / motion.longest
     for k in range(n):
         for i in lanes:
-            known[k, i] = state[k, first + i]
+            present[k, i] = state[k, first + i]
     for j in range(m):
         for i in lanes:
             command, gain = motion.commands[motion.held[piece], j, first + i], motion.gain[first + i]
-            known[n + j, i] = gain * command + motion.force[j, first + i]
+            present[n + j, i] = gain * command + motion.force[j, first + i]
             fading = gain * (state[n + j, first + i] - command)
-            known[n + m + j, i] = fading if motion.rate[j, first + i] < fastest else 0.0
+            present[n + m + j, i] = fading if motion.rate[j, first + i] < fastest else 0.0
     return lanes
 
 
-@stage
+@kernel
 def _store(flow: Exponential, rows: Array, first: np.uint64, lanes: range) -> None:
     state = flow.motion.state
     for k in range(len(flow.spare)):
@@ -88,24 +88,24 @@ def _store(flow: Exponential, rows: Array, first: np.uint64, lanes: range) -> No
 def advance_alike(flow: Exponential, piece: int, first: int, end: int) -> None:
     n, width = len(flow.spare), len(flow.rest) - 8
     for start in range(np.int64(first), np.int64(end), width):
-        slots = span(start, min(start + width, np.int64(end)))
+        slots = index_range(start, min(start + width, np.int64(end)))
         lanes = _gather(flow, piece, slots)
         for k in range(n):
-            multiply(flow.matrices, piece * n + k, flow.known, flow.spare[k], lanes)
+            multiply(flow.matrices, piece * n + k, flow.present, flow.spare[k], lanes)
         _store(flow, flow.spare, slots.start, lanes)
-    follow_commands(flow.motion, piece, span(first, end))
+    follow_commands(flow.motion, piece, index_range(first, end))
 
 
-@stage
+@kernel
 def _sum_rest(flow: Exponential, first: np.uint64, lanes: range) -> None:
-    known, term, spare, rest, rate = flow.known, flow.term, flow.spare, flow.rest, flow.motion.rate
+    present, term, spare, rest, rate = flow.present, flow.term, flow.spare, flow.rest, flow.motion.rate
     n, m = len(spare), len(rate)
     for k in range(n + m):
         for i in lanes:
-            term[k, i] = known[k, i]
+            term[k, i] = present[k, i]
     for j in range(m):
         for i in lanes:
-            term[n + j, i] += known[n + m + j, i]
+            term[n + j, i] += present[n + m + j, i]
     for order in range(1, _TERMS + 1):
         share = 1.0 / order
         for k in range(n):
@@ -113,19 +113,19 @@ def _sum_rest(flow: Exponential, first: np.uint64, lanes: range) -> None:
         for k in range(n):
             for i in lanes:
                 term[k, i] = spare[k, i] * (rest[i] * share)
-                known[k, i] += term[k, i]
+                present[k, i] += term[k, i]
         for j in range(m):
-            source = known[n + m + j] if order == 1 else term[n + j]
+            source = present[n + m + j] if order == 1 else term[n + j]
             for i in lanes:
                 spare[0, i] = source[i] * (-rate[j, first + i] * (rest[i] * share))
             for i in lanes:
                 term[n + j, i] = spare[0, i]
     for j in range(m):
         for i in lanes:
-            known[n + m + j, i] *= decay(rate[j, first + i] * rest[i])
+            present[n + m + j, i] *= decay(rate[j, first + i] * rest[i])
 
 
-@stage
+@kernel
 def _begin_effects(flow: Exponential, first: np.uint64, lanes: range) -> None:
     effect, series, rate, unit = flow.effect, flow.lag_series, flow.motion.rate, flow.unit
     for j in range(len(effect)):
@@ -139,28 +139,28 @@ def _begin_effects(flow: Exponential, first: np.uint64, lanes: range) -> None:
                     effect[j, k, i] = (effect[j, k, i] * point + high) * point + low
 
 
-@stage
+@kernel
 def _apply_digit(flow: Exponential, digit: int, first: np.uint64, lanes: range) -> None:
-    known, spare, effect, whole, chosen = flow.known, flow.spare, flow.effect, flow.whole, flow.rest
+    present, spare, effect, whole, chosen = flow.present, flow.spare, flow.effect, flow.whole, flow.rest
     n, m, rate, length = len(spare), len(effect), flow.motion.rate, flow.unit * 2.0**digit
     for i in lanes:
         half = np.floor(whole[i] * 0.5)
         chosen[i], whole[i] = whole[i] - 2.0 * half, half
     for k in range(n):
-        multiply(flow.matrices, (digit + 1) * n + k, known, spare[k], lanes)
+        multiply(flow.matrices, (digit + 1) * n + k, present, spare[k], lanes)
         for j in range(m):
             for i in lanes:
-                spare[k, i] += effect[j, k, i] * known[n + m + j, i]
+                spare[k, i] += effect[j, k, i] * present[n + m + j, i]
     for k in range(n):
         for i in lanes:
-            known[k, i] = updated(known[k, i], spare[k, i], chosen[i] > 0.0)
+            present[k, i] = updated(present[k, i], spare[k, i], chosen[i] > 0.0)
     if digit + 1 == flow.digits:
         return
     kept = flow.term[0]
     for j in range(m):
         for i in lanes:
             kept[i] = decay(rate[j, first + i] * length)
-            known[n + m + j, i] *= kept[i] if chosen[i] > 0.0 else 1.0
+            present[n + m + j, i] *= kept[i] if chosen[i] > 0.0 else 1.0
         # Over twice the length: the first half's effect moves on, and the second half's has faded.
         for k in range(n):
             multiply(flow.matrices, (digit + 1) * n + k, effect[j], spare[k], lanes)
@@ -175,7 +175,7 @@ def advance(flow: Exponential, piece: int, first: int, end: int) -> None:
     # Beyond 53 digits, the largest whole number is the float below.
     most = min(most - 1.0, most * (1 - 2.0**-53))
     for start in range(np.int64(first), np.int64(end), width):
-        slots = span(start, min(start + width, np.int64(end)))
+        slots = index_range(start, min(start + width, np.int64(end)))
         lanes, busy = _gather(flow, piece, slots), False
         for i in lanes:
             length = lengths[piece, slots.start + i]
@@ -188,5 +188,5 @@ def advance(flow: Exponential, piece: int, first: int, end: int) -> None:
                 _begin_effects(flow, slots.start, lanes)
             for digit in range(flow.digits):
                 _apply_digit(flow, digit, slots.start, lanes)
-            _store(flow, flow.known, slots.start, lanes)
-    follow_commands(flow.motion, piece, span(first, end))
+            _store(flow, flow.present, slots.start, lanes)
+    follow_commands(flow.motion, piece, index_range(first, end))

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from delay_gym.compiling.functions import Bound
-from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.maths import decay
 from delay_gym.compiling.records import Integers, call
 from delay_gym.values import Array
@@ -30,11 +30,11 @@ class Lanes:
     eta: Array
     time: Array
     slope: Array
-    dynamics: Bound
+    dynamics: BoundFunction
     size: Array  # of the step that is being tried
 
 
-@stage
+@kernel
 def evaluate(work: Lanes, share: float, lanes: range) -> None:
     """f at `probe`, this share of the way through the step."""
     clock, size, eta = work.clock, work.size, work.eta

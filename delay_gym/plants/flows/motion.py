@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from delay_gym.compiling.kernels import stage
+from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.maths import decay
 from delay_gym.compiling.records import Flags, Integers
 from delay_gym.values import Array
@@ -36,7 +36,7 @@ class Motion:
         self.fault = np.zeros(2 + len(self.state) - len(self.rate))
 
 
-@stage
+@kernel
 def follow_commands(motion: Motion, piece: int, slots: range) -> None:
     """The actuator's lag, which is never stiff in closed form."""
     state, commands, lengths, rate = motion.state, motion.commands[motion.held[piece]], motion.lengths, motion.rate

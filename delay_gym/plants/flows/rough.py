@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import limits
-from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span, updated
-from delay_gym.compiling.records import KernelRoutine
+from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.maths import index_range, updated
+from delay_gym.compiling.records import KernelCallback
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate
 from delay_gym.values import Array
@@ -32,16 +32,16 @@ class Rough:
     table: Array  # (order, n)
 
 
-def rough_flow(work: Lanes, longest: float) -> KernelRoutine:
+def rough_flow(work: Lanes, longest: float) -> KernelCallback:
     n, lanes = work.x.shape
     room = np.zeros(lanes), np.zeros((n, lanes)), np.zeros((n, n)), np.zeros((n, 2 * n)), np.zeros((_ORDER, n))
-    return KernelRoutine(finish, Rough(work, longest / _STEPS_ALONG_JUMP, *room))
+    return KernelCallback(finish, Rough(work, longest / _STEPS_ALONG_JUMP, *room))
 
 
-@stage
+@kernel
 def _differentiate(rough: Rough, i: int, nudge: float) -> float:
     """Fills the Jacobian. Returns the rate of its fastest mode, by power iteration."""
-    work, jacobian, lane, n = rough.work, rough.jacobian, span(i, i + 1), len(rough.jacobian)
+    work, jacobian, lane, n = rough.work, rough.jacobian, index_range(i, i + 1), len(rough.jacobian)
     for k in range(n):
         change = nudge * (work.floor[k] + abs(work.x[k, i]))
         for sign in (1.0, -1.0):
@@ -67,7 +67,7 @@ def _differentiate(rough: Rough, i: int, nudge: float) -> float:
     return math.exp(growth / 8)
 
 
-@stage
+@kernel
 def _invert(rough: Rough, step: float) -> None:
     """Gauss-Jordan elimination of I − step·J."""
     rows, n = rough.factors, len(rough.jacobian)
@@ -89,10 +89,10 @@ def _invert(rough: Rough, step: float) -> None:
                 rows[row, column] -= factor * rows[k, column]
 
 
-@stage
+@kernel
 def _try_stiff_step(rough: Rough, i: int) -> float:
     """Leaves the result in `table[0]`, and returns its error over the tolerance."""
-    work, table, lane, n = rough.work, rough.table, span(i, i + 1), len(rough.jacobian)
+    work, table, lane, n = rough.work, rough.table, index_range(i, i + 1), len(rough.jacobian)
     for parts in range(1, _ORDER + 1):
         step = work.size[i] / parts
         _invert(rough, step)
@@ -112,7 +112,7 @@ def _try_stiff_step(rough: Rough, i: int) -> float:
     return math.sqrt(error + 1e-300) if error < math.inf else math.inf
 
 
-@stage
+@kernel
 def _solve_stiff(rough: Rough, i: int) -> None:
     work, clock = rough.work, rough.work.clock
     step = 10 * clock[STEP, i]
@@ -132,7 +132,7 @@ def _solve_stiff(rough: Rough, i: int) -> None:
             _differentiate(rough, i, 1e-7)
 
 
-@stage
+@kernel
 def _step_along_jumps(rough: Rough, lanes: range) -> bool:
     """One step of each lane that has any left. Returns whether some still have."""
     work, left, first_slope, more = rough.work, rough.jump_steps, rough.first_slope, False
@@ -172,4 +172,4 @@ def finish(rough: Rough, piece: int, first: int, end: int) -> None:
         if not at_jump and fine * clock[STEP, i] > 1.0:
             _solve_stiff(rough, i)
     while jumps:
-        jumps = _step_along_jumps(rough, span(first, end))
+        jumps = _step_along_jumps(rough, index_range(first, end))

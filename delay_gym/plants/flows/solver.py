@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import limits
-from delay_gym.compiling.functions import Bound, RowFunction
-from delay_gym.compiling.kernels import exported, stage
-from delay_gym.compiling.maths import span, updated
-from delay_gym.compiling.records import KernelRoutine, Zeros, call
-from delay_gym.compiling.routines import OnDemand
+from delay_gym.compiling.callbacks import OnDemand
+from delay_gym.compiling.functions import BoundFunction, RowFunction
+from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.maths import index_range, updated
+from delay_gym.compiling.records import Allocator, KernelCallback, call
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, START, STEP, Lanes, evaluate
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
@@ -39,12 +39,12 @@ class Solver:
     errors: Array  # (4, lanes): two sums, and their squares added over the states
 
 
-def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[KernelRoutine, Bound]:
-    n, m, zeros = dynamics.rows, len(motion.rate), Zeros(len(motion.gain))
+def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[KernelCallback, BoundFunction]:
+    n, m, zeros = dynamics.rows, len(motion.rate), Allocator(len(motion.gain))
     # Off a power of two so that the rows do not evict each other.
     lanes = min(len(motion.gain), _LANES) + 8
     probe, eta, time, slope = zeros(n, lanes), zeros(m, lanes), zeros(lanes), zeros(n, lanes)
-    bound = Bound(dynamics, (slope, None), (probe, None), (eta, None), (time, None))
+    bound = BoundFunction(dynamics, (slope, None), (probe, None), (eta, None), (time, None))
     work = Lanes(
         slot=zeros(lanes, dtype=np.int64),
         x=zeros(n, lanes),
@@ -65,7 +65,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[Ke
     tableau = Sparse.of(np.column_stack([WEIGHTS, np.arange(len(WEIGHTS)) <= RESULT]))
     rough = OnDemand(rough_flow(work, motion.longest))
     solver = Solver(motion, work, rough, tableau, NODES, zeros(n, STAGES + 1, lanes), zeros(4, lanes))
-    return KernelRoutine(advance, solver), bound
+    return KernelCallback(advance, solver), bound
 
 
 def raise_fault(fault: Array) -> None:
@@ -81,14 +81,14 @@ def raise_fault(fault: Array) -> None:
     )
 
 
-@stage
+@kernel
 def _gather(solver: Solver, piece: int, slots: range) -> int:
     motion, work, count = solver.motion, solver.work, 0
     state, n, clock, slot, fastest = motion.state, len(work.x), work.clock, work.slot, NO_LAG / motion.longest
     for i in slots:
         slot[count] = i
         count += (motion.lengths[piece, i] > 0.0) & (not motion.resting[i])
-    lanes = span(0, count)
+    lanes = index_range(0, count)
     for lane in lanes:
         i = np.uint64(slot[lane])
         clock[START, lane], clock[ELAPSED, lane] = motion.time[i], 0.0
@@ -108,7 +108,7 @@ def _gather(solver: Solver, piece: int, slots: range) -> int:
     return count
 
 
-@stage
+@kernel
 def _try_step(solver: Solver, lanes: range) -> int:
     """Returns how many lanes have further to go."""
     work, slopes, errors = solver.work, solver.slopes, solver.errors
@@ -152,19 +152,19 @@ def _try_step(solver: Solver, lanes: range) -> int:
     return unfinished
 
 
-@stage
+@kernel
 def _move_lane(rows: Array, source: int, goal: int) -> None:
     for k in range(len(rows)):
         rows[k, goal] = rows[k, source]
 
 
-@stage
+@kernel
 def _retire(solver: Solver, count: int, stalled: bool) -> int:
     """Writes the lanes back, and closes up those that go on. Returns their number, or −1 for a fault."""
     work, state, fault, kept = solver.work, solver.motion.state, solver.motion.fault, 0
     clock = work.clock
     for k in range(len(work.x)):
-        for lane in span(0, count):
+        for lane in index_range(0, count):
             state[k, np.uint64(work.slot[lane])] = work.x[k, lane]
     for lane in range(count):
         if clock[ELAPSED, lane] >= clock[LENGTH, lane]:
@@ -187,11 +187,11 @@ def _retire(solver: Solver, count: int, stalled: bool) -> int:
 def advance(solver: Solver, piece: int, first: int, end: int) -> None:
     width = len(solver.work.size) - 8
     for start in range(np.int64(first), np.int64(end), width):
-        count, tries = _gather(solver, piece, span(start, min(start + width, np.int64(end)))), 0
+        count, tries = _gather(solver, piece, index_range(start, min(start + width, np.int64(end)))), 0
         while count > 0 and not solver.motion.fault[0]:
-            unfinished, tries = _try_step(solver, span(0, count)), tries + 1
+            unfinished, tries = _try_step(solver, index_range(0, count)), tries + 1
             if 4 * unfinished <= 3 * count or tries % 10 == 0:
                 count = _retire(solver, count, tries >= _MOST_TRIES)
             if count > 0 and tries % _PATIENCE == 0:
-                call(solver.rough, 0, span(0, count))
-    follow_commands(solver.motion, piece, span(first, end))
+                call(solver.rough, 0, index_range(0, count))
+    follow_commands(solver.motion, piece, index_range(first, end))

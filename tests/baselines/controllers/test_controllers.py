@@ -41,8 +41,13 @@ def test_closed_loop_reference_in_every_mode(row):
 @pytest.mark.parametrize("env_id", BUILT_IN[:2])
 def test_orders_of_convergence(env_id, order):
     env = gym.make(env_id, computation_delay=0, system_delay=0.23, actuator_rate=5)
-    known, start, command, errors = env.settings.known, np.array([[0.3], [-0.2], [0.1]]), np.full((1, 1), 1.5), []
-    exact = known.plant.flow(start, command, known.delay, known.rates, 1.0, 0.0, np.zeros(1))
+    nominal, start, command, errors = (
+        env.settings.nominal_model,
+        np.array([[0.3], [-0.2], [0.1]]),
+        np.full((1, 1), 1.5),
+        [],
+    )
+    exact = nominal.flow(start, command, nominal.delay, nominal.rates, 1.0, 0.0, np.zeros(1))
     for steps in (24, 48):
         policy = make_policy("predictive", env, order=order, steps=steps)
         errors.append(

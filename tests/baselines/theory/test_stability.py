@@ -68,7 +68,7 @@ def test_the_radius_is_the_simulated_decay():
 
 def test_the_analysis_follows_the_controllers_code(monkeypatch):
     doubled, law = spectral_radius("baseline", options={"k1": 2, "k2": 4}), Baseline.law
-    monkeypatch.setattr(Baseline, "law", lambda self, sample: (2 * law(self, sample)[0], sample.notes))
+    monkeypatch.setattr(Baseline, "law", lambda self, sample: (2 * law(self, sample)[0], sample.memory))
     assert spectral_radius("baseline") == pytest.approx(doubled)
 
 

@@ -11,13 +11,13 @@ OWN = "delay_gym:DelayedPlant-v0"
 
 
 def by_scipy(settings, actions, z):
-    plant, known, period = settings.plant, settings.known, settings.period
-    n, rates = plant.states, np.array(known.actuator_rate)
-    commands = known.trim.T + settings.max_command * np.vstack([np.zeros(plant.inputs), actions])
-    edges = np.clip([0, *(np.arange(len(commands)) * period + known.delay)], 0, len(actions) * period)
+    plant, nominal, period = settings.plant, settings.nominal_model, settings.period
+    n, rates = plant.states, np.array(nominal.actuator_rate)
+    commands = nominal.trim.T + settings.max_command * np.vstack([np.zeros(plant.inputs), actions])
+    edges = np.clip([0, *(np.arange(len(commands)) * period + nominal.delay)], 0, len(actions) * period)
 
     def slope(t, z, u):
-        return [*plant.dynamics(z[:n, None], known.gain * z[n:, None], np.array([t]))[:, 0], *rates * (u - z[n:])]
+        return [*plant.dynamics(z[:n, None], nominal.gain * z[n:, None], np.array([t]))[:, 0], *rates * (u - z[n:])]
 
     for start, end, u in zip(edges, edges[1:], commands, strict=False):
         if end > start:

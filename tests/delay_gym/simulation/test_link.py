@@ -102,7 +102,7 @@ def test_delays_follow_their_distribution(jitter, distribution):
     delays = drawn_delays(jitter=jitter)
     assert stats.kstest(delays.ravel(), distribution.cdf).pvalue > 1e-3
     assert abs(np.corrcoef(delays[1:].ravel(), delays[:-1].ravel())[0, 1]) < 0.03
-    assert make(jitter=jitter).settings.known.delay == pytest.approx(0.225 + distribution.mean(), rel=1e-4)
+    assert make(jitter=jitter).settings.nominal_model.delay == pytest.approx(0.225 + distribution.mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize(

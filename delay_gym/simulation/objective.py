@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.kernels import stage
-from delay_gym.compiling.records import Flags, Integers, Zeros
+from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.records import Allocator, Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
 from delay_gym.values import Array
@@ -16,7 +16,7 @@ _HALF_REWARD_COST = 0.1
 
 
 @dataclass
-class Task:
+class Objective:
     angles: Flags
     state_weights: Array
     output: Array  # (q, n)
@@ -37,7 +37,7 @@ class Task:
     truncated: Flags
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Zeros, step_limit: int) -> "Task":
+    def of(cls, settings: Settings, zeros: Allocator, step_limit: int) -> "Objective":
         plant, slots, weights, quadratic = (
             settings.plant,
             zeros.slots,
@@ -66,35 +66,35 @@ class Task:
         )
 
 
-@stage
-def subtract(task: Task, state: Array, target: Array, out: Array, slots: range) -> None:
+@kernel
+def subtract(objective: Objective, state: Array, target: Array, out: Array, slots: range) -> None:
     """With angles taken the short way round."""
     for k in range(len(target)):
         for i in slots:
             out[k, i] = state[k, i] - target[k, i]
-        if task.angles[k]:
+        if objective.angles[k]:
             for i in slots:
                 out[k, i] -= 2 * math.pi * np.rint(out[k, i] / (2 * math.pi))
 
 
-@stage
-def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
+@kernel
+def _charge(objective: Objective, command: Array, trim: Array, slots: range) -> None:
     """In few passes: the first term of each sum overwrites it, and an output's last is added where it is used."""
-    error, cost, part, distance = task.error, task.cost, task.output_error, task.distance_squared
+    error, cost, part, distance = objective.error, objective.cost, objective.output_error, objective.distance_squared
     for k in range(len(error)):
-        weight = task.state_weights[k]
+        weight = objective.state_weights[k]
         if weight != 0.0 or k == 0:
             for i in slots:
                 cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
-    for channel in range(len(task.output_weights)):
-        last, begun = task.last_terms[channel], False
+    for channel in range(len(objective.output_weights)):
+        last, begun = objective.last_terms[channel], False
         for k in range(last):
-            weight = task.output[channel, k]
+            weight = objective.output[channel, k]
             if weight != 0.0:
                 for i in slots:
                     part[i] = (part[i] if begun else 0.0) + weight * error[k, i]
                 begun = True
-        weight, charged = task.output[channel, last], task.output_weights[channel]
+        weight, charged = objective.output[channel, last], objective.output_weights[channel]
         for i in slots:
             miss = (part[i] if begun else 0.0) + weight * error[last, i]
             distance[i] = (distance[i] if channel else 0.0) + miss * miss
@@ -107,27 +107,30 @@ def _charge(task: Task, command: Array, trim: Array, slots: range) -> None:
         resting = trim[j]
         for i in slots:
             effort = command[j, i] - resting
-            cost[i] += task.command_weight * effort * effort
+            cost[i] += objective.command_weight * effort * effort
 
 
-@stage
-def score(task: Task, episodes: Episodes, command: Array, trim: Array, slots: range) -> int:
+@kernel
+def score(objective: Objective, episodes: Episodes, command: Array, trim: Array, slots: range) -> int:
     """From `error` and the latest command. Returns how many episodes have ended."""
-    _charge(task, command, trim, slots)
+    _charge(objective, command, trim, slots)
     cost, reward, step, terminated, bound, ended = (
-        task.cost,
-        task.reward,
+        objective.cost,
+        objective.reward,
         episodes.step,
-        task.terminated,
-        task.max_error,
+        objective.terminated,
+        objective.max_error,
         0,
     )
     for i in slots:
-        failed, out_of_time = (task.distance_squared[i] > bound * bound) & (step[i] > 0), step[i] >= task.step_limit
-        terminated[i], task.truncated[i], episodes.ended[i] = failed, out_of_time, failed | out_of_time
+        failed, out_of_time = (
+            (objective.distance_squared[i] > bound * bound) & (step[i] > 0),
+            step[i] >= objective.step_limit,
+        )
+        terminated[i], objective.truncated[i], episodes.ended[i] = failed, out_of_time, failed | out_of_time
         ended += failed | out_of_time
-    if task.quadratic:
-        forfeit, steps = task.forfeit, task.steps
+    if objective.quadratic:
+        forfeit, steps = objective.forfeit, objective.steps
         for i in slots:
             now = cost[i] = cost[i] if step[i] > 0 else 0.0
             charge = now + (steps - step[i]) * max(now, forfeit) if terminated[i] else now

@@ -16,7 +16,7 @@ SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_uin
 FAILURES: dict[int, BaseException] = {}
 
 
-class Routine:
+class Callback:
     """Works on a range of slots. By itself it does nothing."""
 
     def __init__(self) -> None:
@@ -61,12 +61,12 @@ class Routine:
         self.pointers[:] = ctypes.cast(self._kept_alive, ctypes.c_void_p).value or 0, 0
 
 
-class OnDemand(Routine):
+class OnDemand(Callback):
     """A routine that is seldom needed, and is not compiled until then."""
 
-    def __init__(self, inner: Routine | None = None) -> None:
+    def __init__(self, inner: Callback | None = None) -> None:
         super().__init__()
-        self.inner = inner or Routine()
+        self.inner = inner or Callback()
 
     def connect(self) -> None:
         self._call_back(self.interpret)

@@ -1,4 +1,4 @@
-"""The state and the input with which a linear plant's outputs follow the reference."""
+"""The servo problem: the state, the input and the feedback with which a linear system follows the reference."""
 
 import functools
 
@@ -6,23 +6,32 @@ import numpy as np
 
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Spectrum, Tone
+from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
 
 
-class Regulator:
+class Servo:
     """Solves s·X = A·X + B·U and C·X = I. Of many solutions it takes the least, or with `by_outputs` the least U."""
 
-    def __init__(self, A: Array, B: Array, C: Array, by_outputs: bool) -> None:
-        self._states, self._by_outputs = len(A), by_outputs
-        self._system = np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
+    def __init__(self, system: StateSpace, spectrum: Spectrum, by_outputs: bool) -> None:
+        self._plant = system
+        self._spectrum = spectrum
+        self._by_outputs = by_outputs
+        self._states = n = system.states
+        self._system = np.block([[system.A, system.B], [system.output, np.zeros((system.channels, system.inputs))]])
         self._shift = np.zeros(self._system.shape)
-        self._shift[: len(A), : len(A)] = np.eye(len(A))
-        self._unit = np.eye(len(self._system))[:, len(A) :]
+        self._shift[:n, :n] = np.eye(n)
+        self._unit = np.eye(len(self._system))[:, n:]
+
+    def check(self, needs_feedback: bool) -> None:
+        """Designs now, so that a plant that cannot be regulated is refused at once."""
+        _ = self.series, needs_feedback and self.feedback
 
     @functools.cached_property
     def series(self) -> Array:
         """[X; U] in powers of s, up to the third."""
-        blocks, wanted = [], self._unit
+        blocks = []
+        wanted = self._unit
         for _ in range(4):
             blocks.append(self._solve(self._system, wanted).real)
             allowed = 1e-8 * (np.abs(self._system) @ np.abs(blocks[-1]) + np.abs(wanted).max())
@@ -38,17 +47,51 @@ class Regulator:
     def response(self, omega: float) -> Complex:
         return self._solve(self._system - 1j * omega * self._shift, self._unit)
 
-    def following(self, spectrum: Spectrum) -> Cubic | Tone | None:
+    def input_response(self, omega: float) -> Complex:
+        """The η that makes each output exp(jωt)."""
+        return self.response(omega)[self._states :]
+
+    @property
+    def follower(self) -> Cubic | Tone:
+        """From the reference's rows to [x; η] on it."""
+        return self._fitted_follower or Cubic(self.series)
+
+    @property
+    def follows_by_series(self) -> bool:
+        """Whether the Taylor series in the reference's derivatives is all that the feed-forward needs."""
+        return self._fitted_follower is None
+
+    @functools.cached_property
+    def feedback(self) -> Array:
+        """The gain of a continuous LQR."""
+        from scipy.linalg import solve_continuous_are
+
+        plant = self._plant
+        A, B = plant.A, plant.B
+        weight = np.eye(plant.states)
+        scale: Array = np.ones(plant.states)
+        if self._by_outputs:
+            scale = plant.state_scale
+            A, B, C = A * scale / scale[:, None], B / scale[:, None], plant.output * scale
+            stable = np.linalg.eigvals(A).real.max() < -1e-9 * plant.transitions.norm
+            # A loop gain near 1 in any units, which leaves room for delay.
+            weight = C.T @ C / (np.linalg.norm(C @ np.linalg.solve(A, B), 2) ** 2 if stable else 1.0)
+        try:
+            return B.T @ solve_continuous_are(A, B, weight, np.eye(plant.inputs)) / scale
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise InputError("the plant's (A, B) cannot be stabilised") from error
+
+    @functools.cached_property
+    def _fitted_follower(self) -> Cubic | Tone | None:
         """None if the series serves as well."""
+        spectrum = self._spectrum
         if not spectrum.frequencies or self._series_is_exact(max(spectrum.frequencies)):
             return None
-        response, inputs = functools.cache(self.response), slice(self._states, None)
+        response = functools.cache(self.response)
         better = feedforward.follower(response, self.series, spectrum)
         if isinstance(better, Cubic) and not spectrum.one_tone and len(spectrum.frequencies) > 2:
-            before, after = (
-                feedforward.miss(response, each, spectrum, inputs) for each in (self.series, better.matrix)
-            )
-            if before < max(1e-3, 1.2 * after):
+            miss = functools.partial(feedforward.miss, response, spectrum=spectrum, rows=slice(self._states, None))
+            if miss(self.series) < max(1e-3, 1.2 * miss(better.matrix)):
                 return None
         return better
 

@@ -1,0 +1,200 @@
+"""How a plant follows a reference: its target, its nominal controller and its linear model, as given or designed."""
+
+import collections
+import weakref
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from delay_gym.compiling.functions import RowFunction
+from delay_gym.compiling.tracing import flattened
+from delay_gym.plants.base import Plant
+from delay_gym.plants.feedforward import Spectrum, product
+from delay_gym.plants.linearisation import Linearisation, place
+from delay_gym.plants.servo import Servo
+from delay_gym.plants.state_space import StateSpace
+from delay_gym.values import Array, InputError
+
+Gains = Mapping[str, ArrayLike]
+
+
+class Tracking:
+    """For a nonlinear plant. Arrays have one column per environment, and a reference has 4·q rows."""
+
+    def __init__(self, plant: Plant, spectrum: Spectrum, by_outputs: bool) -> None:
+        self.plant = plant
+        self._spectrum = spectrum
+        self._by_outputs = by_outputs
+        # What the dynamics gave near the equilibrium when they were linearised.
+        self._slope_then: Array | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Tracking":
+        return self
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        plant = self.plant
+        level = np.full((plant.channels, 1), self._spectrum.level)
+        rest = np.vstack([level, np.zeros((3 * plant.channels, 1))])
+        guess = self._stated_target(rest) if self._stated_target else plant.output.T @ level
+        found = plant.linearise(self._spectrum.level, guess[:, 0])
+        self._slope_then = None if plant.is_linear else self._slope_near(found)
+        return found
+
+    @property
+    def system(self) -> StateSpace:
+        return self.linearisation.system
+
+    @cached_property
+    def servo(self) -> Servo:
+        at = self.linearisation
+        servo = Servo(at.system, self._spectrum, False)
+        try:
+            servo.check(needs_feedback=True)
+        except InputError as error:
+            raise InputError(f"in the plant's linearisation {place(at.state, at.input)}, {error}") from error
+        return servo
+
+    def is_current(self) -> bool:
+        """False once a program has changed a number that the dynamics read."""
+        then = self._slope_then
+        return then is None or np.array_equal(then, self._slope_near(self.linearisation), equal_nan=True)
+
+    def _slope_near(self, at: Linearisation) -> Array:
+        near = ((each + 1e-3 * np.sin(np.arange(1, len(each) + 1)))[:, None] for each in (at.state, at.input))
+        return self.plant.dynamics.unchecked(*near, np.zeros(1))
+
+    def why_no_linear_model(self) -> str | None:
+        try:
+            return None if self.servo else ""
+        except InputError as error:
+            return str(error)
+
+    @cached_property
+    def target(self) -> RowFunction:
+        """From the reference to the state that follows it."""
+        if not self._stated_target and (reason := self.why_no_linear_model()):
+            raise InputError(f"the plant needs a target=, because {reason}")
+        return self._stated_target or self._designed("target", self._designed_target, self.plant.states)
+
+    @cached_property
+    def _stated_target(self) -> RowFunction | None:
+        plant = self.plant
+        leading = plant.states <= 3 * plant.channels and np.array_equal(plant.output, np.eye(*plant.output.shape))
+        if plant.own_target or plant.is_linear or not leading:
+            return plant.own_target
+        return self._designed("target", self._derivatives, plant.states)
+
+    def _derivatives(self, r: Array) -> Array:
+        return r.ravel()[: self.plant.states]
+
+    def _on_reference(self, r: Array) -> Array:
+        """[x; eta] that follow the reference on the linearisation, for one state or its symbols."""
+        at = self.linearisation
+        rows = np.array([row - at.level if k < self.plant.channels else row for k, row in enumerate(r.ravel())])
+        change = self.servo.follower(rows if rows.dtype == object else rows[:, None])
+        return np.concatenate([at.state, at.input]) + np.ravel(change)
+
+    def _designed_target(self, r: Array) -> Array:
+        return self._on_reference(r)[: self.plant.states]
+
+    def _designed_law(self, error: Array, r: Array, t: Array, strength: Array) -> Array:
+        n = self.plant.states
+        wanted = self._on_reference(r)
+        apart = error + np.array(flattened(self.target.source(r))) - wanted[:n]
+        return wanted[n:] - strength * product(self.servo.feedback, apart)
+
+    def _designed(self, name: str, source: Callable[..., Array], rows: int) -> RowFunction:
+        plant = self.plant
+        origin = plant.dynamics.origin if plant.is_linear else "fixed"
+        if name == "target":
+            return RowFunction("the plant's target", source, [plant.reference_shape], rows, origin=origin)
+        shapes = [(plant.states,), plant.reference_shape, ()]
+        return RowFunction("the plant's controller", source, shapes, rows, plant.gains, origin)
+
+    def lacks_law(self) -> str | None:
+        """What the plant needs in order to have a nominal controller, if it has none."""
+        reason = None if self.plant.own_law else self.why_no_linear_model()
+        return reason and f"a nominal controller: pass controller= to Plant, because {reason}"
+
+    @cached_property
+    def law_function(self) -> RowFunction:
+        if need := self.lacks_law():
+            raise InputError(f"the plant needs {need}")
+        return self.plant.own_law or self._designed("controller", self._designed_law, self.plant.inputs)
+
+    def law(self, error: Array, reference: Array, time: Array, gains: Gains) -> Array:
+        """η̄, the nominal controller."""
+        return self.law_function(error, reference, time, **gains)
+
+    def law_rate(self, error: Array, eta: Array, reference: Array, time: Array, gains: Gains) -> Array:
+        """The law's total derivative along the plant's motion under `eta`."""
+        plant = self.plant
+        if plant.own_law_rate:
+            return plant.own_law_rate(error, eta, reference, time, **gains)
+        state = error + self.target(reference)
+        slope = plant.dynamics(state, eta, time)
+        return self.law_rate_along(
+            lambda lead, later: plant.difference(state + lead * slope, self.target(later)), reference, time, gains
+        )
+
+    def law_rate_along(
+        self, error_after: Callable[[float, Array], Array], reference: Array, time: Array, gains: Gains
+    ) -> Array:
+        """`error_after` gives the error a little later, from that time and the reference then."""
+        reference_slope = np.vstack([reference[self.plant.channels :], self.fourth_derivative(reference)])
+
+        def law_after(lead: float) -> Array:
+            later = reference + lead * reference_slope
+            return self.law(error_after(lead, later), later, time + lead, gains)
+
+        return (law_after(1e-6) - law_after(-1e-6)) / 2e-6
+
+    def fourth_derivative(self, reference: Array) -> Array:
+        """It is not observed, and counts as 0 unless the feed-forward knows better."""
+        if self._uses_servo:
+            return self.servo.follower.fourth_derivative(reference)
+        return np.zeros_like(reference[: self.plant.channels])
+
+    @property
+    def _uses_servo(self) -> bool:
+        return not self.plant.own_law
+
+
+class LinearTracking(Tracking):
+    """Its linear model is the plant itself, so what is designed has no offsets, and can take a whole batch."""
+
+    @cached_property
+    def servo(self) -> Servo:
+        if self._uses_servo:
+            return Servo(self.system, self._spectrum, self._by_outputs)
+        return Servo(self.system, Spectrum(), False)
+
+    @property
+    def _uses_servo(self) -> bool:
+        return not (self.plant.own_target and self.plant.own_law)
+
+    def _follow(self, rows: slice, r: Array) -> Array:
+        q = self.plant.channels
+        return self.servo.follower.part(rows)(r if q == 1 else r.reshape(4 * q, *r.shape[2:]))
+
+    def _designed_target(self, r: Array) -> Array:
+        return self._follow(slice(self.plant.states), r)
+
+    def _designed_law(self, error: Array, r: Array, t: Array, strength: Array) -> Array:
+        return self._follow(slice(self.plant.states, None), r) - strength * product(self.servo.feedback, error)
+
+
+# Equal settings share one design, for as long as anything uses it and a while longer.
+_IN_USE: "weakref.WeakValueDictionary[object, Tracking]" = weakref.WeakValueDictionary()
+_RECENT: collections.deque[Tracking] = collections.deque(maxlen=32)
+
+
+def tracking_for(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Tracking:
+    tracking = _IN_USE.get(key := (plant, spectrum, by_outputs))
+    if tracking is None or not tracking.is_current():
+        tracking = _IN_USE[key] = (LinearTracking if plant.is_linear else Tracking)(plant, spectrum, by_outputs)
+        _RECENT.append(tracking)
+    return tracking
