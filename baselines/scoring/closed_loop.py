@@ -38,8 +38,8 @@ def why_not_one_matrix(name: str, settings: Settings) -> str | None:
     return None
 
 
-def poles(name: str, settings: Settings, options: Options) -> Array:
-    """Their sizes."""
+def pole_magnitudes(name: str, settings: Settings, options: Options) -> Array:
+    """Of the sampled closed loop, which is stable if all are below 1."""
     if problem := why_not_one_matrix(name, settings):
         raise InputError(problem)
     with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
@@ -47,8 +47,11 @@ def poles(name: str, settings: Settings, options: Options) -> Array:
     return np.abs(np.linalg.eigvals(matrix))
 
 
+poles = pole_magnitudes
+
+
 def radius_of(name: str, settings: Settings, options: Options) -> float:
-    return float(poles(name, settings, options).max())
+    return float(pole_magnitudes(name, settings, options).max())
 
 
 def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
