@@ -8,17 +8,16 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from delay_gym import values
-from delay_gym.env_base import WithSettings
+from delay_gym.env_base import OnSimulator
 from delay_gym.rendering import RENDER_MODES, make_viewers
 from delay_gym.settings import Settings
 from delay_gym.settings.layout import spaces
-from delay_gym.simulation.seeding import assigned_seeds
 from delay_gym.simulation.simulator import Simulator
 
 Vector = NDArray[np.float32]
 
 
-class DelayEnv(WithSettings, gymnasium.Env[Vector, Vector]):
+class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
     """Follow a reference with commands that arrive late at a lagging actuator.
 
     The controller samples at t_i = i·T. Its command reaches the actuator at t_i + Δc + Δs and is held until
@@ -30,45 +29,44 @@ class DelayEnv(WithSettings, gymnasium.Env[Vector, Vector]):
     Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
     End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
     Info: `time`, `state`, `error` and `cost`, all true values.
-    Arguments: `render_mode` and the settings of docs/environment.md, kept in `settings`.
+    Arguments: `render_mode` and those of `delay_gym.Settings`, kept in `settings`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
-        self.simulator = Simulator(Settings(**settings), 1)
-        self._adopt(self.simulator)
+        self._adopt(Simulator(Settings(**settings), 1))
         self.observation_space, self.action_space = spaces(self.settings)  # type: ignore[assignment]
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
         self._action_shape = (self.settings.plant.inputs,)
         self._ended = 0
-        self._find_slot()
+        self._make_views()
 
-    def _find_slot(self) -> None:
+    def _make_views(self) -> None:
         # Views, which are copied faster than the arrays could be flattened.
         now = self.simulator.now
-        self._slot = self.simulator.observation[0], now.state[:, 0], now.error[:, 0]
+        self._views = self.simulator.observation[0], now.state[:, 0], now.error[:, 0]
         self._numbers = tuple(each.item for each in (now.time, now.cost, now.reward, now.terminated, now.truncated))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("_slot", "_numbers")}
+        return {name: value for name, value in vars(self).items() if name not in ("_views", "_numbers")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self._find_slot()
+        self._make_views()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
         start = values.known_keys("reset option", options, ["state"]).get("state") if options else None
         if seed is None:
-            self.simulator.reset(assigned_seeds(self._np_random, self._own_generator, 1), state=start)
+            self.simulator.reset(self._assigned_seeds(), state=start)
         else:
             self.simulator.reset([seed], state=start)
             super().reset(seed=int(seed))
             self._own_generator = self._np_random
         self._ended = 0
-        observation, state, error = self._slot
+        observation, state, error = self._views
         for viewer in self._viewers:
             viewer.record(self.simulator)
         return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
@@ -77,7 +75,8 @@ class DelayEnv(WithSettings, gymnasium.Env[Vector, Vector]):
         if self._ended:
             raise ResetNeeded("the episode has ended: call reset() before step()")
         ended = self._ended = self.simulator.step(action, self._action_shape)
-        (observation, state, error), (time, cost, reward, terminated, truncated) = self._slot, self._numbers
+        observation, state, error = self._views
+        time, cost, reward, terminated, truncated = self._numbers
         for viewer in self._viewers:
             viewer.record(self.simulator)
         info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}

@@ -43,7 +43,8 @@ class Adaptive(LinearDesign):
         nominal = self.nominal
         warn_of_linearisation(repr(self.name), nominal.tracking)
         self._model = model = LinearModel(nominal, nominal.uncertainty.delay[1] - nominal.delay)
-        plant, n, m = model.system, model.system.states, model.system.inputs
+        plant = model.system
+        n, m = plant.states, plant.inputs
         delays, rates, coarseness = self._grid()
         self.ages = periods_spanned(max(delays) + nominal.measurement_delay, nominal.period) + 2
         moves, gains = [], []
@@ -63,19 +64,22 @@ class Adaptive(LinearDesign):
             gains.append(
                 np.hstack([through[:, :-m], through[:, -m:] + gain[:, n + m : n + 2 * m], gain[:, n + 2 * m :]])
             )
-        self._free, self._pushed = moves[0][:n, :n], moves[0][:n, -m:]
+        self._free = moves[0][:n, :n]
+        self._pushed = moves[0][:n, -m:]
         # On [η; commands], for each filter: what moves [x; η] over a period, and what they add to the command.
         self._driven = np.array(moves)[:, :, n:-m]
         self._on_state, self._on_driven, self._on_force, self._on_reference = np.split(
             np.array(gains), np.cumsum([n, m + self.ages * m, m]), axis=2
         )
         self._prepare_noise(coarseness)
-        self._size, self._filters = n + 1 + m, len(moves)
+        self._size = n + 1 + m
+        self._filters = len(moves)
         self.memory_rows = self._filters * (m + 1 + self._size + self._size**2)
 
     def _grid(self) -> tuple[list[float], list[Array], float]:
         """The delays and rates, and about how many seconds of lag lie between neighbours."""
-        nominal, (low, high) = self.nominal, self.nominal.uncertainty.delay
+        nominal = self.nominal
+        low, high = nominal.uncertainty.delay
         slow, fast = np.minimum(nominal.uncertainty.rates, INSTANT).T
         drawn = np.flatnonzero(fast > slow)
         count = min(math.ceil((high - low) / (0.3 * nominal.period)) + 1, 31) if high > low else 1
@@ -84,7 +88,8 @@ class Adaptive(LinearDesign):
             if "delays" not in self.options
             else _spread("delays", self.options["delays"], low, high)
         )
-        axes, gap = [[rate] for rate in slow], 0.0
+        axes = [[rate] for rate in slow]
+        gap = 0.0
         for j in drawn:
             count = min(
                 math.ceil(math.log(fast[j] / slow[j]) / 0.28) + 1,
@@ -106,18 +111,18 @@ class Adaptive(LinearDesign):
         )
 
     def _prepare_noise(self, coarseness: float) -> None:
-        nominal, model = self.nominal, self._model
-        gust, unit, (low, high) = nominal.uncertainty.disturbance, riccati.noise_unit(model), nominal.uncertainty.gain
+        nominal = self.nominal
+        gust = nominal.uncertainty.disturbance
+        unit = riccati.noise_unit(self._model)
+        low, high = nominal.uncertainty.gain
         bias = low_high(gust.bias)
-        self._sensor, self._gain_bounds = (
-            riccati.sensor_variance(model),
-            (0.5 * low / nominal.gain, 2 * high / nominal.gain),
-        )
+        self._sensor = riccati.sensor_variance(self._model)
+        self._gain_bounds = (0.5 * low / nominal.gain, 2 * high / nominal.gain)
         self._gain_variance = ((high - low) / nominal.gain) ** 2 / 12
         self._force_variance = (bias[0] ** 2 + bias[0] * bias[1] + bias[1] ** 2) / 3 + gust.std**2 + (0.03 * unit) ** 2
         kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
         # What is not linear acts as a force that changes.
-        wander = (0.003 if model.is_exact else 0.3) * unit * self.gains["drift"]
+        wander = (0.003 if self._model.is_exact else 0.3) * unit * self.gains["drift"]
         self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period
         scatter = nominal.usual_longest_delay - nominal.uncertainty.delay[1] if nominal.uncertainty.link else 0.0
         self._mismatch = self.gains["mismatch"] * (
@@ -126,28 +131,28 @@ class Adaptive(LinearDesign):
 
     @property
     def operations(self) -> int:
-        n, size = self._model.system.states, self._size
-        filtering = 2 * n * size**2 + n * (size**2 + 2 * size + 14) + self._driven[0].size
+        n = self._model.system.states
+        filtering = 2 * n * self._size**2 + n * (self._size**2 + 2 * self._size + 14) + self._driven[0].size
         blending = (
             sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 18
         )
         return self._filters * (filtering + blending)
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        nominal, size, batch = self.nominal, self._size, len(sample.step)
-        n, m, measured = nominal.plant.states, nominal.plant.inputs, self._model.state(self.measured(sample))
+        batch = len(sample.step)
+        n, m = self.nominal.plant.states, self.nominal.plant.inputs
+        measured = self._model.state(self.measured(sample))
         memory = sample.memory.reshape(-1, self._filters, batch)
-        actuator, (likelihood,), mean, flat = np.split(memory, np.cumsum([m, 1, size]))
-        covariance, commands = flat.reshape(size, size, self._filters, batch), sample.commands.reshape(-1, batch)
+        actuator, (likelihood,), mean, flat = np.split(memory, np.cumsum([m, 1, self._size]))
+        covariance = flat.reshape(self._size, self._size, self._filters, batch)
+        commands = sample.commands.reshape(-1, batch)
         self._predict(actuator, mean, covariance, commands)
         self._correct(measured, mean, covariance, likelihood)
         if (fresh := sample.step == 0).any():
             memory[..., fresh] = 0.0
-            actuator[..., fresh], mean[:n, :, fresh], mean[n, :, fresh] = (
-                nominal.trim[..., None],
-                measured[:, None, fresh],
-                1.0,
-            )
+            actuator[..., fresh] = self.nominal.trim[..., None]
+            mean[:n, :, fresh] = measured[:, None, fresh]
+            mean[n, :, fresh] = 1.0
             for k, variance in enumerate([*self._sensor, self._gain_variance, *[self._force_variance] * m]):
                 covariance[k, k, :, fresh] = variance
         # Each regulator is designed for the nominal gain, and sees η and the commands scaled by the estimate.
@@ -167,9 +172,11 @@ class Adaptive(LinearDesign):
         )
 
     def _predict(self, actuator: Array, mean: Array, covariance: Array, commands: Array) -> None:
-        n, driven = len(self._free), self._drive(self._driven, actuator, commands)
+        n = len(self._free)
+        driven = self._drive(self._driven, actuator, commands)
         lagging = (driven[n:] - actuator) ** 2
-        actuator[:], effect = driven[n:], driven[:n]
+        actuator[:] = driven[n:]
+        effect = driven[:n]
         fixed = np.hstack([self._free, np.zeros((n, 1)), self._pushed])
         mean[:n] = np.tensordot(fixed, mean, 1) + effect * mean[n] + (self._pushed @ self._model.force)[..., None]
         covariance[:n] = np.tensordot(fixed, covariance, 1) + effect[:, None] * covariance[n]
@@ -185,7 +192,8 @@ class Adaptive(LinearDesign):
 
     def _correct(self, measured: Array, mean: Array, covariance: Array, likelihood: Array) -> None:
         for k, sensor in enumerate(self._sensor):
-            missed, variance = measured[k] - mean[k], np.maximum(covariance[k, k], 0.0) + sensor
+            missed = measured[k] - mean[k]
+            variance = np.maximum(covariance[k, k], 0.0) + sensor
             if k in self.nominal.plant.angles:
                 missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
             shared = covariance[k] / np.sqrt(variance)

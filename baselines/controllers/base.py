@@ -34,6 +34,10 @@ class Sample:
     commands: Array  # (ages, m, batch): the controller's own, newest first
     memory: Array  # what the law returned at the sample before
 
+    def with_memory(self, rows: int) -> "Sample":
+        """For the part of a controller that keeps the first rows."""
+        return Sample(self.step, self.error, self.reference, self.reference_ahead, self.commands, self.memory[:rows])
+
 
 @dataclass(frozen=True)
 class Search:
@@ -71,7 +75,8 @@ class Controller:
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
-        self.nominal, self._layout = settings.nominal_model, observation_layout(settings)
+        self.nominal = settings.nominal_model
+        self._layout = observation_layout(settings)
         if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
@@ -148,18 +153,19 @@ class Controller:
         self, observation: ArrayLike, state: State | None, episode_start: ArrayLike | None
     ) -> tuple[Actions, State]:
         """A batch of actions, and a memory that `commit` completes with the actions really sent."""
-        seen, nominal = self._checked(observation), self.nominal
-        record, end = self._recall(state, episode_start, seen.shape[1]), 1 + self.ages * nominal.plant.inputs
-        commands = record[1:end].reshape(self.ages, nominal.plant.inputs, -1)
+        seen = self._checked(observation)
+        record = self._recall(state, episode_start, seen.shape[1])
+        end = 1 + self.ages * self.nominal.plant.inputs
+        commands = record[1:end].reshape(self.ages, self.nominal.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
         command, record[end:] = self.law(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
-        return np.ascontiguousarray(nominal.action(command).T, dtype=np.float32), (record.T,)
+        return np.ascontiguousarray(self.nominal.action(command).T, dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
-        old, inputs = pending[0].T, self.nominal.plant.inputs
+        old = pending[0].T
         sent = self.nominal.command(action.T.astype(float))
-        end = 1 + self.ages * inputs
-        return (np.vstack([old[:1] + 1, sent, old[1 : end - inputs], old[end:]]).T,)
+        end = 1 + self.ages * self.nominal.plant.inputs
+        return (np.vstack([old[:1] + 1, sent, old[1 : end - self.nominal.plant.inputs], old[end:]]).T,)
 
     def _checked(self, observation: ArrayLike) -> Array:
         seen = np.asarray(observation)

@@ -25,7 +25,8 @@ class Derivative(Controller):
 
     def prepare(self) -> None:
         rate = values.choice("error_rate", self.options.get("error_rate", "model"), ["model", "differenced"])
-        self._differenced, self._observer = rate == "differenced", self._make_observer()
+        self._differenced = rate == "differenced"
+        self._observer = self._make_observer()
         self.memory_rows = self._observer.memory_rows + self.nominal.plant.states * self._differenced
 
     def _make_observer(self) -> OpenLoop | Luenberger | Supplied:
@@ -33,28 +34,18 @@ class Derivative(Controller):
 
     @property
     def operations(self) -> int:
-        plant, tracking = self.nominal.plant, self.nominal.tracking
-        law = tracking.law_function.operations + tracking.target.operations
-        return 3 * law + plant.dynamics.operations + 6 * plant.inputs
+        law = self.nominal.tracking.law_function.operations + self.nominal.tracking.target.operations
+        return 3 * law + self.nominal.plant.dynamics.operations + 6 * self.nominal.plant.inputs
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        nominal, own = self.nominal, self._observer.memory_rows
-        plant, measured = nominal.plant, self.measured(sample)
-        estimate, memory = self._observer.update(
-            Sample(
-                sample.step,
-                sample.error,
-                sample.reference,
-                sample.reference_ahead,
-                sample.commands,
-                sample.memory[:own],
-            ),
-            measured,
-        )
+        nominal = self.nominal
+        own = self._observer.memory_rows
+        measured = self.measured(sample)
+        estimate, memory = self._observer.update(sample.with_memory(own), measured)
         error, actuator, reference, time = self._look_at(sample, np.vstack([measured, estimate]))
         if not self._differenced:
             return self.command_at(error, actuator, reference, time, nominal.rates, nominal.gain), memory
-        slope = np.where(sample.step > 0, plant.difference(error, sample.memory[own:]) / nominal.period, 0.0)
+        slope = np.where(sample.step > 0, nominal.plant.difference(error, sample.memory[own:]) / nominal.period, 0.0)
         rate = nominal.tracking.law_rate_along(lambda lead, _: error + lead * slope, reference, time, self._plant_gains)
         wanted = nominal.tracking.law(error, reference, time, self._plant_gains)
         return self._towards(wanted / nominal.gain, rate / nominal.gain, actuator, nominal.rates), np.vstack(

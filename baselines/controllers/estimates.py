@@ -14,7 +14,8 @@ class OpenLoop:
     """Integrates η̂̇ = λ·(u_held − η̂) exactly. Its error fades at the rate λ."""
 
     def __init__(self, nominal: NominalModel) -> None:
-        self.nominal, self.memory_rows = nominal, nominal.plant.inputs
+        self.nominal = nominal
+        self.memory_rows = nominal.plant.inputs
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
         """η̂ at the measured instant, and the memory for the next sample."""
@@ -34,13 +35,15 @@ class Luenberger:
     """
 
     def __init__(self, nominal: NominalModel, rate: Array | Callable[..., object]) -> None:
-        self.nominal, plant = nominal, nominal.plant
+        self.nominal = nominal
+        plant = nominal.plant
         shapes = [(plant.states,), ()]
         self._rate = RowFunction("observer_rate", rate, shapes, plant.inputs) if callable(rate) else rate[:, None]
         self.memory_rows = plant.states + plant.inputs
         rest = np.vstack([nominal.tracking.target(np.zeros((4 * plant.channels, 1))), nominal.trim])
         nudges = 1e-4 * np.eye(self.memory_rows)[:, plant.states :]
-        commands, time = np.repeat(nominal.trim, plant.inputs, axis=1), np.zeros(plant.inputs)
+        commands = np.repeat(nominal.trim, plant.inputs, axis=1)
+        time = np.zeros(plant.inputs)
         up, down = (
             nominal.flow(rest + sign * nudges, commands, nominal.period, nominal.rates, nominal.gain, 0.0, time)
             for sign in (1, -1)
@@ -48,10 +51,13 @@ class Luenberger:
         on_state, on_actuator = np.split((up - down) / 2e-4, [plant.states])
         # An actuator without lag has no state to observe.
         lagging = nominal.rates[:, 0] < INSTANT
-        self._on_actuator, self._explain = on_actuator * lagging, lagging[:, None] * np.linalg.pinv(on_state * lagging)
+        self._on_actuator = on_actuator * lagging
+        self._explain = lagging[:, None] * np.linalg.pinv(on_state * lagging)
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        nominal, states, started = self.nominal, self.nominal.plant.states, sample.step > 0
+        nominal = self.nominal
+        states = nominal.plant.states
+        started = sample.step > 0
         expected = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
         time = (sample.step - 1) * nominal.period - nominal.measurement_delay
         for age, length in nominal.period_plan:
@@ -76,11 +82,14 @@ class Supplied:
 
     def __init__(self, nominal: NominalModel, function: Callable[..., object]) -> None:
         n, m = nominal.plant.states, nominal.plant.inputs
-        self.nominal, self.memory_rows = nominal, n + m
+        self.nominal = nominal
+        self.memory_rows = n + m
         self._function = RowFunction("observer", function, [(m,), (m,), (n,), (n,), ()], m)
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        nominal, states, started = self.nominal, self.nominal.plant.states, sample.step > 0
+        nominal = self.nominal
+        states = nominal.plant.states
+        started = sample.step > 0
         before = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
         held = sum(length / nominal.period * sample.commands[age] for age, length in nominal.period_plan)
         time = sample.step * nominal.period - nominal.measurement_delay

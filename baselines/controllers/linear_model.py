@@ -81,21 +81,22 @@ class LinearModel:
         return self._responses[omega]
 
     def _target_change(self, jets: Array) -> Array:
-        size, target = 1.0 if self.is_exact else 1e-5, self.nominal.tracking.target
+        size = 1.0 if self.is_exact else 1e-5
+        target = self.nominal.tracking.target
         return (target(self.rest + size * jets) - target(self.rest - size * jets)) / (2 * size)
 
     @cached_property
     def _tone(self) -> Tone | None:
-        spectrum = self.nominal.spectrum
-        if not spectrum.is_drawn_tone:
+        if not self.nominal.spectrum.is_drawn_tone:
             return None
-        low, high = min(spectrum.frequencies), max(spectrum.frequencies)
+        low, high = min(self.nominal.spectrum.frequencies), max(self.nominal.spectrum.frequencies)
         terms = 12 + math.ceil(2 * math.log(high / max(low, 1e-3 * high)) + (high - low) * self._lead)
         return Tone(low, high, np.zeros((min(terms, 128), 0, 0)))
 
     def features(self, reference: Array, plain: bool = False) -> Array:
         """Rows on which any feed-forward is a matrix: 1, the reference, and unless `plain` what a sine needs."""
-        change, q = reference - self.rest, self.system.channels
+        change = reference - self.rest
+        q = self.system.channels
         rows = [np.ones((1, change.shape[1])), change]
         if self._tone is not None and not plain:
             basis = self._tone.basis(change)
@@ -104,7 +105,8 @@ class LinearModel:
 
     def feedforward(self, response: Response, series: Array, constant: Array, tolerance: float = 0.0) -> Array:
         """The matrix on `features` for a filter. Its Taylor `series` is kept if it misses by less than `tolerance`."""
-        spectrum, tone = self.nominal.spectrum, self._tone
+        spectrum = self.nominal.spectrum
+        tone = self._tone
         spare = np.zeros((len(series), 0 if tone is None else len(tone.series) * 2 * self.system.channels))
         if not spectrum.frequencies or (tolerance and feedforward.miss(response, series, spectrum) < tolerance):
             return np.hstack([constant, series, spare])

@@ -20,20 +20,17 @@ class LinearPlan:
 
     def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
         self.model = model = LinearModel(nominal, horizon * nominal.period)
-        regulator, self._iterations, m = (
-            Regulator(model, effort, damping, nominal.delay, nominal.rates),
-            iterations,
-            nominal.plant.inputs,
-        )
-        K, closed = regulator.feedback, regulator.A - regulator.B @ regulator.feedback
+        regulator = Regulator(model, effort, damping, nominal.delay, nominal.rates)
+        self._iterations = iterations
+        m = nominal.plant.inputs
+        K = regulator.feedback
+        closed = regulator.A - regulator.B @ regulator.feedback
         powers = [np.eye(len(closed))]
         for _ in range(horizon):
             powers.append(closed @ powers[-1])
         # How the regulator's later commands answer a nudge to one command, and a state at the start.
-        answers, from_state = (
-            [np.eye(m), *(-K @ power @ regulator.B for power in powers)],
-            -np.vstack([K @ each for each in powers[:-1]]),
-        )
+        answers = [np.eye(m), *(-K @ power @ regulator.B for power in powers)]
+        from_state = -np.vstack([K @ each for each in powers[:-1]])
         nudged = sum(np.kron(np.eye(horizon, k=-lag), answers[lag]) for lag in range(horizon))
         every = nudged @ np.tile(np.eye(m), (horizon, 1))
         pushed = np.vstack(
@@ -66,7 +63,8 @@ class LinearPlan:
         """The first command, and the memory for the next period: how hard each later command presses on its limit."""
         m = len(force)
         plan = (self._free @ np.vstack([state, force, self.model.features(reference)]) - self._centre) / self._reach
-        later, limited = np.zeros_like(memory), np.abs(plan).max(axis=0) > 1
+        later = np.zeros_like(memory)
+        limited = np.abs(plan).max(axis=0) > 1
         if limited.any():
             free = plan[:, limited]
             # One variable holds both the plan, which is its part within the box, and the pressure, which is the rest.
@@ -75,5 +73,6 @@ class LinearPlan:
                 inside = np.clip(both, -1, 1)
                 mirrored = 2 * inside - both
                 both = both + _RELAXATION * (mirrored + self._pull @ (free - mirrored) - inside)
-            plan[:, limited], later[:, limited] = np.clip(both, -1, 1), np.vstack([both[m:], both[-m:]])
+            plan[:, limited] = np.clip(both, -1, 1)
+            later[:, limited] = np.vstack([both[m:], both[-m:]])
         return self._centre[:m] + self._reach[:m] * plan[:m], later

@@ -14,7 +14,10 @@ from delay_gym.values import Array
 
 # Below the seeds of tuning, and above all that are reported on.
 _FIRST_SEED = 2**40 - 2**20
-_SLOTS, _STEPS, _PATTERNS, _MOST_MODES = 128, 300, 400, 24
+_EPISODES = 128
+_STEPS = 300
+_PATTERNS = 400
+_MOST_MODES = 24
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,15 @@ def link_model(nominal: NominalModel) -> LinkModel:
 def _sampled(link: Mapping[str, object], period: float, computation: float, fixed_delay: float) -> LinkModel:
     timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay}
     warm_up = round(Settings(**link, **timing, duration=period).nominal_model.usual_longest_delay / period) + 10
-    simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * period), _SLOTS)
-    simulator.reset(range(_FIRST_SEED, _FIRST_SEED + _SLOTS))
-    dry_run, periods = simulator.dry_run(), []
+    simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * period), _EPISODES)
+    simulator.reset(range(_FIRST_SEED, _FIRST_SEED + _EPISODES))
+    dry_run = simulator.dry_run()
+    periods = []
     for step in range(warm_up + _STEPS):
-        dry_run.step(np.full((_SLOTS, 1), step + 1.0), (_SLOTS, 1))
+        dry_run.step(np.full((_EPISODES, 1), step + 1.0), (_EPISODES, 1))
         lengths, numbers = dry_run.pieces()
         ages = step + 1 - numbers[:, 0].astype(int)
-        periods.append((lengths, ages, ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_SLOTS)]))
+        periods.append((lengths, ages, ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_EPISODES)]))
     held = np.array([last for *_, last in periods[warm_up - 1 :]])
     # Rare ages share the last mode. A wide spread of ages is binned.
     youngest, oldest = held.min(), int(np.quantile(held, 0.9995))
@@ -61,14 +65,18 @@ def _sampled(link: Mapping[str, object], period: float, computation: float, fixe
         (np.minimum(held, oldest) - youngest) * min(1, _MOST_MODES / (oldest - youngest + 1)) // 1, return_inverse=True
     )
     modes = modes.reshape(held.shape)
-    pairs, generator = (modes[:-1] * len(names) + modes[1:]).ravel(), np.random.default_rng(0)
+    pairs = (modes[:-1] * len(names) + modes[1:]).ravel()
+    generator = np.random.default_rng(0)
     kinds, counts = np.unique(pairs, return_counts=True)
-    starts, rows, plans = np.bincount(modes[:-1].ravel(), minlength=len(names)), [], []
+    starts = np.bincount(modes[:-1].ravel(), minlength=len(names))
+    rows = []
+    plans = []
     for kind, count in zip(kinds.tolist(), counts.tolist(), strict=True):
         taken = min(count, int(_PATTERNS * count**0.5 / np.sqrt(counts).sum()) + 1) if link else 1
         for index in generator.choice(np.flatnonzero(pairs == kind), taken, replace=False):
-            (lengths, ages, _), slot = periods[warm_up + index // _SLOTS], index % _SLOTS
-            pieces = zip(np.minimum(ages[:, slot], oldest + 1).tolist(), lengths[:, slot].tolist(), strict=True)
+            lengths, ages, _ = periods[warm_up + index // _EPISODES]
+            episode = index % _EPISODES
+            pieces = zip(np.minimum(ages[:, episode], oldest + 1).tolist(), lengths[:, episode].tolist(), strict=True)
             plans.append([piece for piece in pieces if piece[1] > 0])
             rows.append((*divmod(kind, len(names)), count / taken / starts[kind // len(names)]))
     before, after, chance = map(np.array, zip(*rows, strict=True))

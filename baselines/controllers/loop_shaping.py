@@ -30,8 +30,10 @@ def decoupler(model: LinearModel) -> Array:
 @functools.lru_cache(maxsize=32)
 def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, float]:
     """For a loop with this delay, crossing over below `fastest` rad/s if it can."""
-    model, period = LinearModel(nominal), nominal.period
-    plant, size, m = model.system, model.system.states + model.system.inputs, model.system.inputs
+    model = LinearModel(nominal)
+    period = nominal.period
+    plant = model.system
+    size, m = plant.states + plant.inputs, plant.inputs
     periods, rest = split_periods(delay, period)
     move = plant.propagator([(1, rest), (0, period - rest)], nominal.rates, nominal.gain, 2)
     slowest = 1e-3 / (delay + period + min(1 / nominal.rates.min(), 1e3 * period))
@@ -49,7 +51,8 @@ def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, 
         plant.output @ np.linalg.solve(z * np.eye(size) - move[:, :size], driven)[:, : plant.states]
     )
     unstable = int((np.abs(np.linalg.eigvals(move[:, :size])) > abs(z[0, 0, 0])).sum())
-    integral, z = period / (1 - 1 / z[:, 0, 0]), z[:, 0, 0]
+    integral = period / (1 - 1 / z[:, 0, 0])
+    z = z[:, 0, 0]
     slope = (1 - 1 / z) / period * 0.5 / (1 - 0.5 / z)
     candidates = []
     for at in np.unique(np.searchsorted(omega, np.geomspace(slowest, 1 / period, 70))):
@@ -60,7 +63,8 @@ def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, 
             kd = (wanted.imag + ki / omega[at]) / omega[at]
             candidates.append((kp, ki, kp * np.clip(kd / kp, 0.01 / omega[at], 10 / omega[at]), omega[at]))
     kp, ki, kd, crossover = np.array(candidates).T
-    peak, stable = np.empty(len(kp)), np.empty(len(kp), bool)
+    peak = np.empty(len(kp))
+    stable = np.empty(len(kp), bool)
     for part in np.array_split(np.arange(len(kp)), 20):
         loop = (kp[part, None] + ki[part, None] * integral + kd[part, None] * slope)[..., None] * loci
         peak[part] = (np.maximum(np.abs(loop), 1.0) / np.abs(1 + loop)).max(axis=(1, 2))

@@ -27,7 +27,8 @@ class LQG(LQR):
 
     def prepare(self) -> None:
         super().prepare()
-        nominal, model = self.nominal, self._model
+        nominal = self.nominal
+        model = self._model
         self.memory_rows = self._filter_rows = model.system.states + 2 * model.system.inputs
         self._over_period = model.system.propagator(nominal.period_plan, nominal.rates, nominal.gain, self.ages)
         self._filter = self.designs(
@@ -39,7 +40,8 @@ class LQG(LQR):
         return super().operations + int(np.count_nonzero(self._over_period)) + self._filter[..., 0].size
 
     def _estimate(self, sample: Sample, measured: Array) -> tuple[Array, Array, Array]:
-        n, size = len(measured), len(self._over_period)
+        n = len(measured)
+        size = len(self._over_period)
         force = sample.memory[size : self._filter_rows]
         moved = self._over_period @ np.vstack([sample.memory[:size], *sample.commands, force + self._model.force])
         corrected = np.vstack([moved, force]) + apply(self._filter, self.nominal.plant.difference(measured, moved[:n]))

@@ -26,7 +26,8 @@ class LQR(LinearDesign):
     def prepare(self) -> None:
         nominal = self.nominal
         warn_of_linearisation(repr(self.name), nominal.tracking)
-        self._model, self._observer = LinearModel(nominal), OpenLoop(nominal)
+        self._model = LinearModel(nominal)
+        self._observer = OpenLoop(nominal)
         self.memory_rows = self._observer.memory_rows
         self._to_arrival = self._model.system.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)
         gain = self.designs(

@@ -11,7 +11,8 @@ from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
-_MOST_ITERATIONS, _MOST_ROWS = 1000, 300
+_MOST_ITERATIONS = 1000
+_MOST_ROWS = 300
 
 
 class Markov(LinearDesign):
@@ -41,10 +42,13 @@ class Markov(LinearDesign):
         return {"effort": 2.0 if nominal.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
 
     def prepare(self) -> None:
-        nominal, gains = self.nominal, {key: float(gain) for key, gain in self.gains.items()}
+        nominal = self.nominal
+        gains = {key: float(gain) for key, gain in self.gains.items()}
         warn_of_linearisation(repr(self.name), nominal.tracking)
-        self._model, self._link = model, link = LinearModel(nominal), link_model(nominal)
-        n, m, self.ages = model.system.states, model.system.inputs, link.ages
+        self._model = model = LinearModel(nominal)
+        self._link = link = link_model(nominal)
+        n, m = model.system.states, model.system.inputs
+        self.ages = link.ages
         if n + (self.ages + 2) * m > _MOST_ROWS:
             raise InputError(
                 f"{self.name!r} is limited to {_MOST_ROWS} states and commands in flight, and this link "
@@ -65,23 +69,27 @@ class Markov(LinearDesign):
 
     def _solve(self, weights: Array, root: float) -> Array:
         """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
-        link, n, m = self._link, self._model.system.states, self._model.system.inputs
+        link = self._link
+        n, m = self._model.system.states, self._model.system.inputs
         size = self._moves.shape[2]
         # The next state is the moved [x; η], the commands but the oldest, and the force.
         kept = np.eye(size)[[*range(n + m, size - 2 * m), *range(size - m, size)]]
         steps = np.concatenate([self._moves, np.broadcast_to(kept, (len(self._moves), *kept.shape))], axis=1)
         new = np.arange(n + m, n + 2 * m)
-        old, charge = np.delete(np.arange(size), new), np.zeros((size - m, size - m))
+        old = np.delete(np.arange(size), new)
+        charge = np.zeros((size - m, size - m))
         charge[:n, :n] = weights.T @ weights
         ageing = np.maximum(link.after - np.maximum(link.before, link.usual.argmax() + 1), 0) > 0
         out_of = (
             (link.before == np.arange(len(link.usual))[:, None]) * link.chance * float(self.gains["caution"]) ** ageing
         )
         out_of /= out_of.sum(axis=1, keepdims=True)
-        value, feedback = np.zeros((len(out_of), size - m, size - m)), np.zeros((len(out_of), m, size - m))
+        value = np.zeros((len(out_of), size - m, size - m))
+        feedback = np.zeros((len(out_of), m, size - m))
         for _ in range(_MOST_ITERATIONS):
             total = np.tensordot(out_of, steps.transpose(0, 2, 1) @ (value + charge)[link.after] @ steps, 1)
-            mixed, earlier = total[:, new][:, :, old], feedback
+            mixed = total[:, new][:, :, old]
+            earlier = feedback
             feedback = -np.linalg.solve(total[:, new][:, :, new] + root**2 * np.eye(m), mixed)
             value = total[:, old][:, :, old] + mixed.transpose(0, 2, 1) @ feedback
             value = (value + value.transpose(0, 2, 1)) / 2
@@ -94,7 +102,8 @@ class Markov(LinearDesign):
 
     def _follow(self, mean: Array, weights: Array, root: float) -> Array:
         """Each mode's feed-forward: its command when the state is on the best steady motion under the mean link."""
-        nominal, model, n, m = self.nominal, self._model, self._model.system.states, self._model.system.inputs
+        model = self._model
+        n, m = model.system.states, model.system.inputs
 
         def steady(turn: complex, wanted: Complex, force: Complex) -> Complex:
             past = np.kron(turn ** -np.arange(self.ages)[:, None].astype(float), np.eye(m))
@@ -108,8 +117,8 @@ class Markov(LinearDesign):
             )
 
         def response(omega: float) -> Complex:
-            wanted = model.target_response(omega) * np.exp(-1j * omega * nominal.measurement_delay)
-            return steady(np.exp(1j * omega * nominal.period), wanted, np.zeros((m, wanted.shape[1]), complex))
+            wanted = model.target_response(omega) * np.exp(-1j * omega * self.nominal.measurement_delay)
+            return steady(np.exp(1j * omega * self.nominal.period), wanted, np.zeros((m, wanted.shape[1]), complex))
 
         q = model.system.channels
         held = steady(
@@ -120,17 +129,23 @@ class Markov(LinearDesign):
 
     @property
     def operations(self) -> int:
-        (patterns, size, _), m = self._moves.shape, self._model.system.inputs
+        patterns, size, _ = self._moves.shape
+        m = self._model.system.inputs
         filtering = patterns * (size * (3 * m + size + 2) + 14) + len(self._feedback) * (
             size * (size + m) + self._filter.size
         )
         return filtering + self._feedback.size + self._feedforward.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        nominal, link, batch = self.nominal, self._link, len(sample.step)
-        n, m, measured = nominal.plant.states, nominal.plant.inputs, self._model.state(self.measured(sample))
+        nominal = self.nominal
+        link = self._link
+        batch = len(sample.step)
+        n, m = nominal.plant.states, nominal.plant.inputs
+        measured = self._model.state(self.measured(sample))
         memory = sample.memory.reshape(len(link.usual), -1, batch)
-        chance, states, commands = memory[:, 0], memory[:, 1:], (sample.commands - nominal.trim).reshape(-1, batch)
+        chance = memory[:, 0]
+        states = memory[:, 1:]
+        commands = (sample.commands - nominal.trim).reshape(-1, batch)
         some = self._moves[0]
         free = np.hstack([some[:, : n + m], some[:, -m:]]) @ states + some[:, -m:] @ self._resting_force
         moved = free[link.before] + (self._moves[:, :, n + m : -m].reshape(-1, len(commands)) @ commands).reshape(
@@ -163,12 +178,15 @@ class Markov(LinearDesign):
 
 def _moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int) -> Array:
     """A piece's effect is a step response from its start, less one from its end."""
-    nominal, size, m = model.nominal, model.system.states + model.system.inputs, model.system.inputs
+    nominal = model.nominal
+    size, m = model.system.states + model.system.inputs, model.system.inputs
     whole = model.system.transitions(nominal.period, nominal.rates, nominal.gain)[0]
     left = [np.maximum(nominal.period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans]
     responses = model.system.transitions(np.concatenate(left), nominal.rates, nominal.gain)[:, :, size : size + m]
-    moves, at = np.zeros((len(plans), size, size + (ages + 1) * m)), 0
-    moves[:, :, :size], moves[:, :, -m:] = whole[:, :size], whole[:, -m:]
+    moves = np.zeros((len(plans), size, size + (ages + 1) * m))
+    at = 0
+    moves[:, :, :size] = whole[:, :size]
+    moves[:, :, -m:] = whole[:, -m:]
     for move, plan in zip(moves, plans, strict=True):
         for age, _ in plan:
             move[:, size + age * m : size + (age + 1) * m] += responses[at] - responses[at + 1]

@@ -47,11 +47,11 @@ class MPC(LQG):
         return ["horizon", "iterations"]
 
     def prepare(self) -> None:
-        nominal, linear = self.nominal, self.nominal.plant.is_linear
+        linear = self.nominal.plant.is_linear
         horizon = values.whole("horizon", self.options.get("horizon", 50 if linear else 20), 2, 1000)
         iterations = values.whole("iterations", self.options.get("iterations", 40 if linear else 1), 1, 10_000)
         weights = float(self.gains["effort"]), float(self.gains["damping"])
-        self._plan = (LinearPlan if linear else _IteratedPlan)(nominal, *weights, horizon, iterations)
+        self._plan = (LinearPlan if linear else _IteratedPlan)(self.nominal, *weights, horizon, iterations)
         if linear:
             super().prepare()
         self._own_rows = self.memory_rows
@@ -72,7 +72,10 @@ class MPC(LQG):
 class _IteratedPlan:
     def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
         plant = nominal.plant
-        self._nominal, self._observer, self._iterations, self._effort = nominal, OpenLoop(nominal), iterations, effort
+        self._nominal = nominal
+        self._observer = OpenLoop(nominal)
+        self._iterations = iterations
+        self._effort = effort
         self._root = nominal.error_root * np.sqrt(np.where(plant.output.any(axis=0), 1.0, damping))
         self._flow = Flow(plant.flow_callback, nominal.period)
         self._shape = horizon + 1, plant.states + 2 * plant.inputs
@@ -82,29 +85,29 @@ class _IteratedPlan:
     @property
     def operations(self) -> int:
         """A flow is counted as one step of the eighth-order solver."""
-        plant, (stages, size) = self._nominal.plant, self._shape
-        flow = 12 * plant.dynamics.operations + 100 * plant.states
+        stages, size = self._shape
+        flow = 12 * self._nominal.plant.dynamics.operations + 100 * self._nominal.plant.states
         each = (size + 3) * flow + 3 * size**3 + self._nominal.tracking.target.operations
         return len(self._nominal.flight_plan) * flow + self._iterations * (stages - 1) * each
 
     def __call__(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        nominal, plant, batch, m = self._nominal, self._nominal.plant, len(sample.step), self._nominal.plant.inputs
-        own = Sample(
-            sample.step, sample.error, sample.reference, sample.reference_ahead, sample.commands, sample.memory[:m]
-        )
-        actuator = self._observer.update(own, measured)[0]
-        state, time = np.vstack([measured, actuator]), sample.step * nominal.period - nominal.measurement_delay
+        nominal = self._nominal
+        batch = len(sample.step)
+        m = nominal.plant.inputs
+        actuator = self._observer.update(sample.with_memory(m), measured)[0]
+        state = np.vstack([measured, actuator])
+        time = sample.step * nominal.period - nominal.measurement_delay
         for age, length in nominal.flight_plan:
-            state, time = (
-                nominal.flow(state, sample.commands[age], length, nominal.rates, nominal.gain, 0.0, time),
-                time + length,
-            )
-        course, start = self._course(sample.reference_ahead, time), np.vstack([state, sample.commands[0]])
+            state = nominal.flow(state, sample.commands[age], length, nominal.rates, nominal.gain, 0.0, time)
+            time = time + length
+        course = self._course(sample.reference_ahead, time)
+        start = np.vstack([state, sample.commands[0]])
         fresh = sample.step == 0
         resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(course.targets), 2 * m, batch))
         on_target = np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)])
         points = np.where(fresh, on_target, sample.memory[m:].reshape(*self._shape, batch))
-        plan, sizes = Trajectory(points, np.full(batch, np.inf)), np.array([1.0, 0.3])
+        plan = Trajectory(points, np.full(batch, np.inf))
+        sizes = np.array([1.0, 0.3])
         for iteration in range(self._iterations + _FIRST_ITERATIONS * fresh.any()):
             better = nonlinear_plan.improve(course, start, plan, sizes)
             going = fresh | (iteration < self._iterations)
@@ -113,7 +116,9 @@ class _IteratedPlan:
         return plan.points[1, -m:], np.vstack([actuator, shifted.reshape(-1, batch)])
 
     def _course(self, reference: Array, time: Array) -> Course:
-        nominal, stages, batch = self._nominal, self._shape[0] - 1, len(time)
+        nominal = self._nominal
+        stages = self._shape[0] - 1
+        batch = len(time)
         later = self._continue(reference).reshape(stages, len(reference), batch).transpose(1, 0, 2)
         targets = (
             nominal.tracking.target(later.reshape(len(reference), -1)).reshape(-1, stages, batch).transpose(1, 0, 2)

@@ -16,7 +16,7 @@ _MOST_FLOWS = 50_000
 
 @dataclass(frozen=True)
 class Course:
-    """S stages for each of B slots. A stage is a piece of constant command, which is new if it `arrives`."""
+    """S stages for each of B episodes. A stage is a piece of constant command, which is new if it `arrives`."""
 
     nominal: NominalModel
     flow: Flow
@@ -31,21 +31,16 @@ class Course:
     error_root: Array
     command_weight: float
 
-    def of_slots(self, slots: NDArray[np.int64]) -> "Course":
+    def of_slots(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
-        return dataclasses.replace(self, **{name: getattr(self, name)[..., slots] for name in names})
+        return dataclasses.replace(self, **{name: getattr(self, name)[..., episodes] for name in names})
 
-    def advance(self, points: Array, stages: NDArray[np.int64], slots: NDArray[np.int64]) -> Array:
+    def advance(self, points: Array, stages: NDArray[np.int64], episodes: NDArray[np.int64]) -> Array:
         """Columns [x; η; command held] at the end of their stages."""
-        size, rates = len(points) - len(self.rates), self.rates[:, slots]
-        arguments = (
-            self.lengths[stages, slots],
-            rates,
-            self.gains[slots],
-            self.forces[stages, :, slots].T,
-            self.times[stages, slots],
-        )
-        return np.vstack([self.flow(points[:size], points[size:], *arguments), points[size:]])
+        size = len(points) - len(self.rates)
+        actuator = self.rates[:, episodes], self.gains[episodes], self.forces[stages, :, episodes].T
+        length, time = self.lengths[stages, episodes], self.times[stages, episodes]
+        return np.vstack([self.flow(points[:size], points[size:], length, *actuator, time), points[size:]])
 
 
 @dataclass(frozen=True)
@@ -57,19 +52,20 @@ class Trajectory:
 
 
 def improve(course: Course, start: Array, old: Trajectory, step_sizes: Array = _STEP_SIZES) -> Trajectory:
-    """One iteration. A slot keeps its trajectory if no step size finds a cheaper one."""
+    """One iteration. An episode keeps its trajectory if no step size finds a cheaper one."""
     with np.errstate(all="ignore"):
         shifts, feedbacks = _backward(course, old.points, *_linearise(course, old.points))
         points, cost = _forward(course, start, old.points, shifts, feedbacks, step_sizes)
-    slots = np.arange(len(old.cost))
-    best = cost.reshape(len(step_sizes), -1).argmin(axis=0) * len(slots) + slots
+    episodes = np.arange(len(old.cost))
+    best = cost.reshape(len(step_sizes), -1).argmin(axis=0) * len(episodes) + episodes
     better = cost[best] <= old.cost
     return Trajectory(np.where(better, points[..., best], old.points), np.minimum(cost[best], old.cost))
 
 
 def follow(course: Course, start: Array, commands: Array) -> Trajectory:
     """Under given commands (S, m, B)."""
-    (stages, m, batch), guess = commands.shape, np.zeros((len(commands) + 1, *start.shape))
+    stages, m, batch = commands.shape
+    guess = np.zeros((len(commands) + 1, *start.shape))
     guess[1:, -m:] = commands
     still = np.zeros((stages, batch, m)), np.zeros((stages, batch, m, len(start) - m))
     return Trajectory(*_forward(course, start, guess, *still, np.ones(1)))
@@ -77,7 +73,8 @@ def follow(course: Course, start: Array, commands: Array) -> Trajectory:
 
 def _linearise(course: Course, points: Array) -> tuple[Array, Array]:
     """Each stage's Jacobian (S, B, d, d), and how far its end is from the next stage's start (S, B, d)."""
-    m, (stages, size, batch) = len(course.rates), points[:-1].shape
+    m = len(course.rates)
+    stages, size, batch = points[:-1].shape
     starts = np.concatenate([points[:-1, :-m], points[1:, -m:]], axis=1).transpose(1, 0, 2).reshape(size, -1)
     jacobians, ends = np.tile(np.eye(size), (stages * batch, 1, 1)), starts.copy()
     moving = np.flatnonzero(course.lengths.ravel() > 0)
@@ -87,19 +84,18 @@ def _linearise(course: Course, points: Array) -> tuple[Array, Array]:
         moved = course.advance(nudged.reshape(size, -1), *np.divmod(np.tile(part, size + 1), batch)).reshape(
             nudged.shape
         )
-        jacobians[part], ends[:, part] = ((moved[:, :-1] - moved[:, -1:]) / nudges).transpose(2, 0, 1), moved[:, -1]
+        jacobians[part] = ((moved[:, :-1] - moved[:, -1:]) / nudges).transpose(2, 0, 1)
+        ends[:, part] = moved[:, -1]
     gaps = course.nominal.plant.difference(ends, points[1:].transpose(1, 0, 2).reshape(size, -1))
     return jacobians.reshape(stages, batch, size, size), gaps.T.reshape(stages, batch, size)
 
 
 def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> tuple[Array, Array]:
-    nominal, (stages, batch, size) = course.nominal, gaps.shape
-    n, m, weight, errors = (
-        nominal.plant.states,
-        nominal.plant.inputs,
-        course.command_weight,
-        course.error_root.T @ course.error_root,
-    )
+    nominal = course.nominal
+    stages, batch, size = gaps.shape
+    n, m = nominal.plant.states, nominal.plant.inputs
+    weight = course.command_weight
+    errors = course.error_root.T @ course.error_root
     free = size - m
     slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
     shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, free))
@@ -114,12 +110,14 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
         if not course.arrives[k].any():
             continue
         held = points[k + 1, free:].T[..., None]
-        by_command, mixed = slope[:, free:] + weight * (held - nominal.trim), curvature[:, free:, :free]
+        by_command = slope[:, free:] + weight * (held - nominal.trim)
+        mixed = curvature[:, free:, :free]
         own = curvature[:, free:, free:] + weight * np.eye(m)
         own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
         room = nominal.centre - nominal.reach - held, nominal.centre + nominal.reach - held
         shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, *room)
-        back, arrives = feedback.transpose(0, 2, 1), course.arrives[k][:, None, None]
+        back = feedback.transpose(0, 2, 1)
+        arrives = course.arrives[k][:, None, None]
         new_slope, new_curvature = np.zeros_like(slope), np.zeros_like(curvature)
         new_slope[:, :free] = slope[:, :free] + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
         crossed = back @ mixed
@@ -151,29 +149,30 @@ def _forward(
     course: Course, start: Array, old: Array, shifts: Array, feedbacks: Array, step_sizes: Array
 ) -> tuple[Array, Array]:
     """All step sizes as one batch."""
-    nominal, batch = course.nominal, start.shape[1]
-    n, m, slots = nominal.plant.states, nominal.plant.inputs, np.tile(np.arange(batch), len(step_sizes))
-    points, cost, sizes = (
-        np.empty((len(old), len(start), len(slots))),
-        np.zeros(len(slots)),
-        np.repeat(step_sizes, batch),
-    )
-    points[0] = start[:, slots]
+    nominal = course.nominal
+    batch = start.shape[1]
+    n, m = nominal.plant.states, nominal.plant.inputs
+    episodes = np.tile(np.arange(batch), len(step_sizes))
+    points = np.empty((len(old), len(start), len(episodes)))
+    cost = np.zeros(len(episodes))
+    sizes = np.repeat(step_sizes, batch)
+    points[0] = start[:, episodes]
     for k in range(len(old) - 1):
-        point, arrives = points[k].copy(), course.arrives[k, slots]
+        point = points[k].copy()
+        arrives = course.arrives[k, episodes]
         if arrives.any():
-            apart = nominal.plant.difference(point[:-m], old[k, :-m][:, slots])
+            apart = nominal.plant.difference(point[:-m], old[k, :-m][:, episodes])
             wanted = (
-                old[k + 1, -m:][:, slots]
-                + sizes * shifts[k, slots].T
-                + np.einsum("bij,jb->ib", feedbacks[k, slots], apart)
+                old[k + 1, -m:][:, episodes]
+                + sizes * shifts[k, episodes].T
+                + np.einsum("bij,jb->ib", feedbacks[k, episodes], apart)
             )
             # As an action would send it, so that a replay rounds alike.
             sent = nominal.command(nominal.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
             point[-m:] = np.where(arrives, sent, point[-m:])
             cost += course.command_weight * arrives * ((sent - nominal.trim) ** 2).sum(axis=0)
-        points[k + 1] = course.advance(point, np.full(len(slots), k), slots)
+        points[k + 1] = course.advance(point, np.full(len(episodes), k), episodes)
         if course.charged[k]:
-            error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, slots])
+            error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])
             cost += course.charged[k] * ((course.error_root @ error) ** 2).sum(axis=0)
     return points, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)

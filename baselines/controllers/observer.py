@@ -71,7 +71,8 @@ def gamma_matrix(nominal: NominalModel, value: object) -> Array:
 
 def observer_rates(nominal: NominalModel, options: Options) -> Array:
     """Ω's diagonal."""
-    kind, rate = options.get("observer"), options.get("observer_rate")
+    kind = options.get("observer")
+    rate = options.get("observer_rate")
     if any(callable(each) or ":" in str(each) for each in (kind, rate)):
         raise InputError(
             "the rate of an observer that is a function is not known: give its least as observer_rate alone"

@@ -36,29 +36,33 @@ class PID(LinearDesign):
         nominal = self.nominal
         self._model = LinearModel(nominal)
         lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
-        self._smoothing, self._decoupler = nominal.period / (nominal.period + lag), decoupler(self._model)
+        self._smoothing = nominal.period / (nominal.period + lag)
+        self._decoupler = decoupler(self._model)
         self._resting = nominal.trim if self._model.is_exact else -self._model.force / nominal.gain
         self.memory_rows = 3 * nominal.plant.channels
 
     @property
     def operations(self) -> int:
-        plant = self.nominal.plant
-        return plant.output.size + 7 * plant.channels + 2 * self._decoupler.size
+        return self.nominal.plant.output.size + 7 * self.nominal.plant.channels + 2 * self._decoupler.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         q = self.nominal.plant.channels
         return self._regulate(sample, self.nominal.plant.output @ sample.error + sample.reference[:q], sample.reference)
 
     def _regulate(self, sample: Sample, output: Array, reference: Array) -> tuple[Array, Array]:
-        nominal, q, gains = self.nominal, self.nominal.plant.channels, self.gains
+        nominal = self.nominal
+        q = nominal.plant.channels
+        gains = self.gains
         integral, previous, slope = np.split(sample.memory[: 3 * q], 3)
-        error, change = reference[:q] - output, output - previous
+        error = reference[:q] - output
+        change = output - previous
         if nominal.plant.angles:
             change = nominal.plant.output @ nominal.plant.difference(nominal.plant.output.T @ change, np.zeros(1))
         moving = np.where(sample.step > 0, reference[q : 2 * q] - change / nominal.period, 0.0)
         slope = slope + self._smoothing * (moving - slope)
         # Without integral action there is no such state, and so no pole at 1.
-        integral, step = integral * (gains["ki"] != 0), gains["ki"] * nominal.period * error
+        integral = integral * (gains["ki"] != 0)
+        step = gains["ki"] * nominal.period * error
         command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
         beyond = self._decoupler.T @ (command - np.clip(command, *self.limits))
         return command, np.vstack([np.where(beyond * step > 0, integral, integral + step), output, slope])

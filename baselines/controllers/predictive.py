@@ -28,7 +28,9 @@ class AtArrival(ObserverBased):
         raise NotImplementedError
 
     def _look_at(self, sample: Sample, state: Array) -> tuple[Array, Array, Array, Array]:
-        nominal, now, plant = self.nominal, sample.step * self.nominal.period, self.nominal.plant
+        nominal = self.nominal
+        now = sample.step * nominal.period
+        plant = nominal.plant
         predicted = self.forecast(state, sample.commands, now - nominal.measurement_delay)
         error = plant.difference(predicted[: plant.states], nominal.tracking.target(sample.reference_ahead))
         return error, predicted[plant.states :], sample.reference_ahead, now + nominal.delay

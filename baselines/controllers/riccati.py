@@ -19,7 +19,8 @@ _SERIES_TOLERANCE, _STRICT_TOLERANCE = 0.25, 1e-4
 
 def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array, float]:
     """Of the cost's two parts, up to a common factor. `damping` weighs the untracked states."""
-    nominal, largest = model.nominal, max(model.nominal.error_weights) or model.nominal.command_weight or 1.0
+    nominal = model.nominal
+    largest = max(nominal.error_weights) or nominal.command_weight or 1.0
     root = nominal.error_root * np.sqrt(
         1.0 if nominal.by_outputs else np.where(model.system.output.any(axis=0), 1.0, damping)
     )
@@ -34,8 +35,10 @@ class Regulator:
     """
 
     def __init__(self, model: LinearModel, effort: float, damping: float, delay: float, rates: Array) -> None:
-        nominal, plant = model.nominal, model.system
-        n, m, self._model = plant.states, plant.inputs, model
+        nominal = model.nominal
+        plant = model.system
+        n, m = plant.states, plant.inputs
+        self._model = model
         self._until_charged = nominal.period - split_periods(delay, nominal.period)[1]
         whole, partial = (
             plant.transitions(each, rates, nominal.gain)[0] for each in (nominal.period, self._until_charged)
@@ -50,7 +53,8 @@ class Regulator:
         P = solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D, scale, model.input_scale)
         self.curvature = D.T @ D + B.T @ P @ B
         self.feedback = K = np.linalg.solve(self.curvature, D.T @ C + B.T @ P @ A)
-        self._closed, self._weights = (A - B @ K).T, weights
+        self._closed = (A - B @ K).T
+        self._weights = weights
         self._now, self._later = np.linalg.solve(self.curvature, D.T), np.linalg.solve(self.curvature, B.T)
         self._charge = (C - D @ K).T
         held = self._preview(1.0).real
@@ -70,7 +74,7 @@ class Regulator:
 
     def series(self, lead: float = 0.0) -> Array:
         """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
-        model, q = self._model, self._model.system.channels
+        q = self._model.system.channels
 
         def drift(seconds: float) -> Array:
             return np.kron(
@@ -78,8 +82,10 @@ class Regulator:
                 np.eye(q),
             )
 
-        wanted, onward = self._weights @ model.target_series @ drift(self._until_charged), drift(model.nominal.period)
-        pushed, ahead = self._charge[:, : len(wanted)] @ wanted @ onward, np.zeros((len(self._closed), 4 * q))
+        wanted = self._weights @ self._model.target_series @ drift(self._until_charged)
+        onward = drift(self._model.nominal.period)
+        pushed = self._charge[:, : len(wanted)] @ wanted @ onward
+        ahead = np.zeros((len(self._closed), 4 * q))
         # The drift is triangular, so four passes solve ahead = pushed + closed·ahead·onward.
         for _ in range(4):
             ahead = np.linalg.solve(
@@ -101,11 +107,10 @@ class Regulator:
 
 
 def sensor_variance(model: LinearModel) -> Array:
-    nominal = model.nominal
     floor = _LEAST_SENSOR_NOISE * (
-        model.system.state_scale * min(nominal.spectrum.amplitude or 1, 1) if nominal.by_outputs else 1
+        model.system.state_scale * min(model.nominal.spectrum.amplitude or 1, 1) if model.nominal.by_outputs else 1
     )
-    return np.maximum(nominal.measurement_noise, floor) ** 2
+    return np.maximum(model.nominal.measurement_noise, floor) ** 2
 
 
 def unmodelled(model: LinearModel) -> Array:
@@ -120,7 +125,8 @@ def noise_unit(model: LinearModel) -> float:
 
 def with_force(model: LinearModel) -> tuple[Array, Array, Array]:
     """Over a period: the matrix on [x; η; force], and the effects of a command and of a force on that."""
-    nominal, n, m = model.nominal, model.system.states, model.system.inputs
+    nominal = model.nominal
+    n, m = model.system.states, model.system.inputs
     whole = np.pad(model.system.transitions(nominal.period, nominal.rates, nominal.gain)[0], [(0, m), (0, 0)])
     state, command, force = np.split(whole, [n + m, n + 2 * m], axis=1)
     return np.hstack([state, force + np.eye(n + 2 * m, m, -n - m)]), command, force
@@ -149,7 +155,8 @@ def kalman(model: LinearModel, seen: Array, kicks: Array, sensor: Array) -> tupl
 
 def filter_gain(model: LinearModel, force_noise: float, command_noise: float, drift: float) -> tuple[Array, Array]:
     """`kalman` for a measured x. The force is a random walk."""
-    n, m, (_, command, force) = model.system.states, model.system.inputs, with_force(model)
+    n, m = model.system.states, model.system.inputs
+    _, command, force = with_force(model)
     walk = drift * np.sqrt(model.nominal.period) * np.eye(n + 2 * m, m, -n - m)
     kicks = noise_unit(model) * np.hstack([force_noise * force, command_noise * command, walk])
     kicks = np.hstack([kicks, np.eye(n + 2 * m, n) * unmodelled(model)])
@@ -161,7 +168,8 @@ def solve_riccati(
 ) -> Array:
     """In units where the states have the sizes `scale`, which the solver's own balancing does not find."""
     A, B = A * scale / scale[:, None], B * input_scale / scale[:, None]
-    Q, R = Q * scale * scale[:, None], R * input_scale**2
+    Q = Q * scale * scale[:, None]
+    R = R * input_scale**2
     cross = None if cross is None else cross * scale[:, None] * input_scale
     for balanced in (False, True):
         try:

@@ -43,7 +43,8 @@ class RungeKutta:
     """Maps [x; η̂] at the measured instant to the arrival. Each step holds the mean of its commands."""
 
     def __init__(self, nominal: NominalModel, scheme: ComputationModel, ages: int) -> None:
-        self._nominal, self._tableau = nominal, TABLEAUX[scheme.order]
+        self._nominal = nominal
+        self._tableau = TABLEAUX[scheme.order]
         self._sizes = _step_sizes(nominal.horizon, scheme)
         self._shares = _command_shares(nominal, self._sizes, ages)
         self._instant = nominal.rates >= INSTANT
@@ -52,15 +53,16 @@ class RungeKutta:
         self._matrix: Array | None = None
         if nominal.plant.is_linear:
             # The steps are then linear, and need to be taken only once, on the identity.
-            size, inputs = nominal.plant.states + nominal.plant.inputs, nominal.plant.inputs
-            units = np.eye(size + ages * inputs)
+            size = nominal.plant.states + nominal.plant.inputs
+            units = np.eye(size + ages * nominal.plant.inputs)
             self._matrix = self._integrate(
-                units[:size], units[size:].reshape(ages, inputs, -1), np.zeros(len(units)), 1e100
+                units[:size], units[size:].reshape(ages, nominal.plant.inputs, -1), np.zeros(len(units)), 1e100
             )
 
     @property
     def operations(self) -> int:
-        plant, stages = self._nominal.plant, len(self._tableau.weights)
+        plant = self._nominal.plant
+        stages = len(self._tableau.weights)
         each = stages * (plant.dynamics.operations + 2 * (plant.states + 2 * plant.inputs))
         return len(self._sizes) * each + int(np.count_nonzero(self._shares)) * plant.inputs
 
@@ -70,17 +72,19 @@ class RungeKutta:
         return self._matrix @ np.vstack([state, *commands])
 
     def _integrate(self, state: Array, commands: Array, time: Array, bound: float) -> Array:
-        plant, gain, states = self._nominal.plant, self._nominal.gain, self._nominal.plant.states
+        gain = self._nominal.gain
+        states = self._nominal.plant.states
         for size, command in zip(self._sizes, np.tensordot(self._shares, commands, 1), strict=True):
 
             def slope(z: Array, t: Array, command: Array = command) -> Array:
                 actuator = np.where(self._instant, command, z[states:])
                 return np.concatenate(
-                    [plant.dynamics(z[:states], gain * actuator, t), self._rates * (command - actuator)]
+                    [self._nominal.plant.dynamics(z[:states], gain * actuator, t), self._rates * (command - actuator)]
                 )
 
             # An unstable scheme is held far out, instead of overflowing.
-            state, time = np.clip(self._tableau.step(slope, state, time, size), -bound, bound), time + size
+            state = np.clip(self._tableau.step(slope, state, time, size), -bound, bound)
+            time = time + size
         return state
 
     def _warn_if_unstable(self, order: int) -> None:
@@ -111,7 +115,8 @@ def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
 def _command_shares(nominal: NominalModel, sizes: list[float], ages: int) -> Array:
     """[step, age]: the share of the step during which that command acts."""
     edges = np.concatenate([[0.0], np.cumsum(sizes)])
-    shares, start = np.zeros((len(sizes), ages)), 0.0
+    shares = np.zeros((len(sizes), ages))
+    start = 0.0
     for age, length in nominal.flight_plan:
         shares[:, age] = np.diff(np.clip(edges, start, start + length))
         start += length

@@ -34,7 +34,9 @@ class Smith(PID):
 
     def prepare(self) -> None:
         super().prepare()
-        nominal, plant, self._pid_rows = self.nominal, self._model.system, self.memory_rows
+        nominal = self.nominal
+        plant = self._model.system
+        self._pid_rows = self.memory_rows
         warn_of_linearisation(repr(self.name), nominal.tracking)
         self.memory_rows += plant.states + 2 * plant.inputs
         self._over_period = plant.propagator(nominal.period_plan, nominal.rates, nominal.gain, self.ages)
@@ -45,7 +47,8 @@ class Smith(PID):
 
     def _observer_gain(self, filter_time: float) -> Array:
         """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
-        plant, omega = self._model.system, 1 / max(filter_time, 0.1 * self.nominal.period)
+        plant = self._model.system
+        omega = 1 / max(filter_time, 0.1 * self.nominal.period)
         wander = omega * self.nominal.period * self._model.servo.input_response(omega)
         kicks = np.pad(np.hstack([wander.real, wander.imag]), [(plant.states + plant.inputs, 0), (0, 0)])
         kicks = np.hstack(
@@ -61,8 +64,11 @@ class Smith(PID):
         )
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        model, size = self._model, len(self._over_period)
-        plant, q, memory = model.system, model.system.channels, sample.memory[self._pid_rows :]
+        model = self._model
+        size = len(self._over_period)
+        plant = model.system
+        q = plant.channels
+        memory = sample.memory[self._pid_rows :]
         output = plant.output @ (sample.error - model.origin) + sample.reference[:q]
         moved = self._over_period @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
         corrected = np.vstack([moved, memory[size:]]) + apply(

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 class StateWatch:
     def __init__(self, who: str) -> None:
-        self._who, self._calls_without_state = who, 0
+        self._who = who
+        self._calls_without_state = 0
 
     def __call__(self, state: object, episode_start: ArrayLike | None) -> None:
         dropped = state is None and not (episode_start is not None and np.all(episode_start))

@@ -47,7 +47,7 @@ class NativeVecEnv(VecEnv):
         observation = np.empty(self.native.observation_space.shape or (), np.float32)
         # Slots with options of their own are reset one by one, the others together.
         plain = np.array([not options for options in self._options])
-        if not plain.all() and not self.native.batch.running:
+        if not plain.all() and not self.native.simulator.running:
             self.native.reset()
         for slot in np.flatnonzero(~plain):
             self._restart(np.arange(self.num_envs) == slot, observation, self._seeds, self._options[slot])

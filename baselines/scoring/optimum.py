@@ -38,12 +38,10 @@ def optimal_cost(env: Any) -> Any:
     bare = env.unwrapped
     if not isinstance(bare, DelayEnv | DelayVectorEnv):
         raise values.refuse("env", env, "made by gym.make, or by gym.make_vec in its native mode")
-    costs: list[float] = []
-    for simulator in [bare.simulator] if isinstance(bare, DelayEnv) else bare.batch.simulators():
-        if not simulator.running or simulator.now.step.any():
-            raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")
-        costs.extend(_solve_batch(simulator))
-    return float(costs[0]) if isinstance(bare, DelayEnv) else np.array(costs)
+    if not bare.simulator.running or bare.simulator.now.step.any():
+        raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")
+    costs = _solve_batch(bare.simulator)
+    return float(costs[0]) if isinstance(bare, DelayEnv) else costs
 
 
 def is_known(settings: Settings) -> bool:

@@ -1,1 +1,1 @@
-"""From Python to machine code: Numba for our own stages, a tracer and LLVM for the functions that users write."""
+"""From Python to machine code: Numba for our own kernels, a tracer and LLVM for the functions that users write."""

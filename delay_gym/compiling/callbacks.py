@@ -1,4 +1,4 @@
-"""Work that a compiled stage calls through a pointer, so that the stage is compiled once for every plant."""
+"""Work that a compiled kernel calls through a pointer, so that the kernel is compiled once for every plant."""
 
 import ctypes
 import os
@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 JIT = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
-# void routine(context, piece, first slot, end slot)
+# void callback(context, piece, first, end)
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_uint64, ctypes.c_uint64)
 # An exception cannot cross compiled code. It waits here, by thread, until that has returned.
 FAILURES: dict[int, BaseException] = {}
 
 
 class Callback:
-    """Works on a range of slots. By itself it does nothing."""
+    """Works on a range of environments. By itself it does nothing."""
 
     def __init__(self) -> None:
         self._pointers: NDArray[np.int64] | None = None
@@ -37,16 +37,16 @@ class Callback:
     def connect(self) -> None:
         """Fills `pointers`."""
 
-    def interpret(self, piece: int, slots: range) -> None:
+    def interpret(self, piece: int, envs: range) -> None:
         """The same work, without machine code."""
 
-    def run(self, piece: int, slots: range) -> None:
+    def run(self, piece: int, envs: range) -> None:
         """From Python."""
         if not JIT:
-            return self.interpret(piece, slots)
+            return self.interpret(piece, envs)
         address, context = self.pointers.tolist()
         if address:
-            SIGNATURE(address)(context, piece, slots.start, slots.stop)
+            SIGNATURE(address)(context, piece, envs.start, envs.stop)
         raise_failure()
 
     def _call_back(self, work: Callable[[int, range], None]) -> None:
@@ -62,7 +62,7 @@ class Callback:
 
 
 class OnDemand(Callback):
-    """A routine that is seldom needed, and is not compiled until then."""
+    """A callback that is seldom needed, and is not compiled until then."""
 
     def __init__(self, inner: Callback | None = None) -> None:
         super().__init__()
@@ -71,8 +71,8 @@ class OnDemand(Callback):
     def connect(self) -> None:
         self._call_back(self.interpret)
 
-    def interpret(self, piece: int, slots: range) -> None:
-        self.inner.run(piece, slots)
+    def interpret(self, piece: int, envs: range) -> None:
+        self.inner.run(piece, envs)
 
 
 def raise_failure() -> None:

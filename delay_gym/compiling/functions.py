@@ -1,5 +1,6 @@
-"""A function written for one state, applied to a batch: compiled if it can be, and otherwise slot by slot."""
+"""A function written for one state, applied to a batch: compiled if it can be, and otherwise column by column."""
 
+import dataclasses
 import math
 import threading
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delay_gym.compiling.callbacks import JIT, SIGNATURE, Callback
+from delay_gym.compiling.records import KernelCallback
 from delay_gym.compiling.symbols import UntraceableError
 from delay_gym.compiling.tracing import Shape, Trace, flattened, trace
 from delay_gym.compiling.watch import Watch
@@ -17,8 +19,6 @@ from delay_gym.values import Array, InputError
 
 # "user": may read numbers that change. "fixed": our own, and never changes. "batched": our own, and takes a batch.
 Origin = Literal["user", "fixed", "batched"]
-# An array, and the index of the rows in it. A view would come apart from its array in a pickle.
-Rows = tuple[Array, int | slice | tuple[slice, int] | None]
 _PROBE_SCALES = (1.0, 1.0, 1.0, -1.0, -1.0, 0.03, -0.03, 4.0, -4.0, 9.0, 30.0)
 
 
@@ -41,10 +41,14 @@ class RowFunction:
     ) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function, not {function!r}")
-        self.name, self.rows, self.origin = name, rows, origin
-        self.source, self._shapes, self._gains = function, tuple(shapes), gains or {}
+        self.name = name
+        self.rows = rows
+        self.origin = origin
+        self.source = function
+        self._shapes = tuple(shapes)
+        self._gains = gains or {}
         self._all_shapes = [*self._shapes, *[()] * len(self._gains)]
-        self._sizes = [math.prod(shape) for shape in self._all_shapes]
+        self.sizes = [math.prod(shape) for shape in self._all_shapes]
         self._interpreted = origin == "batched" or not JIT
         self._forget()
         if origin == "user":
@@ -55,7 +59,8 @@ class RowFunction:
     def _forget(self) -> None:
         self._trace: Trace | None = None
         self._watch: Watch | None = None
-        self._address, self._constants = 0, np.zeros(0)
+        self._address = 0
+        self._constants = np.zeros(0)
         self._rooms: dict[int, _Room] = {}
         # Counts the changes of `code`.
         self.version = 0
@@ -71,7 +76,8 @@ class RowFunction:
         """Follows what has changed in the function or in the numbers that it reads."""
         if self._interpreted or (self._trace and (self._watch is None or self._watch.unchanged())):
             return
-        before, watch = self._trace, self._watch
+        before = self._trace
+        watch = self._watch
         if self.origin == "user" and not (watch and watch.blind):
             self._watch = Watch(self.source)
         try:
@@ -79,13 +85,16 @@ class RowFunction:
             if len(now.results) != self.rows:
                 raise self._wrong_shape((len(now.results),))
             if before and (before.operations, before.results) == (now.operations, now.results):
-                self._trace, self._constants[:] = now, now.constants
+                self._trace = now
+                self._constants[:] = now.constants
                 return
             if self.origin == "user" and trace(self.source, self._shapes, list(self._gains)) != now:
                 raise UntraceableError("two calls with the same arguments differ; it must not draw or count")
         except UntraceableError as error:
             return self._give_up(str(error))
-        self._trace, self._address, self._constants = now, 0, np.array(now.constants, float)
+        self._trace = now
+        self._address = 0
+        self._constants = np.array(now.constants, float)
         self.version += 1
 
     def definition(self) -> object:
@@ -98,13 +107,13 @@ class RowFunction:
         """Of one call, counting a multiplication and an addition as one. An interpreted function is guessed."""
         self.refresh()
         if self._trace is None:
-            return self.rows * sum(self._sizes)
+            return self.rows * sum(self.sizes)
         costs = {"input": 0.0, "constant": 0.0, "add": 0.5, "subtract": 0.5, "multiply": 0.5, "negative": 0.0}
         elementary = ("sin", "cos", "exp", "tanh", "log", "arctan2", "power")
         return math.ceil(sum(costs.get(name, 12 if name in elementary else 1) for name, *_ in self._trace.operations))
 
     def code(self) -> tuple[int, Array] | None:
-        """The routine's address and its constants. None if the function is interpreted."""
+        """The callback's address and its constants. None if the function is interpreted."""
         self.refresh()
         if self._trace is not None and not self._address:
             from delay_gym.compiling.machine_code import compile_tape
@@ -123,13 +132,14 @@ class RowFunction:
         return result
 
     def unchecked(self, *arguments: Array, **gains: ArrayLike) -> Array:
-        batch, given = arguments[0].shape[-1], (*arguments, *(gains[name] for name in self._gains))
+        batch = arguments[0].shape[-1]
+        given = (*arguments, *(gains[name] for name in self._gains))
         if self.code() is not None:
             return self._run(given, batch)
         return self.interpret(
             [
                 np.reshape(np.add(each, np.zeros(batch)), (size, batch))
-                for each, size in zip(given, self._sizes, strict=True)
+                for each, size in zip(given, self.sizes, strict=True)
             ]
         )
 
@@ -151,7 +161,8 @@ class RowFunction:
         return self.source(*given[:count], **dict(zip(self._gains, given[count:], strict=True)))
 
     def _for_one(self, column: Array) -> list[float]:
-        given, start = [], 0
+        given = []
+        start = 0
         for shape in self._all_shapes:
             end = start + math.prod(shape)
             given.append(column[start:end].reshape(shape).copy() if shape else column[start])
@@ -168,14 +179,15 @@ class RowFunction:
         """Through rows that are kept, because finding an array's address takes longer than copying a small one."""
         room = self._rooms.get(thread := threading.get_ident())
         if room is None or room.width < batch or room.constants is not self._constants:
-            room = self._rooms[thread] = _Room(self._constants, [self.rows, *self._sizes], batch)
+            room = self._rooms[thread] = _Room(self._constants, [self.rows, *self.sizes], batch)
         for block, value in zip(room.blocks[1:], given, strict=True):
             block[:, :batch] = value if np.ndim(value) < 3 else np.reshape(value, (len(block), -1))
         SIGNATURE(self._address)(room.address, 0, 0, batch)
         return room.blocks[0][:, :batch].copy()
 
     def _probes(self) -> list[Array]:
-        draw, scales = np.random.default_rng(0).uniform, np.array(_PROBE_SCALES)
+        draw = np.random.default_rng(0).uniform
+        scales = np.array(_PROBE_SCALES)
         arguments = [draw(0.1, 0.4, (math.prod(shape), len(scales))) * scales for shape in self._shapes]
         return [*arguments, *(gain * draw(0.9, 1.1, (1, len(scales))) for gain in self._gains.values())]
 
@@ -202,7 +214,8 @@ class RowFunction:
         return True
 
     def _give_up(self, reason: str) -> None:
-        self._interpreted, self._trace = True, None
+        self._interpreted = True
+        self._trace = None
         self.version += 1
         if self.origin != "user":
             return
@@ -216,28 +229,33 @@ class RowFunction:
 def row_addresses(constants: Array, blocks: Sequence[Array]) -> Array:
     table = [constants.ctypes.data]
     for block in blocks:
-        first, stride = block.ctypes.data, block.strides[0]
+        first = block.ctypes.data
+        stride = block.strides[0]
         table += [first + row * stride for row in range(len(block))]
     return np.array(table, np.int64)
 
 
 class _Room:
     def __init__(self, constants: Array, sizes: Sequence[int], width: int) -> None:
-        self.constants, self.width = constants, width
+        self.constants = constants
+        self.width = width
         self.blocks = [np.zeros((size, width + 8)) for size in sizes]
         self._table = row_addresses(constants, self.blocks)
         self.address = self._table.ctypes.data
 
 
 class BoundFunction(Callback):
-    """A function that reads and writes given rows. `result` comes first, then an entry for each argument."""
+    """A function that writes `result`, and reads the leading rows of an array for each argument."""
 
-    def __init__(self, function: RowFunction, result: Rows, *arguments: Rows) -> None:
+    def __init__(self, function: RowFunction, result: Array, *arguments: Array) -> None:
         super().__init__()
-        self.function, self._rows, self._version = function, (result, *arguments), -1
+        self.function = function
+        self._rows = (result, *arguments)
+        self._version = -1
 
     def _blocks(self) -> list[Array]:
-        return [np.atleast_2d(array if index is None else array[index]) for array, index in self._rows]
+        sizes = self.function.rows, *self.function.sizes
+        return [np.atleast_2d(array)[:size] for array, size in zip(self._rows, sizes, strict=True)]
 
     def refresh(self) -> None:
         self.function.refresh()
@@ -252,8 +270,8 @@ class BoundFunction(Callback):
             self.pointers[:] = code[0], self._kept_alive[1].ctypes.data
         self._version = self.function.version
 
-    def interpret(self, piece: int, slots: range) -> None:
-        result, *arguments = (block[:, slots.start : slots.stop] for block in self._blocks())
+    def interpret(self, piece: int, envs: range) -> None:
+        result, *arguments = (block[:, envs.start : envs.stop] for block in self._blocks())
         # If the function raises, its caller finds NaN and stops.
         result[:] = np.nan
         result[:] = self.function.interpret(arguments)
@@ -261,3 +279,12 @@ class BoundFunction(Callback):
     def check(self) -> None:
         """Raises if the function gives NaN for what is in its arguments now."""
         self.function(*self._blocks()[1:])
+
+
+def functions_in(record: Any) -> list[BoundFunction]:
+    """Those that a record of the simulation may call, in the order of its fields."""
+    if isinstance(record, KernelCallback):
+        return functions_in(record.record)
+    if dataclasses.is_dataclass(record):
+        return list(dict.fromkeys(each for part in vars(record).values() for each in functions_in(part)))
+    return [record] if isinstance(record, BoundFunction) else []

@@ -1,4 +1,4 @@
-"""A tape's operations as LLVM instructions, on one slot or on a vector of slots, with the same rounding."""
+"""A tape's operations as LLVM instructions, on one number or on a vector, with the same rounding."""
 
 import math
 from collections.abc import Sequence
@@ -24,14 +24,16 @@ Operand: TypeAlias = ir.Value | float
 
 
 class Instructions:
-    """The common functions are polynomials, which vectorise. The others call the C library for each slot."""
+    """The common functions are polynomials, which vectorise. The others call the C library for each entry."""
 
     def __init__(self, builder: ir.IRBuilder, width: int) -> None:
-        self._builder, self._width = builder, width
+        self._builder = builder
+        self._width = width
         self.type = self._of(DOUBLE)
 
     def __call__(self, name: str, *operands: Operand) -> ir.Value:
-        builder, given = self._builder, [self._value(each) for each in operands]
+        builder = self._builder
+        given = [self._value(each) for each in operands]
         if name in _ARITHMETIC:
             return getattr(builder, _ARITHMETIC[name])(*given)
         if name in _COMPARISONS:
@@ -44,9 +46,9 @@ class Instructions:
         if self._width == 1:
             return builder.call(function, given)
         result = self.type(None)
-        for lane in map(ir.IntType(32), range(self._width)):
-            one = builder.call(function, [builder.extract_element(each, lane) for each in given])
-            result = builder.insert_element(result, one, lane)
+        for entry in map(ir.IntType(32), range(self._width)):
+            one = builder.call(function, [builder.extract_element(each, entry) for each in given])
+            result = builder.insert_element(result, one, entry)
         return result
 
     def spread(self, number: ir.Value) -> ir.Value:
@@ -81,7 +83,8 @@ class Instructions:
     def _choose(self, condition: ir.Value, a: Operand, b: Operand) -> ir.Value:
         return self._builder.select(condition, self._value(a), self._value(b))
 
-    def _series(self, coefficients: Sequence[float], x: ir.Value) -> ir.Value:
+    def series(self, coefficients: Sequence[Operand], x: ir.Value) -> ir.Value:
+        """A polynomial, with the lowest power first."""
         total = self._value(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             total = self._fused(total, x, coefficient)
@@ -96,24 +99,27 @@ class Instructions:
     def _write_where(self, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._choose(self._builder.fcmp_unordered("!=", condition, self._value(0.0)), a, b)
 
-    def _write_sin(self, x: ir.Value, shift: float = 0.0) -> ir.Value:
+    def sine(self, x: ir.Value, shift: float) -> ir.Value:
         """sin(x + shift·π)."""
         turns = self("rint", self._fused(x, 1 / math.pi, shift))
         whole = self("subtract", turns, shift)
         rest = self._fused(whole, -_PI_TAIL, self._fused(whole, -_PI_HEAD, x))
         odd = self("absolute", self._fused(self("rint", self("multiply", turns, 0.5)), -2.0, turns))
         signed = self("multiply", rest, self._fused(odd, -2.0, 1.0))
-        return self("multiply", signed, self._series(_SINE, self("multiply", rest, rest)))
+        return self("multiply", signed, self.series(_SINE, self("multiply", rest, rest)))
+
+    def _write_sin(self, x: ir.Value) -> ir.Value:
+        return self.sine(x, 0.0)
 
     def _write_cos(self, x: ir.Value) -> ir.Value:
-        return self._write_sin(x, 0.5)
+        return self.sine(x, 0.5)
 
     def _doublings(self, x: ir.Value, low: float, high: float) -> tuple[ir.Value, ir.Value]:
         """(k, g) with exp(x) = 2^k·(1 + g). A NaN gives k = 0."""
         x = self._choose(self._below(x, low), low, self._choose(self._below(high, x), high, x))
         count = self._choose(self._below(x, math.inf), self("rint", self("multiply", x, 1 / math.log(2))), 0.0)
         rest = self._fused(count, -_LOG_2_TAIL, self._fused(count, -_LOG_2_HEAD, x))
-        return count, self("multiply", rest, self._series(_GROWTH, rest))
+        return count, self("multiply", rest, self.series(_GROWTH, rest))
 
     def _power_of_two(self, count: ir.Value) -> ir.Value:
         builder = self._builder
@@ -141,7 +147,7 @@ class Instructions:
         above = self._choose(wide, self("subtract", small, large), small)
         under = self._choose(wide, self("add", small, large), self._choose(self._below(large, 5e-324), 1.0, large))
         ratio = self("divide", above, under)
-        series = self._series(_ARCTANGENT, self("multiply", ratio, ratio))
+        series = self.series(_ARCTANGENT, self("multiply", ratio, ratio))
         angle = self._fused(ratio, series, self._choose(wide, math.pi / 4, 0.0))
         angle = self._choose(steep, self("subtract", math.pi / 2, angle), angle)
         angle = self._choose(self._below(self("copysign", 1.0, x), 0.0), self("subtract", math.pi, angle), angle)

@@ -1,4 +1,4 @@
-"""How our own stages are compiled with Numba, and cached."""
+"""How our own kernels are compiled with Numba, and cached."""
 
 import functools
 import gc
@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from delay_gym.compiling import numba_internals
 from delay_gym.compiling.callbacks import JIT
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,9 +20,9 @@ _SOURCES = ("compiling/*.py", "plants/flows/*.py", "simulation/*.py", "limits.py
 _DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for pattern in _SOURCES for path in sorted(_PACKAGE.glob(pattern)))
 ).hexdigest()[:10]
-# No fastmath: a slot must give the same bits in a vector lane as alone. No allocation, and so no reference counts.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# No fastmath: an environment must give the same bits in a batch as alone.
+_OPTIONS = {"error_model": "numpy", **numba_internals.WITHOUT_RUNTIME}
+_INNER = _OPTIONS | numba_internals.WITHOUT_WRAPPERS
 
 
 def kernel(function: Function) -> Function:
@@ -46,8 +47,8 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     """The compiled function itself: a dispatcher's type check would take as long as a step."""
     if not JIT:
         return function
-    dispatcher = _cached(lambda cache: numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function))
-    folder = dispatcher.stats.cache_path
+    dispatcher = _cached(lambda cache: numba.njit(cache=cache, **_OPTIONS)(function))
+    folder = numba_internals.cache_folder(dispatcher)
     if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
         again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
         logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 30 s, %s", again)
@@ -65,7 +66,7 @@ def _unhindered(compile_it: Callable[[], Any]) -> Any:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return compile_it()
+        return numba_internals.compile_checked(compile_it)
     finally:
         if collecting:
             gc.enable()

@@ -1,4 +1,4 @@
-"""Compiles a tape into a loop over slots. The code is kept on disk under a hash of the operations themselves."""
+"""Compiles a tape into a loop over environments. The code is kept on disk under a hash of the operations themselves."""
 
 import contextlib
 import functools
@@ -24,7 +24,7 @@ _ENGINES: list[binding.ExecutionEngine] = []
 
 @functools.cache
 def compile_tape(operations: tuple[Operation, ...], results: tuple[int, ...]) -> int:
-    """The address of a routine. Its context lists the addresses of the constants, the results and the inputs."""
+    """The address of a callback. Its context lists the addresses of the constants, the results and the inputs."""
     with _LOCK:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
@@ -42,27 +42,28 @@ def compile_tape(operations: tuple[Operation, ...], results: tuple[int, ...]) ->
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         _ENGINES.append(engine)
-        return engine.get_function_address("routine")
+        return engine.get_function_address("callback")
 
 
 def _module(operations: tuple[Operation, ...], results: tuple[int, ...]) -> ir.Module:
     module = ir.Module()
     module.triple = binding.get_process_triple()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * 4), "routine")
-    context, _, slot, end = function.args
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * 4), "callback")
+    context, _, column, end = function.args
     builder = ir.IRBuilder(function.append_basic_block())
     table = builder.inttoptr(context, WORD.as_pointer())
     for width in (_WIDTH, 1):
         before, test, body, after = builder.block, *(function.append_basic_block() for _ in range(3))
         builder.branch(test)
         builder.position_at_end(test)
-        start, slot = slot, builder.phi(WORD)
-        following = builder.add(slot, WORD(width))
-        slot.add_incoming(start, before)
-        slot.add_incoming(following, body)
+        start = column
+        column = builder.phi(WORD)
+        following = builder.add(column, WORD(width))
+        column.add_incoming(start, before)
+        column.add_incoming(following, body)
         builder.cbranch(builder.icmp_unsigned("<=", following, end), body, after)
         builder.position_at_end(body)
-        _write_body(builder, Instructions(builder, width), table, slot, operations, results)
+        _write_body(builder, Instructions(builder, width), table, column, operations, results)
         builder.branch(test)
         builder.position_at_end(after)
     builder.ret_void()
@@ -73,7 +74,7 @@ def _write_body(
     builder: ir.IRBuilder,
     write: Instructions,
     table: ir.Value,
-    slot: ir.Value,
+    column: ir.Value,
     operations: tuple[Operation, ...],
     results: tuple[int, ...],
 ) -> None:
@@ -90,7 +91,7 @@ def _write_body(
     for place in sorted(needed):
         name, *operands = operations[place]
         if name == "input":
-            values[place] = builder.load(address(1 + len(results) + operands[0], slot, write.type), align=8)
+            values[place] = builder.load(address(1 + len(results) + operands[0], column, write.type), align=8)
         elif name == "constant":
             values[place] = write.spread(builder.load(address(0, WORD(operands[0]), DOUBLE)))
         else:
@@ -99,7 +100,7 @@ def _write_body(
                 written[key] = write(name, *given)
             values[place] = written[key]
     for row, place in enumerate(results):
-        builder.store(values[place], address(1 + row, slot, write.type), align=8)
+        builder.store(values[place], address(1 + row, column, write.type), align=8)
 
 
 def _cache_folder() -> Path:

@@ -1,45 +1,45 @@
-"""Branch-free sine, logarithm and exponential. Library calls would keep the kernel's loops from vectorising."""
+"""Branch-free mathematics for kernels. Library calls would keep their loops from vectorising."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba import types
 from numba.extending import intrinsic
 
 from delay_gym.compiling.callbacks import JIT
+from delay_gym.compiling.instructions import Instructions
 from delay_gym.compiling.kernels import inlined
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
-# π/2 in two parts. The first has 24 bits, so its product with a count of quadrants is exact.
-_QUADRANT_HEAD = float(np.float32(math.pi / 2))
-_QUADRANT_TAIL = (math.pi / 2 - _QUADRANT_HEAD) + math.cos(math.pi / 2)
 _ARTANH = tuple(2 / (2 * k + 1) for k in reversed(range(9)))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_EXPONENTIAL = tuple(1 / math.factorial(k) for k in reversed(range(14)))
-_LOG_2_HEAD, _LOG_2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 
 @intrinsic
-def _horner(typing_context: object, coefficients: types.containers.UniTuple, x: types.Float) -> object:
-    """Unrolled, and with fused multiply-adds that round alike in and out of vector lanes."""
-
-    def generate(context: object, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]) -> ir.Value:
-        terms, point = arguments
-        function_type = ir.FunctionType(point.type, [point.type] * 3)
-        multiply_add = builder.module.declare_intrinsic("llvm.fmuladd", [point.type], function_type)
-        total = builder.extract_value(terms, 0)
-        for k in range(1, len(coefficients)):
-            total = builder.call(multiply_add, [total, point, builder.extract_value(terms, k)])
-        return total
+def _horner(typing_context: object, coefficients: types.Type, x: types.Type) -> object:
+    def generate(context: object, builder: ir.IRBuilder, signature: object, given: list[ir.Value]) -> ir.Value:
+        terms = [builder.extract_value(given[0], k) for k in range(len(coefficients))]
+        return Instructions(builder, 1).series(terms[::-1], given[1])
 
     return x(coefficients, x), generate
 
 
+def _elementary(write: Callable[[Instructions, ir.Value], ir.Value], plain: Any) -> Callable[[float], float]:
+    """The instructions that a user's function is compiled to, for a kernel."""
+
+    def typed(typing_context: object, x: types.Type) -> object:
+        return types.float64(types.float64), lambda _, builder, __, given: write(Instructions(builder, 1), given[0])
+
+    return intrinsic(typed) if JIT else plain
+
+
 # polynomial(coefficients, x), with the highest power first.
 polynomial: Callable[[tuple[float, ...], float], float] = _horner if JIT else np.polyval  # type: ignore[assignment]
+sin = _elementary(lambda write, x: write.sine(x, 0.0), np.sin)
+cos = _elementary(lambda write, x: write.sine(x, 0.5), np.cos)
+_exp = _elementary(lambda write, x: write("exp", x), np.exp)
 
 
 @inlined
@@ -53,29 +53,9 @@ def logarithm(x: float) -> float:
 
 
 @inlined
-def _negated_if_second_bit(x: float, bits: np.int64) -> float:
-    return np.int64(np.float64(x).view(np.int64) ^ (bits >> 1 << 63)).view(np.float64)
-
-
-@inlined
-def sincos(angle: float) -> tuple[float, float]:
-    quadrants = np.rint(angle * (2 / math.pi))
-    rest = (angle - quadrants * _QUADRANT_HEAD) - quadrants * _QUADRANT_TAIL
-    sine, cosine = rest * polynomial(_SINE, rest * rest), polynomial(_COSINE, rest * rest)
-    # Beside 1.5·2^52, a whole number stands in the lowest bits.
-    quadrant = np.float64(quadrants + 1.5 * 2.0**52).view(np.int64)
-    sine, cosine = (cosine, sine) if quadrant & 1 else (sine, cosine)
-    return _negated_if_second_bit(sine, quadrant), _negated_if_second_bit(cosine, quadrant + 1)
-
-
-@inlined
 def decay(x: float) -> float:
-    """exp(−x) for x ≥ 0."""
-    exponent = max(-x, -700.0)
-    halvings = np.rint(exponent / math.log(2.0))
-    rest = (exponent - halvings * _LOG_2_HEAD) - halvings * _LOG_2_TAIL
-    scale = np.int64((np.int64(np.int32(halvings)) + 1023) << 52).view(np.float64)
-    return scale * polynomial(_EXPONENTIAL, rest) if x < 700.0 else 0.0
+    """exp(−x) for x ≥ 0, without the numbers so small that processors handle them slowly."""
+    return _exp(-min(x, 700.0)) if x < 700.0 else 0.0
 
 
 @inlined

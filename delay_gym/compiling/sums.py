@@ -1,4 +1,4 @@
-"""A sparse matrix times rows of slots, summed in a fixed order. BLAS would round a slot by the size of its batch."""
+"""A sparse matrix times rows, summed in a fixed order. With BLAS, rounding would depend on the size of the batch."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.records import Integers
 from delay_gym.values import Array
 
-# Terms per pass over the slots.
+# Terms per pass over the environments.
 _TERMS = 4
 
 
@@ -22,7 +22,9 @@ class Sparse:
 
     @classmethod
     def of(cls, matrix: Array) -> "Sparse":
-        starts, columns, weights = [0], [], []
+        starts = [0]
+        columns = []
+        weights = []
         for row in matrix:
             used = np.flatnonzero(row).tolist() or [0]
             padding = -len(used) % _TERMS
@@ -35,7 +37,9 @@ class Sparse:
 @kernel
 def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) -> None:
     """out = matrix[row] @ rows."""
-    columns, weights, first = matrix.columns, matrix.weights, matrix.starts[row]
+    columns = matrix.columns
+    weights = matrix.weights
+    first = matrix.starts[row]
     for at in range(first, matrix.starts[row + 1], _TERMS):
         a, b, c, d = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
         p, q, r, s = columns[at], columns[at + 1], columns[at + 2], columns[at + 3]
@@ -48,7 +52,7 @@ def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) ->
 
 
 @kernel
-def copy_rows(source: Array, out: Array, slots: range) -> None:
+def copy_rows(source: Array, out: Array, envs: range) -> None:
     for k in range(min(len(source), len(out))):
-        for i in slots:
+        for i in envs:
             out[k, i] = source[k, i]

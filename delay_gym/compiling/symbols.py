@@ -62,7 +62,8 @@ class Tape:
         return Symbol(self, len(self.operations) - 1, condition)
 
     def inputs(self, first: int, shape: tuple[int, ...]) -> Any:
-        start, size = len(self.operations), math.prod(shape)
+        start = len(self.operations)
+        size = math.prod(shape)
         self.operations += [("input", first + k) for k in range(size)]
         symbols = [Symbol(self, start + k) for k in range(size)]
         return np.array(symbols, object).reshape(shape).view(Symbols) if shape else symbols[0]
@@ -114,8 +115,10 @@ def _truths(rule: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
-where, _sum = _primitive("where"), _primitive("add")
-_less, _at_most = _primitive("less", True), _primitive("less_equal", True)
+where = _primitive("where")
+_sum = _primitive("add")
+_less = _primitive("less", True)
+_at_most = _primitive("less_equal", True)
 # By the names of NumPy's ufuncs.
 RULES: dict[str, Callable[..., Any]] = {name: _primitive(name) for name in PRIMITIVES} | {
     "add": _add,
@@ -181,8 +184,11 @@ def _solve(matrix: Any, right: Any) -> Any:
     rows = list(np.column_stack([np.array(matrix, object), np.array(right, object)]))
     for k in range(size):
         for other in range(k + 1, size):
-            swap, upper, lower = abs(rows[other][k]) > abs(rows[k][k]), rows[k], rows[other]
-            rows[k], rows[other] = _each(where, swap, lower, upper), _each(where, swap, upper, lower)
+            swap = abs(rows[other][k]) > abs(rows[k][k])
+            upper = rows[k]
+            lower = rows[other]
+            rows[k] = _each(where, swap, lower, upper)
+            rows[other] = _each(where, swap, upper, lower)
         rows[k] = rows[k] / rows[k][k]
         rows = [row if index == k else row - rows[k] * row[k] for index, row in enumerate(rows)]
     return traced(np.array(rows, object)[:, size:].reshape(np.shape(right)))
@@ -236,10 +242,14 @@ class Symbol(_Dispatching):
     """One number. A condition is 1 or 0."""
 
     __slots__ = ("is_condition", "place", "tape")
-    shape, ndim, size = (), 0, 1
+    shape = ()
+    ndim = 0
+    size = 1
 
     def __init__(self, tape: Tape, place: int, is_condition: bool = False) -> None:
-        self.tape, self.place, self.is_condition = tape, place, is_condition
+        self.tape = tape
+        self.place = place
+        self.is_condition = is_condition
 
     def __bool__(self) -> NoReturn:
         self.tape.refuse(_BRANCH)

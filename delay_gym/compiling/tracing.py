@@ -41,7 +41,9 @@ def trace(function: Callable[..., Any], shapes: Sequence[Shape], keywords: Seque
 
 
 def _record(function: Callable[..., Any], shapes: Sequence[Shape], keywords: Sequence[str]) -> Trace:
-    tape, first, given = Tape(), 0, []
+    tape = Tape()
+    first = 0
+    given = []
     for shape in (*shapes, *[()] * len(keywords)):
         given.append(tape.inputs(first, shape))
         first += math.prod(shape)

@@ -78,7 +78,9 @@ class Watch:
         return isinstance(value, types.FunctionType) and self._follow_function(value)
 
     def _follow_function(self, function: types.FunctionType) -> bool:
-        code, defaults, scope = function.__code__, function.__defaults__, function.__globals__
+        code = function.__code__
+        defaults = function.__defaults__
+        scope = function.__globals__
         if (names := global_names(code)) is None or vars(function) or "random" in code.co_names:
             return False
         self._checks.append(lambda: function.__code__ is code and function.__defaults__ is defaults)

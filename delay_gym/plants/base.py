@@ -8,7 +8,7 @@ import numpy as np
 
 from delay_gym import values
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction, Origin, RowFunction
+from delay_gym.compiling.functions import Origin, RowFunction
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.flows.solver import solver_flow
 from delay_gym.plants.flows.standalone import Flow
@@ -112,11 +112,10 @@ class Plant:
         """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
         return linearise(self.dynamics, self.output, level, guess, self.trim)
 
-    def flow_callback(self, motion: Motion) -> tuple[Callback, list[BoundFunction]]:
-        """What moves `motion` through a piece, and the user's functions that it calls."""
+    def flow_callback(self, motion: Motion) -> Callback:
+        """What moves `motion` through a piece."""
         error_floor = np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
-        callback, dynamics = solver_flow(self.dynamics, error_floor, motion)
-        return callback, [dynamics]
+        return solver_flow(self.dynamics, error_floor, motion)
 
     def make_flow(self) -> Callable[..., Array]:
         """A function that moves the plant outside an environment, with the arguments of `Flow`."""

@@ -1,7 +1,7 @@
 """The paper's example: ẋ1 = x2, ẋ2 = b·η."""
 
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction, Origin
+from delay_gym.compiling.functions import Origin
 from delay_gym.compiling.records import KernelCallback
 from delay_gym.plants.flows.closed_form import advance
 from delay_gym.plants.flows.motion import Motion
@@ -43,8 +43,8 @@ class DoubleIntegrator(LinearPlant):
     def _origin(self, function: object) -> Origin:
         return "fixed"
 
-    def flow_callback(self, motion: Motion) -> tuple[Callback, list[BoundFunction]]:
-        return KernelCallback(advance, motion), []
+    def flow_callback(self, motion: Motion) -> Callback:
+        return KernelCallback(advance, motion)
 
 
 PLANT = DoubleIntegrator()

@@ -78,7 +78,8 @@ class Tone:
     series: Array  # (terms, rows, 2·q)
 
     def __call__(self, reference: Any) -> Any:
-        q, terms = len(reference) // 4, self.basis(reference)
+        q = len(reference) // 4
+        terms = self.basis(reference)
         if terms.dtype == object:
             return sum(product(self.series[..., k].T, terms[:, k % q]) * reference[k] for k in range(2 * q))
         return sum(
@@ -89,7 +90,8 @@ class Tone:
         """Each Chebyshev polynomial at each channel's frequency."""
         low, high = self.low**0.5, self.high**0.5
         point = (np.sqrt(np.sqrt(self._squared_frequency(reference))) - (low + high) / 2) * (2 / (high - low))
-        twice, terms = 2.0 * point, [point * 0.0 + 1.0, point]
+        twice = 2.0 * point
+        terms = [point * 0.0 + 1.0, point]
         while len(terms) < len(self.series):
             terms.append(twice * terms[-1] - terms[-2])
         return np.array(terms)
@@ -101,7 +103,8 @@ class Tone:
         return -self._squared_frequency(reference) * np.split(reference, 4)[2]
 
     def _squared_frequency(self, reference: Any) -> Any:
-        q, middle = len(reference) // 4, ((self.low + self.high) / 2) ** 2
+        q = len(reference) // 4
+        middle = ((self.low + self.high) / 2) ** 2
         r, first, second, third = (reference[k * q : (k + 1) * q] for k in range(4))
         squared = -(middle * r * second + first * third) / (middle * r * r + first * first + 1e-300)
         return np.minimum(np.maximum(squared, self.low**2), self.high**2)
@@ -125,7 +128,8 @@ def follower(response: Response, series: Array, spectrum: Spectrum) -> Cubic | T
         return _converged_tone(response, min(spectrum.frequencies), max(spectrum.frequencies))
     omega, weights = np.array(spectrum.frequencies), np.array(spectrum.weights)[:, None]
     true = np.array([response(each) for each in omega])
-    constant, scale = np.split(series, 4, axis=1)[0], float(np.average(omega, weights=weights[:, 0])) or 1.0
+    constant = np.split(series, 4, axis=1)[0]
+    scale = float(np.average(omega, weights=weights[:, 0])) or 1.0
     real, imaginary = (part.reshape(len(omega), -1) for part in (true.real - constant, true.imag))
     even, odd = (((1j * omega[:, None] / scale) ** np.array(orders)) for orders in ([0, 2], [1, 3]))
     even = even.real * [not spectrum.settles, 1.0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction, Origin
+from delay_gym.compiling.functions import Origin
 from delay_gym.plants import realisation
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum, product
@@ -76,8 +76,8 @@ class LinearPlant(Plant):
     def linearise(self, level: float, guess: Array) -> Linearisation:
         return Linearisation(self._system, np.zeros(self.states), np.zeros(self.inputs), 0.0)
 
-    def flow_callback(self, motion: Motion) -> tuple[Callback, list[BoundFunction]]:
-        return exponential_flow(self._system.transitions, motion), []
+    def flow_callback(self, motion: Motion) -> Callback:
+        return exponential_flow(self._system.transitions, motion)
 
     def make_flow(self) -> Callable[..., Array]:
         return self._system.flow

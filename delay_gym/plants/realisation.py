@@ -78,12 +78,14 @@ def _from_fraction(num: Any, den: Any) -> Matrices:
             f"the transfer function {above.tolist()}/{below.tolist()} must be strictly proper and not 0: the "
             "numerator's degree must be below the denominator's, or the output would jump with the command"
         )
-    n, poles = len(below) - 1, np.trim_zeros(below, "b")
+    n = len(below) - 1
+    poles = np.trim_zeros(below, "b")
     speed = abs(poles[-1] / poles[0]) ** (1 / (len(poles) - 1)) if len(poles) > 1 else 1.0
     above, below = (
         each / below[0] / speed ** np.arange(n + 1) for each in (np.pad(above, (n + 1 - len(above), 0)), below)
     )
-    A, markov = np.eye(n, k=1), np.zeros(n)
+    A = np.eye(n, k=1)
+    markov = np.zeros(n)
     A[-1] -= below[:0:-1]
     for k in range(n):
         markov[k] = above[k + 1] - below[1 : k + 1] @ markov[:k][::-1]
@@ -92,7 +94,8 @@ def _from_fraction(num: Any, den: Any) -> Matrices:
 
 def _reachable(A: Array, B: Array) -> Array:
     """An orthonormal basis."""
-    basis, waiting = np.zeros((len(A), 0)), list(B.T)
+    basis = np.zeros((len(A), 0))
+    waiting = list(B.T)
     while waiting:
         vector = waiting.pop(0)
         rest = vector - basis @ (basis.T @ vector)

@@ -48,9 +48,13 @@ class Transitions:
         return np.ascontiguousarray(np.tensordot(weights, np.array(powers), 1).transpose(0, 2, 1))
 
     def _whole(self, cases: Array) -> Array:
-        (n, m), length, gain, rate = self.B.shape, cases[:, 0], cases[:, 1, None, None], cases[:, 2:]
+        n, m = self.B.shape
+        length = cases[:, 0]
+        gain = cases[:, 1, None, None]
+        rate = cases[:, 2:]
         free, constant, fading = self._effects(length, rate)
-        whole, inputs = np.zeros((len(cases), n + m, n + 3 * m)), np.arange(n, n + m)
+        whole = np.zeros((len(cases), n + m, n + 3 * m))
+        inputs = np.arange(n, n + m)
         whole[:, :n] = np.concatenate([free, gain * fading, gain * (constant - fading), constant], axis=2)
         whole[:, inputs, inputs] = np.exp(-rate * length[:, None])
         whole[:, inputs, inputs + m] = -np.expm1(-rate * length[:, None])
@@ -59,13 +63,17 @@ class Transitions:
     def _effects(self, length: Array, rate: Array) -> tuple[Array, Array, Array]:
         from scipy.linalg import expm
 
-        (n, m), A, lengths = self.B.shape, self._balanced, length[:, None]
+        n, m = self.B.shape
+        A = self._balanced
+        lengths = length[:, None]
         B = self.B / self.scale[:, None]
         # The input's size must not set how far expm scales its argument down.
         size = np.abs(B).max(axis=0, initial=1e-300)
         stiff = rate * lengths > _STIFF * (1 + np.abs(A).sum() * lengths)
-        generator, inputs = np.zeros((len(length), n + 2 * m, n + 2 * m)), np.arange(n + m, n + 2 * m)
-        generator[:, :n, :n], generator[:, :n, n:] = A * lengths[..., None], np.tile(B / size, 2)
+        generator = np.zeros((len(length), n + 2 * m, n + 2 * m))
+        inputs = np.arange(n + m, n + 2 * m)
+        generator[:, :n, :n] = A * lengths[..., None]
+        generator[:, :n, n:] = np.tile(B / size, 2)
         generator[:, inputs, inputs] = np.where(stiff, 0.0, -rate * lengths)
         free, constant, fading = np.split(expm(generator)[:, :n], [n, n + m], axis=2)
         constant, fading = (part * size * lengths[..., None] for part in (constant, fading))

@@ -10,9 +10,9 @@ RENDER_MODES = ("rgb_array", "human")
 _MOST_VIEWERS = 1024
 
 
-def make_viewers(mode: str | None, allowed: Collection[str], settings: Settings, slots: int) -> list[Viewer]:
+def make_viewers(mode: str | None, allowed: Collection[str], settings: Settings, num_envs: int) -> list[Viewer]:
     if mode is None:
         return []
     values.choice("render_mode", mode, allowed)
-    values.whole("num_envs (with a render_mode)", slots, 1, _MOST_VIEWERS)
-    return [Viewer(settings, slot, on_screen=mode == "human") for slot in range(slots)]
+    values.whole("num_envs (with a render_mode)", num_envs, 1, _MOST_VIEWERS)
+    return [Viewer(settings, index, on_screen=mode == "human") for index in range(num_envs)]

@@ -50,11 +50,17 @@ class _Panel:
     """A box of pixels that shows a box of values."""
 
     def __init__(self, image: Image.Image, box: tuple[int, int, int, int], across: Point, up: Point) -> None:
-        self.image, self.draw, self.box, self._across, self._up = image, ImageDraw.Draw(image), box, across, up
+        self.image = image
+        self.draw = ImageDraw.Draw(image)
+        self.box = box
+        self._across = across
+        self._up = up
         self.draw.rectangle(box, outline=_PALE)
 
     def pixel(self, x: float, y: float) -> Point:
-        (left, top, right, bottom), (x0, x1), (y0, y1) = self.box, self._across, self._up
+        left, top, right, bottom = self.box
+        x0, x1 = self._across
+        y0, y1 = self._up
         share_x, share_y = (min(max(share, 0.0), 1.0) for share in ((x - x0) / (x1 - x0), (y - y0) / (y1 - y0)))
         return left + share_x * (right - left), bottom - share_y * (bottom - top)
 
@@ -77,7 +83,8 @@ class _Panel:
 
 
 def draw_frame(settings: Settings, moments: list[Moment], seconds_shown: float, scale: Scale) -> Picture:
-    image, now = Image.new("RGB", (WIDTH, HEIGHT), "white"), moments[-1].time
+    image = Image.new("RGB", (WIDTH, HEIGHT), "white")
+    now = moments[-1].time
     window = (max(now - seconds_shown, 0.0), max(now, seconds_shown))
     _draw_tracking(image, settings, moments, window, scale)
     _draw_commands(image, settings, moments, window, scale)
@@ -105,7 +112,8 @@ def _stacked(image: Image.Image, box: tuple[int, int, int, int], count: int, acr
 
 
 def _draw_tracking(image: Image.Image, settings: Settings, moments: list[Moment], window: Point, scale: Scale) -> None:
-    plant, times = settings.plant, [moment.time for moment in moments]
+    plant = settings.plant
+    times = [moment.time for moment in moments]
     targets = np.array([moment.target for moment in moments])
     states = targets + plant.difference(np.array([moment.state[: plant.states] for moment in moments]).T, targets.T).T
     strips = _stacked(image, (_LEFT, 22, _RIGHT - 158, 172), plant.channels, window, scale.outputs)
@@ -133,7 +141,8 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
         actuator: list[Point] = []
         for before, moment in itertools.pairwise(moments):
             issued += [(before.time, moment.issued[j]), (moment.time, moment.issued[j])]
-            time, output = before.time, before.state[settings.plant.states + j]
+            time = before.time
+            output = before.state[settings.plant.states + j]
             for length, commands in moment.pieces:
                 received += [(time, commands[j]), (time + length, commands[j])]
                 for _ in range(_LAG_POINTS):
@@ -149,17 +158,20 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
 
 def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], scale: Scale) -> None:
     """Each command in flight is a stem as high as its value, placed by the time left until it arrives."""
-    now, trim, (low, high) = moments[-1].time, settings.nominal_model.trim.mean(), scale.commands
-    span, margin = max(settings.nominal_model.usual_longest_delay, settings.period), 0.08 * (high - low)
-    link = _Panel(image, (_LEFT, 344, _RIGHT, 410), (1.04 * span, -0.04 * span), (low - margin, high + margin))
-    link.line([(span, trim), (0, trim)], _GREY, 1)
+    now = moments[-1].time
+    trim = settings.nominal_model.trim.mean()
+    low, high = scale.commands
+    longest = max(settings.nominal_model.usual_longest_delay, settings.period)
+    margin = 0.08 * (high - low)
+    link = _Panel(image, (_LEFT, 344, _RIGHT, 410), (1.04 * longest, -0.04 * longest), (low - margin, high + margin))
+    link.line([(longest, trim), (0, trim)], _GREY, 1)
     link.line([(0, low), (0, high)], _ACTUATOR, 3)
     for moment in moments[1:]:
         lost = math.isinf(moment.delay)
         left = moment.time - settings.period + (settings.nominal_model.delay if lost else moment.delay) - now
-        for command in moment.issued if left >= -1e-9 * span else ():
+        for command in moment.issued if left >= -1e-9 * longest else ():
             link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
             link.dot(left, command, _LOST if lost else _ISSUED)
     link.legend(("commands in flight", _ISSUED), *([] if settings.fixed_link else [("lost", _LOST)]))
-    _write(image, _LEFT, 413, f"controller: arrives in {span:.3g} s", _GREY)
+    _write(image, _LEFT, 413, f"controller: arrives in {longest:.3g} s", _GREY)
     _write(image, _RIGHT, 413, "actuator: arrives now", _GREY, align=1)

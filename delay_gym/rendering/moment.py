@@ -19,19 +19,19 @@ class Moment:
     terminated: bool
 
     @classmethod
-    def of(cls, simulator: Simulator, slot: int) -> "Moment":
+    def of(cls, simulator: Simulator, index: int) -> "Moment":
         now = simulator.now
         state, target, issued, rate = (
-            rows[:, slot].tolist() for rows in (now.state, now.target, simulator.command(), now.rate)
+            rows[:, index].tolist() for rows in (now.state, now.target, simulator.command(), now.rate)
         )
-        pieces = simulator.pieces_of(slot) if now.step[slot] else []
+        pieces = simulator.pieces_of(index) if now.step[index] else []
         return cls(
-            now.time.item(slot),
+            now.time.item(index),
             state,
             target,
             issued,
-            now.command_delay.item(slot),
+            now.command_delay.item(index),
             rate,
             pieces,
-            now.terminated.item(slot),
+            now.terminated.item(index),
         )

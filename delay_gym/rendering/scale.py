@@ -21,7 +21,8 @@ class Scale:
     @classmethod
     def of(cls, settings: Settings, episodes: Sequence[Sequence[Moment]]) -> "Scale":
         """Episodes after the first, which may run away, widen it at most threefold."""
-        plant, nominal = settings.plant, settings.nominal_model
+        plant = settings.plant
+        nominal = settings.nominal_model
         states = [np.array([[each.state[: plant.states], each.target] for each in moments]) for moments in episodes]
         size = nominal.spectrum.amplitude
         outputs = _range(

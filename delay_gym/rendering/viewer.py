@@ -1,4 +1,4 @@
-"""Remembers the recent past of one slot, to draw it on request."""
+"""Remembers the recent past of one environment, to draw it on request."""
 
 import logging
 import math
@@ -26,9 +26,10 @@ def seconds_shown(settings: Settings) -> float:
 
 
 class Viewer:
-    def __init__(self, settings: Settings, slot: int, *, on_screen: bool) -> None:
-        self.slot = slot
-        self._settings, self._on_screen = settings, on_screen
+    def __init__(self, settings: Settings, index: int, *, on_screen: bool) -> None:
+        self.index = index
+        self._settings = settings
+        self._on_screen = on_screen
         self._seconds_shown = seconds_shown(settings)
         self._moments: deque[Moment] = deque(maxlen=math.ceil(self._seconds_shown / settings.period) + 1)
         self._window: Window | None = None
@@ -37,9 +38,9 @@ class Viewer:
         return vars(self) | {"_window": None}
 
     def record(self, simulator: Simulator) -> None:
-        if simulator.now.step[self.slot] == 0:
+        if simulator.now.step[self.index] == 0:
             self._moments.clear()
-        self._moments.append(Moment.of(simulator, self.slot))
+        self._moments.append(Moment.of(simulator, self.index))
         if self._on_screen:
             self.render()
 

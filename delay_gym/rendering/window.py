@@ -17,7 +17,8 @@ class Window:
         self._pyplot = pyplot
         self._image: Any = None
         self._figure: Any = pyplot.figure()
-        self._origin, self._last_time = 0.0, float("inf")
+        self._origin = 0.0
+        self._last_time = float("inf")
         if self._figure.canvas.required_interactive_framework is None:
             self.close()
 
@@ -30,7 +31,8 @@ class Window:
             return
         lag = time.perf_counter() - self._origin - episode_time
         if episode_time < self._last_time or lag > _LONGEST_LAG:
-            self._origin, lag = time.perf_counter() - episode_time, 0.0
+            self._origin = time.perf_counter() - episode_time
+            lag = 0.0
         self._last_time = episode_time
         if lag <= 0.01:
             self._draw(frame())

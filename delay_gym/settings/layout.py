@@ -8,7 +8,8 @@ from delay_gym.settings.settings import Settings
 
 
 def observation_layout(settings: Settings) -> dict[str, slice]:
-    plant, mode = settings.plant, settings.observation
+    plant = settings.plant
+    mode = settings.observation
     sizes = {"error": plant.states, "reference": 4 * plant.channels, "reference_ahead": 4 * plant.channels}
     if mode in ("augmented", "state"):
         sizes |= {"commands": settings.nominal_model.commands_shown * plant.inputs, "actuator": plant.inputs}
@@ -18,7 +19,8 @@ def observation_layout(settings: Settings) -> dict[str, slice]:
         sizes["true_error"] = plant.states
     if settings.reveal:
         sizes["parameters"] = plant.inputs + 2
-    layout, start = {}, 0
+    layout = {}
+    start = 0
     for name, size in sizes.items():
         layout[name] = slice(start, start + size)
         start += size

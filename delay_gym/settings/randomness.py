@@ -40,7 +40,8 @@ class LogNormal:
 
     @property
     def mean(self) -> float:
-        cut, cdf = math.log(self.high / self.median) / self.sigma, NormalDist().cdf
+        cut = math.log(self.high / self.median) / self.sigma
+        cdf = NormalDist().cdf
         return self.median * math.exp(self.sigma**2 / 2) * cdf(cut - self.sigma) + self.high * cdf(-cut)
 
     @property

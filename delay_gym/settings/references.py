@@ -106,7 +106,8 @@ class UserSignal:
     def compiled(self) -> RowFunction:
         warned = False
         with contextlib.suppress(TypeError):
-            warned, _TRACED[self.function] = self.function in _TRACED, None
+            warned = self.function in _TRACED
+            _TRACED[self.function] = None
         with warnings.catch_warnings(action="ignore" if warned else None):
             return RowFunction("the reference", self.function, [()], 4 * self.channels, probe=False)
 
@@ -116,7 +117,8 @@ class UserSignal:
             r, slope = self(np.linspace(0, duration, _SAMPLES)).reshape(4, self.channels, -1)[:2]
             omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
             size = np.linalg.norm(np.fft.rfft(slope * np.hanning(_SAMPLES))[:, 1:], axis=0) / omega
-            kept, largest = size > 0.05 * size.max(), float(np.abs(r).max())
+            kept = size > 0.05 * size.max()
+            largest = float(np.abs(r).max())
             level = float(np.median(r))
             level = level if abs(level) > 0.25 * largest else 0.0
             vars(self)["_spectrum"] = Spectrum(
@@ -141,7 +143,8 @@ class UserSignal:
         return values.ravel()
 
     def check_derivatives(self, duration: float) -> None:
-        times, step = np.linspace(0.037, 0.963, 11) * duration, 1e-6
+        times = np.linspace(0.037, 0.963, 11) * duration
+        step = 1e-6
         stated = self(times).reshape(4, -1)[1:]
         slopes = ((self(times + step) - self(times - step)) / (2 * step)).reshape(4, -1)[:3]
         tolerance = 1e-3 * np.abs(slopes).max(axis=1, keepdims=True) + 1e-6

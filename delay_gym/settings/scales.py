@@ -24,10 +24,9 @@ def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
 
 def start_directions(nominal: NominalModel) -> Array:
     """How the state moves with each entry of the spread. By outputs, it moves from one rest to another."""
-    plant = nominal.plant
     if nominal.by_outputs:
-        return nominal.tracking.servo.series[: plant.states, : plant.channels].copy()
-    return np.eye(plant.states)
+        return nominal.tracking.servo.series[: nominal.plant.states, : nominal.plant.channels].copy()
+    return np.eye(nominal.plant.states)
 
 
 def natural_bound(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> float:
@@ -53,7 +52,8 @@ def forfeit(nominal: NominalModel, max_error: float | None) -> float:
     """
     if max_error is None:
         return 0.0
-    plant, furthest = nominal.plant, nominal.reach + np.abs(nominal.centre - nominal.trim)
+    plant = nominal.plant
+    furthest = nominal.reach + np.abs(nominal.centre - nominal.trim)
     effort = nominal.command_weight * float(np.sum(furthest**2))
     if nominal.by_outputs:
         return max(nominal.error_weights) * max_error**2 + effort

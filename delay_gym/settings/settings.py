@@ -23,14 +23,19 @@ from delay_gym.values import Drawn, InputError, low_high, midpoint, refuse
 
 @dataclass(frozen=True, init=False)
 class Settings(Declared):
-    """`Settings(**settings)` takes what `gym.make` takes; docs/environment.md lists the keys.
+    """The checked, immutable settings of an environment, as in `env.unwrapped.settings`.
 
-    What is given overrides the scenario, which overrides the plant's defaults. The fields, `to_dict`,
-    `computation_time`, `period` and `steps` are public; the other properties serve the two packages.
+    Args:
+        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms".
+            They override the `scenario`, which overrides the plant's defaults. A bad one raises `InputError`.
+
+    Each setting is a field; the list below gives their defaults. `to_dict`, `computation_time`, `period` and `steps`
+    are public too, and the other members serve the two packages.
     """
 
     def __init__(self, **settings: Any) -> None:
-        given, fields = values.known_keys("setting", settings, NAMES), vars(self)
+        given = values.known_keys("setting", settings, NAMES)
+        fields = vars(self)
         scenario = DECLARATIONS["scenario"].parse("scenario", given.pop("scenario", None), self)
         source = given.get("plant", FIELDS["plant"].default)
         fields.update(plant=FIELDS["plant"].parse("plant", source, self))
@@ -69,7 +74,8 @@ class Settings(Declared):
 
     def given(self) -> dict[str, Any]:
         """As `compact`, without the settings that were left to a default or to the scenario."""
-        plain, scenario = self.compact(), vars(self)["_scenario"]
+        plain = self.compact()
+        scenario = vars(self)["_scenario"]
         return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in vars(self)["_given"]}
 
     @cached_property
@@ -94,7 +100,8 @@ class Settings(Declared):
     def nominal_model(self) -> NominalModel:
         """What a policy may know."""
         rates = parsers.per_input(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
-        delay, spectrum = self.computation_time + self._nominal_system_delay, self.reference.spectrum(self.duration)
+        delay = self.computation_time + self._nominal_system_delay
+        spectrum = self.reference.spectrum(self.duration)
         spread = low_high(self.system_delay)[1] - midpoint(self.system_delay)
         below = 0.0 if "system_delay" in self.nominal else spread
         return NominalModel(
@@ -191,6 +198,11 @@ class Settings(Declared):
                 f"system_delay={self.system_delay} and the other delays add up to {longest:g} s; the limit is "
                 f"{limits.DELAY_PERIODS:,} times sample_period={self.period:g}"
             )
+
+
+Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
+    "    {} ({}): {}; {}.\n".format(name, *each.described()) for name, each in DECLARATIONS.items()
+)
 
 
 def _plain(value: object) -> object:

@@ -1,1 +1,1 @@
-"""A batch of episodes. Each part owns its arrays and its stages, and `step.py` runs them in order."""
+"""A batch of episodes. Each part owns its arrays and its kernels, and `step.py` runs them in order."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.records import Allocator, Flags, Integers
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
 from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, draw_between, normals, uniforms
-from delay_gym.simulation.episodes import Episodes, Slots
+from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.values import Array, low_high
 
 _OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
@@ -32,22 +33,22 @@ class Delays:
     latest: Array  # the delay of the latest command; inf if it is lost
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Allocator) -> "Delays":
-        slots, trace = zeros.slots, settings.latency_trace
+    def allocate(cls, settings: Settings, allocator: Allocator) -> "Delays":
+        trace = settings.latency_trace
         streams = settings.jitter, settings.computation_jitter, settings.loss
         return cls(
             computation_time=settings.computation_time,
             system_delay_range=np.array(low_high(settings.system_delay)),
-            system_delay=zeros.drawn(low_high(settings.system_delay)),
+            system_delay=allocator.drawn(low_high(settings.system_delay)),
             distributions=np.array([_distribution(each) for each in streams], float),
-            in_burst=zeros(3, slots, dtype=bool),
+            in_burst=allocator.per_env(3, dtype=bool),
             trace=trace.array if trace else np.zeros(0),
             trace_times=trace.times if trace else np.zeros(0),
             trace_start=-1 if trace is None or trace.start is None else trace.start,
-            trace_position=zeros(slots, dtype=np.int64),
-            trace_origin=zeros(slots),
-            drawn=zeros.scratch(slots),
-            latest=zeros(slots) + settings.longest_delay,
+            trace_position=allocator.per_env(dtype=np.int64),
+            trace_origin=allocator.per_env(),
+            drawn=allocator.per_env(),
+            latest=allocator.per_env() + settings.longest_delay,
         )
 
 
@@ -61,45 +62,45 @@ def _distribution(setting: ExtraDelay | float) -> list[float]:
 
 
 @kernel
-def start(delays: Delays, episodes: Episodes, starters: Slots) -> None:
+def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
-    draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starters)
+    draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starting)
     for stream in range(len(delays.distributions)):
         if delays.distributions[stream, 0] == _BURSTY:
-            for i in starters:
+            for i in starting:
                 delays.in_burst[stream, i] = uniforms(key[i], ONCE, stream)[0] < delays.distributions[stream, 6]
     if not len(delays.trace):
         return
-    for i in starters:
-        first, times, share = delays.trace_start, delays.trace_times, uniforms(key[i], ONCE, TRACE)[0]
+    first = delays.trace_start
+    times = delays.trace_times
+    for i in starting:
+        share = uniforms(key[i], ONCE, TRACE)[0]
         delays.trace_position[i] = first if first >= 0 else int(share * len(delays.trace))
         if len(times):
             delays.trace_origin[i] = times[first] if first >= 0 else share * times[-1]
 
 
 @kernel
-def _draw(delays: Delays, episodes: Episodes, stream: int, slots: range) -> None:
+def _draw(delays: Delays, episodes: Episodes, stream: int, envs: range) -> None:
     """Fills `drawn` from one of the distributions. For loss, a negative number means lost."""
-    out, key, step, in_burst, row = (
-        delays.drawn,
-        episodes.key,
-        episodes.step,
-        delays.in_burst,
-        delays.distributions[stream],
-    )
-    kind, first, second, third, enter, leave = row[0], row[1], row[2], row[3], row[4], row[5]
+    out = delays.drawn
+    row = delays.distributions[stream]
+    kind = row[0]
+    first, second = row[1], row[2]
+    third = row[3]
+    enter, leave = row[4], row[5]
     if kind == _UNIFORM:
         scale, shift = (1.0, first) if stream == LOSS else (first, 0.0)
-        for i in slots:
-            out[i] = scale * uniforms(key[i], step[i], stream)[0] - shift
+        for i in envs:
+            out[i] = scale * uniforms(episodes.key[i], episodes.step[i], stream)[0] - shift
     elif kind == _LOGNORMAL:
-        for i in slots:
-            out[i] = min(first * math.exp(second * normals(key[i], step[i], stream)[0]), third)
+        for i in envs:
+            out[i] = min(first * math.exp(second * normals(episodes.key[i], episodes.step[i], stream)[0]), third)
     else:
-        for i in slots:
-            level, switch = uniforms(key[i], step[i], stream)
-            burst = switch < (1.0 - leave if in_burst[stream, i] else enter)
-            in_burst[stream, i] = burst
+        for i in envs:
+            level, switch = uniforms(episodes.key[i], episodes.step[i], stream)
+            burst = switch < (1.0 - leave if delays.in_burst[stream, i] else enter)
+            delays.in_burst[stream, i] = burst
             if stream == LOSS:
                 out[i] = level - (second if burst else first)
             else:
@@ -110,7 +111,8 @@ def _draw(delays: Delays, episodes: Episodes, stream: int, slots: range) -> None
 def _entry_at(times: Array, time: float) -> int:
     # A command that is sent as an entry begins, but for rounding, takes that entry.
     nudged = time * (1 + 1e-13)
-    wrapped, low, high = nudged - np.floor(nudged / times[-1]) * times[-1], 0, len(times) - 1
+    wrapped = nudged - np.floor(nudged / times[-1]) * times[-1]
+    low, high = 0, len(times) - 1
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if times[middle] <= wrapped else (low, middle)
@@ -118,26 +120,27 @@ def _entry_at(times: Array, time: float) -> int:
 
 
 @kernel
-def draw(delays: Delays, episodes: Episodes, slots: range) -> None:
-    delay, drawn, trace, position = delays.latest, delays.drawn, delays.trace, delays.trace_position
-    for i in slots:
+def draw(delays: Delays, episodes: Episodes, envs: range) -> None:
+    delay = delays.latest
+    position = delays.trace_position
+    for i in envs:
         delay[i] = delays.computation_time + delays.system_delay[i]
     for stream in range(len(delays.distributions)):
         if delays.distributions[stream, 0] == _OFF:
             continue
-        _draw(delays, episodes, stream, slots)
+        _draw(delays, episodes, stream, envs)
         # A computation that is not done by the next sample is abandoned.
         deadline = max(episodes.period - delays.computation_time, 0.0) if stream == COMPUTATION else math.inf
         if stream != LOSS:
-            for i in slots:
-                delay[i] += math.inf if drawn[i] > deadline else drawn[i]
+            for i in envs:
+                delay[i] += math.inf if delays.drawn[i] > deadline else delays.drawn[i]
         else:
-            for i in slots:
-                delay[i] += math.inf if drawn[i] < 0.0 else 0.0
+            for i in envs:
+                delay[i] += math.inf if delays.drawn[i] < 0.0 else 0.0
     if len(delays.trace_times):
-        for i in slots:
-            delay[i] += trace[_entry_at(delays.trace_times, delays.trace_origin[i] + episodes.time[i])]
-    elif len(trace):
-        for i in slots:
-            delay[i] += trace[position[i]]
-            position[i] = position[i] + 1 if position[i] + 1 < len(trace) else 0
+        for i in envs:
+            delay[i] += delays.trace[_entry_at(delays.trace_times, delays.trace_origin[i] + episodes.time[i])]
+    elif len(delays.trace):
+        for i in envs:
+            delay[i] += delays.trace[position[i]]
+            position[i] = position[i] + 1 if position[i] + 1 < len(delays.trace) else 0

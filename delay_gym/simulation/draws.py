@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.maths import logarithm, sincos
+from delay_gym.compiling.maths import cos, logarithm, sin
 from delay_gym.values import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -56,12 +56,12 @@ def between(low: float, high: float, key: np.uint64, stream: int) -> float:
 
 @kernel
 def draw_between(
-    limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starters: NDArray[np.uint64]
+    limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starting: NDArray[np.uint64]
 ) -> None:
-    """Into a row of `Zeros.drawn`. Give a constant stream as np.int64, or Numba compiles this for each value."""
+    """Into a row of `Allocator.drawn`. Give a constant stream as np.int64, or Numba compiles this for each value."""
     low, high = limits[0], limits[1]
     if low != high:
-        for i in starters:
+        for i in starting:
             out[i] = between(low, high, keys[i], int(stream))
 
 
@@ -70,5 +70,4 @@ def normals(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
     """Two independent standard normal numbers (Box-Muller)."""
     first, second = uniforms(key, step, stream)
     radius = math.sqrt(-2.0 * logarithm(first))
-    sine, cosine = sincos(2 * math.pi * second)
-    return radius * sine, radius * cosine
+    return radius * sin(2 * math.pi * second), radius * cos(2 * math.pi * second)

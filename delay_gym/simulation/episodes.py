@@ -1,17 +1,18 @@
-"""Which episode each slot is in, and how far it has come."""
+"""Which episode each environment is in, and how far it has come."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.records import Allocator, Flags, Integers
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.draws import next_key
 from delay_gym.values import Array
 
-Slots = NDArray[np.uint64]
+Indices = NDArray[np.uint64]
 
 
 @dataclass
@@ -23,24 +24,23 @@ class Episodes:
     key: NDArray[np.uint64]  # fixes all that is random in the episode
     step: NDArray[np.int32]  # most processors convert only 32-bit integers a vector at a time
     time: Array
-    starting: Flags  # slots that begin an episode in this call
+    starting: Flags  # environments that begin an episode in this call
     ended: Flags
-    listed: Slots
+    starting_list: Indices
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Allocator, restart_finished: bool) -> "Episodes":
-        slots = zeros.slots
+    def allocate(cls, settings: Settings, allocator: Allocator, restart_finished: bool) -> "Episodes":
         return cls(
             period=settings.period,
             restart_finished=restart_finished,
-            tick=zeros(1, dtype=np.int64),
-            counter=zeros(slots, dtype=np.uint64),
-            key=zeros(slots, dtype=np.uint64),
-            step=zeros(slots, dtype=np.int32),
-            time=zeros(slots),
-            starting=zeros(slots, dtype=bool),
-            ended=zeros(slots, dtype=bool),
-            listed=zeros.scratch(slots, dtype=np.uint64),
+            tick=allocator.zeros(1, dtype=np.int64),
+            counter=allocator.per_env(dtype=np.uint64),
+            key=allocator.per_env(dtype=np.uint64),
+            step=allocator.per_env(dtype=np.int32),
+            time=allocator.per_env(),
+            starting=allocator.per_env(dtype=bool),
+            ended=allocator.per_env(dtype=bool),
+            starting_list=allocator.per_env(dtype=np.uint64),
         )
 
 
@@ -54,16 +54,28 @@ def ring_index(episodes: Episodes, age: int, size: int) -> int:
 
 
 @kernel
-def start(episodes: Episodes, starters: Slots) -> None:
-    for i in starters:
-        episodes.key[i], episodes.counter[i] = next_key(episodes.counter[i])
-        episodes.step[i], episodes.time[i] = 0, 0.0
+def list_starting(episodes: Episodes, envs: range) -> int:
+    """Fills `starting_list`, and returns how many it holds."""
+    count = 0
+    for i in envs:
+        if episodes.starting[i]:
+            episodes.starting_list[count] = i
+            count += 1
+    return count
 
 
 @kernel
-def count_step(episodes: Episodes, slots: range) -> None:
-    for i in slots:
+def start(episodes: Episodes, starting: Indices) -> None:
+    for i in starting:
+        episodes.key[i], episodes.counter[i] = next_key(episodes.counter[i])
+        episodes.step[i] = 0
+        episodes.time[i] = 0.0
+
+
+@kernel
+def count_step(episodes: Episodes, envs: range) -> None:
+    for i in envs:
         episodes.step[i] += 1
         episodes.time[i] = episodes.step[i] * episodes.period
-    for i in slots:
+    for i in envs:
         episodes.starting[i] = episodes.restart_finished & episodes.ended[i]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import kernel
-from delay_gym.compiling.records import Allocator, Flags, Integers
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
 from delay_gym.values import Array
@@ -37,13 +38,10 @@ class Objective:
     truncated: Flags
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Allocator, step_limit: int) -> "Objective":
-        plant, slots, weights, quadratic = (
-            settings.plant,
-            zeros.slots,
-            settings.error_weights,
-            settings.reward == "quadratic",
-        )
+    def allocate(cls, settings: Settings, allocator: Allocator, step_limit: int) -> "Objective":
+        plant = settings.plant
+        weights = settings.error_weights
+        quadratic = settings.reward == "quadratic"
         return cls(
             angles=np.isin(np.arange(plant.states), plant.angles),
             state_weights=np.zeros(plant.states) if settings.by_outputs else np.array(weights),
@@ -56,87 +54,87 @@ class Objective:
             step_limit=step_limit,
             quadratic=quadratic,
             forfeit=settings.forfeit if quadratic else 0.0,
-            error=zeros.scratch(plant.states, slots),
-            output_error=zeros.scratch(slots),
-            distance_squared=zeros.scratch(slots),
-            cost=zeros.scratch(slots),
-            reward=zeros.scratch(slots),
-            terminated=zeros.scratch(slots, dtype=bool),
-            truncated=zeros.scratch(slots, dtype=bool),
+            error=allocator.per_env(plant.states),
+            output_error=allocator.per_env(),
+            distance_squared=allocator.per_env(),
+            cost=allocator.per_env(),
+            reward=allocator.per_env(),
+            terminated=allocator.per_env(dtype=bool),
+            truncated=allocator.per_env(dtype=bool),
         )
 
 
 @kernel
-def subtract(objective: Objective, state: Array, target: Array, out: Array, slots: range) -> None:
+def subtract(objective: Objective, state: Array, target: Array, out: Array, envs: range) -> None:
     """With angles taken the short way round."""
     for k in range(len(target)):
-        for i in slots:
+        for i in envs:
             out[k, i] = state[k, i] - target[k, i]
         if objective.angles[k]:
-            for i in slots:
+            for i in envs:
                 out[k, i] -= 2 * math.pi * np.rint(out[k, i] / (2 * math.pi))
 
 
 @kernel
-def _charge(objective: Objective, command: Array, trim: Array, slots: range) -> None:
+def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> None:
     """In few passes: the first term of each sum overwrites it, and an output's last is added where it is used."""
-    error, cost, part, distance = objective.error, objective.cost, objective.output_error, objective.distance_squared
+    error = objective.error
+    cost = objective.cost
+    part = objective.output_error
+    distance = objective.distance_squared
     for k in range(len(error)):
         weight = objective.state_weights[k]
         if weight != 0.0 or k == 0:
-            for i in slots:
+            for i in envs:
                 cost[i] = (cost[i] if k else 0.0) + weight * error[k, i] * error[k, i]
     for channel in range(len(objective.output_weights)):
-        last, begun = objective.last_terms[channel], False
+        last = objective.last_terms[channel]
+        begun = False
         for k in range(last):
             weight = objective.output[channel, k]
             if weight != 0.0:
-                for i in slots:
+                for i in envs:
                     part[i] = (part[i] if begun else 0.0) + weight * error[k, i]
                 begun = True
-        weight, charged = objective.output[channel, last], objective.output_weights[channel]
-        for i in slots:
+        weight = objective.output[channel, last]
+        charged = objective.output_weights[channel]
+        for i in envs:
             miss = (part[i] if begun else 0.0) + weight * error[last, i]
             distance[i] = (distance[i] if channel else 0.0) + miss * miss
         # A pass of its own, so that the loop above need not touch the cost of an output that is free.
         if charged != 0.0:
-            for i in slots:
+            for i in envs:
                 miss = (part[i] if begun else 0.0) + weight * error[last, i]
                 cost[i] += charged * miss * miss
     for j in range(len(trim)):
         resting = trim[j]
-        for i in slots:
+        for i in envs:
             effort = command[j, i] - resting
             cost[i] += objective.command_weight * effort * effort
 
 
 @kernel
-def score(objective: Objective, episodes: Episodes, command: Array, trim: Array, slots: range) -> int:
+def score(objective: Objective, episodes: Episodes, command: Array, trim: Array, envs: range) -> int:
     """From `error` and the latest command. Returns how many episodes have ended."""
-    _charge(objective, command, trim, slots)
-    cost, reward, step, terminated, bound, ended = (
-        objective.cost,
-        objective.reward,
-        episodes.step,
-        objective.terminated,
-        objective.max_error,
-        0,
-    )
-    for i in slots:
-        failed, out_of_time = (
-            (objective.distance_squared[i] > bound * bound) & (step[i] > 0),
-            step[i] >= objective.step_limit,
-        )
-        terminated[i], objective.truncated[i], episodes.ended[i] = failed, out_of_time, failed | out_of_time
+    _charge(objective, command, trim, envs)
+    cost = objective.cost
+    step = episodes.step
+    ended = 0
+    for i in envs:
+        failed = (objective.distance_squared[i] > objective.max_error * objective.max_error) & (step[i] > 0)
+        out_of_time = step[i] >= objective.step_limit
+        objective.terminated[i] = failed
+        objective.truncated[i] = out_of_time
+        episodes.ended[i] = failed | out_of_time
         ended += failed | out_of_time
     if objective.quadratic:
-        forfeit, steps = objective.forfeit, objective.steps
-        for i in slots:
+        for i in envs:
             now = cost[i] = cost[i] if step[i] > 0 else 0.0
-            charge = now + (steps - step[i]) * max(now, forfeit) if terminated[i] else now
-            reward[i] = -charge if step[i] > 0 else 0.0
+            missed = (objective.steps - step[i]) * max(now, objective.forfeit)
+            charge = now + missed if objective.terminated[i] else now
+            objective.reward[i] = -charge if step[i] > 0 else 0.0
     else:
-        for i in slots:
+        for i in envs:
             now = cost[i] = cost[i] if step[i] > 0 else 0.0
-            reward[i] = (_HALF_REWARD_COST if step[i] > 0 else 0.0) / (_HALF_REWARD_COST + now)
+            objective.reward[i] = (_HALF_REWARD_COST if step[i] > 0 else 0.0) / (_HALF_REWARD_COST + now)
     return ended

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import kernel
-from delay_gym.compiling.records import Allocator
 from delay_gym.compiling.transposing import RowTable, enter, row_table
 from delay_gym.settings import Settings
 from delay_gym.settings.layout import observation_layout, observation_size
@@ -26,13 +26,13 @@ class Observation:
     parameters_at: int
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Allocator) -> "Observation":
+    def allocate(cls, settings: Settings, allocator: Allocator) -> "Observation":
         layout = observation_layout(settings)
         parts = ("commands", "actuator", "predicted_error", "true_error", "parameters")
         return cls(
             row_table(observation_size(layout)),
-            zeros.scratch(settings.plant.states, zeros.slots),
-            zeros.scratch(settings.plant.states, zeros.slots),
+            allocator.per_env(settings.plant.states),
+            allocator.per_env(settings.plant.states),
             settings.nominal_model.commands_shown,
             settings.observation == "state",
             *(layout[part].start if part in layout else -1 for part in parts),

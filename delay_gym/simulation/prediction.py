@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import Allocator, Integers, KernelCallback, call
+from delay_gym.compiling.records import Integers, KernelCallback, call
 from delay_gym.compiling.sums import Sparse, copy_rows, multiply
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings
@@ -45,49 +45,45 @@ class SlidingSum:
 
 
 def predictor(
-    settings: Settings,
-    zeros: Allocator,
-    episodes: Episodes,
-    sensor: Sensor,
-    commands: Array,
-    calls: list[BoundFunction],
+    settings: Settings, allocator: Allocator, episodes: Episodes, sensor: Sensor, commands: Array
 ) -> tuple[Callback, Array, Array]:
-    """The routine, whose piece is 1 after a step, the rows of [x; η] that it writes, and where it notes a fault."""
-    nominal, slots = settings.nominal_model, zeros.slots
-    plant, plan = nominal.plant, nominal.flight_plan
+    """The callback, whose piece is 1 after a step, the rows of [x; η] that it writes, and where it records a fault."""
+    nominal = settings.nominal_model
+    plant = nominal.plant
+    plan = nominal.flight_plan
     if settings.observation != "predicted":
-        return Callback(), zeros(0, slots), np.zeros(1)
-    state = zeros(plant.states + plant.inputs, slots)
+        return Callback(), allocator.per_env(0), np.zeros(1)
+    state = allocator.per_env(plant.states + plant.inputs)
     # An unstable plant would blow up the sum's rounding errors.
     if plant.is_linear and np.linalg.eigvals(nominal.tracking.system.A).real.max() * settings.duration < 3:
         matrices, at_rest = _sliding_matrices(settings)
-        rows = zeros(matrices.shape[1], slots)
+        rows = allocator.per_env(matrices.shape[1])
         record = SlidingSum(episodes, sensor, commands, Sparse.of(matrices), at_rest, rows, state)
         return KernelCallback(slide, record), state, np.zeros(1)
     motion = Motion(
         state=state,
-        rate=zeros(plant.inputs, slots) + nominal.rates,
-        gain=zeros(slots) + nominal.gain,
-        force=zeros(plant.inputs, slots),
-        time=zeros(slots),
-        lengths=zeros(len(plan), slots) + np.reshape([length for _, length in plan], (-1, 1)),
+        rate=allocator.per_env(plant.inputs) + nominal.rates,
+        gain=allocator.per_env() + nominal.gain,
+        force=allocator.per_env(plant.inputs),
+        time=allocator.per_env(),
+        lengths=allocator.per_env(len(plan)) + np.reshape([length for _, length in plan], (-1, 1)),
         commands=commands,
         held=np.zeros(len(plan), np.int64),
-        resting=zeros(slots, dtype=bool),
+        resting=allocator.per_env(dtype=bool),
         longest=nominal.period,
         fastest_rate=float(nominal.rates[nominal.rates < INSTANT].max(initial=0.0)),
         alike=bool(plan),
     )
-    flow, dynamics = plant.flow_callback(motion)
-    calls += dynamics
+    flow = plant.flow_callback(motion)
     ages = np.array([age for age, _ in plan], np.int64)
     forward = ForwardFlow(episodes, sensor, ages, nominal.measurement_delay, motion, flow)
     return KernelCallback(flow_forward, forward), state, motion.fault
 
 
 def _sliding_matrices(settings: Settings) -> tuple[Array, Array]:
-    plant = settings.nominal_model.tracking.system
-    nominal, size, m = settings.nominal_model, plant.states + plant.inputs, plant.inputs
+    nominal = settings.nominal_model
+    plant = nominal.tracking.system
+    size, m = plant.states + plant.inputs, plant.inputs
     periods, rest = split_periods(nominal.horizon, nominal.period)
     lengths = [nominal.period, periods * nominal.period, rest, nominal.horizon]
     one, whole, partial, horizon = (
@@ -99,37 +95,41 @@ def _sliding_matrices(settings: Settings) -> tuple[Array, Array]:
 
 
 @kernel
-def _load_state(sensor: Sensor, rows: Array, slots: range) -> None:
+def _load_state(sensor: Sensor, rows: Array, envs: range) -> None:
     states = len(sensor.noise_std)
-    copy_rows(sensor.measured, rows[:states], slots)
-    copy_rows(sensor.estimate, rows[states:], slots)
+    copy_rows(sensor.measured, rows[:states], envs)
+    copy_rows(sensor.estimate, rows[states:], envs)
 
 
 @exported
 def flow_forward(part: ForwardFlow, stepped: int, first: int, end: int) -> None:
-    motion, slots = part.motion, index_range(first, end)
-    _load_state(part.sensor, motion.state, slots)
-    for i in slots:
+    motion = part.motion
+    envs = index_range(first, end)
+    _load_state(part.sensor, motion.state, envs)
+    for i in envs:
         motion.time[i] = part.episodes.time[i] - part.measurement_delay
     for piece in range(len(part.ages)):
         motion.held[piece] = ring_index(part.episodes, part.ages[piece], len(motion.commands))
-        call(part.flow, piece, slots)
+        call(part.flow, piece, envs)
 
 
 @exported
 def slide(part: SlidingSum, stepped: int, first: int, end: int) -> None:
-    terms, state, commands, slots = part.terms, part.state, part.commands, index_range(first, end)
+    terms = part.terms
+    state = part.state
+    commands = part.commands
+    envs = index_range(first, end)
     size, m = len(state), commands.shape[1]
-    copy_rows(commands[ring_index(part.episodes, 0, len(commands))], terms[size:], slots)
-    copy_rows(commands[ring_index(part.episodes, part.sensor.horizon_periods, len(commands))], terms[size + m :], slots)
-    _load_state(part.sensor, terms[size + 2 * m :], slots)
+    copy_rows(commands[ring_index(part.episodes, 0, len(commands))], terms[size:], envs)
+    copy_rows(commands[ring_index(part.episodes, part.sensor.horizon_periods, len(commands))], terms[size + m :], envs)
+    _load_state(part.sensor, terms[size + 2 * m :], envs)
     if stepped:
         for k in range(size):
-            multiply(part.matrices, k, terms, state[k], slots)
-        copy_rows(state, terms, slots)
+            multiply(part.matrices, k, terms, state[k], envs)
+        copy_rows(state, terms, envs)
     for k in range(size):
         at_rest = part.at_rest[k]
-        for i in slots:
+        for i in envs:
             terms[k, i] = updated(terms[k, i], at_rest, part.episodes.starting[i])
     for k in range(size):
-        multiply(part.matrices, size + k, terms, state[k], slots)
+        multiply(part.matrices, size + k, terms, state[k], envs)

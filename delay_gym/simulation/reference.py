@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.functions import BoundFunction
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.maths import polynomial, sincos
-from delay_gym.compiling.records import Allocator, call
+from delay_gym.compiling.maths import cos, polynomial, sin
+from delay_gym.compiling.records import call
 from delay_gym.settings import Settings
 from delay_gym.settings.references import Signal
 from delay_gym.settings.time import ROUNDING
 from delay_gym.simulation.draws import REFERENCE, draw_between
-from delay_gym.simulation.episodes import Episodes, Slots
+from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.values import Array, low_high
 
 _SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _USERS = range(7)
@@ -30,7 +31,7 @@ _KINDS = {
 
 @dataclass
 class Instant:
-    """The reference `lead` seconds after each slot's time."""
+    """The reference `lead` seconds after each environment's time."""
 
     lead: float
     time: Array
@@ -50,28 +51,27 @@ class Reference:
     ahead: Instant
 
     @classmethod
-    def of(cls, settings: Settings, zeros: Allocator, calls: list[BoundFunction]) -> "Reference":
-        plant, signal, slots, kind, ranges = settings.nominal_model.plant, settings.reference, zeros.slots, _USERS, []
+    def allocate(cls, settings: Settings, allocator: Allocator) -> "Reference":
+        signal = settings.reference
+        kind = _USERS
+        ranges = []
         if isinstance(signal, Signal):
             kind = _KINDS[signal.kind]
             ranges = [low_high(value) for term in signal.terms for _, value in term]
-            ranges *= 1 if kind == _FIGURE_EIGHT else plant.channels
+            ranges *= 1 if kind == _FIGURE_EIGHT else settings.plant.channels
 
         def instant(lead: float, targeted: bool) -> Instant:
-            time, values = zeros.scratch(slots), zeros.scratch(4 * plant.channels, slots)
-            target = zeros.scratch(plant.states * targeted, slots)
-            ask, find = Callback(), Callback()
-            if not isinstance(signal, Signal):
-                calls.append(ask := BoundFunction(signal.compiled, (values, None), (time, None)))
-            if targeted:
-                calls.append(
-                    find := BoundFunction(settings.nominal_model.tracking.target, (target, None), (values, None))
-                )
+            time = allocator.per_env()
+            values = allocator.per_env(4 * settings.plant.channels)
+            target = allocator.per_env(settings.plant.states * targeted)
+            ask = Callback() if isinstance(signal, Signal) else BoundFunction(signal.compiled, values, time)
+            find = BoundFunction(settings.nominal_model.tracking.target, target, values) if targeted else Callback()
             return Instant(lead, time, values, ask, target, find)
 
-        now, ahead = instant(0.0, True), instant(settings.nominal_model.delay, settings.observation == "predicted")
+        now = instant(0.0, True)
+        ahead = instant(settings.nominal_model.delay, settings.observation == "predicted")
         limits = np.array(ranges, float).reshape(-1, 2)
-        return cls(kind, settings.duration, limits, zeros.drawn(limits), now, ahead)
+        return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead)
 
 
 Jet = tuple[float, float, float, float]
@@ -82,14 +82,14 @@ _STEP_0, _STEP_1, _STEP_2, _STEP_3 = (tuple(np.polyder(_STEP, order).tolist()) f
 
 @inlined
 def _sine(amplitude: float, omega: float, angle: float) -> Jet:
-    sine, cosine = sincos(angle)
-    value, slope = amplitude * sine, amplitude * omega * cosine
+    value, slope = amplitude * sin(angle), amplitude * omega * cos(angle)
     return value, slope, -omega * omega * value, -omega * omega * slope
 
 
 @inlined
 def _chirp(amplitude: float, start_omega: float, sweep: float, phase: float, t: float) -> Jet:
-    sine, cosine = sincos(phase + t * (start_omega + 0.5 * sweep * t))
+    angle = phase + t * (start_omega + 0.5 * sweep * t)
+    sine, cosine = sin(angle), cos(angle)
     omega = start_omega + sweep * t
     return (
         amplitude * sine,
@@ -111,14 +111,18 @@ def _smooth_step(amplitude: float, start: float, rise_time: float, t: float) -> 
 
 
 @kernel
-def start(reference: Reference, episodes: Episodes, starters: Slots) -> None:
+def start(reference: Reference, episodes: Episodes, starting: Indices) -> None:
     for k in range(len(reference.ranges)):
-        draw_between(reference.ranges[k], episodes.key, REFERENCE + k, reference.parameters[k], starters)
+        draw_between(reference.ranges[k], episodes.key, REFERENCE + k, reference.parameters[k], starting)
 
 
 @kernel
-def update(reference: Reference, instant: Instant, episodes: Episodes, slots: range) -> None:
-    p, kind, out, time, lead = reference.parameters, reference.kind, instant.values, episodes.time, instant.lead
+def update(reference: Reference, instant: Instant, episodes: Episodes, envs: range) -> None:
+    p = reference.parameters
+    kind = reference.kind
+    out = instant.values
+    time = episodes.time
+    lead = instant.lead
     channels = len(out) // 4
     for channel in range(channels):
         r0, r1, r2, r3 = out[channel], out[channels + channel], out[2 * channels + channel], out[3 * channels + channel]
@@ -127,29 +131,29 @@ def update(reference: Reference, instant: Instant, episodes: Episodes, slots: ra
             # A figure of eight is two sines, the second at twice the angle.
             size, rate, multiple = (k, k + 1, 1.0) if kind == _SINES else (channel, 2, channel + 1.0)
             amplitude, omega, phase = p[size], p[rate], p[rate + 1]
-            for i in slots:
+            for i in envs:
                 angle = multiple * (omega[i] * (time[i] + lead) + phase[i])
                 r0[i], r1[i], r2[i], r3[i] = _sine(amplitude[i], multiple * omega[i], angle)
             for term in range(k + 3, k + len(p) // channels, 3):
                 amplitude, omega, phase = p[term], p[term + 1], p[term + 2]
-                for i in slots:
+                for i in envs:
                     a, b, c, d = _sine(amplitude[i], omega[i], omega[i] * (time[i] + lead) + phase[i])
                     r0[i], r1[i], r2[i], r3[i] = r0[i] + a, r1[i] + b, r2[i] + c, r3[i] + d
         elif kind == _CHIRP:
-            for i in slots:
+            for i in envs:
                 sweep = (p[k + 2, i] - p[k + 1, i]) / reference.duration
                 r0[i], r1[i], r2[i], r3[i] = _chirp(p[k, i], p[k + 1, i], sweep, p[k + 3, i], time[i] + lead)
         elif kind == _SMOOTH_STEP:
-            for i in slots:
+            for i in envs:
                 r0[i], r1[i], r2[i], r3[i] = _smooth_step(p[k, i], p[k + 1, i], p[k + 2, i], time[i] + lead)
         elif kind == _TRUE_STEP:
-            for i in slots:
+            for i in envs:
                 r0[i] = p[k, i] if (time[i] + lead) * (1 + ROUNDING) >= p[k + 1, i] else 0.0
         elif kind == _CONSTANT:
-            for i in slots:
+            for i in envs:
                 r0[i] = p[k, i]
     if kind == _USERS:
-        for i in slots:
+        for i in envs:
             instant.time[i] = time[i] + lead
-        call(instant.ask_user, 0, slots)
-    call(instant.find_target, 0, slots)
+        call(instant.ask_user, 0, envs)
+    call(instant.find_target, 0, envs)

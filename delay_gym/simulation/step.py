@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.flags import list_set
-from delay_gym.compiling.functions import BoundFunction
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range
-from delay_gym.compiling.records import Allocator, call
-from delay_gym.compiling.transposing import Floats, enter, gather
+from delay_gym.compiling.records import call
+from delay_gym.compiling.transposing import Floats, enter, gather, transpose
 from delay_gym.settings import Settings
 from delay_gym.simulation import body, episodes, link, objective, reference, sensor
 from delay_gym.simulation.body import Body
@@ -28,13 +27,13 @@ BAD_ACTION, FAULT = -1, -2
 
 
 @dataclass
-class World:
-    """A batch of B slots of a plant with n states, m inputs and q tracked outputs. The slot is the last axis."""
+class Simulation:
+    """A batch of B environments of a plant with n states, m inputs and q tracked outputs. Arrays end in the axis B."""
 
     episodes: Episodes
     link: Link
-    body: Body
     reference: Reference
+    body: Body
     sensor: Sensor
     predict: Callback
     prediction: Array  # (n + m, B)
@@ -43,99 +42,102 @@ class World:
     observation: Observation
 
     @classmethod
-    def of(
-        cls, settings: Settings, zeros: Allocator, step_limit: int, restart_finished: bool, calls: list[BoundFunction]
-    ) -> "World":
-        """`calls` collects the functions of the plant and the reference that the stages call."""
-        clock, wire = Episodes.of(settings, zeros, restart_finished), Link.of(settings, zeros)
-        wanted = Reference.of(settings, zeros, calls)
-        moved = Body.of(settings, zeros, clock, wire, calls)
-        eye = Sensor.of(settings, zeros, clock, moved.motion.state, calls)
-        predicting = predictor(settings, zeros, clock, eye, wire.commands, calls)
-        return cls(
-            clock,
-            wire,
-            moved,
-            wanted,
-            eye,
-            *predicting,
-            Objective.of(settings, zeros, step_limit),
-            Observation.of(settings, zeros),
-        )
+    def allocate(
+        cls, settings: Settings, allocator: Allocator, step_limit: int, restart_finished: bool
+    ) -> "Simulation":
+        episodes = Episodes.allocate(settings, allocator, restart_finished)
+        link = Link.allocate(settings, allocator)
+        reference = Reference.allocate(settings, allocator)
+        body = Body.allocate(settings, allocator, episodes, link)
+        sensor = Sensor.allocate(settings, allocator, episodes, body.motion.state)
+        prediction = predictor(settings, allocator, episodes, sensor, link.commands)
+        objective = Objective.allocate(settings, allocator, step_limit)
+        observation = Observation.allocate(settings, allocator)
+        return cls(episodes, link, reference, body, sensor, *prediction, objective, observation)
 
 
 @exported
-def run(w: World, stepped: bool, observation: Floats) -> int:
-    """A step, or only the start of the slots flagged `starting`. Returns how many episodes have ended."""
-    action, slots, fine = w.link.action, index_range(0, w.link.action.shape[1]), True
+def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
+    """A step, or only the start of the environments flagged `starting`. Returns how many episodes have ended."""
+    envs = index_range(0, sim.link.action.shape[1])
+    fine = True
     if stepped:
-        for j in range(len(action)):
-            for i in slots:
-                fine &= abs(action[j, i]) < math.inf
+        for j in range(len(sim.link.action)):
+            for i in envs:
+                fine &= abs(sim.link.action[j, i]) < math.inf
         if not fine:
             return BAD_ACTION
-        w.episodes.tick[0] += 1
-        _move(w, slots)
-    _meet_reference(w, slots)
-    sensor.measure(w.sensor, w.episodes, slots)
-    call(w.predict, np.int64(stepped), slots)
-    objective.subtract(w.objective, w.body.motion.state, w.reference.now.target, w.objective.error, slots)
-    latest = w.link.commands[ring_index(w.episodes, 0, len(w.link.commands))]
-    ended = objective.score(w.objective, w.episodes, latest, w.link.trim, slots)
-    fine = _observe(w, slots, observation)
-    return ended if fine and not (w.body.motion.fault[0] or w.prediction_fault[0]) else FAULT
+        sim.episodes.tick[0] += 1
+        _move(sim, envs)
+    _meet_reference(sim, envs)
+    sensor.measure(sim.sensor, sim.episodes, envs)
+    call(sim.predict, np.int64(stepped), envs)
+    objective.subtract(sim.objective, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
+    latest = sim.link.commands[ring_index(sim.episodes, 0, len(sim.link.commands))]
+    ended = objective.score(sim.objective, sim.episodes, latest, sim.link.trim, envs)
+    fine = _observe(sim, envs, observation)
+    return ended if fine and not (sim.body.motion.fault[0] or sim.prediction_fault[0]) else FAULT
 
 
 @kernel
-def _move(w: World, slots: range) -> None:
-    link.issue(w.link, w.episodes, slots)
-    for piece in range(link.cut(w.link, w.episodes, slots)):
-        call(w.body.flow, piece, slots)
-        sensor.sample(w.sensor, w.episodes, w.link, piece, slots)
-    sensor.estimate_actuator(w.sensor, w.episodes, w.link.commands, slots)
-    body.blow(w.body, w.episodes, slots)
-    episodes.count_step(w.episodes, slots)
+def _move(sim: Simulation, envs: range) -> None:
+    link.issue(sim.link, sim.episodes, envs)
+    for piece in range(link.cut(sim.link, sim.episodes, envs)):
+        call(sim.body.flow, piece, envs)
+        sensor.sample(sim.sensor, sim.episodes, sim.link, piece, envs)
+    sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.commands, envs)
+    body.draw_gust(sim.body, sim.episodes, envs)
+    episodes.count_step(sim.episodes, envs)
 
 
 @kernel
-def _meet_reference(w: World, slots: range) -> None:
-    """A starting slot draws its reference first, because it is placed next to the target."""
-    starters = w.episodes.listed[: list_set(w.episodes.starting, w.episodes.listed)]
-    if len(starters):
-        episodes.start(w.episodes, starters)
-        link.start(w.link, w.episodes, starters)
-        body.start(w.body, w.episodes, starters)
-        reference.start(w.reference, w.episodes, starters)
-    reference.update(w.reference, w.reference.now, w.episodes, slots)
-    reference.update(w.reference, w.reference.ahead, w.episodes, slots)
-    if len(starters):
-        body.place(w.body, w.episodes, w.reference.now.target, starters)
-        sensor.start(w.sensor, w.episodes, w.link.trim, starters)
+def _meet_reference(sim: Simulation, envs: range) -> None:
+    """A starting environment draws its reference first, because it is placed next to the target."""
+    starting = sim.episodes.starting_list[: episodes.list_starting(sim.episodes, envs)]
+    if len(starting):
+        episodes.start(sim.episodes, starting)
+        link.start(sim.link, sim.episodes, starting)
+        body.start(sim.body, sim.episodes, starting)
+        reference.start(sim.reference, sim.episodes, starting)
+    reference.update(sim.reference, sim.reference.now, sim.episodes, envs)
+    reference.update(sim.reference, sim.reference.ahead, sim.episodes, envs)
+    if len(starting):
+        body.place(sim.body, sim.episodes, sim.reference.now.target, starting)
+        sensor.start(sim.sensor, sim.episodes, sim.link.trim, starting)
 
 
 @kernel
-def _observe(w: World, slots: range, out: Floats) -> bool:
+def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
     """Returns False if a function of the user's gave NaN."""
-    seen, now, ahead = w.observation, w.reference.now, w.reference.ahead
-    motion, commands = w.body.motion, w.link.commands
+    seen = sim.observation
+    now = sim.reference.now
+    motion = sim.body.motion
+    commands = sim.link.commands
     states, inputs = len(now.target), len(motion.rate)
-    if not w.sensor.perfect:
-        objective.subtract(w.objective, w.sensor.measured, now.target, seen.measured_error, slots)
-    show(seen, np.int64(0), w.objective.error if w.sensor.perfect else seen.measured_error)
+    if not sim.sensor.perfect:
+        objective.subtract(sim.objective, sim.sensor.measured, now.target, seen.measured_error, envs)
+    show(seen, np.int64(0), sim.objective.error if sim.sensor.perfect else seen.measured_error)
     show(seen, states, now.values)
-    show(seen, states + len(now.values), ahead.values)
+    show(seen, states + len(now.values), sim.reference.ahead.values)
     if seen.commands_at >= 0:
         for age in range(seen.commands_shown):
-            show(seen, seen.commands_at + age * inputs, commands[ring_index(w.episodes, age, len(commands))])
-        show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else w.sensor.estimate)
+            show(seen, seen.commands_at + age * inputs, commands[ring_index(sim.episodes, age, len(commands))])
+        show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else sim.sensor.estimate)
     if seen.predicted_at >= 0:
-        objective.subtract(w.objective, w.prediction, ahead.target, seen.predicted_error, slots)
+        objective.subtract(sim.objective, sim.prediction, sim.reference.ahead.target, seen.predicted_error, envs)
         show(seen, seen.predicted_at, seen.predicted_error)
-        show(seen, seen.predicted_at + states, w.prediction[states:])
+        show(seen, seen.predicted_at + states, sim.prediction[states:])
     if seen.true_error_at >= 0:
-        show(seen, seen.true_error_at, w.objective.error)
+        show(seen, seen.true_error_at, sim.objective.error)
     if seen.parameters_at >= 0:
-        enter(seen.sources, seen.parameters_at, w.link.delays.system_delay)
+        enter(seen.sources, seen.parameters_at, sim.link.delays.system_delay)
         show(seen, seen.parameters_at + 1, motion.rate)
         enter(seen.sources, seen.parameters_at + 1 + inputs, motion.gain)
     return gather(seen.sources, out)
+
+
+@exported
+def write_rows(sim: Simulation, state: Array, error: Array) -> None:
+    """The state and the error with a row per environment."""
+    transpose(sim.body.motion.state, state)
+    transpose(sim.objective.error, error)

@@ -25,10 +25,13 @@ _ON_EDGE = 1e-6
 
 class CutPhysics:
     def __init__(self, settings: Settings) -> None:
-        self._period, self._inputs = settings.period, settings.plant.inputs
+        self._period = settings.period
+        self._inputs = settings.plant.inputs
         # Its commands are numbers, which stand for the controls that are kept here.
         self._link = Simulator(settings, 1).dry_run()
-        self._number, self._sent, self._started = np.zeros((1, self._inputs)), {0: np.zeros(self._inputs)}, False
+        self._number = np.zeros((1, self._inputs))
+        self._sent = {0: np.zeros(self._inputs)}
+        self._started = False
         self.output = np.zeros(self._inputs)
 
     @staticmethod
@@ -70,12 +73,10 @@ class CutPhysics:
         self._link.reset(
             [secrets.randbits(64) if seed is None else seed] if seed is not None or not self._started else None
         )
-        self._number[:], self._sent, self.output, self._started = (
-            0,
-            {0: np.zeros(self._inputs)},
-            np.zeros(self._inputs),
-            True,
-        )
+        self._number[:] = 0
+        self._sent = {0: np.zeros(self._inputs)}
+        self.output = np.zeros(self._inputs)
+        self._started = True
         rates = self._link.now.rate[:, 0]
         self._rates = rates.copy() if rates.min() < INSTANT else None
 
@@ -115,8 +116,13 @@ class CutPhysics:
         self._link.step(self._number, self._number.shape)
         pieces = self._link.pieces_of(0)
         # Each look-up in MuJoCo's structures makes a new Python object.
-        options, applied, held = model.opt, data.ctrl, None
-        timestep, clock, done, elapsed = options.timestep, data.time, 0.0, 0.0
+        options = model.opt
+        applied = data.ctrl
+        held = None
+        timestep = options.timestep
+        clock = data.time
+        done = 0.0
+        elapsed = 0.0
         try:
             for length, numbers in pieces:
                 elapsed += length

@@ -36,11 +36,10 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         observe_actions: bool = False,
         neutral_action: Any = None,
     ) -> None:
-        space, self._ends = (
-            env.action_space,
-            values.low_high(values.drawn("delay", delay, low=0, high=limits.DELAY_PERIODS)),
-        )
-        self._lag, self._observed = values.number("lag", lag, low=0), values.flag("observe_actions", observe_actions)
+        space = env.action_space
+        self._ends = values.low_high(values.drawn("delay", delay, low=0, high=limits.DELAY_PERIODS))
+        self._lag = values.number("lag", lag, low=0)
+        self._observed = values.flag("observe_actions", observe_actions)
         self._blends = isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)
         if not self._blends and (self._lag or not all(end.is_integer() for end in self._ends)):
             name, value = ("lag", lag) if self._lag else ("delay", delay)
@@ -72,15 +71,15 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                     "observe_actions", True, f"false for {env.observation_space}, which cannot be flattened"
                 )
             dtype: Any = np.float64 if env.observation_space.dtype == np.float64 else np.float32
-            self._parts, self.observation_space = (
-                parts,
-                spaces.Box(flat.low.astype(dtype), flat.high.astype(dtype), dtype=dtype),
-            )
+            self._parts = parts
+            self.observation_space = spaces.Box(flat.low.astype(dtype), flat.high.astype(dtype), dtype=dtype)
         self._generator = np.random.default_rng()
         self._empty()
 
     def _empty(self) -> None:
-        self._step, self._held, self._output = 0, self._neutral, self._neutral
+        self._step = 0
+        self._held = self._neutral
+        self._output = self._neutral
         # (whole step, share of that step, action), sorted by both issue and arrival.
         self._in_flight: deque[tuple[int, float, Any]] = deque()
         self._latest = deque([self._neutral] * self._shown, maxlen=self._shown)
@@ -113,11 +112,13 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         self._latest.appendleft(action)
 
     def _applied(self) -> Any:
-        pieces, start = [], 0.0
+        pieces = []
+        start = 0.0
         while self._in_flight and self._in_flight[0][0] == self._step:
             _, share, action = self._in_flight.popleft()
             pieces.append((share - start, self._held))
-            start, self._held = share, action
+            start = share
+            self._held = action
         if not self._lag and start == 0:
             return self._held
         mean = np.zeros(self._neutral.shape)
@@ -125,13 +126,15 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             mean += length * action.astype(float)
             if self._lag:
                 change = (action.astype(float) - self._output) * -math.expm1(-length / self._lag)
-                mean, self._output = mean - self._lag * change, self._output + change
+                mean = mean - self._lag * change
+                self._output = self._output + change
         return mean.astype(self._neutral.dtype)
 
     def _observe(self, observation: Any) -> Any:
         if not self._observed:
             return observation
-        space, actions = self.action_space, [*self._latest, *([self._output] if self._lag else [])]
+        space = self.action_space
+        actions = [*self._latest, *([self._output] if self._lag else [])]
         if isinstance(space, spaces.Box):
             actions = [np.clip(action, space.low, space.high) for action in actions]
         return np.asarray(spaces.flatten(self._parts, (observation, *actions)), self.observation_space.dtype)

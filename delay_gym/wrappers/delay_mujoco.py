@@ -45,7 +45,8 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                 raise InputError("the environment is already in a DelayMujoco: give the whole delay to one")
             layer = layer.env
         CutPhysics.check(layer)
-        inputs, period = layer.model.nu, layer.dt
+        inputs = layer.model.nu
+        period = layer.dt
         # A plant of the same inputs that does nothing. Only its link and its actuator's draws are used.
         idle = -np.eye(inputs), np.eye(inputs)
         timing = {"sample_period": period, "duration": period * (limits.EPISODE_STEPS - 1)}
@@ -94,10 +95,8 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             return observation
         space = self.observation_space
         assert isinstance(space, spaces.Box)
-        added, size = (
-            np.concatenate([[], *map(np.ravel, self._latest), *[self._physics.output] * self._lagging]),
-            np.size(observation),
-        )
+        added = np.concatenate([[], *map(np.ravel, self._latest), *[self._physics.output] * self._lagging])
+        size = np.size(observation)
         return np.concatenate([np.ravel(observation), np.clip(added, space.low[size:], space.high[size:])]).astype(
             space.dtype
         )

@@ -1,5 +1,3 @@
-import pickle
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, Rec
 from helpers import BUILT_IN, ENV, EVERYTHING, random_actions
 
 from delay_gym import InputError
-from delay_gym.simulation import batch, outputs
 from delay_gym.vector_env import DelayVectorEnv
 
 SLOTS = 11
@@ -35,7 +32,7 @@ def assert_same_info(ours, theirs):
 
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize(("env_id", "settings"), CASES)
-def test_slots_equal_single_environments_episode_after_episode(env_id, settings, mode):
+def test_num_envs_equal_single_environments_episode_after_episode(env_id, settings, mode):
     settings = {"duration": 1.2} | settings
     native = gym.make_vec(env_id, SLOTS, autoreset_mode=mode, **settings)
     singles = SyncVectorEnv([lambda: gym.make(env_id, **settings)] * SLOTS, autoreset_mode=mode)
@@ -88,67 +85,38 @@ def test_step_limit_and_disabled_autoreset():
         vector.step(np.zeros((2, 1)))
 
 
-@pytest.mark.parametrize("mode", list(AutoresetMode))
-@pytest.mark.parametrize(
-    ("env_id", "settings"),
-    [
-        *CASES,
-        (ENV, {"observation": "predicted", "reference": "step", "gain": 1.5, "disturbance": 0.3, "max_error": 0.8}),
-        (BUILT_IN[1], {"observation": "predicted", "measurement_delay": 0.03, "gain": (0.8, 1.2)}),
-    ],
-)
-def test_shards_change_nothing(env_id, settings, mode, monkeypatch):
-    def run(shard_slots):
-        monkeypatch.setattr(batch, "SHARD_SLOTS", shard_slots)
-        vector = gym.make_vec(env_id, 256, autoreset_mode=mode, **{"duration": 1.2} | settings)
-        start = 0.5 * vector.reset(seed=3)[1]["state"]
-        seen = [vector.reset(options={"state": start, "reset_mask": np.arange(256) % 3 == 0})]
-        for step in range(28):
-            vector = pickle.loads(pickle.dumps(vector)) if step == 9 else vector
-            seen.append(vector.step(random_actions(256, vector.single_action_space.shape[0], seed=step, size=1)))
-            if mode is AutoresetMode.DISABLED:
-                seen.append(vector.reset(options={"reset_mask": seen[-1][2] | seen[-1][3]}))
-            if "final_obs" in (info := seen[-1][-1]):
-                info["final_obs"] = np.stack(info["final_obs"][info["_final_obs"]])
-        return len(vector.batch.shards), seen
-
-    (one, whole), (several, sharded) = run(4096), run(64)
-    assert (one, several) == (1, 4)
-    np.testing.assert_equal(sharded, whole)
-
-
-@pytest.mark.parametrize("slots", [17, batch.SHARD_SLOTS + 1, 2 * batch.SHARD_SLOTS + 808])
-def test_the_last_slots_of_a_batch_equal_a_small_batch(slots):
+@pytest.mark.parametrize("num_envs", [17, 4099])
+def test_the_last_rows_of_a_batch_equal_a_small_batch(num_envs):
     settings = {"system_delay": (0.1, 0.7), "max_error": 0.8}
-    large, small = (gym.make_vec(ENV, count, **settings) for count in (slots, 9))
-    large.reset(seed=0), small.reset(seed=slots - 9)
+    large, small = (gym.make_vec(ENV, count, **settings) for count in (num_envs, 9))
+    large.reset(seed=0), small.reset(seed=num_envs - 9)
     for step in range(20):
-        actions = random_actions(slots, seed=step)
+        actions = random_actions(num_envs, seed=step)
         (*ours, info), (*theirs, their_info) = large.step(actions), small.step(actions[-9:])
         np.testing.assert_equal([each[-9:] for each in (*ours, *info.values())], [*theirs, *their_info.values()])
 
 
 @pytest.mark.parametrize("states", [1, 2, 3, 4])
-def test_a_batch_that_writes_past_the_cache_equals_its_halves(states):
-    half, plant = outputs._STREAMED_SLOTS // 2 + 3, (np.eye(states, k=1) - np.eye(states), np.eye(states)[:, -1:])
+def test_a_batch_equals_its_halves(states):
+    half, plant = 19, (np.eye(states, k=1) - np.eye(states), np.eye(states)[:, -1:])
     actions = random_actions(2 * half)
 
-    def run(first, slots):
-        vector = gym.make_vec("DelayedPlant-v1", slots, plant=plant)
+    def run(first, num_envs):
+        vector = gym.make_vec("DelayedPlant-v1", num_envs, plant=plant)
         vector.reset(seed=first)
-        *results, info = [vector.step(actions[first : first + slots]) for _ in range(4)][-1]
+        *results, info = [vector.step(actions[first : first + num_envs]) for _ in range(4)][-1]
         return *results, *info.values()
 
     for whole, *parts in zip(run(0, 2 * half), run(0, half), run(half, half), strict=True):
         np.testing.assert_array_equal(whole, np.concatenate(parts))
 
 
-@pytest.mark.parametrize("slots", [63, 64, 200])
-def test_a_reset_mask_starts_its_slots_and_no_others(slots):
-    vector, rng = gym.make_vec(ENV, slots, max_error=None), np.random.default_rng(0)
+@pytest.mark.parametrize("num_envs", [63, 64, 200])
+def test_a_reset_mask_starts_its_environments_and_no_others(num_envs):
+    vector, rng = gym.make_vec(ENV, num_envs, max_error=None), np.random.default_rng(0)
     vector.reset(seed=0)
     for share in (0.02, 0.5, 0.98, 1.0):
-        before, mask = vector.step(np.zeros((slots, 1)))[-1], rng.random(slots) < share
+        before, mask = vector.step(np.zeros((num_envs, 1)))[-1], rng.random(num_envs) < share
         after = vector.reset(options={"reset_mask": mask})[1]
         np.testing.assert_array_equal(after["time"], np.where(mask, 0.0, before["time"]))
         np.testing.assert_array_equal((after["state"] != before["state"]).any(axis=1), mask)

@@ -30,45 +30,30 @@ def _lag(x: float) -> Lag:
 
 
 @inlined
-def _flow(
-    state: tuple[float, float, float], command: float, length: float, rate: float, gain: float, force: float, lag: Lag
-) -> tuple[float, float, float]:
-    """A piece of length 0 returns the state bit for bit."""
-    position, velocity, actuator = state
-    pull = rate * length * command
-    return (
-        position + length * (velocity + length * (gain * (actuator * lag[2] + pull * lag[3]) + 0.5 * force)),
-        velocity + length * (gain * (actuator * lag[1] + pull * lag[2]) + force),
-        actuator * lag[0] + pull * lag[1],
-    )
+def _flow(motion: Motion, held: int, i: int, length: float, rate: float, lag: Lag) -> None:
+    """A piece of length 0 leaves the state as it is, bit for bit."""
+    z = motion.state
+    position, velocity, actuator = z[0, i], z[1, i], z[2, i]
+    gain, force = motion.gain[i], motion.force[0, i]
+    pull = rate * length * motion.commands[held, 0, i]
+    z[0, i] = position + length * (velocity + length * (gain * (actuator * lag[2] + pull * lag[3]) + 0.5 * force))
+    z[1, i] = velocity + length * (gain * (actuator * lag[1] + pull * lag[2]) + force)
+    z[2, i] = actuator * lag[0] + pull * lag[1]
 
 
 @exported
-def advance(motion: Motion, p: int, first: int, end: int) -> None:
-    z, command, length, slots = (
-        motion.state,
-        motion.commands[motion.held[p], 0],
-        motion.lengths,
-        index_range(first, end),
-    )
-    rate, gain, force = motion.rate, motion.gain, motion.force
+def advance(motion: Motion, piece: int, first: int, end: int) -> None:
+    held = motion.held[piece]
+    length, rate = motion.lengths[piece], motion.rate[0]
     # Three loops, because only one without a branch or a library call is vectorised.
     if motion.alike:
-        seconds, one_rate = length[p, first], rate[0, first]
+        seconds, one_rate = length[first], rate[first]
         lag = _lag(one_rate * seconds)
-        for i in slots:
-            z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[i], seconds, one_rate, gain[i], force[0, i], lag
-            )
+        for i in index_range(first, end):
+            _flow(motion, held, i, seconds, one_rate, lag)
     elif 0.0 < motion.fastest_rate * motion.longest < 1.0:
-        for i in slots:
-            lag = _short_lag(rate[0, i] * length[p, i])
-            z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[i], length[p, i], rate[0, i], gain[i], force[0, i], lag
-            )
+        for i in index_range(first, end):
+            _flow(motion, held, i, length[i], rate[i], _short_lag(rate[i] * length[i]))
     else:
-        for i in slots:
-            lag = _lag(rate[0, i] * length[p, i])
-            z[0, i], z[1, i], z[2, i] = _flow(
-                (z[0, i], z[1, i], z[2, i]), command[i], length[p, i], rate[0, i], gain[i], force[0, i], lag
-            )
+        for i in index_range(first, end):
+            _flow(motion, held, i, length[i], rate[i], _lag(rate[i] * length[i]))

@@ -1,4 +1,4 @@
-"""ẋ = A·x + B·(settled + fading·exp(−λ·t)), exact to rounding and without an exponential for each slot.
+"""ẋ = A·x + B·(settled + fading·exp(−λ·t)), exact to rounding and without an exponential for each environment.
 
 A length is a whole number of short units plus a rest. The rest is summed as a Taylor series, and each binary digit of
 the whole number applies a matrix that was computed beforehand. Nothing is diagonalised, so A may be defective, and a
@@ -11,16 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import limits
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import decay, index_range, updated
-from delay_gym.compiling.records import Allocator, KernelCallback
+from delay_gym.compiling.records import KernelCallback
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
 from delay_gym.plants.transitions import Transitions
 from delay_gym.values import Array
 
 # (‖A‖ + λ)·unit stays below this, where so many terms leave 1e-17.
-_REACH, _TERMS = 0.5, 14
+_REACH = 0.5
+_TERMS = 14
 # An unstable plant is held far out, instead of overflowing.
 _FAR = limits.MAGNITUDE**4
 
@@ -28,7 +30,7 @@ _FAR = limits.MAGNITUDE**4
 @dataclass
 class Exponential:
     motion: Motion
-    matrices: Sparse  # n rows for each piece if the slots are alike; otherwise for [A, B] and then for each digit
+    matrices: Sparse  # n rows for each piece if environments are alike; otherwise for [A, B] and then for each digit
     digits: int
     unit: float
     lag_series: Array  # (terms, m, n): the fading input's effect over one unit, in powers of −λ·unit
@@ -42,8 +44,11 @@ class Exponential:
 
 
 def exponential_flow(transitions: Transitions, motion: Motion) -> KernelCallback:
-    (n, m), zeros = transitions.B.shape, Allocator(len(motion.gain))
-    digits, unit, series = 0, 0.0, np.zeros((0, m, n))
+    n, m = transitions.B.shape
+    zeros = Allocator(len(motion.gain)).zeros
+    digits = 0
+    unit = 0.0
+    series = np.zeros((0, m, n))
     if motion.alike:
         blocks = [np.hstack(transitions.effects(length, motion.rate[:, 0])) for length in motion.lengths[:, 0]]
     else:
@@ -61,45 +66,51 @@ def exponential_flow(transitions: Transitions, motion: Motion) -> KernelCallback
 
 
 @kernel
-def _gather(flow: Exponential, piece: int, slots: range) -> range:
-    motion, present, first, lanes = flow.motion, flow.present, slots.start, index_range(0, len(slots))
-    state, n, m, fastest = motion.state, len(flow.spare), len(motion.rate), NO_LAG / motion.longest
+def _gather(flow: Exponential, piece: int, envs: range) -> range:
+    motion = flow.motion
+    first = envs.start
+    lanes = index_range(0, len(envs))
+    n, m = len(flow.spare), len(motion.rate)
+    fastest = NO_LAG / motion.longest
     for k in range(n):
         for i in lanes:
-            present[k, i] = state[k, first + i]
+            flow.present[k, i] = motion.state[k, first + i]
     for j in range(m):
         for i in lanes:
-            command, gain = motion.commands[motion.held[piece], j, first + i], motion.gain[first + i]
-            present[n + j, i] = gain * command + motion.force[j, first + i]
-            fading = gain * (state[n + j, first + i] - command)
-            present[n + m + j, i] = fading if motion.rate[j, first + i] < fastest else 0.0
+            command = motion.commands[motion.held[piece], j, first + i]
+            gain = motion.gain[first + i]
+            flow.present[n + j, i] = gain * command + motion.force[j, first + i]
+            fading = gain * (motion.state[n + j, first + i] - command)
+            flow.present[n + m + j, i] = fading if motion.rate[j, first + i] < fastest else 0.0
     return lanes
 
 
 @kernel
 def _store(flow: Exponential, rows: Array, first: np.uint64, lanes: range) -> None:
-    state = flow.motion.state
     for k in range(len(flow.spare)):
         for i in lanes:
-            state[k, first + i] = min(max(rows[k, i], -_FAR), _FAR)
+            flow.motion.state[k, first + i] = min(max(rows[k, i], -_FAR), _FAR)
 
 
 @exported
 def advance_alike(flow: Exponential, piece: int, first: int, end: int) -> None:
-    n, width = len(flow.spare), len(flow.rest) - 8
+    n = len(flow.spare)
+    width = len(flow.rest) - 8
     for start in range(np.int64(first), np.int64(end), width):
-        slots = index_range(start, min(start + width, np.int64(end)))
-        lanes = _gather(flow, piece, slots)
+        envs = index_range(start, min(start + width, np.int64(end)))
+        lanes = _gather(flow, piece, envs)
         for k in range(n):
             multiply(flow.matrices, piece * n + k, flow.present, flow.spare[k], lanes)
-        _store(flow, flow.spare, slots.start, lanes)
+        _store(flow, flow.spare, envs.start, lanes)
     follow_commands(flow.motion, piece, index_range(first, end))
 
 
 @kernel
 def _sum_rest(flow: Exponential, first: np.uint64, lanes: range) -> None:
-    present, term, spare, rest, rate = flow.present, flow.term, flow.spare, flow.rest, flow.motion.rate
-    n, m = len(spare), len(rate)
+    present = flow.present
+    term = flow.term
+    spare = flow.spare
+    n, m = len(spare), len(flow.motion.rate)
     for k in range(n + m):
         for i in lanes:
             term[k, i] = present[k, i]
@@ -112,22 +123,23 @@ def _sum_rest(flow: Exponential, first: np.uint64, lanes: range) -> None:
             multiply(flow.matrices, k, term, spare[k], lanes)
         for k in range(n):
             for i in lanes:
-                term[k, i] = spare[k, i] * (rest[i] * share)
+                term[k, i] = spare[k, i] * (flow.rest[i] * share)
                 present[k, i] += term[k, i]
         for j in range(m):
             source = present[n + m + j] if order == 1 else term[n + j]
             for i in lanes:
-                spare[0, i] = source[i] * (-rate[j, first + i] * (rest[i] * share))
+                spare[0, i] = source[i] * (-flow.motion.rate[j, first + i] * (flow.rest[i] * share))
             for i in lanes:
                 term[n + j, i] = spare[0, i]
     for j in range(m):
         for i in lanes:
-            present[n + m + j, i] *= decay(rate[j, first + i] * rest[i])
+            present[n + m + j, i] *= decay(flow.motion.rate[j, first + i] * flow.rest[i])
 
 
 @kernel
 def _begin_effects(flow: Exponential, first: np.uint64, lanes: range) -> None:
-    effect, series, rate, unit = flow.effect, flow.lag_series, flow.motion.rate, flow.unit
+    effect = flow.effect
+    series = flow.lag_series
     for j in range(len(effect)):
         for k in range(len(flow.spare)):
             for i in lanes:
@@ -135,17 +147,22 @@ def _begin_effects(flow: Exponential, first: np.uint64, lanes: range) -> None:
             for order in range(_TERMS - 1, -1, -2):
                 high, low = series[order, j, k], series[order - 1, j, k]
                 for i in lanes:
-                    point = -min(rate[j, first + i] * unit, _REACH)
+                    point = -min(flow.motion.rate[j, first + i] * flow.unit, _REACH)
                     effect[j, k, i] = (effect[j, k, i] * point + high) * point + low
 
 
 @kernel
 def _apply_digit(flow: Exponential, digit: int, first: np.uint64, lanes: range) -> None:
-    present, spare, effect, whole, chosen = flow.present, flow.spare, flow.effect, flow.whole, flow.rest
-    n, m, rate, length = len(spare), len(effect), flow.motion.rate, flow.unit * 2.0**digit
+    present = flow.present
+    spare = flow.spare
+    effect = flow.effect
+    chosen = flow.rest
+    n, m = len(spare), len(effect)
+    length = flow.unit * 2.0**digit
     for i in lanes:
-        half = np.floor(whole[i] * 0.5)
-        chosen[i], whole[i] = whole[i] - 2.0 * half, half
+        half = np.floor(flow.whole[i] * 0.5)
+        chosen[i] = flow.whole[i] - 2.0 * half
+        flow.whole[i] = half
     for k in range(n):
         multiply(flow.matrices, (digit + 1) * n + k, present, spare[k], lanes)
         for j in range(m):
@@ -159,7 +176,7 @@ def _apply_digit(flow: Exponential, digit: int, first: np.uint64, lanes: range) 
     kept = flow.term[0]
     for j in range(m):
         for i in lanes:
-            kept[i] = decay(rate[j, first + i] * length)
+            kept[i] = decay(flow.motion.rate[j, first + i] * length)
             present[n + m + j, i] *= kept[i] if chosen[i] > 0.0 else 1.0
         # Over twice the length: the first half's effect moves on, and the second half's has faded.
         for k in range(n):
@@ -171,22 +188,25 @@ def _apply_digit(flow: Exponential, digit: int, first: np.uint64, lanes: range) 
 
 @exported
 def advance(flow: Exponential, piece: int, first: int, end: int) -> None:
-    width, lengths, unit, most = len(flow.rest) - 8, flow.motion.lengths, flow.unit, 2.0**flow.digits
+    width = len(flow.rest) - 8
+    unit = flow.unit
+    most = 2.0**flow.digits
     # Beyond 53 digits, the largest whole number is the float below.
     most = min(most - 1.0, most * (1 - 2.0**-53))
     for start in range(np.int64(first), np.int64(end), width):
-        slots = index_range(start, min(start + width, np.int64(end)))
-        lanes, busy = _gather(flow, piece, slots), False
+        envs = index_range(start, min(start + width, np.int64(end)))
+        lanes = _gather(flow, piece, envs)
+        busy = False
         for i in lanes:
-            length = lengths[piece, slots.start + i]
+            length = flow.motion.lengths[piece, envs.start + i]
             flow.whole[i] = min(np.floor(length / unit), most)
             flow.rest[i] = min(max(length - flow.whole[i] * unit, -unit), unit)
             busy |= length > 0.0
         if busy:
-            _sum_rest(flow, slots.start, lanes)
+            _sum_rest(flow, envs.start, lanes)
             if flow.digits:
-                _begin_effects(flow, slots.start, lanes)
+                _begin_effects(flow, envs.start, lanes)
             for digit in range(flow.digits):
-                _apply_digit(flow, digit, slots.start, lanes)
-            _store(flow, flow.present, slots.start, lanes)
+                _apply_digit(flow, digit, envs.start, lanes)
+            _store(flow, flow.present, envs.start, lanes)
     follow_commands(flow.motion, piece, index_range(first, end))

@@ -1,4 +1,4 @@
-"""The slots that a solver is working on, gathered side by side so that its loops vectorise."""
+"""The environments that a solver is working on, gathered side by side so that its loops vectorise."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ START, LENGTH, ELAPSED, STEP = range(4)
 class Lanes:
     """What acts on the plant is settled + fading·exp(−rate·(time into the piece))."""
 
-    slot: Integers
+    env: Integers
     x: Array
     settled: Array
     fading: Array
@@ -37,13 +37,12 @@ class Lanes:
 @kernel
 def evaluate(work: Lanes, share: float, lanes: range) -> None:
     """f at `probe`, this share of the way through the step."""
-    clock, size, eta = work.clock, work.size, work.eta
-    for j in range(len(eta)):
+    for j in range(len(work.eta)):
         if j == 0 or not work.one_rate:
             for i in lanes:
-                work.unfaded[i] = decay(work.rate[j, i] * (clock[ELAPSED, i] + share * size[i]))
+                work.unfaded[i] = decay(work.rate[j, i] * (work.clock[ELAPSED, i] + share * work.size[i]))
         for i in lanes:
-            eta[j, i] = work.settled[j, i] + work.fading[j, i] * work.unfaded[i]
+            work.eta[j, i] = work.settled[j, i] + work.fading[j, i] * work.unfaded[i]
     for i in lanes:
-        work.time[i] = clock[START, i] + (clock[ELAPSED, i] + share * size[i])
+        work.time[i] = work.clock[START, i] + (work.clock[ELAPSED, i] + share * work.size[i])
     call(work.dynamics, 0, lanes)

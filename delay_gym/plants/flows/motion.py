@@ -15,7 +15,7 @@ NO_LAG = 1e15
 
 @dataclass
 class Motion:
-    """ẋ = f(x, gain·η + force, t) and η̇ = rate·(command − η), for B slots."""
+    """ẋ = f(x, gain·η + force, t) and η̇ = rate·(command − η), for B environments."""
 
     state: Array  # (n + m, B): x, then η
     rate: Array  # (m, B)
@@ -25,10 +25,10 @@ class Motion:
     lengths: Array  # (pieces, B). A piece of length 0 changes nothing.
     commands: Array  # (rows, m, B)
     held: Integers  # for each piece, its row of `commands`
-    resting: Flags  # slots that need not move, so that a user's f never sees where an ended episode would go
+    resting: Flags  # environments that need not move, so that a user's f never sees where an ended episode would go
     longest: float  # of any piece
     fastest_rate: float  # of the inputs that lag; 0 if none does
-    alike: bool  # all slots have the lengths and rates that slot 0 has now, for good
+    alike: bool  # all environments have the lengths and rates that environment 0 has now, for good
     # Where the flow failed: [NaN or stalled, t, x...]. The first entry is 0 if it did not.
     fault: Array = field(init=False)
 
@@ -37,16 +37,18 @@ class Motion:
 
 
 @kernel
-def follow_commands(motion: Motion, piece: int, slots: range) -> None:
+def follow_commands(motion: Motion, piece: int, envs: range) -> None:
     """The actuator's lag, which is never stiff in closed form."""
-    state, commands, lengths, rate = motion.state, motion.commands[motion.held[piece]], motion.lengths, motion.rate
+    state = motion.state
+    commands = motion.commands[motion.held[piece]]
+    rate = motion.rate
     for j in range(len(rate)):
         row = len(state) - len(rate) + j
         if motion.alike:
-            kept = decay(rate[j, slots.start] * lengths[piece, slots.start])
-            for i in slots:
+            kept = decay(rate[j, envs.start] * motion.lengths[piece, envs.start])
+            for i in envs:
                 state[row, i] = state[row, i] * kept + commands[j, i] * (1.0 - kept)
         else:
-            for i in slots:
-                kept = decay(rate[j, i] * lengths[piece, i])
+            for i in envs:
+                kept = decay(rate[j, i] * motion.lengths[piece, i])
                 state[row, i] = state[row, i] * kept + commands[j, i] * (1.0 - kept)

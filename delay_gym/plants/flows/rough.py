@@ -18,7 +18,9 @@ from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate
 from delay_gym.values import Array
 
 _STEPS_ALONG_JUMP = 1000
-_STIFF_TOLERANCE, _ORDER, _MOST_STIFF_STEPS = 1e-9, 6, 2000
+_STIFF_TOLERANCE = 1e-9
+_ORDER = 6
+_MOST_STIFF_STEPS = 2000
 
 
 @dataclass
@@ -41,7 +43,9 @@ def rough_flow(work: Lanes, longest: float) -> KernelCallback:
 @kernel
 def _differentiate(rough: Rough, i: int, nudge: float) -> float:
     """Fills the Jacobian. Returns the rate of its fastest mode, by power iteration."""
-    work, jacobian, lane, n = rough.work, rough.jacobian, index_range(i, i + 1), len(rough.jacobian)
+    work = rough.work
+    lane = index_range(i, i + 1)
+    n = len(rough.jacobian)
     for k in range(n):
         change = nudge * (work.floor[k] + abs(work.x[k, i]))
         for sign in (1.0, -1.0):
@@ -50,8 +54,10 @@ def _differentiate(rough: Rough, i: int, nudge: float) -> float:
             evaluate(work, 0.0, lane)
             for row in range(n):
                 slope = work.slope[row, i]
-                jacobian[row, k] = slope if sign > 0 else (jacobian[row, k] - slope) / (2 * change)
-    vector, image, growth = rough.table[0], rough.table[1], 0.0
+                rough.jacobian[row, k] = slope if sign > 0 else (rough.jacobian[row, k] - slope) / (2 * change)
+    vector = rough.table[0]
+    image = rough.table[1]
+    growth = 0.0
     for k in range(n):
         vector[k] = math.sin(1.0 + k)
     for turn in range(12):
@@ -59,7 +65,7 @@ def _differentiate(rough: Rough, i: int, nudge: float) -> float:
         for row in range(n):
             image[row] = 0.0
             for k in range(n):
-                image[row] += jacobian[row, k] * vector[k]
+                image[row] += rough.jacobian[row, k] * vector[k]
             size = max(size, abs(image[row]))
         for k in range(n):
             vector[k] = image[k] / size
@@ -70,7 +76,8 @@ def _differentiate(rough: Rough, i: int, nudge: float) -> float:
 @kernel
 def _invert(rough: Rough, step: float) -> None:
     """Gauss-Jordan elimination of I − step·J."""
-    rows, n = rough.factors, len(rough.jacobian)
+    rows = rough.factors
+    n = len(rough.jacobian)
     for row in range(n):
         for k in range(n):
             rows[row, k], rows[row, n + k] = (row == k) - step * rough.jacobian[row, k], row == k
@@ -92,7 +99,10 @@ def _invert(rough: Rough, step: float) -> None:
 @kernel
 def _try_stiff_step(rough: Rough, i: int) -> float:
     """Leaves the result in `table[0]`, and returns its error over the tolerance."""
-    work, table, lane, n = rough.work, rough.table, index_range(i, i + 1), len(rough.jacobian)
+    work = rough.work
+    table = rough.table
+    lane = index_range(i, i + 1)
+    n = len(rough.jacobian)
     for parts in range(1, _ORDER + 1):
         step = work.size[i] / parts
         _invert(rough, step)
@@ -114,7 +124,8 @@ def _try_stiff_step(rough: Rough, i: int) -> float:
 
 @kernel
 def _solve_stiff(rough: Rough, i: int) -> None:
-    work, clock = rough.work, rough.work.clock
+    work = rough.work
+    clock = work.clock
     step = 10 * clock[STEP, i]
     for _ in range(_MOST_STIFF_STEPS):
         remaining = clock[LENGTH, i] - clock[ELAPSED, i]
@@ -135,23 +146,28 @@ def _solve_stiff(rough: Rough, i: int) -> None:
 @kernel
 def _step_along_jumps(rough: Rough, lanes: range) -> bool:
     """One step of each lane that has any left. Returns whether some still have."""
-    work, left, first_slope, more = rough.work, rough.jump_steps, rough.first_slope, False
-    x, probe, size, slope, clock = work.x, work.probe, work.size, work.slope, work.clock
+    work = rough.work
+    left = rough.jump_steps
+    more = False
+    x = work.x
+    size = work.size
+    clock = work.clock
     for i in lanes:
         size[i] = (clock[LENGTH, i] - clock[ELAPSED, i]) / left[i] if left[i] > 0.0 else 0.0
-    copy_rows(x, probe, lanes)
+    copy_rows(x, work.probe, lanes)
     evaluate(work, 0.0, lanes)
     for k in range(len(x)):
         for i in lanes:
-            first_slope[k, i] = slope[k, i]
-            probe[k, i] = x[k, i] + size[i] * slope[k, i]
+            rough.first_slope[k, i] = work.slope[k, i]
+            work.probe[k, i] = x[k, i] + size[i] * work.slope[k, i]
     evaluate(work, 1.0, lanes)
     for k in range(len(x)):
         for i in lanes:
-            moved = x[k, i] + 0.5 * size[i] * (first_slope[k, i] + slope[k, i])
+            moved = x[k, i] + 0.5 * size[i] * (rough.first_slope[k, i] + work.slope[k, i])
             x[k, i] = updated(x[k, i], moved, left[i] > 0.0)
     for i in lanes:
-        length, reached = clock[LENGTH, i], clock[ELAPSED, i] + size[i]
+        length = clock[LENGTH, i]
+        reached = clock[ELAPSED, i] + size[i]
         clock[ELAPSED, i] = length if left[i] == 1.0 else reached
         left[i] -= 1.0
         more |= left[i] > 0.0
@@ -161,15 +177,15 @@ def _step_along_jumps(rough: Rough, lanes: range) -> bool:
 @exported
 def finish(rough: Rough, piece: int, first: int, end: int) -> None:
     """A lane that is neither is left to the caller."""
-    clock, jumps = rough.work.clock, False
+    jumps = False
     for i in range(np.int64(first), np.int64(end)):
-        remaining = clock[LENGTH, i] - clock[ELAPSED, i]
+        remaining = rough.work.clock[LENGTH, i] - rough.work.clock[ELAPSED, i]
         # Across a jump, the difference quotient grows as the nudge shrinks.
         coarse, fine = _differentiate(rough, i, 1e-5), _differentiate(rough, i, 1e-7)
         at_jump = fine > 5 * coarse and fine * rough.jump_step > 1e-2
         rough.jump_steps[i] = np.ceil(remaining / rough.jump_step) if at_jump else 0.0
         jumps |= at_jump
-        if not at_jump and fine * clock[STEP, i] > 1.0:
+        if not at_jump and fine * rough.work.clock[STEP, i] > 1.0:
             _solve_stiff(rough, i)
     while jumps:
         jumps = _step_along_jumps(rough, index_range(first, end))

@@ -1,6 +1,6 @@
-"""Integrates a nonlinear plant by the adaptive Dormand-Prince method of order 8, across many slots at once.
+"""Integrates a nonlinear plant by the adaptive Dormand-Prince method of order 8, across many environments at once.
 
-Each slot has its own step size, so that none influences another.
+Each environment has its own step size, so that none influences another.
 """
 
 import math
@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym import limits
+from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import OnDemand
 from delay_gym.compiling.functions import BoundFunction, RowFunction
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import Allocator, KernelCallback, call
+from delay_gym.compiling.records import KernelCallback, call
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, START, STEP, Lanes, evaluate
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
@@ -23,8 +24,9 @@ from delay_gym.values import Array, InputError
 
 _TOLERANCE = 1e-10
 _LANES = 256
-# After each so many tries at one piece, the slots that are left are examined for jumps and stiffness.
-_PATIENCE, _MOST_TRIES = 100, 100_000
+# After each so many tries at one piece, the environments that are left are examined for jumps and stiffness.
+_PATIENCE = 100
+_MOST_TRIES = 100_000
 _NOT_FINITE, _STALLED = 1.0, 2.0
 
 
@@ -39,14 +41,18 @@ class Solver:
     errors: Array  # (4, lanes): two sums, and their squares added over the states
 
 
-def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[KernelCallback, BoundFunction]:
-    n, m, zeros = dynamics.rows, len(motion.rate), Allocator(len(motion.gain))
+def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> KernelCallback:
+    n, m = dynamics.rows, len(motion.rate)
+    zeros = Allocator(len(motion.gain)).zeros
     # Off a power of two so that the rows do not evict each other.
     lanes = min(len(motion.gain), _LANES) + 8
-    probe, eta, time, slope = zeros(n, lanes), zeros(m, lanes), zeros(lanes), zeros(n, lanes)
-    bound = BoundFunction(dynamics, (slope, None), (probe, None), (eta, None), (time, None))
+    probe = zeros(n, lanes)
+    eta = zeros(m, lanes)
+    time = zeros(lanes)
+    slope = zeros(n, lanes)
+    bound = BoundFunction(dynamics, slope, probe, eta, time)
     work = Lanes(
-        slot=zeros(lanes, dtype=np.int64),
+        env=zeros(lanes, dtype=np.int64),
         x=zeros(n, lanes),
         settled=zeros(m, lanes),
         fading=zeros(m, lanes),
@@ -65,7 +71,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> tuple[Ke
     tableau = Sparse.of(np.column_stack([WEIGHTS, np.arange(len(WEIGHTS)) <= RESULT]))
     rough = OnDemand(rough_flow(work, motion.longest))
     solver = Solver(motion, work, rough, tableau, NODES, zeros(n, STAGES + 1, lanes), zeros(4, lanes))
-    return KernelCallback(advance, solver), bound
+    return KernelCallback(advance, solver)
 
 
 def raise_fault(fault: Array) -> None:
@@ -82,49 +88,62 @@ def raise_fault(fault: Array) -> None:
 
 
 @kernel
-def _gather(solver: Solver, piece: int, slots: range) -> int:
-    motion, work, count = solver.motion, solver.work, 0
-    state, n, clock, slot, fastest = motion.state, len(work.x), work.clock, work.slot, NO_LAG / motion.longest
-    for i in slots:
-        slot[count] = i
+def _gather(solver: Solver, piece: int, envs: range) -> int:
+    motion = solver.motion
+    work = solver.work
+    count = 0
+    n = len(work.x)
+    clock = work.clock
+    env = work.env
+    fastest = NO_LAG / motion.longest
+    for i in envs:
+        env[count] = i
         count += (motion.lengths[piece, i] > 0.0) & (not motion.resting[i])
     lanes = index_range(0, count)
     for lane in lanes:
-        i = np.uint64(slot[lane])
-        clock[START, lane], clock[ELAPSED, lane] = motion.time[i], 0.0
+        i = np.uint64(env[lane])
+        clock[START, lane] = motion.time[i]
+        clock[ELAPSED, lane] = 0.0
         clock[LENGTH, lane] = clock[STEP, lane] = motion.lengths[piece, i]
     for earlier in range(piece):
         for lane in lanes:
-            clock[START, lane] += motion.lengths[earlier, np.uint64(slot[lane])]
+            clock[START, lane] += motion.lengths[earlier, np.uint64(env[lane])]
     for k in range(n):
         for lane in lanes:
-            work.x[k, lane] = state[k, np.uint64(slot[lane])]
+            work.x[k, lane] = motion.state[k, np.uint64(env[lane])]
     for j in range(len(work.rate)):
         for lane in lanes:
-            i = np.uint64(slot[lane])
-            command, gain, rate = motion.commands[motion.held[piece], j, i], motion.gain[i], motion.rate[j, i]
-            work.settled[j, lane], work.rate[j, lane] = gain * command + motion.force[j, i], rate
-            work.fading[j, lane] = gain * (state[n + j, i] - command) if rate < fastest else 0.0
+            i = np.uint64(env[lane])
+            command = motion.commands[motion.held[piece], j, i]
+            gain = motion.gain[i]
+            rate = motion.rate[j, i]
+            work.settled[j, lane] = gain * command + motion.force[j, i]
+            work.rate[j, lane] = rate
+            work.fading[j, lane] = gain * (motion.state[n + j, i] - command) if rate < fastest else 0.0
     return count
 
 
 @kernel
 def _try_step(solver: Solver, lanes: range) -> int:
     """Returns how many lanes have further to go."""
-    work, slopes, errors = solver.work, solver.slopes, solver.errors
-    x, probe, clock, size, slope = work.x, work.probe, work.clock, work.size, work.slope
+    work = solver.work
+    slopes = solver.slopes
+    errors = solver.errors
+    x = work.x
+    clock = work.clock
+    size = work.size
     for i in lanes:
         size[i] = min(clock[STEP, i], clock[LENGTH, i] - clock[ELAPSED, i])
         errors[2, i] = errors[3, i] = 0.0
     for k in range(len(x)):
         for i in lanes:
-            slopes[k, STAGES, i] = probe[k, i] = x[k, i]
+            slopes[k, STAGES, i] = work.probe[k, i] = x[k, i]
     for row in range(STAGES):
         evaluate(work, solver.nodes[row], lanes)
         for k in range(len(x)):
             for i in lanes:
-                slopes[k, row, i] = size[i] * slope[k, i]
-            multiply(solver.tableau, row + 1, slopes[k], probe[k], lanes)
+                slopes[k, row, i] = size[i] * work.slope[k, i]
+            multiply(solver.tableau, row + 1, slopes[k], work.probe[k], lanes)
     for k in range(len(x)):
         floor = work.floor[k]
         multiply(solver.tableau, ERROR_5, slopes[k], errors[0], lanes)
@@ -138,13 +157,15 @@ def _try_step(solver: Solver, lanes: range) -> int:
     for i in lanes:
         error = errors[2, i] / math.sqrt(errors[2, i] + 0.01 * errors[3, i] + 1e-300)
         error = error if error < math.inf else math.inf
-        length, elapsed = clock[LENGTH, i], clock[ELAPSED, i]
+        length = clock[LENGTH, i]
+        elapsed = clock[ELAPSED, i]
         reached = length if size[i] == length - elapsed else elapsed + size[i]
-        errors[0, i], clock[ELAPSED, i] = error, updated(elapsed, reached, error <= 1.0)
+        errors[0, i] = error
+        clock[ELAPSED, i] = updated(elapsed, reached, error <= 1.0)
         clock[STEP, i] = size[i] * min(max(0.9 / np.sqrt(np.sqrt(np.sqrt(error))), 0.2), 10.0)
     for k in range(len(x)):
         for i in lanes:
-            x[k, i] = updated(x[k, i], probe[k, i], (errors[0, i] <= 1.0) & (size[i] > 0.0))
+            x[k, i] = updated(x[k, i], work.probe[k, i], (errors[0, i] <= 1.0) & (size[i] > 0.0))
             # A plant that has escaped is left where it is, instead of overflowing.
             clock[ELAPSED, i] = updated(clock[ELAPSED, i], clock[LENGTH, i], abs(x[k, i]) >= limits.MAGNITUDE)
     for i in lanes:
@@ -161,22 +182,24 @@ def _move_lane(rows: Array, source: int, goal: int) -> None:
 @kernel
 def _retire(solver: Solver, count: int, stalled: bool) -> int:
     """Writes the lanes back, and closes up those that go on. Returns their number, or −1 for a fault."""
-    work, state, fault, kept = solver.work, solver.motion.state, solver.motion.fault, 0
+    work = solver.work
+    kept = 0
     clock = work.clock
     for k in range(len(work.x)):
         for lane in index_range(0, count):
-            state[k, np.uint64(work.slot[lane])] = work.x[k, lane]
+            solver.motion.state[k, np.uint64(work.env[lane])] = work.x[k, lane]
     for lane in range(count):
         if clock[ELAPSED, lane] >= clock[LENGTH, lane]:
             continue
         # A NaN may only mean that the step is too long, unless it is already tiny.
         if stalled or (solver.errors[0, lane] == math.inf and clock[STEP, lane] < 1e-30 * clock[LENGTH, lane]):
-            fault[0], fault[1] = _STALLED if stalled else _NOT_FINITE, clock[START, lane] + clock[ELAPSED, lane]
+            solver.motion.fault[0] = _STALLED if stalled else _NOT_FINITE
+            solver.motion.fault[1] = clock[START, lane] + clock[ELAPSED, lane]
             for k in range(len(work.x)):
-                fault[2 + k] = work.x[k, lane]
+                solver.motion.fault[2 + k] = work.x[k, lane]
             return -1
         if kept < lane:
-            work.slot[kept] = work.slot[lane]
+            work.env[kept] = work.env[lane]
             for rows in (work.x, work.settled, work.fading, work.rate, clock):
                 _move_lane(rows, lane, kept)
         kept += 1
@@ -187,9 +210,11 @@ def _retire(solver: Solver, count: int, stalled: bool) -> int:
 def advance(solver: Solver, piece: int, first: int, end: int) -> None:
     width = len(solver.work.size) - 8
     for start in range(np.int64(first), np.int64(end), width):
-        count, tries = _gather(solver, piece, index_range(start, min(start + width, np.int64(end)))), 0
+        count = _gather(solver, piece, index_range(start, min(start + width, np.int64(end))))
+        tries = 0
         while count > 0 and not solver.motion.fault[0]:
-            unfinished, tries = _try_step(solver, index_range(0, count)), tries + 1
+            unfinished = _try_step(solver, index_range(0, count))
+            tries = tries + 1
             if 4 * unfinished <= 3 * count or tries % 10 == 0:
                 count = _retire(solver, count, tries >= _MOST_TRIES)
             if count > 0 and tries % _PATIENCE == 0:

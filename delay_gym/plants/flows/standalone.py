@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.functions import BoundFunction, functions_in
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.values import Array
@@ -20,10 +20,7 @@ class Flow:
     """Rounds as an environment does whose period is `longest`, and whose lagging actuators reach `fastest_rate`."""
 
     def __init__(
-        self,
-        make_callback: Callable[[Motion], tuple[Callback, list[BoundFunction]]],
-        longest: float | None = None,
-        fastest_rate: float = math.inf,
+        self, make_callback: Callable[[Motion], Callback], longest: float | None = None, fastest_rate: float = math.inf
     ) -> None:
         self._make_callback = make_callback
         self._longest = longest
@@ -70,5 +67,6 @@ class Flow:
                 fastest_rate=self._fastest_rate,
                 alike=False,
             )
-            self._kept[key] = motion, *self._make_callback(motion)
+            callback = self._make_callback(motion)
+            self._kept[key] = motion, callback, functions_in(callback)
         return self._kept[key]

@@ -6,7 +6,7 @@ SciPy has them too, but importing its solvers would take most of a nonlinear pla
 import numpy as np
 
 STAGES = 12
-# Rows of `WEIGHTS` after the stages' own.
+# Rows of `WEIGHTS` after the kernels' own.
 RESULT, ERROR_5, ERROR_3 = np.arange(STAGES, STAGES + 3)
 
 # fmt: off

@@ -88,7 +88,7 @@ def test_no_controller_beats_the_best_known_and_a_replay_proves_it(env_id, link)
     assert settings.period * sum(env.step(action)[4]["cost"] for action in actions[:, 1]) == pytest.approx(
         least[1], rel=1e-12
     )
-    names = [name for name, kind in CONTROLLERS.items() if not kind.unmet_need(settings.nominal_model.plant)]
+    names = [name for name, kind in CONTROLLERS.items() if not kind.unmet_need(settings.nominal_model.tracking)]
     costs = {name: evaluate(name, settings, episodes=3).cost for name in names}
     assert all((cost > least).all() for cost in costs.values()) and (link or costs["mpc"].sum() < 1.02 * least.sum())
 

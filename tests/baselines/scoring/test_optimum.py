@@ -74,13 +74,10 @@ def test_refusals():
         optimal_cost(env)
 
 
-def test_the_optimum_of_a_batch_does_not_depend_on_its_shards(monkeypatch):
+def test_the_optimum_of_a_batch_is_that_of_each_environment():
     wheel = LinearPlant([[0, 1], [0, 0]], [[0], [1]], angles=[0])
-
-    def optima(shard_slots):
-        monkeypatch.setattr("delay_gym.simulation.batch.SHARD_SLOTS", shard_slots)
-        vector = gym.make_vec("DelayedPlant-v0", 128, plant=wheel, duration=1, jitter=0.1, gain=(0.5, 2))
-        vector.reset(seed=0)
-        return optimal_cost(vector)
-
-    np.testing.assert_allclose(optima(64), optima(4096), rtol=1e-9)
+    settings = {"plant": wheel, "duration": 1, "jitter": 0.1, "gain": (0.5, 2)}
+    vector, single = gym.make_vec("DelayedPlant-v0", 9, **settings), gym.make("DelayedPlant-v0", **settings)
+    vector.reset(seed=0)
+    alone = [(single.reset(seed=seed), optimal_cost(single))[1] for seed in range(9)]
+    np.testing.assert_allclose(optimal_cost(vector), alone, rtol=1e-9)

@@ -20,12 +20,12 @@ def event_by_event(start, commands, delays, rate, gain, times, force=0.0):
     return np.array(found)
 
 
-def drawn_delays(steps=100, slots=200, **settings):
+def drawn_delays(steps=100, num_envs=200, **settings):
     """[step, slot], in seconds."""
-    vector = gym.make_vec(ENV, slots, max_error=None, **{"system_delay": 0, "computation_delay": 0} | settings)
+    vector = gym.make_vec(ENV, num_envs, max_error=None, **{"system_delay": 0, "computation_delay": 0} | settings)
     vector.reset(seed=0)
     return np.array(
-        [(vector.step(np.zeros((slots, 1))), vector.batch.shards[0].now.command_delay.copy())[1] for _ in range(steps)]
+        [(vector.step(np.zeros((num_envs, 1))), vector.simulator.now.command_delay.copy())[1] for _ in range(steps)]
     )
 
 
@@ -115,7 +115,7 @@ def test_delays_follow_their_distribution(jitter, distribution):
     ],
 )
 def test_losses_bursts_and_missed_deadlines(settings, repeats):
-    hit = drawn_delays(slots=1000, **settings) > (0.01 if "jitter" in settings else 1)
+    hit = drawn_delays(num_envs=1000, **settings) > (0.01 if "jitter" in settings else 1)
     assert (hit.mean(), hit[0].mean()) == (pytest.approx(0.2, abs=0.01), pytest.approx(0.2, abs=0.04))
     assert hit[1:][hit[:-1]].mean() == pytest.approx(repeats, abs=0.015)
 
