@@ -37,23 +37,21 @@ def run(request: Request) -> Outcome:
     if score.yardstick_cost:
         said += f", {score.cost / score.yardstick_cost:.3f} times the {score.yardstick}"
     said += f"; {100 * score.diverged:.3g}% diverged; trained in {score.training_seconds:.0f} s"
-    lines = [
-        said + ", with privileged information" * recipe.privileged,
-        *text.about_task(Context.of(recipe.task, {}, [], [])),
-    ]
-    return Outcome("\n".join([*lines, f"The run is in {folder}"]), {"out": folder, **dataclasses.asdict(score)})
+    said += ", with privileged information" * recipe.learner.privileged
+    lines = [said, *text.about_task(Context.of(recipe.task, {}, [], [])), f"The run is in {folder}"]
+    return Outcome("\n".join(lines), {"out": folder, **dataclasses.asdict(score)})
 
 
 def _overrides(request: Request, agent: str) -> dict[str, object]:
-    options = values.known_keys(
-        "policy in the options", request.options(agent), dict.fromkeys([agent, agent.partition("-")[0]])
-    )
-    overrides = options.get(agent.partition("-")[0], {}) | options.get(agent, {})
+    algorithm = agent.partition("-")[0]
+    options = values.known_keys("policy in the options", request.options(agent), dict.fromkeys([agent, algorithm]))
+    overrides = options.get(algorithm, {}) | options.get(agent, {})
     return overrides | ({} if request["timesteps"] is None else {"timesteps": request["timesteps"]})
 
 
 def _begun(request: Request) -> tuple[Path, Recipe]:
-    folder, agent = request.new_folder(), values.choice("agent", request["agent"] or "ppo", presets.AGENTS)
+    folder = request.new_folder()
+    agent = values.choice("agent", request["agent"] or "ppo", presets.AGENTS)
     if not request["overwrite"] and any((folder / name).exists() for name in (RUN_FILE, *_RUN_FOLDERS, *_FINAL_FILES)):
         raise InputError(
             f"{folder} already holds a run: pass --resume to continue it, --overwrite to replace it, or another --out"
@@ -81,7 +79,7 @@ def _resumed(request: Request) -> tuple[Path, Recipe]:
     agent = values.choice("agent", request["agent"] or stored.algorithm, presets.AGENTS)
     if not agent.startswith(stored.algorithm):
         raise InputError(f"{folder} is a run of {stored.algorithm}, and cannot be resumed as {agent}")
-    chosen = presets.hyperparameters(agent, {**stored.hyperparameters, **_overrides(request, agent)})
+    chosen = presets.choose(agent, {**stored.hyperparameters, **_overrides(request, agent)}).to_dict()
     before, now = (stored.settings_in(task).compact() for task in (stored.task, request.task(stored.settings)))
     before |= {**stored.hyperparameters, "seed": stored.seed}
     now |= {**chosen, "seed": values.whole("seed", request.given.get("seed", stored.seed), 0, seeds.MOST_TRAINING_SEED)}
@@ -103,6 +101,6 @@ def _as_config(recipe: Recipe) -> dict[str, object]:
         "command": "train",
         "settings": recipe.settings,
         "agent": recipe.algorithm,
-        "options": {recipe.algorithm: recipe.hyperparameters},
+        "options": {recipe.algorithm: recipe.chosen.stored()},
         "seed": recipe.seed,
     }

@@ -3,36 +3,40 @@
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from baselines import learning
 from baselines.learning import checkpoints
-from baselines.learning.learners.base import Trainee
 from baselines.learning.recipe import RUN_FILE, Recipe
+from baselines.learning.trainee import Trainee
 from baselines.scoring.adapters import AdaptedPolicy
 from baselines.scoring.players import changes_between, describe_observation
 from baselines.scoring.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.settings.layout import observation_layout
 
-if TYPE_CHECKING:
-    from baselines.learning.foreign_models import ForeignAgent
-
 learning.require()
 
 import torch  # noqa: E402
 
+from baselines.learning import foreign_models  # noqa: E402
 from baselines.learning.networks import one_thread  # noqa: E402
 
 
 class Agent(AdaptedPolicy):
-    """`predict` takes the plain environment's observations. `model` is the Stable-Baselines3 or torch model inside."""
+    """A trained policy, whose `predict` takes the plain environment's observations, one or a row each.
+
+    `model` is the Stable-Baselines3 or torch model inside. It was trained under `settings` for `num_timesteps` steps,
+    on true states too if `privileged`. `operations` counts the multiply-adds of one decision.
+    """
 
     def __init__(self, recipe: Recipe, trainee: Trainee) -> None:
-        self.recipe, self.model, self.settings = recipe, trainee.model, recipe.settings_in(recipe.task)
-        self.num_timesteps, self.privileged = trainee.timesteps, recipe.privileged
+        self.recipe = recipe
+        self.model = trainee.model
+        self.settings = trainee.settings
+        self.num_timesteps = trainee.timesteps
+        self.privileged = recipe.learner.privileged
         self.operations = recipe.operations(self.settings)
-        super().__init__(one_thread()(trainee.act), recipe.adapter(self.settings), trainee.recurrent)
+        super().__init__(one_thread()(trainee.act), recipe.chosen.adapter(self.settings), trainee.recurrent)
 
     def settings_in(self, task: Task) -> Settings:
         """The agent keeps its kind of observation unless the task names one. Warns of what has changed."""
@@ -56,7 +60,7 @@ def new_trainee(recipe: Recipe, *, for_training: bool) -> Trainee:
     # Merely opening a run must leave the global random numbers as they are.
     with torch.random.fork_rng(devices=[], enabled=not for_training):
         torch.manual_seed(recipe.seed)
-        return recipe.learner.trainee(recipe, for_training)
+        return recipe.learner.trainee(recipe.settings_in(recipe.task), recipe.chosen, recipe.seed, for_training)
 
 
 def open_run(run: Path, recipe: Recipe) -> Agent:
@@ -69,13 +73,13 @@ def open_run(run: Path, recipe: Recipe) -> Agent:
 
 def load_agent(
     run: str | os.PathLike[str], *, statistics: str | os.PathLike[str] | None = None
-) -> "Agent | ForeignAgent":
-    """A folder of `delay-gym train`, of which nothing is unpickled; or an RL Zoo folder or a model's zip, which are.
+) -> Agent | foreign_models.ForeignAgent:
+    """Opens a trained agent as a policy for `evaluate` and `compare`.
 
-    `statistics` names the file that `VecNormalize.save` wrote for a zip.
+    `run` is a folder of `delay-gym train`, of which nothing is unpickled; or an RL Zoo folder or a model's zip, which
+    are unpickled and so must be trusted. `statistics` names the file that `VecNormalize.save` wrote for a zip.
+    The result has Stable-Baselines3's `predict`, the `model` inside, and the `settings` of its training, if known.
     """
-    from baselines.learning import foreign_models
-
     path = Path(run)
     if path.is_file() or statistics is not None or (not (path / RUN_FILE).exists() and foreign_models.zoo_config(path)):
         return foreign_models.load(path, None if statistics is None else Path(statistics))

@@ -1,14 +1,17 @@
 """A run's checkpoints. Each is a folder that appears whole, by renaming, and is read without unpickling."""
 
+import contextlib
 import dataclasses
+import io
 import os
 import pickle
 import shutil
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from baselines.learning.learners.base import Trainee
+from baselines.learning.trainee import Trainee
 from baselines.storage.files import read_record, write_record, write_whole
 from delay_gym import InputError
 
@@ -31,13 +34,21 @@ class Progress:
     timesteps: int = 0
 
 
+@contextlib.contextmanager
+def written(path: Path) -> Iterator[io.BytesIO]:
+    """A file in memory, which is then written whole."""
+    yield (file := io.BytesIO())
+    write_whole(path, file.getvalue())
+
+
 def latest(run: Path) -> Path | None:
     numbered = [path for path in (run / "checkpoints").glob("[0-9]*") if path.name.isdigit()]
     return max(numbered, key=lambda path: int(path.name), default=None)
 
 
 def save(run: Path, trainee: Trainee, progress: Progress) -> Path:
-    previous, draft = latest(run), run / "checkpoints" / f"partial-{os.getpid()}"
+    previous = latest(run)
+    draft = run / "checkpoints" / f"partial-{os.getpid()}"
     write_record(draft / "progress.json", dataclasses.asdict(progress) | trainee.save(draft))
     folder = draft.with_name(f"{progress.timesteps:010d}")
     # The worker of a killed sweep may have lived on and saved the same checkpoint.
@@ -64,7 +75,6 @@ def restore(folder: Path, trainee: Trainee, *, for_training: bool) -> Progress:
     except InputError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError, EOFError, pickle.UnpicklingError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"the checkpoint {folder} is damaged, or is not of this run: {' '.join(str(error).split())}"
-        ) from error
+        reason = " ".join(str(error).split())
+        raise InputError(f"the checkpoint {folder} is damaged, or is not of this run: {reason}") from error
     return Progress(tuple(CurvePoint(**point) for point in stored["curve"]), stored["seconds"], stored["timesteps"])

@@ -17,12 +17,12 @@ from baselines.storage.files import write_csv
 from delay_gym import InputError
 
 
-def write_curve(run: Path, curve: Sequence[CurvePoint]) -> None:
-    recipe = Recipe.read(run)
+def write_curve(run: Path, recipe: Recipe, curve: Sequence[CurvePoint]) -> None:
     levels = _levels(recipe)
     write_csv(run / "curve.csv", [dataclasses.asdict(point) | levels for point in curve])
     with figure(run / "curve.png", size=(9, 4.5)) as grid:
-        axes, costs = grid[0, 0], [point.cost for point in curve]
+        axes = grid[0, 0]
+        costs = [point.cost for point in curve]
         axes.plot([point.timesteps for point in curve], costs, marker="o", gid=recipe.algorithm, **line_style(0))
         for index, (name, cost) in enumerate(levels.items(), 1):
             axes.axhline(cost, color=line_style(index)["color"], linestyle="--", gid=name)
@@ -37,12 +37,13 @@ def write_curve(run: Path, curve: Sequence[CurvePoint]) -> None:
 
 def _levels(recipe: Recipe) -> dict[str, float]:
     """Whatever does not suit the plant or the period is left out."""
-    levels, task, settings = {}, recipe.task, recipe.settings_in(recipe.task)
+    levels = {}
+    task = recipe.task
     for label in ("baseline", "predictive", "tuned-predictive"):
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             name = label.removeprefix("tuned-")
             options = {} if name == label else tune_for(name, task, {})
             levels[label] = float(prepare(name, task, options).score(seeds.VALIDATION_EPISODES).cost.mean())
-    if (best := yardstick(task, settings.period, seeds.VALIDATION_EPISODES)).costs is not None:
+    if (best := yardstick(task, recipe.settings_in(task).period, seeds.VALIDATION_EPISODES)).costs is not None:
         levels[best.name] = float(best.costs.mean())
     return levels

@@ -32,29 +32,22 @@ def finish(run: Path) -> FinalScore:
     from baselines.learning.training import train
 
     recipe = Recipe.read(run)
-    total = recipe.hyperparameters["timesteps"]
+    total = recipe.chosen.timesteps
     with progress_bar(f"training {recipe.algorithm}", total, "steps", keep=True) as bar:
         progress = train(run, lambda done: bar.update(min(done, total) - bar.n), tensorboard=True)
     scores = evaluate(open_run(run, recipe), recipe.task)
     best = yardstick(recipe.task, scores.settings.period, scores.seed.tolist())
     least = None if best.costs is None else float(best.costs.mean())
-    cost, rmse, returns, diverged = (
-        float(each.mean()) for each in (scores.cost, scores.rmse, scores.returns, scores.diverged)
-    )
-    optimum = None if best.name == BEST_KNOWN else least
     score = FinalScore(
-        len(scores.seed),
-        int(scores.seed[0]),
-        cost,
-        rmse,
-        returns,
-        diverged,
-        progress.timesteps,
-        progress.seconds,
-        best.name,
-        least,
-        optimum,
+        episodes=len(scores.seed),
+        episode_seed=int(scores.seed[0]),
+        **{name: float(getattr(scores, name).mean()) for name in ("cost", "rmse", "returns", "diverged")},
+        timesteps=progress.timesteps,
+        training_seconds=progress.seconds,
+        yardstick=best.name,
+        yardstick_cost=least,
+        optimal_cost=None if best.name == BEST_KNOWN else least,
     )
     write_record(run / SCORE_FILE, dataclasses.asdict(score))
-    write_curve(run, progress.curve)
+    write_curve(run, recipe, progress.curve)
     return score

@@ -8,6 +8,7 @@ import json
 import pickle
 import zipfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +26,23 @@ _PACKAGES = {"stable_baselines3": "stable-baselines3", "sb3_contrib": "sb3-contr
 _ALGORITHMS = {"common": "PPO", "recurrent": "RecurrentPPO", "crossq": "CrossQ", "maskable": "MaskablePPO"}
 
 
+@dataclass(eq=False)
 class ForeignAgent:
     """`model` with what it was trained behind. `settings` are those of its training, if they are known."""
 
-    def __init__(
-        self, model: Any, normaliser: VecNormalize | None, settings: Settings | None = None, env: object = None
-    ) -> None:
-        self.model, self.settings, self._normaliser, self._env = model, settings, normaliser, env
-        self.observation_space, self.action_space, self.num_timesteps = (
-            model.observation_space,
-            model.action_space,
-            model.num_timesteps,
-        )
+    model: Any
+    _normaliser: VecNormalize | None
+    settings: Settings | None = None
+    _env: object = None
+
+    def __post_init__(self) -> None:
+        self.observation_space = self.model.observation_space
+        self.action_space = self.model.action_space
+        self.num_timesteps = self.model.num_timesteps
+        self.has_statistics = self._normaliser is not None
 
     def get_env(self) -> object:
         return self._env
-
-    @property
-    def has_statistics(self) -> bool:
-        return self._normaliser is not None
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -55,9 +54,8 @@ class ForeignAgent:
 
 def zoo_config(folder: Path) -> Path | None:
     """The folder in which RL Zoo keeps a run's arguments and statistics."""
-    return next(
-        (path.parent for path in sorted(folder.glob("*/config.yml")) if (path.parent / "args.yml").exists()), None
-    )
+    parents = (path.parent for path in sorted(folder.glob("*/config.yml")))
+    return next((parent for parent in parents if (parent / "args.yml").exists()), None)
 
 
 def load(path: Path, statistics: Path | None) -> ForeignAgent:
@@ -82,19 +80,18 @@ def _load_zip(path: Path) -> Any:
         raise InputError(f"{path} is not a model of Stable-Baselines3, sb3-contrib or SBX: {error!r}") from error
     if package not in _PACKAGES:
         # A policy class of the user's own.
-        package, family = (
-            "stable_baselines3",
-            "common" if "n_steps" in data and "gae_lambda" in data else "sac" if "target_entropy" in data else "td3",
+        package = "stable_baselines3"
+        family = (
+            "common" if "n_steps" in data and "gae_lambda" in data else "sac" if "target_entropy" in data else "td3"
         )
     try:
         library = importlib.import_module(package)
     except ImportError as error:
         raise InputError(f"{path} is a model of {package}: pip install {_PACKAGES[package]}") from error
     try:
+        algorithm = getattr(library, _ALGORITHMS.get(family, family.upper()))
         # No buffer is needed, and none that large should be made.
-        return getattr(library, _ALGORITHMS.get(family, family.upper())).load(
-            path, device="cpu", custom_objects={"buffer_size": 1}
-        )
+        return algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
     except Exception as error:
         raise InputError(f"{path} could not be opened as a model of {package}.{family}: {error!r}") from error
 
@@ -124,11 +121,9 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         if isinstance(node, yaml.SequenceNode):
             entries = loader.construct_sequence(node, deep=True)
             return dict(entries[0]) if tag.endswith("OrderedDict") else entries
-        return (
-            loader.construct_mapping(node, deep=True)
-            if isinstance(node, yaml.MappingNode)
-            else tag.removeprefix("name:")
-        )
+        if isinstance(node, yaml.MappingNode):
+            return loader.construct_mapping(node, deep=True)
+        return tag.removeprefix("name:")
 
     Loader.add_multi_constructor("tag:yaml.org,2002:python/", plain)
     try:
@@ -138,20 +133,23 @@ def _read_yaml(path: Path) -> dict[str, Any]:
 
 
 def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent:
-    arguments, config = _read_yaml(folder / "args.yml"), _read_yaml(folder / "config.yml")
+    arguments = _read_yaml(folder / "args.yml")
+    config = _read_yaml(folder / "config.yml")
     if path.is_dir():
         final = path / f"{folder.name}.zip"
         path = final if final.exists() else path / "best_model.zip"
     given = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {})}
     settings = Settings(**Task(str(arguments.get("env")), given).given)
-    statistics, model = statistics or folder / "vecnormalize.pkl", _load_zip(path)
+    statistics = statistics or folder / "vecnormalize.pkl"
+    model = _load_zip(path)
     normalised = bool(config.get("normalize"))
     if normalised and not statistics.exists():
         raise InputError(
             f"{folder / 'config.yml'} says that the model was trained behind a VecNormalize, but "
             f"{statistics} is missing"
         )
-    normaliser, env = _load_statistics(statistics, None) if normalised else None, DelayEnv(**settings.given())
+    normaliser = _load_statistics(statistics, None) if normalised else None
+    env = DelayEnv(**settings.given())
     if not any(config.get(key) for key in ("env_wrapper", "vec_env_wrapper", "frame_stack")):
         return ForeignAgent(model, normaliser, settings, env)
     # In RL Zoo's own order.
@@ -159,9 +157,9 @@ def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent
     if normaliser is not None:
         normaliser.set_venv(vector)
         vector = normaliser
-    return ForeignAgent(
-        model, None, settings, VecFrameStack(vector, config["frame_stack"]) if config.get("frame_stack") else vector
-    )
+    if config.get("frame_stack"):
+        vector = VecFrameStack(vector, config["frame_stack"])
+    return ForeignAgent(model, None, settings, vector)
 
 
 def _wrapped(env: gymnasium.Env[Any, Any] | DummyVecEnv, listed: object) -> Any:

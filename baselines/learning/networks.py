@@ -45,9 +45,11 @@ class Scaled(nn.Module):
 
     def fit(self, rows: NDArray[np.floating]) -> None:
         """An input that never changed keeps its own size as its scale."""
-        mean, spread = rows.mean(axis=0, dtype=float), rows.std(axis=0, dtype=float)
+        mean = rows.mean(axis=0, dtype=float)
+        spread = rows.std(axis=0, dtype=float)
         scale = np.where(spread > 1e-6 * np.abs(mean), spread, np.abs(mean))
-        self.mean[:], self.factor[:] = torch.tensor(mean), torch.tensor(1 / np.where(scale > 0, scale, 1.0))
+        self.mean[:] = torch.tensor(mean)
+        self.factor[:] = torch.tensor(1 / np.where(scale > 0, scale, 1.0))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         return ((rows - self.mean) * self.factor).clamp(-30, 30)

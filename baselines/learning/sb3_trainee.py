@@ -1,56 +1,76 @@
 """Stable-Baselines3's own algorithms as trainees."""
 
-import functools
+import dataclasses
+import inspect
 import io
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from baselines.controllers.base import Actions
-from baselines.learning.checkpoints import DATA_FILE, MODEL_FILE, STATISTICS_FILE
-from baselines.learning.learners import base
-from baselines.learning.learners.base import Hyperparameters, Trainee
+from baselines.controllers import find_controller
+from baselines.controllers.base import Actions, Options
+from baselines.learning.checkpoints import DATA_FILE, MODEL_FILE, STATISTICS_FILE, written
+from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters
 from baselines.learning.networks import ACTIVATIONS
-from baselines.learning.recipe import Recipe
+from baselines.learning.trainee import Trainee
 from baselines.learning.vec_env import AdaptedVecEnv, NativeVecEnv
 from baselines.scoring import seeds
-from baselines.scoring.adapters import Features
-from baselines.storage.files import read_record, write_record, write_whole
+from baselines.scoring.adapters import Adapter, Features, Residual
+from baselines.scoring.task import Task
+from baselines.scoring.tuning import tune_for
+from baselines.storage.files import read_record, write_record
+from delay_gym import Settings
 
-SHARED = {
-    **base.SHARED,
-    **base.REWARDED,
-    "normalize_observations": False,
-    "normalize_rewards": False,
-    "residual": None,
-    "residual_options": None,
-    "residual_scale": 0.3,
-}
-OFF_POLICY = SHARED | {
-    "timesteps": 80_000,
-    "n_envs": 16,
-    "activation": "relu",
-    "learning_rate": 2e-3,
-    "gamma": 0.95,
-    "batch_size": 256,
-    "buffer_size": 300_000,
-    "learning_starts": 2000,
-    "gradient_steps": 2,
-    "tau": 0.02,
-}
-VARIANTS: dict[str, Hyperparameters] = {"history": {"history": 8}, "residual": {"history": 8, "residual": "auto"}}
+VARIANTS: dict[str, Options] = {"history": {"history": 8}, "residual": {"history": 8, "residual": "auto"}}
+OFF_POLICY: Any = {"n_envs": 16, "learning_rate": 2e-3, "batch_size": 256, "activation": "relu", "episode_steps": 50}
 _STATISTICS = ("obs_rms", "ret_rms")
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sb3Hyperparameters(RewardHyperparameters):
+    """A subclass's fields go to the algorithm under their own names or, if it has no such argument, to its policy."""
+
+    normalize_observations: bool = False  # by their running mean and variance
+    normalize_rewards: bool = False  # by the running variance of the returns
+    residual: str | None = None  # the controller that the agent corrects; "auto" is chosen for the plant
+    residual_options: Options | None = None  # that controller's; None is tuned for the task
+    residual_scale: float = 0.3  # the largest correction, in units of the action
+
+    def for_task(self, task: Task, tuned: bool) -> Self:
+        residual = self.residual
+        if residual == "auto":
+            residual = "lqg" if task.plant.is_linear else "predictive"
+        options = self.residual_options
+        if tuned and residual is not None and options is None:
+            options = tune_for(residual, task, {})
+        return dataclasses.replace(super().for_task(task, tuned), residual=residual, residual_options=options)
+
+    def scheme(self) -> Options | None:
+        return (self.residual_options or {}) if self.residual and find_controller(self.residual).has_scheme else None
+
+    def adapter(self, settings: Settings) -> Adapter:
+        if self.residual is None:
+            return super().adapter(settings)
+        controller = find_controller(self.residual)(settings, self.residual_options or {})
+        return Residual(settings, self.history, controller, self.residual_scale)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OffPolicyHyperparameters(Sb3Hyperparameters):
+    buffer_size: BufferSize = 300_000  # steps kept for replay
+    learning_starts: Annotated[int, 0, 10**9] = 2000  # steps of random actions before the first update
+    gradient_steps: GradientSteps = 2  # after each step of the environments
+    tau: Fraction = 0.02  # how far the targets move towards the networks in an update
+    n_critics: Annotated[int, 1, 100] = 2  # the target takes the least of their values
 
 
 class _CentredReward(VecEnvWrapper):
@@ -69,107 +89,105 @@ class _CentredReward(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observation, reward, ended, infos = self.venv.step_wait()
         reward = reward - 1
-        for slot in np.flatnonzero(ended):
-            reward[slot] -= 0 if infos[slot]["TimeLimit.truncated"] else self._missed
+        for index in np.flatnonzero(ended):
+            reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._missed
         return observation, reward, ended, infos
 
 
-def trainee_of(algorithm: type[BaseAlgorithm]) -> Callable[[Recipe, bool], Trainee]:
-    return functools.partial(Sb3Trainee, algorithm)
+class Sb3Trainee(Trainee):
+    def __init__(self, algorithm: Any, *arguments: Any) -> None:
+        self._algorithm = algorithm
+        super().__init__(*arguments)
 
+    def _environment(self) -> VecNormalize:
+        chosen = self.chosen
+        scale = chosen.cost_factor(self.settings)
+        given = self.settings.given() | {
+            "error_weights": np.multiply(scale, self.settings.error_weights),
+            "command_weight": scale * self.settings.command_weight,
+        }
+        native = NativeVecEnv(chosen.n_envs, lean=True, max_episode_steps=chosen.episode_steps, **given)
+        venv: VecEnv = VecMonitor(AdaptedVecEnv(native, self.adapter))
+        if self.settings.reward == "bounded" and chosen.gamma < 1:
+            venv = _CentredReward(venv, chosen.gamma)
+        return VecNormalize(
+            venv, norm_obs=chosen.normalize_observations, norm_reward=chosen.normalize_rewards, gamma=chosen.gamma
+        )
 
-def _environment(recipe: Recipe) -> VecNormalize:
-    chosen, settings = recipe.hyperparameters, recipe.settings_in(recipe.task)
-    scale = recipe.cost_factor(settings)
-    weights = {
-        "error_weights": np.multiply(scale, settings.error_weights),
-        "command_weight": scale * settings.command_weight,
-    }
-    native = NativeVecEnv(
-        chosen["n_envs"], lean=True, max_episode_steps=chosen["episode_steps"], **(settings.given() | weights)
-    )
-    venv: VecEnv = VecMonitor(AdaptedVecEnv(native, recipe.adapter(settings)))
-    if settings.reward == "bounded" and chosen["gamma"] < 1:
-        venv = _CentredReward(venv, chosen["gamma"])
-    return VecNormalize(
-        venv, norm_obs=chosen["normalize_observations"], norm_reward=chosen["normalize_rewards"], gamma=chosen["gamma"]
-    )
-
-
-class Sb3Trainee:
-    recurrent = False
-
-    def __init__(self, algorithm: Any, recipe: Recipe, for_training: bool) -> None:
-        self._recipe, chosen, self._normaliser = recipe, recipe.hyperparameters, _environment(recipe)
-        arguments = {key: value for key, value in chosen.items() if key not in (*SHARED, "timesteps", "n_envs")}
-        network = {"net_arch": chosen["net_arch"], "activation_fn": ACTIVATIONS[chosen["activation"]]}
-        if "log_std_init" in arguments:
-            network["log_std_init"] = arguments.pop("log_std_init")
+    def build(self, for_training: bool) -> None:
+        self._normaliser = self._environment()
+        arguments = {}
+        network = {"net_arch": list(self.chosen.net_arch), "activation_fn": ACTIVATIONS[self.chosen.activation]}
+        for name, value in self.chosen.to_dict().items():
+            if name in inspect.signature(self._algorithm).parameters:
+                arguments[name] = value
+            elif name not in Sb3Hyperparameters.__dataclass_fields__:
+                network[name] = value
         if "action_noise" in arguments:
             zeros = np.zeros(self._normaliser.action_space.shape or ())
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + arguments["action_noise"])
         if not for_training and "buffer_size" in arguments:
             arguments["buffer_size"] = 1
         # Seeding is global, so merely opening a run must not do it.
-        seed = recipe.seed if for_training else None
-        self.model = algorithm(
-            "MlpPolicy", self._normaliser, policy_kwargs=network, seed=seed, device="cpu", **arguments
-        )
+        arguments["seed"] = self.seed if for_training else None
+        self.model = self._algorithm("MlpPolicy", self._normaliser, policy_kwargs=network, device="cpu", **arguments)
 
-    @property
-    def timesteps(self) -> int:
-        return self.model.num_timesteps
-
-    def act(
-        self, features: Features, memory: None, starting: ArrayLike | None, deterministic: bool
-    ) -> tuple[Actions, None]:
+    def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]:
         return self.model.predict(self._normaliser.normalize_obs(features), deterministic=deterministic)[0], None
 
     def train(self, stage: int, steps: int, report: Callable[[int], object], logger: object) -> None:
-        model, chosen = self.model, self._recipe.hyperparameters
-        total, rate, rollout = chosen["timesteps"], chosen["learning_rate"], model.n_envs * chosen.get("n_steps", 1)
+        model = self.model
+        total = self.chosen.timesteps
+        rate = self.chosen.learning_rate
+        rollout = model.n_envs * getattr(self.chosen, "n_steps", 1)
         # The rate falls linearly, and would reach 0 one update after the last.
         model.lr_schedule = lambda _: rate * min(max(1 - (model.num_timesteps - rollout) / total, 0.0), 1.0)
         model.set_logger(logger)
-        model.set_random_seed(self._recipe.stage_seed(stage))
-        model.env.seed(seeds.training(self._recipe.seed) + stage * model.n_envs)
+        model.set_random_seed(self.stage_seed(stage))
+        model.env.seed(seeds.training(self.seed) + stage * model.n_envs)
         model.set_env(model.env, force_reset=True)
 
         def go_on(*_: object) -> bool:
             report(model.num_timesteps)
             return True
 
-        model.learn(steps, go_on, log_interval=1 if "n_steps" in chosen else 100, reset_num_timesteps=False)
+        model.learn(steps, go_on, log_interval=1 if hasattr(self.chosen, "n_steps") else 100, reset_num_timesteps=False)
+        self.timesteps = model.num_timesteps
 
     def save(self, folder: Path) -> dict[str, int]:
-        archive, own = io.BytesIO(), vars(self._normaliser)
-        # Without the schedule, which is our code, the file opens wherever Stable-Baselines3 is installed.
-        self.model.save(archive, exclude=["lr_schedule"])
-        write_whole(folder / MODEL_FILE, archive.getvalue())
+        with written(folder / MODEL_FILE) as file:
+            # Without the schedule, which is our code, the file opens wherever Stable-Baselines3 is installed.
+            self.model.save(file, exclude=["lr_schedule"])
+        own = vars(self._normaliser)
         statistics = {name: vars(own[name]) for name in _STATISTICS if name in own}
         write_record(folder / STATISTICS_FILE, statistics | {"clip_obs": own["clip_obs"], "epsilon": own["epsilon"]})
         if (buffer := getattr(self.model, "replay_buffer", None)) is not None:
-            archive = io.BytesIO()
-            np.savez(archive, position=buffer.pos, **{name: getattr(buffer, name)[: buffer.size()] for name in _REPLAY})
-            write_whole(folder / DATA_FILE, archive.getvalue())
+            filled = {name: getattr(buffer, name)[: buffer.size()] for name in _REPLAY}
+            with written(folder / DATA_FILE) as file:
+                np.savez(file, position=buffer.pos, **filled)
         return {"updates": self.model._n_updates}
 
     def restore(self, folder: Path, counters: Mapping[str, int], for_training: bool) -> None:
-        model, parameters = self.model, _read_tensors(folder / MODEL_FILE)
+        parameters = _read_tensors(folder / MODEL_FILE)
         variables = parameters.pop("pytorch_variables", None)
-        model.set_parameters(parameters, device="cpu")
+        self.model.set_parameters(parameters, device="cpu")
         for name, tensor in (variables or {}).items():
             if tensor is not None:
-                getattr(model, name).data.copy_(tensor)
-        if for_training and getattr(model, "replay_buffer", None) is not None:
-            _restore_replay(folder / DATA_FILE, model.replay_buffer)
+                getattr(self.model, name).data.copy_(tensor)
+        if for_training and (buffer := getattr(self.model, "replay_buffer", None)) is not None:
+            with np.load(folder / DATA_FILE, allow_pickle=False) as stored:
+                filled = len(stored["dones"])
+                for name in _REPLAY:
+                    getattr(buffer, name)[:filled] = stored[name]
+                buffer.pos = int(stored["position"])
+                buffer.full = filled == buffer.buffer_size
         kept = [name for name in _STATISTICS if name in vars(self._normaliser)]
         statistics = read_record(folder / STATISTICS_FILE, kept)
         for name in kept:
-            vars(getattr(self._normaliser, name)).update(
-                {key: np.array(value) for key, value in statistics[name].items()}
-            )
-        model.num_timesteps, model._n_updates = counters["timesteps"], counters["updates"]
+            for key, value in statistics[name].items():
+                setattr(getattr(self._normaliser, name), key, np.array(value))
+        self.timesteps = self.model.num_timesteps = counters["timesteps"]
+        self.model._n_updates = counters["updates"]
 
 
 def _read_tensors(path: Path) -> dict[str, Any]:
@@ -180,11 +198,3 @@ def _read_tensors(path: Path) -> dict[str, Any]:
             for name in archive.namelist()
             if name.endswith(".pth")
         }
-
-
-def _restore_replay(path: Path, buffer: ReplayBuffer) -> None:
-    with np.load(path, allow_pickle=False) as stored:
-        filled = len(stored["dones"])
-        for name in _REPLAY:
-            getattr(buffer, name)[:filled] = stored[name]
-        buffer.pos, buffer.full = int(stored["position"]), filled == buffer.buffer_size

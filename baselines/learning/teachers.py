@@ -15,12 +15,14 @@ from baselines.learning.hindsight import Arrivals
 from baselines.scoring.task import Task
 from baselines.scoring.tuning import tune_for
 from delay_gym import Settings
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 # Actions, a column for each arrival.
 Teacher = Callable[[Arrivals], Array]
-# Regulators are designed on a grid this fine: in the logarithm of the rate, and in shares of the period.
-_RATE_STEP, _PHASE_STEP = 0.05, 0.125
+# Regulators are designed on a grid this fine.
+_RATE_STEP = 0.05  # in the logarithm of the rate
+_PHASE_STEP = 0.125  # in shares of the period
 
 
 def tuned_options(task: Task) -> Options:
@@ -28,24 +30,17 @@ def tuned_options(task: Task) -> Options:
     if task.plant.is_linear:
         return {}
     settings = task.settings()
-    kept = {
-        name: value
-        for name, value in settings.given().items()
-        if name in ("plant", "reference", "duration") or "weight" in name
-    }
-    limits = {
-        "max_command": settings.max_command,
-        "command_range": settings.command_range,
-        "max_error": settings.max_error,
-    }
-    timing = {
+    given = settings.given()
+    kept = {name: given[name] for name in given if name in ("plant", "reference", "duration") or "weight" in name}
+    undelayed = {
+        **{name: getattr(settings, name) for name in ("max_command", "command_range", "max_error")},
         "sample_period": settings.period,
         "system_delay": 0,
         "computation_delay": 0,
         "gain": settings.nominal_model.gain,
+        "actuator_rate": {"per_input": list(settings.nominal_model.actuator_rate)},
     }
-    rates = {"actuator_rate": {"per_input": list(settings.nominal_model.actuator_rate)}}
-    return tune_for(ObserverBased.name, Task(settings=kept | limits | timing | rates), {})
+    return tune_for(ObserverBased.name, Task(settings=kept | undelayed), {})
 
 
 def teacher(settings: Settings, options: Options) -> Teacher:
@@ -54,47 +49,40 @@ def teacher(settings: Settings, options: Options) -> Teacher:
             return functools.partial(_by_law, ObserverBased(settings, options))
     drawn = any(isinstance(each, tuple) for each in (settings.system_delay, settings.gain, *settings.rates))
     effort = options.get("effort", 4.0 if settings.nominal_model.uncertainty.link else 1.0)
-    return _Regulators(settings, effort) if drawn or settings.nominal else _Planner(settings, effort)
+    nominal = settings.nominal_model
+    if drawn or settings.nominal:
+        return _by_regulators(nominal, effort)
+    return functools.partial(_by_plan, nominal, LinearPlan(nominal, effort, 1.0, 40, 60))
 
 
 def _by_law(law: ObserverBased, at: Arrivals) -> Array:
     # To the law, a force is part of what the actuator gives.
     push = at.force / at.gain
-    return law.nominal.action(
-        law.command_at(at.error, at.state[len(at.error) :] + push, at.reference, at.time, at.rate, at.gain) - push
-    )
+    command = law.command_at(at.error, at.state[len(at.error) :] + push, at.reference, at.time, at.rate, at.gain)
+    return law.nominal.action(command - push)
 
 
-class _Planner:
-    def __init__(self, settings: Settings, effort: float) -> None:
-        self._nominal, self._plan = settings.nominal_model, LinearPlan(settings.nominal_model, effort, 1.0, 40, 60)
-
-    def __call__(self, at: Arrivals) -> Array:
-        return self._nominal.action(
-            self._plan(at.state, at.force, at.reference, np.zeros((self._plan.memory_rows, len(at.time))))[0]
-        )
+def _by_plan(nominal: NominalModel, plan: LinearPlan, at: Arrivals) -> Array:
+    return nominal.action(plan(at.state, at.force, at.reference, np.zeros((plan.memory_rows, len(at.time))))[0])
 
 
-class _Regulators:
+def _by_regulators(nominal: NominalModel, effort: float) -> Teacher:
     """Each is designed for the nominal gain, and sees η scaled by the true one."""
+    model = LinearModel(nominal)
 
-    def __init__(self, settings: Settings, effort: float) -> None:
-        self._nominal, self._model, self._effort = settings.nominal_model, LinearModel(settings.nominal_model), effort
-        self._gains: dict[tuple[float, ...], Array] = {}
+    @functools.cache
+    def gain_at(phase: float, *log_rates: float) -> Array:
+        rates = np.exp(np.array(log_rates) * _RATE_STEP)[:, None]
+        return Regulator(model, effort, 1.0, (phase + 0.5) * _PHASE_STEP * nominal.period, rates).gain()
 
-    def __call__(self, at: Arrivals) -> Array:
-        nominal, n, ratio = self._nominal, len(at.error), at.gain / self._nominal.gain
-        cases = np.vstack(
-            [np.floor(at.delay / nominal.period % 1 / _PHASE_STEP), np.rint(np.log(at.rate) / _RATE_STEP)]
-        )
-        distinct, index = np.unique(cases.T, axis=0, return_inverse=True)
-        for case in map(tuple, distinct.tolist()):
-            if case not in self._gains:
-                delay, rates = (
-                    (case[0] + 0.5) * _PHASE_STEP * nominal.period,
-                    np.exp(np.array(case[1:]) * _RATE_STEP)[:, None],
-                )
-                self._gains[case] = Regulator(self._model, self._effort, 1.0, delay, rates).gain()
-        gains = np.array([self._gains[case] for case in map(tuple, distinct.tolist())])[index.ravel()]
-        columns = np.vstack([at.state[:n], at.state[n:] * ratio, at.force, self._model.features(at.reference)])
+    def actions(at: Arrivals) -> Array:
+        phase = np.floor(at.delay / nominal.period % 1 / _PHASE_STEP)
+        grid_points = np.vstack([phase, np.rint(np.log(at.rate) / _RATE_STEP)]).T
+        distinct, index = np.unique(grid_points, axis=0, return_inverse=True)
+        gains = np.array([gain_at(*point) for point in distinct.tolist()])[index.ravel()]
+        ratio = at.gain / nominal.gain
+        state, actuator = np.split(at.state, [len(at.error)])
+        columns = np.vstack([state, actuator * ratio, at.force, model.features(at.reference)])
         return nominal.action(np.einsum("bij,jb->ib", gains, columns) / ratio)
+
+    return actions

@@ -33,24 +33,24 @@ def train(
     was interrupted ends with the same weights as one that was not.
     """
     recipe = recipe or Recipe.read(run)
-    trainee, total, progress = new_trainee(recipe, for_training=True), recipe.hyperparameters["timesteps"], Progress()
-    if folder := checkpoints.latest(run):
-        progress = checkpoints.restore(folder, trainee, for_training=True)
+    trainee = new_trainee(recipe, for_training=True)
+    total = recipe.chosen.timesteps
+    folder = checkpoints.latest(run)
+    progress = checkpoints.restore(folder, trainee, for_training=True) if folder else Progress()
     logged = tensorboard and importlib.util.find_spec("tensorboard") is not None
     logger = Logger(None, [TensorBoardOutputFormat(str(run / "tensorboard"))] if logged else [])
     length = min(math.ceil(total / _STAGES), _LONGEST_STAGE)
     try:
         while folder is None or trainee.timesteps < total:
-            began, done = time.perf_counter(), trainee.timesteps
+            began = time.perf_counter()
+            done = trainee.timesteps
             trainee.train(len(progress.curve), min(length - done % length, total - done), on_progress, logger)
-            agent = Agent(recipe, trainee)
-            scores = score(agent, agent.settings, seeds.VALIDATION_EPISODES)
+            scores = score(Agent(recipe, trainee), trainee.settings, seeds.VALIDATION_EPISODES)
             logger.record("validation/cost", scores.cost.mean())
             logger.dump(trainee.timesteps)
             point = CurvePoint(trainee.timesteps, float(scores.cost.mean()), float(scores.diverged.mean()))
-            progress = Progress(
-                (*progress.curve, point), progress.seconds + time.perf_counter() - began, trainee.timesteps
-            )
+            seconds = progress.seconds + time.perf_counter() - began
+            progress = Progress((*progress.curve, point), seconds, trainee.timesteps)
             folder = checkpoints.save(run, trainee, progress)
     finally:
         logger.close()

@@ -23,9 +23,10 @@ Infos = list[dict[str, Any]]
 
 
 def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = None, **settings: Any) -> VecEnv:
-    """What `DummyVecEnv` over `n_envs` copies of the environment would be, on one kernel.
+    """Stable-Baselines3's `VecEnv` that `DummyVecEnv` over `n_envs` copies of `env` would be, but as one batch.
 
-    `env` is an id or an environment; `render_mode` and `max_episode_steps` may be among the settings.
+    `env` is an id or an environment. `settings` change its settings, and may include `render_mode` and
+    `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
     """
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
     vector = NativeVecEnv(n_envs, **own, **Task(env, settings).given)
@@ -45,12 +46,12 @@ class NativeVecEnv(VecEnv):
 
     def reset(self) -> Features:
         observation = np.empty(self.native.observation_space.shape or (), np.float32)
-        # Slots with options of their own are reset one by one, the others together.
+        # Environments with options of their own are reset one by one, the others together.
         plain = np.array([not options for options in self._options])
         if not plain.all() and not self.native.simulator.running:
             self.native.reset()
-        for slot in np.flatnonzero(~plain):
-            self._restart(np.arange(self.num_envs) == slot, observation, self._seeds, self._options[slot])
+        for index in np.flatnonzero(~plain):
+            self._restart(np.arange(self.num_envs) == index, observation, self._seeds, self._options[index])
         if plain.any():
             self._restart(plain, observation, self._seeds, {})
         self._reset_seeds()
@@ -65,20 +66,14 @@ class NativeVecEnv(VecEnv):
         ended = terminated | truncated
         infos: Infos = [{}] * self.num_envs if self._lean else self._infos(info, truncated & ~terminated)
         if ended.any():
-            for slot in np.flatnonzero(ended):
-                last = {"terminal_observation": observation[slot].copy(), "TimeLimit.truncated": not terminated[slot]}
-                infos[slot] = infos[slot] | last
+            for index in np.flatnonzero(ended):
+                last = {"terminal_observation": observation[index].copy(), "TimeLimit.truncated": not terminated[index]}
+                infos[index] = infos[index] | last
             self._restart(ended, observation, None, {})
         return observation, reward.astype(np.float32), ended, infos
 
     def _infos(self, info: dict[str, Any], timed_out: Flags) -> Infos:
-        columns = (
-            info["time"].tolist(),
-            info["state"],
-            info["error"],
-            info["cost"].tolist(),
-            timed_out.tolist(),
-        )
+        columns = info["time"].tolist(), info["state"], info["error"], info["cost"].tolist(), timed_out.tolist()
         return [
             {"time": time, "state": state, "error": error, "cost": cost, "TimeLimit.truncated": timed_out}
             for time, state, error, cost, timed_out in zip(*columns, strict=True)
@@ -87,13 +82,9 @@ class NativeVecEnv(VecEnv):
     def _restart(self, mask: Flags, observation: Features, seeds: object, options: dict[str, Any]) -> None:
         fresh, info = self.native.reset(seed=seeds, options=options | {"reset_mask": mask})
         observation[mask] = fresh[mask]
-        for slot in () if self._lean else np.flatnonzero(mask):
-            self.reset_infos[slot] = {
-                "time": 0.0,
-                "state": info["state"][slot],
-                "error": info["error"][slot],
-                "cost": 0.0,
-            }
+        for index in () if self._lean else np.flatnonzero(mask):
+            start = {name: info[name][index] for name in ("state", "error")}
+            self.reset_infos[index] = {"time": 0.0, **start, "cost": 0.0}
 
     def close(self) -> None:
         self.native.close()
@@ -115,9 +106,9 @@ class NativeVecEnv(VecEnv):
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
         if method_name != "render":
-            raise InputError(f"cannot call {method_name!r} on single slots, which are not objects; only 'render' works")
+            raise InputError(f"cannot call {method_name!r}: the environments are one batch, so only 'render' works")
         images = self.get_images()
-        return [images[slot] for slot in self._get_indices(indices)]
+        return [images[index] for index in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [False] * self._count(indices)
@@ -143,9 +134,9 @@ class AdaptedVecEnv(VecEnvWrapper):
         observation, reward, ended, infos = self.venv.step_wait()
         if ended.any():
             last = np.array(observation)
-            last[ended] = [infos[slot]["terminal_observation"] for slot in np.flatnonzero(ended)]
+            last[ended] = [infos[index]["terminal_observation"] for index in np.flatnonzero(ended)]
             final = self._adapter.observe(last, self._memory, None)[0]
-            for slot in np.flatnonzero(ended):
-                infos[slot]["terminal_observation"] = final[slot]
+            for index in np.flatnonzero(ended):
+                infos[index]["terminal_observation"] = final[index]
         features, self._memory = self._adapter.observe(observation, self._memory, ended)  # type: ignore[arg-type]
         return features, reward, ended, infos

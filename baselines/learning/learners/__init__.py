@@ -3,7 +3,7 @@
 import importlib
 
 from baselines import learning
-from baselines.learning.learners.base import Learner
+from baselines.learning.trainee import Learner
 from delay_gym import values
 
 NAMES = ("ppo", "sac", "td3", "dida", "bpql")

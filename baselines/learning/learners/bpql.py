@@ -8,28 +8,40 @@ reward that they see is the action's own. The instant need not be a sample, so t
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import nn
 
 from baselines.controllers.base import Actions
-from baselines.learning.learners.base import REWARDED, SHARED, Hyperparameters, Learner, perceptron_operations
+from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters, Widths
 from baselines.learning.networks import Scaled, TwinCritics, perceptron
 from baselines.learning.own_trainee import OwnTrainee
-from baselines.learning.recipe import Recipe
+from baselines.learning.trainee import Learner
 from baselines.scoring.adapters import Features
 
 
+@dataclass(frozen=True, kw_only=True)
+class BpqlHyperparameters(RewardHyperparameters):
+    critic_arch: Widths = (64, 64)  # of the critics' hidden layers
+    buffer_size: BufferSize = 200_000  # steps kept for replay
+    gradient_steps: GradientSteps = 200  # after each batch of episodes
+    policy_delay: Annotated[int, 1, 100] = 2  # the critics' updates for each of the actor
+    tau: Fraction = 0.04  # how far the targets move towards the critics in an update
+    ent_coef: float = 0.02  # the entropy's weight, at the start
+    target_entropy: Annotated[float, -20, 5] = -1.0  # per input
+
+    def operations(self, features: int, inputs: int) -> int:
+        return super().operations(features, 2 * inputs) + features * inputs
+
+
 class Actor(nn.Module):
-    def __init__(self, features: int, inputs: int, chosen: Hyperparameters) -> None:
+    def __init__(self, features: int, inputs: int, chosen: BpqlHyperparameters) -> None:
         super().__init__()
-        self.scaled, self.body = (
-            Scaled(features),
-            perceptron([features, *chosen["net_arch"], 2 * inputs], chosen["activation"]),
-        )
+        self.scaled = Scaled(features)
+        self.body = perceptron([features, *chosen.net_arch, 2 * inputs], chosen.activation)
         # Predicting over the commands in flight is mostly linear.
         self.direct = nn.Linear(features, inputs, bias=False)
         nn.init.zeros_(self.direct.weight)
@@ -38,63 +50,54 @@ class Actor(nn.Module):
         """The action and its log-density."""
         scaled = self.scaled(features)
         mean, spread = self.body(scaled).chunk(2, -1)
-        log_std, noise = (spread - 1).clamp(-7, 1), torch.zeros_like(mean) if deterministic else torch.randn_like(mean)
+        log_std = (spread - 1).clamp(-7, 1)
+        noise = torch.zeros_like(mean) if deterministic else torch.randn_like(mean)
         action = torch.tanh(mean + self.direct(scaled) + log_std.exp() * noise)
         return action, (-0.5 * (noise**2 + math.log(2 * math.pi)) - log_std - torch.log(1 - action**2 + 1e-6)).sum(-1)
 
 
 class Bpql(OwnTrainee):
-    recurrent = False
-
-    def __init__(self, recipe: Recipe, for_training: bool) -> None:
-        super().__init__(recipe)
-        plant, chosen = self.settings.plant, self.chosen
-        self.model, truths = (
-            Actor(self.adapter.size, plant.inputs, chosen),
-            plant.states + 3 * plant.inputs + 4 * plant.channels + 1,
-        )
-        self._scaled, self._critics = Scaled(truths), TwinCritics([truths + plant.inputs, *chosen["critic_arch"], 1])
+    def build(self, for_training: bool) -> None:
+        plant = self.settings.plant
+        self.model = Actor(self.adapter.size, plant.inputs, self.chosen)
+        true_features = plant.states + 3 * plant.inputs + 4 * plant.channels + 1
+        self._scaled = Scaled(true_features)
+        self._critics = TwinCritics([true_features + plant.inputs, *self.chosen.critic_arch, 1])
         self._targets = copy.deepcopy(self._critics).requires_grad_(False)
-        self._entropy = nn.ParameterList([torch.tensor(math.log(chosen["ent_coef"]))])
-        networks = {
+        self._entropy = nn.ParameterList([torch.tensor(math.log(self.chosen.ent_coef))])
+        self.parts = {
             "actor": self.model,
             "scaled": self._scaled,
             "critics": self._critics,
             "targets": self._targets,
             "entropy": self._entropy,
-        }
-        self.parts = networks | {
             "actor_optimiser": torch.optim.Adam([*self.model.parameters(), *self._entropy], fused=True),
             "critic_optimiser": torch.optim.Adam(self._critics.parameters(), fused=True),
         }
 
-    def act(
-        self, features: Features, memory: Any, starting: ArrayLike | None, deterministic: bool
-    ) -> tuple[Actions, Any]:
+    def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]:
         with torch.no_grad():
             return self.model(torch.tensor(features, dtype=torch.float32), deterministic)[0].numpy(), None
 
     def learn_round(self, log: Callable[[str, float], object]) -> None:
-        played, chosen = self.play(self.model.scaled, self._scaled), self.chosen
-        truth, gamma = played.arrivals.rows, chosen["gamma"]
+        chosen = self.chosen
+        played = self.play(self.model.scaled, self._scaled)
+        truth = played.arrivals.rows
         # The bounded reward less 1, and as much for each step that a terminated episode misses.
-        reward = (
-            0.1 / (0.1 + self.recipe.cost_factor(self.settings) * played.cost)
-            - 1
-            - played.fatal * gamma / max(1 - gamma, 1e-3)
-        )
+        missed = played.fatal * chosen.gamma / max(1 - chosen.gamma, 1e-3)
+        reward = 0.1 / (0.1 + chosen.cost_factor(self.settings) * played.cost) - 1 - missed
         columns = {"seen": played.features[:-1], "truth": truth[:-1], "action": played.actions, "reward": reward}
-        columns |= {"next_seen": played.features[1:], "next_truth": truth[1:], "going": gamma * ~played.fatal}
-        self.remember(
-            {name: rows[played.valid].astype(np.float32) for name, rows in columns.items()}, chosen["buffer_size"]
-        )
-        for step in range(chosen["gradient_steps"] if len(self.data["reward"]) else 0):
-            self._update(*self.sample(*columns), with_actor=step % chosen["policy_delay"] == 0)
+        columns |= {"next_seen": played.features[1:], "next_truth": truth[1:], "going": chosen.gamma * ~played.fatal}
+        kept = {name: rows[played.valid].astype(np.float32) for name, rows in columns.items()}
+        self.remember(kept, chosen.buffer_size)
+        for step in range(chosen.gradient_steps if len(self.data["reward"]) else 0):
+            self._update(*self.sample(*columns), with_actor=step % chosen.policy_delay == 0)
         log("train/ent_coef", self._entropy[0].exp().item())
 
     def _update(self, *batch: torch.Tensor, with_actor: bool) -> None:
         seen, truth, action, reward, next_seen, next_truth, going = batch
-        truth, weight = self._scaled(truth), self._entropy[0].detach().exp()
+        truth = self._scaled(truth)
+        weight = self._entropy[0].detach().exp()
         with torch.no_grad():
             following, density = self.model(next_seen)
             wanted = reward + going * (self._targets(self._scaled(next_truth), following).amin(0) - weight * density)
@@ -102,41 +105,22 @@ class Bpql(OwnTrainee):
         if not with_actor:
             return
         own, density = self.model(seen)
-        shortfall = (density.detach() + self.chosen["target_entropy"] * own.shape[1]).mean()
-        self.descend(
-            "actor_optimiser",
-            (weight * density - self._critics(truth, own).amin(0)).mean() - self._entropy[0] * shortfall,
-        )
+        shortfall = (density.detach() + self.chosen.target_entropy * own.shape[1]).mean()
+        actor_loss = (weight * density - self._critics(truth, own).amin(0)).mean()
+        self.descend("actor_optimiser", actor_loss - self._entropy[0] * shortfall)
         with torch.no_grad():
             for target, critic in zip(self._targets.parameters(), self._critics.parameters(), strict=True):
-                target.lerp_(critic, self.chosen["tau"])
+                target.lerp_(critic, self.chosen.tau)
 
 
-LEARNER = Learner(
-    preset={
-        **SHARED,
-        **REWARDED,
-        "timesteps": 200_000,
-        "n_envs": 32,
-        "episode_steps": None,
-        "normalize_cost": True,
-        "cost_scale": 0.1,
-        "activation": "relu",
-        "critic_arch": [64, 64],
-        "learning_rate": 3e-3,
-        "gamma": 0.9,
-        "batch_size": 256,
-        "buffer_size": 200_000,
-        # After each batch of episodes.
-        "gradient_steps": 200,
-        "policy_delay": 2,
-        "tau": 0.04,
-        # Where the entropy's weight starts, and the entropy per input that it aims at.
-        "ent_coef": 0.02,
-        "target_entropy": -1.0,
-    },
-    trainee=Bpql,
-    operations=lambda chosen, features, inputs: perceptron_operations(chosen, features, 2 * inputs) + features * inputs,
-    variants={"history": {"changes": 8}},
-    privileged=True,
+_PRESET = BpqlHyperparameters(
+    timesteps=200_000,
+    n_envs=32,
+    learning_rate=3e-3,
+    batch_size=256,
+    activation="relu",
+    gamma=0.9,
+    cost_scale=0.1,
+    normalize_cost=True,
 )
+LEARNER = Learner(_PRESET, Bpql, variants={"history": {"changes": 8}}, privileged=True)

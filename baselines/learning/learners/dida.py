@@ -5,28 +5,53 @@ sent, given the true state at that command's arrival and the episode's true para
 work out those parameters from what it has seen.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import nn
 
-from baselines.controllers.base import Actions
+from baselines.controllers.base import Actions, Options
 from baselines.learning import teachers
-from baselines.learning.learners.base import SHARED, Hyperparameters, Learner, layers_operations
+from baselines.learning.hyperparameters import BufferSize, GradientSteps, Hyperparameters
 from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
-from baselines.learning.recipe import Recipe
+from baselines.learning.trainee import Learner
 from baselines.scoring.adapters import Features
+from baselines.scoring.task import Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class DidaHyperparameters(Hyperparameters):
+    """`batch_size` counts whole episodes."""
+
+    memory_size: Annotated[int, 1, 4096] = 48  # the GRU's units
+    buffer_size: BufferSize = 200_000  # labelled steps that are kept
+    gradient_steps: GradientSteps = 16  # after each batch of episodes
+    action_noise: float = 0.01  # the standard deviation of the exploration noise
+    loss_width: float = 0.1  # smaller misses count squared, and larger ones plainly
+    teacher_options: Options | None = None  # None is tuned for the task
+
+    def with_teacher(self, task: Task) -> Self:
+        return dataclasses.replace(self, teacher_options=self.teacher_options or teachers.tuned_options(task))
+
+    def at_width(self, width: int) -> dict[str, object]:
+        return super().at_width(width) | {"memory_size": width}
+
+    def operations(self, features: int, inputs: int) -> int:
+        joined = features + self.memory_size
+        return 3 * self.memory_size * joined + super().operations(joined, inputs) + features * inputs
 
 
 class Student(nn.Module):
-    def __init__(self, features: int, inputs: int, chosen: Hyperparameters) -> None:
+    def __init__(self, features: int, inputs: int, chosen: DidaHyperparameters) -> None:
         super().__init__()
-        self.scaled, self.memory = Scaled(features), nn.GRU(features, chosen["memory_size"])
-        self.head = perceptron([features + chosen["memory_size"], *chosen["net_arch"], inputs], chosen["activation"])
+        self.scaled = Scaled(features)
+        self.memory = nn.GRU(features, chosen.memory_size)
+        self.head = perceptron([features + chosen.memory_size, *chosen.net_arch, inputs], chosen.activation)
         self.direct = nn.Linear(features, inputs, bias=False)
         nn.init.zeros_(self.direct.weight)
 
@@ -40,26 +65,20 @@ class Student(nn.Module):
 class Dida(OwnTrainee):
     recurrent = True
 
-    def __init__(self, recipe: Recipe, for_training: bool) -> None:
-        super().__init__(recipe)
+    def build(self, for_training: bool) -> None:
         self.model = Student(self.adapter.size, self.settings.plant.inputs, self.chosen)
         self.parts = {"student": self.model, "optimiser": torch.optim.Adam(self.model.parameters(), foreach=True)}
-        self._teacher = teachers.teacher(self.settings, self.chosen["teacher_options"]) if for_training else None
+        self._teacher = teachers.teacher(self.settings, self.chosen.teacher_options) if for_training else None
 
-    def act(
-        self, features: Features, memory: Any, starting: ArrayLike | None, deterministic: bool
-    ) -> tuple[Actions, Any]:
+    def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]:
         if memory is not None and starting is not None:
             memory = memory * ~np.reshape(starting, (-1, 1)).astype(bool)
+        before = None if memory is None else torch.tensor(memory)[None]
         with torch.no_grad():
-            action, after = self.model(
-                torch.tensor(features, dtype=torch.float32)[None],
-                None if memory is None else torch.tensor(memory)[None],
-            )
-            noisy = (
-                action[0] if deterministic else action[0] + self.chosen["action_noise"] * torch.randn_like(action[0])
-            )
-        return noisy.clamp(-1, 1).numpy(), after[0].numpy()
+            (action,), (after,) = self.model(torch.tensor(features, dtype=torch.float32)[None], before)
+        if not deterministic:
+            action = action + self.chosen.action_noise * torch.randn_like(action)
+        return action.clamp(-1, 1).numpy(), after.numpy()
 
     def learn_round(self, log: Callable[[str, float], object]) -> None:
         assert self._teacher is not None
@@ -67,53 +86,17 @@ class Dida(OwnTrainee):
         labels = np.zeros(played.actions.shape, np.float32)
         labels[played.valid] = self._teacher(played.arrivals.where(played.valid)).T
         by_episode = {"features": played.features[:-1], "labels": labels, "valid": played.valid}
-        self.remember(
-            {name: rows.swapaxes(0, 1) for name, rows in by_episode.items()},
-            self.chosen["buffer_size"] // len(labels) + 1,
-        )
-        for _ in range(self.chosen["gradient_steps"]):
+        most_episodes = self.chosen.buffer_size // len(labels) + 1
+        self.remember({name: rows.swapaxes(0, 1) for name, rows in by_episode.items()}, most_episodes)
+        for _ in range(self.chosen.gradient_steps):
             features, wanted, valid = (rows.transpose(0, 1) for rows in self.sample("features", "labels", "valid"))
             action = self.model(features)[0]
             # Beyond a limit is as good as at it.
             action = torch.where((wanted.abs() >= 1) & (action * wanted > 1), wanted, action)
-            losses = nn.functional.smooth_l1_loss(action, wanted, reduction="none", beta=self.chosen["loss_width"])
+            losses = nn.functional.smooth_l1_loss(action, wanted, reduction="none", beta=self.chosen.loss_width)
             self.descend("optimiser", loss := (losses * valid[..., None]).mean(), most_norm=1.0)
         log("train/imitation_loss", loss.item())
 
 
-def _operations(chosen: Hyperparameters, features: int, inputs: int) -> int:
-    memory = chosen["memory_size"]
-    return (
-        3 * memory * (features + memory)
-        + layers_operations([features + memory, *chosen["net_arch"], inputs])
-        + features * inputs
-    )
-
-
-LEARNER = Learner(
-    preset={
-        **SHARED,
-        "timesteps": 900_000,
-        "n_envs": 128,
-        "episode_steps": None,
-        "changes": 1,
-        "memory_size": 48,
-        "learning_rate": 4e-3,
-        # In episodes.
-        "batch_size": 64,
-        "buffer_size": 200_000,
-        "gradient_steps": 16,
-        "action_noise": 0.01,
-        # Smaller misses count squared, and larger ones plainly.
-        "loss_width": 0.1,
-        "teacher_options": None,
-    },
-    trainee=Dida,
-    operations=_operations,
-    variants={"history": {"changes": 8}},
-    privileged=True,
-    complete=lambda chosen, task: {
-        **chosen,
-        "teacher_options": chosen["teacher_options"] or teachers.tuned_options(task),
-    },
-)
+_PRESET = DidaHyperparameters(timesteps=900_000, n_envs=128, learning_rate=4e-3, batch_size=64, changes=1)
+LEARNER = Learner(_PRESET, Dida, variants={"history": {"changes": 8}}, privileged=True)

@@ -1,32 +1,68 @@
 """Stable-Baselines3's PPO, on many environments and large batches."""
 
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Annotated
+
 from stable_baselines3 import PPO
 
-from baselines.learning import sb3_trainee
-from baselines.learning.learners.base import Learner, perceptron_operations
+from baselines.learning.hyperparameters import Fraction
+from baselines.learning.sb3_trainee import VARIANTS, Sb3Hyperparameters, Sb3Trainee
+from baselines.learning.trainee import Learner
+from delay_gym import values
 
-_SMALL = {
-    **sb3_trainee.SHARED,
-    "timesteps": 500_000,
-    "n_envs": 64,
-    "normalize_rewards": True,
-    "learning_rate": 1.5e-3,
-    "gamma": 0.95,
-    "batch_size": 512,
-    "n_steps": 64,
-    "n_epochs": 8,
-    "gae_lambda": 0.9,
-    "clip_range": 0.2,
-    "ent_coef": 0.01,
-    "vf_coef": 0.5,
-    "max_grad_norm": 0.5,
-    "log_std_init": -1.0,
-}
+_MOST_ROLLOUT_STEPS = 10**7
+
+
+@dataclass(frozen=True, kw_only=True)
+class PpoHyperparameters(Sb3Hyperparameters):
+    n_steps: Annotated[int, 2, 100_000] = 64  # of each environment in a rollout
+    n_epochs: Annotated[int, 1, 1000] = 8  # passes over a rollout
+    gae_lambda: Fraction = 0.9  # how far advantages lean on real rewards, and not on the critic
+    clip_range: float = 0.2  # how far an action's probability ratio may move from 1
+    ent_coef: float = 0.01  # the entropy's weight in the loss
+    vf_coef: float = 0.5  # the critic's weight in the loss
+    max_grad_norm: float = 0.5  # longer gradients are cut to this
+    log_std_init: Annotated[float, -20, 5] = -1.0  # of the exploration noise, at the start
+    use_sde: bool = False  # explore by state-dependent noise (gSDE), drawn once per rollout
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.n_envs * self.n_steps > _MOST_ROLLOUT_STEPS:
+            raise values.refuse("n_steps", self.n_steps, f"at most {_MOST_ROLLOUT_STEPS:,} divided by n_envs")
+
+
+_SMALL = PpoHyperparameters(
+    timesteps=500_000,
+    n_envs=64,
+    learning_rate=1.5e-3,
+    batch_size=512,
+    episode_steps=50,
+    gamma=0.95,
+    normalize_rewards=True,
+)
+_LARGE = dataclasses.replace(
+    _SMALL,
+    timesteps=4_000_000,
+    n_envs=256,
+    n_steps=50,
+    batch_size=1600,
+    n_epochs=4,
+    net_arch=(32, 32),
+    learning_rate=2e-3,
+    # Near the reference the critic's errors would bias the policy: lean on real rewards, and keep exploring.
+    gae_lambda=0.98,
+    ent_coef=0.03,
+    log_std_init=-1.5,
+    episode_steps=None,
+    gamma=None,
+    normalize_cost=True,
+)
 # Telling one link from another takes longer episodes, and a reward that still slopes where a wrong guess costs much.
 _HISTORY = {
     "changes": 10,
     "normalize_observations": True,
-    "timesteps": 4_000_000,
     "episode_steps": 100,
     "cost_scale": 0.15,
     "gamma": 0.95,
@@ -36,26 +72,9 @@ _HISTORY = {
     "ent_coef": 0.005,
 }
 LEARNER = Learner(
-    preset=_SMALL
-    | {
-        "timesteps": 4_000_000,
-        "n_envs": 256,
-        "n_steps": 50,
-        "batch_size": 1600,
-        "n_epochs": 4,
-        "net_arch": [32, 32],
-        "learning_rate": 2e-3,
-        # Near the reference the critic's errors would bias the policy: lean on real rewards, and keep exploring.
-        "gae_lambda": 0.98,
-        "ent_coef": 0.03,
-        "log_std_init": -1.5,
-        "episode_steps": None,
-        "gamma": None,
-        "normalize_cost": True,
-    },
-    trainee=sb3_trainee.trainee_of(PPO),
-    operations=perceptron_operations,
-    variants=sb3_trainee.VARIANTS | {"history": _HISTORY},
+    preset=_LARGE,
+    trainee=functools.partial(Sb3Trainee, PPO),
+    variants=VARIANTS | {"history": _HISTORY},
     first_preset=_SMALL,
     few_timesteps=1_000_000,
     first_look=150_000,

@@ -1,14 +1,21 @@
 """Stable-Baselines3's TD3."""
 
+import functools
+from dataclasses import dataclass
+from typing import Annotated
+
 from stable_baselines3 import TD3
 
-from baselines.learning import sb3_trainee
-from baselines.learning.learners.base import Learner, perceptron_operations
+from baselines.learning.sb3_trainee import OFF_POLICY, VARIANTS, OffPolicyHyperparameters, Sb3Trainee
+from baselines.learning.trainee import Learner
 
-_OWN = {"timesteps": 160_000, "gamma": 0.9, "action_noise": 0.2, "target_policy_noise": 0.05, "policy_delay": 2}
-LEARNER = Learner(
-    preset={**sb3_trainee.OFF_POLICY, **_OWN},
-    trainee=sb3_trainee.trainee_of(TD3),
-    operations=perceptron_operations,
-    variants=sb3_trainee.VARIANTS,
-)
+
+@dataclass(frozen=True, kw_only=True)
+class Td3Hyperparameters(OffPolicyHyperparameters):
+    action_noise: float = 0.2  # the standard deviation of the exploration noise
+    target_policy_noise: float = 0.05  # and of the noise on the target's action
+    policy_delay: Annotated[int, 1, 100] = 2  # the critics' updates for each of the actor
+
+
+_PRESET = Td3Hyperparameters(timesteps=160_000, gamma=0.9, **OFF_POLICY)
+LEARNER = Learner(_PRESET, functools.partial(Sb3Trainee, TD3), VARIANTS)

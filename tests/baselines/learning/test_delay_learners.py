@@ -78,7 +78,7 @@ def test_they_join_a_comparison_on_any_plant_and_are_marked(world):
 def test_an_agent_trains_under_the_delay_that_its_network_costs(agent):
     recipe = Recipe.of(agent, Task(settings={"computation_delay": {"operation_time": 4e-6}}), 0, {})
     settings, trainee = recipe.settings_in(recipe.task), new_trainee(recipe, for_training=False)
-    features = np.zeros((1, recipe.adapter(settings).size), np.float32)
+    features = np.zeros((1, trainee.adapter.size), np.float32)
     counted = foreign.counted_operations(trainee.model, lambda: trainee.act(features, None, None, True))
     assert settings.computation_time == pytest.approx(0.025 + 4e-6 * counted)
 

@@ -77,13 +77,16 @@ def test_ppo_learns_to_beat_the_papers_predictor(cli):
     assert code == 0 and [row["policy"] for row in result["summary"]] == ["ppo", "predictive"]
 
 
-@pytest.mark.parametrize(("agent", "algorithm"), [("ppo", PPO), ("sac", SAC), ("td3-history", TD3)])
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, agent, algorithm):
+@pytest.mark.parametrize(
+    ("agent", "algorithm", "options"),
+    [("ppo", PPO, {}), ("sac", SAC, {}), ("sac", SAC, {"use_sde": True, "n_critics": 3}), ("td3-history", TD3, {})],
+)
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, agent, algorithm, options):
     def interrupt(timesteps):
         if timesteps > 0.65 * TINY[agent[:3]]["timesteps"]:
             raise KeyboardInterrupt
 
-    whole, broken = begin(tmp_path / "whole", agent), begin(tmp_path / "broken", agent)
+    whole, broken = (begin(tmp_path / name, agent, **options) for name in ("whole", "broken"))
     train(whole)
     with pytest.raises(KeyboardInterrupt):
         train(broken, interrupt)
