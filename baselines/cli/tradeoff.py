@@ -18,52 +18,25 @@ def run(request: Request) -> Outcome:
     widths = [values.whole("widths", each, 1, 4096) for each in _listed(request["widths"])]
     times = [values.seconds("operation_times", each, positive=True) for each in _listed(request["operation_times"])]
     timesteps = None if request["timesteps"] is None else request.whole("timesteps", 1, 10**10)
-    agent, out = values.choice("agent", request["agent"] or "dida", presets.AGENTS), request.new_folder()
-    study = tradeoff.Study(
-        task,
-        agent,
-        sorted(set(widths)),
-        list(dict.fromkeys(times)),
-        timesteps,
-        request.training_seeds(1),
-        request.episodes(),
-    )
-    record = {
-        "command": "tradeoff",
-        "settings": task.given,
-        "agent": agent,
-        "widths": widths,
-        "operation_times": times,
-        "timesteps": timesteps,
-    }
-    record |= {
-        "seed": study.training_seeds.start,
-        "seeds": len(study.training_seeds),
-        "episodes": len(study.episodes),
-        "episode_seed": study.episodes.start,
-    }
+    agent = values.choice("agent", request["agent"] or "dida", presets.AGENTS)
+    out = request.new_folder()
+    seeds = request.training_seeds(1)
+    episodes = request.episodes()
+    study = tradeoff.Study(task, agent, sorted(set(widths)), list(dict.fromkeys(times)), timesteps, seeds, episodes)
+    record: dict[str, object] = {"command": "tradeoff", "settings": task.given, "agent": agent}
+    record |= {"widths": widths, "operation_times": times, "timesteps": timesteps}
+    record |= {"seed": seeds.start, "seeds": len(seeds), "episodes": len(episodes), "episode_seed": episodes.start}
     with workplace(out, record, tradeoff.FILES, request["overwrite"]):
         rows, failures = tradeoff.measure(study, out, Workers(request.whole("jobs", 1, 1024, os.cpu_count())))
     table = [["s per operation", "policy", "width", "operations", "compute ms", "period ms", "cost", "diverged"]]
     for row in rows:
         milliseconds = (f"{1000 * each:.4g}" for each in (row.computation_delay, row.sample_period))
         sizes = str(row.width or "-"), f"{row.operations:,}"
-        table.append(
-            [
-                f"{row.operation_time:g}",
-                row.policy,
-                *sizes,
-                *milliseconds,
-                f"{row.cost:.4g}",
-                tables.percent(row.diverged),
-            ]
-        )
+        scores = f"{row.cost:.4g}", tables.percent(row.diverged)
+        table.append([f"{row.operation_time:g}", row.policy, *sizes, *milliseconds, *scores])
     text = "\n".join([tables.as_text(table), *failures, f"The picture is {out / 'tradeoff.png'}"])
-    return Outcome(
-        text,
-        {"out": out, "rows": [dataclasses.asdict(row) for row in rows], "failures": failures},
-        1 if failures else 0,
-    )
+    data = {"out": out, "rows": [dataclasses.asdict(row) for row in rows], "failures": failures}
+    return Outcome(text, data, 1 if failures else 0)
 
 
 def _listed(value: object) -> list[object]:

@@ -2,12 +2,13 @@
 
 import functools
 import itertools
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from baselines.reporting.figures import figure, line_style, shared_legend
 from baselines.scoring.tuning import tune
-from baselines.studies.setup import AT_REST, PERIODS, Row, claim, counted, paper_task, period_name, rmse, where
+from baselines.studies.setup import AT_REST, PERIODS, Claim, Period, counted, paper_task, period_name, simulate, where
 from baselines.theory.margins import delay_margin
 from baselines.theory.stability import spectral_radius
 
@@ -15,6 +16,20 @@ _CONTROLLERS = ("pd", "baseline", "truncated", "predictive")
 _AXES = {"system_delay": [tenths / 10 for tenths in range(11)], "omega": [0.25, 0.5, 1.0, 1.5, 2.0, 3.0]}
 # "Low" is taken as a tenth of doing nothing.
 _LOW = AT_REST / 10
+
+
+@dataclass(frozen=True)
+class Row:
+    varied: str
+    controller: str
+    sample_period: Period
+    system_delay: float
+    omega: float
+    computation_delay: float
+    rmse: float
+    spectral_radius: float
+    kp: float | None = None
+    kd: float | None = None
 
 
 @functools.cache
@@ -31,16 +46,9 @@ def measure() -> list[Row]:
             settings = paper_task(**point)
             options = _pd_gains(point["system_delay"], point["omega"]) if name == "pd" else {}
             radius = spectral_radius(name, options=options, **settings)
-            rows.append(
-                {
-                    "varied": varied,
-                    "controller": name,
-                    **point,
-                    **rmse(name, options, settings),
-                    "spectral_radius": radius,
-                    **options,
-                }
-            )
+            computation, rmse = simulate(name, options, settings)
+            measured = {"computation_delay": computation, "rmse": rmse, "spectral_radius": radius}
+            rows.append(Row(varied, name, **(point | measured | options)))
     return rows
 
 
@@ -49,28 +57,28 @@ def draw(path: Path, rows: list[Row]) -> None:
         for axes, (period, varied) in zip(grid.flat, itertools.product(PERIODS, _AXES), strict=True):
             for index, name in enumerate(_CONTROLLERS):
                 curve = where(rows, sample_period=period, varied=varied, controller=name)
-                x, y = ([row[key] for row in curve] for key in (varied, "rmse"))
-                axes.plot(x, y, marker="o", markersize=4, gid="tuned pd" if name == "pd" else name, **line_style(index))
-            label, fixed = ("ω (rad/s)", "Δs = 0.2 s") if varied == "omega" else ("Δs (s)", "ω = 1 rad/s")
-            axes.set(
-                title=f"{period_name(period)}, {fixed}", xlabel=label, ylabel="rmse", yscale="log", ylim=(1e-4, 30)
-            )
+                points = [getattr(row, varied) for row in curve], [row.rmse for row in curve]
+                label = "tuned pd" if name == "pd" else name
+                axes.plot(*points, marker="o", markersize=4, gid=label, **line_style(index))
+            xlabel, fixed = ("ω (rad/s)", "Δs = 0.2 s") if varied == "omega" else ("Δs (s)", "ω = 1 rad/s")
+            title = f"{period_name(period)}, {fixed}"
+            axes.set(title=title, xlabel=xlabel, ylabel="rmse", yscale="log", ylim=(1e-4, 30))
         shared_legend(grid[0, 0])
 
 
-def judge(rows: list[Row]) -> list[Row]:
-    def errors(name: str, varied: str = "system_delay", period: Any = 0.1) -> dict[float, float]:
-        return {row[varied]: row["rmse"] for row in where(rows, controller=name, varied=varied, sample_period=period)}
+def judge(rows: list[Row]) -> list[Claim]:
+    def errors(name: str, varied: str = "system_delay", period: Period = 0.1) -> dict[float, float]:
+        curve = where(rows, controller=name, varied=varied, sample_period=period)
+        return {getattr(row, varied): row.rmse for row in curve}
 
     def ranking(varied: str, value: float) -> list[str]:
         return sorted(_CONTROLLERS, key=lambda name: errors(name, varied)[value])
 
-    predictive, truncated, pd = errors("predictive"), errors("truncated"), errors("pd")
+    predictive, truncated, pd = map(errors, ("predictive", "truncated", "pd"))
     margin = {name: delay_margin(name) for name in ("truncated", "baseline")}
     asap_margin = delay_margin("truncated", sample_period="asap")
-    pd_stable = [
-        row["spectral_radius"] < 1 for row in where(rows, controller="pd", varied="system_delay", sample_period=0.1)
-    ]
+    pd_rows = where(rows, controller="pd", varied="system_delay", sample_period=0.1)
+    pd_stable = [row.spectral_radius < 1 for row in pd_rows]
     keeps_place = {
         name: [ranking("omega", omega)[place] == name for omega in _AXES["omega"]]
         for place, name in enumerate(ranking("omega", 1.0))
@@ -79,33 +87,29 @@ def judge(rows: list[Row]) -> list[Row]:
         period: [errors(name, period=period)[0.0] for name in ("truncated", "predictive")] for period in PERIODS
     }
     return [
-        claim(
+        Claim.judged(
             "predictive keeps a low error throughout",
             [max(predictive.values()) < _LOW],
             f"rmse {min(predictive.values()):.3f} to {max(predictive.values()):.3f} for Δs from 0 to 1 s",
         ),
-        claim(
+        Claim.judged(
             "truncated works below Δs = 0.4 s and fails above",
             [margin["truncated"] > 0.39, *((error < AT_REST) == (delay < 0.4) for delay, error in truncated.items())],
-            (
-                f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and "
-                f"{truncated[0.4]:.2g} at 0.4 s. With T = Δc it turns unstable at {asap_margin:.3f} s"
-            ),
+            f"it turns unstable at {margin['truncated']:.3f} s; rmse {truncated[0.3]:.3f} at 0.3 s and "
+            f"{truncated[0.4]:.2g} at 0.4 s. With T = Δc it turns unstable at {asap_margin:.3f} s",
         ),
-        claim(
+        Claim.judged(
             "baseline turns unstable at moderate delay",
             [margin["baseline"] < 0.5],
             f"it turns unstable at {margin['baseline']:.3f} s",
         ),
-        claim(
+        Claim.judged(
             "PD stays stable for most delays, with a higher error than predictive",
             [2 * sum(pd_stable) > len(pd_stable), all(pd[delay] > predictive[delay] for delay in pd)],
-            (
-                f"tuned for each delay, it is stable at {counted(pd_stable, 'delays')}; rmse "
-                f"{min(pd.values()):.2f} to {max(pd.values()):.2f}"
-            ),
+            f"tuned for each delay, it is stable at {counted(pd_stable, 'delays')}; rmse "
+            f"{min(pd.values()):.2f} to {max(pd.values()):.2f}",
         ),
-        claim(
+        Claim.judged(
             "The ranking is almost the same over frequency",
             map(all, keeps_place.values()),
             "; ".join(
@@ -113,7 +117,7 @@ def judge(rows: list[Row]) -> list[Row]:
                 for place, (name, kept) in enumerate(keeps_place.items(), 1)
             ),
         ),
-        claim(
+        Claim.judged(
             "truncated beats predictive at small delay",
             [first < second for first, second in undelayed.values()],
             "at Δs = 0, "

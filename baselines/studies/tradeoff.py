@@ -1,6 +1,7 @@
 """The paper's trade-off for networks: a larger one decides better, but later."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,17 +52,15 @@ def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], 
     """Also returns what failed. Every policy pays by its operations alone, on top of C_η."""
     if study.task.hardware is None:
         raise InputError("the trade-off needs hardware: leave out computation_delay, or give it as a dict")
+    contenders = [_network(study, width) for width in study.widths]
+    contenders += [Contender.named(name, name, {}) for name in _CONTROLLERS]
     cells: list[Cell] = []
     for time in study.operation_times:
         hardware = dataclasses.replace(study.task.hardware, model_time=0.0, overhead=0.0, operation_time=time)
-        for contender in (
-            *(_network(study, width) for width in study.widths),
-            *(Contender.named(name, name, {}) for name in _CONTROLLERS),
-        ):
+        for contender in contenders:
             point = {"operation_time": time, "policy": contender.label}
-            cells += running.cells_at(
-                point, _fitting(study.task, hardware, contender), [contender], study.training_seeds, study.episodes
-            )
+            task = _fitting(study.task, hardware, contender)
+            cells += running.cells_at(point, task, [contender], study.training_seeds, study.episodes)
     found = running.find(cells, out, workers, measured=False)
     rows = [_row(study, float(each.point["operation_time"]), each.standings[0]) for each in found.rankings]  # type: ignore[arg-type]
     write_csv(out / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
@@ -70,8 +69,7 @@ def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], 
 
 
 def _network(study: Study, width: int) -> Contender:
-    preset = presets.hyperparameters(study.agent, {})
-    sizes = {"net_arch": [width] * len(preset["net_arch"])} | {key: width for key in preset if key == "memory_size"}
+    sizes = presets.choose(study.agent, {}).at_width(width)
     steps = {} if study.timesteps is None else {"timesteps": study.timesteps}
     return Contender(f"{study.agent} {width}", "agent", study.agent, sizes | steps)
 
@@ -90,17 +88,10 @@ def _fitting(task: Task, hardware: ComputationModel, contender: Contender) -> Ta
 
 
 def _row(study: Study, time: float, row: Standing) -> Measured:
-    first, width = row.first, None if row.entry.is_controller else int(row.label.rpartition(" ")[2])
-    costs = *vars(row.cost).values(), row.median("cost") or 0.0, row.diverged.value
-    return Measured(
-        time,
-        study.agent if width else row.label,
-        width,
-        first.operations,
-        first.computation_delay,
-        first.sample_period,
-        *costs,
-    )
+    width = None if row.entry.is_controller else int(row.label.rpartition(" ")[2])
+    paid = row.first.operations, row.first.computation_delay, row.first.sample_period
+    costs = row.cost.value, row.cost.low, row.cost.high, row.median("cost") or 0.0
+    return Measured(time, study.agent if width else row.label, width, *paid, *costs, row.diverged.value)
 
 
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
@@ -111,27 +102,14 @@ def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
             networks = [row for row in own if row.width]
             widths = [row.width for row in networks]
             axes.plot(widths, [row.cost for row in networks], marker="s", gid=study.agent, **palette.style(study.agent))
-            for row in networks:
-                axes.annotate(
-                    f"{1000 * row.computation_delay:.3g} ms",
-                    (row.width, row.cost),
-                    (0, 8),
-                    textcoords="offset points",
-                    ha="center",
-                    fontsize=8,
-                )
-            for row in (each for each in own if not each.width):
-                axes.axhline(row.cost, linestyle="--", color=palette.colour(row.policy), gid=row.policy)
-                paid = f"{1000 * row.computation_delay:.3g} ms"
-                axes.annotate(
-                    paid,
-                    (1, row.cost),
-                    (2, -3),
-                    xycoords=("axes fraction", "data"),
-                    textcoords="offset points",
-                    fontsize=8,
-                    color=palette.colour(row.policy),
-                )
+            for row in own:
+                label = functools.partial(axes.annotate, f"{1000 * row.computation_delay:.3g} ms", fontsize=8)
+                if row.width:
+                    label((row.width, row.cost), (0, 8), textcoords="offset points", ha="center")
+                else:
+                    colour = palette.colour(row.policy)
+                    axes.axhline(row.cost, linestyle="--", color=colour, gid=row.policy)
+                    label((1, row.cost), (2, -3), ("axes fraction", "data"), "offset points", color=colour)
             axes.set(xscale="log", yscale="log", xlabel="network width", title=f"{time * 1e9:,.4g} ns per multiply-add")
             axes.margins(x=0.08)
         grid[0, 0].set(ylabel="mean cost, beside the computation delay paid")
