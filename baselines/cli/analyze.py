@@ -17,6 +17,7 @@ from baselines.storage.progress import progress_bar
 from baselines.theory import advice
 from delay_gym import InputError, values
 
+_TIMED = "Timed here: C_f = {model_time:.3g} s, C_0 = {overhead:.3g} s, C_eta = {control_time:.3g} s"
 _LEGEND = (
     "Times are in s. radius: stable below 1. delay margin: the system delay at which the loop turns unstable if the "
     "controller knows it. true delay: the range that it tolerates while assuming the nominal one. > x: still stable "
@@ -25,17 +26,18 @@ _LEGEND = (
 
 
 def run(request: Request) -> Outcome:
-    task, lines = request.task(), []
+    task = request.task()
+    lines = []
     if request["time_here"] or request["slowdown"] is not None:
         timed = advice.time_hardware(task, values.number("slowdown", request.given.get("slowdown", 1), positive=True))
         task = Task(task, {"computation_delay": dataclasses.asdict(task.hardware) | timed})  # type: ignore[arg-type]
-        lines.append(
-            "Timed here: C_f = {model_time:.3g} s, C_0 = {overhead:.3g} s, C_eta = {control_time:.3g} s".format(**timed)
-        )
+        lines.append(_TIMED.format(**timed))
     options = request.options()
     usual = [name for name in usual_controllers(task) if name in CONTROLLERS and CONTROLLERS[name].linear]
     contenders = parse_contenders(request.policies(usual or list(CONTROLLERS)[:1]), options)
-    rows, problems, used = [], [], {}
+    rows = []
+    problems = []
+    used = {}
     for contender in contenders:
         if not contender.is_controller:
             raise values.refuse("policies", contender.label, "controllers: exact stability needs a linear law")
@@ -57,40 +59,26 @@ def run(request: Request) -> Outcome:
         "controllers": [dataclasses.asdict(row) for row in rows],
         "problems": problems,
     }
-    advised = [
-        _LEGEND,
-        *text.about_task(Context.of(task, {}, [], [])),
-        "",
-        _theorem(task, used, data),
-        _recommendation(task, used, data),
-    ]
-    lines += [tables.as_text(_table(rows)), text.wrapped(advised), *problems]
+    about = text.about_task(Context.of(task, {}, [], []))
+    advised = [_LEGEND, *about, "", _theorem(task, used, data), _recommendation(task, used, data)]
+    header = ["controller", "computation", "radius", "delay margin", "largest period", "true delay"]
+    lines += [tables.as_text([header, *map(_cells, rows)]), text.wrapped(advised), *problems]
     if out := request.path("out"):
-        record = {
-            "command": "analyze",
-            "settings": task.given,
-            "policies": [each.written for each in contenders],
-            "options": options,
-        }
+        policies = [each.written for each in contenders]
+        record = {"command": "analyze", "settings": task.given, "policies": policies, "options": options}
         with workplace(out, record, ["analysis.json"], request["overwrite"]):
             write_record(out / "analysis.json", data)
     return Outcome("\n".join(lines), data)
 
 
-def _table(rows: list[advice.Margins]) -> tables.Table:
-    table = [["controller", "computation", "radius", "delay margin", "largest period", "true delay"]]
-    for row in rows:
+def _cells(row: advice.Margins) -> list[str]:
+    def seconds(name: str, value: float) -> str:
+        return f"> {row.searched[name]:.3g}" if name in row.searched else f"{value:.4g}"
 
-        def seconds(name: str, value: float, row: advice.Margins = row) -> str:
-            return f"> {row.searched[name]:.3g}" if name in row.searched else f"{value:.4g}"
-
-        low, high = row.delay_tolerance
-        tolerated = "unstable" if math.isnan(low) else f"{low:.4g} to {seconds('delay_tolerance', high)}"
-        margins = (seconds(name, getattr(row, name)) for name in ("delay_margin", "period_margin"))
-        table.append(
-            [row.controller, f"{row.computation_delay:.4g}", f"{row.spectral_radius:.4f}", *margins, tolerated]
-        )
-    return table
+    low, high = row.delay_tolerance
+    tolerated = "unstable" if math.isnan(low) else f"{low:.4g} to {seconds('delay_tolerance', high)}"
+    margins = (seconds(name, getattr(row, name)) for name in ("delay_margin", "period_margin"))
+    return [row.controller, f"{row.computation_delay:.4g}", f"{row.spectral_radius:.4f}", *margins, tolerated]
 
 
 def _theorem(task: Task, used: dict[str, Options], data: dict[str, object]) -> str:

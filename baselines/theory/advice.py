@@ -1,5 +1,6 @@
 """What `delay-gym analyze` reports: each controller's margins, the theorem's limit, and a scheme to use."""
 
+import functools
 import timeit
 import warnings
 from collections.abc import Callable
@@ -52,7 +53,8 @@ class Recommendation:
 
 
 def margins(label: str, name: str, task: Task, options: Options) -> Margins:
-    settings, found, searched = task.settings_for(name, options), {}, {}
+    settings = task.settings_for(name, options)
+    found, searched = {}, {}
     for search in (delay_margin, period_margin, delay_tolerance):
         with warnings.catch_warnings(record=True, action="always") as caught:
             found[search.__name__] = search(name, task, options=options)
@@ -63,13 +65,10 @@ def margins(label: str, name: str, task: Task, options: Options) -> Margins:
 
 
 def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
-    """The third theorem's sufficient T and the exact limit, for `exact_predictive`. `used` has each controller's
-    options.
-    """
+    """The third theorem's T and the exact limit, for `exact_predictive`. `used` has each controller's options."""
     options = dict(used.get(ExactPredictive.name, {}))
-    if options.get("error_rate", "model") != "model":
+    if options.pop("error_rate", "model") != "model":
         raise InputError("it is for a dη̄/dt that follows the model")
-    options.pop("error_rate", None)
     theorem = sampled_certificate(loop_constants(task, options=options)).longest_period
     with warnings.catch_warnings(action="ignore", category=NoLimitFoundWarning):
         return PeriodLimit(theorem, period_margin(ExactPredictive.name, task, options=options))
@@ -77,7 +76,8 @@ def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
 
 def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | None:
     """The feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the gains used."""
-    name, found = Predictive.name, []
+    name = Predictive.name
+    found = []
     gains = {key: value for key, value in used.get(name, {}).items() if key not in DEFAULT_SCHEME}
     for scheme in feasible_schemes(task, {}):
         settings = task.settings_for(name, options := gains | scheme)
@@ -93,12 +93,14 @@ def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
     if task.hardware is None:
         raise InputError("timing would be ignored: leave out computation_delay, or give it as a model")
     settings = task.settings()
-    plant, controller = settings.nominal_model.plant, ObserverBased(settings, {})
-    state, eta, time = np.zeros((plant.states, 1)), settings.nominal_model.trim, np.zeros(1)
+    nominal = settings.nominal_model
+    controller = ObserverBased(settings, {})
+    state = np.zeros((nominal.plant.states, 1))
+    time = np.zeros(1)
     observation = np.zeros(controller.observation_size, np.float32)
     memory = controller.predict(observation)[1]
     work: dict[str, Callable[[], object]] = {
-        "model_time": lambda: plant.dynamics(state, eta, time),
+        "model_time": functools.partial(nominal.plant.dynamics, state, nominal.trim, time),
         "overhead": lambda: TABLEAUX[1].step(lambda z, t: z, state, time, 0.1),
         "control_time": lambda: controller.predict(observation, memory),
     }

@@ -21,18 +21,20 @@ _HEADROOM = 2.0
 
 @dataclass(frozen=True)
 class LoopConstants:
-    """c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖², ‖∂V/∂x̃‖ ≤ c4·‖x̃‖; Lipschitz constants; Λ's and Ω's diagonals.
+    """What the theorems need to know of a loop, from `loop_constants`.
 
-    `gamma` is Γ's diagonal, or of a full Γ the eigenvalues of its symmetric part.
+    c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖² and ‖∂V/∂x̃‖ ≤ c4·‖x̃‖. The Lipschitz constants are of the dynamics (L_g), of the
+    law η̄, and of dη̄/dt. `actuator_rate`, `gamma` and `observer_rate` are the diagonals of Λ, Γ and Ω, in 1/s; a full Γ
+    gives the eigenvalues of its symmetric part. `rho` is ρ, by which the observer's error drives η̃.
     """
 
     c1: float
     c2: float
     c3: float
     c4: float
-    lipschitz_dynamics: float  # L_g
-    lipschitz_law: float  # of η̄
-    lipschitz_law_rate: float  # of dη̄/dt
+    lipschitz_dynamics: float
+    lipschitz_law: float
+    lipschitz_law_rate: float
     actuator_rate: Array
     gamma: Array
     observer_rate: Array
@@ -41,7 +43,11 @@ class LoopConstants:
 
 @dataclass(frozen=True)
 class Certificate:
-    """‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t). `matrix` is K1 or K2, and `decay` its least eigenvalue."""
+    """‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t), with t in seconds.
+
+    `alpha` and `beta` weigh η̃ and η̂ − η in the Lyapunov function, and exceed `least_alpha` and `least_beta`. The first
+    theorem has no β. `matrix` is K1 or K2, and `decay` its least eigenvalue.
+    """
 
     alpha: float
     beta: float | None
@@ -55,7 +61,10 @@ class Certificate:
 
 @dataclass(frozen=True)
 class SampledCertificate:
-    """The third theorem: the predictive controller converges to a ball if T < `longest_period`."""
+    """The third theorem: the predictive controller converges to a ball if T < `longest_period`.
+
+    `mu`, `nu` and `nu0` are its μ, ν and ν0. `alpha` and `decay` (c3″) are those of the second theorem's `Certificate`.
+    """
 
     mu: float
     nu: float
@@ -65,24 +74,29 @@ class SampledCertificate:
 
     @property
     def longest_period(self) -> float:
-        """ln(1 + (ν/ν0)·c3″/(2αμ))/ν."""
+        """ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds."""
         return math.log1p(self.nu / self.nu0 * self.decay / (2 * self.alpha * self.mu)) / self.nu
 
     def residual_radius(self, period: float, prediction_error: float, epsilon: float = 1.0) -> float:
         """δ = (2αμν0·E_RK/c3″ + (μ·E_RK + 1/√3)·φ)/(ν0·(ε² − φ)), where φ grows from 0 to 1 with T.
 
-        The default ε = 1 gives the lower limit of δ. With `period` 0 this is the continuous limit, 2αμ·E_RK/c3″.
+        T is `period`, in seconds, and E_RK `prediction_error`. The default `epsilon` of 1 gives the lower limit of the
+        ball's radius δ. With `period` 0 this is the continuous limit, 2αμ·E_RK/c3″.
         """
         if values.seconds("period", period) >= self.longest_period:
             raise values.refuse("period", period, f"below the theorem's limit of {self.longest_period:.4g} s")
-        gain, error = 2 * self.alpha * self.mu / self.decay, values.number("prediction_error", prediction_error, low=0)
+        gain = 2 * self.alpha * self.mu / self.decay
+        error = values.number("prediction_error", prediction_error, low=0)
         phi = math.expm1(self.nu * period) * self.nu0 / self.nu * gain
         if values.number("epsilon", epsilon, positive=True, high=1) ** 2 <= phi:
             raise values.refuse("epsilon", epsilon, f"above √φ = {math.sqrt(phi):.4g}")
         return (gain * self.nu0 * error + (self.mu * error + 1 / math.sqrt(3)) * phi) / (self.nu0 * (epsilon**2 - phi))
 
     def total_error(self, period: float, prediction_error: float, radius: float = 1.0) -> float:
-        """E_RK + (ν0·`radius` + μ·E_RK + 1/√3)·(exp(νT) − 1)/ν: what disturbs V̇ at the end of a period."""
+        """E_RK + (ν0·`radius` + μ·E_RK + 1/√3)·(exp(νT) − 1)/ν: what disturbs V̇ at the end of a period.
+
+        T is `period`, in seconds, E_RK is `prediction_error`, and `radius` bounds ‖z‖.
+        """
         drift = self.nu0 * radius + self.mu * prediction_error + 1 / math.sqrt(3)
         return prediction_error + drift * math.expm1(self.nu * values.seconds("period", period)) / self.nu
 
@@ -95,28 +109,31 @@ def loop_constants(
     literal_rho: bool = False,
     **settings: Any,
 ) -> LoopConstants:
-    """With V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
+    """The theorems' constants for the linear plant of `env`, an id or an environment, which `settings` change.
 
+    V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
     `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
     ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
     """
     nominal = Task(env, settings).settings().nominal_model
-    plant, rates = linear_system(nominal), nominal.rates[:, 0]
+    plant = linear_system(nominal)
+    rates = nominal.rates[:, 0]
     if rates.max() >= INSTANT:
         raise InputError("actuator_rate=inf is not allowed: the paper's theorems need a finite rate")
     given = values.known_keys("option", options or {}, [*nominal.plant.gains, "gamma", "observer", "observer_rate"])
-    full, omega = gamma_matrix(nominal, given.get("gamma", rates)), observer_rates(nominal, given)
+    full = gamma_matrix(nominal, given.get("gamma", rates))
+    omega = observer_rates(nominal, given)
     gamma = np.diag(full) if np.count_nonzero(full) == len(full) else np.linalg.eigvalsh(full + full.T) / 2
     gains = {key: values.number(key, given.get(key, gain)) for key, gain in nominal.plant.gains.items()}
 
     def law(error: Array) -> Array:
-        return (
-            nominal.tracking.law(error, np.zeros((4 * plant.channels, error.shape[1])), np.zeros(error.shape[1]), gains)
-            / nominal.gain
-        )
+        count = error.shape[1]
+        return nominal.tracking.law(error, np.zeros((4 * plant.channels, count)), np.zeros(count), gains) / nominal.gain
 
-    feedback, inputs = jacobian(law, plant.states), nominal.gain * plant.B
-    closed, dynamics = plant.A + inputs @ feedback, np.hstack([plant.A, inputs])
+    feedback = jacobian(law, plant.states)
+    inputs = nominal.gain * plant.B
+    closed = plant.A + inputs @ feedback
+    dynamics = np.hstack([plant.A, inputs])
     if (slowest := np.linalg.eigvals(closed).real.max()) >= 0:
         raise InputError(
             f"the gains {gains} do not stabilise the undelayed plant: an eigenvalue has real part {slowest:.3g}"
@@ -124,18 +141,20 @@ def loop_constants(
     Q = np.eye(plant.states) if weight is None else np.array(weight, float)
     if Q.shape != closed.shape or not np.allclose(Q, Q.T) or np.linalg.eigvalsh(Q)[0] <= 0:
         raise values.refuse("weight", weight, f"a symmetric positive definite matrix of shape {closed.shape}")
-    low, *_, high = np.linalg.eigvalsh(solve_continuous_lyapunov(closed.T, -Q))[[0, -1]].tolist()
-    rho = (
-        np.linalg.eigvals(full - np.diag(rates)).real.max()
-        if literal_rho
-        else np.linalg.norm(np.diag(rates) - full + feedback @ inputs, 2)
-    )
+    low, high = np.linalg.eigvalsh(solve_continuous_lyapunov(closed.T, -Q))[[0, -1]].tolist()
+    if literal_rho:
+        rho = np.linalg.eigvals(full - np.diag(rates)).real.max()
+    else:
+        rho = np.linalg.norm(np.diag(rates) - full + feedback @ inputs, 2)
     norms = (float(np.linalg.norm(matrix, 2)) for matrix in (dynamics, feedback, feedback @ dynamics))
     return LoopConstants(low, high, float(np.linalg.eigvalsh(Q)[0]), 2 * high, *norms, rates, gamma, omega, float(rho))  # type: ignore[call-arg, arg-type]
 
 
 def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> Certificate:
-    """The first theorem, for z = [x̃; η̃]: K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min)."""
+    """The first theorem, for z = [x̃; η̃]: K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min).
+
+    `loop` is from `loop_constants`. `alpha` is α, by default twice that limit.
+    """
     least, alpha, matrix = _tracking_block(loop, loop.actuator_rate.min(), alpha)
     return _certificate(loop, matrix, alpha, None, least, None)
 
@@ -144,9 +163,11 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
     """The second theorem, for z = [x̃; η̃; η̂ − η].
 
     K2 is positive definite if α > c4²·L_g²/(8·c3·γ_min) and β > 2·c3·α²·ρ²/(ω_min·(8·c3·α·γ_min − c4²·L_g²)).
+    `loop` is from `loop_constants`. `alpha` and `beta` default to twice those limits, and β to no less than α.
     """
     least_alpha, alpha, block = _tracking_block(loop, loop.gamma.min(), alpha)
-    omega, coupling = loop.observer_rate.min(), np.array([[0.0], [-alpha * loop.rho]])
+    omega = loop.observer_rate.min()
+    coupling = np.array([[0.0], [-alpha * loop.rho]])
     least_beta = float(loop.c3 * (alpha * loop.rho) ** 2 / (2 * omega * np.linalg.det(block)))
     beta = max(_HEADROOM * least_beta, alpha) if beta is None else _above("beta", beta, least_beta)
     matrix = np.block([[block, coupling], [coupling.T, np.full((1, 1), 2 * beta * omega)]])
@@ -156,14 +177,14 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
 def sampled_certificate(
     loop: LoopConstants, alpha: float | None = None, beta: float | None = None
 ) -> SampledCertificate:
-    """The third theorem's μ, ν and ν0, on the second theorem's Lyapunov function."""
-    base, root = observer_certificate(loop, alpha, beta), math.sqrt(3)
+    """The third theorem's constants, on the Lyapunov function of `observer_certificate(loop, alpha, beta)`."""
+    base = observer_certificate(loop, alpha, beta)
     g, law, rate = loop.lipschitz_dynamics, loop.lipschitz_law, loop.lipschitz_law_rate
     lam, gamma, omega = (float(each.max()) for each in (loop.actuator_rate, loop.gamma, loop.observer_rate))
     return SampledCertificate(
-        mu=root * max(loop.rho + rate, lam * law + rate * (1 + law)),
-        nu=root * max(lam * law + (g + rate) * (1 + law), lam + rate + g, omega + rate),
-        nu0=root * max(g * (1 + law), gamma + g, loop.rho + omega),
+        mu=math.sqrt(3) * max(loop.rho + rate, lam * law + rate * (1 + law)),
+        nu=math.sqrt(3) * max(lam * law + (g + rate) * (1 + law), lam + rate + g, omega + rate),
+        nu0=math.sqrt(3) * max(g * (1 + law), gamma + g, loop.rho + omega),
         alpha=base.alpha,
         decay=base.decay,
     )
@@ -186,5 +207,6 @@ def _certificate(
     loop: LoopConstants, matrix: Array, alpha: float, beta: float | None, least_alpha: float, least_beta: float | None
 ) -> Certificate:
     weights = [alpha] if beta is None else [alpha, beta]
-    low, high, decay = min(loop.c1, *weights), max(loop.c2, *weights), float(np.linalg.eigvalsh(matrix)[0])
+    low, high = min(loop.c1, *weights), max(loop.c2, *weights)
+    decay = float(np.linalg.eigvalsh(matrix)[0])
     return Certificate(alpha, beta, least_alpha, least_beta, matrix, decay, math.sqrt(high / low), decay / (2 * high))

@@ -15,7 +15,9 @@ from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
 
 # A search goes at least so far, and on to a multiple of the slowest time constant of the plant and of the loop.
-_LEAST_SECONDS, _LEAST_PERIODS, _TIME_CONSTANTS = 5.0, 100, 5.0
+_LEAST_SECONDS = 5.0
+_LEAST_PERIODS = 100
+_TIME_CONSTANTS = 5.0
 
 
 class NoLimitFoundWarning(UserWarning):
@@ -27,26 +29,29 @@ class NoLimitFoundWarning(UserWarning):
 def delay_margin(
     name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """The least Δs at which the loop is unstable, when the controller knows Δs.
+    """The least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
 
-    It is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
-    search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
+    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
+    `settings` change. The result is 0 for a loop that is unstable without system delay, and inf, with a warning that
+    says how far the search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits
+    the period.
     """
     loop = _Loop(name, Task(env, settings), options)
     start = 0.0
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.nominal_model.computation) and model.step_size:
         start = max(0.0, model.step_size - model.step_size_range(loop.settings.measurement_delay)[1])
-    found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, loop.longest_delay)
+    found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, min(loop.longest, loop.most_delay))
     return 0.0 if found == start else found
 
 
 def delay_tolerance(
     name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> tuple[float, float]:
-    """The range of the true Δs in which the loop is stable, while the controller assumes the nominal one.
+    """The (low, high) of the true system delay Δs, in seconds, that is stable while the nominal one is assumed.
 
-    Both ends are NaN if the loop is unstable at the nominal Δs itself.
+    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
+    `settings` change. Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
     loop = _Loop(name, Task(env, settings), options)
     assumed = max(loop.settings.nominal_model.delay - loop.settings.computation_time, 0.0)
@@ -58,17 +63,17 @@ def delay_tolerance(
     if loop.excess(mismatched(assumed)) >= 0:
         return math.nan, math.nan
     low = loop.first_crossing(mismatched, assumed, 0.0)
-    return (0.0 if math.isinf(low) else low), loop.first_crossing(
-        mismatched, assumed, max(min(assumed + loop.longest, loop.most_delay), assumed)
-    )
+    high = loop.first_crossing(mismatched, assumed, max(min(assumed + loop.longest, loop.most_delay), assumed))
+    return (0.0 if math.isinf(low) else low), high
 
 
 def period_margin(
     name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """The largest stable T: where the loop first turns unstable as T grows from its setting.
+    """The largest stable sample period T, in seconds: where the loop first turns unstable as T grows from its setting.
 
-    If it is unstable there, the search goes downwards to Δc, and gives 0 if no T is stable.
+    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
+    `settings` change. From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
     """
     loop = _Loop(name, Task(env, settings), options)
     period = loop.settings.period
@@ -85,28 +90,22 @@ def period_margin(
 
 class _Loop:
     def __init__(self, name: str, task: Task, options: Mapping[str, Any] | None) -> None:
-        self._name, self._task = name, task
+        self._name = name
+        self._task = task
         self.settings = task.settings_for(name, options or {})
+        nominal = self.settings.nominal_model
         # Default gains that follow from the loop are held while the loop changes.
-        defaults = (
-            find_controller(name).default_gains(self.settings.nominal_model)
-            if not why_not_one_matrix(name, self.settings)
-            else {}
-        )
+        defaults = {} if why_not_one_matrix(name, self.settings) else find_controller(name).default_gains(nominal)
         self._options = defaults | dict(options or {})
         # Raises for what cannot be analysed, which a search would take for instability.
-        sizes, nominal = poles(name, self.settings, self._options), self.settings.nominal_model
+        magnitudes = poles(name, self.settings, self._options)
         warn_of_linearisation("the analysis", nominal.tracking)
-        own = np.abs(np.linalg.eigvals(LinearModel(nominal).system.A))
-        rates = [
-            *own[own > 1e-7 * own.max()],
-            *-np.log(sizes[(sizes > 0) & (sizes < 1 - 1e-9)]) / nominal.period,
-            nominal.rates.min(),
-        ]
+        plant_rates = np.abs(np.linalg.eigvals(LinearModel(nominal).system.A))
+        loop_rates = -np.log(magnitudes[(magnitudes > 0) & (magnitudes < 1 - 1e-9)]) / nominal.period
+        rates = [*plant_rates[plant_rates > 1e-7 * plant_rates.max()], *loop_rates, nominal.rates.min()]
         self.longest = max(_LEAST_SECONDS, _LEAST_PERIODS * nominal.period, _TIME_CONSTANTS / min(rates))
         periods = (MOST_LOOP_STATES - 2 * nominal.plant.states) // nominal.plant.inputs - 2
         self.most_delay = periods * nominal.period - nominal.measurement_delay
-        self.longest_delay = min(self.longest, self.most_delay)
 
     def excess(self, changes: dict[str, object]) -> float:
         """The spectral radius less 1. A scheme that does not fit counts as unstable."""
@@ -124,9 +123,7 @@ class _Loop:
     def first_crossing(
         self, changes: Callable[[float], dict[str, object]], start: float, end: float, from_stable: bool = True
     ) -> float:
-        """Walks from `start` to `end` in steps of T/8 or 3%, or 25% beyond 100 periods, then refines. Infinity if
-        stability never changes.
-        """
+        """Where stability first changes on a walk from `start` to `end`, or infinity if it never does."""
 
         def signed(value: float) -> float:
             return self.excess(changes(value)) * (1 if from_stable else -1)
@@ -135,9 +132,8 @@ class _Loop:
             return start
         here = start
         while here != end:
-            stride = max(
-                self.settings.period / 8, (0.03 if here < _LEAST_PERIODS * self.settings.period else 0.25) * here
-            )
+            growth = 0.03 if here < _LEAST_PERIODS * self.settings.period else 0.25
+            stride = max(self.settings.period / 8, growth * here)
             there = min(here + stride, end) if end > start else max(here - stride, end)
             if signed(there) >= 0:
                 return float(brentq(signed, here, there, xtol=1e-8 * self.settings.period, rtol=1e-8))

@@ -16,8 +16,10 @@ def spectral_radius(
 ) -> float:
     """The factor by which the slowest mode of the loop changes per sample: below 1 is stable.
 
-    The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and believes the
-    `nominal` settings. The link and parameters must be fixed. A nonlinear plant is linearised, with a warning.
+    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
+    `settings` change. The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and
+    believes the `nominal` settings. The link and parameters must be fixed. A nonlinear plant is linearised, with a
+    warning.
     """
     charged = Task(env, settings).settings_for(name, options or {})
     radius = radius_of(name, charged, options or {})
