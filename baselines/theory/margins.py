@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from baselines.controllers import find_controller
 from baselines.controllers.linear_model import LinearModel, warn_of_linearisation
-from baselines.scoring.closed_loop import MOST_LOOP_STATES, poles, radius_of, why_not_one_matrix
+from baselines.scoring.closed_loop import MOST_LOOP_STATES, pole_magnitudes, radius_of, why_not_one_matrix
 from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
 
@@ -98,7 +98,7 @@ class _Loop:
         defaults = {} if why_not_one_matrix(name, self.settings) else find_controller(name).default_gains(nominal)
         self._options = defaults | dict(options or {})
         # Raises for what cannot be analysed, which a search would take for instability.
-        magnitudes = poles(name, self.settings, self._options)
+        magnitudes = pole_magnitudes(name, self.settings, self._options)
         warn_of_linearisation("the analysis", nominal.tracking)
         plant_rates = np.abs(np.linalg.eigvals(LinearModel(nominal).system.A))
         loop_rates = -np.log(magnitudes[(magnitudes > 0) & (magnitudes < 1 - 1e-9)]) / nominal.period
