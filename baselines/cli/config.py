@@ -34,9 +34,7 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError(f"{path}: {both[0]} is given twice, at the top level and under settings")
     settings |= {key: entries[key] for key in NAMES if key in entries}
     # TOML has no null.
-    settings = {
-        key: None if isinstance(value, str) and value.lower() == "none" else value for key, value in settings.items()
-    }
+    settings |= {key: None for key, value in settings.items() if isinstance(value, str) and value.lower() == "none"}
     trace = settings.get("latency_trace")
     trace = {"path": trace} if isinstance(trace, str) else trace
     if isinstance(trace, dict) and isinstance(trace.get("path"), str):
@@ -45,11 +43,9 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _with_underscores(table: Any) -> Any:
-    return (
-        _without_repeats([(key.replace("-", "_"), value) for key, value in table.items()])
-        if isinstance(table, Mapping)
-        else table
-    )
+    if not isinstance(table, Mapping):
+        return table
+    return _without_repeats([(key.replace("-", "_"), value) for key, value in table.items()])
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -16,10 +16,8 @@ OPTIONS = {
     "policies": Option("A,B", "the policies, instead of the usual ones"),
     "policy": Option(
         "POLICY",
-        (
-            "one more: [LABEL=] a name, a run's folder, a model.zip or module:object; a pattern, or a label "
-            "given again, adds seeds"
-        ),
+        "one more: [LABEL=] a name, a run's folder, a model.zip or module:object; a pattern, or a label given again, "
+        "adds seeds",
         (),
         True,
     ),
@@ -58,6 +56,10 @@ class Command:
 
 
 _POLICY_HELP = "a controller, tuned-<controller>, a run's or RL Zoo's folder, a model.zip or module:object"
+_AGENT_HELP = (
+    "ppo (the default), sac, td3, dida or bpql; add -history, -residual or an observation mode, as in ppo-predicted"
+)
+_METHOD_HELP = "one of our policies, or module:function for a train(env_id, settings, seed) that returns a policy"
 COMMANDS = {
     "compare": Command(
         "Train PPO and rank it among the controllers.", "compare --system-delay 300ms --out runs/slow-link", _COMPARING
@@ -71,14 +73,7 @@ COMMANDS = {
         "Train one agent into a run's folder.",
         "train sac --scenario wireless --option gamma=0.97 --out runs/sac",
         ("env", "option", "timesteps", "seed", "out", "overwrite"),
-        (
-            "agent",
-            "?",
-            (
-                "ppo (the default), sac, td3, dida or bpql; add -history, -residual or an observation mode, "
-                "as in ppo-predicted"
-            ),
-        ),
+        ("agent", "?", _AGENT_HELP),
     ),
     "evaluate": Command(
         "Score policies. A run is scored on its own settings, unless flags change them.",
@@ -101,11 +96,7 @@ COMMANDS = {
         "Score policies on the frozen tasks, for one number to cite.",
         "suite mine:train --out runs/suite",
         ("seeds", "quick", "jobs", "scheduler", "out", "overwrite"),
-        (
-            "policies",
-            "*",
-            "one of our policies, or module:function for a train(env_id, settings, seed) that returns a policy",
-        ),
+        ("policies", "*", _METHOD_HELP),
         takes_settings=False,
     ),
     "tradeoff": Command(

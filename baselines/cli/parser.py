@@ -43,9 +43,8 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     flags, unknown = parser.parse_known_intermixed_args(arguments[1:])
     if unknown:
         word = unknown[0].partition("=")[0]
-        raise UsageError(
-            f"{name} takes no {word!r}{_guess(word, parser._option_string_actions)}; see delay-gym {name} --help"
-        )
+        guess = _guess(word, parser._option_string_actions)
+        raise UsageError(f"{name} takes no {word!r}{guess}; see delay-gym {name} --help")
     return name, {key: value for key, value in vars(flags).items() if value not in (None, [])}
 
 
@@ -67,22 +66,19 @@ def _command_parser(name: str, command: Command) -> _Parser:
         epilog=f"example: delay-gym {command.example}",
     )
     if command.positional is not None:
-        parser.add_argument(
-            command.positional[0], nargs=command.positional[1], help=command.positional[2], default=None
-        )
+        key, nargs, text = command.positional
+        parser.add_argument(key, nargs=nargs, help=text, default=None)
     for key in command.options:
         option = OPTIONS[key]
         if option.placeholder is None:
             parser.add_argument(_flag(key), action="store_true", help=option.help)
         else:
             text = option.help + (f" ({option.default})" if isinstance(option.default, int) else "")
-            parser.add_argument(
-                _flag(key), action="append" if option.repeated else "store", metavar=option.placeholder, help=text
-            )
+            action = "append" if option.repeated else "store"
+            parser.add_argument(_flag(key), action=action, metavar=option.placeholder, help=text)
     if name == "train":
-        parser.add_argument(
-            "--resume", nargs="?", const=True, metavar="RUN", help="continue the run in this folder, or in --out"
-        )
+        text = "continue the run in this folder, or in --out"
+        parser.add_argument("--resume", nargs="?", const=True, metavar="RUN", help=text)
     parser.add_argument("--config", metavar="FILE", help="TOML or JSON with settings and options; flags override it")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     if command.takes_settings:

@@ -1,16 +1,19 @@
 """What a command is asked to do: defaults, under the settings file, under the flags."""
 
+import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from baselines.cli.config import read_config
 from baselines.cli.options import COMMANDS, OPTIONS
-from baselines.comparison.comparing import MOST_EPISODES
+from baselines.comparison.comparing import MOST_EPISODES, Comparison
+from baselines.comparison.suite import SuiteResult
 from baselines.scoring import seeds
 from baselines.scoring.task import DEFAULT_ENV, Task, layered
+from baselines.storage.folders import SETTINGS_FILE
 from baselines.storage.written_values import parse_value
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
@@ -21,6 +24,19 @@ class Outcome:
     text: str
     data: object
     exit_code: int = 0
+
+    @classmethod
+    def of(cls, result: Comparison | SuiteResult) -> "Outcome":
+        return cls(str(result), result.to_dict(), 1 if result.failures else 0)
+
+
+@contextlib.contextmanager
+def resumable(command: str, out: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        again = f"delay-gym {command} --config {out / SETTINGS_FILE} --out {out}"
+        raise KeyboardInterrupt(f"Finished work is kept. To continue: {again}") from None
 
 
 @dataclass(frozen=True)
@@ -48,22 +64,16 @@ class Request:
         return Task(env, layered(base or {}, self.settings))
 
     def policies(self, usual: list[str]) -> list[Any]:
-        return [
-            *_listed(self["policies"] if self["policies"] is not None else usual),
-            *_listed(self["policy"], split=False),
-        ]
+        listed = _listed(usual if self["policies"] is None else self["policies"])
+        return listed + _listed(self["policy"], split=False)
 
     def options(self, only_policy: str | None = None) -> dict[str, dict[str, Any]]:
         """Per policy. Those written without one belong to `only_policy`."""
         table = self["options"] or {}
         if not isinstance(table, Mapping):
             raise values.refuse("options", table, "a table of policies, each a table of its options")
-        entries = [
-            (policy, key, value)
-            for policy, own in table.items()
-            if isinstance(own, Mapping)
-            for key, value in own.items()
-        ]
+        tables = {policy: own for policy, own in table.items() if isinstance(own, Mapping)}
+        entries = [(policy, key, value) for policy, own in tables.items() for key, value in own.items()]
         entries += [("", key, value) for key, value in table.items() if not isinstance(value, Mapping)]
         for text in self["option"]:
             name, equals, value = text.partition("=")
@@ -102,17 +112,13 @@ def read_request(command: str, flags: dict[str, Any]) -> Request:
     settings, given = read_config(Path(flags["config"]).expanduser()) if "config" in flags else ({}, {})
     # One file may serve several commands.
     spec = COMMANDS[command]
-    given = {
-        key: value
-        for key, value in given.items()
-        if key in (*spec.options, "options", "presets", *(spec.positional or ())[:1])
-    }
+    taken = (*spec.options, "options", "presets", *(spec.positional or ())[:1])
+    given = {key: value for key, value in given.items() if key in taken}
+    given |= {key: value for key, value in flags.items() if key not in NAMES}
     if "env" in flags and "DelayedPlant" not in flags["env"]:
         settings.pop("plant", None)
     from_flags = {key: _setting(key, value) for key, value in flags.items() if key in NAMES}
-    return Request(
-        command, layered(settings, from_flags), given | {key: value for key, value in flags.items() if key not in NAMES}
-    )
+    return Request(command, layered(settings, from_flags), given)
 
 
 def _setting(key: str, text: str) -> Any:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
+from baselines.comparison.base import Job
+from baselines.comparison.snapshot import TaskSnapshot
 from baselines.scoring.players import Player
 from baselines.storage.files import write_whole
 from baselines.storage.progress import progress_bar
@@ -29,7 +31,9 @@ class _Episode:
     scale: Scale
 
     def __init__(self, label: str, player: Player, seed: int) -> None:
-        self.label, self.settings, self._shown = label, player.settings, 1
+        self.label = label
+        self.settings = player.settings
+        self._shown = 1
         self.moments: list[Moment] = []
         player.show(seed, lambda simulator: self.moments.append(Moment.of(simulator, 0)))
         self.failed = self.moments[-1].terminated
@@ -53,14 +57,14 @@ class _Episode:
 
 def run(request: Request) -> Outcome:
     contenders, task = ready_contenders(request)
-    gif, seed = request.path("gif"), request.whole("episode_seed", 0, int(limits.MAGNITUDE))
+    gif = request.path("gif")
+    seed = request.whole("episode_seed", 0, int(limits.MAGNITUDE))
     if len(contenders) > _MOST_POLICIES:
         raise InputError(f"{len(contenders)} policies do not fit side by side; the limit is {_MOST_POLICIES}")
     if gif is not None and gif.exists() and not request["overwrite"]:
         raise InputError(f"{gif} exists: choose another name, or pass --overwrite")
-    episodes = []
-    for contender in contenders:
-        episodes.append(_Episode(contender.label, contender.player(task, show_progress=True)[0], seed))
+    job = Job(TaskSnapshot.of(task))
+    episodes = [_Episode(each.label, each.prepare(job).player, seed) for each in contenders]
     # All panels, and all frames, get one scale.
     scale = Scale.of(episodes[0].settings, [each.moments for each in sorted(episodes, key=lambda each: each.failed)])
     for episode in episodes:
@@ -93,9 +97,8 @@ def _moments(episodes: list[_Episode], interval: float) -> Iterator[float]:
 
 
 def _picture(episodes: list[_Episode]) -> Picture:
-    return side_by_side(
-        [(each.label + ": diverged" * (each.failed and each.over), each.picture()) for each in episodes]
-    )
+    titles = [each.label + ": diverged" * (each.failed and each.over) for each in episodes]
+    return side_by_side([(title, each.picture()) for title, each in zip(titles, episodes, strict=True)])
 
 
 def _show(episodes: list[_Episode], interval: float, pace: float) -> None:
@@ -115,12 +118,10 @@ def _animation(episodes: list[_Episode], interval: float, pace: float, frames: i
     pictures = []
     with progress_bar("drawing", frames, "frames") as bar:
         for _ in _moments(episodes, interval):
-            pictures.append(
-                Image.fromarray(_picture(episodes)).quantize(32, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
-            )
+            picture = Image.fromarray(_picture(episodes))
+            pictures.append(picture.quantize(32, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE))
             bar.update()
     file = io.BytesIO()
-    pictures[0].save(
-        file, "GIF", save_all=True, append_images=pictures[1:], duration=round(1000 * interval / pace), loop=0
-    )
+    milliseconds = round(1000 * interval / pace)
+    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=milliseconds, loop=0)
     return file.getvalue()

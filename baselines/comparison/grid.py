@@ -51,9 +51,8 @@ def _axis(name: str, listed: object) -> list[object]:
     if isinstance(listed, str) and listed.count(":") == 2 and not any(mark in listed for mark in ",{"):
         start, stop, step = (values.number(f"the range of {name}", part, time=True) for part in listed.split(":"))
         if step <= 0 or not 0 <= (stop - start) / step < limits.SWEEP_CELLS:
-            raise values.refuse(
-                name, listed, f"START:STOP:STEP with STEP above 0, for 1 to {limits.SWEEP_CELLS:,} values"
-            )
+            allowed = f"START:STOP:STEP with STEP above 0, for 1 to {limits.SWEEP_CELLS:,} values"
+            raise values.refuse(name, listed, allowed)
         return [float(f"{start + index * step:.12g}") for index in range(math.floor((stop - start) / step + 1e-9) + 1)]
     parsed = parse_value(listed) if isinstance(listed, str) else listed
     entries = [_as_number(entry) for entry in (parsed if isinstance(parsed, list) else [parsed])]

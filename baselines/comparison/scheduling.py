@@ -12,6 +12,7 @@ from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from baselines.comparison.cells import AnyCell, Failure, Outcome, run_cell
 from baselines.storage.files import read_record, write_record
@@ -34,7 +35,8 @@ class _Work:
     """All waiting cells, sent to a worker once, so that what they share is not copied for each."""
 
     def __init__(self, cells: dict[int, AnyCell], out: Path) -> None:
-        self.cells, self.out = cells, out
+        self.cells = cells
+        self.out = out
 
 
 _work: _Work | None = None
@@ -46,9 +48,7 @@ def run_cells(
     """The outcomes in the order of `cells`, and which of them were taken from `out`."""
     out = out.resolve()
     paths = [out / "cells" / f"{cell.name}.json" for cell in cells]
-    outcomes = {
-        index: found for index, cell in enumerate(cells) if cell.is_kept and (found := _stored(cell, paths[index]))
-    }
+    outcomes = {index: found for index, cell in enumerate(cells) if (found := _stored(cell, paths[index]))}
     reused = [index in outcomes for index in range(len(cells))]
     # Cells that differ only in their label are computed once. The slowest go first.
     first = {cell.name: index for index, cell in reversed(list(enumerate(cells))) if index not in outcomes}
@@ -65,15 +65,14 @@ def run_cells(
 
 def _stored(cell: AnyCell, path: Path) -> Outcome | None:
     try:
-        return cell.read(read_record(path))
+        return cell.read(read_record(path)) if cell.is_kept else None
     except (InputError, KeyError, TypeError, ValueError):
         return None
 
 
 def _dispatch(waiting: dict[int, AnyCell], out: Path, workers: Workers) -> Numbered:
-    away = {
-        index: cell for index, cell in waiting.items() if (cell.travels if workers.scheduler else not cell.stays_here)
-    }
+    # Another machine finds the same policy only if it is one that we would keep: files and paths are the client's.
+    away = {key: cell for key, cell in waiting.items() if (cell.is_kept if workers.scheduler else not cell.stays_here)}
     elsewhere: Numbered = iter(())
     if workers.scheduler is not None and waiting:
         elsewhere = _on_cluster(_Work(away, out), workers.scheduler)
@@ -108,13 +107,13 @@ def _across_cores(work: _Work, jobs: int) -> Numbered:
     def run(indices: list[int]) -> Numbered:
         # New processes, since old ones would hold old copies of the user's modules.
         sent = wrap_non_picklable_objects(work, keep_wrapper=False)
-        pool = ProcessPoolExecutor(
-            min(jobs, len(indices)), initializer=_begin_worker, initargs=(sent, os.getpid()), env=_ONE_THREAD
-        )
+        count = min(jobs, len(indices))
+        pool = ProcessPoolExecutor(count, initializer=_begin_worker, initargs=(sent, os.getpid()), env=_ONE_THREAD)
         try:
             futures = {pool.submit(_run_own, index): index for index in indices}
             for future in as_completed(futures):
-                index, outcome = futures[future], future.result()
+                index = futures[future]
+                outcome = future.result()
                 # This process may have changed a module since it was imported, and has the last word.
                 stale = isinstance(outcome, Failure) and outcome.stale
                 yield index, run_cell(work.cells[index], work.out, show_progress=True) if stale else outcome
@@ -142,8 +141,9 @@ def _on_cluster(work: _Work, address: str) -> Numbered:
         raise InputError("a scheduler needs Dask: pip install 'delay-gym[cluster]'") from error
     # Dask logs a lost connection with tracebacks, from its own thread.
     logger = logging.getLogger("distributed.client")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(setattr, logger, "disabled", logger.disabled)
+        logger.disabled = True
         try:
             client = distributed.Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
@@ -153,17 +153,13 @@ def _on_cluster(work: _Work, address: str) -> Numbered:
         finally:
             with contextlib.suppress(OSError, TimeoutError):
                 client.close(timeout=5)
-    finally:
-        logger.disabled = was_disabled
 
 
-def _gather(client: object, work: _Work, address: str) -> Numbered:
+def _gather(client: Any, work: _Work, address: str) -> Numbered:
     import distributed
 
-    assert isinstance(client, distributed.Client)
-    gone = InputError(
-        f"scheduler={address!r} has stopped answering; finished work is kept, and the same command resumes it"
-    )
+    advice = "finished work is kept, and the same command resumes it"
+    gone = InputError(f"scheduler={address!r} has stopped answering; {advice}")
     try:
         shared = client.submit(_same, work, pure=False)
         futures = {client.submit(_one_at_a_time, shared, index, pure=False): index for index in work.cells}
@@ -173,10 +169,8 @@ def _gather(client: object, work: _Work, address: str) -> Numbered:
             for future in [each for each in futures if each.status in ("finished", "error", "cancelled")]:
                 if future.status == "cancelled":
                     raise gone
-                yield (
-                    futures.pop(future),
-                    future.result(30) if future.status == "finished" else Failure(repr(future.exception(30))),
-                )
+                outcome = future.result(30) if future.status == "finished" else Failure(repr(future.exception(30)))
+                yield futures.pop(future), outcome
             time.sleep(0.02)
     except (OSError, TimeoutError, distributed.CancelledError, distributed.client.ClosedClientError) as error:
         raise gone from error

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from baselines.scoring.task import DEFAULT_ENV, Task
 
 VERSION = 1
-EPISODES, QUICK_EPISODES = range(1_000_000, 1_000_300), range(1_000_000, 1_000_020)
-LEAST_SEEDS, QUICK_TIMESTEPS = 3, 20_000
+EPISODES = range(1_000_000, 1_000_300)
+QUICK_EPISODES = EPISODES[:20]
+QUICK_TIMESTEPS = 20_000
+LEAST_SEEDS = 3
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,5 @@ class Context:
         every |= {name.partition(".")[0]: "varied" for name in varied}
         if "scenario" in varied:
             every["scenario"] = "varied, and overrides these"
-        return cls(
-            task.env_id,
-            settings.by_outputs,
-            every,
-            request,
-            settings.latency_trace,
-            task.operation_time,
-            Palette(labels),
-        )
+        log = settings.latency_trace
+        return cls(task.env_id, settings.by_outputs, every, request, log, task.operation_time, Palette(labels))

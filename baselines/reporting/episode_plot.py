@@ -1,5 +1,6 @@
 """One episode of the leading policies: every tracked output, its error, every command, and the path in the plane."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,16 +19,17 @@ _MOST_TRACES = 5
 
 def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
     """The two of the verdict, the other agents, and then controllers from the best to the middle of the field."""
-    rows, verdict = ranking.distinct, ranking.verdict
+    rows = ranking.distinct
+    verdict = ranking.verdict
     controllers = [each for each in rows if each.entry.is_controller]
     spread = controllers[:: max(1, len(controllers) // 3)] if len(rows) > _MOST_TRACES else controllers
     wanted = [verdict.winner, verdict.rival, *(each for each in rows if not each.entry.is_controller), *spread]
     shown = list({each.label: each for each in wanted if each}.values())[:_MOST_TRACES]
     longest = max((each.first.trace for each in shown), key=lambda trace: trace.time[-1])
     outputs, inputs = len(longest.outputs), len(longest.commands)
-    columns, planar = max(outputs, inputs), outputs == 2
-    across = min(columns, 3)
-    bands = -(-columns // across)
+    planar = outputs == 2
+    across = min(max(outputs, inputs), 3)
+    bands = math.ceil(max(outputs, inputs) / across)
     with figure(path, 3 * bands + planar, across, size=(10, 2.2 * (3 * bands + 1.3 * planar)), sharey="row") as grid:
         tracking, errors, commands = (list(grid[kind * bands : (kind + 1) * bands].flat) for kind in range(3))
         for axes in (*tracking[outputs:], *errors[outputs:], *commands[inputs:]):
@@ -35,22 +37,17 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
         for k in range(outputs):
             tracking[k].plot(longest.time, longest.references[k], "k--", gid="reference", zorder=3, lw=1)
             for row in shown:
-                trace, style = row.first.trace, palette.style(row.label)
-                tracking[k].plot(trace.time, trace.outputs[k], gid=marked(row), **style)
-                errors[k].plot(trace.time, trace.outputs[k] - trace.references[k], **style)
+                trace = row.first.trace
+                tracking[k].plot(trace.time, trace.outputs[k], gid=marked(row), **palette.style(row.label))
+                errors[k].plot(trace.time, trace.outputs[k] - trace.references[k], **palette.style(row.label))
             number = f" {k + 1}" * (outputs > 1)
             tracking[k].set(ylabel=f"output{number}")
             errors[k].set(ylabel=f"error{number}")
         for j in range(inputs):
             for row in shown:
                 trace = row.first.trace
-                commands[j].step(
-                    trace.time,
-                    [trace.commands[j, 1], *trace.commands[j, 1:]],
-                    where="pre",
-                    lw=1,
-                    **palette.style(row.label),
-                )
+                held = [trace.commands[j, 1], *trace.commands[j, 1:]]
+                commands[j].step(trace.time, held, where="pre", lw=1, **palette.style(row.label))
             commands[j].set(ylabel="command" + f" {j + 1}" * (inputs > 1), xlabel="time (s)")
         best = verdict.winner.first.trace
         _keep_in_view(tracking[:outputs], np.hstack([longest.references, best.outputs]))

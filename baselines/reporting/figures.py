@@ -11,28 +11,9 @@ from baselines.reporting.tables import shortened
 from baselines.storage.files import write_whole
 
 # Distinct under the common colour-vision deficiencies.
-COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#7B3294",
-    "#666666",
-    "#8C510A",
-    "#999933",
-    "#332288",
-    "#AA4499",
-    "#44AA99",
-    "#882255",
-    "#117733",
-    "#88CCEE",
-    "#CC6677",
-    "#B8A000",
-    "#003F5C",
-    "#FF7C43",
-)
+_CLEAREST = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#666666", "#8C510A")
+_MUTED = ("#999933", "#332288", "#AA4499", "#44AA99", "#882255", "#117733", "#88CCEE", "#CC6677")
+COLOURS = (*_CLEAREST, *_MUTED, "#B8A000", "#003F5C", "#FF7C43")
 _STYLE: Any = {
     # Names that users choose are text, even with dollar signs in them.
     "text.parse_math": False,

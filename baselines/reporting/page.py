@@ -33,10 +33,8 @@ def html_table(table: tables.Table) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return (
-        "<div "
-        f"class=wide><table>{line(table[0], 'th')}{''.join(line(cells, 'td') for cells in table[1:])}</table></div>"
-    )
+    body = "".join(line(cells, "td") for cells in table[1:])
+    return f"<div class=wide><table>{line(table[0], 'th')}{body}</table></div>"
 
 
 def paragraphs(lines: Sequence[str], style: str = "small") -> str:
@@ -45,33 +43,21 @@ def paragraphs(lines: Sequence[str], style: str = "small") -> str:
 
 def fragment(rankings: Sequence[Ranking], problems: Sequence[str]) -> str:
     """For a notebook."""
-    parts = [paragraphs([text.overall_verdict(rankings)], "verdict"), _problems(problems)]
-    return "\n".join(
-        [
-            *parts,
-            *(_ranking(each, len(rankings) > 1, details=False) for each in rankings),
-            paragraphs(text.legend(rankings)),
-        ]
-    )
+    verdict = paragraphs([text.overall_verdict(rankings)], "verdict")
+    ranked = [_ranking(each, len(rankings) > 1, details=False) for each in rankings]
+    return "\n".join([verdict, _problems(problems), *ranked, paragraphs(text.legend(rankings))])
 
 
 def write_report(
     path: Path, rankings: Sequence[Ranking], context: Context, problems: Sequence[str], pictures: Mapping[str, Path]
 ) -> None:
-    single, shown = (
-        len(rankings) == 1,
-        [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()],
-    )
-    ranked = [
-        *(_ranking(each, not single or bool(each.point)) for each in rankings),
-        paragraphs(text.legend(rankings, context)),
-    ]
+    single = len(rankings) == 1
+    shown = [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()]
+    ranked = [_ranking(each, not single or bool(each.point)) for each in rankings]
+    ranked.append(paragraphs(text.legend(rankings, context)))
     settings = [[name, _value(value)] for name, value in context.settings.items()]
-    request = [
-        [name, _value(value)]
-        for name, value in {**context.request, **library_versions()}.items()
-        if name != "settings" and value not in ({}, [])
-    ]
+    asked = {**context.request, **library_versions()}
+    request = [[name, _value(value)] for name, value in asked.items() if name != "settings" and value not in ({}, [])]
     parts = [
         paragraphs([text.overall_verdict(rankings)], "verdict"),
         paragraphs(text.about_task(context)),
@@ -121,11 +107,6 @@ def _picture(description: str, file: Path) -> str:
 
 
 def _value(value: object) -> str:
-    shown = (
-        f"{len(value.array):,} delays"
-        if isinstance(value, LatencyTrace)
-        else value
-        if isinstance(value, str)
-        else json.dumps(plain(value), ensure_ascii=False)
-    )
-    return tables.shortened(shown, 400)
+    if isinstance(value, LatencyTrace):
+        return f"{len(value.array):,} delays"
+    return tables.shortened(value if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False), 400)

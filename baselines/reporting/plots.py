@@ -12,7 +12,7 @@ from baselines.reporting.context import Context
 from baselines.reporting.episode_plot import plot_episode
 from baselines.reporting.figures import COLOURS, Palette, figure, shared_legend
 from baselines.reporting.tables import marked, point_title, shortened
-from baselines.scoring.standings import Ranking
+from baselines.scoring.standings import Ranking, Standing
 from baselines.scoring.statistics import Estimate
 from baselines.storage.files import plain
 from delay_gym.settings.traces import LatencyTrace
@@ -28,7 +28,8 @@ _LOG_COLUMNS = 1000
 
 def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) -> dict[str, Path]:
     """Returns the files by their titles."""
-    pictures, first = {"Score and cost": out / "costs.png"}, next(iter(rankings[0].point), None)
+    pictures = {"Score and cost": out / "costs.png"}
+    first = next(iter(rankings[0].point), None)
     if first is not None and all(isinstance(each.point[first], int | float) for each in rankings):
         _plot_curves(out / "costs.png", rankings, first, context.palette)
     else:
@@ -45,14 +46,12 @@ def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) ->
 
 
 def _least_cost(ranking: Ranking) -> float | None:
-    return min(
-        (
-            float(costs.mean())
-            for each in ranking.standings
-            if each.ratio and (costs := each.entry.yardstick.costs) is not None
-        ),
-        default=None,
-    )
+    yardsticks = [each.entry.yardstick.costs for each in ranking.standings if each.ratio]
+    return min((float(costs.mean()) for costs in yardsticks if costs is not None), default=None)
+
+
+def _marker(row: Standing) -> str:
+    return "o" if row.entry.is_controller else "s"
 
 
 def dot_with_interval(axes: "Axes", place: float, value: Estimate, colour: str, marker: str = "o") -> None:
@@ -66,20 +65,14 @@ def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) ->
         for (scores, costs), ranking in zip(grid, rankings, strict=True):
             for place, row in enumerate(ranking.distinct):
                 for axes, value in ((scores, row.score), (costs, row.cost)):
-                    dot_with_interval(
-                        axes, place, value, palette.colour(row.label), "o" if row.entry.is_controller else "s"
-                    )
+                    dot_with_interval(axes, place, value, palette.colour(row.label), _marker(row))
             scores.set_yticks(range(len(ranking.distinct)), [shortened(marked(row)) for row in ranking.distinct])
             scores.set(title=point_title(ranking.point), xlim=(0, 1), ylim=(len(ranking.distinct) - 0.5, -1.2))
             if least := _least_cost(ranking):
                 costs.axvline(least, color="black", linestyle="--", lw=1)
                 costs.text(least, -0.7, f" {ranking.yardstick}", va="center", fontsize=9)
-        means = [
-            cost
-            for each in rankings
-            for cost in (_least_cost(each), *(row.cost.value for row in each.standings))
-            if cost is not None
-        ]
+        means = [row.cost.value for each in rankings for row in each.standings]
+        means += [least for least in map(_least_cost, rankings) if least is not None]
         if min(means) > 0:
             costs.set(xscale="log", xlim=(min(means) / 1.5, 2 * max(means)))
         scores.set(xlabel="score, with 95% interval (higher is better)")
@@ -89,27 +82,23 @@ def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) ->
 def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette: Palette) -> None:
     panels: dict[str, list[Ranking]] = {}
     for ranking in sorted(rankings, key=lambda each: float(each.point[setting])):  # type: ignore[arg-type]
-        panels.setdefault(
-            json.dumps(plain({key: value for key, value in ranking.point.items() if key != setting})), []
-        ).append(ranking)
+        others = json.dumps(plain({key: value for key, value in ranking.point.items() if key != setting}))
+        panels.setdefault(others, []).append(ranking)
     shown = list(panels.items())[:_MOST_PANELS]
     with figure(path, len(shown), 2, size=(11, 4.2 * len(shown)), sharex=True, sharey="col") as grid:
         for (scores, costs), (others, panel) in zip(grid, shown, strict=True):
             for label in palette.labels:
                 own = [(each.point[setting], row) for each in panel for row in each.standings if row.label == label]
                 for axes, name in ((scores, "score"), (costs, "cost")) if own else ():
-                    x, (mean, low, high) = (
-                        [at for at, _ in own],
-                        zip(*(vars(getattr(row, name)).values() for _, row in own), strict=True),
-                    )
-                    marker = "o" if own[0][1].entry.is_controller else "s"
-                    axes.plot(x, mean, marker=marker, markersize=4, gid=marked(own[0][1]), **palette.style(label))
+                    x, rows = zip(*own, strict=True)
+                    mean, low, high = zip(*(vars(getattr(row, name)).values() for row in rows), strict=True)
+                    style = palette.style(label)
+                    axes.plot(x, mean, marker=_marker(rows[0]), markersize=4, gid=marked(rows[0]), **style)
                     axes.fill_between(x, low, high, color=palette.colour(label), alpha=0.1, linewidth=0)
             if bounds := [(each.point[setting], least) for each in panel if (least := _least_cost(each))]:
                 costs.plot(*zip(*bounds, strict=True), "k--", lw=1, gid=panel[-1].yardstick)
-            scores.set(
-                title=point_title(json.loads(others)), xlabel=setting, ylabel="score, with 95% interval", ylim=(0, 1.02)
-            )
+            title = point_title(json.loads(others))
+            scores.set(title=title, xlabel=setting, ylabel="score, with 95% interval", ylim=(0, 1.02))
             costs.set(xlabel=setting, ylabel="mean cost, with 95% interval")
         means = [row.cost.value for each in rankings for row in each.standings]
         if (floor := min([*means, *filter(None, map(_least_cost, rankings))])) > 0:
@@ -120,9 +109,10 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
 
 def _plot_log(path: Path, log: LatencyTrace) -> None:
     """A long log is drawn as the least and the most of each stretch, so that no spike or loss vanishes."""
-    count, pace = len(log.array), log.summary.interval
+    count = len(log.array)
+    interval = log.summary.interval
     starts = np.arange(0, count, math.ceil(count / _LOG_COLUMNS))
-    x = log.times[starts] if len(log.times) else starts * (pace or 1)
+    x = log.times[starts] if len(log.times) else starts * (interval or 1)
     delays = np.where(np.isfinite(log.array), 1000 * log.array, np.nan)
     low, high = np.fmin.reduceat(delays, starts), np.fmax.reduceat(delays, starts)
     with figure(path, size=(10, 2.4)) as grid:
@@ -131,5 +121,5 @@ def _plot_log(path: Path, log: LatencyTrace) -> None:
         axes.plot(x, high, color=COLOURS[0], lw=1, marker="." * (count < 100), gid="delay")
         if (lost := np.logical_or.reduceat(np.isnan(delays), starts)).any():
             axes.plot(x[lost], np.zeros(lost.sum()), "|", color=COLOURS[1], markersize=10, clip_on=False, gid="lost")
-        axes.set(xlabel="time (s)" if pace else "probe", ylabel="ms", ylim=(0, None))
+        axes.set(xlabel="time (s)" if interval else "probe", ylabel="ms", ylim=(0, None))
         shared_legend(axes)

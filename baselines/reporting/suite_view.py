@@ -14,8 +14,7 @@ from baselines.scoring.standings import paired_lead
 @dataclass(frozen=True)
 class SuiteView:
     rows: list[Overall]
-    tasks: list[str]
-    opponents: Mapping[str, str]
+    opponents: Mapping[str, str]  # by task
     version: int
     shortcut: str | None  # why it is not citable
 
@@ -26,41 +25,32 @@ class SuiteView:
     @property
     def verdict(self) -> str:
         doubt = f" NOT CITABLE: {self.shortcut}." if self.shortcut else ""
-        best, opponent = (
-            next(row for row in self._ranked if (row.label == BEST_CONTROLLER) == side) for side in (False, True)
-        )
+        best = next(row for row in self._ranked if row.label != BEST_CONTROLLER)
+        opponent = next(row for row in self.rows if row.label == BEST_CONTROLLER)
         if best.scores is None or opponent.scores is None or opponent.mean is None:
             return f"{best.label} has no score on suite v{self.version}, because it did not finish every task.{doubt}"
         lead = paired_lead(best.scores, opponent.scores, len(self.rows) - 1)
         outcome = "beats" if lead.low > 0 else "loses to" if lead.high < 0 else "cannot be told from"
         return (
-            f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is "
-            "each episode's "
-            f"yardstick. It {outcome} the best controller of each task, which scores {opponent.mean.value:.3f}: the "
-            f"difference is {tables.estimate(lead, '+.3f')}.{doubt}"
+            f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is each "
+            f"episode's yardstick. It {outcome} the best controller of each task, which scores "
+            f"{opponent.mean.value:.3f}: the difference is {tables.estimate(lead, '+.3f')}.{doubt}"
         )
 
     @property
     def table(self) -> tables.Table:
         """A column per policy."""
-        rows = self._ranked
-        lines = [
-            ["task", *(row.label + "*" * row.privileged for row in rows)],
-            ["mean", *(tables.estimate(row.mean, ".3f") for row in rows)],
-        ]
-        for task in self.tasks:
-            scores = [f"{row.tasks[task].score.value:.3f}" if task in row.tasks else "failed" for row in rows]
-            lines.append(
-                [
-                    task,
-                    *(
-                        f"{score} {self.opponents[task]}" if row.label == BEST_CONTROLLER else score
-                        for row, score in zip(rows, scores, strict=True)
-                    ),
-                ]
-            )
-        steps = [f"{row.training_steps:,}" if row.training_steps else "-" for row in rows]
-        return lines + [["training steps", *steps]] * (set(steps) != {"-"})
+        columns = [["task", "mean", *self.opponents, "training steps"]]
+        for row in self._ranked:
+            scores = [
+                f"{row.tasks[task].score.value:.3f}" if task in row.tasks else "failed" for task in self.opponents
+            ]
+            if row.label == BEST_CONTROLLER:
+                scores = [f"{score} {name}" for score, name in zip(scores, self.opponents.values(), strict=True)]
+            steps = f"{row.training_steps:,}" if row.training_steps else "-"
+            columns.append([row.label + "*" * row.privileged, tables.estimate(row.mean, ".3f"), *scores, steps])
+        lines = [list(line) for line in zip(*columns, strict=True)]
+        return lines if any(row.training_steps for row in self.rows) else lines[:-1]
 
     @property
     def _legend(self) -> list[str]:
@@ -78,29 +68,23 @@ class SuiteView:
         return page.paragraphs([self.verdict], "verdict") + page.html_table(self.table) + page.paragraphs(self._legend)
 
     def draw(self, path: Path) -> None:
-        rows, palette = self._ranked, Palette([row.label for row in self.rows if row.label != BEST_CONTROLLER])
-        with figure(path, size=(10, 1.2 + (len(self.tasks) + 1) * (0.2 + 0.11 * len(rows)))) as grid:
+        rows = self._ranked
+        palette = Palette([row.label for row in self.rows if row.label != BEST_CONTROLLER])
+        names = ["mean", *(f"{task} ({opponent})" for task, opponent in self.opponents.items())]
+        with figure(path, size=(10, 1.2 + len(names) * (0.2 + 0.11 * len(rows)))) as grid:
             axes = grid[0, 0]
             for index, row in enumerate(rows):
                 colour = "black" if row.label == BEST_CONTROLLER else palette.colour(row.label)
                 marker = "o" if all(each.entry.is_controller for each in row.tasks.values()) else "s"
                 axes.plot([], [], marker, color=colour, gid=row.label + "*" * row.privileged)
-                for place, score in enumerate(
-                    [row.mean, *(row.tasks[task].score if task in row.tasks else None for task in self.tasks)]
-                ):
+                scores = [row.tasks[task].score if task in row.tasks else None for task in self.opponents]
+                for place, score in enumerate([row.mean, *scores]):
                     if score is not None:
                         dot_with_interval(axes, place + 0.8 * ((index + 0.5) / len(rows) - 0.5), score, colour, marker)
-            for place in range(0, len(self.tasks) + 1, 2):
+            for place in range(0, len(names), 2):
                 axes.axhspan(place - 0.5, place + 0.5, color="#f2f2f2", zorder=0, linewidth=0)
-            axes.set_yticks(
-                range(len(self.tasks) + 1), ["mean", *(f"{task} ({self.opponents[task]})" for task in self.tasks)]
-            )
+            axes.set_yticks(range(len(names)), names)
             axes.grid(axis="y", visible=False)
-            title = f"Suite v{self.version}" + (f", not citable: {self.shortcut}" if self.shortcut else "")
-            axes.set(
-                title=title,
-                xlabel="score, with 95% interval (1 is the yardstick)",
-                xlim=(0, 1),
-                ylim=(len(self.tasks) + 0.5, -0.5),
-            )
+            axes.set_title(f"Suite v{self.version}" + (f", not citable: {self.shortcut}" if self.shortcut else ""))
+            axes.set(xlabel="score, with 95% interval (1 is the yardstick)", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
             shared_legend(axes)

@@ -38,22 +38,15 @@ def _table(rows: list[Standing], columns: dict[str, Callable[[Standing], str]]) 
     return [list(line) for line in zip(*([header, *cells] for header, cells in filled.items()), strict=True)]
 
 
-def _step_columns() -> dict[str, Callable[[Standing], str]]:
-    def settling(row: Standing) -> str:
-        time = row.median("settling_time")
-        return "-" if time is None else "never" if math.isinf(time) else f"{time:.3g} s"
-
-    return {
-        "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
-        "settling": settling,
-    }
-
-
 def ranked_table(ranking: Ranking) -> Table:
     """The view: without the rows that cannot be told from another."""
 
     def diverged(row: Standing) -> str:
         return f"{percent(row.diverged.value)} [{percent(row.diverged.low)[:-1]}, {percent(row.diverged.high)[:-1]}]"
+
+    def settling(row: Standing) -> str:
+        time = row.median("settling_time")
+        return "-" if time is None else "never" if math.isinf(time) else f"{time:.3g} s"
 
     columns: dict[str, Callable[[Standing], str]] = {
         "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
@@ -62,8 +55,10 @@ def ranked_table(ranking: Ranking) -> Table:
         "cost": lambda row: f"{row.cost.value:#.4g}".rstrip("."),
         "ratio": lambda row: "-" if row.ratio is None else f"{row.ratio.value:#.4g}".rstrip("."),
         "diverged": diverged,
+        "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
+        "settling": settling,
     }
-    return _table(ranking.distinct, columns | _step_columns())
+    return _table(ranking.distinct, columns)
 
 
 def full_table(ranking: Ranking) -> Table:
@@ -80,10 +75,8 @@ def full_table(ranking: Ranking) -> Table:
 
 
 def folded(ranking: Ranking) -> list[str]:
-    twins = {
-        head.label: [each.label for each in ranking.standings if each.same_as == head.label]
-        for head in ranking.distinct
-    }
+    rows = ranking.standings
+    twins = {head.label: [each.label for each in rows if each.same_as == head.label] for head in ranking.distinct}
     return [f"Within 0.1% of {head} in every episode: {', '.join(others)}." for head, others in twins.items() if others]
 
 
@@ -109,6 +102,5 @@ def as_text(table: Table, keys: int = 1) -> str:
 
 def as_markdown(table: Table) -> str:
     lines = [table[0], ["---"] * len(table[0]), *table[1:]]
-    return "\n".join(
-        "| " + " | ".join(cell.replace("|", "\\|").replace("*", "\\*") for cell in line) + " |" for line in lines
-    )
+    escaped = [[cell.replace("|", "\\|").replace("*", "\\*") for cell in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in escaped)

@@ -38,19 +38,15 @@ def warn_of(lines: Iterable[str]) -> None:
 def verdict(ranking: Ranking) -> str:
     winner, rival, lead = ranking.verdict.winner, ranking.verdict.rival, ranking.verdict.lead
     if rival is None or lead is None:
-        return (
-            f"{winner.label} scores {tables.estimate(winner.score, '.3f')}. "
-            f"{_distance(ranking, [winner])}{_caveats([winner])}"
-        )
+        score = tables.estimate(winner.score, ".3f")
+        return f"{winner.label} scores {score}. {_distance(ranking, [winner])}{_caveats([winner])}"
     digits = 3 if lead.value >= 0.002 else 4
     scores = f"{winner.score.value:.{digits}f} against {rival.score.value:.{digits}f}"
     margin = f"a lead of {lead.value:.{digits}f} (95% interval {lead.low:.{digits}f} to {lead.high:.{digits}f})"
     first, second = (_role(ranking, each) for each in (winner, rival))
-    outcome = f"{first} beats {second}" if ranking.verdict.is_clear else f"{first} cannot be told from {second}"
-    return (
-        f"{outcome[0].upper() if first != winner.label else outcome[0]}{outcome[1:]}: it scores {scores}, "
-        f"{margin}. {_distance(ranking, [winner, rival])}{_caveats([winner, rival])}"
-    )
+    first = first if first == winner.label else first.replace("the", "The", 1)
+    outcome = f"{first} {'beats' if ranking.verdict.is_clear else 'cannot be told from'} {second}"
+    return f"{outcome}: it scores {scores}, {margin}. {_distance(ranking, [winner, rival])}{_caveats([winner, rival])}"
 
 
 def _role(ranking: Ranking, standing: Standing) -> str:
@@ -65,31 +61,23 @@ def _distance(ranking: Ranking, rows: list[Standing]) -> str:
     if len(ratios) < len(rows):
         return f"A score of 1 is the {ranking.yardstick}."
     # An episode that diverges costs so much that it would be all of a mean.
-    if typical := any(each.diverged.value for each in rows):
-        numbers = [each.median_ratio for each in rows]
-    else:
-        numbers = [each.value for each in ratios]
+    by_median = any(each.diverged.value for each in rows)
+    numbers = [each.median_ratio for each in rows] if by_median else [each.value for each in ratios]
     times = " and ".join(f"{number:.3f}" if number < 10 else f"{number:,.0f}" for number in numbers)
-    subject = (
-        ("In the median episode they cost" if typical else "They cost")
-        if rows[1:]
-        else "In the median episode it costs"
-        if typical
-        else "It costs"
-    )
+    subject = "they cost" if rows[1:] else "it costs"
+    subject = f"In the median episode {subject}" if by_median else subject.capitalize()
     return f"{subject} {times} times the {ranking.yardstick}."
 
 
 def _caveats(rows: list[Standing]) -> str:
-    said, shares = "", [tables.percent(each.diverged.value) for each in rows]
+    said = ""
+    shares = [tables.percent(each.diverged.value) for each in rows]
     if rows[1:] and abs(rows[0].diverged.value - rows[1].diverged.value) > 1e-12:
         said += f" Their divergence rates differ: {shares[0]} against {shares[1]} of the episodes."
     elif rows[0].diverged.value:
         said += f" {'Both diverge' if rows[1:] else 'It diverges'} in {shares[0]} of the episodes."
-    if single := [each.label for each in rows if not each.entry.is_controller and each.seeds == 1]:
-        said += (
-            f" With one training seed, this is about this one model of {' and of '.join(single)}, not its algorithm."
-        )
+    if single := " and of ".join(each.label for each in rows if not each.entry.is_controller and each.seeds == 1):
+        said += f" With one training seed, this is about this one model of {single}, not its algorithm."
     if helped := [each.label for each in rows if each.first.privileged]:
         said += f" {' and '.join(helped)} had privileged information."
     return said
@@ -103,18 +91,14 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
     who = f"{leaders} of the {len(rankings)}" if len(winners) > 1 else f"{next(iter(winners))} at all {len(rankings)}"
     scores = _span(each.verdict.winner.score.value for each in rankings)
     said = f"The winner is {who} points, and scores {scores}, where 1 is the yardstick."
-    duels = [
-        each.verdict
-        for each in rankings
-        if each.verdict.rival and each.verdict.rival.entry.is_controller != each.verdict.winner.entry.is_controller
-    ]
+    verdicts = [each.verdict for each in rankings]
+    duels = [each for each in verdicts if each.is_between_sides]
     if not duels:
-        leads = [each.verdict.lead.value for each in rankings if each.verdict.lead]
-        clear = sum(each.verdict.is_clear for each in rankings)
+        leads = [each.lead.value for each in verdicts if each.lead]
+        clear = sum(each.is_clear for each in verdicts)
         return f"{said} It leads by {_span(leads)}, with 95% confidence at {clear} of them." if leads else said
-    theory, learning = (
-        sum(each.is_clear and each.winner.entry.is_controller == side for each in duels) for side in (True, False)
-    )
+    theory = sum(each.is_clear and each.winner.entry.is_controller for each in duels)
+    learning = sum(each.is_clear for each in duels) - theory
     return (
         f"{said} With 95% confidence at each, a controller beats every agent at {theory}, an agent every "
         f"controller at {learning}, and {len(duels) - theory - learning} are too close to tell."
@@ -127,10 +111,8 @@ def _span(numbers: Iterable[float]) -> str:
 
 
 def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[str]:
-    rows, names = (
-        [each for ranking in rankings for each in ranking.standings],
-        list(dict.fromkeys(each.yardstick for each in rankings)),
-    )
+    rows = [each for ranking in rankings for each in ranking.standings]
+    names = list(dict.fromkeys(each.yardstick for each in rankings))
     seeds = ", and over training seeds" * any(each.seeds > 1 for each in rows)
     ratio = f" ratio: mean cost / {' or '.join(names)}." * any(each.ratio for each in rows)
     lines = [
@@ -149,11 +131,8 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
 
 
 def about_task(context: Context) -> list[str]:
-    scored = (
-        ", scored by its outputs"
-        if context.by_outputs
-        else ", scored by its states" * context.env_id.startswith("DelayedPlant")
-    )
+    by_states = ", scored by its states" * context.env_id.startswith("DelayedPlant")
+    scored = ", scored by its outputs" if context.by_outputs else by_states
     lines = [f"Environment: {context.env_id}{scored}."]
     if context.log:
         replay = "by the clock" if len(context.log.times) else "one entry per command"
@@ -166,9 +145,6 @@ def as_text(rankings: Sequence[Ranking], context: Context) -> str:
     for ranking in rankings:
         if len(rankings) > 1 or ranking.point:
             parts.append(wrapped([tables.point_title(ranking.point), *[verdict(ranking)] * (len(rankings) > 1)]))
-        parts.append(
-            "\n".join(
-                filter(None, [tables.as_text(tables.ranked_table(ranking), keys=2), wrapped(tables.folded(ranking))])
-            )
-        )
+        table = tables.as_text(tables.ranked_table(ranking), keys=2)
+        parts.append("\n".join(filter(None, [table, wrapped(tables.folded(ranking))])))
     return "\n\n".join([*parts, wrapped([*legend(rankings, context), *about_task(context)])])

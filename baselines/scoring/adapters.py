@@ -44,7 +44,8 @@ class History(Adapter):
 
     def __init__(self, settings: Settings, length: int) -> None:
         super().__init__(settings)
-        self._length, self._states = length, settings.plant.states
+        self._length = length
+        self._states = settings.plant.states
         self._width = settings.plant.states + settings.plant.inputs
         self.size += length * self._width
 
@@ -63,35 +64,27 @@ class History(Adapter):
         return action, (np.hstack([error, action, past[:, : -self._width]]),)
 
 
-class Changes(Adapter):
+class Changes(History):
     """Adds how fast the measured state changed, and the action sent, in each of the `length` steps before.
 
     A network could take these differences itself, but they are small beside the states, and they show the actuator.
     """
 
     def __init__(self, settings: Settings, length: int) -> None:
-        super().__init__(settings)
-        self._nominal, self._length, self._reference = (
-            settings.nominal_model,
-            length,
-            observation_layout(settings)["reference"],
-        )
-        self._width = settings.plant.states + settings.plant.inputs
-        self.size += length * self._width
+        super().__init__(settings, length)
+        self._nominal = settings.nominal_model
+        self._reference = observation_layout(settings)["reference"]
 
     def observe(
         self, observation: Features, memory: State | None, starting: ArrayLike | None
     ) -> tuple[Features, State]:
-        plant, seen = self._nominal.plant, observation.T.astype(float)
-        measured, past = (
-            (seen[: plant.states] + self._nominal.tracking.target(seen[self._reference])).T,
-            np.zeros((len(observation), self._length * self._width), np.float32),
-        )
+        rows = observation.T.astype(float)
+        measured = (rows[: self._states] + self._nominal.tracking.target(rows[self._reference])).T
+        past = np.zeros((len(observation), self._length * self._width), np.float32)
         if memory is not None:
             earlier, before, action = memory
-            slope = np.clip(
-                plant.difference(measured.T, before.T).T / self._nominal.period, -limits.MAGNITUDE, limits.MAGNITUDE
-            )
+            change = self._nominal.plant.difference(measured.T, before.T).T
+            slope = np.clip(change / self._nominal.period, -limits.MAGNITUDE, limits.MAGNITUDE)
             past = np.hstack([slope, action, earlier[:, : -self._width]], dtype=np.float32)
             past = past if starting is None else past * ~np.reshape(starting, (-1, 1)).astype(bool)
         return np.hstack([observation, past], dtype=np.float32), (past, measured)
@@ -105,7 +98,8 @@ class Residual(History):
 
     def __init__(self, settings: Settings, length: int, controller: Controller, scale: float) -> None:
         super().__init__(settings, length)
-        self._controller, self._scale = controller, values.number("scale", scale, positive=True, high=2)
+        self._controller = controller
+        self._scale = values.number("scale", scale, positive=True, high=2)
         self.size += settings.plant.inputs
 
     @property
@@ -131,7 +125,8 @@ class AdaptedPolicy:
     """A network behind its adapter, as a policy for the plain environment."""
 
     def __init__(self, network: Network, adapter: Adapter, recurrent: bool = False) -> None:
-        self._network, self._adapter = network, adapter
+        self._network = network
+        self._adapter = adapter
         self._watch = StateWatch("the agent") if recurrent or adapter.size > adapter.observation_size else None
 
     def predict(
@@ -142,10 +137,9 @@ class AdaptedPolicy:
         deterministic: bool = True,
     ) -> tuple[Actions, State]:
         batch = np.atleast_2d(observation)
-        if batch.ndim != 2 or batch.shape[1] != self._adapter.observation_size or not np.isfinite(batch).all():
-            raise values.refuse(
-                "observation", observation, f"{self._adapter.observation_size} finite numbers, or rows of them"
-            )
+        size = self._adapter.observation_size
+        if batch.ndim != 2 or batch.shape[1] != size or not np.isfinite(batch).all():
+            raise values.refuse("observation", observation, f"{size} finite numbers, or rows of them")
         if self._watch is not None:
             self._watch(state, episode_start)
         # The network's own memory comes last.

@@ -14,7 +14,8 @@ from delay_gym.plants.flows.standalone import Flow
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
-_MOST_ITERATIONS, _TOLERANCE = 40, 1e-5
+_MOST_ITERATIONS = 40
+_TOLERANCE = 1e-5
 _LONG_AT_LIMIT = 0.02
 _MOST_NUMBERS = 20_000_000
 
@@ -30,21 +31,24 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
     cost = score(FixedActions(actions), settings, seeds).cost
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
     if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
-        again = [seeds[int(slot)] for slot in limited]
+        again = [seeds[int(episode)] for episode in limited]
         sent = [settings.nominal_model.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
         played = np.array(sent[1:], np.float32)
         for candidate in (played, _optimised(settings, again, played)):
             other = score(FixedActions(candidate), settings, again).cost
             better = other < cost[limited]
-            actions[:, limited[better]], cost[limited[better]] = candidate[:, better], other[better]
+            actions[:, limited[better]] = candidate[:, better]
+            cost[limited[better]] = other[better]
     return cost, actions
 
 
 def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) -> Actions:
     """The plan is made on the environment's own solver, which a replay repeats bit for bit."""
-    simulator, nominal = Simulator(settings, len(seeds)), settings.nominal_model
+    simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
-    ahead, m = foresee(simulator), nominal.plant.inputs
+    ahead = foresee(simulator)
+    nominal = settings.nominal_model
+    m = nominal.plant.inputs
     held = np.maximum.accumulate(np.where(ahead.lengths > 0, ahead.sources, -1), axis=0)
     arrives = np.diff(held, axis=0, prepend=-1) > 0
     course = Course(
@@ -64,19 +68,19 @@ def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) 
     start = np.vstack([ahead.start, nominal.trim * np.ones(len(seeds))])
     # The first guess lies on the target, where an unstable plant is linearised best.
     resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(ahead.steps), 2 * m, len(seeds)))
-    plan = Trajectory(
-        np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)]), np.full(len(seeds), np.inf)
-    )
+    guess = np.concatenate([course.targets, resting], axis=1)
+    plan = Trajectory(np.concatenate([start[None], guess]), np.full(len(seeds), np.inf))
     going = np.arange(len(seeds))
     if first is not None:
         plan = follow(course, start, nominal.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
     for _ in range(_MOST_ITERATIONS):
         better = improve(course.of_slots(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going]))
         gained = better.cost < (1 - _TOLERANCE) * plan.cost[going]
-        plan.points[..., going], plan.cost[going] = better.points, better.cost
+        plan.points[..., going] = better.points
+        plan.cost[going] = better.cost
         if not (going := going[gained]).size:
             break
     commands = np.tile(nominal.trim.T, (settings.steps, len(seeds), 1))
-    pieces, slots = np.nonzero(arrives)
-    commands[held[pieces, slots], slots] = plan.points[pieces + 1, -m:, slots]
+    pieces, episodes = np.nonzero(arrives)
+    commands[held[pieces, episodes], episodes] = plan.points[pieces + 1, -m:, episodes]
     return nominal.action(commands[..., None])[..., 0].astype(np.float32)

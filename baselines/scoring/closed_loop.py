@@ -63,27 +63,25 @@ def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
 
 def loop_matrix(controller: Controller, settings: Settings) -> Array:
     """On [x; η at the measured instant; the commands, newest first; the controller's memory], about the rest."""
-    model, nominal = LinearModel(settings.nominal_model), settings.nominal_model
-    plant, (periods, rest) = (
-        model.system,
-        split_periods(settings.longest_delay + settings.measurement_delay, settings.period),
-    )
-    n, m, gain = plant.states, plant.inputs, float(np.mean(settings.gain))
-    ages, rates = max(controller.ages, periods + 2), np.minimum(np.array(settings.rates), INSTANT)[:, None]
+    nominal = settings.nominal_model
+    model = LinearModel(nominal)
+    plant = model.system
+    n, m = plant.states, plant.inputs
+    periods, rest = split_periods(settings.longest_delay + settings.measurement_delay, settings.period)
+    ages = max(controller.ages, periods + 2)
+    rates = np.minimum(np.array(settings.rates), INSTANT)[:, None]
+    gain = float(np.mean(settings.gain))
     advance = plant.propagator([(periods + 1, rest), (periods, settings.period - rest)], rates, gain, ages)[:, :-m]
     controller.limits = np.full((m, 1), -np.inf), np.full((m, 1), np.inf)
 
     def step(loop: Array, started: bool = True) -> Array:
         state, commands, memory = np.split(loop, [n + m, n + m + ages * m])
         # The time differs from column to column, so that a law that depends on it fails the test of linearity.
-        reference, later = (
-            model.rest * np.ones(loop.shape[1]),
-            np.arange(1.0, loop.shape[1] + 1) ** model.is_exact * started,
-        )
+        time = np.arange(1.0, loop.shape[1] + 1) ** model.is_exact * started
+        reference = model.rest * np.ones(loop.shape[1])
         error = state[:n] - model.target_offset
-        command, memory = controller.law(
-            Sample(later, error, reference, reference, commands.reshape(ages, m, -1)[: controller.ages], memory)
-        )
+        sent = commands.reshape(ages, m, -1)[: controller.ages]
+        command, memory = controller.law(Sample(time, error, reference, reference, sent, memory))
         commands = np.vstack([command, commands[:-m]])
         return np.vstack([advance @ np.vstack([state, commands]), commands, memory])
 
@@ -102,7 +100,6 @@ def jacobian(function: Callable[[Array], Array], size: int) -> Array:
     outputs = function(np.hstack([np.zeros((size, 1)), np.eye(size), probes]))
     matrix, probed = np.split(outputs[:, 1:] - outputs[:, :1], [size], axis=1)
     if not np.abs(matrix @ probes - probed).max() <= 1e-6 * np.abs(matrix).max():
-        raise InputError(
-            "the plant's controller must be linear in the error and independent of the time for this analysis"
-        )
+        needed = "linear in the error and independent of the time"
+        raise InputError(f"the plant's controller must be {needed} for this analysis")
     return matrix

@@ -25,9 +25,7 @@ _ON_REWARDS = (gymnasium.RewardWrapper, vector.VectorRewardWrapper)
 
 @dataclass
 class Stack:
-    """`active` names the wrappers that are not passive, outermost first, and `intrusive` those that may alter an
-    episode.
-    """
+    """`active` names the wrappers that are not passive, outermost first; `intrusive` ones may alter an episode."""
 
     settings: Settings
     step_limit: int
@@ -37,9 +35,8 @@ class Stack:
     def refuse_cut(self) -> None:
         if self.step_limit < self.settings.steps:
             raise InputError(
-                f"a TimeLimit or max_episode_steps={self.step_limit} cuts the episode of "
-                f"{self.settings.steps} steps short, "
-                "which would leave its cost incomplete: give "
+                f"a TimeLimit or max_episode_steps={self.step_limit} cuts the episode of {self.settings.steps} steps "
+                "short, which would leave its cost incomplete: give "
                 f"duration={self.step_limit * self.settings.period:g} instead"
             )
 
@@ -60,7 +57,8 @@ def stack_of(env: Any) -> Stack:
     if isinstance(env, Settings):
         return Stack(env, env.steps)
     if (inner := inner_of(env)) is not None:
-        stack, name = stack_of(inner), type(env).__name__
+        stack = stack_of(inner)
+        name = type(env).__name__
         if isinstance(env, wrappers.TimeLimit):
             stack.step_limit = min(stack.step_limit, env._max_episode_steps)
         if not is_passive(env):
@@ -82,15 +80,15 @@ def stack_of(env: Any) -> Stack:
 def settings_of(env: object) -> Settings:
     """Of an environment whose observations and actions are our own."""
     stack = stack_of(env)
-    if stack.active:
-        outer = [
-            getattr(env, f"single_{name}", None) or getattr(env, name) for name in ("observation_space", "action_space")
-        ]
-        if tuple(outer) != spaces(stack.settings) or "VecNormalize" in stack.active:
-            raise InputError(
-                f"env={env}: a wrapper changes the observations or actions; pass the environment without it"
-            )
+    if stack.active and (outer_spaces(env) != spaces(stack.settings) or "VecNormalize" in stack.active):
+        raise InputError(f"env={env}: a wrapper changes the observations or actions; pass the environment without it")
     return stack.settings
+
+
+def outer_spaces(env: object) -> tuple[Any, ...]:
+    """The observation and action spaces of one environment, outside all its wrappers."""
+    names = ("observation_space", "action_space")
+    return tuple(getattr(env, f"single_{name}", None) or getattr(env, name) for name in names)
 
 
 def _remote_stacks(env: Any) -> list[Stack]:
@@ -104,24 +102,24 @@ def _remote_stacks(env: Any) -> list[Stack]:
         raise values.refuse("env", env, "an environment of delay_gym")
     limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in names for names in described) else None
     stacks = []
-    for slot, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):
+    for index, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):
         active = [name for name in names if name not in (*PASSIVE, "DelayEnv")]
-        stacks.append(Stack(settings, limits[slot] if limits else settings.steps, active, active.copy()))
+        stacks.append(Stack(settings, limits[index] if limits else settings.steps, active, active.copy()))
     return stacks
 
 
 def _common(env: object, stacks: list[Stack]) -> Stack:
     first = stacks[0]
-    for slot, other in enumerate(stacks):
+    for index, other in enumerate(stacks):
         ours, theirs = (
             each.settings.compact()
             | {"plant": digest(each.settings.plant).text, "reference": digest(each.settings.reference).text}
             | {"wrappers": each.active, "max_episode_steps": each.step_limit}
             for each in (first, other)
         )
-        if differing := [name for name in ours if ours[name] != theirs[name]]:
+        if name := next((name for name in ours if ours[name] != theirs[name]), None):
             raise InputError(
-                f"env={type(env).__name__}: slot {slot} differs from slot 0 in {differing[0]} ({theirs[differing[0]]} "
-                f"against {ours[differing[0]]}); pass one environment for each set of settings"
+                f"env={type(env).__name__}: environment {index} differs from environment 0 in {name} ({theirs[name]} "
+                f"against {ours[name]}); pass one environment for each set of settings"
             )
     return first

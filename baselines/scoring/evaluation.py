@@ -18,10 +18,18 @@ from delay_gym.values import Array
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One entry per episode, and the settings that the policy ran under.
+    """What `evaluate` returns. Each array has one entry per episode.
 
-    For a step, `overshoot` is a share of its height, and `settling_time` the seconds from its start until the outputs
-    stay within 2% of that height (inf if they never do).
+    Attributes:
+        seed: the episode's.
+        cost: the sum of the steps' costs, times the sample period in seconds. Lower is better.
+        rmse: of the tracking error over the episode's second half, in the plant's units.
+        returns: the sum of the rewards.
+        diverged: whether the error passed its bound.
+        settings: those that the policy ran under.
+        overshoot: a share of the step's height; None unless the reference is a step.
+        settling_time: the seconds from the step until the outputs stay within 2% of its height (inf if they never
+            do); None unless the reference is a step.
     """
 
     seed: NDArray[np.int64]
@@ -49,12 +57,13 @@ def evaluate(
     state: ArrayLike | None = None,
     **settings: Any,
 ) -> Evaluation:
-    """Plays the episodes with seeds `seed`, `seed` + 1, ...
+    """Scores a policy on seeded episodes, and returns an `Evaluation`: the cost and more, for each episode.
 
     Args:
         policy: a controller's name, a Stable-Baselines3 model, any object whose `predict` takes a batch, a torch
             module, or a function from one observation or a batch to actions.
         env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
+        episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
         options: of a controller given by name.
         state: [x, η] at the start of every episode, instead of a drawn one.
         settings: changes to the environment's. The policy pays its own Δc unless `computation_delay` is seconds.
@@ -73,7 +82,8 @@ def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENT
 
 
 def evaluate_player(player: Player, episodes: range, state: ArrayLike | None = None) -> Evaluation:
-    settings, scores = player.settings, player.score(episodes, state)
+    settings = player.settings
+    scores = player.score(episodes, state)
     cost, doubts = reach.floored(settings, episodes, state, scores)
     for doubt in [*settings.doubts(), *(reach.beyond_limits(settings) or doubts)]:
         warnings.warn(doubt, stacklevel=3)

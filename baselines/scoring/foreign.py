@@ -39,7 +39,8 @@ class _Predictor:
     """Passes only the arguments that `predict` takes."""
 
     def __init__(self, policy: Any, normalise: bool) -> None:
-        self._policy, self._normaliser = policy, normaliser_of(policy) if normalise else None
+        self._policy = policy
+        self._normaliser = normaliser_of(policy) if normalise else None
         parameters = inspect.signature(policy.predict).parameters
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         self._taken = {key for key in ("state", "episode_start", "deterministic") if takes_all or key in parameters}
@@ -57,7 +58,8 @@ class _Function:
     """One that works on a single observation is always called so: on a batch it might mix the rows, and not fail."""
 
     def __init__(self, function: Callable[[Any], Any], action_shape: tuple[int, ...]) -> None:
-        self._function, self._shape = function, action_shape
+        self._function = function
+        self._shape = action_shape
         self._single: bool | None = None
 
     def predict(
@@ -69,15 +71,13 @@ class _Function:
             return np.array([self._call(row).reshape(self._shape) for row in observation]), None
         action = self._call(observation)
         # It has failed on one observation, so a flat result is one action for each row.
-        return action.reshape(len(observation), *self._shape) if action.shape == observation.shape[:1] and np.prod(
-            self._shape
-        ) == 1 else action, None
+        is_flat = action.shape == observation.shape[:1] and np.prod(self._shape) == 1
+        return action.reshape(len(observation), *self._shape) if is_flat else action, None
 
     def _call(self, observation: Any) -> Any:
         returned = self._function(observation.copy())
-        returned = (
-            returned[0] if isinstance(returned, tuple) and len(returned) == 2 and returned[1] is None else returned
-        )
+        if isinstance(returned, tuple) and len(returned) == 2 and returned[1] is None:
+            returned = returned[0]
         return np.asarray(returned.detach().cpu() if hasattr(returned, "detach") else returned)
 
     def _takes_one(self, observation: Any) -> bool:
@@ -87,9 +87,8 @@ class _Function:
         except Exception:
             single = False
         first = first if single else self._call(observation)
-        if not np.array_equal(
-            first, self._call(observation[0] if single else observation), equal_nan=first.dtype.kind == "f"
-        ):
+        second = self._call(observation[0] if single else observation)
+        if not np.array_equal(first, second, equal_nan=first.dtype.kind == "f"):
             warnings.warn(
                 "the policy gave two actions for the same observation. If it remembers, its score is wrong, because "
                 "episodes are played side by side: give it a predict(observation, state) that returns (action, state)",
@@ -111,15 +110,12 @@ def _on_tensors(module: Any) -> Callable[[Any], Any]:
             for each, training in modes:
                 each.training = training
         if not isinstance(action, torch.Tensor):
-            raise InputError(
-                f"the torch module returned a {type(action).__name__}: wrap it in a function that returns the action"
-            )
+            advice = "wrap it in a function that returns the action"
+            raise InputError(f"the torch module returned a {type(action).__name__}: {advice}")
         return action
 
     # A module's layers treat the rows apart, which its own forward need not.
-    if type(module).__module__.startswith("torch.") and all(
-        type(each).__module__.startswith("torch.") for each in module.modules()
-    ):
+    if all(type(each).__module__.startswith("torch.") for each in module.modules()):
         call.takes_batches = True  # type: ignore[attr-defined]
     return call
 
@@ -128,7 +124,8 @@ class Rescaled:
     """Maps the box that a policy acts in onto [−1, 1], as `RescaleAction` did in its training."""
 
     def __init__(self, policy: Policy, space: Box) -> None:
-        self._policy, self._space = policy, space
+        self._policy = policy
+        self._space = space
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -161,9 +158,9 @@ def for_action_space(adopted: Policy, own: object, ours: Box) -> Policy:
 def counted_operations(policy: Any, act: Callable[[], object]) -> int | None:
     """The multiply-adds of the torch layers that `act` runs for one observation, which leaves a critic out."""
     candidates = (policy, getattr(policy, "policy", None), getattr(getattr(policy, "model", None), "policy", None))
-    network, total = next(filter(is_torch_module, candidates), None), 0
-    if network is None:
+    if (network := next(filter(is_torch_module, candidates), None)) is None:
         return None
+    total = 0
 
     def count(layer: Any, inputs: object, output: Any) -> None:
         nonlocal total

@@ -11,7 +11,7 @@ from delay_gym.values import Array
 
 @dataclass(frozen=True)
 class Foresight:
-    """The slot is the last axis. There are P pieces in N steps."""
+    """The last axis is that of the B episodes. There are P pieces in N steps."""
 
     start: Array
     rate: Array
@@ -27,23 +27,20 @@ class Foresight:
 
 def foresee(simulator: Simulator) -> Foresight:
     """Of episodes that have just begun."""
-    settings, twin, now = simulator.settings, simulator.dry_run(), simulator.now
-    shape, forces, targets, pieces = (simulator.num_envs, settings.plant.inputs), [], [], []
+    settings = simulator.settings
+    dry_run = simulator.dry_run()
+    shape = simulator.num_envs, settings.plant.inputs
+    forces, targets, pieces = [], [], []
     for step in range(settings.steps):
-        forces.append(twin.now.force.copy())
-        twin.step(np.full(shape, step + 1.0), shape)
-        lengths, numbers = twin.pieces()
+        forces.append(dry_run.now.force.copy())
+        # Each command is its step's number, which tells where a held one came from.
+        dry_run.step(np.full(shape, step + 1.0), shape)
+        lengths, numbers = dry_run.pieces()
+        begins = lengths.cumsum(axis=0) - lengths
         # Summed in the solver's own order.
         times = np.cumsum(np.vstack([np.full(simulator.num_envs, step * settings.period), lengths[:-1]]), axis=0)
-        pieces.append(
-            (
-                np.full(len(lengths), step),
-                lengths,
-                lengths.cumsum(axis=0) - lengths,
-                times,
-                numbers[:, 0].astype(int) - 1,
-            )
-        )
-        targets.append(twin.now.target.copy())
+        pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers[:, 0].astype(int) - 1))
+        targets.append(dry_run.now.target.copy())
     joined = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    now = simulator.now
     return Foresight(now.state.copy(), now.rate.copy(), now.gain.copy(), np.array(forces), np.array(targets), *joined)

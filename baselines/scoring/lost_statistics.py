@@ -45,8 +45,10 @@ def _rows(observation: object, settings: Settings) -> Array | None:
 
 def _misfits(rows: Array, settings: Settings) -> Array:
     """How far the first channel is from a sine, and from leading to the reference ahead. NaN says nothing."""
-    layout, q, lead = observation_layout(settings), settings.plant.channels, settings.nominal_model.delay
-    (r, first, second, third), ahead = (rows[layout[part]][::q] for part in ("reference", "reference_ahead"))
+    layout = observation_layout(settings)
+    lead = settings.nominal_model.delay
+    r, first, second, third = rows[layout["reference"]][:: settings.plant.channels]
+    ahead = rows[layout["reference_ahead"]][:: settings.plant.channels]
     rise = lead / 2 * (first + ahead[1]) + lead**2 / 10 * (second - ahead[2]) + lead**3 / 120 * (third + ahead[3])
     pairs = (r * third, first * second), (ahead[0] - r, rise)
     with np.errstate(invalid="ignore"):

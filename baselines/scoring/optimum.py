@@ -1,5 +1,6 @@
 """The least cost that any commands within the limits can reach in an episode of a linear plant."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +15,6 @@ from baselines.scoring.environments import stack_of
 from baselines.scoring.foresight import Foresight, foresee
 from delay_gym import InputError, Settings, values
 from delay_gym.env import DelayEnv
-from delay_gym.plants.state_space import StateSpace
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 from delay_gym.vector_env import DelayVectorEnv
@@ -26,10 +26,15 @@ _HARMLESS = ("RescaleAction", "ClipAction")
 
 
 def optimal_cost(env: Any) -> Any:
-    """The optimum of the episode that `env` has just begun, at its own Δc. For a vector environment, an array.
+    """The least cost that commands within the limits can reach in the episode that `env` has just begun.
 
     It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`.
-    The plant must be linear. `env` is left as it is.
+
+    Args:
+        env: an environment with a linear plant, just after `reset`. Its own Δc applies, and it is left as it is.
+
+    Returns:
+        A cost, in the units of `Evaluation.cost`. For a vector environment, an array of them.
     """
     stack = stack_of(env)
     stack.refuse_cut()
@@ -52,12 +57,16 @@ def optimal_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | N
     costs: list[Array] = [np.zeros(0)]
     size = math.ceil(_STEPS_PER_BATCH / settings.steps)
     for at in range(0, len(seeds), size):
-        simulator = Simulator(settings, len(seeds[at : at + size]))
-        simulator.reset(
-            seeds[at : at + size], state=np.asarray(start)[at : at + size] if np.asarray(start).ndim == 2 else start
-        )
+        batch = slice(at, at + size)
+        simulator = Simulator(settings, len(seeds[batch]))
+        simulator.reset(seeds[batch], state=starts_of(start, batch))
         costs.append(_solve_batch(simulator))
     return np.concatenate(costs)
+
+
+def starts_of(start: ArrayLike | None, episodes: Any) -> ArrayLike | None:
+    """`start` is one state for all episodes, or a row for each."""
+    return np.asarray(start)[episodes] if np.asarray(start).ndim == 2 else start
 
 
 def _solve_batch(simulator: Simulator) -> Array:
@@ -66,32 +75,28 @@ def _solve_batch(simulator: Simulator) -> Array:
         raise InputError("the optimum is known only for a linear plant")
     if settings.steps > _MOST_STEPS:
         raise values.refuse("duration", settings.duration, f"at most {_MOST_STEPS:,} periods for the optimum")
-    ahead, programme = foresee(simulator), _Programme(settings)
-    # An angle is followed from the nearest turn.
-    ahead.start[: settings.plant.states] = (
-        simulator.now.target + simulator.now.error if settings.plant.angles else ahead.start[: settings.plant.states]
-    )
-    return np.array(
-        [
-            programme.minimise(*_dynamics(settings, settings.nominal_model.tracking.system, ahead, slot))
-            for slot in range(simulator.num_envs)
-        ]
-    )
+    ahead = foresee(simulator)
+    if settings.plant.angles:
+        # An angle is followed from the nearest turn.
+        ahead.start[: settings.plant.states] = simulator.now.target + simulator.now.error
+    programme = _Programme(settings)
+    return np.array([programme.minimise(*_dynamics(settings, ahead, each)) for each in range(simulator.num_envs)])
 
 
-def _dynamics(settings: Settings, plant: StateSpace, ahead: Foresight, slot: int) -> tuple[sparse.csc_array, Array]:
+def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array]:
     """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
-    count, m, size, used = settings.steps, plant.inputs, plant.states + plant.inputs, ahead.lengths[:, slot] > 0
-    steps, sources, rate, gain = (
-        ahead.steps[used],
-        ahead.sources[used, slot],
-        ahead.rate[:, slot : slot + 1],
-        ahead.gain[slot],
-    )
+    plant = settings.nominal_model.tracking.system
+    count = settings.steps
+    m, size = plant.inputs, plant.states + plant.inputs
+    used = ahead.lengths[:, episode] > 0
+    steps = ahead.steps[used]
+    sources = ahead.sources[used, episode]
+    rate = ahead.rate[:, episode : episode + 1]
+    gain = ahead.gain[episode]
     free, held, forced = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + m], axis=1)
     # A piece's effect at the period's end is a step response from its start, less one from its end.
     first = np.concatenate([[True], np.diff(steps) > 0])
-    left = np.maximum(settings.period - ahead.begins[used, slot], 0.0)
+    left = np.maximum(settings.period - ahead.begins[used, episode], 0.0)
     responses = plant.transitions(left, rate, gain)[:, :, size : size + m]
     effects = responses - np.roll(responses * ~first[:, None, None], -1, axis=0)
     sent = sources >= 0
@@ -99,60 +104,50 @@ def _dynamics(settings: Settings, plant: StateSpace, ahead: Foresight, slot: int
     columns = sources[sent, None, None] * m + np.arange(m) + np.zeros((size, 1), int)
     commands = sparse.coo_array((effects[sent].ravel(), (rows.ravel(), columns.ravel())), (count * size, count * m))
     states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
-    wanted = np.hstack([ahead.targets[..., slot], np.zeros((count, m))])
-    drift = np.vstack([ahead.start[:, slot], wanted[:-1]]) @ free.T + ahead.forces[..., slot] @ forced.T
-    return sparse.hstack([-commands, states], format="csc"), (
-        drift + held @ settings.nominal_model.trim[:, 0] - wanted
-    ).ravel()
+    wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, m))])
+    drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T + ahead.forces[..., episode] @ forced.T
+    right_side = drift + held @ settings.nominal_model.trim[:, 0] - wanted
+    return sparse.hstack([-commands, states], format="csc"), right_side.ravel()
 
 
 class _Programme:
     """A sparse quadratic programme, in units that make its variables and its cost about 1 in any plant's own units."""
 
     def __init__(self, settings: Settings) -> None:
-        nominal, count, m = settings.nominal_model, settings.steps, settings.plant.inputs
-        self._settings, self._commands = settings, count * m
-        try:
-            command = min(
-                LinearModel(nominal).input_scale * (nominal.spectrum.amplitude or 1.0), float(nominal.reach.max())
-            )
-        except np.linalg.LinAlgError:
-            command = float(nominal.reach.max())
-        state = np.concatenate(
-            [nominal.tracking.system.state_scale * (nominal.spectrum.amplitude or 1.0), np.full(m, command)]
-        )
-        self._rows, self._columns = (
-            np.tile(state, count),
-            np.concatenate([np.full(count * m, command), np.tile(state, count)]),
-        )
-        root = np.pad(nominal.error_root, [(0, 0), (0, m)]) * state
-        blocks = [
-            nominal.command_weight * command**2 * sparse.eye_array(count * m),
-            sparse.kron(sparse.eye_array(count), root.T @ root),
-        ]
-        weights = sparse.block_diag(blocks, format="csc")
+        nominal = settings.nominal_model
+        count = settings.steps
+        m = settings.plant.inputs
+        self._settings = settings
+        amplitude = nominal.spectrum.amplitude or 1.0
+        command_unit = float(nominal.reach.max())
+        with contextlib.suppress(np.linalg.LinAlgError):
+            command_unit = min(LinearModel(nominal).input_scale * amplitude, command_unit)
+        state_units = np.concatenate([nominal.tracking.system.state_scale * amplitude, np.full(m, command_unit)])
+        self._rows = np.tile(state_units, count)
+        self._columns = np.concatenate([np.full(count * m, command_unit), self._rows])
+        root = np.pad(nominal.error_root, [(0, 0), (0, m)]) * state_units
+        on_commands = nominal.command_weight * command_unit**2 * sparse.eye_array(count * m)
+        weights = sparse.block_diag([on_commands, sparse.kron(sparse.eye_array(count), root.T @ root)], format="csc")
         self._unit = float(abs(weights).max()) or 1.0
         self._weights = weights / self._unit
         self._objective = sparse.triu(2 * self._weights, format="csc")
-        self._limits = [
-            np.tile((nominal.centre + side * nominal.reach - nominal.trim)[:, 0], count) / command for side in (-1, 1)
-        ]
+        limits = [nominal.centre + side * nominal.reach - nominal.trim for side in (-1, 1)]
+        self._limits = [np.tile(limit[:, 0], count) / command_unit for limit in limits]
 
     def minimise(self, equations: sparse.csc_array, right_side: Array) -> float:
         equations = sparse.csc_array(sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(self._columns))
-        right_side, (low, high), cones = right_side / self._rows, self._limits, [clarabel.ZeroConeT(len(right_side))]
+        right_side = right_side / self._rows
+        low, high = self._limits
+        cones = [clarabel.ZeroConeT(len(right_side))]
         # A limit that is never reached, such as 1e6, would only spoil the solver's scaling.
         solution = self._solve(equations, right_side, cones)
-        commands = np.array(solution.x[: self._commands])
+        commands = np.array(solution.x[: len(low)])
         if str(solution.status) != "Solved" or (commands < low).any() or (commands > high).any():
-            pick, size = sparse.eye_array(self._commands, len(self._columns)), (high - low) / 2
-            pick = sparse.diags_array(1 / size) @ pick
-            bounds = np.concatenate([right_side, high / size, -low / size])
-            solution = self._solve(
-                sparse.vstack([equations, pick, -pick], format="csc"),
-                bounds,
-                [*cones, clarabel.NonnegativeConeT(2 * len(low))],
-            )
+            reach = (high - low) / 2
+            pick = sparse.diags_array(1 / reach) @ sparse.eye_array(len(low), len(self._columns))
+            matrix = sparse.vstack([equations, pick, -pick], format="csc")
+            bounds = np.concatenate([right_side, high / reach, -low / reach])
+            solution = self._solve(matrix, bounds, [*cones, clarabel.NonnegativeConeT(2 * len(low))])
         gap = abs(solution.obj_val - solution.obj_val_dual)
         if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
             raise InputError(
@@ -164,7 +159,7 @@ class _Programme:
 
     def _solve(self, matrix: sparse.csc_array, bounds: Array, cones: list[object]) -> Any:
         options = clarabel.DefaultSettings()
-        options.verbose, options.tol_gap_abs, options.tol_gap_rel = False, 1e-12, 1e-9
-        return clarabel.DefaultSolver(
-            self._objective, np.zeros(len(self._columns)), matrix, bounds, cones, options
-        ).solve()
+        options.verbose = False
+        options.tol_gap_abs, options.tol_gap_rel = 1e-12, 1e-9
+        linear_term = np.zeros(len(self._columns))
+        return clarabel.DefaultSolver(self._objective, linear_term, matrix, bounds, cones, options).solve()

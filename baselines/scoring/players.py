@@ -1,7 +1,7 @@
 """Makes any policy ready to play a task: what acts, under which Δc and observation, and behind which wrappers."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from baselines.controllers import find_controller
 from baselines.controllers.base import Controller, Options
 from baselines.scoring import foreign
-from baselines.scoring.environments import settings_of, stack_of
+from baselines.scoring.environments import outer_spaces, settings_of, stack_of
 from baselines.scoring.lost_statistics import check_statistics
 from baselines.scoring.rollout import Policy, Scores, play, score
-from baselines.scoring.task import Task
+from baselines.scoring.task import Given, Task
 from baselines.scoring.wrapped import Watcher, score_behind
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout, spaces
@@ -49,10 +49,16 @@ class Player:
 
 
 def make_policy(name: str, env: Any, **options: Any) -> Controller:
-    """A controller with Stable-Baselines3's `predict`, for `env` (single, vector or `VecEnv`).
+    """One of our controllers, as a policy with Stable-Baselines3's `predict`.
 
-    It reads the nominal settings from `env` once, and from then on sees only observations. Its memory is in
-    the `state` that `predict` returns: pass that back in. docs/controllers.md lists names and options.
+    Args:
+        name: such as "lqr", "predictive" or "mpc". docs/controllers.md lists the names and their options.
+        env: a single or vector environment, or a `VecEnv`. Only its nominal settings are read, and only once.
+        options: the controller's gains and other options.
+
+    Returns:
+        A controller whose `predict(observation, state)` gives (action, state). Its memory is in `state`: pass that
+        back in.
     """
     return find_controller(name)(settings_of(env), options)
 
@@ -112,9 +118,8 @@ def _prepare_controller(controller: Controller, task: Task) -> Player:
     if controller.nominal in (charged.nominal_model, as_given):
         controller = type(controller)(charged, options)
     elif controller.nominal.period != charged.period:
-        raise InputError(
-            f"the controller was made for sample_period={controller.nominal.period:g}, not {charged.period:g}"
-        )
+        period = controller.nominal.period
+        raise InputError(f"the controller was made for sample_period={period:g}, not {charged.period:g}")
     return Player(controller, charged, operations=controller.operations)
 
 
@@ -134,77 +139,52 @@ def _prepare_foreign(policy: Any, task: Task, wrapped: Any) -> Player:
         if source.intrusive:
             raise InputError(
                 f"the model is attached to an environment with the wrapper {source.intrusive[0]}, which may change the "
-                "episode: pass that environment as env to score it there, or save and load the model to "
-                "score it without"
+                "episode: pass that environment as env to score it there, or save and load the model to score it "
+                "without"
             )
         wrapped = trained_in
-    mode: dict[str, object] = {
-        key: getattr(source.settings, key) for key in ("observation", "reveal") if source and key not in task.given
-    }
-    own_space, normalised = (
-        getattr(policy, "observation_space", None),
-        foreign.normaliser_of(policy) is not None or getattr(policy, "has_statistics", False),
-    )
-    acting = (
-        spaces(task.settings())[1]
-        if wrapped is None
-        else getattr(wrapped, "single_action_space", None) or wrapped.action_space
-    )
+    mode = {key: getattr(source.settings, key) for key in ("observation", "reveal") if source and key not in task.given}
+    own_space = getattr(policy, "observation_space", None)
+    normalised = foreign.normaliser_of(policy) is not None or getattr(policy, "has_statistics", False)
+    seen, acting = spaces(task.settings()) if wrapped is None else outer_spaces(wrapped)
     behind = stack_of(wrapped).active if wrapped is not None else []
     adopted = foreign.adopt(policy, acting.shape, normalise="VecNormalize" not in behind)
     operations = _operations(policy, adopted, task, mode, wrapped)
-    if wrapped is not None:
-        seen = getattr(wrapped, "single_observation_space", None) or wrapped.observation_space
-        if own_space is not None and own_space.shape != seen.shape:
-            raise InputError(
-                f"the policy expects observations of shape {own_space.shape}, but the wrappers give {seen.shape}"
-            )
-        if isinstance(acting, gymnasium.spaces.Box) and acting == spaces(task.settings())[1]:
-            adopted = foreign.for_action_space(adopted, getattr(policy, "action_space", None), acting)
-        elif (own := getattr(policy, "action_space", acting)) != acting:
-            raise InputError(f"the policy acts in {own}, but the wrappers take {acting}")
-        settings = _paying(policy, task, operations, mode)
-    else:
+    if wrapped is not None and own_space is not None and own_space.shape != seen.shape:
+        expected = f"the policy expects observations of shape {own_space.shape}"
+        raise InputError(f"{expected}, but the wrappers give {seen.shape}")
+    if isinstance(acting, gymnasium.spaces.Box) and acting == spaces(task.settings())[1]:
         adopted = foreign.for_action_space(adopted, getattr(policy, "action_space", None), acting)
-        settings = _fitting(
-            own_space, _paying(policy, task, operations, mode), sure=bool(source) or "observation" in task.given
-        )
-    if isinstance(stated := getattr(policy, "settings", None), Settings) and (
-        changes := changes_between(stated, settings)
-    ):
+    elif (own := getattr(policy, "action_space", acting)) != acting:
+        raise InputError(f"the policy acts in {own}, but the wrappers take {acting}")
+    settings = _paying(policy, task, operations, mode)
+    if wrapped is None:
+        settings = _fitting(own_space, settings, sure=bool(source) or "observation" in task.given)
+    stated = getattr(policy, "settings", None)
+    if isinstance(stated, Settings) and (changes := changes_between(stated, settings)):
         warnings.warn(f"the agent runs under other settings than it was trained on: {'; '.join(changes)}", stacklevel=4)
     if not normalised and not any("Normalize" in name for name in behind) and trained_in is None:
         check_statistics(getattr(policy, "model", policy), settings)
     return Player(adopted, settings, wrapped, operations, policy)
 
 
-def _operations(policy: Any, adopted: Policy, task: Task, mode: Mapping[str, object], wrapped: Any) -> int | None:
+def _operations(policy: Any, adopted: Policy, task: Task, mode: Given, wrapped: Any) -> int | None:
     if (stated := getattr(policy, "operations", None)) is not None:
         return values.whole("the policy's operations", stated, 0, 10**12)
     if not task.operation_time:
         return None
-    space = (
-        getattr(policy, "observation_space", None)
-        or getattr(wrapped, "observation_space", None)
-        or spaces(task.settings(**mode))[0]  # type: ignore[arg-type]
-    )
-    return foreign.counted_operations(
-        policy, lambda: adopted.predict(np.zeros((1, *space.shape), np.float32), None, np.ones(1, bool), True)
-    )
+    space = getattr(policy, "observation_space", None) or getattr(wrapped, "observation_space", None)
+    observation = np.zeros((1, *(space or spaces(task.settings(**mode))[0]).shape), np.float32)
+    return foreign.counted_operations(policy, lambda: adopted.predict(observation, None, np.ones(1, bool), True))
 
 
-def _paying(policy: object, task: Task, operations: int | None, mode: Mapping[str, object]) -> Settings:
+def _paying(policy: object, task: Task, operations: int | None, mode: Given) -> Settings:
     if task.hardware is not None and (stated := getattr(policy, "computation_delay", None)) is not None:
-        return task.settings(**mode, computation_delay=values.seconds("the policy's computation_delay", stated))  # type: ignore[arg-type]
+        return task.settings(**mode, computation_delay=values.seconds("the policy's computation_delay", stated))
     if task.operation_time and operations is None:
-        warnings.warn(
-            (
-                "operation_time is set, but the policy states neither operations nor computation_delay, so it "
-                "pays C_η alone"
-            ),
-            stacklevel=2,
-        )
-    return task.charged(lambda _: operations or 0, **mode)  # type: ignore[arg-type]
+        lack = "the policy states neither operations nor computation_delay"
+        warnings.warn(f"operation_time is set, but {lack}, so it pays C_η alone", stacklevel=2)
+    return task.charged(lambda _: operations or 0, **mode)
 
 
 def _fitting(space: Any, settings: Settings, sure: bool) -> Settings:
@@ -218,23 +198,20 @@ def _fitting(space: Any, settings: Settings, sure: bool) -> Settings:
     if fits and (sure or len(fitting) < 2):
         return settings
     if sure or not fitting:
-        size, expected = spaces(settings)[0].shape[0], int(np.prod(space.shape or 0))
-        hint = f" It would fit observation={fitting[0]!r}." if fitting else ""
+        size = spaces(settings)[0].shape[0]
+        expected = int(np.prod(space.shape or 0))
+        expects = f"the policy expects observations of shape {space.shape}"
         if len(space.shape or ()) != 1 or (expected > size and expected % size in (0, 1)):
             raise InputError(
-                f"the policy expects observations of shape {space.shape}, and the environment gives "
-                f"({size},). That looks "
-                "like a wrapper, such as a frame stack: pass as env the environment with the wrappers "
-                "that it was trained behind"
+                f"{expects}, and the environment gives ({size},). That looks like a wrapper, such as a frame stack: "
+                "pass as env the environment with the wrappers that it was trained behind"
             )
-        raise InputError(
-            f"the policy expects observations of shape {space.shape}, but {describe_observation(settings)}.{hint}"
-        )
+        hint = f" It would fit observation={fitting[0]!r}." if fitting else ""
+        raise InputError(f"{expects}, but {describe_observation(settings)}.{hint}")
     chosen = settings.observation if fits else fitting[0]
     warnings.warn(
-        f"the policy's observations of shape {space.shape} fit {' and '.join(map(repr, fitting))}; "
-        f"{chosen!r} is assumed. "
-        "Give observation=, or --option LABEL.observation=, with the one that it was trained on",
+        f"the policy's observations of shape {space.shape} fit {' and '.join(map(repr, fitting))}; {chosen!r} is "
+        "assumed. Give observation=, or --option LABEL.observation=, with the one that it was trained on",
         stacklevel=2,
     )
     return others[chosen]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
-from baselines.scoring import optimum
+from baselines.scoring.optimum import is_known, optimal_costs, starts_of
 from baselines.scoring.rollout import FixedActions, Scores, score
 from delay_gym import InputError, Settings
 from delay_gym.values import Array
@@ -14,10 +14,12 @@ from delay_gym.values import Array
 
 def beyond_limits(settings: Settings) -> list[str]:
     """Says so if the usual episode needs, for good, a command beyond the limits."""
-    nominal, spectrum = settings.nominal_model, settings.nominal_model.spectrum
+    nominal = settings.nominal_model
+    spectrum = nominal.spectrum
     if (not nominal.plant.is_linear and not spectrum.level) or lacks_linear_model(nominal.tracking):
         return []
-    model, omega = LinearModel(nominal), spectrum.usual_frequency
+    model = LinearModel(nominal)
+    omega = spectrum.usual_frequency
     needed = model.servo.input_response(omega) / nominal.gain
     if spectrum.settles:
         low = high = needed.real.sum(axis=1) * spectrum.level if model.is_exact else -model.force[:, 0] / nominal.gain
@@ -28,12 +30,11 @@ def beyond_limits(settings: Settings) -> list[str]:
     slack = 1e-9 * nominal.reach[:, 0]
     if not (short := np.flatnonzero((low < least - slack) | (high > most + slack))).size:
         return []
-    j, limit = short[0], "max_command" if settings.command_range is None else "command_range"
+    j = short[0]
+    limit = "max_command" if settings.command_range is None else "command_range"
     wanted = f"{high[j]:.4g}" if low[j] == high[j] else f"±{high[j]:.4g}"
-    return [
-        f"the reference is out of reach: following it takes a command of {wanted}, but {limit} allows "
-        f"{least[j]:g} to {most[j]:g}"
-    ]
+    allowed = f"{limit} allows {least[j]:g} to {most[j]:g}"
+    return [f"the reference is out of reach: following it takes a command of {wanted}, but {allowed}"]
 
 
 def floored(
@@ -43,23 +44,18 @@ def floored(
 
     The optimum plays on beyond `max_error`, so where even it must go there, the forfeit alone would be too little.
     """
-    cost, failed = scores.cost.copy(), np.flatnonzero(scores.missed > 0)
-    if not failed.size or not optimum.is_known(settings):
+    cost = scores.cost.copy()
+    failed = np.flatnonzero(scores.missed > 0)
+    if not failed.size or not is_known(settings):
         return cost, []
-    nominal, endless = settings.nominal_model, Settings(**settings.given() | {"max_error": None})
-    each = np.asarray(start) if np.asarray(start).ndim == 2 else None
-    idle = FixedActions(
-        np.broadcast_to(nominal.action(nominal.trim).T, (settings.steps, len(failed), nominal.plant.inputs))
-    )
+    nominal = settings.nominal_model
+    endless = Settings(**settings.given() | {"max_error": None})
+    idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.steps, len(failed), nominal.plant.inputs))
     # Doing nothing costs at least the optimum, and is quick to find.
-    idle_cost = score(
-        idle, endless, [seeds[int(slot)] for slot in failed], start if each is None else each[failed]
-    ).cost
+    idle_cost = score(FixedActions(idle), endless, [seeds[int(i)] for i in failed], starts_of(start, failed)).cost
     failed = failed[cost[failed] < (1 + scores.missed[failed]) * idle_cost]
     try:
-        least = optimum.optimal_costs(
-            settings, [seeds[int(slot)] for slot in failed], start if each is None else each[failed]
-        )
+        least = optimal_costs(settings, [seeds[int(i)] for i in failed], starts_of(start, failed))
     except InputError as error:
         return cost, [str(error)]
     cost[failed] = np.maximum(cost[failed], (1 + scores.missed[failed]) * least)

@@ -21,6 +21,11 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
 
     The observation gains the controller's action as its last entries. The controller's memory holds the
     commands really sent, so its predictions stay right.
+
+    Args:
+        env: one of our environments, with its own observations and actions.
+        controller: its name, as for `make_policy`. options: its gains and other options.
+        scale: the largest correction, in units of the action, which spans −1 to 1. Above 0, and at most 2.
     """
 
     def __init__(
@@ -64,7 +69,8 @@ class _ResidualPolicy(AdaptedPolicy):
         network = foreign.adopt(model, action_space.shape)
         acting = foreign.for_action_space(network, getattr(model, "action_space", None), action_space)
         super().__init__(acting.predict, adapter)
-        self._trained_under, self._model = trained_under, model
+        self._trained_under = trained_under
+        self._model = model
 
     @property
     def operations(self) -> int:
@@ -78,7 +84,6 @@ class _ResidualPolicy(AdaptedPolicy):
         scheme = None if nominal.computation is None else vars(nominal.computation)
         settings = task.charged(lambda _: self.operations, scheme, observation=self._trained_under.observation)
         if settings.period != nominal.period:
-            raise InputError(
-                f"the residual policy was made for sample_period={nominal.period:g}, not {settings.period:g}"
-            )
+            made_for = f"sample_period={nominal.period:g}"
+            raise InputError(f"the residual policy was made for {made_for}, not {settings.period:g}")
         return settings

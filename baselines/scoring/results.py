@@ -14,7 +14,10 @@ from baselines.scoring.rollout import Flags
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
-_MOST_TRACE_POINTS, _MOST_TRACE_STEPS = 1000, 20_000
+# The arrays that a `Result` shares with an `Evaluation`.
+PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time")
+_MOST_POINTS = 1000
+_MOST_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -28,19 +31,19 @@ class TimeSeries:
 
     @classmethod
     def of(cls, player: Player, seed: int) -> "TimeSeries":
-        settings, rows = player.settings, []
-        plant, stride = settings.plant, math.ceil(min(settings.steps, _MOST_TRACE_STEPS) / _MOST_TRACE_POINTS)
+        output = player.settings.plant.output
+        stride = math.ceil(min(player.settings.steps, _MOST_STEPS) / _MOST_POINTS)
+        rows = []
 
-        def note(simulator: Simulator) -> bool:
+        def record(simulator: Simulator) -> bool:
             now = simulator.now
             if now.step[0] % stride == 0 or now.terminated[0]:
-                wanted = plant.output @ now.target[:, 0]
-                rows.append(
-                    (now.time.item(), wanted + plant.output @ now.error[:, 0], wanted, simulator.command()[:, 0].copy())
-                )
-            return bool(now.step[0] >= _MOST_TRACE_STEPS)
+                wanted = output @ now.target[:, 0]
+                command = simulator.command()[:, 0].copy()
+                rows.append((now.time.item(), wanted + output @ now.error[:, 0], wanted, command))
+            return bool(now.step[0] >= _MOST_STEPS)
 
-        player.show(seed, note)
+        player.show(seed, record)
         return cls(*(np.array(part).T for part in zip(*rows, strict=True)))
 
 
@@ -67,8 +70,9 @@ class Result:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Result":
         fields = {field.name: record[field.name] for field in dataclasses.fields(cls)}
-        for name in ("cost", "rmse", "returns", "overshoot", "settling_time"):
-            fields[name] = None if fields[name] is None else np.array(fields[name], float)
-        trace = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
-        fields.update(diverged=np.array(record["diverged"], bool), trace=trace, warnings=tuple(record["warnings"]))
+        for name in PER_EPISODE:
+            if fields[name] is not None:
+                fields[name] = np.array(fields[name], bool if name == "diverged" else float)
+        fields["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
+        fields["warnings"] = tuple(record["warnings"])
         return cls(**fields)

@@ -1,6 +1,6 @@
 """Plays a batch of episodes to their end, and scores them."""
 
-import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -27,7 +27,7 @@ class Policy(Protocol):
 
 @dataclass
 class Scores:
-    """One entry per episode. The last two are NaN unless the reference is a step."""
+    """One entry per episode. The last two mean nothing unless the reference is a step."""
 
     cost: Array
     rmse: Array
@@ -39,9 +39,7 @@ class Scores:
 
     @classmethod
     def joined(cls, parts: Sequence["Scores"]) -> "Scores":
-        return cls(
-            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in dataclasses.fields(cls))
-        )
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def is_step_task(settings: Settings) -> bool:
@@ -55,59 +53,62 @@ class Tally:
     """
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator, self._settings, self.step = simulator, simulator.settings, 0
+        count = simulator.num_envs
+        self._simulator = simulator
+        self._settings = simulator.settings
+        self._step = 0
         self._bound = self._settings.divergence_bound**2
-        self._cost, self._returns, self._squares, self._missed, self._beyond, self._outside = np.zeros(
-            (6, simulator.num_envs)
-        )
-        self.live, self._diverged = np.ones(simulator.num_envs, bool), np.zeros(simulator.num_envs, bool)
-        self._steps = [
-            simulator.reference_parameter(name) for name in ("amplitude", "start") if is_step_task(self._settings)
-        ]
+        self._cost, self._returns, self._squares, self._missed, self._overshoot, self._settling = np.zeros((6, count))
+        self._diverged = np.zeros(count, bool)
+        self.live = np.ones(count, bool)
+        names = ("amplitude", "start") if is_step_task(self._settings) else ()
+        self._reference_step = [simulator.reference_parameter(name) for name in names]
 
     def add(self) -> None:
-        now, live, steps = self._simulator.now, self.live, self._settings.steps
-        self.step += 1
-        self._cost += np.where(live, now.cost, 0.0)
-        self._returns += np.where(live, now.reward, 0.0)
-        if self.step > steps / 2:
-            self._squares += np.where(live, now.distance_squared, 0.0)
-        self._diverged |= live & (now.distance_squared > self._bound)
-        if self._steps:
-            self._follow_step()
-        if (failed := live & now.terminated).any():
-            self._cost[failed] += (steps - self.step) * np.maximum(now.cost[failed], self._settings.forfeit)
-            self._squares[failed] += (steps - max(self.step, steps // 2)) * now.distance_squared[failed]
-            self._missed[failed], self._outside[failed] = 1 - self.step / steps, np.inf
-            live &= ~failed
+        now = self._simulator.now
+        steps = self._settings.steps
+        self._step += 1
+        self._cost += np.where(self.live, now.cost, 0.0)
+        self._returns += np.where(self.live, now.reward, 0.0)
+        if self._step > steps / 2:
+            self._squares += np.where(self.live, now.distance_squared, 0.0)
+        self._diverged |= self.live & (now.distance_squared > self._bound)
+        if self._reference_step:
+            self._follow_step(*self._reference_step)
+        if (failed := self.live & now.terminated).any():
+            self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
+            self._squares[failed] += (steps - max(self._step, steps // 2)) * now.distance_squared[failed]
+            self._missed[failed] = 1 - self._step / steps
+            self._settling[failed] = np.inf
+            self.live &= ~failed
 
-    def _follow_step(self) -> None:
-        now, plant, (height, start) = self._simulator.now, self._settings.plant, self._steps
+    def _follow_step(self, height: Array, start: Array) -> None:
+        now = self._simulator.now
+        plant = self._settings.plant
         share = (plant.output @ now.error + now.reference[: plant.channels] - height) / np.where(height, height, np.inf)
         share *= self.live & (now.time >= start)
-        self._beyond = np.maximum(self._beyond, share.max(axis=0))
+        self._overshoot = np.maximum(self._overshoot, share.max(axis=0))
         # The next sample is the first that can be inside for good.
-        last = self.step == self._settings.steps
+        last = self._step == self._settings.steps
         until = np.where(np.abs(share) > _SETTLED, np.inf if last else now.time + self._settings.period - start, 0.0)
-        self._outside = np.maximum(self._outside, np.where(last & (now.time < start), np.inf, until).max(axis=0))
+        self._settling = np.maximum(self._settling, np.where(last & (now.time < start), np.inf, until).max(axis=0))
 
     def scores(self) -> Scores:
-        steps, blank = self._settings.steps, 0.0 if self._steps else np.nan
-        rmse = np.sqrt(self._squares / (steps - steps // 2))
         cost = self._settings.period * self._cost
-        return Scores(
-            cost, rmse, self._returns, self._diverged, self._missed, self._beyond + blank, self._outside + blank
-        )
+        rmse = np.sqrt(self._squares / math.ceil(self._settings.steps / 2))
+        overshoot = np.abs(self._overshoot)  # never −0
+        return Scores(cost, rmse, self._returns, self._diverged, self._missed, overshoot, self._settling)
 
 
 def play(
     policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
 ) -> Iterator[Simulator]:
-    """Yields the simulator after the reset and after every step. Slots whose episode has ended run on."""
+    """Yields the simulator after the reset and after every step. Episodes that have ended run on."""
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds, state=start)
     yield simulator
-    shape, state = (len(seeds), settings.plant.inputs), None
+    shape = len(seeds), settings.plant.inputs
+    state = None
     for step in range(settings.steps):
         observation = simulator.observation.copy()
         action, state = policy.predict(observation, state, np.full(len(seeds), step == 0), True)
@@ -138,7 +139,7 @@ def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: Array
 
 
 class FixedActions:
-    """Sends given actions, of shape (steps, slots, m)."""
+    """Sends given actions, of shape (steps, episodes, m)."""
 
     def __init__(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions

@@ -1,13 +1,13 @@
 """Ranks the policies at one point of a comparison, and finds the verdict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from baselines.controllers.base import Options
 from baselines.scoring.results import Result
-from baselines.scoring.statistics import TAIL, Estimate, interval, share_interval
+from baselines.scoring.statistics import TAIL, Estimate, columns, interval, share_interval
 from baselines.scoring.yardstick import BEST_HERE, BEST_KNOWN, Yardstick
 from delay_gym.values import Array
 
@@ -91,6 +91,11 @@ class Verdict:
     def is_clear(self) -> bool:
         return self.lead is not None and self.lead.low > 0
 
+    @property
+    def is_between_sides(self) -> bool:
+        """Whether it sets an agent against a controller."""
+        return self.rival is not None and self.rival.entry.is_controller != self.winner.entry.is_controller
+
 
 @dataclass(frozen=True)
 class Ranking:
@@ -119,9 +124,8 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
     scores = {entry.label: episode_scores(entry, least) for entry in entries}
     same_as: dict[str, str] = {}
     for index, entry in enumerate(entries):
-        if twin := next(
-            (other for other in entries[:index] if other.label not in same_as and _alike(entry, other)), None
-        ):
+        earlier = (other for other in entries[:index] if other.label not in same_as)
+        if twin := next((other for other in earlier if _alike(entry, other)), None):
             same_as[entry.label] = twin.label
     by_label = {entry.label: entry for entry in entries}
 
@@ -131,81 +135,64 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
 
     ranked = sorted(entries, key=place)
     rival = next((entry for entry in ranked if entry.is_controller), None)
-    standings = []
-    for entry in ranked:
-        cost, own, other = entry.table("cost"), entry.yardstick.costs, rival is not None and rival is not entry
-        standings.append(
-            Standing(
-                entry=entry,
-                scores=scores[entry.label],
-                score=interval(scores[entry.label]).within(0.0, 1.0),
-                cost=interval(cost).within(0.0),
-                # An optimum of 0, for a plant that starts on a reference at rest, gives no ratio.
-                ratio=interval(cost, own).within(0.0)
-                if own is not None and own.mean() > 1e-14 * cost.mean() and cost.any()
-                else None,
-                diverged=share_interval(entry.table("diverged")),
-                score_difference=interval(scores[entry.label] - scores[rival.label]) if rival and other else None,
-                difference=interval(cost - rival.table("cost")) if rival and other else None,
-                same_as=same_as.get(entry.label),
-            )
+
+    def standing(entry: Entry) -> Standing:
+        cost = entry.table("cost")
+        own = entry.yardstick.costs
+        other = None if rival is entry else rival
+        # An optimum of 0, for a plant that starts on a reference at rest, gives no ratio.
+        has_ratio = own is not None and own.mean() > 1e-14 * cost.mean() and cost.any()
+        return Standing(
+            entry=entry,
+            scores=scores[entry.label],
+            score=interval(scores[entry.label]).within(0.0, 1.0),
+            cost=interval(cost).within(0.0),
+            ratio=interval(cost, own).within(0.0) if has_ratio else None,
+            diverged=share_interval(entry.table("diverged")),
+            score_difference=interval(scores[entry.label] - scores[other.label]) if other else None,
+            difference=interval(cost - other.table("cost")) if other else None,
+            same_as=same_as.get(entry.label),
         )
+
+    standings = list(map(standing, ranked))
     name = measured[0].name if measured else BEST_HERE
-    return Ranking(
-        point,
-        episodes,
-        name,
-        standings,
-        rival.label if rival else None,
-        _verdict([each for each in standings if not each.same_as]),
-    )
+    verdict = _verdict([each for each in standings if not each.same_as])
+    return Ranking(point, episodes, name, standings, rival.label if rival else None, verdict)
 
 
 def _alike(entry: Entry, other: Entry) -> bool:
-    if (
-        not (entry.is_controller and other.is_controller)
-        or entry.results[0].computation_delay != other.results[0].computation_delay
-    ):
-        return False
-    return np.allclose(entry.table("cost"), other.table("cost"), rtol=_SAME, atol=0)
+    same_delay = entry.results[0].computation_delay == other.results[0].computation_delay
+    comparable = entry.is_controller and other.is_controller and same_delay
+    return comparable and np.allclose(entry.table("cost"), other.table("cost"), rtol=_SAME, atol=0)
 
 
 def _verdict(distinct: list[Standing]) -> Verdict:
-    winner = distinct[0]
-    allies = [each for each in distinct if each.entry.is_controller == winner.entry.is_controller]
-    rival = next((each for each in distinct if each.entry.is_controller != winner.entry.is_controller), None) or next(
-        iter(distinct[1:]), None
-    )
-    if rival is None:
+    winner, *others = distinct
+    if not others:
         return Verdict(winner, None, None)
+    opponents = [each for each in others if each.entry.is_controller != winner.entry.is_controller]
+    rival = (opponents or others)[0]
     # Any of its side could have come first by luck (Bonferroni).
-    return Verdict(
-        winner, rival, paired_lead(winner.scores, rival.scores, len(allies), max(len(distinct) - len(allies), 1))
-    )
+    lead = paired_lead(winner.scores, rival.scores, len(distinct) - len(opponents), max(len(opponents), 1))
+    return Verdict(winner, rival, lead)
 
 
 def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int = 1) -> Estimate:
     """On common episodes. The training seeds of two policies have nothing in common."""
     tails = TAIL / first_of, TAIL / second_of
-    lead, by_seed = interval(first - second.mean(axis=0), tails=tails), second.mean(axis=1, keepdims=True)
+    lead = interval(first - second.mean(axis=0), tails=tails)
     # Picking the first does not make the second's seeds luckier.
-    own = interval(-by_seed, tails=(TAIL, tails[1]))
-    below, above = (
-        np.hypot(lead.value - lead.low, own.value - own.low),
-        np.hypot(lead.high - lead.value, own.high - own.value),
-    )
-    return Estimate(lead.value, lead.value - float(below), lead.value + float(above)).within(-1.0, 1.0)
+    own = interval(-second.mean(axis=1, keepdims=True), tails=(TAIL, tails[1]))
+    below = float(np.hypot(lead.value - lead.low, own.value - own.low))
+    above = float(np.hypot(lead.high - lead.value, own.high - own.value))
+    return Estimate(lead.value, lead.value - below, lead.value + above).within(-1.0, 1.0)
 
 
 def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
     """A row of summary.csv, without the varied settings."""
-    entry, first, yardstick = standing.entry, standing.first, standing.entry.yardstick
-
-    def named(name: str, estimate: Estimate | None) -> dict[str, float | None]:
-        return dict(
-            zip((name, f"{name}_low", f"{name}_high"), vars(estimate).values() if estimate else [None] * 3, strict=True)
-        )
-
+    entry = standing.entry
+    first = standing.first
+    yardstick = entry.yardstick
     mean = None if yardstick.costs is None else float(yardstick.costs.mean())
     steps = {name: standing.median(name) for name in ("overshoot", "settling_time") if getattr(first, name) is not None}
     return {
@@ -215,21 +202,21 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
         "episodes": len(ranking.episodes),
         "computation_delay": first.computation_delay,
         "sample_period": first.sample_period,
-        **named("cost", standing.cost),
+        **columns("cost", standing.cost),
         "median_cost": standing.median("cost"),
         "worst_seed_cost": float(entry.table("cost").mean(axis=1).max()),
         "optimal_cost": None if yardstick.name == BEST_KNOWN else mean,
         "clairvoyant": yardstick.clairvoyant,
-        **named("ratio", standing.ratio),
+        **columns("ratio", standing.ratio),
         "best_controller": ranking.best_controller,
-        **named("difference", standing.difference),
+        **columns("difference", standing.difference),
         "rmse": float(entry.table("rmse").mean()),
         "diverged": standing.diverged.value,
         "training_seconds": max(result.training_seconds or 0 for result in entry.results) or None,
         "options": first.options,
-        **named("score", standing.score),
-        **named("score_difference", standing.score_difference),
-        **named("diverged", standing.diverged),
+        **columns("score", standing.score),
+        **columns("score_difference", standing.score_difference),
+        **columns("diverged", standing.diverged),
         "yardstick": ranking.yardstick,
         "yardstick_cost": mean,
         "operations": first.operations,
@@ -239,28 +226,25 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
     }
 
 
-def episode_rows(ranking: Ranking, standing: Standing) -> list[dict[str, object]]:
+def episode_rows(ranking: Ranking, standing: Standing) -> Iterator[dict[str, object]]:
     """Rows of results.csv, without the policy and the varied settings."""
-    entry, rows = standing.entry, []
+    entry = standing.entry
     costs = entry.yardstick.costs
     for training_seed, result, scores in zip(entry.training_seeds, entry.results, standing.scores, strict=True):
         steps = [name for name in ("overshoot", "settling_time") if getattr(result, name) is not None]
         for index, seed in enumerate(ranking.episodes):
             least = None if costs is None else costs[index]
-            rows.append(
-                {
-                    "training_seed": training_seed,
-                    "seed": seed,
-                    "computation_delay": result.computation_delay,
-                    "sample_period": result.sample_period,
-                    "cost": result.cost[index],
-                    "optimal_cost": None if entry.yardstick.name == BEST_KNOWN else least,
-                    "rmse": result.rmse[index],
-                    "return": result.returns[index],
-                    "diverged": result.diverged[index],
-                    "score": scores[index],
-                    "yardstick_cost": least,
-                    **{name: getattr(result, name)[index] for name in steps},
-                }
-            )
-    return rows
+            yield {
+                "training_seed": training_seed,
+                "seed": seed,
+                "computation_delay": result.computation_delay,
+                "sample_period": result.sample_period,
+                "cost": result.cost[index],
+                "optimal_cost": None if entry.yardstick.name == BEST_KNOWN else least,
+                "rmse": result.rmse[index],
+                "return": result.returns[index],
+                "diverged": result.diverged[index],
+                "score": scores[index],
+                "yardstick_cost": least,
+                **{name: getattr(result, name)[index] for name in steps},
+            }

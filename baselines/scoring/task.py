@@ -74,20 +74,17 @@ class Task:
             return Settings(**(self.given | changes))
         paid = self.hardware.control_time + operations * self.hardware.operation_time
         model = dataclasses.replace(self.hardware, control_time=paid)
-        return Settings(
-            **(self.given | {"computation_delay": paid if scheme is None else with_scheme(model, scheme)} | changes)
-        )
+        computation = paid if scheme is None else with_scheme(model, scheme)
+        return Settings(**(self.given | {"computation_delay": computation} | changes))
 
     def charged(
-        self, operations_in: Callable[[Settings], int], scheme: Options | None = None, **changes: object
+        self, operations_in: Callable[[Settings], int], scheme: Options | None = None, **changes: Any
     ) -> Settings:
         """A slower policy has more commands in flight, which may make it larger still, so the charge is iterated."""
-        settings, paid = self.settings(scheme, **changes), 0  # type: ignore[arg-type]
-        spare = (
-            math.inf
-            if isinstance(settings.sample_period, str)
-            else settings.period * (1 + ROUNDING) - settings.computation_time
-        )
+        settings = self.settings(scheme, **changes)
+        paid = 0
+        is_asap = isinstance(settings.sample_period, str)
+        spare = math.inf if is_asap else settings.period * (1 + ROUNDING) - settings.computation_time
         while self.operation_time and (operations := operations_in(settings)) > paid:
             if operations * self.operation_time > spare:
                 most = math.floor(spare / self.operation_time)
@@ -96,7 +93,8 @@ class Task:
                     f"{settings.period:g}: at most {most:,} would; or give sample_period='asap'",
                     most,
                 )
-            settings, paid = self.settings(scheme, operations, **changes), operations
+            paid = operations
+            settings = self.settings(scheme, paid, **changes)
         # With "asap" it is the other way round: a longer period has fewer in flight.
         while paid and (fewer := operations_in(settings)) < paid:
             if operations_in(cheaper := self.settings(scheme, fewer, **changes)) > fewer:

@@ -35,14 +35,20 @@ def tune(
     episodes: int | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """The options of the controller `name` with the least mean cost, or geometric mean if commands jitter or get lost.
+    """Finds a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
 
-    Those in `options` stay as given.
+    Differential evolution searches the gains; for `predictive` it alternates with a search over the feasible orders
+    and steps, each paying its Δc. Where stability can be computed, the loop is stable, or else there is a warning.
 
-    Differential evolution searches the gains; for `predictive` it alternates with a search over the feasible
-    orders and steps, each paying its Δc. It uses `episodes` seeds that `evaluate` never reports: 48 by default,
-    192 if episodes differ in more than start and reference. Where stability can be computed, the loop is stable, or
-    else there is a warning. The result is repeatable.
+    Args:
+        name: the controller's, as for `make_policy`.
+        env: an id or an environment. settings: changes to its settings.
+        options: those that stay as given.
+        episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
+            differ in more than start and reference.
+
+    Returns:
+        The options, for `make_policy` or `evaluate`. The same call gives the same ones.
     """
     return tune_for(name, Task(env, settings), options or {}, episodes)
 
@@ -57,7 +63,7 @@ def tune_for(
         found = search.run()
         if not search.is_stable(found):
             # Over a finite episode, a slowly unstable loop can be the cheapest.
-            search.insists = True
+            search.insists_on_stability = True
             found = again if search.is_stable(again := search.run()) else found
         stable = search.is_stable(found)
     if not stable:
@@ -85,16 +91,17 @@ class _Search:
     def __init__(
         self, name: str, task: Task, fixed: dict[str, object], episodes: int, tick: Callable[[], object]
     ) -> None:
-        self._kind, self._task, self._fixed, self._tick = find_controller(name), task, fixed, tick
-        self._seeds, self.insists = list(range(seeds.TUNING, seeds.TUNING + episodes)), False
+        self._kind = find_controller(name)
+        self._task = task
+        self._fixed = fixed
+        self._tick = tick
+        self._seeds = list(range(seeds.TUNING, seeds.TUNING + episodes))
+        self.insists_on_stability = False
         settings = task.settings()
         if need := self._kind.unmet_need(settings.nominal_model.tracking):
             raise InputError(f"the controller {name!r} needs {need}")
-        self._defaults = {
-            key: gain
-            for key, gain in self._kind.default_gains(settings.nominal_model).items()
-            if gain and key not in fixed
-        }
+        defaults = self._kind.default_gains(settings.nominal_model)
+        self._defaults = {key: gain for key, gain in defaults.items() if gain and key not in fixed}
         if settings.by_outputs:
             # It weighs states that are not scored.
             self._defaults.pop("damping", None)
@@ -102,21 +109,24 @@ class _Search:
         self._checkable = not self._nonlinear and not closed_loop.why_not_one_matrix(name, settings)
         self._schemes: list[Scheme] = [{}]
         if self._kind.has_scheme:
-            feasible = [each for each in feasible_schemes(task, fixed) if self._fits(each)] or feasible_schemes(
-                task, fixed
-            )[:1]
-            self._schemes = [
-                each for each in feasible if closed_loop.scheme_is_stable(name, self._settings(each), fixed | each)
-            ] or feasible
+            feasible = feasible_schemes(task, fixed)
+            fitting = list(filter(self._fits, feasible)) or feasible[:1]
+            stable = [
+                each for each in fitting if closed_loop.scheme_is_stable(name, self._settings(each), fixed | each)
+            ]
+            self._schemes = stable or fitting
 
     def run(self) -> dict[str, float]:
+        scheme = self._best_scheme({})
         # The first gains only serve to choose the scheme, so a draft will do where episodes are slow.
-        scheme, draft = self._best_scheme({}), self._nonlinear and len(self._schemes) > 1
+        draft = self._nonlinear and len(self._schemes) > 1
         gains = self._best_gains(scheme, {}, draft)
         for _ in range(2):
             if (better := self._best_scheme(gains)) == scheme and not draft:
                 break
-            scheme, gains, draft = better, self._best_gains(better, gains), False
+            scheme = better
+            gains = self._best_gains(scheme, gains)
+            draft = False
         return {**scheme, **gains}
 
     def is_stable(self, options: Options) -> bool:
@@ -130,7 +140,7 @@ class _Search:
         return 0.0
 
     def _penalty(self, options: Options) -> float:
-        radius = self._radius(options) if self.insists else 0.0
+        radius = self._radius(options) if self.insists_on_stability else 0.0
         return 0.0 if radius < 1 else _UNSTABLE * (1 + 100 * np.log(radius))
 
     def _fits(self, options: Options) -> bool:
@@ -157,51 +167,40 @@ class _Search:
         return self._schemes[min(costs, key=costs.__getitem__)]
 
     def _best_gains(self, scheme: Scheme, start: Gains, draft: bool = False) -> Gains:
-        defaults, reach = np.array(list(self._defaults.values())), np.log(self._kind.search.reach)
-        if not len(defaults):
+        """The search is over the logarithms of the gains' ratios to their defaults."""
+        if not self._defaults:
             return {}
+        search = self._kind.search
+        defaults = np.array(list(self._defaults.values()))
         centre = np.log([(self._defaults | start)[key] / gain for key, gain in self._defaults.items()])
+        size = len(centre)
+        bounds = [(-np.log(search.reach), np.log(search.reach))] * size
 
         def rounded(logarithms: Array) -> Gains:
             """Four digits can be printed in full and typed again."""
-            return {
-                key: float(f"{gain:.4g}")
-                for key, gain in zip(self._defaults, defaults * np.exp(logarithms), strict=True)
-            }
+            gains = defaults * np.exp(logarithms)
+            return {key: float(f"{gain:.4g}") for key, gain in zip(self._defaults, gains, strict=True)}
 
-        if not self._kind.search.batched:
-            simplex = np.vstack([centre, centre + 1.2 * np.eye(len(centre))])
-            budget = {
-                "initial_simplex": simplex,
-                "maxfev": _TRIES_PER_GAIN * (len(centre) + 1),
-                "fatol": 3e-4,
-                "xatol": np.inf,
-            }
-            bounds = [(-reach, reach)] * len(centre)
-            return rounded(
-                minimize(
-                    lambda x: self._log_costs(scheme | rounded(x), {})[0],
-                    centre,
-                    method="Nelder-Mead",
-                    bounds=bounds,
-                    options=budget,
-                ).x
-            )
+        def log_cost(logarithms: Array) -> float:
+            return self._log_costs(scheme | rounded(logarithms), {})[0]
+
+        if not search.batched:
+            simplex = np.vstack([centre, centre + 1.2 * np.eye(size)])
+            tries = _TRIES_PER_GAIN * (size + 1)
+            budget = {"initial_simplex": simplex, "maxfev": tries, "fatol": 3e-4, "xatol": np.inf}
+            return rounded(minimize(log_cost, centre, method="Nelder-Mead", bounds=bounds, options=budget).x)
         generator = np.random.default_rng(0)
-        population = centre + generator.normal(
-            0, 0.4 if start else 1.2, (self._kind.search.population(len(centre)), len(centre))
-        )
+        population = centre + generator.normal(0, 0.4 if start else 1.2, (search.population(size), size))
         population[0] = centre
 
         def objective(logarithms: Array) -> Array:
             candidates = dict(zip(self._defaults, defaults[:, None] * np.exp(logarithms), strict=True))
-            return self._log_costs(scheme, candidates, draft) + [
-                self._penalty(scheme | rounded(each)) for each in logarithms.T
-            ]
+            penalties = [self._penalty(scheme | rounded(each)) for each in logarithms.T]
+            return self._log_costs(scheme, candidates, draft) + penalties
 
         found = differential_evolution(
             objective,
-            [(-reach, reach)] * len(centre),
+            bounds,
             init=population,
             maxiter=_GENERATIONS,
             tol=0,
@@ -217,7 +216,8 @@ class _Search:
 
     def _log_costs(self, options: Options, candidates: Mapping[str, Array], draft: bool = False) -> Array:
         """Of each candidate's mean cost, all played as one batch. A draft plays a quarter of the episodes."""
-        settings, count = self._settings(options), max(map(len, candidates.values()), default=1)
+        settings = self._settings(options)
+        count = max(map(len, candidates.values()), default=1)
         played = self._seeds[::4] if draft else self._seeds
         per_row = {key: np.repeat(gains, len(played)) for key, gains in candidates.items()}
         costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, played * count).cost

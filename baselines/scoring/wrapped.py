@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from numpy.typing import ArrayLike
 
 from baselines.scoring.environments import inner_of, is_passive, stack_of
@@ -24,7 +25,9 @@ class _Ledger:
     """Hands out the seeds, and keeps what each episode scored."""
 
     def __init__(self, seeds: Sequence[int], start: ArrayLike | None, watcher: Watcher | None) -> None:
-        self.waiting, self.start, self.watcher = deque(enumerate(seeds)), start, watcher
+        self.waiting = deque(enumerate(seeds))
+        self.start = start
+        self.watcher = watcher
         self.scores: dict[int, Scores] = {}
 
 
@@ -34,14 +37,14 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
     def __init__(self, settings: Settings, ledger: _Ledger) -> None:
         self._bare = DelayEnv(**settings.given())
         super().__init__(self._bare)
-        self._ledger, self._index = ledger, -1
+        self._ledger = ledger
+        self._index = -1
         self._tally: Tally | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if options or self._tally is not None:
-            raise InputError(
-                "a wrapper sets the start of an episode, or ends it early: pass the environment without it"
-            )
+            advice = "pass the environment without it"
+            raise InputError(f"a wrapper sets the start of an episode, or ends it early: {advice}")
         ledger = self._ledger
         self._index, seed = ledger.waiting.popleft() if ledger.waiting else (-1, 0)
         result = self._bare.reset(seed=seed, options=None if ledger.start is None else {"state": ledger.start})
@@ -55,7 +58,8 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
             self._tally.add()
             self._show()
             if result[2] or result[3]:
-                self._ledger.scores[self._index], self._tally = self._tally.scores(), None
+                self._ledger.scores[self._index] = self._tally.scores()
+                self._tally = None
         return result
 
     def _show(self) -> None:
@@ -75,7 +79,7 @@ def _rebuilt(layer: Any, base: Callable[[], gymnasium.Env[Any, Any]]) -> Any:
         makers = [base if first is None else lambda: _rebuilt(first, base)] * layer.num_envs
         if hasattr(layer, "env_method"):
             return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
-        return gymnasium.vector.SyncVectorEnv(makers)
+        return SyncVectorEnv(makers)
     new_inner = _rebuilt(inner, base)
     if is_passive(layer):
         return new_inner
@@ -105,16 +109,16 @@ def score_behind(
     ledger = _Ledger(seeds, start, watcher)
     wrapped = _rebuilt(env, lambda: _Recorder(settings, ledger))
     if not hasattr(wrapped, "num_envs"):
-        wrapped = gymnasium.vector.SyncVectorEnv(
-            [lambda: wrapped], autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP
-        )
+        wrapped = SyncVectorEnv([lambda: wrapped], autoreset_mode=AutoresetMode.SAME_STEP)
     of_sb3 = hasattr(wrapped, "env_method")
-    late = not of_sb3 and wrapped.metadata["autoreset_mode"] == gymnasium.vector.AutoresetMode.NEXT_STEP
-    observation, state = wrapped.reset() if of_sb3 else wrapped.reset(seed=0)[0], None
-    starting, ended = np.ones(wrapped.num_envs, bool), np.zeros(wrapped.num_envs, bool)
+    late = not of_sb3 and wrapped.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
+    observation = wrapped.reset() if of_sb3 else wrapped.reset(seed=0)[0]
+    state = None
+    starting = np.ones(wrapped.num_envs, bool)
+    ended = ~starting
     while len(ledger.scores) < len(seeds):
         action, state = policy.predict(observation, state, starting, True)
         observation, _, *flags, _ = wrapped.step(action)
-        starting, ended = ended, np.logical_or.reduce(flags)
-        starting = starting if late else ended
+        starting = ended if late else np.logical_or.reduce(flags)
+        ended = np.logical_or.reduce(flags)
     return Scores.joined([ledger.scores[index] for index in range(len(seeds))])

@@ -46,12 +46,9 @@ def write_whole(path: Path, content: str | bytes) -> None:
 def plain(value: object) -> Any:
     """Strict JSON values: infinity becomes the text "inf", NaN becomes null, and a Python object its description."""
     if isinstance(value, LatencyTrace):
-        long = len(value.array) > _MOST_INLINE_PROBES
-        return (
-            {"stored": f"latency-{value.digest}.npz", "start": value.start, "interval": value.interval}
-            if long
-            else value.to_dict()
-        )
+        if len(value.array) <= _MOST_INLINE_PROBES:
+            return value.to_dict()
+        return {"stored": f"latency-{value.digest}.npz", "start": value.start, "interval": value.interval}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -66,9 +63,8 @@ def plain(value: object) -> Any:
 
 
 def write_record(path: Path, record: Mapping[str, object]) -> None:
-    if isinstance(settings := record.get("settings"), Mapping) and isinstance(
-        trace := settings.get("latency_trace"), LatencyTrace
-    ):
+    settings = record.get("settings")
+    if isinstance(settings, Mapping) and isinstance(trace := settings.get("latency_trace"), LatencyTrace):
         _store_trace(path.parent, trace)
     write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **plain(record)}, indent=1) + "\n")
 
@@ -79,9 +75,8 @@ def read_record(path: Path, required: Iterable[str] = ()) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from error
     if not isinstance(record, dict) or (missing := [key for key in ("format_version", *required) if key not in record]):
-        raise InputError(
-            f"{path} is damaged: it lacks {', '.join(missing) if isinstance(record, dict) else 'its keys'}"
-        )
+        lacking = ", ".join(missing) if isinstance(record, dict) else "its keys"
+        raise InputError(f"{path} is damaged: it lacks {lacking}")
     check_version(path, record["format_version"])
     return record | ({"settings": with_stored_trace(path, record["settings"])} if "settings" in record else {})
 
@@ -104,10 +99,8 @@ def with_stored_trace(path: Path, settings: Any) -> Any:
     trace = settings.get("latency_trace") if isinstance(settings, dict) else None
     if not (isinstance(trace, dict) and "stored" in trace):
         return settings
-    file, keys = (
-        path.parent / Path(str(trace["stored"])).name,
-        {key: value for key, value in trace.items() if key != "stored" and value is not None},
-    )
+    file = path.parent / Path(str(trace["stored"])).name
+    keys = {key: value for key, value in trace.items() if key != "stored" and value is not None}
     try:
         with np.load(file, allow_pickle=False) as arrays:
             keys |= dict(arrays)
@@ -118,9 +111,8 @@ def with_stored_trace(path: Path, settings: Any) -> Any:
 
 def check_version(path: Path, version: object) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"{path} has format_version {version!r}; this release reads up to {FORMAT_VERSION}: upgrade delay-gym"
-        )
+        advice = f"this release reads up to {FORMAT_VERSION}: upgrade delay-gym"
+        raise InputError(f"{path} has format_version {version!r}; {advice}")
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
@@ -142,8 +134,6 @@ def _cell(value: object) -> object:
 def library_versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in _LIBRARIES:
-        try:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            continue
     return versions

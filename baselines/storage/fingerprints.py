@@ -28,18 +28,8 @@ from delay_gym.settings.traces import LatencyTrace
 
 _PLAIN = (int, float, complex, str, bytes, bool, type(None), range, slice, np.generic, PurePath)
 # Code that uses one of these may read what is not in memory.
-_READS_OUTSIDE = {
-    "open",
-    "load",
-    "loadtxt",
-    "genfromtxt",
-    "loadmat",
-    "read_csv",
-    "read_text",
-    "environ",
-    "getenv",
-    "eval",
-}
+_READS_FILES = {"open", "load", "loadtxt", "genfromtxt", "loadmat", "read_csv", "read_text"}
+_READS_OUTSIDE = _READS_FILES | {"environ", "getenv", "eval"}
 _PACKAGES = Path(delay_gym.__file__).parent, Path(__file__).parent.parent
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
 _MOST_OBJECTS = 100_000
@@ -60,12 +50,8 @@ def digest(value: object) -> Digest:
 @functools.cache
 def own_code() -> str:
     """Changes with any of our sources, so that a corrected result is never taken from a cache."""
-    sources = (
-        path.read_bytes()
-        for package in _PACKAGES
-        for path in sorted(package.rglob("*.py"))
-        if path.parent.name not in ("cli", "reporting", "studies")
-    )
+    paths = [path for package in _PACKAGES for path in sorted(package.rglob("*.py"))]
+    sources = (path.read_bytes() for path in paths if path.parent.name not in ("cli", "reporting", "studies"))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 
@@ -73,11 +59,8 @@ def _is_users(module: str | None) -> bool:
     file = getattr(sys.modules.get(module or ""), "__file__", None)
     if file is None:
         return module == "__main__" or module not in sys.modules
-    return not (
-        str(module).partition(".")[0] in ("delay_gym", "baselines")
-        or file.startswith(_INSTALLED)
-        or "site-packages" in file
-    )
+    is_ours = str(module).partition(".")[0] in ("delay_gym", "baselines")
+    return not (is_ours or file.startswith(_INSTALLED) or "site-packages" in file)
 
 
 @functools.cache
@@ -94,7 +77,8 @@ def _codes(code: types.CodeType) -> list[types.CodeType]:
 
 class _Walk:
     def __init__(self) -> None:
-        self.hash, self.certain = hashlib.sha256(), True
+        self.hash = hashlib.sha256()
+        self.certain = True
         self._seen: dict[tuple[int, frozenset[str]], object] = {}
 
     def add(self, value: Any, names: frozenset[str]) -> None:
@@ -132,9 +116,8 @@ class _Walk:
         if isinstance(value, types.ModuleType):
             used = {name: vars(value)[name] for name in sorted(names) if name in vars(value)}
             return [used] if _is_users(value.__name__) else [value.__name__, _version(value.__name__)]
-        if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | np.ufunc) or hasattr(
-            value, "__wrapped__"
-        ):
+        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | np.ufunc)
+        if is_code or hasattr(value, "__wrapped__"):
             return self._definition(value)
         if dataclasses.is_dataclass(value) and not _is_users(type(value).__module__):
             return [getattr(value, field.name) for field in dataclasses.fields(value)]
@@ -147,15 +130,10 @@ class _Walk:
         if not _is_users(module):
             return [module, getattr(value, "__qualname__", getattr(value, "__name__", "")), _version(module)]
         if isinstance(value, type):
-            own = {
-                name: each
-                for name, each in vars(value).items()
-                if callable(each) or not name.startswith(("__", "_abc"))
-            }
-            return [
-                value.__bases__,
-                {name: each for name, each in own.items() if not isinstance(each, types.MemberDescriptorType)},
-            ]
+            members = vars(value).items()
+            own = {name: each for name, each in members if callable(each) or not name.startswith(("__", "_abc"))}
+            own = {name: each for name, each in own.items() if not isinstance(each, types.MemberDescriptorType)}
+            return [value.__bases__, own]
         if not isinstance(value, types.FunctionType):
             return [value.__wrapped__]
         codes = _codes(value.__code__)
@@ -165,10 +143,8 @@ class _Walk:
         imported = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
         self.certain &= not any(map(_is_users, imported))
         read = {name: value.__globals__[name] for name in sorted(names) if name in value.__globals__}
-        read |= {
-            name: cell.cell_contents
-            for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        }
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        read |= {name: cell.cell_contents for name, cell in cells}
         # What the code itself counts or collects is its output.
         written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
         written |= {
@@ -178,17 +154,6 @@ class _Walk:
         }
         constants = [[each for each in code.co_consts if not isinstance(each, types.CodeType)] for code in codes]
         self.add([[code.co_code, code.co_names] for code in codes], names)
-        self.add(
-            [
-                constants,
-                value.__defaults__,
-                value.__kwdefaults__,
-                {
-                    name: each
-                    for name, each in read.items()
-                    if name not in written or isinstance(each, types.ModuleType)
-                },
-            ],
-            names,
-        )
+        read = {name: each for name, each in read.items() if name not in written or isinstance(each, types.ModuleType)}
+        self.add([constants, value.__defaults__, value.__kwdefaults__, read], names)
         return []

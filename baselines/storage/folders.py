@@ -43,11 +43,9 @@ def stored_settings(out: Path) -> dict[str, Any]:
 def claim(out: Path, record: Mapping[str, object], files: Sequence[str], overwrite: bool) -> None:
     """Stores the settings that reproduce `out`, unless `files` there come from other settings."""
     if not overwrite and any((out / name).exists() for name in (SETTINGS_FILE, *files)):
-        stored, wanted = plain(stored_settings(out)), plain(record)
+        stored = plain(stored_settings(out))
         if stored.get("format_version") == 1:
             stored.setdefault("presets", 1)
-        if differing := [key for key in wanted if stored.get(key) != wanted[key]]:
-            raise InputError(
-                f"{out} holds other results ({differing[0]} differs): choose another --out, or pass --overwrite"
-            )
+        if key := next((key for key, value in plain(record).items() if stored.get(key) != value), None):
+            raise InputError(f"{out} holds other results ({key} differs): choose another --out, or pass --overwrite")
     write_record(out / SETTINGS_FILE, {**record, "versions": library_versions()})

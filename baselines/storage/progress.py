@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from tqdm import tqdm
@@ -17,20 +18,23 @@ class Progress(Protocol):
     def update(self, count: int = 1) -> object: ...
 
 
+@dataclass
 class _Lines:
-    def __init__(self, what: str, total: int | None, unit: str, shown: bool) -> None:
-        self._what, self._total, self._unit, self._shown, self.n = what, total, unit, shown, 0
-        self._began = self._said = time.monotonic()
+    what: str
+    total: int | None
+    unit: str
+    shown: bool
+    n: int = 0
+    began: float = field(default_factory=time.monotonic)
+    last_line: float = 0.0  # seconds after it began
 
     def update(self, count: int = 1) -> None:
-        self.n, now = self.n + count, time.monotonic()
-        if self._shown and now - self._said >= _SECONDS_BETWEEN_LINES:
-            self._said, total = now, f" of {self._total:,}" if self._total else ""
-            print(
-                f"{self._what}: {self.n:,}{total} {self._unit} after {now - self._began:.0f} s",
-                file=sys.stderr,
-                flush=True,
-            )
+        self.n += count
+        seconds = time.monotonic() - self.began
+        if self.shown and seconds - self.last_line >= _SECONDS_BETWEEN_LINES:
+            self.last_line = seconds
+            total = f" of {self.total:,}" if self.total else ""
+            print(f"{self.what}: {self.n:,}{total} {self.unit} after {seconds:.0f} s", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -40,7 +44,6 @@ def progress_bar(
     if not (shown and sys.stderr.isatty()):
         yield _Lines(what, total, unit, shown)
         return
-    with tqdm(
-        desc=what, total=total, unit=f" {unit}", unit_scale=(total or 0) > 9999, leave=keep, dynamic_ncols=True
-    ) as bar:
+    large = (total or 0) > 9999
+    with tqdm(desc=what, total=total, unit=f" {unit}", unit_scale=large, leave=keep, dynamic_ncols=True) as bar:
         yield bar

@@ -117,3 +117,8 @@ def test_an_agent_is_charged_the_delay_of_the_default_environment(env_id):
     trained_under = gym.make(env_id).unwrapped.settings
     assert Task(env_id).settings().to_dict() == trained_under.to_dict()
     assert evaluate("predictive", env_id, episodes=1, duration=0.2).computation_delay > trained_under.computation_time
+
+
+def test_no_overshoot_is_not_printed_with_a_minus_sign():
+    overshoot = evaluate("lqr", episodes=4, reference="step", duration=4).overshoot
+    assert (overshoot == 0).any() and not np.signbit(overshoot).any()

@@ -178,7 +178,7 @@ def test_what_would_be_ignored_is_refused():
     for env, message in (
         (delayed, "DelayAction"),
         (remote, "DelayAction"),
-        (other, "slot 1 differs.*gain"),
+        (other, "environment 1 differs.*gain"),
         (cut, "duration=2"),
     ):
         with pytest.raises(InputError, match=message):

@@ -1,0 +1,104 @@
+"""What a comparison asks of a policy that takes part. `kinds.py` has the answers."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from baselines.comparison.snapshot import TaskSnapshot
+from baselines.controllers.base import Options
+from baselines.scoring.players import Player
+from baselines.scoring.results import Result
+from baselines.scoring.task import Given, Task
+
+
+class Job(NamedTuple):
+    """What a contender is prepared for. A learner keeps its training in a folder under `runs`."""
+
+    snapshot: TaskSnapshot
+    training_seed: int | None = None
+    runs: Path = Path("runs")
+    show_progress: bool = True
+
+
+class Prepared(NamedTuple):
+    player: Player
+    options: Options
+    training_seconds: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Contender:
+    """A policy that takes part. Several that share a label are the training seeds of one row."""
+
+    label: str
+    source: str
+    options: Options = field(default_factory=dict)
+    # Only a word for summary.csv and the names of cells.
+    kind: ClassVar[str]
+    is_trained_here: ClassVar[bool] = False
+    may_share_label: ClassVar[bool] = False
+    # Whether a kept result may depend on files that we do not watch.
+    may_read_files: ClassVar[bool] = False
+
+    @property
+    def written(self) -> str:
+        """As a command line names it."""
+        source = self._written_source()
+        return source if self.label == source else f"{self.label}={source}"
+
+    def _written_source(self) -> str:
+        return self.source
+
+    @property
+    def identity(self) -> object:
+        """Equal for a policy that is named twice."""
+        return self.source
+
+    @property
+    def algorithm(self) -> str | None:
+        """Of one of our learners."""
+        return None
+
+    @property
+    def is_controller(self) -> bool:
+        return False
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether its result is stored for reuse. An option that names an object may depend on anything."""
+        return not any(callable(each) or (isinstance(each, str) and ":" in each) for each in self.options.values())
+
+    @property
+    def stays_here(self) -> bool:
+        """Whether it must play in this process."""
+        return False
+
+    def check(self, task: Task) -> None:
+        """Finds the mistakes that need no long work to be found."""
+
+    def prepare(self, job: Job) -> Prepared:
+        """Tunes, trains or loads the policy."""
+        raise NotImplementedError
+
+    def tuned_options(self, task: Task, show_progress: bool) -> Options:
+        return self.options
+
+    def fingerprint(self, job: Job) -> str | None:
+        """What a kept result depends on, besides the task, the source, the options and the seed."""
+        return None
+
+    def staleness(self) -> str | None:
+        """Asked in a worker: says so if that holds other code for this policy than the client."""
+        return None
+
+    def for_suite(self, timesteps: int | None) -> "Contender":
+        """As a way of making a policy for any task. `timesteps` shortens our own learners' training."""
+        return self
+
+    def trained_on(self) -> Given | None:
+        """The settings that a saved policy states."""
+        return None
+
+    def notes(self, result: Result, episodes: range) -> list[str]:
+        """What the report should add about its only result."""
+        return []

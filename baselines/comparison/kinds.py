@@ -1,0 +1,270 @@
+"""The kinds of contender: controllers, ways of training, and policies that exist already."""
+
+import math
+import shutil
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from baselines.comparison.base import Contender, Job, Prepared
+from baselines.comparison.snapshot import hashed
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.base import Controller, Options
+from baselines.learning import learners, presets
+from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
+from baselines.scoring.players import is_ours, prepare
+from baselines.scoring.results import Result
+from baselines.scoring.task import Given, Task
+from baselines.scoring.tuning import tune_for
+from baselines.storage import fingerprints
+from baselines.storage.files import plain, read_record
+from baselines.storage.progress import progress_bar
+from delay_gym import InputError, values
+from delay_gym.settings.parsers import OBSERVATIONS
+
+TUNED = "tuned-"
+
+
+class NamedController(Contender):
+    kind = "controller"
+    is_controller = True
+
+    def check(self, task: Task) -> None:
+        # Whether a scheme fits depends on the point of a sweep, and is the cell's own concern.
+        with warnings.catch_warnings(action="ignore"):
+            CONTROLLERS[self.source](task.settings(), self.options)
+
+    def prepare(self, job: Job) -> Prepared:
+        task = job.snapshot.task
+        options = self.tuned_options(task, job.show_progress)
+        return Prepared(prepare(self.source, task, options), options)
+
+
+class TunedController(NamedController):
+    kind = "tuned"
+
+    def _written_source(self) -> str:
+        return TUNED + self.source
+
+    def tuned_options(self, task: Task, show_progress: bool) -> Options:
+        with progress_bar(f"tuning {self.source}", unit="rounds", shown=show_progress) as bar:
+            return tune_for(self.source, task, self.options, tick=bar.update)
+
+
+@dataclass(frozen=True, eq=False)
+class Learner(Contender):
+    """One of our agents, which is trained for each task and seed."""
+
+    generation: int = presets.GENERATION
+    kind = "agent"
+    is_trained_here = True
+
+    @property
+    def algorithm(self) -> str:
+        return self.source.partition("-")[0]
+
+    def check(self, task: Task) -> None:
+        presets.hyperparameters(self.source, self.options, self.generation)
+
+    def for_suite(self, timesteps: int | None) -> Contender:
+        return replace(self, options={"timesteps": timesteps}) if timesteps else self
+
+    def fingerprint(self, job: Job) -> str:
+        """It is also the name of the run's folder."""
+        chosen = presets.hyperparameters(self.source, self.options, self.generation)
+        return f"{self.source}-{hashed(job.snapshot.key, chosen, job.training_seed)}"
+
+    def prepare(self, job: Job) -> Prepared:
+        from baselines.learning.agent import open_run
+        from baselines.learning.training import train
+
+        asked = self.source, job.snapshot.task, job.training_seed, self.options, self.generation
+        untuned = Recipe.of(*asked, tuned=False)
+        run = self._first_format_run(job, untuned) or job.runs / self.fingerprint(job)
+        if (run / RUN_FILE).exists():
+            recipe = replace(untuned, hyperparameters=Recipe.read(run).hyperparameters)
+        else:
+            shutil.rmtree(run, ignore_errors=True)
+            (recipe := Recipe.of(*asked)).write(run)
+        total = recipe.hyperparameters["timesteps"]
+        with progress_bar(f"training {self.label}", total, "steps", job.show_progress) as bar:
+            progress = train(run, lambda done: bar.update(min(done, total) - bar.n), recipe=recipe)
+        agent = open_run(run, recipe)
+        return Prepared(prepare(agent, agent.recipe.task), self.options, progress.seconds)
+
+    def _first_format_run(self, job: Job, wanted: Recipe) -> Path | None:
+        """Those were named by another rule, and do not tell which code of the user's they were trained on."""
+        if job.snapshot.imports or self.generation != 1:
+            return None
+        stated = {key: value for key, value in wanted.hyperparameters.items() if value is not None}
+        for run in sorted(job.runs.glob(f"{self.source}-*")):
+            try:
+                stored = Recipe.read(run)
+                version = read_record(run / RUN_FILE)["format_version"]
+            except InputError:
+                continue
+            alike = plain(stored.settings) == plain(wanted.settings) and stored.seed == wanted.seed
+            if version == 1 and alike and all(stored.hyperparameters[key] == value for key, value in stated.items()):
+                return run
+        return None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trainer(Contender):
+    """A user's train(env_id, settings, seed), which returns a policy."""
+
+    train: Any
+    kind = "trainer"
+    is_trained_here = True
+    may_read_files = True
+
+    @cached_property
+    def _digest(self) -> str:
+        """Taken by the client, with the cell's name, before the cell is sent."""
+        return fingerprints.digest(self.train).text
+
+    def fingerprint(self, job: Job) -> str:
+        return self._digest
+
+    def staleness(self) -> str | None:
+        """A function from a module travels by its name."""
+        module = sys.modules.get(getattr(self.train, "__module__", ""))
+        by_name = getattr(module, getattr(self.train, "__name__", ""), None) is self.train
+        if by_name and fingerprints.digest(self.train).text != self._digest:
+            return f"a worker holds another copy of {self.label} than this process"
+        return None
+
+    def prepare(self, job: Job) -> Prepared:
+        task = job.snapshot.task
+        settings = {name: value for name, value in plain(task.given).items() if name != "plant"}
+        return Prepared(prepare(self.train(task.env_id, settings, job.training_seed), task), {})
+
+
+@dataclass(frozen=True, eq=False)
+class ReadyPolicy(Contender):
+    """A policy that exists already. It plays behind the wrappers of `wrapped`, unless it is one of ours."""
+
+    wrapped: object = None
+    option_names: ClassVar[tuple[str, ...]] = ("observation",)
+    may_share_label = True
+    # It may depend on anything, and scoring it is quick.
+    is_kept = False
+
+    def __post_init__(self) -> None:
+        values.known_keys(f"{self.label} option", self.options, self.option_names)
+
+    def load(self) -> Any:
+        from baselines.learning.agent import load_agent
+
+        return load_agent(self.source, statistics=self.options.get("statistics"))
+
+    def check(self, task: Task) -> None:
+        if "observation" in self.options:
+            values.choice(f"{self.label}.observation", self.options["observation"], OBSERVATIONS)
+
+    def prepare(self, job: Job) -> Prepared:
+        policy = self.load()
+        task = Task(job.snapshot.task, {key: value for key, value in self.options.items() if key == "observation"})
+        return Prepared(prepare(policy, task, wrapped=None if is_ours(policy) else self.wrapped), self.options)
+
+    def for_suite(self, timesteps: int | None) -> Contender:
+        needed = "the suite needs a function that makes a policy for each: module:function"
+        raise InputError(f"{self.source} is made for one task; {needed}")
+
+
+class SavedRun(ReadyPolicy):
+    kind = "run"
+
+    def check(self, task: Task) -> None:
+        self.trained_on()
+        super().check(task)
+
+    def trained_on(self) -> Given:
+        return Recipe.read(Path(self.source)).settings
+
+    def notes(self, result: Result, episodes: range) -> list[str]:
+        """If it was scored as at the end of its training, whether it gave the cost that it logged then."""
+        if not (result.as_trained and (file := Path(self.source, SCORE_FILE)).exists()):
+            return []
+        logged = read_record(file, ["cost", "episodes", "episode_seed"])
+        if (logged["episode_seed"], logged["episodes"]) != (episodes.start, len(episodes)):
+            return []
+        verdict = "reproduced" if math.isclose(logged["cost"], result.cost.mean(), rel_tol=1e-6) else "NOT reproduced"
+        return [f"{self.label}: the logged cost of {logged['cost']:.6g} is {verdict}"]
+
+
+class SavedModel(ReadyPolicy):
+    """A Stable-Baselines3 zip, or an RL Zoo folder."""
+
+    kind = "model"
+    option_names = ("observation", "statistics")
+
+    def trained_on(self) -> Given | None:
+        settings = self.load().settings
+        return settings and settings.given()
+
+
+@dataclass(frozen=True, eq=False)
+class PythonObject(ReadyPolicy):
+    """The object `given`, or else the one that `source` names as module:object."""
+
+    given: Any = None
+    kind = "object"
+
+    @property
+    def identity(self) -> object:
+        return self.source, id(self.given)
+
+    @property
+    def is_controller(self) -> bool:
+        return isinstance(self.given, Controller)
+
+    @property
+    def stays_here(self) -> bool:
+        return self.given is not None
+
+    def _find(self) -> Any:
+        return values.import_object("policy", self.source) if self.given is None else self.given
+
+    def check(self, task: Task) -> None:
+        self._find()
+        super().check(task)
+
+    def load(self) -> Any:
+        found = self._find()
+        return found() if isinstance(found, type) else found
+
+    def for_suite(self, timesteps: int | None) -> Contender:
+        return Trainer(self.label, self.source, train=values.import_object("train", self.source))
+
+
+def named(
+    label: str,
+    source: str,
+    options: Mapping[str, Options],
+    generation: int = presets.GENERATION,
+    wrapped: object = None,
+) -> Contender:
+    """`options` maps labels, or a learner's algorithm, to their options."""
+    own = {**options.get(label, {})}
+    if source in CONTROLLERS:
+        return NamedController(label, source, own)
+    if source.removeprefix(TUNED) in CONTROLLERS:
+        return TunedController(label, source.removeprefix(TUNED), own)
+    if source in presets.AGENTS:
+        return Learner(label, source, {**options.get(source.partition("-")[0], {}), **own}, generation)
+    if (path := Path(source)).exists():
+        is_model = path.is_file() or (not (path / RUN_FILE).exists() and any(path.glob("*/args.yml")))
+        return (SavedModel if is_model else SavedRun)(label, source, own, wrapped)
+    if ":" in source:
+        return PythonObject(label, source, own, wrapped)
+    names = (*CONTROLLERS, *(TUNED + name for name in CONTROLLERS), *presets.AGENTS)
+    raise InputError(
+        f"unknown policy {source!r}{values.suggestion(source, names)}; known: {', '.join(CONTROLLERS)}, "
+        f"tuned-<controller>, {', '.join(learners.NAMES)}, <agent>-<{'|'.join(presets.VARIANTS)}>, a run's folder, "
+        "an RL Zoo folder, a model.zip, module:object"
+    )
