@@ -122,8 +122,7 @@ def test_a_reset_mask_starts_its_environments_and_no_others(num_envs):
         np.testing.assert_array_equal((after["state"] != before["state"]).any(axis=1), mask)
 
 
-def test_bad_input_for_a_late_shard_changes_no_earlier_one(monkeypatch):
-    monkeypatch.setattr(batch, "SHARD_SLOTS", 4096)
+def test_bad_input_for_the_last_environment_changes_no_earlier_one():
     vector, twin = (gym.make_vec(ENV, 5000) for _ in range(2))
     vector.reset(seed=0), twin.reset(seed=0)
     actions = np.ones((5000, 1))
