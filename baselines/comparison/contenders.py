@@ -4,11 +4,10 @@ import glob
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from baselines import learning
-from baselines.comparison import base
-from baselines.comparison.kinds import TUNED, Learner, named
+from baselines.comparison.base import Contender
+from baselines.comparison.kinds import TUNED, named
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Options
 from baselines.learning import learners, presets
@@ -26,7 +25,7 @@ def split_label(text: object) -> tuple[str, str]:
 
 def parse_contenders(
     texts: Iterable[object], options: Mapping[str, Options], generation: int = presets.GENERATION
-) -> list[base.Contender]:
+) -> list[Contender]:
     """A pattern such as "mine=runs/*/model.zip", or a label that is repeated, stands for several training seeds."""
     contenders = []
     for label, source in map(split_label, texts):
@@ -35,7 +34,7 @@ def parse_contenders(
     return checked(contenders, options)
 
 
-def checked(contenders: list[base.Contender], options: Mapping[str, Options]) -> list[base.Contender]:
+def checked(contenders: list[Contender], options: Mapping[str, Options]) -> list[Contender]:
     if not contenders:
         raise InputError("policies=[] is not allowed: name at least one")
     counts = Counter(each.label for each in contenders)
@@ -78,7 +77,7 @@ def usual_policies(task: Task, options: Mapping[str, Options], sweeping: bool) -
 
 def with_timesteps(
     texts: Sequence[object], options: Mapping[str, Options], timesteps: int | None, first_look: bool, generation: int
-) -> tuple[list[base.Contender], dict[str, Options]]:
+) -> tuple[list[Contender], dict[str, Options]]:
     """`timesteps` of 0 leaves the agents out."""
     chosen = dict(options)
     for agent in parse_contenders(texts, options, generation):
@@ -90,12 +89,3 @@ def with_timesteps(
             if steps := timesteps or (shortened and learners.find_learner(agent.algorithm).first_look):
                 chosen[agent.label] = {**chosen.get(agent.label, {}), "timesteps": steps}
     return parse_contenders(texts, chosen, generation), chosen
-
-
-class Contender(Learner):
-    """Only for studies/tradeoff.py, until it calls `kinds.Learner` and `kinds.named`."""
-
-    named: Any = staticmethod(named)
-
-    def __init__(self, label: str, kind: str, source: str, options: Options) -> None:
-        super().__init__(label, source, options)

@@ -31,7 +31,7 @@ class Course:
     error_root: Array
     command_weight: float
 
-    def of_slots(self, episodes: NDArray[np.int64]) -> "Course":
+    def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
         return dataclasses.replace(self, **{name: getattr(self, name)[..., episodes] for name in names})
 

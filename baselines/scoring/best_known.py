@@ -74,7 +74,9 @@ def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) 
     if first is not None:
         plan = follow(course, start, nominal.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
     for _ in range(_MOST_ITERATIONS):
-        better = improve(course.of_slots(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going]))
+        better = improve(
+            course.of_episodes(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going])
+        )
         gained = better.cost < (1 - _TOLERANCE) * plan.cost[going]
         plan.points[..., going] = better.points
         plan.cost[going] = better.cost

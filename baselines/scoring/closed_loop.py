@@ -47,9 +47,6 @@ def pole_magnitudes(name: str, settings: Settings, options: Options) -> Array:
     return np.abs(np.linalg.eigvals(matrix))
 
 
-poles = pole_magnitudes
-
-
 def radius_of(name: str, settings: Settings, options: Options) -> float:
     return float(pole_magnitudes(name, settings, options).max())
 

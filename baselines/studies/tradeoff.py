@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from baselines.comparison import running
+from baselines.comparison import kinds, running
+from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell
-from baselines.comparison.contenders import Contender
 from baselines.comparison.scheduling import Workers
 from baselines.learning import presets
 from baselines.learning.recipe import Recipe
@@ -53,7 +53,7 @@ def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], 
     if study.task.hardware is None:
         raise InputError("the trade-off needs hardware: leave out computation_delay, or give it as a dict")
     contenders = [_network(study, width) for width in study.widths]
-    contenders += [Contender.named(name, name, {}) for name in _CONTROLLERS]
+    contenders += [kinds.named(name, name, {}) for name in _CONTROLLERS]
     cells: list[Cell] = []
     for time in study.operation_times:
         hardware = dataclasses.replace(study.task.hardware, model_time=0.0, overhead=0.0, operation_time=time)
@@ -71,7 +71,7 @@ def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], 
 def _network(study: Study, width: int) -> Contender:
     sizes = presets.choose(study.agent, {}).at_width(width)
     steps = {} if study.timesteps is None else {"timesteps": study.timesteps}
-    return Contender(f"{study.agent} {width}", "agent", study.agent, sizes | steps)
+    return kinds.Learner(f"{study.agent} {width}", study.agent, sizes | steps)
 
 
 def _fitting(task: Task, hardware: ComputationModel, contender: Contender) -> Task:

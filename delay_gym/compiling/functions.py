@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from delay_gym.compiling.callbacks import JIT, SIGNATURE, Callback
-from delay_gym.compiling.records import KernelCallback
 from delay_gym.compiling.symbols import UntraceableError
 from delay_gym.compiling.tracing import Shape, Trace, flattened, trace
 from delay_gym.compiling.watch import Watch
@@ -283,8 +282,7 @@ class BoundFunction(Callback):
 
 def functions_in(record: Any) -> list[BoundFunction]:
     """Those that a record of the simulation may call, in the order of its fields."""
-    if isinstance(record, KernelCallback):
-        return functions_in(record.record)
+    record = getattr(record, "record", record)
     if dataclasses.is_dataclass(record):
         return list(dict.fromkeys(each for part in vars(record).values() for each in functions_in(part)))
     return [record] if isinstance(record, BoundFunction) else []

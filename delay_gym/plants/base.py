@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from delay_gym import values
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.functions import Origin, RowFunction
-from delay_gym.plants.flows.motion import Motion
-from delay_gym.plants.flows.solver import solver_flow
-from delay_gym.plants.flows.standalone import Flow
 from delay_gym.plants.linearisation import Linearisation, linearise
 from delay_gym.values import Array, FrozenDict
+
+if TYPE_CHECKING:
+    from delay_gym.plants.flows.motion import Motion
 
 _MOST_STATES = 200
 
@@ -112,13 +112,18 @@ class Plant:
         """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
         return linearise(self.dynamics, self.output, level, guess, self.trim)
 
-    def flow_callback(self, motion: Motion) -> Callback:
+    def flow_callback(self, motion: "Motion") -> Callback:
         """What moves `motion` through a piece."""
+        # Imported late, so that describing a plant, or asking for help, does not load Numba.
+        from delay_gym.plants.flows.solver import solver_flow
+
         error_floor = np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
         return solver_flow(self.dynamics, error_floor, motion)
 
     def make_flow(self) -> Callable[..., Array]:
         """A function that moves the plant outside an environment, with the arguments of `Flow`."""
+        from delay_gym.plants.flows.standalone import Flow
+
         return Flow(self.flow_callback)
 
     def definition(self) -> list[object]:

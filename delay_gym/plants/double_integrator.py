@@ -1,12 +1,14 @@
 """The paper's example: ẋ1 = x2, ẋ2 = b·η."""
 
+from typing import TYPE_CHECKING
+
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.functions import Origin
-from delay_gym.compiling.records import KernelCallback
-from delay_gym.plants.flows.closed_form import advance
-from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.values import Array
+
+if TYPE_CHECKING:
+    from delay_gym.plants.flows.motion import Motion
 
 
 def _target(r: Array) -> Array:
@@ -43,7 +45,10 @@ class DoubleIntegrator(LinearPlant):
     def _origin(self, function: object) -> Origin:
         return "fixed"
 
-    def flow_callback(self, motion: Motion) -> Callback:
+    def flow_callback(self, motion: "Motion") -> Callback:
+        from delay_gym.compiling.records import KernelCallback
+        from delay_gym.plants.flows.closed_form import advance
+
         return KernelCallback(advance, motion)
 
 

@@ -1,7 +1,7 @@
 """The description of a plant ẋ = A·x + B·η, which is advanced exactly."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from delay_gym.compiling.functions import Origin
 from delay_gym.plants import realisation
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum, product
-from delay_gym.plants.flows.exponential import exponential_flow
-from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.linearisation import Linearisation
 from delay_gym.plants.servo import Servo
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
+
+if TYPE_CHECKING:
+    from delay_gym.plants.flows.motion import Motion
 
 # With more states, NumPy on whole batches costs less than compiling would.
 _MOST_TRACED_STATES = 40
@@ -76,7 +77,9 @@ class LinearPlant(Plant):
     def linearise(self, level: float, guess: Array) -> Linearisation:
         return Linearisation(self._system, np.zeros(self.states), np.zeros(self.inputs), 0.0)
 
-    def flow_callback(self, motion: Motion) -> Callback:
+    def flow_callback(self, motion: "Motion") -> Callback:
+        from delay_gym.plants.flows.exponential import exponential_flow
+
         return exponential_flow(self._system.transitions, motion)
 
     def make_flow(self) -> Callable[..., Array]:

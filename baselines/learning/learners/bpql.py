@@ -30,7 +30,7 @@ class BpqlHyperparameters(RewardHyperparameters):
     gradient_steps: GradientSteps = 200  # after each batch of episodes
     policy_delay: Annotated[int, 1, 100] = 2  # the critics' updates for each of the actor
     tau: Fraction = 0.04  # how far the targets move towards the critics in an update
-    ent_coef: float = 0.02  # the entropy's weight, at the start
+    ent_coef: Annotated[float, 1e-12, 1000] = 0.02  # the entropy's weight, at the start
     target_entropy: Annotated[float, -20, 5] = -1.0  # per input
 
     def operations(self, features: int, inputs: int) -> int:
