@@ -38,7 +38,10 @@ class Luenberger:
         self.nominal = nominal
         plant = nominal.plant
         shapes = [(plant.states,), ()]
-        self._rate = RowFunction("observer_rate", rate, shapes, plant.inputs) if callable(rate) else rate[:, None]
+        origin = plant.users_origin
+        self._rate = (
+            RowFunction("observer_rate", rate, shapes, plant.inputs, (), origin) if callable(rate) else rate[:, None]
+        )
         self.memory_rows = plant.states + plant.inputs
         rest = np.vstack([nominal.tracking.target(np.zeros((4 * plant.channels, 1))), nominal.trim])
         nudges = 1e-4 * np.eye(self.memory_rows)[:, plant.states :]
@@ -84,7 +87,9 @@ class Supplied:
         n, m = nominal.plant.states, nominal.plant.inputs
         self.nominal = nominal
         self.memory_rows = n + m
-        self._function = RowFunction("observer", function, [(m,), (m,), (n,), (n,), ()], m)
+        self._function = RowFunction(
+            "observer", function, [(m,), (m,), (n,), (n,), ()], m, (), nominal.plant.users_origin
+        )
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
         nominal = self.nominal

@@ -3,7 +3,7 @@
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,9 @@ class Callback:
 
     @property
     def pointers(self) -> NDArray[np.int64]:
-        """The code's address and its context's."""
+        """The code's address and its context's, and then the piece, first and end of the latest call."""
         if self._pointers is None:
-            self._pointers = np.zeros(2, np.int64)
+            self._pointers = np.zeros(5, np.int64)
             self.connect()
         return self._pointers
 
@@ -44,21 +44,35 @@ class Callback:
         """From Python."""
         if not JIT:
             return self.interpret(piece, envs)
-        address, context = self.pointers.tolist()
+        address, context = self.pointers[:2].tolist()
+        self.pointers[2:] = piece, envs.start, envs.stop
         if address:
             SIGNATURE(address)(context, piece, envs.start, envs.stop)
         raise_failure()
 
-    def _call_back(self, work: Callable[[int, range], None]) -> None:
-        def guarded(context: int, piece: int, first: int, end: int) -> None:
-            if threading.get_ident() not in FAILURES:
-                try:
-                    work(piece, range(first, end))
-                except BaseException as error:
-                    FAILURES[threading.get_ident()] = error
+    def connect_to_python(self) -> None:
+        """Compiled code then calls `interpret`.
 
-        self._kept_alive = SIGNATURE(guarded)
-        self.pointers[:] = ctypes.cast(self._kept_alive, ctypes.c_void_p).value or 0, 0
+        Ctrl-C during compiled code is raised on the first line of Python that runs. In a function, that would be before
+        any `try`, and ctypes would swallow it. So compiled code resumes a generator that waits inside one.
+        """
+        server = self._serve(self.pointers)
+        next(server)
+        self._kept_alive = ctypes.CFUNCTYPE(None)(server.__next__)
+        self.pointers[0] = ctypes.cast(self._kept_alive, ctypes.c_void_p).value or 0
+
+    def _serve(self, pointers: NDArray[np.int64]) -> Generator[None, None, None]:
+        while True:
+            try:
+                while True:
+                    yield
+                    if threading.get_ident() not in FAILURES:
+                        piece, first, end = pointers[2:].tolist()
+                        self.interpret(piece, range(first, end))
+            except GeneratorExit:
+                return
+            except BaseException as error:
+                FAILURES[threading.get_ident()] = error
 
 
 class OnDemand(Callback):
@@ -69,7 +83,7 @@ class OnDemand(Callback):
         self.inner = inner or Callback()
 
     def connect(self) -> None:
-        self._call_back(self.interpret)
+        self.connect_to_python()
 
     def interpret(self, piece: int, envs: range) -> None:
         self.inner.run(piece, envs)

@@ -1,28 +1,36 @@
-"""A function written for one state, applied to a batch: compiled if it can be, and otherwise column by column."""
+"""A function written for one state, applied to a batch: compiled if it can be, and checked against itself."""
 
-import dataclasses
-import math
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from delay_gym.compiling.callbacks import JIT, SIGNATURE, Callback
-from delay_gym.compiling.symbols import UntraceableError
-from delay_gym.compiling.tracing import Shape, Trace, flattened, trace
-from delay_gym.compiling.watch import Watch
+from delay_gym.compiling.callbacks import JIT, SIGNATURE
+from delay_gym.compiling.plain import PlainFunction, Schedule, detached
+from delay_gym.compiling.tracer.sandbox import Sandbox, Shape, trace
+from delay_gym.compiling.tracer.switches import TimeSwitches
+from delay_gym.compiling.tracer.tape import Trace, UntraceableError
 from delay_gym.values import Array, InputError
 
-# "user": may read numbers that change. "fixed": our own, and never changes. "batched": our own, and takes a batch.
-Origin = Literal["user", "fixed", "batched"]
-_PROBE_SCALES = (1.0, 1.0, 1.0, -1.0, -1.0, 0.03, -0.03, 4.0, -4.0, 9.0, 30.0)
+# The user's, which may read numbers that change; the user's, with compile=False; our own, which never changes; and our
+# own that takes a whole batch.
+Origin = Literal["user", "uncompiled", "fixed", "batched"]
+# Tracing an operation takes about as long as a plain call. Of the calls that compiled code has saved, so many tracings
+# may be ahead. Then the function is called plainly, for so many times as long as one more would take.
+_TRACING_OVERHEAD, _TRACINGS_AHEAD, _PAUSE = 30, 8, 20
+_TRANSIENT = ("_trace", "_sandbox", "_workspaces", "time_switches")
 
 
 class SlowFunctionWarning(UserWarning):
     """A function cannot be compiled."""
+
+
+class MiscompiledError(RuntimeError):
+    """Compiled code differs from its function. No result of it may be reported, so this is not an `InputError`."""
 
 
 class RowFunction:
@@ -31,258 +39,229 @@ class RowFunction:
     def __init__(
         self,
         name: str,
-        function: Callable[..., Any],
+        source: Callable[..., Any],
         shapes: Sequence[Shape],
         rows: int,
-        gains: Mapping[str, float] | None = None,
+        gains: Iterable[str] = (),
         origin: Origin = "user",
-        probe: bool = True,
     ) -> None:
-        if not callable(function):
-            raise InputError(f"{name} must be a function, not {function!r}")
-        self.name = name
-        self.rows = rows
+        if not callable(source):
+            raise InputError(f"{name} must be a function, not {source!r}")
+        self.plain = PlainFunction(name, source, shapes, tuple(gains), rows)
         self.origin = origin
-        self.source = function
-        self._shapes = tuple(shapes)
-        self._gains = gains or {}
-        self._all_shapes = [*self._shapes, *[()] * len(self._gains)]
-        self.sizes = [math.prod(shape) for shape in self._all_shapes]
-        self._interpreted = origin == "batched" or not JIT
+        self._traceable = origin in ("user", "fixed")
+        self._mismatch: str | None = None
         self._forget()
         if origin == "user":
-            if probe:
-                self._check_shape()
             self.refresh()
 
     def _forget(self) -> None:
         self._trace: Trace | None = None
-        self._watch: Watch | None = None
+        self._sandbox: Sandbox | None = None
         self._address = 0
         self._constants = np.zeros(0)
-        self._rooms: dict[int, _Room] = {}
+        self._workspaces: dict[int, _Workspace] = {}
+        self._debt = self._pause = 0
+        self.schedule = Schedule()
         # Counts the changes of `code`.
         self.version = 0
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key not in ("_trace", "_watch", "_rooms")}
+        return {key: value for key, value in vars(self).items() if key not in _TRANSIENT}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._forget()
 
-    def refresh(self) -> None:
-        """Follows what has changed in the function or in the numbers that it reads."""
-        if self._interpreted or (self._trace and (self._watch is None or self._watch.unchanged())):
-            return
-        before = self._trace
-        watch = self._watch
-        if self.origin == "user" and not (watch and watch.blind):
-            self._watch = Watch(self.source)
-        try:
-            now = trace(self.source, self._shapes, list(self._gains))
-            if len(now.results) != self.rows:
-                raise self._wrong_shape((len(now.results),))
-            if before and (before.operations, before.results) == (now.operations, now.results):
-                self._trace = now
-                self._constants[:] = now.constants
+    def refresh(self, calls: int = 0) -> None:
+        """Follows what has changed in the function or in the numbers that it reads, before about so many calls."""
+        if self._mismatch:
+            raise MiscompiledError(self._mismatch)
+        if self._pause:
+            self._pause = max(self._pause - calls, 0)
+            if self._pause:
                 return
-            if self.origin == "user" and trace(self.source, self._shapes, list(self._gains)) != now:
-                raise UntraceableError("two calls with the same arguments differ; it must not draw or count")
+            self.version += 1
+        elif self._debt:
+            self._debt = max(self._debt - calls, 0)
+        if not self._traceable or (self._trace and (self._sandbox is None or self._sandbox.unchanged())):
+            return
+        cost = _TRACING_OVERHEAD + len(self._trace.operations) if self._trace else 0
+        if self._debt > _TRACINGS_AHEAD * cost > 0 and not self.time_switches:
+            self._debt -= cost
+            self._pause = _PAUSE * cost
+            self.version += 1
+            return
+        self._debt += cost
+        self._retrace()
+
+    def _retrace(self) -> None:
+        plain = self.plain
+        before = self._trace
+        sandbox = Sandbox() if self.origin == "user" else None
+        vars(self).pop("time_switches", None)
+        try:
+            now = trace(plain.source, plain.shapes, plain.keywords, sandbox)
+            if sandbox and not sandbox.unchanged():
+                raise UntraceableError("something that it reads changes by itself; functions must not keep state")
         except UntraceableError as error:
-            return self._give_up(str(error))
+            return self._give_up(error)
+        if not now.results:
+            raise InputError(f"{plain.name} returned None; it must return {plain.rows} numbers")
+        if len(now.results) != plain.rows:
+            raise plain.wrong_shape((len(now.results),))
         self._trace = now
+        self._sandbox = sandbox
+        if before and (before.operations, before.results) == (now.operations, now.results):
+            self._constants[:] = now.constants
+            return
         self._address = 0
         self._constants = np.array(now.constants, float)
+        self.schedule = Schedule()
         self.version += 1
+
+    def _give_up(self, error: UntraceableError) -> None:
+        if self.origin == "user" and not isinstance(error.__cause__, UntraceableError | None):
+            self._refuse_if_broken(error.__cause__)
+        self._traceable = False
+        self._trace = None
+        self.version += 1
+        if self.origin == "user" and JIT:
+            slow = f"{self.plain.name} cannot be compiled, so it is called once per state, which is right but slow."
+            warnings.warn(f"{slow} {error}", SlowFunctionWarning, stacklevel=7)
+
+    def _refuse_if_broken(self, on_symbols: BaseException) -> None:
+        """What fails in the same way on symbols and on numbers, such as x[5] of two states, fails everywhere."""
+        plain = self.plain
+        try:
+            with np.errstate(all="ignore"):
+                plain.apply(plain.arguments(np.full(sum(plain.sizes), 0.5)), detached(plain.source, {}))
+        except Exception as error:
+            if repr(error) == repr(on_symbols) or (isinstance(error, NameError) and isinstance(on_symbols, KeyError)):
+                shapes = ", ".join(map(str, plain.shapes))
+                raise InputError(f"{plain.name} failed on arguments of shapes {shapes}: {error!r}") from error
 
     def definition(self) -> object:
         """The operations and constants that the function is today, or else the function itself."""
-        self.refresh()
-        return self._trace or self.source
+        self._debt = 0
+        self.refresh(self._pause)
+        return self._trace or self.plain.source
 
     @property
     def operations(self) -> int:
-        """Of one call, counting a multiplication and an addition as one. An interpreted function is guessed."""
+        """The multiply-adds of one call. Those of a function that is not traced are guessed from its sizes."""
+        self.refresh()
+        return self._trace.multiply_adds if self._trace else self.plain.rows * sum(self.plain.sizes)
+
+    @cached_property
+    def time_switches(self) -> TimeSwitches | None:
+        """If it is traced and has any. The time is its last argument."""
+        switches = self._trace and TimeSwitches(self._trace, sum(self.plain.sizes) - 1)
+        return switches if switches and (switches.exist or switches.also_with_state) else None
+
+    def hides_switches(self) -> bool:
+        """Whether it may switch, because of the time, at instants that cannot be found beforehand."""
         self.refresh()
         if self._trace is None:
-            return self.rows * sum(self.sizes)
-        costs = {"input": 0.0, "constant": 0.0, "add": 0.5, "subtract": 0.5, "multiply": 0.5, "negative": 0.0}
-        elementary = ("sin", "cos", "exp", "tanh", "log", "arctan2", "power")
-        return math.ceil(sum(costs.get(name, 12 if name in elementary else 1) for name, *_ in self._trace.operations))
+            return self.origin != "batched" and self.plain.may_read(len(self.plain.shapes) - 1)
+        return self.time_switches is not None and self.time_switches.also_with_state
 
     def code(self) -> tuple[int, Array] | None:
-        """The callback's address and its constants. None if the function is interpreted."""
-        self.refresh()
-        if self._trace is not None and not self._address:
+        """The callback's address and its constants, as of the last `refresh`. None if it is called plainly."""
+        if self._trace is None or self._pause or not JIT:
+            return None
+        if not self._address:
             from delay_gym.compiling.machine_code import compile_tape
 
             self._address = compile_tape(self._trace.operations, self._trace.results)
-            if self.origin == "user" and not self._agrees():
-                self._give_up("its compiled form gave other results than it does itself; it must not test for types")
-        return None if self._interpreted else (self._address, self._constants)
+        return self._address, self._constants
 
     def __call__(self, *arguments: Array, **gains: ArrayLike) -> Array:
         result = self.unchecked(*arguments, **gains)
         if not np.isfinite(result).all():
-            column = np.flatnonzero(~np.isfinite(result).all(axis=0))[0]
-            shown = ", ".join(str(argument[..., column].tolist()) for argument in arguments)
-            raise InputError(f"{self.name} returned NaN or inf, {result[:, column].tolist()}, for ({shown})")
+            index = np.flatnonzero(~np.isfinite(result).all(axis=0))[0]
+            shown = self.plain.shown(self._columns(arguments, gains)[index])
+            nan = f"{self.plain.name} returned NaN or inf, {result[:, index].tolist()}, for {shown}"
+            raise InputError(self.plain.last_error if shown in (self.plain.last_error or "") else nan)
+        if self.origin == "user" and self.schedule.is_due():
+            self.compare(*arguments, **gains)
         return result
 
     def unchecked(self, *arguments: Array, **gains: ArrayLike) -> Array:
+        """NaN outside the function's domain."""
         batch = arguments[0].shape[-1]
-        given = (*arguments, *(gains[name] for name in self._gains))
-        if self.code() is not None:
-            return self._run(given, batch)
-        return self.interpret(
-            [
-                np.reshape(np.add(each, np.zeros(batch)), (size, batch))
-                for each, size in zip(given, self.sizes, strict=True)
-            ]
-        )
+        self.refresh(batch)
+        if self.code() is None:
+            return self.interpret(self._columns(arguments, gains))
+        return self._run((*arguments, *(gains[name] for name in self.plain.keywords)), batch)
 
-    def interpret(self, blocks: list[Array]) -> Array:
-        """Each block has the rows of one argument or gain."""
-        batch = blocks[0].shape[1]
+    def _columns(self, arguments: Sequence[Array], gains: Mapping[str, ArrayLike]) -> Array:
+        """A row for each entry of the batch."""
+        zeros = np.zeros(arguments[0].shape[-1])
+        given = (*arguments, *(gains[name] for name in self.plain.keywords))
+        return np.vstack([np.reshape(np.add(each, zeros), (-1, len(zeros))) for each in given]).T
+
+    def interpret(self, columns: Array) -> Array:
+        plain = self.plain
         if self.origin == "batched":
-            shaped = [block.reshape(*shape, batch) for block, shape in zip(blocks, self._all_shapes, strict=True)]
-            return np.reshape(self._apply(shaped), (self.rows, batch))
-        columns = np.vstack(blocks).T
-        if columns.shape[1] == 1 and batch > 1:
+            blocks = np.split(columns.T, np.cumsum(plain.sizes)[:-1])
+            shaped = [block.reshape(*shape, -1) for block, shape in zip(blocks, plain.all_shapes, strict=True)]
+            return np.reshape(plain.apply(shaped), (plain.rows, -1))
+        index: Any = slice(None)
+        if columns.shape[1] == 1 and len(columns) > 1:
             # A function of time alone is called once for each distinct time.
-            times, index = np.unique(columns, return_inverse=True)
-            return np.array([self._for_one(time) for time in times[:, None]]).T[:, index.ravel()]
-        return np.array([self._for_one(column) for column in columns]).reshape(batch, self.rows).T
-
-    def _apply(self, given: list[Any]) -> Any:
-        count = len(self._shapes)
-        return self.source(*given[:count], **dict(zip(self._gains, given[count:], strict=True)))
-
-    def _for_one(self, column: Array) -> list[float]:
-        given = []
-        start = 0
-        for shape in self._all_shapes:
-            end = start + math.prod(shape)
-            given.append(column[start:end].reshape(shape).copy() if shape else column[start])
-            start = end
+            times, index = np.unique(columns[:, 0], return_inverse=True)
+            columns = times[:, None]
         with np.errstate(all="ignore"):
-            returned = self._apply(given)
-        if returned is None:
-            raise InputError(f"{self.name} returned None; it must return {self.rows} numbers")
-        if len(numbers := flattened(returned)) != self.rows:
-            raise self._wrong_shape(returned.shape if isinstance(returned, np.ndarray) else (len(numbers),))
-        return [float(number) for number in numbers]
+            if self._trace is None and self.origin != "fixed" and len(columns):
+                plain.check_stateless(columns)
+            return np.array([plain(column) for column in columns]).reshape(-1, plain.rows).T[:, index]
+
+    def compare(self, *arguments: Array, **gains: ArrayLike) -> None:
+        """Holds the compiled code against the function, at one of these points, which episodes have visited."""
+        with self.schedule.checking(), np.errstate(all="ignore"):
+            if self._trace is None or self.code() is None or not (batch := arguments[0].shape[-1]):
+                return
+            # A prime stride comes to every entry of the batch in turn.
+            index = 7919 * self.schedule.checks % batch
+            own_gains = {name: np.broadcast_to(gain, batch)[index] for name, gain in gains.items()}
+            (column,) = self._columns([each[..., index, None] for each in arguments], own_gains)
+            ours = self._run(np.split(column[:, None], np.cumsum(self.plain.sizes)[:-1]), 1)[:, 0]
+            own = np.array(self.plain(column))
+            # Where the function has no value, compiled code that has one did not need the part that failed.
+            differs = np.isfinite(own) & ~(np.abs(ours - own) <= 1e-9 * np.abs(own))
+            if differs.any():
+                differs &= ~np.isfinite(ours) | (np.abs(ours - own) > self._trace.rounding_spread(column))
+            if differs.any():
+                self._mismatch = (
+                    f"{self.plain.name} gives {own.tolist()} for {self.plain.shown(column)}, but its compiled form "
+                    f"gives {ours.tolist()}, so no result with it can be trusted. Pass compile=False to Plant, or give "
+                    "a reference as {'function': f, 'compile': False}"
+                )
+                raise MiscompiledError(self._mismatch)
 
     def _run(self, given: Sequence[ArrayLike], batch: int) -> Array:
         """Through rows that are kept, because finding an array's address takes longer than copying a small one."""
-        room = self._rooms.get(thread := threading.get_ident())
-        if room is None or room.width < batch or room.constants is not self._constants:
-            room = self._rooms[thread] = _Room(self._constants, [self.rows, *self.sizes], batch)
-        for block, value in zip(room.blocks[1:], given, strict=True):
+        space = self._workspaces.get(thread := threading.get_ident())
+        if space is None or space.width < batch or space.constants is not self._constants:
+            space = self._workspaces[thread] = _Workspace(self._constants, [self.plain.rows, *self.plain.sizes], batch)
+        for block, value in zip(space.blocks[1:], given, strict=True):
             block[:, :batch] = value if np.ndim(value) < 3 else np.reshape(value, (len(block), -1))
-        SIGNATURE(self._address)(room.address, 0, 0, batch)
-        return room.blocks[0][:, :batch].copy()
-
-    def _probes(self) -> list[Array]:
-        draw = np.random.default_rng(0).uniform
-        scales = np.array(_PROBE_SCALES)
-        arguments = [draw(0.1, 0.4, (math.prod(shape), len(scales))) * scales for shape in self._shapes]
-        return [*arguments, *(gain * draw(0.9, 1.1, (1, len(scales))) for gain in self._gains.values())]
-
-    def _check_shape(self) -> None:
-        try:
-            self._for_one(np.vstack(self._probes())[:, 0])
-        except InputError:
-            raise
-        except Exception as error:
-            shapes = ", ".join(map(str, self._shapes))
-            raise InputError(f"{self.name} failed on arguments of shapes {shapes}: {error!r}") from error
-
-    def _agrees(self) -> bool:
-        probes = self._probes()
-        for column, compiled in zip(np.vstack(probes).T, self._run(probes, len(_PROBE_SCALES)).T, strict=True):
-            try:
-                expected = np.array(self._for_one(column))
-            except (ArithmeticError, ValueError):
-                # The probe lies outside the function's domain.
-                continue
-            size = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-            if not np.allclose(compiled, expected, rtol=1e-9, atol=1e-12 * size, equal_nan=True):
-                return False
-        return True
-
-    def _give_up(self, reason: str) -> None:
-        self._interpreted = True
-        self._trace = None
-        self.version += 1
-        if self.origin != "user":
-            return
-        message = f"{self.name} cannot be compiled, so it is called once per state, which is right but slow. {reason}"
-        warnings.warn(message, SlowFunctionWarning, stacklevel=5)
-
-    def _wrong_shape(self, shape: Shape) -> InputError:
-        return InputError(f"{self.name} returned shape {shape}; it must return shape ({self.rows},)")
+        SIGNATURE(self._address)(space.address, 0, 0, batch)
+        return space.blocks[0][:, :batch].copy()
 
 
 def row_addresses(constants: Array, blocks: Sequence[Array]) -> Array:
     table = [constants.ctypes.data]
     for block in blocks:
-        first = block.ctypes.data
-        stride = block.strides[0]
-        table += [first + row * stride for row in range(len(block))]
+        table += [block.ctypes.data + row * block.strides[0] for row in range(len(block))]
     return np.array(table, np.int64)
 
 
-class _Room:
+class _Workspace:
     def __init__(self, constants: Array, sizes: Sequence[int], width: int) -> None:
         self.constants = constants
         self.width = width
         self.blocks = [np.zeros((size, width + 8)) for size in sizes]
         self._table = row_addresses(constants, self.blocks)
         self.address = self._table.ctypes.data
-
-
-class BoundFunction(Callback):
-    """A function that writes `result`, and reads the leading rows of an array for each argument."""
-
-    def __init__(self, function: RowFunction, result: Array, *arguments: Array) -> None:
-        super().__init__()
-        self.function = function
-        self._rows = (result, *arguments)
-        self._version = -1
-
-    def _blocks(self) -> list[Array]:
-        sizes = self.function.rows, *self.function.sizes
-        return [np.atleast_2d(array)[:size] for array, size in zip(self._rows, sizes, strict=True)]
-
-    def refresh(self) -> None:
-        self.function.refresh()
-        if self._pointers is not None and self._version != self.function.version:
-            self.connect()
-
-    def connect(self) -> None:
-        if (code := self.function.code()) is None:
-            self._call_back(self.interpret)
-        else:
-            self._kept_alive = code[1], row_addresses(code[1], self._blocks())
-            self.pointers[:] = code[0], self._kept_alive[1].ctypes.data
-        self._version = self.function.version
-
-    def interpret(self, piece: int, envs: range) -> None:
-        result, *arguments = (block[:, envs.start : envs.stop] for block in self._blocks())
-        # If the function raises, its caller finds NaN and stops.
-        result[:] = np.nan
-        result[:] = self.function.interpret(arguments)
-
-    def check(self) -> None:
-        """Raises if the function gives NaN for what is in its arguments now."""
-        self.function(*self._blocks()[1:])
-
-
-def functions_in(record: Any) -> list[BoundFunction]:
-    """Those that a record of the simulation may call, in the order of its fields."""
-    record = getattr(record, "record", record)
-    if dataclasses.is_dataclass(record):
-        return list(dict.fromkeys(each for part in vars(record).values() for each in functions_in(part)))
-    return [record] if isinstance(record, BoundFunction) else []

@@ -16,6 +16,7 @@ _C_NAMES = {"arcsin": "asin", "arccos": "acos", "power": "pow"}
 _PI_HEAD = float(np.float32(math.pi))
 _PI_TAIL = (math.pi - _PI_HEAD) + math.sin(math.pi)
 _LOG_2_HEAD, _LOG_2_TAIL = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LARGEST_ANGLE = 2.0**26
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _GROWTH = [1 / math.factorial(k + 1) for k in range(13)]
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(21)]
@@ -42,6 +43,10 @@ class Instructions:
             return self._intrinsic(_INTRINSICS[name], *given)
         if own := getattr(self, f"_write_{name}", None):
             return own(*given)
+        return self._from_library(name, *given)
+
+    def _from_library(self, name: str, *given: ir.Value) -> ir.Value:
+        builder = self._builder
         function = self._declared(_C_NAMES.get(name, name), DOUBLE, len(given))
         if self._width == 1:
             return builder.call(function, given)
@@ -99,8 +104,20 @@ class Instructions:
     def _write_where(self, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._choose(self._builder.fcmp_unordered("!=", condition, self._value(0.0)), a, b)
 
+    def _write_max(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self._choose(self._below(a, b), b, a)
+
+    def _write_min(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self._choose(self._below(b, a), b, a)
+
+    def _write_maximum(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self._choose(self._builder.fcmp_unordered("uno", a, a), a, self("max", b, a))
+
+    def _write_minimum(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self._choose(self._builder.fcmp_unordered("uno", a, a), a, self("min", b, a))
+
     def sine(self, x: ir.Value, shift: float) -> ir.Value:
-        """sin(x + shift·π)."""
+        """sin(x + shift·π), to rounding while x is below `_LARGEST_ANGLE`."""
         turns = self("rint", self._fused(x, 1 / math.pi, shift))
         whole = self("subtract", turns, shift)
         rest = self._fused(whole, -_PI_TAIL, self._fused(whole, -_PI_HEAD, x))
@@ -109,10 +126,23 @@ class Instructions:
         return self("multiply", signed, self.series(_SINE, self("multiply", rest, rest)))
 
     def _write_sin(self, x: ir.Value) -> ir.Value:
-        return self.sine(x, 0.0)
+        return self._unless_huge("sin", x, self.sine(x, 0.0))
 
     def _write_cos(self, x: ir.Value) -> ir.Value:
-        return self.sine(x, 0.5)
+        return self._unless_huge("cos", x, self.sine(x, 0.5))
+
+    def _unless_huge(self, name: str, x: ir.Value, quick: ir.Value) -> ir.Value:
+        builder = self._builder
+        huge = self._below(_LARGEST_ANGLE, self("absolute", x))
+        flags = ir.IntType(self._width)
+        before = builder.block
+        with builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(huge, flags), flags(0)), likely=False):
+            careful = self._choose(huge, self._from_library(name, x), quick)
+            inside = builder.block
+        result = builder.phi(self.type)
+        result.add_incoming(quick, before)
+        result.add_incoming(careful, inside)
+        return result
 
     def _doublings(self, x: ir.Value, low: float, high: float) -> tuple[ir.Value, ir.Value]:
         """(k, g) with exp(x) = 2^k·(1 + g). A NaN gives k = 0."""

@@ -1,10 +1,13 @@
 """How our own kernels are compiled with Numba, and cached."""
 
+import contextlib
 import functools
 import gc
 import hashlib
 import logging
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -47,34 +50,56 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     """The compiled function itself: a dispatcher's type check would take as long as a step."""
     if not JIT:
         return function
-    dispatcher = _cached(lambda cache: numba.njit(cache=cache, **_OPTIONS)(function))
-    folder = numba_internals.cache_folder(dispatcher)
-    if announced and not (folder and any(Path(folder).glob(f"*{function.__qualname__}*.nbc"))):
-        again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
-        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 30 s, %s", again)
-    return cast(Function, _unhindered(lambda: dispatcher.compile(signature)))
+
+    def build(cache: bool) -> Function:
+        return numba.njit(cache=cache, **_OPTIONS)(function).compile(signature)
+
+    return _compiled(function, build, announced)
 
 
 @functools.cache
 def c_function(function: Callable[..., None], record_type: Any) -> Any:
     signature = numba.void(record_type, numba.int64, numba.uint64, numba.uint64)
-    return _unhindered(lambda: _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)))
+    return _compiled(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function), False)
 
 
-def _unhindered(compile_it: Callable[[], Any]) -> Any:
-    """The garbage collector would search the compiler's many objects again and again."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return numba_internals.compile_checked(compile_it)
-    finally:
-        if collecting:
-            gc.enable()
+def _compiled(function: Callable[..., Any], build: Callable[[bool], Any], announced: bool) -> Any:
+    """From the cache if it can be read there. What cannot, such as a file that was cut short, is compiled again."""
+    folder = numba_internals.cache_folder(function)
+    pattern = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
+    if folder and (cached := list(Path(folder).glob(pattern))):
+        with contextlib.suppress(Exception), _undisturbed():
+            return build(True)
+        for path in cached:
+            path.unlink(missing_ok=True)
+    if announced:
+        again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 30 s, %s", again)
+    with _undisturbed():
+        return numba_internals.compile_checked(lambda: build(folder is not None))
 
 
-def _cached(build: Callable[[bool], Any]) -> Any:
-    try:
-        return build(True)
-    except RuntimeError:
-        # No folder is writable.
-        return build(False)
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Without the garbage collector, which would search the compiler's objects again and again.
+
+    The compiler's callbacks from LLVM swallow a Ctrl-C, so that is raised again afterwards.
+    """
+    interrupts: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as undo:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        if gc.isenabled():
+            gc.disable()
+            undo.callback(gc.enable)
+        try:
+            yield
+        finally:
+            if interrupts:
+                raise KeyboardInterrupt from None

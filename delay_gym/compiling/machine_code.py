@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 
 from delay_gym.compiling import instructions
 from delay_gym.compiling.instructions import DOUBLE, WORD, Instructions
-from delay_gym.compiling.symbols import Operation
+from delay_gym.compiling.tracer.tape import Operation, needed_places
 
 _WIDTH = 8
 # Optimising takes more than linear time, and gains little on long code, which waits for memory.
@@ -60,10 +60,10 @@ def _module(operations: tuple[Operation, ...], results: tuple[int, ...]) -> ir.M
         column = builder.phi(WORD)
         following = builder.add(column, WORD(width))
         column.add_incoming(start, before)
-        column.add_incoming(following, body)
         builder.cbranch(builder.icmp_unsigned("<=", following, end), body, after)
         builder.position_at_end(body)
         _write_body(builder, Instructions(builder, width), table, column, operations, results)
+        column.add_incoming(following, builder.block)
         builder.branch(test)
         builder.position_at_end(after)
     builder.ret_void()
@@ -82,13 +82,9 @@ def _write_body(
         row = builder.inttoptr(builder.load(builder.gep(table, [WORD(entry)])), DOUBLE.as_pointer())
         return builder.bitcast(builder.gep(row, [index]), kind.as_pointer())
 
-    needed = set(results)
-    for place in reversed(range(len(operations))):
-        if place in needed and operations[place][0] not in ("input", "constant"):
-            needed.update(operations[place][1:])
     values: dict[int, ir.Value] = {}
     written: dict[tuple[str | int, ...], ir.Value] = {}
-    for place in sorted(needed):
+    for place in needed_places(operations, results):
         name, *operands = operations[place]
         if name == "input":
             values[place] = builder.load(address(1 + len(results) + operands[0], column, write.type), align=8)

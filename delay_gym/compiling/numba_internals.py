@@ -40,7 +40,12 @@ def compile_checked(compile_it: Callable[[], Any]) -> Any:
         return compile_it()
 
 
-def cache_folder(dispatcher: Any) -> str | None:
+def cache_folder(function: Callable[..., Any]) -> str | None:
+    """None if no folder is writable."""
+    try:
+        dispatcher = numba.njit(cache=True)(function)
+    except RuntimeError:
+        return None
     with _explained(AttributeError):
         return dispatcher.stats.cache_path
 

@@ -69,7 +69,7 @@ class KernelCallback(Callback):
 
     def connect(self) -> None:
         self._kept_alive = Packed(self.record)
-        self.pointers[:] = c_function(self._found(), self._kept_alive.type).address, self._kept_alive.handle
+        self.pointers[:2] = c_function(self._found(), self._kept_alive.type).address, self._kept_alive.handle
 
     def interpret(self, piece: int, envs: range) -> None:
         with np.errstate(all="ignore"):
@@ -88,7 +88,8 @@ def _call_address(typing_context: object, address: types.Type, arguments: types.
 @inlined
 def _call(pointers: Integers, piece: int, envs: range) -> None:
     if pointers[0]:
-        _call_address(pointers[0], (pointers[1], np.int64(piece), np.int64(envs.start), np.int64(envs.stop)))
+        pointers[2], pointers[3], pointers[4] = piece, envs.start, envs.stop
+        _call_address(pointers[0], (pointers[1], pointers[2], pointers[3], pointers[4]))
 
 
 # To compiled code, a callback is its array of pointers.

@@ -21,8 +21,9 @@ _MOST_STATES = 200
 class Plant:
     """Your own system, in plain NumPy. Give it to `gym.make("delay_gym:DelayedPlant-v1", plant=...)`.
 
-    Write each function for one state. It is compiled if it has no Python branch on a value and calls no other
-    library. `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state.
+    Write each function for one state, with t a Python float, and let it keep nothing from one call to the next. It is
+    compiled if it has no Python branch on a value and makes only the calls that docs/plants.md lists.
+    `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state.
 
     Args:
         dynamics: f(x, eta, t) -> ẋ. `eta` is what acts on the plant: gain·η plus the disturbance.
@@ -40,6 +41,8 @@ class Plant:
         defaults: settings that suit this plant, such as `sample_period`.
         outline: x -> the (horizontal, vertical) corners of a line that depicts the plant in rendered frames.
         angles: the states whose error is taken modulo 2π.
+        max_step: the solver's longest step, in seconds. A narrow smooth pulse in f needs one below its width.
+        compile: False never traces this plant's functions, and always calls them.
     """
 
     is_linear = False
@@ -60,6 +63,8 @@ class Plant:
         defaults: Mapping[str, Any] | None = None,
         outline: Callable[[Array], Any] | None = None,
         angles: Sequence[int] = (),
+        max_step: float | None = None,
+        compile: bool = True,
     ) -> None:
         self.states = n = values.whole("states", states, 1, _MOST_STATES)
         self.inputs = m = values.whole("inputs", inputs, 1, _MOST_STATES)
@@ -73,6 +78,8 @@ class Plant:
         self.gains = FrozenDict({name: values.number(name, gain) for name, gain in gains.items()})
         self.defaults = FrozenDict(defaults or {})
         self.outline = outline
+        self.max_step = None if max_step is None else values.seconds("max_step", max_step, positive=True)
+        self.users_origin: Origin = "user" if values.flag("compile", compile) else "uncompiled"
         self.reference_shape = r = (4,) if self.channels == 1 else (4, self.channels)
 
         def function(name: str, source: Any, shapes: list[tuple[int, ...]], rows: int, **more: Any) -> RowFunction:
@@ -89,7 +96,7 @@ class Plant:
         return self
 
     def _origin(self, function: object) -> Origin:
-        return "user"
+        return self.users_origin
 
     def _indices(self, name: str, given: Any, least: int) -> list[int]:
         if not values.is_sequence(given) or len(given) < least:
@@ -108,6 +115,15 @@ class Plant:
             error[self.angles] -= 2 * math.pi * np.rint(error[self.angles] / (2 * math.pi))
         return error
 
+    def doubts(self) -> list[str]:
+        if self.max_step is not None or not self.dynamics.hides_switches():
+            return []
+        return [
+            "the plant's dynamics depend on t in a way whose switching instants cannot be found (they are not "
+            "compiled, or a condition mixes t with x or eta), so the solver may step over a short pulse: give Plant a "
+            "max_step below the shortest, or of the sample period if there is none"
+        ]
+
     def linearise(self, level: float, guess: Array) -> Linearisation:
         """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
         return linearise(self.dynamics, self.output, level, guess, self.trim)
@@ -118,7 +134,7 @@ class Plant:
         from delay_gym.plants.flows.solver import solver_flow
 
         error_floor = np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
-        return solver_flow(self.dynamics, error_floor, motion)
+        return solver_flow(self.dynamics, error_floor, self.max_step, motion)
 
     def make_flow(self) -> Callable[..., Array]:
         """A function that moves the plant outside an environment, with the arguments of `Flow`."""
@@ -129,4 +145,5 @@ class Plant:
     def definition(self) -> list[object]:
         """All that a result on this plant depends on."""
         functions = self.dynamics, [self.own_target, self.own_law, self.own_law_rate]
-        return [*functions, self.output, self.angles, self.trim, self.start_error, self.gains, self.defaults]
+        sizes = self.output, self.angles, self.trim, self.start_error
+        return [*functions, *sizes, self.gains, self.defaults, *filter(None, [self.max_step])]

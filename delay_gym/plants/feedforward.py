@@ -14,6 +14,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
+from delay_gym.compiling.tracer.array_rules import sparse_product
+from delay_gym.compiling.tracer.traced import Traced, computed
 from delay_gym.values import Array
 
 Complex = NDArray[np.complex128]
@@ -45,10 +47,9 @@ class Spectrum:
 
 def product(matrix: Array, rows: Any) -> Any:
     """matrix @ rows term by term, for symbols too, and with the same rounding in a batch of any size."""
-    if np.asarray(rows).dtype != object:
-        return sum(np.multiply.outer(column, row) for column, row in zip(matrix.T, rows, strict=True))
-    terms = ([weight * row for weight, row in zip(line, rows, strict=True) if weight] for line in matrix.tolist())
-    return np.array([sum(each[1:], each[0]) if each else 0.0 for each in terms], object)
+    if isinstance(rows, Traced):
+        return computed(np.matmul, sparse_product, matrix, rows)
+    return sum(np.multiply.outer(column, row) for column, row in zip(matrix.T, rows, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ class Tone:
     def __call__(self, reference: Any) -> Any:
         q = len(reference) // 4
         terms = self.basis(reference)
-        if terms.dtype == object:
+        if isinstance(terms, Traced):
             return sum(product(self.series[..., k].T, terms[:, k % q]) * reference[k] for k in range(2 * q))
         return sum(
             np.einsum("tr,t...->r...", self.series[..., k], terms[:, k % q]) * reference[k] for k in range(2 * q)
@@ -94,7 +95,7 @@ class Tone:
         terms = [point * 0.0 + 1.0, point]
         while len(terms) < len(self.series):
             terms.append(twice * terms[-1] - terms[-2])
-        return np.array(terms)
+        return np.stack(terms)
 
     def part(self, rows: slice) -> "Tone":
         return Tone(self.low, self.high, self.series[:, rows])

@@ -65,14 +65,14 @@ class LinearPlant(Plant):
 
     def _origin(self, function: object) -> Origin:
         if function != self._slope:
-            return "user"
+            return self.users_origin
         return "fixed" if self.states <= _MOST_TRACED_STATES else "batched"
 
     def _output_matrix(self, tracked: object) -> Array:
         return super()._output_matrix(tracked) if self._C is None else self._C
 
     def _slope(self, x: Array, eta: Array, t: Array) -> Array:
-        return product(np.hstack([self.A, self.B]), [*x, *eta])
+        return product(np.hstack([self.A, self.B]), np.concatenate([x, eta]))
 
     def linearise(self, level: float, guess: Array) -> Linearisation:
         return Linearisation(self._system, np.zeros(self.states), np.zeros(self.inputs), 0.0)
@@ -86,5 +86,5 @@ class LinearPlant(Plant):
         return self._system.flow
 
     def definition(self) -> list[object]:
-        own = [each for each in (self.own_target, self.own_law, self.own_law_rate) if each and each.origin == "user"]
+        own = [each for each in (self.own_target, self.own_law, self.own_law_rate) if each and each.origin != "fixed"]
         return [self.A, self.B, own, self.has_own_start_error, *super().definition()[2:]]

@@ -44,7 +44,7 @@ def linearise(dynamics: RowFunction, output: Array, level: float, guess: Array, 
     if (point := _root(missed, np.concatenate([guess, trim]), 1 + abs(level))) is None:
         raise InputError(
             f"the plant has no equilibrium with its tracked states at {level:g} that could be found from "
-            f"trim={trim.tolist()}"
+            f"trim={trim.tolist()}" + (f" ({dynamics.plain.last_error})" if dynamics.plain.last_error else "")
         )
     fine, coarse = (central_differences(slope, point, share) for share in (1e-6, 1e-3))
     # A jump at the equilibrium, such as dry friction, has no slope, and is left out.

@@ -1,15 +1,20 @@
 """How a plant follows a reference: its target, its nominal controller and its linear model, as given or designed."""
 
 import collections
+import functools
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from delay_gym.compiling.functions import RowFunction
-from delay_gym.compiling.tracing import flattened
+from delay_gym.compiling.functions import Origin, RowFunction, SlowFunctionWarning
+from delay_gym.compiling.plain import numbers_in
+from delay_gym.compiling.tracer.sandbox import leaves, trusted
+from delay_gym.compiling.tracer.traced import Traced
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum, product
 from delay_gym.plants.linearisation import Linearisation, place
@@ -77,7 +82,7 @@ class Tracking:
         """From the reference to the state that follows it."""
         if not self._stated_target and (reason := self.why_no_linear_model()):
             raise InputError(f"the plant needs a target=, because {reason}")
-        return self._stated_target or self._designed("target", self._designed_target, self.plant.states)
+        return self._stated_target or self._designed(self._designed_target)
 
     @cached_property
     def _stated_target(self) -> RowFunction | None:
@@ -85,7 +90,7 @@ class Tracking:
         leading = plant.states <= 3 * plant.channels and np.array_equal(plant.output, np.eye(*plant.output.shape))
         if plant.own_target or plant.is_linear or not leading:
             return plant.own_target
-        return self._designed("target", self._derivatives, plant.states)
+        return self._designed(self._derivatives)
 
     def _derivatives(self, r: Array) -> Array:
         return r.ravel()[: self.plant.states]
@@ -93,26 +98,32 @@ class Tracking:
     def _on_reference(self, r: Array) -> Array:
         """[x; eta] that follow the reference on the linearisation, for one state or its symbols."""
         at = self.linearisation
-        rows = np.array([row - at.level if k < self.plant.channels else row for k, row in enumerate(r.ravel())])
-        change = self.servo.follower(rows if rows.dtype == object else rows[:, None])
-        return np.concatenate([at.state, at.input]) + np.ravel(change)
+        q = self.plant.channels
+        change = self.servo.follower(np.concatenate([r.ravel()[:q] - at.level, r.ravel()[q:]]))
+        return np.concatenate([at.state, at.input]) + change
 
     def _designed_target(self, r: Array) -> Array:
         return self._on_reference(r)[: self.plant.states]
 
-    def _designed_law(self, error: Array, r: Array, t: Array, strength: Array) -> Array:
+    @trusted
+    def _designed_law(self, target: Callable[..., Any], error: Array, r: Array, t: Array, strength: Array) -> Array:
         n = self.plant.states
         wanted = self._on_reference(r)
-        apart = error + np.array(flattened(self.target.source(r))) - wanted[:n]
+        apart = error + _vector(target(r)) - wanted[:n]
         return wanted[n:] - strength * product(self.servo.feedback, apart)
 
-    def _designed(self, name: str, source: Callable[..., Array], rows: int) -> RowFunction:
+    @property
+    def _own_origin(self) -> Origin:
+        return "fixed"
+
+    @property
+    def _law_origin(self) -> Origin:
+        """It calls the target, which may be the user's."""
+        return self.target.origin
+
+    def _designed(self, source: Callable[..., Array]) -> RowFunction:
         plant = self.plant
-        origin = plant.dynamics.origin if plant.is_linear else "fixed"
-        if name == "target":
-            return RowFunction("the plant's target", source, [plant.reference_shape], rows, origin=origin)
-        shapes = [(plant.states,), plant.reference_shape, ()]
-        return RowFunction("the plant's controller", source, shapes, rows, plant.gains, origin)
+        return RowFunction("the plant's target", source, [plant.reference_shape], plant.states, (), self._own_origin)
 
     def lacks_law(self) -> str | None:
         """What the plant needs in order to have a nominal controller, if it has none."""
@@ -123,7 +134,14 @@ class Tracking:
     def law_function(self) -> RowFunction:
         if need := self.lacks_law():
             raise InputError(f"the plant needs {need}")
-        return self.plant.own_law or self._designed("controller", self._designed_law, self.plant.inputs)
+        plant = self.plant
+        if plant.own_law:
+            return plant.own_law
+        law = functools.partial(self._designed_law, self.target.plain.source)
+        shapes = [(plant.states,), plant.reference_shape, ()]
+        # The user's target has been warned of, if it is slow.
+        with warnings.catch_warnings(action="ignore", category=SlowFunctionWarning):
+            return RowFunction("the plant's controller", law, shapes, plant.inputs, plant.gains, self._law_origin)
 
     def law(self, error: Array, reference: Array, time: Array, gains: Gains) -> Array:
         """η̄, the nominal controller."""
@@ -176,6 +194,12 @@ class LinearTracking(Tracking):
     def _uses_servo(self) -> bool:
         return not (self.plant.own_target and self.plant.own_law)
 
+    @property
+    def _own_origin(self) -> Origin:
+        return self.plant.dynamics.origin
+
+    _law_origin = _own_origin
+
     def _follow(self, rows: slice, r: Array) -> Array:
         q = self.plant.channels
         return self.servo.follower.part(rows)(r if q == 1 else r.reshape(4 * q, *r.shape[2:]))
@@ -183,8 +207,13 @@ class LinearTracking(Tracking):
     def _designed_target(self, r: Array) -> Array:
         return self._follow(slice(self.plant.states), r)
 
-    def _designed_law(self, error: Array, r: Array, t: Array, strength: Array) -> Array:
+    def _designed_law(self, target: Callable[..., Any], error: Array, r: Array, t: Array, strength: Array) -> Array:
         return self._follow(slice(self.plant.states, None), r) - strength * product(self.servo.feedback, error)
+
+
+def _vector(returned: Any) -> Any:
+    parts = leaves(returned)
+    return np.hstack([np.ravel(part) if isinstance(part, Traced) else numbers_in("the target", part) for part in parts])
 
 
 # Equal settings share one design, for as long as anything uses it and a while longer.

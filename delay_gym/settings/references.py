@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from delay_gym.compiling.functions import RowFunction
+from delay_gym.compiling.functions import Origin, RowFunction
+from delay_gym.compiling.plain import PlainFunction, numbers_in
 from delay_gym.plants.feedforward import Spectrum
 from delay_gym.values import (
     Array,
@@ -19,6 +20,7 @@ from delay_gym.values import (
     InputError,
     choice,
     drawn,
+    flag,
     import_object,
     is_sequence,
     known_keys,
@@ -98,9 +100,10 @@ class UserSignal:
     source: object
     channels: int
     function: Callable[[float], Any] = field(compare=False)
+    origin: Origin = "user"
 
     def to_dict(self) -> object:
-        return self.source
+        return self.source if self.origin == "user" else {"function": self.source, "compile": False}
 
     @functools.cached_property
     def compiled(self) -> RowFunction:
@@ -109,7 +112,7 @@ class UserSignal:
             warned = self.function in _TRACED
             _TRACED[self.function] = None
         with warnings.catch_warnings(action="ignore" if warned else None):
-            return RowFunction("the reference", self.function, [()], 4 * self.channels, probe=False)
+            return RowFunction("the reference", self.function, [()], 4 * self.channels, (), self.origin)
 
     def spectrum(self, duration: float) -> Spectrum:
         """From the windowed spectrum of its slope, which has no constant part to leak."""
@@ -133,17 +136,17 @@ class UserSignal:
 
     def _at(self, time: float) -> Array:
         returned = self.function(time)
-        try:
-            values = np.asarray(returned, dtype=float)
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        if values.shape[:1] != (4,) or values.size != 4 * self.channels or not np.isfinite(values).all():
+        values = np.array(numbers_in("the reference", returned) if returned is not None else ())
+        # With several channels, a table the other way round would be misread.
+        turned = self.channels > 1 and len(values) > 1 and len(returned) != 4
+        if turned or len(values) != 4 * self.channels or not np.isfinite(values).all():
             each = "numbers" if self.channels == 1 else f"rows of {self.channels}"
             raise refuse(f"reference({time:g})", returned, f"r and its three derivatives: four finite {each}")
-        return values.ravel()
+        return values
 
     def check_derivatives(self, duration: float) -> None:
         times = np.linspace(0.037, 0.963, 11) * duration
+        PlainFunction("the reference", self.function, [()], (), 4 * self.channels).check_stateless(times[:1, None])
         step = 1e-6
         stated = self(times).reshape(4, -1)[1:]
         slopes = ((self(times + step) - self(times - step)) / (2 * step)).reshape(4, -1)[:3]
@@ -157,13 +160,11 @@ def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSig
     """Keys that `value` omits come from the plant's `default` if that is of the same kind."""
     if isinstance(value, Signal | UserSignal):
         value = value.to_dict()
-    if isinstance(value, str) and ":" in value:
-        function = import_object("reference", value)
-        if not callable(function):
-            raise refuse("reference", value, "the name of a function of time")
-        return UserSignal(value, channels, function)
-    if callable(value):
-        return UserSignal(value, channels, value)
+    if isinstance(value, Mapping) and "function" in value:
+        own = known_keys("reference key", value, ["function", "compile"])
+        return _user_signal(own["function"], channels, flag("reference.compile", own.get("compile", True)))
+    if callable(value) or (isinstance(value, str) and ":" in value):
+        return _user_signal(value, channels, True)
     value, default = ({"kind": each} if isinstance(each, str) else each for each in (value, default))
     if not isinstance(value, Mapping):
         raise refuse("reference", value, 'a kind, a dict, a function of time or "module:object"')
@@ -178,6 +179,13 @@ def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSig
     if not is_sequence(components) or not 1 <= len(components) <= _MOST_COMPONENTS:
         raise refuse("reference.components", components, f"a list of 1 to {_MOST_COMPONENTS} dicts of sines")
     return Signal(kind, tuple(_term("sine", component) for component in components))
+
+
+def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
+    function = import_object("reference", source) if isinstance(source, str) else source
+    if not callable(function):
+        raise refuse("reference", source, "a function of time, or its name")
+    return UserSignal(source, channels, function, "user" if compiled else "uncompiled")
 
 
 def _term(kind: str, given: Any) -> tuple[tuple[str, Drawn], ...]:

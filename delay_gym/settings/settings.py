@@ -156,18 +156,15 @@ class Settings(Declared):
         return self.max_error or scales.natural_bound(self.plant, self.nominal_model.spectrum, self.by_outputs)
 
     def doubts(self) -> list[str]:
-        """What is allowed, but can hardly be meant."""
-        if (
-            self.computation_time
-            + low_high(self.system_delay)[0]
-            + (self.latency_trace.summary.median if self.latency_trace else 0)
-            < self.duration
-        ):
-            return []
+        """What is allowed, but can hardly be meant, or may give wrong numbers."""
+        logged = self.latency_trace.summary.median if self.latency_trace else 0
+        if self.computation_time + low_high(self.system_delay)[0] + logged < self.duration:
+            return self.plant.doubts()
         log = " and the latency_trace" if self.latency_trace else ""
         return [
             f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, so no "
-            "policy has any effect: raise the duration, or check the delay's unit"
+            "policy has any effect: raise the duration, or check the delay's unit",
+            *self.plant.doubts(),
         ]
 
     @property

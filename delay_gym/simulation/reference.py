@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
+from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction
 from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.maths import cos, polynomial, sin
 from delay_gym.compiling.records import call

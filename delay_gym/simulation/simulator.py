@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from delay_gym import limits, values
 from delay_gym.compiling.allocator import Allocator
+from delay_gym.compiling.bound import BoundFunction, functions_in
 from delay_gym.compiling.callbacks import FAILURES, JIT, Callback, raise_failure
-from delay_gym.compiling.functions import functions_in
 from delay_gym.compiling.kernels import entry_point
 from delay_gym.compiling.records import Flags, Packed
 from delay_gym.compiling.transposing import Floats
@@ -206,8 +206,19 @@ class Simulator:
         ended = self._run(self._packed.handle, stepped, self.observation if out is None else out)
         if FAILURES or ended == FAULT:
             self._raise_fault(ended)
+        for each in self._changeable:
+            if each.function.schedule.is_due():
+                each.function.compare(*self._arguments(each))
         self.running = True
         return ended
+
+    def _arguments(self, bound: BoundFunction) -> Sequence[Array]:
+        """Where the episodes are now. The solver's own arrays also hold its trials, and lanes that are not in use."""
+        if bound.function is not self.settings.plant.dynamics:
+            return bound.arguments()
+        now = self.now
+        n = len(now.error)
+        return now.state[:n], now.gain * now.state[n:] + now.force, now.time
 
     def _raise_fault(self, ended: int) -> None:
         faults = self._sim.body.motion.fault, self._sim.prediction_fault
@@ -215,9 +226,9 @@ class Simulator:
             raise_failure()
             if ended == FAULT:
                 for fault in faults:
-                    raise_fault(fault)
+                    raise_fault(fault, self._functions)
                 for each in self._functions:
-                    each.check()
+                    each.function(*self._arguments(each))
                 raise InputError("the plant's dynamics returned NaN or inf")
         finally:
             for fault in faults:

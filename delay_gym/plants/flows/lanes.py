@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 
-from delay_gym.compiling.functions import BoundFunction
+from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.maths import decay
 from delay_gym.compiling.records import Integers, call
 from delay_gym.values import Array
 
-# Rows of `Lanes.clock`.
-START, LENGTH, ELAPSED, STEP = range(4)
+# Rows of `Lanes.clock`. The piece begins at the time START, and the next three count from there: a lane is solved from
+# ELAPSED to LENGTH, which a switch or `max_step` may put before the piece's end. f sees times from EARLIEST to LATEST.
+START, LENGTH, ELAPSED, STEP, EARLIEST, LATEST = range(6)
 
 
 @dataclass
@@ -44,5 +45,6 @@ def evaluate(work: Lanes, share: float, lanes: range) -> None:
         for i in lanes:
             work.eta[j, i] = work.settled[j, i] + work.fading[j, i] * work.unfaded[i]
     for i in lanes:
-        work.time[i] = work.clock[START, i] + (work.clock[ELAPSED, i] + share * work.size[i])
+        time = work.clock[START, i] + (work.clock[ELAPSED, i] + share * work.size[i])
+        work.time[i] = min(max(time, work.clock[EARLIEST, i]), work.clock[LATEST, i])
     call(work.dynamics, 0, lanes)

@@ -1,7 +1,8 @@
-"""Finishes the pieces on which the eighth-order solver crawls: those with a jump in f, and stiff ones.
+"""Finishes the lanes on which the eighth-order solver crawls: those that slide along a jump in f, and stiff ones.
 
-Along a jump, as in dry friction that sticks, Heun's method takes fixed small steps. A stiff piece is solved by the
-linearly implicit Euler method, extrapolated to order 6.
+Along a jump, as in dry friction that sticks, it takes fixed small steps of Heun's method. If the rest of f is stiff,
+they are steps of ROS2 (Verwer et al., 1999), which is Heun's method with each slope multiplied by (I − γ·h·J)⁻¹, and is
+stable at any stiffness.
 """
 
 import math
@@ -9,183 +10,203 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym import limits
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import KernelCallback
+from delay_gym.compiling.records import Flags, KernelCallback
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate
+from delay_gym.plants.flows.stiff import COARSE, FINE, Stiff, differentiate, fastest_rate, invert, solve_stiff
 from delay_gym.values import Array
 
-_STEPS_ALONG_JUMP = 1000
-_STIFF_TOLERANCE = 1e-9
-_ORDER = 6
-_MOST_STIFF_STEPS = 2000
+_STEPS_PER_PERIOD = 1000
+# Of a mode's time constant, where that is shorter still, and not yet stiff.
+_LONGEST_STEP = 0.05
+_GAMMA = 1 + math.sqrt(0.5)
+_STEPS_PER_JACOBIAN = 100
+_SQUEEZE = 1e-6
 
 
 @dataclass
 class Rough:
     work: Lanes
+    stiff: Stiff
     jump_step: float
-    jump_steps: Array  # that each lane has yet to take
+    coarse: Array  # a Jacobian
+    # The rest has an entry or a column per lane.
+    steps_left: Array
     first_slope: Array
-    jacobian: Array
-    factors: Array  # (n, 2n): I − h·J beside the identity, and then its inverse
-    table: Array  # (order, n)
+    trial: Array
+    # Steps zigzag this far around a jump at 0. f sees the zigzag squeezed, so that what sticks does not creep.
+    zigzag: Array
+    is_stiff: Flags
+    inverse: Array  # (lanes, n, n)
+    # How much the two slopes of a step differ. If that passes `allowed`, f is examined again; −1 says that it just was.
+    roughness: Array
+    allowed: Array
 
 
 def rough_flow(work: Lanes, longest: float) -> KernelCallback:
     n, lanes = work.x.shape
-    room = np.zeros(lanes), np.zeros((n, lanes)), np.zeros((n, n)), np.zeros((n, 2 * n)), np.zeros((_ORDER, n))
-    return KernelCallback(finish, Rough(work, longest / _STEPS_ALONG_JUMP, *room))
+    rough = Rough(
+        work=work,
+        stiff=Stiff.allocate(work),
+        jump_step=longest / _STEPS_PER_PERIOD,
+        coarse=np.zeros((n, n)),
+        steps_left=np.zeros(lanes),
+        first_slope=np.zeros((n, lanes)),
+        trial=np.zeros((n, lanes)),
+        zigzag=np.zeros((n, lanes)),
+        is_stiff=np.zeros(lanes, bool),
+        inverse=np.zeros((lanes, n, n)),
+        roughness=np.zeros(lanes),
+        allowed=np.zeros(lanes),
+    )
+    return KernelCallback(finish, rough)
 
 
 @kernel
-def _differentiate(rough: Rough, i: int, nudge: float) -> float:
-    """Fills the Jacobian. Returns the rate of its fastest mode, by power iteration."""
-    work = rough.work
-    lane = index_range(i, i + 1)
-    n = len(rough.jacobian)
-    for k in range(n):
-        change = nudge * (work.floor[k] + abs(work.x[k, i]))
-        for sign in (1.0, -1.0):
-            copy_rows(work.x, work.probe, lane)
-            work.probe[k, i] += sign * change
-            evaluate(work, 0.0, lane)
-            for row in range(n):
-                slope = work.slope[row, i]
-                rough.jacobian[row, k] = slope if sign > 0 else (rough.jacobian[row, k] - slope) / (2 * change)
-    vector = rough.table[0]
-    image = rough.table[1]
-    growth = 0.0
-    for k in range(n):
-        vector[k] = math.sin(1.0 + k)
-    for turn in range(12):
-        size = 1e-300
-        for row in range(n):
-            image[row] = 0.0
-            for k in range(n):
-                image[row] += rough.jacobian[row, k] * vector[k]
-            size = max(size, abs(image[row]))
+def _differentiate_twice(rough: Rough, point: Array, i: int) -> float:
+    """Across a jump, the difference quotient grows as the nudge shrinks. Returns the coarse one's fastest rate."""
+    differentiate(rough.stiff, point, i, COARSE)
+    copy_rows(rough.stiff.jacobian, rough.coarse, index_range(0, len(point)))
+    rate = fastest_rate(rough.stiff)
+    differentiate(rough.stiff, point, i, FINE)
+    return rate
+
+
+@kernel
+def _drop_jumps(rough: Rough) -> float:
+    """Leaves the Jacobian of the smooth part of f, and returns its fastest rate."""
+    jacobian = rough.stiff.jacobian
+    for row in range(len(jacobian)):
+        for k in range(len(jacobian)):
+            without_jump = (COARSE * rough.coarse[row, k] - FINE * jacobian[row, k]) / (COARSE - FINE)
+            jacobian[row, k] = without_jump if abs(without_jump) < abs(jacobian[row, k]) else jacobian[row, k]
+    return fastest_rate(rough.stiff)
+
+
+@kernel
+def _choose_method(rough: Rough, point: Array, i: int, rate: float) -> None:
+    n = len(rough.coarse)
+    step = (rough.work.clock[LENGTH, i] - rough.work.clock[ELAPSED, i]) / rough.steps_left[i]
+    rough.is_stiff[i] = rate * step > 4 * _LONGEST_STEP
+    rough.allowed[i] = -1.0
+    if rough.is_stiff[i]:
         for k in range(n):
-            vector[k] = image[k] / size
-        growth += math.log(size) if turn >= 4 else 0.0
-    return math.exp(growth / 8)
+            for row in range(n if abs(point[k, i]) < rough.zigzag[k, i] else 0):
+                rough.stiff.jacobian[row, k] *= _SQUEEZE
+        invert(rough.stiff, _GAMMA * step)
+        copy_rows(rough.stiff.factors[:, n:], rough.inverse[i], index_range(0, n))
 
 
 @kernel
-def _invert(rough: Rough, step: float) -> None:
-    """Gauss-Jordan elimination of I − step·J."""
-    rows = rough.factors
-    n = len(rough.jacobian)
-    for row in range(n):
-        for k in range(n):
-            rows[row, k], rows[row, n + k] = (row == k) - step * rough.jacobian[row, k], row == k
-    for k in range(n):
-        best = k
-        for row in range(k + 1, n):
-            best = row if abs(rows[row, k]) > abs(rows[best, k]) else best
-        pivot = rows[best, k]
-        for column in range(2 * n):
-            upper = rows[best, column] / pivot
-            rows[best, column] = rows[k, column]
-            rows[k, column] = upper
-        for row in range(n):
-            factor = rows[row, k] if row != k else 0.0
-            for column in range(2 * n):
-                rows[row, column] -= factor * rows[k, column]
-
-
-@kernel
-def _try_stiff_step(rough: Rough, i: int) -> float:
-    """Leaves the result in `table[0]`, and returns its error over the tolerance."""
+def _begin(rough: Rough, i: int) -> None:
+    """A lane that is neither at a jump nor stiff is left to the caller."""
     work = rough.work
-    table = rough.table
-    lane = index_range(i, i + 1)
-    n = len(rough.jacobian)
-    for parts in range(1, _ORDER + 1):
-        step = work.size[i] / parts
-        _invert(rough, step)
-        copy_rows(work.x, work.probe, lane)
-        for part in range(parts):
-            evaluate(work, (part + 1) / parts, lane)
-            for row in range(n):
-                for k in range(n):
-                    work.probe[row, i] += step * rough.factors[row, n + k] * work.slope[k, i]
-        for k in range(n):
-            table[parts - 1, k] = work.probe[k, i]
-            for row in range(parts - 2, -1, -1):
-                table[row, k] = table[row + 1, k] + (table[row + 1, k] - table[row, k]) / (parts / (row + 1) - 1)
-    error = 0.0
-    for k in range(n):
-        error += ((table[0, k] - table[1, k]) / (_STIFF_TOLERANCE * (work.floor[k] + abs(work.x[k, i])))) ** 2
-    return math.sqrt(error + 1e-300) if error < math.inf else math.inf
+    jacobian = rough.stiff.jacobian
+    coarse_rate = _differentiate_twice(rough, work.x, i)
+    rate = fastest_rate(rough.stiff)
+    at_jump = rate > 5 * coarse_rate and rate * rough.jump_step > 1e-2
+    for k in range(len(jacobian)):
+        # A stiffer mode may hide the jump from the rates.
+        holds = -jacobian[k, k] > max(5 * abs(rough.coarse[k, k]), 1e-2 / rough.jump_step)
+        at_jump |= holds
+        rough.zigzag[k, i] = 0.0
+        if holds and abs(work.x[k, i]) < FINE * work.floor[k]:
+            for other in range(len(jacobian)):
+                across = 2 * FINE * (work.floor[other] + abs(work.x[other, i]))
+                rough.zigzag[k, i] += 1.5 * rough.jump_step * across * abs(jacobian[k, other] - rough.coarse[k, other])
+    rough.steps_left[i] = 0.0
+    rough.is_stiff[i] = False
+    if at_jump:
+        rate = _drop_jumps(rough)
+        step = min(rough.jump_step, _LONGEST_STEP / rate) if rate * rough.jump_step < 1.0 else rough.jump_step
+        rough.steps_left[i] = np.ceil((work.clock[LENGTH, i] - work.clock[ELAPSED, i]) / step)
+        _choose_method(rough, work.x, i, rate)
+    elif rate * work.clock[STEP, i] > 1.0:
+        solve_stiff(rough.stiff, i)
 
 
 @kernel
-def _solve_stiff(rough: Rough, i: int) -> None:
+def _squeeze(rough: Rough, point: Array, out: Array, lanes: range) -> None:
+    for k in range(len(point)):
+        for i in lanes:
+            out[k, i] = point[k, i] * (_SQUEEZE if abs(point[k, i]) < rough.zigzag[k, i] else 1.0)
+
+
+@kernel
+def _damp(rough: Rough, slope: Array, lanes: range) -> None:
+    damped = rough.stiff.table[0]
+    for i in lanes:
+        if rough.is_stiff[i]:
+            for row in range(len(slope)):
+                damped[row] = 0.0
+                for k in range(len(slope)):
+                    damped[row] += rough.inverse[i, row, k] * slope[k, i]
+            for row in range(len(slope)):
+                slope[row, i] = damped[row]
+
+
+@kernel
+def _try_step(rough: Rough, lanes: range) -> None:
+    """Leaves the first slope, the second and the roughness."""
     work = rough.work
-    clock = work.clock
-    step = 10 * clock[STEP, i]
-    for _ in range(_MOST_STIFF_STEPS):
-        remaining = clock[LENGTH, i] - clock[ELAPSED, i]
-        if remaining <= 0.0:
-            return
-        work.size[i] = min(step, remaining)
-        error = _try_stiff_step(rough, i)
-        step = work.size[i] * min(max(0.8 * error ** (-1 / _ORDER), 0.1), 6.0)
-        if error <= 1.0:
-            clock[ELAPSED, i] = clock[LENGTH, i] if work.size[i] == remaining else clock[ELAPSED, i] + work.size[i]
-            for k in range(len(work.x)):
-                work.x[k, i] = rough.table[0, k]
-                if abs(work.x[k, i]) >= limits.MAGNITUDE:
-                    clock[ELAPSED, i] = clock[LENGTH, i]
-            _differentiate(rough, i, 1e-7)
+    first, second = rough.first_slope, work.slope
+    for i in lanes:
+        left = rough.steps_left[i]
+        work.size[i] = (work.clock[LENGTH, i] - work.clock[ELAPSED, i]) / left if left > 0.0 else 0.0
+        rough.roughness[i] = 0.0
+    _squeeze(rough, work.x, work.probe, lanes)
+    evaluate(work, 0.0, lanes)
+    copy_rows(work.slope, first, lanes)
+    _damp(rough, first, lanes)
+    for k in range(len(first)):
+        for i in lanes:
+            rough.trial[k, i] = work.x[k, i] + work.size[i] * first[k, i]
+    _squeeze(rough, rough.trial, work.probe, lanes)
+    evaluate(work, 1.0, lanes)
+    for k in range(len(first)):
+        for i in lanes:
+            second[k, i] -= 2 * first[k, i]
+    _damp(rough, second, lanes)
+    for k in range(len(first)):
+        for i in lanes:
+            rough.roughness[i] += abs(first[k, i] + second[k, i]) / work.floor[k]
 
 
 @kernel
 def _step_along_jumps(rough: Rough, lanes: range) -> bool:
-    """One step of each lane that has any left. Returns whether some still have."""
+    """One try for each lane that has steps left. Returns whether some still have."""
     work = rough.work
-    left = rough.jump_steps
+    left = rough.steps_left
+    _try_step(rough, lanes)
+    for i in lanes:
+        rough.allowed[i] = updated(rough.allowed[i], 4 * rough.roughness[i], rough.allowed[i] < 0.0)
+    for k in range(len(work.x)):
+        for i in lanes:
+            moved = work.x[k, i] + work.size[i] * (1.5 * rough.first_slope[k, i] + 0.5 * work.slope[k, i])
+            work.x[k, i] = updated(work.x[k, i], moved, (left[i] > 0.0) & ~(rough.roughness[i] > rough.allowed[i]))
     more = False
-    x = work.x
-    size = work.size
-    clock = work.clock
     for i in lanes:
-        size[i] = (clock[LENGTH, i] - clock[ELAPSED, i]) / left[i] if left[i] > 0.0 else 0.0
-    copy_rows(x, work.probe, lanes)
-    evaluate(work, 0.0, lanes)
-    for k in range(len(x)):
-        for i in lanes:
-            rough.first_slope[k, i] = work.slope[k, i]
-            work.probe[k, i] = x[k, i] + size[i] * work.slope[k, i]
-    evaluate(work, 1.0, lanes)
-    for k in range(len(x)):
-        for i in lanes:
-            moved = x[k, i] + 0.5 * size[i] * (rough.first_slope[k, i] + work.slope[k, i])
-            x[k, i] = updated(x[k, i], moved, left[i] > 0.0)
-    for i in lanes:
-        length = clock[LENGTH, i]
-        reached = clock[ELAPSED, i] + size[i]
-        clock[ELAPSED, i] = length if left[i] == 1.0 else reached
-        left[i] -= 1.0
-        more |= left[i] > 0.0
+        if left[i] > 0.0:
+            # Stiffness that sets in, as at a contact, shows as roughness before it can blow up.
+            examine = rough.roughness[i] > rough.allowed[i]
+            if not examine:
+                left[i] -= 1.0
+                work.clock[ELAPSED, i] = work.clock[ELAPSED, i] + work.size[i] if left[i] else work.clock[LENGTH, i]
+            if left[i] and (examine or (rough.is_stiff[i] and left[i] % _STEPS_PER_JACOBIAN == 0)):
+                _differentiate_twice(rough, rough.trial, np.int64(i))
+                _choose_method(rough, rough.trial, np.int64(i), _drop_jumps(rough))
+            more |= left[i] > 0.0
     return more
 
 
 @exported
 def finish(rough: Rough, piece: int, first: int, end: int) -> None:
-    """A lane that is neither is left to the caller."""
     jumps = False
     for i in range(np.int64(first), np.int64(end)):
-        remaining = rough.work.clock[LENGTH, i] - rough.work.clock[ELAPSED, i]
-        # Across a jump, the difference quotient grows as the nudge shrinks.
-        coarse, fine = _differentiate(rough, i, 1e-5), _differentiate(rough, i, 1e-7)
-        at_jump = fine > 5 * coarse and fine * rough.jump_step > 1e-2
-        rough.jump_steps[i] = np.ceil(remaining / rough.jump_step) if at_jump else 0.0
-        jumps |= at_jump
-        if not at_jump and fine * rough.work.clock[STEP, i] > 1.0:
-            _solve_stiff(rough, i)
+        _begin(rough, i)
+        jumps |= rough.steps_left[i] > 0.0
     while jumps:
         jumps = _step_along_jumps(rough, index_range(first, end))
+    _squeeze(rough, rough.work.x, rough.work.x, index_range(first, end))

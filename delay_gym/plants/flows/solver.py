@@ -4,29 +4,33 @@ Each environment has its own step size, so that none influences another.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from delay_gym import limits
 from delay_gym.compiling.allocator import Allocator
+from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import OnDemand
-from delay_gym.compiling.functions import BoundFunction, RowFunction
+from delay_gym.compiling.functions import RowFunction
 from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
 from delay_gym.compiling.records import KernelCallback, call
 from delay_gym.compiling.sums import Sparse, multiply
-from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, START, STEP, Lanes, evaluate
+from delay_gym.plants.flows.lanes import EARLIEST, ELAPSED, LATEST, LENGTH, START, STEP, Lanes, evaluate
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
 from delay_gym.plants.flows.rough import rough_flow
+from delay_gym.plants.flows.switching import StopAtSwitches
 from delay_gym.plants.flows.tableau import ERROR_3, ERROR_5, NODES, RESULT, STAGES, WEIGHTS
-from delay_gym.values import Array, InputError
+from delay_gym.values import Array, InputError, refuse
 
 _TOLERANCE = 1e-10
 _LANES = 256
 # After each so many tries at one piece, the environments that are left are examined for jumps and stiffness.
 _PATIENCE = 100
 _MOST_TRIES = 100_000
+_MOST_STEPS = 1_000_000
 _NOT_FINITE, _STALLED = 1.0, 2.0
 
 
@@ -35,14 +39,21 @@ class Solver:
     motion: Motion
     work: Lanes
     rough: OnDemand
+    stop_at_switches: StopAtSwitches
+    max_step: float
+    solved: Array  # of each environment, how far into the piece it has come
     tableau: Sparse
     nodes: Array
     slopes: Array  # (n, stages + 1, lanes): each times the step, and then x
     errors: Array  # (4, lanes): two sums, and their squares added over the states
 
 
-def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> KernelCallback:
-    n, m = dynamics.rows, len(motion.rate)
+def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, motion: Motion) -> KernelCallback:
+    if max_step and max_step < motion.longest / _MOST_STEPS:
+        raise refuse(
+            "max_step", max_step, f"at least {motion.longest / _MOST_STEPS:g} s, or {_MOST_STEPS:,} to a period"
+        )
+    n, m = dynamics.plain.rows, len(motion.rate)
     zeros = Allocator(len(motion.gain)).zeros
     # Off a power of two so that the rows do not evict each other.
     lanes = min(len(motion.gain), _LANES) + 8
@@ -59,7 +70,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> KernelCa
         rate=zeros(m, lanes),
         one_rate=motion.alike and not np.ptp(motion.rate[:, 0]),
         unfaded=zeros(lanes),
-        clock=zeros(4, lanes),
+        clock=zeros(6, lanes),
         floor=floor,
         probe=probe,
         eta=eta,
@@ -70,17 +81,21 @@ def solver_flow(dynamics: RowFunction, floor: Array, motion: Motion) -> KernelCa
     )
     tableau = Sparse.of(np.column_stack([WEIGHTS, np.arange(len(WEIGHTS)) <= RESULT]))
     rough = OnDemand(rough_flow(work, motion.longest))
-    solver = Solver(motion, work, rough, tableau, NODES, zeros(n, STAGES + 1, lanes), zeros(4, lanes))
-    return KernelCallback(advance, solver)
+    stop = StopAtSwitches(dynamics, work.clock, motion.longest, max_step is not None)
+    bound.dependants.append(stop)
+    cutting = stop, max_step or math.inf, zeros(len(motion.gain))
+    room = zeros(n, STAGES + 1, lanes), zeros(4, lanes)
+    return KernelCallback(advance, Solver(motion, work, rough, *cutting, tableau, NODES, *room))
 
 
-def raise_fault(fault: Array) -> None:
+def raise_fault(fault: Array, functions: Sequence[BoundFunction]) -> None:
     if not fault[0]:
         return
     code, time, *x = fault.tolist()
     fault[0] = 0.0
     if code == _NOT_FINITE:
-        raise InputError(f"the plant's dynamics returned NaN or inf at or next to x={x}, t={time:g}")
+        raised = "".join({f": {error}" for each in functions if (error := each.function.plain.last_error)})
+        raise InputError(f"the plant's dynamics returned NaN or inf at or next to x={x}, t={time:g}{raised}")
     raise InputError(
         f"the plant's dynamics could not be integrated in {_MOST_TRIES:,} steps near x={x}, t={time:g}: they "
         "oscillate too fast for this sample_period, or are random"
@@ -98,13 +113,14 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
     fastest = NO_LAG / motion.longest
     for i in envs:
         env[count] = i
-        count += (motion.lengths[piece, i] > 0.0) & (not motion.resting[i])
+        count += (motion.lengths[piece, i] > solver.solved[i]) & (not motion.resting[i])
     lanes = index_range(0, count)
     for lane in lanes:
         i = np.uint64(env[lane])
         clock[START, lane] = motion.time[i]
-        clock[ELAPSED, lane] = 0.0
-        clock[LENGTH, lane] = clock[STEP, lane] = motion.lengths[piece, i]
+        clock[ELAPSED, lane] = solver.solved[i]
+        clock[LENGTH, lane] = clock[STEP, lane] = min(motion.lengths[piece, i], solver.solved[i] + solver.max_step)
+        clock[EARLIEST, lane], clock[LATEST, lane] = -math.inf, math.inf
     for earlier in range(piece):
         for lane in lanes:
             clock[START, lane] += motion.lengths[earlier, np.uint64(env[lane])]
@@ -120,6 +136,10 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
             work.settled[j, lane] = gain * command + motion.force[j, i]
             work.rate[j, lane] = rate
             work.fading[j, lane] = gain * (motion.state[n + j, i] - command) if rate < fastest else 0.0
+    if count:
+        call(solver.stop_at_switches, 0, lanes)
+    for lane in lanes:
+        solver.solved[np.uint64(env[lane])] = clock[LENGTH, lane]
     return count
 
 
@@ -206,17 +226,27 @@ def _retire(solver: Solver, count: int, stalled: bool) -> int:
     return kept
 
 
+@kernel
+def _solve(solver: Solver, count: int) -> None:
+    tries = 0
+    while count > 0:
+        unfinished = _try_step(solver, index_range(0, count))
+        tries += 1
+        if 4 * unfinished <= 3 * count or tries % 10 == 0:
+            count = _retire(solver, count, tries >= _MOST_TRIES)
+        if count > 0 and tries % _PATIENCE == 0:
+            call(solver.rough, 0, index_range(0, count))
+
+
 @exported
 def advance(solver: Solver, piece: int, first: int, end: int) -> None:
     width = len(solver.work.size) - 8
     for start in range(np.int64(first), np.int64(end), width):
-        count = _gather(solver, piece, index_range(start, min(start + width, np.int64(end))))
-        tries = 0
-        while count > 0 and not solver.motion.fault[0]:
-            unfinished = _try_step(solver, index_range(0, count))
-            tries = tries + 1
-            if 4 * unfinished <= 3 * count or tries % 10 == 0:
-                count = _retire(solver, count, tries >= _MOST_TRIES)
-            if count > 0 and tries % _PATIENCE == 0:
-                call(solver.rough, 0, index_range(0, count))
+        envs = index_range(start, min(start + width, np.int64(end)))
+        for i in envs:
+            solver.solved[i] = 0.0
+        count = _gather(solver, piece, envs)
+        while count and not solver.motion.fault[0]:
+            _solve(solver, count)
+            count = _gather(solver, piece, envs)
     follow_commands(solver.motion, piece, index_range(first, end))

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from delay_gym.compiling.bound import BoundFunction, functions_in
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import BoundFunction, functions_in
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.values import Array
@@ -44,7 +44,7 @@ class Flow:
             each.refresh()
         motion.fault[0] = 0.0
         callback.run(0, range(count))
-        raise_fault(motion.fault)
+        raise_fault(motion.fault, functions)
         return motion.state[:, :count].copy()
 
     def _prepared(

@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import OWN, make, random_actions, states
+from random_functions import mismatches
 from scipy import special
 
 from baselines import evaluate
@@ -40,6 +41,18 @@ def test_elementary_functions_equal_numpys_in_any_lane(name):
     np.testing.assert_array_equal(
         np.hstack([function.unchecked(column[:, None]) for column in given.T]), function.unchecked(given)
     )
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_a_sine_is_right_at_any_size(name):
+    given, ufunc = np.array([[1.0, *np.geomspace(1e3, 1e300, 60), 0.5, -1e20]]), getattr(np, name)
+    np.testing.assert_allclose(RowFunction(name, ufunc, [(1,)], 1)(given), ufunc(given), rtol=0, atol=1e-14)
+
+
+def test_random_functions_equal_numpys(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    results = [mismatches(seed) for seed in range(400)]
+    assert [found for found in results if found] == [] and results.count(None) < 40
 
 
 def filled_in(x):

@@ -17,7 +17,7 @@ def test_one_file_uses_numbas_private_parts():
 
 
 def test_a_numba_that_lacks_a_part_is_named():
-    program = "import numba.np.arrayobj as module; del module.populate_array; import delay_gym"
+    program = "import numba.np.arrayobj as module; del module.populate_array; import delay_gym.env"
     last = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr.splitlines()[-1]
     assert re.match(r"ImportError: delay_gym cannot compile with Numba \d.*pip install 'numba", last)
 
