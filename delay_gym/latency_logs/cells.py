@@ -1,17 +1,17 @@
-"""One cell as a delay or as a time stamp."""
+"""One cell as a number, a delay or a time stamp."""
 
 import datetime
 import math
 import re
 from collections.abc import Callable, Iterable
+from decimal import Decimal, DecimalException
 
 from delay_gym import limits
-from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST
+from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST, PLAIN_FAILURE
 from delay_gym.values import InputError
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]{0,40}|[.,]\d{1,40})(?:[eE][-+]?\d{1,3})?)\s?([^\W\d]{0,14})")
 TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?![\d:])(?:\s?([AP])M)?")
-DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}")
 DAY = 86_400.0
 
 
@@ -19,9 +19,21 @@ class CommaError(Exception):
     """The decimal mark must be settled first."""
 
 
+class NoDelayError(InputError):
+    """A row holds neither a delay nor a loss."""
+
+
+def is_loss(cell: str) -> bool:
+    return cell.lower().rstrip(".") in LOST or bool(PLAIN_FAILURE.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
     match = _NUMBER.fullmatch(cell)
     return match is not None and (not match[2] or match[2].lower() in EXPONENTS)
+
+
+def is_text(cell: str) -> bool:
+    return not (is_value(cell) or is_stamp(cell) or is_loss(cell))
 
 
 def is_stamp(cell: str) -> bool:
@@ -55,36 +67,49 @@ def scaled(number: str, exponent: int) -> float:
     return float(f"{digits}e{int(power or 0) + exponent}")
 
 
+def number_reader(point: str) -> Callable[[str], tuple[str, str] | None]:
+    """A cell's number as Python writes it, and its unit of time or "". `point` is the decimal mark."""
+    group = re.compile("[,' ]" if point == "." else "[.' ]")
+    form = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group.pattern}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?")
+
+    def read(cell: str) -> tuple[str, str] | None:
+        match = _NUMBER.fullmatch(cell)
+        if (
+            not match
+            or not form.fullmatch(digits := match[1].strip())
+            or (match[2] and match[2].lower() not in EXPONENTS)
+        ):
+            return None
+        return group.sub("", digits).replace(",", "."), match[2].lower()
+
+    return read
+
+
 def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterable[float]) -> Callable[[str], float]:
     """Seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
     suffix = f"e{exponent}"
     sentinels = {-1.0, *lost}
     point = mark or "."
-    group = re.compile("[,' ]" if point == "." else "[.' ]")
-    form = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group.pattern}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?")
+    number_of = number_reader(point)
     quick = exponent is not None and len(sentinels) == 1
 
     def read(cell: str) -> float:
         if quick and len(cell) < 12 and cell.replace(point, "", 1).isdecimal():
             return float((cell if point == "." else cell.replace(",", ".")) + suffix)
-        if cell.lower().rstrip(".") in LOST:
-            return math.inf
-        match = _NUMBER.fullmatch(cell)
-        if mark is None and match and "," in cell:
+        if mark is None and "," in cell and _NUMBER.fullmatch(cell):
             raise CommaError
-        plain = group.sub("", text := match[1].strip()).replace(",", ".") if match else ""
-        valid = match and (not match[2] or match[2].lower() in EXPONENTS) and form.fullmatch(text)
-        if valid and float(plain) in sentinels:
+        plain, unit = (found := number_of(cell)) or ("nan", "")
+        if float(plain) in sentinels or (not found and is_loss(cell)):
             return math.inf
-        if not (match and valid) or float(plain) < 0:
-            raise InputError(
-                f"{cell[:100]!r} is not a delay: write a number of 0 or more with {point!r} as its decimal mark, or "
-                "'lost'; a number that stands for a loss goes into the key 'lost'"
+        if not float(plain) >= 0:
+            raise NoDelayError(
+                f"{cell[:100]!r} is not a delay, a number of 0 or more with {point!r} as its decimal mark; a number "
+                "that stands for a loss goes into the key 'lost'"
             )
-        if (power := EXPONENTS[match[2].lower()] if match[2] else exponent) is None:
+        if (power := EXPONENTS[unit] if unit else exponent) is None:
             raise InputError(f"{cell!r} under {name!r} has no unit: give 'unit', or a header such as latency_ms")
         if (seconds := scaled(plain, power)) > limits.MAGNITUDE:
-            raise InputError(f"{cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
+            raise NoDelayError(f"{cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
         return abs(seconds)
 
     return read
@@ -106,16 +131,23 @@ def stamp_reader(exponent: int | None, example: str) -> Callable[[str], float] |
     """A number without a unit is a time stamp only if it counts from 1970."""
     if is_stamp(example):
         return clock_time
-    size = _number(example)
+    size = number(example)
     if exponent is None:
         exponent = next((power for power in (0, -3, -6, -9) if 1e9 <= size * 10.0**power < 4e9), None)
     if exponent is None or math.isnan(size):
         return None
     factor = 10.0**exponent
-    return lambda cell: factor * _number(cell)
+    return lambda cell: factor * number(cell)
 
 
-def _number(cell: str) -> float:
+def exact(cell: str) -> Decimal | None:
+    try:
+        return parsed if (parsed := Decimal(cell.replace(",", "."))).is_finite() else None
+    except DecimalException:
+        return None
+
+
+def number(cell: str) -> float:
     try:
         return float(cell.replace(",", "."))
     except ValueError:

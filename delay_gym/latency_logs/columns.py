@@ -4,10 +4,9 @@ import itertools
 import re
 from collections.abc import Callable
 
-from delay_gym import values
 from delay_gym.latency_logs import cells
 from delay_gym.latency_logs import vocabulary as known
-from delay_gym.latency_logs.log import Table
+from delay_gym.latency_logs.table import Table
 from delay_gym.latency_logs.vocabulary import units_in, words
 from delay_gym.values import InputError
 
@@ -15,42 +14,48 @@ from delay_gym.values import InputError
 class Columns:
     def __init__(self, table: Table) -> None:
         self._table = table
-        self._sample = [row for _, row in itertools.islice(table.rows(), 300)]
-        if not self._sample:
+        self.sample = [row for _, row in itertools.islice(table.rows(), 300)]
+        if not self.sample:
             raise InputError("no line holds a number")
-        filled = (index + 1 for row in self._sample[:50] for index, cell in enumerate(row) if cell)
-        self.width = len(table.header) or max(filled, default=1)
-        self.names = table.header or [f"column {index}" for index in range(self.width)]
-        self._words = [set(words(name[:200])) if table.header else set() for name in self.names]
+        widths = [max((index + 1 for index, cell in enumerate(row) if cell), default=1) for row in self.sample]
+        # Cells beyond the header are columns without a name, if every row has them.
+        self.width = max(len(table.header), min(widths)) if table.header else max(widths[:50])
+        self.names = table.header + [f"column {index}" for index in range(len(table.header), self.width)]
+        self._words = [set(words(name[:200])) for name in table.header]
+        self._words += [set()] * (self.width - len(table.header))
 
     def filled(self, index: int) -> list[str]:
-        return [row[index] for row in self._sample if index < len(row) and row[index].lower() not in known.LOST]
+        return [row[index] for row in self.sample if index < len(row) and row[index].lower() not in known.LOST]
 
     def delay(self, column: object) -> int | tuple[int, int]:
         """A pair is when a probe was sent and when it was received."""
-        if isinstance(column, str):
-            return self._named(column)
         if column is not None:
-            return values.whole("column", column, 0, self.width - 1)
+            return self._table.find("column", column, self.width)
         mentioned = self._with(known.DELAY)
         found = [index for index in mentioned if not self._words[index] & known.NOT_A_DELAY]
         if len(found) > 1 or self.width > 1:
             found = [index for index in found if self._may_be_delays(index, rivals=len(found) > 1)]
-        if self.width == 1:
+        if self.width - self._table.derived == 1:
             if self._words[0] & (known.NOT_A_DELAY - known.COUNTER):
-                self._table.doubts.append(f"{self.names[0]!r} is read as the delay; give 'column' if that is meant")
+                self._table.doubts["column"] = f"{self.names[0]!r} is read as the delay; give 'column' if that is meant"
             return 0
         if not mentioned and self._table.format != "table":
             # As in "seq=1 time=20ms".
             found = [index for index in self._with(known.CLOCK) if any(map(cells.unit_of, self.filled(index)))]
         if len(found) == 1:
             if self._words[found[0]] & known.AVERAGE:
-                self._table.doubts.append(f"{self.names[found[0]]!r} hides each probe's delay; give 'column' to use it")
+                self._table.doubts["column"] = (
+                    f"{self.names[found[0]]!r} hides each probe's delay; give 'column' to use it"
+                )
             return found[0]
         ends = [[index for index in self._with(each) if self.unit(index)] for each in (known.SENT, known.RECEIVED)]
         if not found and list(map(len, ends)) == [1, 1] and self.unit(ends[0][0]) == self.unit(ends[1][0]):
             return ends[0][0], ends[1][0]
-        choices = self._table.header or f"0 to {self.width - 1}"
+        numeric = [index for index in range(self.width) if any(map(cells.is_value, self.filled(index)))]
+        numeric = [index for index in numeric if not all(map(known.ADDRESS.match, self.filled(index)))]
+        if not numeric:
+            raise InputError("no column holds numbers alone")
+        choices = [self.names[index] if index < len(self._table.header) else index for index in numeric]
         raise InputError(f"cannot tell which of the columns {choices} holds the delays: give one as 'column'")
 
     def unit(self, index: int) -> set[int]:
@@ -87,9 +92,32 @@ class Columns:
                 found.append((index, _is_true_or_failure))
             elif meaning <= known.GOOD_FLAG and boolean:
                 found.append((index, _is_false_or_failure))
+            elif index >= self.width - self._table.derived and "text" in meaning:
+                found.append((index, lambda cell: bool(known.PLAIN_FAILURE.search(cell))))
             elif meaning & known.STATUS:
                 found.append((index, _is_false_or_failure if filled and filled <= {"true", "false"} else _is_failure))
         return found
+
+    def are_bins(self, delay: int) -> bool:
+        """Whether sorted values stand beside how often each was seen, or beside their rank."""
+        for index in self._with(known.BINS):
+            counter = self.rises(index) and "count" in self._words[index]
+            timed = set(self._with(known.CLOCK | known.SEQUENCE)) - {delay}
+            others = set(range(self.width)) - {index} if index == delay else set() if timed else {delay}
+            if not counter and len(set(self.filled(index))) > 1 and any(map(self.rises, others)):
+                return True
+        return False
+
+    def rises(self, index: int) -> bool:
+        numbers = list(map(cells.number, self.filled(index)))
+        return len(numbers) > 2 and all(earlier < later for earlier, later in itertools.pairwise(numbers))
+
+    def are_shifted(self, delay: int) -> bool:
+        """Whether the cells that the header lacks may be the first: a row's number or its time."""
+        counts = self.rises(0) or cells.is_stamp(self.sample[0][0])
+        expected = self._words[0] & (known.CLOCK | known.SENT | known.SEQUENCE | known.COUNTER)
+        numbers_probes = self.rises(delay) and (len(self.sample) > 5 or self.filled(delay)[0] in ("0", "1"))
+        return (counts and not expected) or numbers_probes
 
     def _with(self, wanted: frozenset[str]) -> list[int]:
         return [index for index, name in enumerate(self._words) if name & wanted]
@@ -105,18 +133,6 @@ class Columns:
             return True
         rising = len(numbers) > 1 and all(earlier < later for earlier, later in itertools.pairwise(numbers))
         return not (rivals and rising and (len(numbers) >= 8 or numbers[0] > 1e9 or not self.unit(index)))
-
-    def _named(self, column: str) -> int:
-        def spelt(name: str, with_unit: bool = True) -> tuple[list[str], list[str]]:
-            name = name if with_unit else re.sub(r" \(\w+\)$", "", name)
-            return words(name[:200]), re.findall(r"\d+", name[:200])
-
-        header = self._table.header
-        for with_unit in (True, False):
-            found = [index for index, name in enumerate(header) if spelt(name, with_unit) == spelt(column)]
-            if len(found) == 1:
-                return found[0]
-        raise values.refuse("column", column, f"one of {header}{values.suggestion(column, header)}, or an index from 0")
 
 
 def _is_failure(cell: str) -> bool:

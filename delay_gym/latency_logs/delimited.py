@@ -3,12 +3,13 @@
 import csv
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from delay_gym.latency_logs import cells
-from delay_gym.latency_logs.log import Row, Table
-from delay_gym.latency_logs.text import LONGEST_LINE, Text
-from delay_gym.latency_logs.vocabulary import ANY_UNIT, EXPONENTS, LOST, names_a_delay, units_in, words
+from delay_gym.latency_logs.table import Row, Table, without_unit
+from delay_gym.latency_logs.text import LONGEST_LINE, USED, Text
+from delay_gym.latency_logs.vocabulary import ANY_UNIT, EXPONENTS, names_a_delay, units_in, words
 from delay_gym.values import InputError
 
 Lines = Iterable[tuple[int, str]]
@@ -22,7 +23,8 @@ _TOKEN = re.compile(
 )
 
 
-def as_table(text: Text) -> Table:
+def as_table(text: Text, blank_lines: bool = False) -> Table:
+    """With `blank_lines`, those of a table of one column are rows."""
     kept = [(number, line) for number, line in text.head if not _SKIPPED.match(line)]
     comments = [(number, line[found.end() :]) for number, line in text.head if (found := _COMMENT.match(line))]
     numeric = [line for _, line in kept[-200:] if re.search(r"\d", line)]
@@ -35,16 +37,31 @@ def as_table(text: Text) -> Table:
             raise InputError(f"line {first}: a comma may be a decimal mark or a separator: add a header")
         # One column with decimal commas.
         header, first = _find_header(kept, comments, _by(separator := ";"))
-    table = Table("table", header, lambda: _by(separator)(_data_lines(text, first)))
+    elif len(header) == 1 and not names_a_delay(header[0]) and all(separator in line for line in numeric[-3:]):
+        # A title.
+        header = []
+    blank_lines &= len(header) == 1 or not any(separator in line for line in numeric)
+    table = Table("table", header, lambda: _by(separator)(_data_lines(text, first, blank_lines)), separator=separator)
+    _mark_header(text, header, first)
     numbers = [number for number, _ in text.head if number >= first]
     blanks = sum(later - earlier > 1 for earlier, later in itertools.pairwise(numbers))
     if len(header) == 1 and 0 < blanks < len(numbers) - 1:
-        table.doubts.append("blank lines between the probes are skipped; if they are losses, write 'lost' there")
+        table.doubts["blanks"] = "blank lines between the probes are skipped; give 'blanks': 'lost' or 'ignored'"
     return table
 
 
-def _data_lines(text: Text, first: int) -> Lines:
-    lines = itertools.islice(text.lines(), first - 1, None)
+def _mark_header(text: Text, header: list[str], first: int) -> None:
+    for number, line in text.head:
+        if number < first and header and all(without_unit(name) in line for name in header):
+            text.uses[number] = USED
+
+
+def _data_lines(text: Text, first: int, blank_lines: bool = False) -> Lines:
+    lines: Lines = itertools.islice(text.lines(), first - 1, None)
+    if blank_lines:
+        # An empty cell in quotes is a row. What follows the last line's end is none.
+        lines = ((number, line if line.strip() else '""') for number, line in lines)
+        lines = itertools.islice(lines, text.whole.count("\n", 0, -1) + 2 - first)
     return (each for each in lines if each[1][:1].isdigit() or not _SKIPPED.match(each[1][:LONGEST_LINE]))
 
 
@@ -82,7 +99,7 @@ def _tokens(line: str) -> list[str]:
 
 def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Table | None:
     counts = sorted(len(_tokens(line)) for line in numeric if any(map(cells.is_value, _tokens(line))))
-    if not counts or (width := counts[len(counts) * 2 // 3]) < 2:
+    if not counts or (width := counts[len(counts) * 2 // 3]) < 2 or '","' in numeric[-1]:
         return None
 
     def by_gaps(lines: Lines) -> Iterator[Row]:
@@ -98,8 +115,9 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
     commas = 2 * sum("," in line for line in numeric) > len(numeric)
     if any("," in name for name in header) or (commas and len(header) != width) or len(header) == 1:
         return None
-    if header and len(header) != width:
+    if len(header) > width:
         raise InputError(f"the header {header} has {len(header)} names, but the rows have {width} cells between spaces")
+    _mark_header(text, header, first)
     spans = _aligned_spans([line for number, line in kept if number >= first], width)
 
     def rows() -> Iterator[Row]:
@@ -109,8 +127,10 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
                 row = _tokens(line)
             if len(row) < width and spans:
                 row = [line[start:end].strip() for start, end in spans]
-            elif len(row) < width and not table.doubts:
-                table.doubts.append(f"line {number} has too few cells; the missing ones are taken as the last")
+            elif len(row) < (len(header) or width) and not table.doubts:
+                table.doubts["unused"] = (
+                    f"line {number} has too few cells; give 'unused': 'ignored' if the missing ones are the last"
+                )
             yield number, row
 
     table = Table("table", header, rows)
@@ -129,7 +149,7 @@ def _aligned_spans(lines: list[str], width: int) -> list[tuple[int, int | None]]
 
 def _is_data(row: list[str]) -> bool:
     numeric = any(cells.is_value(cell) or cells.is_stamp(cell) for cell in row)
-    return numeric or all(cell.lower() in LOST for cell in row)
+    return numeric or all(map(cells.is_loss, row))
 
 
 def _is_units(row: list[str]) -> bool:
@@ -137,9 +157,22 @@ def _is_units(row: list[str]) -> bool:
     return any(cell in EXPONENTS for cell in bare) and not any(map(names_a_delay, row)) and not _is_data(row)
 
 
+def _below_other_data(rows: list[Row]) -> list[Row]:
+    """From the heading of the main block, if a block of another shape stands above it."""
+    shapes = [(sum(map(bool, row)), cells.is_stamp(row[0])) if _is_data(row) else None for _, row in rows]
+    counts = Counter(filter(None, reversed(shapes)))
+    if not counts:
+        return rows
+    heading = shapes.index(max(counts, key=lambda shape: (shape[1] and counts[shape] > 1, counts[shape])))
+    while heading and shapes[heading - 1] is None:
+        heading -= 1
+    headed = any(any(row[1:]) and not _is_data(row) and any(map(names_a_delay, row)) for _, row in rows[:heading])
+    return rows if headed or shapes[heading] or cells.is_loss(" ".join(rows[heading][1]).strip()) else rows[heading:]
+
+
 def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[str], int]:
     """The header, which is the last line before the numbers, and the number of the first line below it."""
-    rows = list(split(kept))
+    rows = _below_other_data(list(split(kept)))
     start = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
     if start is None:
         last = f"; line {rows[-1][0]} is {', '.join(rows[-1][1])[:100]!r}" if rows else ""
@@ -147,7 +180,8 @@ def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[st
     # Rows of losses hold no number.
     numeric = [index for index, cell in enumerate(rows[start][1]) if cells.is_value(cell)]
     while start and numeric and len(row := rows[start - 1][1]) == len(rows[start][1]):
-        if any(row[index].lower() not in LOST for index in numeric) or any(map(names_a_delay, row)):
+        title = cells.is_text(row[0]) and not cells.is_text(rows[start][1][0])
+        if title or not all(cells.is_loss(row[index]) for index in numeric) or any(map(names_a_delay, row)):
             break
         start -= 1
     # Notes above the table may hold numbers too; a header that names a delay settles where it starts.

@@ -4,9 +4,10 @@ import math
 import re
 
 from delay_gym.latency_logs.cells import scaled
+from delay_gym.latency_logs.hosts import wanted_hosts
 from delay_gym.latency_logs.log import Keys, Log
 from delay_gym.latency_logs.runs import Runs, refuse_table_keys, stamped_lines, unstamped
-from delay_gym.latency_logs.text import Text
+from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
 from delay_gym.values import InputError
 
 _PROBE = re.compile(r"(\S+) +: (duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms|timed out)")
@@ -25,15 +26,20 @@ def is_fping(text: Text) -> bool:
 
 def read_fping(text: Text, keys: Keys) -> Log:
     refuse_table_keys(keys, None)
+    wanted = wanted_hosts(keys) or (() if keys.column is None else (str(keys.column),))
     runs = Runs(first=0)
     listed = False
     hosts: dict[str, None] = {}
     for number, stamp, line in stamped_lines(text):
         if not (match := _PROBE.match(line) or _TOTALS.match(line) or _LIST.match(_first_words(line))):
+            # What a router reports is also listed, as a time-out.
+            text.uses[number] = line.startswith("ICMP ") * USED
             continue
         hosts[match[1]] = None
-        if match[1] != (keys.column or next(iter(hosts))):
+        if match[1] != next(iter(wanted or hosts)):
+            text.uses[number] = LEFT_OUT
             continue
+        text.uses[number] = USED
         if match.re is _PROBE:
             listed = True
             runs.add(number, int(match[3]), scaled(match[4], -3) if match[4] else math.inf, stamp, bool(match[2]))
@@ -44,9 +50,12 @@ def read_fping(text: Text, keys: Keys) -> Log:
             _add_list(runs, number, line, listed)
         listed = False
         runs.begin(0)
-    if keys.column not in hosts and (len(hosts) > 1 or keys.column is not None):
-        raise InputError(f"fping probed {', '.join(list(hosts)[:20])}: name one of them as 'column'")
-    return runs.log("fping", None)
+    if len(wanted or hosts) > 1 or not hosts.keys() >= set(wanted):
+        first = next(iter(hosts), "")
+        raise InputError(
+            f"fping probed {', '.join(list(hosts)[:20])}: give one as 'column', or 'where': {{'host': {first!r}}}"
+        )
+    return runs.log("fping", 1.0)
 
 
 def _add_list(runs: Runs, number: int, line: str, listed: bool) -> None:

@@ -31,8 +31,6 @@ def past_midnight(stamps: Array) -> Array:
 
 def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: str | None) -> None:
     """Puts the probes in the order of sending, and a loss where one is missing."""
-    if log.stamps is not None:
-        log.stamps = past_midnight(log.stamps)
     if gaps == "ignored" or len(log.delays) < 2:
         return
     if numbers is not None and (np.diff(numbers) == 1).all() and sure:
@@ -40,11 +38,17 @@ def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: st
     places = None if numbers is None else _places(numbers)
     if places is not None and (missing := int(places.max()) + 1 - len(places)) + sure:
         stride = int(np.gcd.reduce(places))
+        if gaps is None and not sure and len(places) > 2 and places.max() == stride * (len(places) - 1):
+            # Every n-th of something else, such as a capture's frames.
+            return mend(log, None, None, False, gaps)
         if gaps == "lost" or (sure and (stride == 1 or len(places) < 6)):
             return _spread(log, places)
         log.doubts.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")
     elif numbers is not None and places is None and sure:
-        log.doubts.append(f"{name!r} repeats or lacks numbers, so rows are taken as they come; give 'gaps': 'ignored'")
+        log.doubts.append(
+            f"{name!r} repeats or lacks numbers, so rows are taken as they come; give 'gaps': 'ignored', or 'lost' to "
+            "keep the first of the replies to a probe that follow each other"
+        )
     elif (starts := log.starts()) is not None and len(starts) > 4:
         _mend_by_time(log, np.diff(starts[:-1]), gaps)
 

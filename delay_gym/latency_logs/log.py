@@ -1,14 +1,14 @@
 """What every reader is told, and what it returns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from delay_gym.values import Array
 
-# (line number, cells)
-Row = tuple[int, list[str]]
+LineNumbers = NDArray[np.intc]
 
 
 @dataclass(frozen=True)
@@ -18,17 +18,12 @@ class Keys:
     column: object = None
     unit: str | None = None
     lost: tuple[float, ...] | None = None  # numbers that stand for a loss
-    gaps: str | None = None  # "lost" or "ignored"
-
-
-@dataclass
-class Table:
-    """`rows` reads the file anew, so that a long one is never held as cells."""
-
-    format: str
-    header: list[str]
-    rows: Callable[[], Iterator[Row]]
-    doubts: list[str] = field(default_factory=list)
+    gaps: str | None = None  # "lost" or "ignored", as are the next two
+    blanks: str | None = None
+    unused: str | None = None
+    where: Mapping[object, tuple[str, ...]] | None = None  # by column, the values of the rows to keep
+    lost_where: Mapping[object, tuple[str, ...]] | None = None  # and those of lost probes
+    pattern: str | None = None
 
 
 @dataclass
@@ -42,6 +37,8 @@ class Log:
     usual_interval: float | None = None  # where there are no stamps
     doubts: list[str] = field(default_factory=list)
     exact_starts: Array | None = None
+    reply_lines: LineNumbers = field(default_factory=lambda: np.zeros(0, np.intc))  # of each finite delay, rising
+    unused_lines: int = 0
 
     def starts(self) -> Array | None:
         """When each probe was sent, from 0, and then the end of the last. None unless the stamps only go forward."""
@@ -55,7 +52,13 @@ class Log:
         # Probes that share a coarse stamp, or lack one, are spread evenly.
         later = np.concatenate([[True], stamps[1:] > np.maximum.accumulate(stamps)[:-1]])
         index, stamps = index[later], stamps[later]
-        interval = float(np.median(np.diff(stamps) / np.diff(index)))
+        paces = np.diff(stamps) / np.diff(index)
+        interval = float(np.median(paces))
+        if later.mean() < 0.5 and np.diff(stamps).min() > 1.5:
+            # Rounded by a spreadsheet. They show a pace only if whole steps agree on it, and the first is not whole.
+            agreeing = np.abs(paces[1:] - interval) < 0.2 * interval
+            if len(agreeing) < 2 or agreeing.mean() < 0.7:
+                return None
         count = len(self.delays)
         index, stamps = np.append(index, count), np.append(stamps, stamps[-1] + interval * (count - index[-1]))
         if index[0]:

@@ -8,9 +8,11 @@ import numpy as np
 
 from delay_gym.latency_logs import gaps
 from delay_gym.latency_logs.cells import scaled
+from delay_gym.latency_logs.hosts import lines_of_one_host
 from delay_gym.latency_logs.log import Keys, Log
-from delay_gym.latency_logs.runs import Runs, mismatch, refuse_table_keys, stamped_lines, unstamped
-from delay_gym.latency_logs.text import Text
+from delay_gym.latency_logs.runs import Runs, mismatch, refuse_table_keys, unstamped
+from delay_gym.latency_logs.text import UNUSED, USED, Text
+from delay_gym.latency_logs.unused_lines import SETTLE, insert_losses
 from delay_gym.latency_logs.vocabulary import EXPONENTS, WINDOWS_LOSS
 from delay_gym.values import InputError
 
@@ -25,6 +27,8 @@ _WINDOWS_REPLY = re.compile(r"TTL ?= ?\d+|:[\da-f%]*(?: [^\d\s]+)? ?: ?\D{1,12}[
 _WINDOWS_START = re.compile(r"Pinging |Ping wird ausgef|Envoi d.une requ|Haciendo ping")
 # "Packets: Sent = 4, Received = 3, Lost = 1 (25% loss)"
 _WINDOWS_TOTALS = re.compile(r"= ?(\d{1,9})[^\d=]{1,40}= ?(\d{1,9})[^\d=]{1,40}= ?\d+\s*(?:\(|$)")
+# A ping that could not start.
+_NO_START = re.compile(r"(?i)(?:ping6?|connect): (?!warn|send)|Ping request could not find host")
 _NOT_A_PROBE = re.compile(r"\^C|Control-|Ctrl|#|(PS )?[A-Z]:\\|\(.{0,30}%|.{0,30}%.{0,20}\)[,.、]?$")
 
 
@@ -41,7 +45,7 @@ def read_ping(text: Text, keys: Keys) -> Log:
     refuse_table_keys(keys, keys.column)
     lines = [unstamped(line[:300])[1] for line in text.ends]
     numbered = any(_SEQUENCE.search(line) or (_HEADING.match(line) and not line.endswith(":")) for line in lines)
-    return _read_numbered(text) if numbered else _read_windows(text)
+    return _read_numbered(text, keys) if numbered else _read_windows(text, keys)
 
 
 def _seconds(match: re.Match[str]) -> float:
@@ -49,43 +53,70 @@ def _seconds(match: re.Match[str]) -> float:
     return scaled(match[2].replace(",", "."), EXPONENTS.get(match[3].lower(), -3)) / (2 if match[1] == "<" else 1)
 
 
-def _read_numbered(text: Text) -> Log:
+def _read_numbered(text: Text, keys: Keys) -> Log:
     runs = Runs()
     interval = None
-    for number, stamp, whole in stamped_lines(text):
+    unstarted: list[int] = []
+    within_run: list[int] | None = None  # the other lines since the heading
+    for number, stamp, whole in lines_of_one_host(text, keys):
         line = whole[:300].removeprefix("^C")
+        text.uses[number] = USED
         if found := _SEQUENCE.search(line):
             time = _TIME.search(line, found.end())
             if time is None and _REPLY.search(line) and not re.search(r"(?i)unreach|exceed|redirect", line):
                 raise InputError(f"line {number}: a reply without a time in ms: {line[:100]!r}")
             damaged = "BAD CHECKSUM" in line
-            runs.add(number, int(found[1]), _seconds(time) if time and not damaged else math.inf, stamp, "!)" in line)
+            repeat = "!)" in line or line.startswith("DUP!")
+            runs.add(number, int(found[1]), _seconds(time) if time and not damaged else math.inf, stamp, repeat)
         elif _HEADING.search(line):
             # Linux counts from 1; macOS and BusyBox, whose heading differs, from 0.
-            runs.begin(0 if re.search(r"\): \d+ data bytes|PING6\(", line) else 1)
+            runs.begin(0 if re.search(r"\): \d+ data bytes|PING6\(|HPING", line) else 1)
+            within_run = []
         elif totals := _TOTALS.match(line):
             runs.close(number, sent := int(totals[1]), int(totals[2]))
             if sent > 1 and (took := re.search(r"%\D*(\d{1,12}) ?[^\d\s]+$", line)) and int(took[1]):
                 interval = float(f"{int(took[1]) / 1000 / (sent - 1):.2g}")
+            for counted in within_run or ():
+                text.uses[counted] = USED
+            within_run = None
         elif asked := re.search(rf"\bping6? .*-i ?{_NUMBER}", line):
             interval = float(asked[1].replace(",", "."))
-    return runs.log("ping", interval)
+        elif within_run is None and _NO_START.match(line):
+            unstarted.append(number)
+        else:
+            text.uses[number] = UNUSED
+            if within_run is not None:
+                within_run.append(number)
+    # A loop around single probes keeps its own pace, and a ping that did not start is one of its probes.
+    looped = runs.longest == 1
+    log = runs.log("ping", None if looped else interval or 1.0)
+    if keys.unused == "lost" or (looped and keys.unused is None):
+        insert_losses(log, unstarted)
+    elif unstarted and keys.unused is None:
+        log.doubts.append(f"in line {unstarted[0]} ping did not start, which is not counted as a loss; {SETTLE}")
+    return log
 
 
-def _read_windows(text: Text) -> Log:
+def _read_windows(text: Text, keys: Keys) -> Log:
     """Each line between the heading and the totals is a probe."""
     delays, stamps = array("d"), array("d")
+    reply_lines = array("i")
     doubts = []
     unknown: list[tuple[int, str]] = []
-    start = 0
+    start = longest = 0
     probing = True
     english = False
-    for number, stamp, whole in stamped_lines(text):
+    for number, stamp, whole in lines_of_one_host(text, keys):
         line = whole[:300]
+        text.uses[number] = USED
         times = list(_TIME.finditer(line))
         if len(times) == 1 and _WINDOWS_REPLY.search(line):
             delay = _seconds(times[0])
             english |= line.startswith("Reply from")
+            reply_lines.append(number)
+        elif _NO_START.match(line):
+            delay = math.inf
+            start = len(delays)
         elif WINDOWS_LOSS.search(line):
             delay = math.inf
         elif totals := _WINDOWS_TOTALS.search(line):
@@ -106,7 +137,8 @@ def _read_windows(text: Text) -> Log:
                 start = len(delays)
                 probing = True
             continue
-        elif len(times) > 1 or not probing or _NOT_A_PROBE.match(line):
+        elif len(times) > 1 or not probing or _NOT_A_PROBE.match(line) or keys.unused == "ignored":
+            text.uses[number] = UNUSED
             continue
         else:
             delay = math.inf
@@ -114,9 +146,13 @@ def _read_windows(text: Text) -> Log:
         probing = True
         delays.append(delay)
         stamps.append(stamp)
-    if unknown:
+        longest = max(longest, len(delays) - start)
+    if unknown and keys.unused is None:
         problem = f"line {unknown[0][0]}: {unknown[0][1][:100]!r} is neither a reply nor a known failure"
-        if english:
-            raise InputError(f"{problem}; write 'Request timed out.' for a loss")
-        doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep ping's totals to confirm that")
-    return Log(np.array(delays), "ping", None, "ms", True, gaps.past_midnight(np.array(stamps)), 1.0, doubts[:5])
+        if english or not reply_lines:
+            raise InputError(f"{problem}; {SETTLE}" if reply_lines else problem)
+        doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep ping's totals, or {SETTLE}")
+    log = Log(np.array(delays), "ping", None, "ms", True, gaps.past_midnight(np.array(stamps)), doubts=doubts[:5])
+    log.usual_interval = 1.0 if longest > 1 else None
+    log.reply_lines = np.array(reply_lines)
+    return log

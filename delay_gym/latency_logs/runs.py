@@ -19,6 +19,8 @@ _STAMP = re.compile(
 )
 # A reply is seldom overtaken by more probes than this.
 _MOST_OVERTAKEN = 1000
+_LATEST_DUPLICATE = 5
+_TRUST = "remove the totals if the lines are right"
 
 
 def unstamped(line: str) -> tuple[float, str]:
@@ -41,6 +43,8 @@ class Runs:
     def __init__(self, first: int | None = None) -> None:
         self.delays, self.stamps = array("d"), array("d")
         self.doubts: list[str] = []
+        self.reply_lines = array("i")
+        self.longest = 0  # the most probes in a run
         self._listed = 0
         self.begin(first)
 
@@ -52,6 +56,8 @@ class Runs:
 
     def add(self, number: int, sequence: int, delay: float, stamp: float, repeat: bool = False) -> None:
         unwrapped = sequence
+        # Under one heading, a recent number that comes again is a second reply, whether or not ping marks it.
+        repeat |= self._first is not None and 0 <= (self._latest or 0) - sequence <= _LATEST_DUPLICATE
         if self._latest is not None:
             ahead = (sequence - self._latest) % gaps.WRAP if sequence < gaps.WRAP else sequence - self._latest
             overtaken = ahead > gaps.WRAP - _MOST_OVERTAKEN
@@ -65,6 +71,7 @@ class Runs:
         self._latest = unwrapped
         self._listed += 1
         place = self._start + unwrapped - self._origin
+        self.longest = max(self.longest, place + 1 - self._start)
         sent_at = stamp - delay if delay < math.inf else math.nan
         if place >= len(self.delays):
             self._pad(place - len(self.delays), at=len(self.delays))
@@ -72,11 +79,18 @@ class Runs:
             self.stamps.append(sent_at)
         elif self.delays[place] == math.inf:
             self.delays[place], self.stamps[place] = delay, sent_at
-        elif delay < math.inf and not repeat:
-            if sequence > 1:
-                raise InputError(f"line {number}: sequence number {sequence} comes twice; keep each run's heading")
+        elif delay == math.inf or repeat:
+            return
+        elif sequence > 1:
+            raise InputError(
+                f"line {number}: sequence number {sequence} comes twice; keep each run's heading, or if there are "
+                "several hosts give 'where': {'host': one of them}"
+            )
+        else:
             self.begin(None)
-            self.add(number, sequence, delay, stamp)
+            return self.add(number, sequence, delay, stamp)
+        if delay < math.inf:
+            self.reply_lines.append(number)
 
     def close(self, number: int, sent: int, received: int) -> None:
         """The totals tell of the losses at both ends."""
@@ -86,6 +100,7 @@ class Runs:
                 f"line {number} counts {received} replies, but the run lists {replies}: lines are missing, as with "
                 "ping -q; remove the totals to count those as lost"
             )
+        self.longest = max(self.longest, sent)
         listed = len(self.delays) - self._start
         if self._first is None and self._origin is not None and listed < sent:
             self._pad(min(max(self._origin - 1, 0), sent - listed), at=self._start)
@@ -104,13 +119,15 @@ class Runs:
 
     def log(self, form: str, interval: float | None) -> Log:
         stamps = gaps.past_midnight(np.array(self.stamps))
-        return Log(np.array(self.delays), form, None, "ms", True, stamps, interval or 1.0, self.doubts[:5])
+        log = Log(np.array(self.delays), form, None, "ms", True, stamps, interval, self.doubts[:5])
+        log.reply_lines = np.array(self.reply_lines)
+        return log
 
 
 def mismatch(number: int, sent: int, received: int, listed: int, replies: int) -> str:
-    return f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}"
+    return f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}; {_TRUST}"
 
 
 def refuse_table_keys(keys: Keys, column: object) -> None:
-    if column is not None or keys.unit not in (None, "ms") or keys.lost or keys.gaps == "ignored":
+    if column is not None or keys.unit not in (None, "ms") or keys.lost or keys.lost_where or keys.gaps == "ignored":
         raise InputError("ping has no columns, writes ms and states its losses: leave out column, unit, lost and gaps")

@@ -7,31 +7,46 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from delay_gym.latency_logs import cells
-from delay_gym.latency_logs.log import Row, Table
-from delay_gym.latency_logs.text import LONGEST_LINE, Text
-from delay_gym.latency_logs.vocabulary import ANY_UNIT, FAILURE, names_a_delay
+from delay_gym.latency_logs.table import Row, Table
+from delay_gym.latency_logs.text import LONGEST_LINE, USED, Text
+from delay_gym.latency_logs.vocabulary import ADDRESS, ANY_UNIT, FAILURE, TOTALS, names_a_delay, states_failure
 from delay_gym.values import InputError
 
 Record = dict[str, str]
 Records = Callable[[], Iterator[tuple[int, Record]]]
-_PAIR = re.compile(rf'(?<![\w.])([^\W\d][\w.]{{0,60}})=("[^"]*"|(?:[^\s,;]|,(?=\d))*(?: (?:{ANY_UNIT})(?![\w=]))?)')
+_PAIR = re.compile(rf'(?<![\w.])([^\W\d][\w.]{{0,60}})=("[^"]*"|(?:[^\s,;"]|,(?=\d))*(?: (?:{ANY_UNIT})(?![\w=]))?)')
 # Numbers stay text, so that they are rounded once.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _MOST_COLUMNS = 200
+STAMP = re.compile(r"(?<![\d.:])([\d/.-]{8,10}[T ]\d\d:\d\d:[\d.]+|\d\d:\d\d:[\d.]+|\d{10}(?:\.\d+)?)")
+# What is made of the words around a line's numbers.
+LINE_COLUMNS = ("line host", "line text")
 
 
-def as_table(text: Text) -> Table | None:
+def as_table(text: Text, column: object) -> Table | None:
     lines = [line.strip() for _, line in text.head if not line.lstrip().startswith("#")]
     if not lines:
         return None
     if len(lines) > 1 and all(line.startswith("{") for line in lines) and lines[0].endswith("}"):
         return _of_records("JSON Lines", lambda: _json_lines(text))
     if re.match(r"""\{\s*("|$)|\[\s*([\[{"]|$|(-?[\d.eE+-]+|null|NaN)\s*(,|\]$|$))""", lines[0]):
-        return _of_document(_parsed(text.whole, 1))
-    paired = sum(any(cells.is_value(value) for _, value in _PAIR.findall(line)) for line in lines)
-    # A table may carry such pairs in a column of notes.
-    tabular = any(names_a_delay(line) and "=" not in line and re.search(r"[,;\t]", line) for line in lines[:1])
-    return _of_records("key=value lines", lambda: _pairs(text)) if 3 * paired > len(lines) and not tabular else None
+        text.uses[:] = bytes([USED]) * len(text.uses)
+        return _of_document(_parsed(text.whole, 1), text.remarks)
+    pairs = [[pair for pair in _PAIR.findall(line) if cells.is_value(pair[1])] for line in lines]
+    if 3 * sum(map(bool, pairs)) <= len(lines):
+        return None
+    if "=" not in lines[0] and re.search(r"[,;\t]", lines[0]):
+        # A table may carry such pairs in one of its cells, and the delay is either among them or in a column.
+        timed = (key == column or names_a_delay(key) or cells.unit_of(value) for key, value in itertools.chain(*pairs))
+        named = column in [name.strip('" ') for name in re.split(r"[,;\t]", lines[0])]
+        if names_a_delay(lines[0]) or named or not any(timed):
+            return None
+    return _of_records("key=value lines", lambda: _pairs(text), LINE_COLUMNS)
+
+
+def line_cells(rest: str) -> list[str]:
+    address = ADDRESS.search(rest)
+    return [address[0] if address else "", rest.strip(" -:,|")]
 
 
 def _parsed(source: str, first_line: int) -> object:
@@ -74,20 +89,28 @@ def _pairs(text: Text) -> Iterator[tuple[int, Record]]:
         if line.lstrip().startswith("#"):
             continue
         rest = _PAIR.sub("", line)
-        if not record and not (FAILURE.search(rest.lower()) and "%" not in rest and len(rest.split()) <= 6):
+        if not record and not _is_lost_probe(rest):
             continue
-        if stamp := re.match(r"\W?([\d/.-]{8,10}[T ]\d\d:\d\d:[\d.]+|\d\d:\d\d:[\d.]+|\d{10}(?:\.\d+)?)", rest):
+        if stamp := STAMP.match(rest) or (re.match(r"\W", rest) and STAMP.match(rest, 1)):
             record.setdefault("timestamp", stamp[1])
-        yield number, record
+        yield number, record | dict(zip(LINE_COLUMNS, line_cells(STAMP.sub("", rest)), strict=True))
 
 
-def _of_document(document: object) -> Table:
+def _is_lost_probe(line: str) -> bool:
+    total = "%" in line or any(form.search(line) for form in TOTALS.values())
+    return bool(FAILURE.search(line.lower())) and states_failure(line) and not total and len(line.split()) <= 6
+
+
+def _of_document(document: object, remarks: list[str]) -> Table:
     name = unit = ""
     for _ in range(4):
         if not isinstance(document, dict):
             break
         unit = next((f" ({document[key]})" for key in ("unit", "units") if isinstance(document.get(key), str)), unit)
         lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+        if lists:
+            beside = _flat({key: value for key, value in document.items() if key not in lists})
+            remarks += [f"{key}: {value}" for key, value in beside.items()]
         parallel = len(lists) > 1 and len(set(map(len, lists.values()))) == 1
         if parallel and not isinstance(next(iter(lists.values()))[0], dict):
             document = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
@@ -106,29 +129,32 @@ def _of_document(document: object) -> Table:
     return table
 
 
-def _of_records(form: str, records: Records) -> Table:
+def _of_records(form: str, records: Records, derived: tuple[str, ...] = ()) -> Table:
     """A record without the delay is a loss, unless it has nothing in common with the probes, as a summary has not."""
     counts: Counter[str] = Counter()
     timed: Counter[str] = Counter()
     for seen, (_, record) in enumerate(records()):
-        counts.update(record.keys())
+        own = [key for key in record if key not in derived]
+        counts.update(own)
         if any(names_a_delay(key) and cells.is_value(value) for key, value in record.items()):
-            timed.update(record.keys())
+            timed.update(own)
         if len(counts) > _MOST_COLUMNS or (seen > 1000 and (timed or seen > 100_000)):
             break
     usual = {key for key, count in (timed or counts).items() if 2 * count > max((timed or counts).values())}
     header = list(itertools.islice(counts, _MOST_COLUMNS))
-    names = header.copy()
+    names = [*header, *derived]
 
     def rows() -> Iterator[Row]:
         for number, record in records():
-            unlike = len(record.keys() - usual) > len(record.keys() & usual) + (len(usual) <= 2)
-            if unlike and not FAILURE.search(" ".join(record.values()).lower()):
-                table.doubts[:] = table.doubts or [f"line {number} is unlike the probes, and is skipped"]
+            own = record.keys() - derived
+            unlike = len(own - usual) > len(own & usual) + (len(usual) <= 2)
+            if unlike and not FAILURE.search(" ".join(record[key] for key in own).lower()):
+                doubt = f"line {number} is unlike the probes, and is skipped; give 'unused': 'ignored' if that is right"
+                table.doubts.setdefault("unused", doubt)
                 continue
             yield number, [record.get(name, "") for name in names]
 
     if not header:
         raise InputError("no line holds a number")
-    table = Table(form, header, rows)
+    table = Table(form, names.copy(), rows, derived=len(derived))
     return table

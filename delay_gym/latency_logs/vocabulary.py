@@ -33,6 +33,52 @@ LOST = _set("lost loss timeout timedout dropped nan na n/a #n/a null none inf in
 LOST |= {"", "timed out", "request timed out"}
 FAILURE = re.compile(r"time[d ]*[-_ ]?out|fail|error|unreach|lost|loss|drop|expired|no.?(reply|answer|response)|down")
 
+# A failure that can mean nothing else, as a whole cell or a clause of a line.
+PLAIN_FAILURE = re.compile(
+    r"(?i)(?:^|[-:,;|] )((?:request |connection )?(?:timed out|refused)|no (?:response|reply|answer)"
+    r"|(?:destination )?(?:host|network|net) (?:is )?unreachable)\.?(?:$| -|[,;|])"
+)
+_FAILURE_STEMS = re.findall(
+    "[^|]+",
+    "timeout|timedout|timed out|timed_out|time-out|fail|error|unreach|lost|loss|drop|expired|down|refused|exceeded|"
+    "offline|disconnect|unavailable|abort|exception|unable|cannot|could not|no reply|no answer|no response|no_re|"
+    "no route|reset by|unknown host|not known|not reach|not connected|port is closed|port closed|fehler|erreur",
+)
+# Denials, settings, and other words that hold one of those stems.
+_NO_FAILURE = re.compile(
+    r"(?<![\w.=#])(?:no|without|0(?:\.0+)?%?)[ _]?(?:packet )?(?:error|loss|fail|drop|timeout)\w*"
+    r"|\b\w+ ?[:=] ?(?:0|none|false)(?![\w.:])|timeout\w*[ :=]{1,3}(?:of |is )?\d|-timeout"
+    r"|[a-z]down|down[a-z]|shutting down|failover|drop(?!s\b|ped|\b)|lossless|[a-z]loss"
+)
+# Totals, each with its figure in one of two groups.
+_PROBES = "(?:packets|probes|pings|requests|samples)"
+_LOSSES = "(?:lost|failed|dropped|errors|timeouts|failures)"
+_FIGURE = r"(\d{1,9})(?=$|[,;/)]| +[(|]| +[a-z ]+[:=])"
+_TOTALS = {
+    "sent": rf"(?<![\w#=.:])(\d{{1,9}}) {_PROBES} (?:sent|tra\w*mitted)"
+    rf"|(?<!bytes )\b(?:sent|transmitted|total)(?: {_PROBES})?(?:/\w+)* ?[:=,] *{_FIGURE}",
+    "lost": rf"(?:^\W*|[,;(] ?)(\d{{1,9}}) (?:{_PROBES} )?{_LOSSES}|\b{_LOSSES}(?: {_PROBES})? ?[:=,] *{_FIGURE}",
+    "percent": r"(?<![\d.,])(\d{1,3}(?:[.,]\d{1,9})?) ?% (?:\w+ )?(?:los[st]|fail|drop)"
+    r"|(?:loss|lost|failed)(?: rate)?\W{1,3}(\d{1,3}(?:[.,]\d{1,9})?) ?%",
+}
+TOTALS = {kind: re.compile(form, re.IGNORECASE) for kind, form in _TOTALS.items()}
+
+# The names of columns that may change what the delays mean.
+LOSSES = _set("lost loss losses drop drops dropped failed failures timeouts errors")
+OTHER_LOSSES = _set("path db dbm train training val return frames voltage pressure")
+EXIT = _set("exit exitcode rc returncode errno error")
+CODE = EXIT | _set("code statuscode")
+STATUS_NAME = STATUS | CODE | _set("http response ping probe reply grpc")
+HOST = _set("host hostname target destination dest dst server address addr ip url endpoint peer hop source src")
+NOT_A_HOST = DELAY | CLOCK | _set("port ms load cpu count bytes speed rate")
+KIND = _set("event type kind direction protocol method")
+BINS = _set("count counts frequency occurrences percentile cdf bucket bin")
+HISTOGRAM = (
+    "the rows are a histogram's, not probes: give 'delays', each as often as it was counted and shuffled, in place of "
+    "'path'; or 'unused': 'ignored' if they are probes"
+)
+ADDRESS = re.compile(r"(?<![\w.:])(?:\d{1,3}(?:\.\d{1,3}){3}|(?:[\da-f]{1,4}:){7}[\da-f]+|[\da-f:]*::(?::?[\da-f]+)+)")
+
 _SPELT_OUT = {0: "sec second", -3: "msec millisecond milli", -6: "usec microsecond micro", -9: "nsec nanosecond"}
 # Each unit as a power of ten.
 UNITS = {name: seconds.adjusted() for name, seconds in SECONDS_PER_UNIT.items()} | {
@@ -66,6 +112,13 @@ def words(name: str) -> list[str]:
 
 def names_a_delay(name: str) -> bool:
     return not DELAY.isdisjoint(words(name))
+
+
+def states_failure(text: str) -> bool:
+    def has_stem(text: str) -> bool:
+        return any(stem in text for stem in _FAILURE_STEMS)
+
+    return has_stem(text := text.lower()) and has_stem(_NO_FAILURE.sub("", text))
 
 
 def units_in(name: str) -> set[int]:

@@ -17,6 +17,7 @@ from delay_gym.latency_logs import Keys, Log, read_log
 from delay_gym.text_files import read_bytes
 from delay_gym.values import Array, InputError
 
+_FILE_KEYS = ["path", "column", "unit", "where", "pattern", "lost", "gaps", "blanks", "unused"]
 # By content and keys, so that environments that name one file share its arrays.
 _IN_USE: "weakref.WeakValueDictionary[object, LatencyTrace]" = weakref.WeakValueDictionary()
 
@@ -27,7 +28,8 @@ class LatencySummary:
 
     `format`, `column` and `unit` are the file's. `probes` counts the lost ones too, and `lost` is their share from 0 to
     1. `median`, `percentile_99` and `maximum` are of the probes that came back. `interval` is the time between probes,
-    `round_trip` is False for one-way delays, and `warnings` holds what is in doubt about the reading.
+    `round_trip` is False for one-way delays, and `warnings` holds what is in doubt about the reading. `unused_lines`
+    counts the file's lines that were left out.
     """
 
     format: str
@@ -42,15 +44,18 @@ class LatencySummary:
     round_trip: bool | None
     scale: float
     warnings: tuple[str, ...]
+    unused_lines: int
 
     def __str__(self) -> str:
         source = self.format + (f", column {self.column!r}" if self.column else "")
         way = {True: "round trips", False: "one way", None: "not known to be round trips or one way"}[self.round_trip]
         pace = "at an unknown interval" if self.interval is None else f"every {self.interval:.3g} s"
+        scaled = "" if self.scale == 1 else f", times {self.scale:g}"
+        unused = f"; {self.unused_lines:,} of its lines left out" if self.unused_lines else ""
         return (
             f"{source}, in {self.unit}: {self.probes:,} probes {pace}, {100 * self.lost:.3g}% lost; median "
             f"{1000 * self.median:.4g} ms, 99th percentile {1000 * self.percentile_99:.4g} ms, maximum "
-            f"{1000 * self.maximum:.4g} ms; {way}" + ("" if self.scale == 1 else f", times {self.scale:g}")
+            f"{1000 * self.maximum:.4g} ms; {way}{scaled}{unused}"
         )
 
 
@@ -83,7 +88,7 @@ class LatencyTrace:
         lost = 1 - len(arrived) / len(self.array)
         figures = len(self.array), lost, median, percentile_99, self.high, self.interval or probe_interval
         self.summary = LatencySummary(
-            log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.doubts)
+            log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.doubts), log.unused_lines
         )
 
     @cached_property
@@ -138,7 +143,11 @@ def describe_latency_log(latency_trace: Any) -> LatencySummary:
         delays    instead of `path`, the list; `times` may say when each entry begins, and then the end
         column    the name of the delays' column, or its index from 0
         unit      "s", "ms", "us" or "ns", where the file does not state it
-        lost      the number or numbers that stand for a loss
+        where     keep the rows with these values, as in {"host": "192.0.2.1"}; {} says that all rows are one link
+        pattern   a regular expression: a line that matches is a probe, with its delay in the group, or lost without
+        lost      the number or numbers that stand for a loss, or values of other columns, as in {"code": [0, 503]}
+        blanks    "lost" or "ignored": what a row without a delay is
+        unused    "lost" or "ignored": what the lines and columns mean that tell of failures and were not understood
         gaps      "lost" or "ignored": what skipped sequence numbers and pauses in the time stamps mean
         interval  the seconds between probes, or "from_log" for the log's time stamps
         scale     multiplies every delay: 0.5 makes round trips one way
@@ -158,7 +167,7 @@ def parse_trace(value: Any) -> LatencyTrace:
         value = {"delays": value}
     if not isinstance(value, Mapping) or ("path" in value) == ("delays" in value):
         raise values.refuse("latency_trace", value, "a file's path, or a dict with either 'path' or 'delays'")
-    source = ["path", "column", "unit", "lost", "gaps"] if "path" in value else ["delays", "times"]
+    source = _FILE_KEYS if "path" in value else ["delays", "times"]
     given = values.known_keys("latency_trace key", value, [*source, "scale", "start", "interval"])
     if "delays" in given:
         return _trace_of(_listed(given["delays"], given.get("times")), given)
@@ -176,16 +185,38 @@ def parse_trace(value: Any) -> LatencyTrace:
 
 
 def _keys(given: Mapping[str, Any]) -> Keys:
-    unit, lost, gaps = (given.get(key) for key in ("unit", "lost", "gaps"))
-    if lost is not None:
-        listed = lost if values.is_sequence(lost) else [lost]
-        lost = tuple(values.number("latency_trace.lost", each) for each in listed)
+    def choice(key: str, *allowed: str) -> str | None:
+        return values.choice(f"latency_trace.{key}", given[key], allowed) if given.get(key) else None
+
+    lost = given.get("lost")
+    by_column = isinstance(lost, Mapping)
+    if not isinstance(pattern := given.get("pattern"), str | None):
+        raise values.refuse("latency_trace.pattern", pattern, "a regular expression, as text")
     return Keys(
-        given.get("column"),
-        unit and values.choice("latency_trace.unit", unit, ["s", "ms", "us", "ns"]),
-        lost,
-        gaps and values.choice("latency_trace.gaps", gaps, ["lost", "ignored"]),
+        column=given.get("column"),
+        unit=choice("unit", "s", "ms", "us", "ns"),
+        lost=None
+        if lost is None or by_column
+        else tuple(values.number("latency_trace.lost", each) for each in _as_list(lost)),
+        gaps=choice("gaps", "lost", "ignored"),
+        blanks=choice("blanks", "lost", "ignored"),
+        unused=choice("unused", "lost", "ignored"),
+        where=None if given.get("where") is None else _by_column("latency_trace.where", given["where"]),
+        lost_where=_by_column("latency_trace.lost", lost) if by_column else None,
+        pattern=pattern,
     )
+
+
+def _as_list(value: Any) -> Any:
+    return value if values.is_sequence(value) else [value]
+
+
+def _by_column(name: str, given: object) -> dict[object, tuple[str, ...]]:
+    if isinstance(given, Mapping):
+        lists = {column: _as_list(wanted) for column, wanted in given.items()}
+        if all(len(each) and all(map(np.isscalar, each)) for each in lists.values()):
+            return {column: tuple(map(str, each)) for column, each in lists.items()}
+    raise values.refuse(name, given, "a dict from a column to a value or a list of values, such as {'host': 'a'}")
 
 
 def _seconds(name: str, listed: Any, lost: float) -> Array:
@@ -213,7 +244,9 @@ def _listed(delays: object, times: object) -> Log:
 
 def _trace_of(log: Log, given: Mapping[str, Any]) -> LatencyTrace:
     if not np.isfinite(log.delays).any():
-        raise InputError(f"latency_trace: {given.get('path', 'the list')} holds no delay of a probe that came back")
+        advice = ": if the file has some, give another 'column', 'where' or 'pattern'" if "path" in given else ""
+        source = given.get("path", "the list")
+        raise InputError(f"latency_trace: {source} holds no delay of a probe that came back{advice}")
     scale = values.number("latency_trace.scale", given.get("scale", 1), positive=True)
     if (start := given.get("start")) is not None:
         start = values.whole("latency_trace.start", start, 0, len(log.delays) - 1)

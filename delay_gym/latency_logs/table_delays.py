@@ -1,0 +1,237 @@
+"""The delays in a table of any format, with the losses that its other columns tell of."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import re
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from delay_gym.latency_logs import cells, gaps
+from delay_gym.latency_logs.columns import Columns
+from delay_gym.latency_logs.log import Keys, LineNumbers, Log
+from delay_gym.latency_logs.table import Row, Table, matcher, without_unit
+from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
+from delay_gym.latency_logs.unused_columns import UnusedColumns
+from delay_gym.latency_logs.unused_lines import SETTLE
+from delay_gym.latency_logs.vocabulary import EXPONENTS, HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
+from delay_gym.values import Array, InputError
+
+_BATCH_ROWS = 250
+_TOTAL = re.compile(r"(?i)(total|sum|mean|average|avg|median|min|max)\b")
+_UNIT_NAMES = {0: "s", -3: "ms", -6: "us", -9: "ns"}
+
+
+def read_table(table: Table, text: Text, keys: Keys) -> Log:
+    # The entries of a JSON document are not its lines.
+    uses = bytearray(len(text.whole) + 2) if table.format == "JSON" else text.uses
+    reader = _Reader(_selected(table, keys, uses) if keys.where else table, keys, uses)
+    try:
+        return reader.read(None)
+    except cells.CommaError:
+        return reader.read(cells.decimal_mark((number, row[reader.index]) for number, row in reader.rows()))
+
+
+def _selected(table: Table, keys: Keys, uses: bytearray) -> Table:
+    columns = Columns(table)
+    tests = [(table.find("where", key, columns.width), matcher(wanted)) for key, wanted in (keys.where or {}).items()]
+
+    def rows() -> Iterator[Row]:
+        found = False
+        for number, row in table.rows():
+            # A line that is too short to tell is judged with the probes.
+            if all(index >= len(row) or test(row[index]) for index, test in tests):
+                found = True
+                yield number, row
+            else:
+                uses[number] = LEFT_OUT
+        if not found:
+            seen = {columns.names[index]: list(dict.fromkeys(columns.filled(index)))[:8] for index, _ in tests}
+            raise InputError(f"no row has the values asked for: give 'where' with some of {seen}")
+
+    return dataclasses.replace(table, rows=rows)
+
+
+class _Reader:
+    def __init__(self, table: Table, keys: Keys, uses: bytearray) -> None:
+        self._table = table
+        self._keys = keys
+        self._uses = uses
+        self._columns = columns = Columns(table)
+        chosen = columns.delay(0 if keys.pattern and keys.column is None else keys.column)
+        self.index = chosen if isinstance(chosen, int) else chosen[1]
+        self._sent = None if isinstance(chosen, int) else chosen[0]
+        self._name = columns.names[self.index] + ("" if self._sent is None else f" − {columns.names[self._sent]}")
+        if keys.unused != "ignored" and columns.are_bins(self.index):
+            raise InputError(f"by the header {table.header}, {HISTOGRAM}")
+        if 0 < len(table.header) < columns.width:
+            self._check_unnamed_cells()
+        stated = columns.unit(self.index) | ({EXPONENTS[keys.unit]} if keys.unit else set())
+        if len(stated) > 1:
+            given = f" and unit={keys.unit!r}" if keys.unit else ""
+            raise InputError(f"the header {self._name!r}{given} give different units: correct it, or leave out 'unit'")
+        self._exponent = min(stated, default=None)
+
+    def read(self, mark: str | None) -> Log:
+        """`mark` is the decimal mark. None is a point, until a comma turns up."""
+        columns = self._columns
+        keys = self._keys
+        index = self.index
+        delay_of = cells.delay_reader(self._name, self._exponent, mark, keys.lost or ())
+        sequence = columns.sequence(index)
+        clock = columns.clock(index)
+        marks = [(self._find("lost", key), matcher(wanted)) for key, wanted in (keys.lost_where or {}).items()]
+        statuses = marks + [(place, functools.lru_cache(256)(failed)) for place, failed in columns.statuses(index)]
+        used = {index, *(each[0] for each in (sequence, clock, *marks) if each)}
+        others = UnusedColumns(columns, index, used | {self._find("where", key) for key in keys.where or ()})
+        delays, numbers, stamps, lines = array("d"), array("d"), array("d"), array("i")
+        rows = self.rows()
+        while batch := list(itertools.islice(rows, _BATCH_ROWS)):
+            probes = []
+            for number, row in batch:
+                try:
+                    lost = statuses and any(failed(row[place]) for place, failed in statuses)
+                    delays.append(math.inf if lost else delay_of(row[index]))
+                except InputError as error:
+                    if not self._counts_as_lost(number, error):
+                        continue
+                    delays.append(math.inf)
+                probes.append(row)
+                lines.append(number)
+            others.add(probes)
+            if sequence:
+                numbers.extend([float(cell) if (cell := row[sequence[0]]).isdecimal() else math.nan for row in probes])
+            if clock:
+                stamps.extend([clock[1](row[clock[0]]) for row in probes])
+        log = self._log(np.frombuffer(delays), gaps.past_midnight(np.frombuffer(stamps)) if clock else None)
+        self._account(log, np.frombuffer(lines, np.intc), np.frombuffer(numbers) if sequence else None, others)
+        return log
+
+    def rows(self) -> Iterator[Row]:
+        """Those that may be probes, each with a cell for every column."""
+        width = self._columns.width
+        index = self.index
+        repeated = list(map(without_unit, self._table.header)), self._table.header
+        skip_blanks = self._keys.blanks == "ignored"
+        for number, row in self._table.rows():
+            wordy = not row[0][:1].isdigit()
+            if wordy and row in repeated:
+                self._uses[number] = USED
+                continue
+            if len(row) != width or (wordy and _TOTAL.match(row[0])):
+                problem = self._misfit(row)
+                # Lines of words are left to the account of the unused ones.
+                if problem and (not self._counts_as_lost(number, cells.NoDelayError(problem)) or wordy):
+                    continue
+                row = (row + [""] * width)[:width]
+                row[index] = "lost" if problem else row[index]
+            if skip_blanks and not row[index]:
+                self._uses[number] = LEFT_OUT
+                continue
+            if self._sent is not None:
+                row[index] = _difference(number, row[self._sent], row[index])
+            yield number, row
+
+    def _find(self, key: str, column: object) -> int:
+        return self._table.find(key, column, self._columns.width)
+
+    def _counts_as_lost(self, number: int, error: InputError) -> bool:
+        if not isinstance(error, cells.NoDelayError):
+            raise InputError(f"line {number}: {error}") from None
+        if self._keys.unused is None:
+            raise InputError(f"line {number}: {error}. For all such lines, {SETTLE}") from None
+        return self._keys.unused == "lost"
+
+    def _misfit(self, row: list[str]) -> str | None:
+        width = self._columns.width
+        if _TOTAL.match(row[0]):
+            return f"{row[0]!r} is a summary, not a probe"
+        if self.index >= len(row):
+            return f"{' '.join(row)[:100]!r} ends before the column {self._name!r}"
+        if any(row[width:]) and (split := self._split_cell(row, range(self.index + 1))):
+            return f"it has {len(row)} fields, not {width}, and {split!r} may be one cell that lacks its quotes"
+        if any(row[width:]) and states_failure(extra := " ".join(row[width:])):
+            return f"{extra[:100]!r} stands beyond the header"
+        return None
+
+    def _split_cell(self, row: list[str], places: range) -> str | None:
+        """Two cells that may be one, cut at a decimal comma, between thousands or between words."""
+        commas = self._table.separator == ","
+        digits = r"\d{1,3},\d{3}(\.\d+)?" if any(re.fullmatch(r"-?\d+\.\d+", cell) for cell in row) else r"-?\d+,\d+"
+        for first, second in itertools.pairwise(row[places.start : places.stop + 1]):
+            if all(map(cells.is_text, (first, second))) or (commas and re.fullmatch(digits, f"{first},{second}")):
+                return f"{first}{self._table.separator or ' '}{second}"[:100]
+        return None
+
+    def _check_unnamed_cells(self) -> None:
+        """They are taken as the last of each row, unless there is a sign that they are not."""
+        columns = self._columns
+        index = self.index
+        problem = f"the header has {len(self._table.header)} names, but the rows have {columns.width} cells"
+        if all(splits := [self._split_cell(row, range(index, index + 1)) for row in columns.sample]):
+            raise InputError(f"{problem}, and {splits[0]!r} may be one number: quote it, or name every column")
+        by_index = not isinstance(self._keys.column, str | None)
+        if not by_index and (columns.are_shifted(index) or self._split_cell(columns.sample[0], range(index))):
+            raise InputError(f"{problem}, such as {columns.sample[0][:20]}: give the delays' index from 0 as 'column'")
+
+    def _log(self, delays: Array, stamps: Array | None) -> Log:
+        unit = _UNIT_NAMES[self._exponent or 0]
+        units = sorted({cells.unit_of(cell) or unit for cell in self._columns.filled(self.index)})
+        name_words = set(words(self._name[:200]))
+        round_trip = False if name_words & ONE_WAY else True if name_words & ROUND_TRIP else None
+        log = Log(delays, self._table.format, self._name, ", ".join(units) or unit, round_trip, stamps)
+        log.doubts += [doubt for key, doubt in self._table.doubts.items() if getattr(self._keys, key) is None]
+        return log
+
+    def _account(self, log: Log, lines: LineNumbers, numbers: Array | None, others: UnusedColumns) -> None:
+        """For the other columns, and for the probes that have no row."""
+        keys = self._keys
+        np.frombuffer(self._uses, np.uint8)[lines] = USED
+        place, sure = self._columns.sequence(self.index) or (0, False)
+        others.judge(log, lines, numbers if sure else None, keys)
+        _doubt_odd_numbers(log, keys)
+        if numbers is not None and sure and keys.gaps == "lost" and (numbers != numbers[:1]).any():
+            first = np.diff(numbers, prepend=-1) != 0
+            log.delays, lines, numbers = log.delays[first], lines[first], numbers[first]
+            log.stamps = None if log.stamps is None else log.stamps[first]
+        log.reply_lines = lines[np.isfinite(log.delays)]
+        if LEFT_OUT in self._uses and keys.gaps is None:
+            # The rows that were left out may hold the missing numbers.
+            numbers = numbers if sure else None
+            sure = False
+        gaps.mend(log, numbers, self._columns.names[place], sure, keys.gaps)
+
+
+def _difference(number: int, sent: str, received: str) -> str:
+    if received.lower() in LOST or received in ("0", "-1"):
+        return "lost"
+    start, end = cells.exact(sent), cells.exact(received)
+    if start is None or end is None or max(start.adjusted(), end.adjusted()) > 30:
+        raise InputError(f"line {number}: {sent[:40]!r} or {received[:40]!r} is not a time")
+    if "E+" in str(end) and end.adjusted() > 6:
+        raise InputError(f"line {number}: a spreadsheet has rounded {received!r}: save it in full, or give 'column'")
+    if end < start:
+        raise InputError(f"line {number}: received before it was sent, so the clocks differ: give 'column'")
+    return str(end - start)
+
+
+def _doubt_odd_numbers(log: Log, keys: Keys) -> None:
+    arrived = log.delays[np.isfinite(log.delays)]
+    if not len(arrived):
+        return
+    if keys.column is None and np.median(arrived) > cells.DAY:
+        raise InputError(f"{log.column!r} holds time stamps, not delays: give the delays' column as 'column'")
+    if keys.column is None and not keys.pattern and len(arrived) >= 8 and (arrived[1:] > arrived[:-1]).all():
+        log.doubts.append(f"{log.column!r} only ever rises, like a clock; give 'column' if it does hold the delays")
+    if keys.lost is not None:
+        return
+    if 0 < (zeros := int((arrived == 0).sum())) < len(arrived) and arrived[arrived > 0].min() > 2e-3:
+        log.doubts.append(f"{zeros} probes took no time at all; give 'lost': [0] if they were lost, or 'lost': []")
+    longest = float(arrived.max())
+    others = arrived[arrived < longest]
+    round_number = re.fullmatch(r"[1-9]0*|9{3,}|65535", f"{longest:.9f}".replace(".", "").strip("0") or "0")
+    if round_number and longest >= 0.999 and 0 < len(others) <= len(arrived) - 2 and longest > 5 * others.max():
+        log.doubts.append(f"several probes took exactly {longest:g} s; list a time-out in 'lost', or give 'lost': []")
