@@ -72,6 +72,9 @@ def lines_of_one_host(text: Text, keys: Keys) -> Iterator[tuple[int, float, str]
             samples.setdefault(current, [])
         elif title := _TOTALS_OF.match(line):
             current = targets.get(title[1], current)
+        elif wanted and line.startswith(("ping: ", "connect: ")):
+            # It may be any host's, so it stays among the unused lines.
+            continue
         host = host or current
         # Without 'where', the first target stands in until all are known.
         if not host or keys.where == {} or host in (wanted or {next(iter(targets.values()), host)}):

@@ -46,7 +46,8 @@ def _selected(table: Table, keys: Keys, uses: bytearray) -> Table:
             if all(index >= len(row) or test(row[index]) for index, test in tests):
                 found = True
                 yield number, row
-            else:
+            elif not all(cells.is_loss(row[index]) for index, _ in tests if index < len(row)):
+                # A row that does not say whose it is may be a loss, so it stays among the unused lines.
                 uses[number] = LEFT_OUT
         if not found:
             seen = {columns.names[index]: list(dict.fromkeys(columns.filled(index)))[:8] for index, _ in tests}

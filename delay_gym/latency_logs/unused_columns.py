@@ -17,6 +17,7 @@ from delay_gym.values import Array, InputError
 
 # A column with more values than this does not name groups. Their codes fit in a byte.
 _MOST_LABELS = 255
+_FEWEST_IRREGULAR = 10
 # The fields of a packet capture.
 _CAPTURE = re.compile(r"(frame|_ws|tcp|icmp|icmpv6|dns|http)\.[a-z]")
 
@@ -82,43 +83,38 @@ class UnusedColumns:
                     "give 'blanks': 'ignored' if they are no probes, as a capture's requests are not, or 'lost'"
                 )
                 return
-        doubts = (
-            []
-            if keys.unused == "ignored"
-            else [self._failure(each, log, lines, sequence, keys) for each in self._columns]
-        )
-        if keys.where != {}:
-            doubts += [
-                _groups(column, log) for column, doubt in itertools.zip_longest(self._columns, doubts) if not doubt
-            ]
-        log.doubts += list(filter(None, doubts))[:3]
+        for column in self._columns:
+            doubt = None if keys.unused == "ignored" else _failure(column, log, lines, sequence, keys)
+            if doubt := doubt or (None if keys.where == {} else _groups(column, log)):
+                log.doubts.append(doubt)
 
-    def _failure(self, column: _Column, log: Log, lines: LineNumbers, sequence: Array | None, keys: Keys) -> str | None:
-        rows = [row for row in column.failures if log.delays[row] < np.inf] if len(column.labels) > 1 else []
-        if keys.unused == "lost":
-            log.delays[rows] = np.inf
-        elif rows:
-            return (
-                f"line {lines[rows[0]]} has {column.failures[rows[0]][:100]!r} under {column.name!r}, but its number "
-                f"is read as a delay ({len(rows):,} in all); {SETTLE}"
-            )
-        if not column.counts_losses:
-            return None
-        # A running count or share rises at a loss that was read, and nowhere else.
-        amounts = np.nan_to_num(np.frombuffer(column.amounts))
-        lost = np.isinf(log.delays)
-        explained = lost | np.append(False, lost[:-1] if sequence is None else lost[:-1] | (np.diff(sequence) > 1))
-        whole = 100 if "%" in column.name or column.words & {"pct", "percent"} else max(1, amounts.max())
-        rising = np.diff(amounts, prepend=0) > 0
-        running = (np.diff(amounts) >= 0).all()
-        telling = (rising & ~explained) | ((amounts == whole) & ~lost & (not running))
-        if not telling.any():
-            return None
-        row = int(np.where(telling, amounts, 0).argmax())
+
+def _failure(column: _Column, log: Log, lines: LineNumbers, sequence: Array | None, keys: Keys) -> str | None:
+    rows = [row for row in column.failures if log.delays[row] < np.inf] if len(column.labels) > 1 else []
+    if keys.unused == "lost":
+        log.delays[rows] = np.inf
+    elif rows:
         return (
-            f"line {lines[row]} has {amounts[row]:g} under {column.name!r}, which is not counted as a loss; give "
-            f"'lost': {{{column.name!r}: {whole:g}}} if that value marks a lost probe, or 'unused': 'ignored'"
+            f"line {lines[rows[0]]} has {column.failures[rows[0]][:100]!r} under {column.name!r}, but its number "
+            f"is read as a delay ({len(rows):,} in all); {SETTLE}"
         )
+    if not column.counts_losses:
+        return None
+    # A running count or share rises at a loss that was read, and nowhere else.
+    amounts = np.nan_to_num(np.frombuffer(column.amounts))
+    lost = np.isinf(log.delays)
+    explained = lost | np.append(False, lost[:-1] if sequence is None else lost[:-1] | (np.diff(sequence) > 1))
+    whole = 100 if "%" in column.name or column.words & {"pct", "percent"} else max(1, amounts.max())
+    rising = np.diff(amounts, prepend=0) > 0
+    running = (np.diff(amounts) >= 0).all()
+    telling = (rising & ~explained) | ((amounts == whole) & ~lost & (not running))
+    if not telling.any():
+        return None
+    row = int(np.where(telling, amounts, 0).argmax())
+    return (
+        f"line {lines[row]} has {amounts[row]:g} under {column.name!r}, which is not counted as a loss; give "
+        f"'lost': {{{column.name!r}: {whole:g}}} if that value marks a lost probe, or 'unused': 'ignored'"
+    )
 
 
 def _groups(column: _Column, log: Log) -> str | None:
@@ -132,18 +128,23 @@ def _groups(column: _Column, log: Log) -> str | None:
     mixed = (in_time[1:] != in_time[:-1]).mean() > 0.3
     cycle = len(column.labels)
     in_turn = mixed and len(codes) >= 3 * cycle and (in_time[cycle:] == in_time[:-cycle]).mean() > 0.8
-    hosts = column.words & known.HOST and not column.words & known.NOT_A_HOST
-    hosts = bool(hosts or all(map(known.ADDRESS.fullmatch, labels)))
-    named = hosts or bool(column.words & known.KIND)
+    host_name = bool(column.words & known.HOST) and column.words <= known.HOST_NAME
+    hosts = (host_name and (in_turn or not column.numeric)) or all(map(known.ADDRESS.fullmatch, labels))
+    named = hosts or bool(mixed and column.words & known.KIND)
     if not (named or in_turn or column.is_status or (mixed and not column.numeric)):
         return None
-    groups = {label: log.delays[codes == code] for label, code in labels.items()}
-    if not named:
-        groups = {label: delays for label, delays in groups.items() if len(delays) >= 3}
+    # Small groups differ by chance, and the more so the more there are.
+    fewest = 2 if in_turn or (named and len(labels) <= 4) else 3 if column.is_status else _FEWEST_IRREGULAR
+    groups = {label: delays for label, code in labels.items() if len(delays := log.delays[codes == code]) >= fewest}
     # A flag whose rows are all lost has been understood.
     flag = {label.lower() for label in labels} <= known.TRUE | known.FALSE
     if not (hosts and in_turn) and not differ(list(groups.values()), losses=named or bool(in_turn and not flag)):
         return None
+    if fewest == _FEWEST_IRREGULAR and not named:
+        from scipy.stats import kruskal
+
+        if kruskal(*groups.values()).pvalue > 1e-4:
+            return None
     problem = several(column.name, groups)
     if hosts and mixed:
         raise InputError(problem)

@@ -30,7 +30,9 @@ def account_for(text: Text, log: Log, keys: Keys) -> None:
     totals: dict[str, list[_Total]] = {kind: [] for kind in TOTALS}
     first_reply = log.reply_lines[0] if len(log.reply_lines) else math.inf
     probes = [line for number, line in text.head if text.uses[number] == USED] if keys.pattern else []
-    shapes, exact_shapes = {_shape(_TIME.sub("", line)) for line in probes}, set(map(_shape, probes))
+    # A pattern can miss a probe whose time is in another unit.
+    shapes = {_shape(_TIME.sub("", line)) for line in probes}
+    in_units = set(map(_shape, probes))
     log.unused_lines = text.uses.count(LEFT_OUT) - len(text.remarks)
     missed = None
     for number, line in text.unused():
@@ -49,9 +51,7 @@ def account_for(text: Text, log: Log, keys: Keys) -> None:
             totals[kind].append(_Total((found[1] or found[2]).replace(",", "."), _quote(number, line)))
         if not stated and not title and states_failure(line):
             failures.append(number)
-        elif (
-            shapes and _TIME.search(line) and _shape(_TIME.sub("", line)) in shapes and _shape(line) not in exact_shapes
-        ):
+        elif probes and _TIME.search(line) and _shape(_TIME.sub("", line)) in shapes and _shape(line) not in in_units:
             missed = missed or _quote(number, line)
     if missed:
         log.doubts.append(

@@ -189,20 +189,19 @@ def _keys(given: Mapping[str, Any]) -> Keys:
         return values.choice(f"latency_trace.{key}", given[key], allowed) if given.get(key) else None
 
     lost = given.get("lost")
-    by_column = isinstance(lost, Mapping)
+    lost_where = _by_column("latency_trace.lost", lost) if isinstance(lost, Mapping) else None
+    numbers = None if lost is None or lost_where is not None else _as_list(lost)
     if not isinstance(pattern := given.get("pattern"), str | None):
         raise values.refuse("latency_trace.pattern", pattern, "a regular expression, as text")
     return Keys(
         column=given.get("column"),
         unit=choice("unit", "s", "ms", "us", "ns"),
-        lost=None
-        if lost is None or by_column
-        else tuple(values.number("latency_trace.lost", each) for each in _as_list(lost)),
+        lost=None if numbers is None else tuple(values.number("latency_trace.lost", each) for each in numbers),
         gaps=choice("gaps", "lost", "ignored"),
         blanks=choice("blanks", "lost", "ignored"),
         unused=choice("unused", "lost", "ignored"),
         where=None if given.get("where") is None else _by_column("latency_trace.where", given["where"]),
-        lost_where=_by_column("latency_trace.lost", lost) if by_column else None,
+        lost_where=lost_where,
         pattern=pattern,
     )
 

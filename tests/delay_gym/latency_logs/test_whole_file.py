@@ -330,6 +330,13 @@ LOGS = {
         {},
         PLAIN,
     ),
+    "a loss of no named host": (
+        "host=a rtt=20ms\nhost=b rtt=90ms\ntimeout\nhost=a rtt=22ms\n",
+        {"where": {"host": "a"}},
+        {"unused": "lost"},
+        ONE_LOST,
+    ),
+    "a set point is no host": ("target,rtt_ms\n1.5,20\n2.5,90\n1.5,22\n2.5,91\n", {}, {}, [20, 90, 22, 91]),
     "a handover": (
         "cell,path_loss,rtt_ms\n" + lines("{},9{i},{}", *[("A7", 20)] * 5, *[("B2", 60)] * 5),
         {},
@@ -391,6 +398,15 @@ def test_error_lines_become_losses_in_their_places(saved):
         chatter = ["", "queue is empty\n"]
         text = "".join((f"took {each}ms\n" if each else "call failed\n") + draw.choice(chatter) for each in delays)
         check(saved(text), {"pattern": r"took (\d+)"}, {"unused": "lost"} if None in delays else {}, delays)
+
+
+def test_columns_that_do_not_bear_on_the_delay_raise_no_doubt(saved):
+    draw = np.random.default_rng(0)
+    for _ in range(60):
+        labels = draw.integers(2, 30)
+        delays = draw.lognormal(3, 0.5, draw.integers(5, 150)).round(2).tolist()
+        rows = [(f"task{draw.integers(labels)}", draw.integers(labels), each) for each in delays]
+        check(saved("job,target_x,rtt_ms\n" + lines("{},{},{}", *rows)), {}, {}, delays)
 
 
 def test_a_table_need_not_hold_delays():
