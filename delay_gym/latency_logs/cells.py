@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal, DecimalException
 
 from delay_gym import limits
-from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST, PLAIN_FAILURE
+from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST
 from delay_gym.values import InputError
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]{0,40}|[.,]\d{1,40})(?:[eE][-+]?\d{1,3})?)\s?([^\W\d]{0,14})")
@@ -20,11 +20,11 @@ class CommaError(Exception):
 
 
 class NoDelayError(InputError):
-    """A row holds neither a delay nor a loss."""
+    """A cell holds neither a delay nor a loss."""
 
 
 def is_loss(cell: str) -> bool:
-    return cell.lower().rstrip(".") in LOST or bool(PLAIN_FAILURE.fullmatch(cell))
+    return cell.lower().rstrip(".") in LOST
 
 
 def is_value(cell: str) -> bool:

@@ -10,6 +10,9 @@ from delay_gym.latency_logs.table import Table
 from delay_gym.latency_logs.vocabulary import units_in, words
 from delay_gym.values import InputError
 
+# As in 235959, which jumps at each minute.
+_PACKED_TIME = re.compile(r"(\d{8})?\d\d[0-5]\d[0-5]\d(\.\d*)?|\d{12}|\d{8}")
+
 
 class Columns:
     def __init__(self, table: Table) -> None:
@@ -71,13 +74,17 @@ class Columns:
         return None
 
     def clock(self, besides: int) -> tuple[int, Callable[[str], float]] | None:
+        """A column of times without a unit comes last, and is read by `cells.number`."""
+        bare = None
         for index in dict.fromkeys([*self._with(known.SENT), *self._with(known.CLOCK), *range(self.width)]):
             filled = self.filled(index)
             named = self._words[index] & (known.SENT | known.CLOCK)
             likely = index != besides and filled and (named or cells.is_stamp(filled[0]))
             if likely and (reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0])):
                 return index, reader
-        return None
+            if likely and named and self._words[index] <= known.CLOCK and not _PACKED_TIME.fullmatch(filled[0]):
+                bare = bare or (index, cells.number)
+        return bare
 
     def statuses(self, besides: int) -> list[tuple[int, Callable[[str], bool]]]:
         """Columns that say of a probe that it failed."""
@@ -92,8 +99,6 @@ class Columns:
                 found.append((index, _is_true_or_failure))
             elif meaning <= known.GOOD_FLAG and boolean:
                 found.append((index, _is_false_or_failure))
-            elif index >= self.width - self._table.derived and "text" in meaning:
-                found.append((index, lambda cell: bool(known.PLAIN_FAILURE.search(cell))))
             elif meaning & known.STATUS:
                 found.append((index, _is_false_or_failure if filled and filled <= {"true", "false"} else _is_failure))
         return found
@@ -108,9 +113,9 @@ class Columns:
                 return True
         return False
 
-    def rises(self, index: int) -> bool:
+    def rises(self, index: int, fewest: int = 3) -> bool:
         numbers = list(map(cells.number, self.filled(index)))
-        return len(numbers) > 2 and all(earlier < later for earlier, later in itertools.pairwise(numbers))
+        return len(numbers) >= fewest and all(earlier < later for earlier, later in itertools.pairwise(numbers))
 
     def are_shifted(self, delay: int) -> bool:
         """Whether the cells that the header lacks may be the first: a row's number or its time."""
@@ -127,12 +132,9 @@ class Columns:
         filled = self.filled(index)
         if filled and not any(map(cells.is_value, filled)):
             return False
-        try:
-            numbers = [float(cell) for cell in filled]
-        except ValueError:
-            return True
-        rising = len(numbers) > 1 and all(earlier < later for earlier, later in itertools.pairwise(numbers))
-        return not (rivals and rising and (len(numbers) >= 8 or numbers[0] > 1e9 or not self.unit(index)))
+        # A few delays may rise by chance.
+        clocklike = len(filled) >= 8 or not self.unit(index) or any(cells.number(cell) > 1e9 for cell in filled[:1])
+        return not (rivals and clocklike and self.rises(index, fewest=2))
 
 
 def _is_failure(cell: str) -> bool:

@@ -6,7 +6,7 @@ import re
 from delay_gym.latency_logs.cells import scaled
 from delay_gym.latency_logs.hosts import wanted_hosts
 from delay_gym.latency_logs.log import Keys, Log
-from delay_gym.latency_logs.runs import Runs, refuse_table_keys, stamped_lines, unstamped
+from delay_gym.latency_logs.runs import Runs, stamped_lines, unstamped
 from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
 from delay_gym.values import InputError
 
@@ -25,8 +25,7 @@ def is_fping(text: Text) -> bool:
 
 
 def read_fping(text: Text, keys: Keys) -> Log:
-    refuse_table_keys(keys, None)
-    wanted = wanted_hosts(keys) or (() if keys.column is None else (str(keys.column),))
+    wanted = wanted_hosts(keys)
     runs = Runs(first=0)
     listed = False
     hosts: dict[str, None] = {}

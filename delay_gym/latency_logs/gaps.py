@@ -1,15 +1,23 @@
 """Probes that a log leaves out: gaps in its sequence numbers, and in its time stamps."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from delay_gym import limits
 from delay_gym.latency_logs.cells import DAY
-from delay_gym.latency_logs.log import Log
+from delay_gym.latency_logs.log import LineNumbers, Log
 from delay_gym.values import Array, InputError
 
 WRAP = 2**16
 _SETTLE = "give 'gaps': 'lost' or 'ignored'"
+
+
+class Numbering(NamedTuple):
+    column: str
+    numbers: Array
+    sure: bool  # that it numbers the probes
 
 
 def check_size(probes: float, listed: int) -> None:
@@ -29,10 +37,29 @@ def past_midnight(stamps: Array) -> Array:
     return stamps
 
 
-def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: str | None) -> None:
-    """Puts the probes in the order of sending, and a loss where one is missing."""
-    if gaps == "ignored" or len(log.delays) < 2:
-        return
+def _newest_first(stamps: Array) -> bool:
+    """Whether the stamps go back in time throughout, and too often for chance."""
+    steps = np.diff(past_midnight(stamps[np.isfinite(stamps)][::-1]))
+    return bool((steps >= 0).all() and (steps > 0).sum() >= 4)
+
+
+def mend(log: Log, lines: LineNumbers, numbering: Numbering | None, gaps: str | None) -> None:
+    """Puts a table's rows, read from these `lines`, in the order of sending, and a loss where a probe is missing."""
+    name, numbers, sure = numbering or (None, None, False)
+    rows = np.arange(len(lines))
+    if numbers is not None and sure and gaps == "lost" and (numbers != numbers[:1]).any():
+        rows = rows[np.diff(numbers, prepend=-1) != 0]
+    if log.stamps is not None and not sure and _newest_first(log.stamps):
+        # A counter that is not the probes' own may be the rows'.
+        rows, numbers = rows[::-1], None
+    log.delays = log.delays[rows]
+    log.stamps = None if log.stamps is None else past_midnight(log.stamps[rows])
+    log.reply_lines = lines[rows][np.isfinite(log.delays)]
+    if gaps != "ignored" and len(rows) > 1:
+        _fill(log, None if numbers is None else numbers[rows], name, sure, gaps)
+
+
+def _fill(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: str | None) -> None:
     if numbers is not None and (np.diff(numbers) == 1).all() and sure:
         return
     places = None if numbers is None else _places(numbers)
@@ -40,7 +67,7 @@ def mend(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: st
         stride = int(np.gcd.reduce(places))
         if gaps is None and not sure and len(places) > 2 and places.max() == stride * (len(places) - 1):
             # Every n-th of something else, such as a capture's frames.
-            return mend(log, None, None, False, gaps)
+            return _fill(log, None, None, False, gaps)
         if gaps == "lost" or (sure and (stride == 1 or len(places) < 6)):
             return _spread(log, places)
         log.doubts.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")

@@ -44,9 +44,12 @@ def several(column: str, groups: Mapping[str, Array]) -> str:
 
 
 def wanted_hosts(keys: Keys) -> tuple[str, ...]:
+    """Of the keys for tables, ping and fping take only those that name a host."""
+    if keys.unit not in (None, "ms") or keys.lost or keys.lost_where or keys.gaps == "ignored":
+        raise InputError("ping writes ms and states its losses: leave out 'unit', 'lost' and 'gaps'")
     if set(keys.where or ()) - {"host"}:
         raise InputError("the only column of ping and fping is the host: give 'where': {'host': its name}")
-    return (keys.where or {}).get("host", ())
+    return (keys.where or {}).get("host") or (() if keys.column is None else (str(keys.column),))
 
 
 def lines_of_one_host(text: Text, keys: Keys) -> Iterator[tuple[int, float, str]]:
@@ -82,11 +85,11 @@ def lines_of_one_host(text: Text, keys: Keys) -> Iterator[tuple[int, float, str]
         else:
             text.uses[number] = LEFT_OUT
     if wanted and wanted.isdisjoint(samples):
-        raise InputError(f"no probe went to {sorted(wanted)}: give 'where' with a host of {list(samples)[:20]}")
+        raise InputError(f"no probe went to {sorted(wanted)}: give 'where' with one of {list(samples)[:20]}, or no key")
     groups = {host: np.array(delays or [math.inf]) for host, delays in list(samples.items())[:1000]}
     # Without headings, one name may have answered from several addresses.
     regular = [delays for delays in groups.values() if len(delays) >= 3]
-    if keys.where is None and (len(set(targets.values())) > 1 or differ(regular, losses=False)):
+    if keys.where is None and not wanted and (len(set(targets.values())) > 1 or differ(regular, losses=False)):
         raise InputError(several("host", groups))
 
 

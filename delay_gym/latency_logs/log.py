@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from delay_gym.values import Array
 
 LineNumbers = NDArray[np.intc]
+SETTLE = "give 'unused': 'lost' or 'ignored'"
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Log:
     usual_interval: float | None = None  # where there are no stamps
     doubts: list[str] = field(default_factory=list)
     exact_starts: Array | None = None
-    reply_lines: LineNumbers = field(default_factory=lambda: np.zeros(0, np.intc))  # of each finite delay, rising
+    reply_lines: LineNumbers = field(default_factory=lambda: np.zeros(0, np.intc))  # of each finite delay
     unused_lines: int = 0
 
     def starts(self) -> Array | None:

@@ -65,8 +65,8 @@ def _delay(number: int, match: re.Match[str], groups: list[int]) -> str:
 
 
 def advice(text: Text, refusal: str) -> str:
-    """The end of a refusal: a pattern that fits the file, unless another key is sure to settle it."""
-    if re.search(r"'(where|unit|gaps|delays)'", refusal):
+    """The end of a refusal: a pattern that fits the file, unless it names what is sure to settle it."""
+    if re.search(r"'(where|unit|gaps|delays)'|keep only that", refusal):
         return ""
     lines = (line[:300] for _, line in text.head if not states_failure(line))
     labels = Counter(found for line in lines for found in set(_LABELLED_TIME.findall(line)))

@@ -2,17 +2,14 @@
 
 import math
 import re
-from array import array
 
 import numpy as np
 
-from delay_gym.latency_logs import gaps
 from delay_gym.latency_logs.cells import scaled
 from delay_gym.latency_logs.hosts import lines_of_one_host
-from delay_gym.latency_logs.log import Keys, Log
-from delay_gym.latency_logs.runs import Runs, mismatch, refuse_table_keys, unstamped
-from delay_gym.latency_logs.text import UNUSED, USED, Text
-from delay_gym.latency_logs.unused_lines import SETTLE, insert_losses
+from delay_gym.latency_logs.log import SETTLE, Keys, Log
+from delay_gym.latency_logs.runs import Runs, mismatch, unstamped
+from delay_gym.latency_logs.text import FAILED, UNUSED, USED, Text
 from delay_gym.latency_logs.vocabulary import EXPONENTS, WINDOWS_LOSS
 from delay_gym.values import InputError
 
@@ -42,7 +39,6 @@ def is_ping(text: Text) -> bool:
 
 
 def read_ping(text: Text, keys: Keys) -> Log:
-    refuse_table_keys(keys, keys.column)
     lines = [unstamped(line[:300])[1] for line in text.ends]
     numbered = any(_SEQUENCE.search(line) or (_HEADING.match(line) and not line.endswith(":")) for line in lines)
     return _read_numbered(text, keys) if numbered else _read_windows(text, keys)
@@ -56,7 +52,6 @@ def _seconds(match: re.Match[str]) -> float:
 def _read_numbered(text: Text, keys: Keys) -> Log:
     runs = Runs()
     interval = None
-    unstarted: list[int] = []
     within_run: list[int] | None = None  # the other lines since the heading
     for number, stamp, whole in lines_of_one_host(text, keys):
         line = whole[:300].removeprefix("^C")
@@ -82,28 +77,18 @@ def _read_numbered(text: Text, keys: Keys) -> Log:
         elif asked := re.search(rf"\bping6? .*-i ?{_NUMBER}", line):
             interval = float(asked[1].replace(",", "."))
         elif within_run is None and _NO_START.match(line):
-            unstarted.append(number)
+            text.uses[number] = FAILED
         else:
             text.uses[number] = UNUSED
             if within_run is not None:
                 within_run.append(number)
-    # A loop around single probes keeps its own pace, and a ping that did not start is one of its probes.
-    looped = runs.longest == 1
-    log = runs.log("ping", None if looped else interval or 1.0)
-    if keys.unused == "lost" or (looped and keys.unused is None):
-        insert_losses(log, unstarted)
-    elif unstarted and keys.unused is None:
-        log.doubts.append(f"in line {unstarted[0]} ping did not start, which is not counted as a loss; {SETTLE}")
-    return log
+    return runs.log("ping", interval or 1.0)
 
 
 def _read_windows(text: Text, keys: Keys) -> Log:
     """Each line between the heading and the totals is a probe."""
-    delays, stamps = array("d"), array("d")
-    reply_lines = array("i")
-    doubts = []
+    runs = Runs()
     unknown: list[tuple[int, str]] = []
-    start = longest = 0
     probing = True
     english = False
     for number, stamp, whole in lines_of_one_host(text, keys):
@@ -113,18 +98,17 @@ def _read_windows(text: Text, keys: Keys) -> Log:
         if len(times) == 1 and _WINDOWS_REPLY.search(line):
             delay = _seconds(times[0])
             english |= line.startswith("Reply from")
-            reply_lines.append(number)
         elif _NO_START.match(line):
-            delay = math.inf
-            start = len(delays)
+            text.uses[number] = FAILED
+            continue
         elif WINDOWS_LOSS.search(line):
             delay = math.inf
         elif totals := _WINDOWS_TOTALS.search(line):
             # Failures that a router reports count as received.
             sent, received = int(totals[1]), int(totals[2])
-            listed, replies = len(delays) - start, int(np.isfinite(delays[start:]).sum())
+            listed, replies = len(runs.delays) - runs.start, int(np.isfinite(runs.delays[runs.start :]).sum())
             if listed != sent or replies > received:
-                doubts.append(mismatch(number, sent, received, listed, replies))
+                runs.doubts.append(mismatch(number, sent, received, listed, replies))
             elif not english:
                 unknown.clear()
             probing = False
@@ -132,9 +116,9 @@ def _read_windows(text: Text, keys: Keys) -> Log:
         elif line.endswith(":") or _WINDOWS_START.match(line):
             # Only the heading of the probes gives their size beside the address.
             if _WINDOWS_START.match(line) or re.search(r"(?<![\d.:])\d{1,5} ?[^\d\s.:][^:]{2,}", line):
-                if unknown and not np.isfinite(delays[start:]).any() and len(delays) - start == len(unknown):
-                    del delays[start:], stamps[start:], unknown[:]
-                start = len(delays)
+                if unknown and runs.delays[runs.start :].tolist() == [math.inf] * len(unknown):
+                    del runs.delays[runs.start :], runs.stamps[runs.start :], unknown[:]
+                runs.begin(None)
                 probing = True
             continue
         elif len(times) > 1 or not probing or _NOT_A_PROBE.match(line) or keys.unused == "ignored":
@@ -144,15 +128,10 @@ def _read_windows(text: Text, keys: Keys) -> Log:
             delay = math.inf
             unknown.append((number, line))
         probing = True
-        delays.append(delay)
-        stamps.append(stamp)
-        longest = max(longest, len(delays) - start)
+        runs.append(number, delay, stamp)
     if unknown and keys.unused is None:
         problem = f"line {unknown[0][0]}: {unknown[0][1][:100]!r} is neither a reply nor a known failure"
-        if english or not reply_lines:
-            raise InputError(f"{problem}; {SETTLE}" if reply_lines else problem)
-        doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep ping's totals, or {SETTLE}")
-    log = Log(np.array(delays), "ping", None, "ms", True, gaps.past_midnight(np.array(stamps)), doubts=doubts[:5])
-    log.usual_interval = 1.0 if longest > 1 else None
-    log.reply_lines = np.array(reply_lines)
-    return log
+        if english or not runs.reply_lines:
+            raise InputError(f"{problem}; {SETTLE}" if runs.reply_lines else problem)
+        runs.doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep the totals, or {SETTLE}")
+    return runs.log("ping", 1.0)

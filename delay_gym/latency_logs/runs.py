@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from delay_gym.latency_logs import cells, gaps
-from delay_gym.latency_logs.log import Keys, Log
+from delay_gym.latency_logs.log import Log
 from delay_gym.latency_logs.text import Text
 from delay_gym.values import InputError
 
@@ -50,7 +50,7 @@ class Runs:
 
     def begin(self, first: int | None) -> None:
         """`first` is the number that the run counts from, if its heading tells."""
-        self._start = len(self.delays)
+        self.start = len(self.delays)
         self._first = self._origin = first
         self._latest: int | None = None
 
@@ -66,19 +66,19 @@ class Runs:
         if self._origin is None:
             self._origin = sequence
         if unwrapped < self._origin:
-            self._pad(self._origin - unwrapped, at=self._start)
+            self._pad(self._origin - unwrapped, at=self.start)
             self._origin = unwrapped
         self._latest = unwrapped
         self._listed += 1
-        place = self._start + unwrapped - self._origin
-        self.longest = max(self.longest, place + 1 - self._start)
+        place = self.start + unwrapped - self._origin
         sent_at = stamp - delay if delay < math.inf else math.nan
         if place >= len(self.delays):
             self._pad(place - len(self.delays), at=len(self.delays))
-            self.delays.append(delay)
-            self.stamps.append(sent_at)
+            self.append(number, delay, sent_at)
         elif self.delays[place] == math.inf:
             self.delays[place], self.stamps[place] = delay, sent_at
+            if delay < math.inf:
+                self.reply_lines.append(number)
         elif delay == math.inf or repeat:
             return
         elif sequence > 1:
@@ -88,27 +88,33 @@ class Runs:
             )
         else:
             self.begin(None)
-            return self.add(number, sequence, delay, stamp)
+            self.add(number, sequence, delay, stamp)
+
+    def append(self, number: int, delay: float, stamp: float) -> None:
+        """The next probe of a run that numbers none."""
+        self.delays.append(delay)
+        self.stamps.append(stamp)
+        self.longest = max(self.longest, len(self.delays) - self.start)
         if delay < math.inf:
             self.reply_lines.append(number)
 
     def close(self, number: int, sent: int, received: int) -> None:
         """The totals tell of the losses at both ends."""
-        replies = int(np.isfinite(self.delays[self._start :]).sum())
+        replies = int(np.isfinite(self.delays[self.start :]).sum())
         if replies < received:
             raise InputError(
                 f"line {number} counts {received} replies, but the run lists {replies}: lines are missing, as with "
                 "ping -q; remove the totals to count those as lost"
             )
         self.longest = max(self.longest, sent)
-        listed = len(self.delays) - self._start
+        listed = len(self.delays) - self.start
         if self._first is None and self._origin is not None and listed < sent:
-            self._pad(min(max(self._origin - 1, 0), sent - listed), at=self._start)
-        elif listed == sent + 1 and self._first == 0 and self.delays[self._start] == math.inf:
+            self._pad(min(max(self._origin - 1, 0), sent - listed), at=self.start)
+        elif listed == sent + 1 and self._first == 0 and self.delays[self.start] == math.inf:
             # It counted from 1 after all.
-            del self.delays[self._start], self.stamps[self._start]
-        self._pad(sent - (len(self.delays) - self._start), at=len(self.delays))
-        if (listed := len(self.delays) - self._start) != sent or replies != received:
+            del self.delays[self.start], self.stamps[self.start]
+        self._pad(sent - (len(self.delays) - self.start), at=len(self.delays))
+        if (listed := len(self.delays) - self.start) != sent or replies != received:
             self.doubts.append(mismatch(number, sent, received, listed, replies))
         self.begin(None)
 
@@ -117,17 +123,13 @@ class Runs:
             gaps.check_size(len(self.delays) + count, self._listed)
             self.delays[at:at], self.stamps[at:at] = array("d", [math.inf]) * count, array("d", [math.nan]) * count
 
-    def log(self, form: str, interval: float | None) -> Log:
+    def log(self, form: str, interval: float) -> Log:
+        """A loop around single probes keeps a pace of its own, not the tool's `interval`."""
         stamps = gaps.past_midnight(np.array(self.stamps))
-        log = Log(np.array(self.delays), form, None, "ms", True, stamps, interval, self.doubts[:5])
-        log.reply_lines = np.array(self.reply_lines)
-        return log
+        usual = None if self.longest == 1 else interval
+        lines = np.array(self.reply_lines)
+        return Log(np.array(self.delays), form, None, "ms", True, stamps, usual, self.doubts[:5], reply_lines=lines)
 
 
 def mismatch(number: int, sent: int, received: int, listed: int, replies: int) -> str:
     return f"line {number} counts {received} replies to {sent} probes, but the run has {replies} to {listed}; {_TRUST}"
-
-
-def refuse_table_keys(keys: Keys, column: object) -> None:
-    if column is not None or keys.unit not in (None, "ms") or keys.lost or keys.lost_where or keys.gaps == "ignored":
-        raise InputError("ping has no columns, writes ms and states its losses: leave out column, unit, lost and gaps")

@@ -10,13 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from delay_gym.latency_logs import cells, gaps
+from delay_gym.latency_logs import cells, gaps, unused_columns
 from delay_gym.latency_logs.columns import Columns
-from delay_gym.latency_logs.log import Keys, LineNumbers, Log
+from delay_gym.latency_logs.log import SETTLE, Keys, Log
 from delay_gym.latency_logs.table import Row, Table, matcher, without_unit
 from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
-from delay_gym.latency_logs.unused_columns import UnusedColumns
-from delay_gym.latency_logs.unused_lines import SETTLE
+from delay_gym.latency_logs.unused_columns import Column
 from delay_gym.latency_logs.vocabulary import EXPONENTS, HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
 from delay_gym.values import Array, InputError
 
@@ -82,33 +81,54 @@ class _Reader:
         keys = self._keys
         index = self.index
         delay_of = cells.delay_reader(self._name, self._exponent, mark, keys.lost or ())
-        sequence = columns.sequence(index)
+        place, sure = columns.sequence(index) or (None, False)
         clock = columns.clock(index)
         marks = [(self._find("lost", key), matcher(wanted)) for key, wanted in (keys.lost_where or {}).items()]
-        statuses = marks + [(place, functools.lru_cache(256)(failed)) for place, failed in columns.statuses(index)]
-        used = {index, *(each[0] for each in (sequence, clock, *marks) if each)}
-        others = UnusedColumns(columns, index, used | {self._find("where", key) for key in keys.where or ()})
-        delays, numbers, stamps, lines = array("d"), array("d"), array("d"), array("i")
+        statuses = marks + [(each, functools.lru_cache(256)(failed)) for each, failed in columns.statuses(index)]
+        used = {index, place, *(each[0] for each in (clock, *marks) if each)}
+        used |= {self._find("where", key) for key in keys.where or ()}
+        others = [
+            Column(each, name, columns.filled(each)) for each, name in enumerate(columns.names) if each not in used
+        ]
+        others = [column for column in others if not column.is_measurement]
+        delays, numbers, stamps, lines, blank = array("d"), array("d"), array("d"), array("i"), array("b")
         rows = self.rows()
         while batch := list(itertools.islice(rows, _BATCH_ROWS)):
             probes = []
             for number, row in batch:
                 try:
-                    lost = statuses and any(failed(row[place]) for place, failed in statuses)
+                    lost = statuses and any(failed(row[each]) for each, failed in statuses)
                     delays.append(math.inf if lost else delay_of(row[index]))
-                except InputError as error:
-                    if not self._counts_as_lost(number, error):
+                except cells.NoDelayError as error:
+                    if not self._counts_as_lost(f"line {number}: {error}"):
                         continue
                     delays.append(math.inf)
+                except InputError as error:
+                    raise InputError(f"line {number}: {error}") from None
                 probes.append(row)
                 lines.append(number)
-            others.add(probes)
-            if sequence:
-                numbers.extend([float(cell) if (cell := row[sequence[0]]).isdecimal() else math.nan for row in probes])
+            blank.extend([not row[index] for row in probes])
+            for column in others:
+                column.add(probes)
+            if place is not None:
+                numbers.extend([float(cell) if (cell := row[place]).isdecimal() else math.nan for row in probes])
             if clock:
                 stamps.extend([clock[1](row[clock[0]]) for row in probes])
-        log = self._log(np.frombuffer(delays), gaps.past_midnight(np.frombuffer(stamps)) if clock else None)
-        self._account(log, np.frombuffer(lines, np.intc), np.frombuffer(numbers) if sequence else None, others)
+        np.frombuffer(self._uses, np.uint8)[lines] = USED
+        log = self._log(np.asarray(delays), np.asarray(stamps) if clock else None)
+        sequence = None if place is None else gaps.Numbering(columns.names[place], np.asarray(numbers), sure)
+        own_numbers = np.asarray(numbers) if sure else None
+        log.doubts += unused_columns.doubts(
+            others, log, np.asarray(lines), np.frombuffer(blank, bool), own_numbers, keys
+        )
+        _doubt_odd_numbers(log, keys)
+        if LEFT_OUT in self._uses and keys.gaps is None and sequence:
+            # The rows that were left out may hold the missing numbers.
+            sequence = sequence._replace(sure=False) if sure else None
+        gaps.mend(log, np.asarray(lines), sequence, keys.gaps)
+        if clock and clock[1] is cells.number:
+            # Without a unit they have shown the order and the pauses, but give no interval.
+            log.stamps = None
         return log
 
     def rows(self) -> Iterator[Row]:
@@ -123,9 +143,9 @@ class _Reader:
                 self._uses[number] = USED
                 continue
             if len(row) != width or (wordy and _TOTAL.match(row[0])):
-                problem = self._misfit(row)
+                problem = self._misfit(f"line {number}", row)
                 # Lines of words are left to the account of the unused ones.
-                if problem and (not self._counts_as_lost(number, cells.NoDelayError(problem)) or wordy):
+                if problem and (not self._counts_as_lost(problem) or wordy):
                     continue
                 row = (row + [""] * width)[:width]
                 row[index] = "lost" if problem else row[index]
@@ -139,23 +159,21 @@ class _Reader:
     def _find(self, key: str, column: object) -> int:
         return self._table.find(key, column, self._columns.width)
 
-    def _counts_as_lost(self, number: int, error: InputError) -> bool:
-        if not isinstance(error, cells.NoDelayError):
-            raise InputError(f"line {number}: {error}") from None
+    def _counts_as_lost(self, problem: str) -> bool:
         if self._keys.unused is None:
-            raise InputError(f"line {number}: {error}. For all such lines, {SETTLE}") from None
+            raise InputError(f"{problem}. For all such lines, {SETTLE}") from None
         return self._keys.unused == "lost"
 
-    def _misfit(self, row: list[str]) -> str | None:
+    def _misfit(self, line: str, row: list[str]) -> str | None:
         width = self._columns.width
         if _TOTAL.match(row[0]):
-            return f"{row[0]!r} is a summary, not a probe"
+            return f"{line}: {row[0]!r} is a summary, not a probe"
         if self.index >= len(row):
-            return f"{' '.join(row)[:100]!r} ends before the column {self._name!r}"
+            return f"{line} ends before the column {self._name!r}: {' '.join(row)[:100]!r}"
         if any(row[width:]) and (split := self._split_cell(row, range(self.index + 1))):
-            return f"it has {len(row)} fields, not {width}, and {split!r} may be one cell that lacks its quotes"
+            return f"{line} has {len(row)} fields, not {width}, and {split!r} may be one cell that lacks its quotes"
         if any(row[width:]) and states_failure(extra := " ".join(row[width:])):
-            return f"{extra[:100]!r} stands beyond the header"
+            return f"{line} has {extra[:100]!r} beyond the header"
         return None
 
     def _split_cell(self, row: list[str], places: range) -> str | None:
@@ -183,27 +201,8 @@ class _Reader:
         units = sorted({cells.unit_of(cell) or unit for cell in self._columns.filled(self.index)})
         name_words = set(words(self._name[:200]))
         round_trip = False if name_words & ONE_WAY else True if name_words & ROUND_TRIP else None
-        log = Log(delays, self._table.format, self._name, ", ".join(units) or unit, round_trip, stamps)
-        log.doubts += [doubt for key, doubt in self._table.doubts.items() if getattr(self._keys, key) is None]
-        return log
-
-    def _account(self, log: Log, lines: LineNumbers, numbers: Array | None, others: UnusedColumns) -> None:
-        """For the other columns, and for the probes that have no row."""
-        keys = self._keys
-        np.frombuffer(self._uses, np.uint8)[lines] = USED
-        place, sure = self._columns.sequence(self.index) or (0, False)
-        others.judge(log, lines, numbers if sure else None, keys)
-        _doubt_odd_numbers(log, keys)
-        if numbers is not None and sure and keys.gaps == "lost" and (numbers != numbers[:1]).any():
-            first = np.diff(numbers, prepend=-1) != 0
-            log.delays, lines, numbers = log.delays[first], lines[first], numbers[first]
-            log.stamps = None if log.stamps is None else log.stamps[first]
-        log.reply_lines = lines[np.isfinite(log.delays)]
-        if LEFT_OUT in self._uses and keys.gaps is None:
-            # The rows that were left out may hold the missing numbers.
-            numbers = numbers if sure else None
-            sure = False
-        gaps.mend(log, numbers, self._columns.names[place], sure, keys.gaps)
+        doubts = [doubt for key, doubt in self._table.doubts.items() if getattr(self._keys, key) is None]
+        return Log(delays, self._table.format, self._name, ", ".join(units) or unit, round_trip, stamps, doubts=doubts)
 
 
 def _difference(number: int, sent: str, received: str) -> str:

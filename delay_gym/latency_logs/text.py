@@ -13,8 +13,9 @@ _BLOCK_CHARACTERS = 2**18
 _SAMPLE_LINES = 400
 # No probe needs more, and patterns take long on a line without end.
 LONGEST_LINE = 4000
-# What became of a line. One that the user's keys leave out needs no further look.
-UNUSED, USED, LEFT_OUT = range(3)
+# What became of a line. One that the user's keys leave out needs no further look. One that FAILED is unused,
+# and its reader is sure that no loss stands for it.
+UNUSED, USED, LEFT_OUT, FAILED = range(4)
 
 
 class Text:
@@ -34,11 +35,8 @@ class Text:
 
     def unused(self) -> Iterator[tuple[int, str]]:
         yield from ((1, remark[:LONGEST_LINE]) for remark in self.remarks)
-        lines = itertools.chain.from_iterable(self._blocks())
-        unused = self.uses[1:].translate(bytes(use == UNUSED for use in range(256)))
-        for number, line in zip(
-            itertools.compress(itertools.count(1), unused), itertools.compress(lines, unused), strict=False
-        ):
+        unused = self.uses[1:].translate(bytes(use in (UNUSED, FAILED) for use in range(256)))
+        for number, line in itertools.compress(self.lines(), unused):
             if line := line[:LONGEST_LINE].strip():
                 yield number, line
 

@@ -4,127 +4,140 @@ import itertools
 import operator
 import re
 from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from delay_gym.latency_logs import cells
 from delay_gym.latency_logs import vocabulary as known
-from delay_gym.latency_logs.columns import Columns
+from delay_gym.latency_logs.gaps import past_midnight
 from delay_gym.latency_logs.hosts import differ, several
-from delay_gym.latency_logs.log import Keys, LineNumbers, Log
-from delay_gym.latency_logs.unused_lines import SETTLE
+from delay_gym.latency_logs.log import SETTLE, Keys, LineNumbers, Log
 from delay_gym.values import Array, InputError
 
-# A column with more values than this does not name groups. Their codes fit in a byte.
-_MOST_LABELS = 255
+_MOST_GROUPS = 255
 _FEWEST_IRREGULAR = 10
-# The fields of a packet capture.
-_CAPTURE = re.compile(r"(frame|_ws|tcp|icmp|icmpv6|dns|http)\.[a-z]")
 
 
-class _Column:
-    """What one column holds in the whole file, in a byte or so a row."""
+class Column:
+    """Every cell of one column, as the place of its text among the `labels`."""
 
     def __init__(self, index: int, name: str, sample: list[str]) -> None:
-        self.index = index
         self.name = name
         self.words = set(known.words(name[:200]))
         self.numeric = all(cells.is_value(cell.rstrip("% ")) or cells.is_stamp(cell) for cell in sample)
         self.counts_losses = self.numeric and bool(self.words & known.LOSSES) and not self.words & known.OTHER_LOSSES
         self.is_status = bool(self.words & (known.STATUS | known.CODE)) and self.words <= known.STATUS_NAME
         self.is_measurement = self.numeric and len(set(sample)) > 50 and not self.counts_losses
-        self.labels: dict[str, int] = {}
-        self.codes = bytearray()
-        self.amounts = array("d")
-        self.failures: dict[int, str] = {}  # by row
-
-    def add(self, column: tuple[str, ...]) -> None:
-        distinct = dict.fromkeys(column)
-        if self.is_status or known.states_failure("\n".join(distinct)):
-            failed = set(filter(self._failed, distinct))
-            self.failures |= {row: cell for row, cell in enumerate(column, len(self.codes)) if cell in failed}
-        for cell in distinct if len(self.labels) < _MOST_LABELS else ():
-            self.labels.setdefault(cell, min(len(self.labels), _MOST_LABELS))
-        self.codes.extend(map(self.labels.get, column, itertools.repeat(_MOST_LABELS)))
-        if self.counts_losses:
-            self.amounts.extend(cells.number(cell.rstrip("% ")) for cell in column)
-
-    def _failed(self, cell: str) -> bool:
-        if self.is_status and re.fullmatch(r"-?\d{1,12}", cell):
-            return int(cell) != 0 if self.words & known.EXIT else cell == "000" or not 0 <= int(cell) < 400
-        return known.states_failure(cell)
-
-
-class UnusedColumns:
-    def __init__(self, columns: Columns, delay: int, used: set[int]) -> None:
-        self._delay = delay
-        self._is_capture = any(map(_CAPTURE.match, columns.names))
-        others = (_Column(index, name, columns.filled(index)) for index, name in enumerate(columns.names))
-        self._columns = [column for column in others if column.index not in used and not column.is_measurement]
-        self._blank = bytearray()
+        self.labels: dict[str, int] = defaultdict(itertools.count().__next__)
+        self.codes = array("i")
+        self._cell_of = operator.itemgetter(index)
 
     def add(self, rows: list[list[str]]) -> None:
-        if rows:
-            by_column = list(zip(*rows, strict=True))
-            self._blank.extend(map(operator.not_, by_column[self._delay]))
-            for column in self._columns:
-                column.add(by_column[column.index])
+        column = list(map(self._cell_of, rows))
+        # Text that differs in every row, such as an id, is worth keeping only where it tells of a failure.
+        free_text = len(self.labels) >= _MOST_GROUPS and not (self.counts_losses or self.is_status)
+        if free_text and not known.states_failure("\n".join(column)):
+            column = [""] * len(column)
+        self.codes.extend(map(self.labels.__getitem__, column))
 
-    def judge(self, log: Log, lines: LineNumbers, sequence: Array | None, keys: Keys) -> None:
-        """`log` holds an entry per row, read from these `lines`. `sequence` is the probes' own numbering."""
-        blank = np.frombuffer(self._blank, bool)
-        numbered = sequence is not None and np.diff(sequence).all()
-        if keys.blanks is None and blank.any() and not numbered:
-            replies = np.isfinite(log.delays)
-            alternate = max((blank[:-1] & replies[1:]).sum(), (blank[1:] & replies[:-1]).sum())
-            if self._is_capture or alternate >= max(3, 0.8 * replies.sum()):
-                log.doubts.append(
-                    f"{blank.sum():,} rows have no delay, such as line {lines[blank.argmax()]}, and count as lost; "
-                    "give 'blanks': 'ignored' if they are no probes, as a capture's requests are not, or 'lost'"
-                )
-                return
-        for column in self._columns:
-            doubt = None if keys.unused == "ignored" else _failure(column, log, lines, sequence, keys)
-            if doubt := doubt or (None if keys.where == {} else _groups(column, log)):
-                log.doubts.append(doubt)
+    def by_row(self, meaning: Callable[[str], object]) -> NDArray[Any]:
+        return np.array(list(map(meaning, self.labels)))[np.asarray(self.codes)]
+
+    def failed(self, cell: str) -> bool:
+        if self.is_status and re.fullmatch(r"-?\d{1,12}", cell):
+            return int(cell) != 0 if self.words & known.EXIT else cell == "000" or not 0 <= int(cell) < 400
+        return self._states_failure(cell)
+
+    def names_a_group(self, cell: str) -> bool:
+        return cell.lower() not in known.LOST and not self._states_failure(cell)
+
+    def _states_failure(self, cell: str) -> bool:
+        return known.states_failure(cell) and not (cell.lower() == "down" and self.words & {"direction", "dir"})
 
 
-def _failure(column: _Column, log: Log, lines: LineNumbers, sequence: Array | None, keys: Keys) -> str | None:
-    rows = [row for row in column.failures if log.delays[row] < np.inf] if len(column.labels) > 1 else []
+def doubts(
+    columns: list[Column], log: Log, lines: LineNumbers, blank: NDArray[np.bool_], sequence: Array | None, keys: Keys
+) -> Iterator[str]:
+    """`log` holds an entry per row, read from these `lines`. `sequence` is the probes' own numbering."""
+    numbered = sequence is not None and np.diff(sequence).all()
+    if keys.blanks is None and blank.any() and not numbered and (rows := _no_probes(columns, log, blank)).any():
+        yield (
+            f"{blank.sum():,} rows have no delay, such as line {lines[rows.argmax()]}, and count as lost; give "
+            "'blanks': 'ignored' if they are no probes, as a capture's requests are not, or 'lost'; or 'where' to "
+            "keep one kind of row"
+        )
+        return
+    for column in columns:
+        doubt = None
+        if keys.unused != "ignored":
+            counts = column.counts_losses
+            doubt = _uncounted_losses(column, log, lines, sequence) if counts else _failures(column, log, lines, keys)
+        if doubt := doubt or (None if keys.where == {} else _groups(column, log)):
+            yield doubt
+
+
+def _no_probes(columns: list[Column], log: Log, blank: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The rows without a delay that alternate with the replies, or are of a kind that never has one."""
+    replies = np.isfinite(log.delays)
+    alternate = max((blank[:-1] & replies[1:]).sum(), (blank[1:] & replies[:-1]).sum())
+    if alternate >= max(3, 0.8 * replies.sum()) or known.CAPTURE.match(log.column or ""):
+        return blank
+    foreign = np.zeros_like(blank)
+    for column in columns:
+        if (
+            column.words & (known.KIND | known.MESSAGE)
+            and (named := column.by_row(column.names_a_group))[replies].any()
+        ):
+            foreign |= named & ~np.isin(column.codes, np.asarray(column.codes)[~blank])
+    return foreign
+
+
+def _failures(column: Column, log: Log, lines: LineNumbers, keys: Keys) -> str | None:
+    # One look at all the labels is far quicker than one at each.
+    if len(column.labels) < 2 or not (column.is_status or known.states_failure("\n".join(column.labels))):
+        return None
+    rows = np.flatnonzero(column.by_row(column.failed) & np.isfinite(log.delays))
     if keys.unused == "lost":
         log.delays[rows] = np.inf
-    elif rows:
+    elif len(rows):
+        cell = list(column.labels)[column.codes[rows[0]]]
         return (
-            f"line {lines[rows[0]]} has {column.failures[rows[0]][:100]!r} under {column.name!r}, but its number "
-            f"is read as a delay ({len(rows):,} in all); {SETTLE}"
+            f"line {lines[rows[0]]} has {cell[:100]!r} under {column.name!r}, but its number is read as a delay "
+            f"({len(rows):,} in all); {SETTLE}"
         )
-    if not column.counts_losses:
-        return None
-    # A running count or share rises at a loss that was read, and nowhere else.
-    amounts = np.nan_to_num(np.frombuffer(column.amounts))
+    return None
+
+
+def _uncounted_losses(column: Column, log: Log, lines: LineNumbers, sequence: Array | None) -> str | None:
+    """A running count or share rises at a loss that was read, and nowhere else."""
+    amounts = np.nan_to_num(column.by_row(lambda cell: cells.number(cell.rstrip("% "))))
     lost = np.isinf(log.delays)
     explained = lost | np.append(False, lost[:-1] if sequence is None else lost[:-1] | (np.diff(sequence) > 1))
     whole = 100 if "%" in column.name or column.words & {"pct", "percent"} else max(1, amounts.max())
-    rising = np.diff(amounts, prepend=0) > 0
-    running = (np.diff(amounts) >= 0).all()
-    telling = (rising & ~explained) | ((amounts == whole) & ~lost & (not running))
-    if not telling.any():
-        return None
-    row = int(np.where(telling, amounts, 0).argmax())
-    return (
-        f"line {lines[row]} has {amounts[row]:g} under {column.name!r}, which is not counted as a loss; give "
-        f"'lost': {{{column.name!r}: {whole:g}}} if that value marks a lost probe, or 'unused': 'ignored'"
-    )
+    steps = np.diff(amounts, prepend=0)
+    telling = ((steps > 0) & ~explained) | ((amounts == whole) & ~lost & (steps < 0).any())
+    if telling.any():
+        row = np.where(telling, amounts, 0).argmax()
+        return (
+            f"line {lines[row]} has {amounts[row]:g} under {column.name!r}, which is not counted as a loss; give "
+            f"'lost': {{{column.name!r}: {whole:g}}} if that value marks a lost probe, or 'unused': 'ignored'"
+        )
+    return None
 
 
-def _groups(column: _Column, log: Log) -> str | None:
+def _groups(column: Column, log: Log) -> str | None:
     """Groups that follow each other in time are one link that changes, as at a handover, unless they are hosts."""
-    labels = {label: code for label, code in column.labels.items() if label.lower() not in known.LOST}
-    labels = {label: code for label, code in labels.items() if not known.states_failure(label)}
-    if len(labels) < 2 or len(column.labels) >= _MOST_LABELS or column.counts_losses:
+    if len(column.labels) >= _MOST_GROUPS or column.counts_losses:
         return None
-    codes = np.frombuffer(column.codes, np.uint8)
-    in_time = codes if log.stamps is None else codes[np.argsort(log.stamps, kind="stable")]
+    labels = {label: code for label, code in column.labels.items() if column.names_a_group(label)}
+    if len(labels) < 2:
+        return None
+    codes = np.asarray(column.codes)
+    in_time = codes if log.stamps is None else codes[np.argsort(past_midnight(log.stamps.copy()), kind="stable")]
     mixed = (in_time[1:] != in_time[:-1]).mean() > 0.3
     cycle = len(column.labels)
     in_turn = mixed and len(codes) >= 3 * cycle and (in_time[cycle:] == in_time[:-cycle]).mean() > 0.8
@@ -145,7 +158,6 @@ def _groups(column: _Column, log: Log) -> str | None:
 
         if kruskal(*groups.values()).pvalue > 1e-4:
             return None
-    problem = several(column.name, groups)
     if hosts and mixed:
-        raise InputError(problem)
-    return f"{problem}. If a value marks a failure, give 'lost': {{{column.name!r}: that value}}"
+        raise InputError(several(column.name, groups))
+    return f"{several(column.name, groups)}. If a value marks a failure, give 'lost': {{{column.name!r}: that value}}"

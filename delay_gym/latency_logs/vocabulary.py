@@ -30,14 +30,9 @@ GOOD_FLAG = _set("success successful ok received replied alive reachable")
 BAD_FLAG = _set("lost loss timeout timedout dropped drop failed error")
 TRUE, FALSE = _set("1 1.0 true yes y t"), _set("0 0.0 false no n f")
 LOST = _set("lost loss timeout timedout dropped nan na n/a #n/a null none inf infinity - * -- failed unreachable")
-LOST |= {"", "timed out", "request timed out"}
+LOST |= {"", "timed out", "request timed out", "no response", "no reply", "no answer"}
 FAILURE = re.compile(r"time[d ]*[-_ ]?out|fail|error|unreach|lost|loss|drop|expired|no.?(reply|answer|response)|down")
 
-# A failure that can mean nothing else, as a whole cell or a clause of a line.
-PLAIN_FAILURE = re.compile(
-    r"(?i)(?:^|[-:,;|] )((?:request |connection )?(?:timed out|refused)|no (?:response|reply|answer)"
-    r"|(?:destination )?(?:host|network|net) (?:is )?unreachable)\.?(?:$| -|[,;|])"
-)
 _FAILURE_STEMS = re.findall(
     "[^|]+",
     "timeout|timedout|timed out|timed_out|time-out|fail|error|unreach|lost|loss|drop|expired|down|refused|exceeded|"
@@ -50,13 +45,16 @@ _NO_FAILURE = re.compile(
     r"|\b\w+ ?[:=] ?(?:0|none|false)(?![\w.:])|timeout\w*[ :=]{1,3}(?:of |is )?\d|-timeout"
     r"|[a-z]down|down[a-z]|shutting down|failover|drop(?!s\b|ped|\b)|lossless|[a-z]loss"
 )
-# Totals, each with its figure in one of two groups.
+# Totals, each with its figure in one of its groups.
 _PROBES = "(?:packets|probes|pings|requests|samples)"
 _LOSSES = "(?:lost|failed|dropped|errors|timeouts|failures)"
 _FIGURE = r"(\d{1,9})(?=$|[,;/)]| +[(|]| +[a-z ]+[:=])"
 _TOTALS = {
     "sent": rf"(?<![\w#=.:])(\d{{1,9}}) {_PROBES} (?:sent|tra\w*mitted)"
-    rf"|(?<!bytes )\b(?:sent|transmitted|total)(?: {_PROBES})?(?:/\w+)* ?[:=,] *{_FIGURE}",
+    rf"|(?<!bytes )\b(?:sent|transmitted|total)(?: {_PROBES})?(?:/\w+)* ?[:=,] *{_FIGURE}"
+    # Without a noun or a colon, only the replies beside it show that it is a total.
+    rf"|(?<![\w#=.:])(?:(\d{{1,9}}) sent|(?<!bytes )sent (\d{{1,9}})(?: {_PROBES})?)"
+    r"\W+(?:and )?(?:\d+ )?(?:rec|repl|ans|got)",
     "lost": rf"(?:^\W*|[,;(] ?)(\d{{1,9}}) (?:{_PROBES} )?{_LOSSES}|\b{_LOSSES}(?: {_PROBES})? ?[:=,] *{_FIGURE}",
     "percent": r"(?<![\d.,])(\d{1,3}(?:[.,]\d{1,9})?) ?% (?:\w+ )?(?:los[st]|fail|drop)"
     r"|(?:loss|lost|failed)(?: rate)?\W{1,3}(\d{1,3}(?:[.,]\d{1,9})?) ?%",
@@ -72,6 +70,8 @@ STATUS_NAME = STATUS | CODE | _set("http response ping probe reply grpc")
 HOST = _set("host hostname target destination dest dst server address addr ip url endpoint peer hop source src")
 HOST_NAME = HOST | _set("id name no remote ping probe line ipv v")
 KIND = _set("event type kind direction protocol method")
+MESSAGE = _set("msg message topic")
+CAPTURE = re.compile(r"(frame|_ws|tcp|icmp|icmpv6|dns|http)\.[a-z]")
 BINS = _set("count counts frequency occurrences percentile cdf bucket bin")
 HISTOGRAM = (
     "the rows are a histogram's, not probes: give 'delays', each as often as it was counted and shuffled, in place of "

@@ -49,7 +49,11 @@ class LatencySummary:
     def __str__(self) -> str:
         source = self.format + (f", column {self.column!r}" if self.column else "")
         way = {True: "round trips", False: "one way", None: "not known to be round trips or one way"}[self.round_trip]
-        pace = "at an unknown interval" if self.interval is None else f"every {self.interval:.3g} s"
+        pace = (
+            "at an unknown interval"
+            if self.interval is None
+            else f"every {self.interval:.{3 if self.interval < 999 else 6}g} s"
+        )
         scaled = "" if self.scale == 1 else f", times {self.scale:g}"
         unused = f"; {self.unused_lines:,} of its lines left out" if self.unused_lines else ""
         return (
@@ -76,7 +80,10 @@ class LatencyTrace:
             self.times = starts
         elif interval == "from_log":
             if probe_interval is None:
-                raise InputError("latency_trace.interval='from_log' needs time stamps with a unit: give it in seconds")
+                raise InputError(
+                    "latency_trace.interval='from_log' needs time stamps with a unit, which rise from probe to probe: "
+                    "give it in seconds"
+                )
             self.interval = probe_interval
             log.doubts.append(f"it has no time stamps, so {probe_interval:g} s is taken as its pace; give 'interval'")
         if self.interval is not None:

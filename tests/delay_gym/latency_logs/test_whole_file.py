@@ -43,6 +43,8 @@ def saved(tmp_path):
 
 
 WAYS_OUT = {
+    "failed_in_words.txt": {"unused": "lost"},
+    "ping_loop_down.txt": {"unused": "lost"},
     "drop_rate.csv": {"lost": {"pop_ping_drop_rate": 1}},
     "irtt_totals.txt": {"unused": "lost"},
     "capture_blanks.txt": {"blanks": "ignored"},
@@ -69,7 +71,7 @@ def test_samples(case):
         assert way_out.get("pattern", "") in outcome(path, **case["keys"])[1]
         check(path, case["keys"], way_out, case["delays_ms"])
     if "interval_s" in case:
-        assert describe_latency_log(path).interval == case["interval_s"][-1]
+        assert describe_latency_log(path).interval in case["interval_s"]
 
 
 def lines(form, *rows):
@@ -103,7 +105,7 @@ LOGS = {
             TCPING,
             *[(A, "Port is open", 20), (B, "Port is open", 90), (A, "No response", 2003), (B, "Port is open", 91)] * 2,
         ),
-        {},
+        {"unused": "lost"},
         {"where": {"line host": A}},
         [20, None] * 2,
     ),
@@ -303,7 +305,7 @@ LOGS = {
     "ping, no name": (
         ping_once(A, 20) + "ping: a: Temporary failure in name resolution\n" + ping_once(A, 22),
         {},
-        {},
+        {"unused": "lost"},
         ONE_LOST,
     ),
     "fping, two hosts": (
@@ -343,6 +345,61 @@ LOGS = {
         {},
         [20] * 5 + [60] * 5,
     ),
+    "ping, a lost probe and one that did not start": (
+        ping_once(A, 20) + ping_once(A, None) + "ping: connect: Network is unreachable\n" + ping_once(A, 22),
+        {},
+        {"unused": "lost"},
+        [20, None, None, 22],
+    ),
+    "newest first": ("id,time_s,rtt_ms\n" + lines("{n},{},2{i}", 5, 4, 3, 2, 1), {}, {}, [24, 23, 22, 21, 20]),
+    "newest first, over midnight, with an error line": (
+        "time,rtt_ms\n00:00:02,25\n# timed out\n00:00:00,23\n" + lines("23:59:5{},2{}", (9, 2), (8, 1), (7, 0)),
+        {"gaps": "ignored"},
+        {"unused": "lost"},
+        [20, 21, 22, 23, None, 25],
+    ),
+    "records that are no probes": (
+        lines('{{"event": "probe", "rtt_ms": {}}}', *PLAIN) + '{"event": "battery"}\n',
+        {},
+        {"where": {"event": "probe"}},
+        PLAIN,
+    ),
+    "messages that are no probes": (
+        'msg="starting" port=80\n' + lines('msg="reply" port=80 rtt={}ms', *PLAIN),
+        {},
+        {"blanks": "ignored"},
+        PLAIN,
+    ),
+    "an event that is a loss": ("event,rtt_ms\nreply,20\ntimeout,\nreply,22\n", {}, {}, ONE_LOST),
+    "a pause in times without a unit": (
+        "t,rtt_ms\n" + lines("{},20", 0, 1, 2, 3, 6, 7),
+        {},
+        {"gaps": "lost"},
+        [20, 20, 20, 20, None, None, 20, 20],
+    ),
+    "a minute ends in packed times": (
+        "time,rtt_ms\n" + lines("10{},20", 1457, 1458, 1459, 1500, 1501),
+        {},
+        {},
+        [20] * 5,
+    ),
+    "numbered robots, one below the other": (
+        "t,robot,rtt_ms\n" + lines("{i},1,{}", *PLAIN) + lines("{i},2,{}", 90, 92, 91),
+        {},
+        {"where": {"robot": 1}},
+        PLAIN,
+    ),
+    "down is a direction": (
+        "direction,rtt_ms\n" + lines("up,90\ndown,{}", *PLAIN),
+        {},
+        {"where": {"direction": "down"}},
+        PLAIN,
+    ),
+    "a section for each host": ("# host: a\nrtt_ms\n20\n22\n# host: b\nrtt_ms\n21\n", {}, {"where": {}}, PLAIN),
+    **{
+        f"totals as {totals!r}": (f"rtt_ms\n20\n22\n21\n# {totals}\n", {}, {"unused": "lost"}, [*PLAIN, None])
+        for totals in ("sent 4, received 3", "4 sent / 3 received", "Sent 4 probes and got 3")
+    },
     "a running count of losses": ("rtt_ms,lost_total\n20,0\n,1\n22,1\n", {}, {}, ONE_LOST),
     "a title about losses": (
         "# packet loss test, timeout=1000\nseq,rtt_ms,note\n1,20,no error\n2,22,download\n3,21,\n",
@@ -383,9 +440,18 @@ def test_refusals(saved, content, keys, message):
         describe_latency_log({"path": saved(content), **keys})
 
 
+@pytest.mark.parametrize(("header", "interval"), [("t", None), ("time_s", 3600)])
+def test_only_times_with_a_unit_give_an_interval(saved, header, interval):
+    summary = describe_latency_log(saved(f"{header},rtt_ms\n" + lines("{},20", *range(18_000, 0, -3600))))
+    assert summary.interval == interval
+    assert ("every 3600 s" in str(summary)) == bool(interval)
+
+
 def test_a_late_sign_is_seen_and_what_was_left_out_is_counted(saved):
     rows = "host,rtt_ms,note\n" + "a,20,\n" * 2000
     assert "line 2002 has 'link down'" in outcome(saved(rows + "a,7,link down\n"))[1]
+    remarks = "rtt_ms,note\n" + lines("20,call {i}", *range(2000))
+    assert "line 2002 has 'call failed'" in outcome(saved(remarks + "7,call failed\n"))[1]
     assert "'where'" in outcome(path := saved(rows + "b,90,\n" * 3))[1]
     assert str(describe_latency_log({"path": path, "where": {"host": "a"}})).endswith("3 of its lines left out")
 
