@@ -21,6 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command, flags = parse_arguments(sys.argv[1:] if arguments is None else arguments)
         return _run(command, flags)
     except UsageError as error:
+        # The traceback of a failure in the user's own code.
+        for note in getattr(error.__cause__, "__notes__", ()):
+            print(note, file=sys.stderr)
         _say("error", error)
         return 2
     except KeyboardInterrupt as interrupt:
@@ -32,6 +35,7 @@ def _run(command: str, flags: dict[str, object]) -> int:
     from baselines.cli.request import read_request
     from baselines.storage.files import plain
     from delay_gym import InputError
+    from delay_gym.compiling.functions import MiscompiledError
 
     # As under "python -m", so that module:object finds the user's files.
     if os.getcwd() not in sys.path:
@@ -42,7 +46,7 @@ def _run(command: str, flags: dict[str, object]) -> int:
         try:
             request = read_request(command, flags)
             outcome = importlib.import_module(f"{__name__}.{'compare' if command == 'sweep' else command}").run(request)
-        except (InputError, OSError) as error:
+        except (InputError, MiscompiledError, OSError) as error:
             raise UsageError(error) from error
     print(json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text)
     return outcome.exit_code

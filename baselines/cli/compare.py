@@ -1,13 +1,11 @@
 """`delay-gym compare` and `delay-gym sweep`: a comparison is a sweep of one point."""
 
-import os
-
 from baselines import learning
 from baselines.cli.request import Outcome, Request, resumable
 from baselines.comparison import grid
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import usual_policies, with_timesteps
-from baselines.comparison.scheduling import Workers
+from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.storage.folders import stored_settings
 
@@ -34,7 +32,9 @@ def run(request: Request) -> Outcome:
             notes.append(f"To add a trained agent: {learning.INSTALL_HINT}")
     contenders, chosen = with_timesteps(request.policies(usual), options, timesteps, not sweeping, generation)
     seeds = request.training_seeds(3 if sweeping else 1)
-    plan = Plan(request.command, task, contenders, request.episodes(), seeds, axes, chosen, generation)
-    workers = Workers(request.whole("jobs", 1, 1024, os.cpu_count() if sweeping else 1), request["scheduler"])
+    plan = Plan(
+        request.command, task, contenders, request.episodes(), seeds, axes, chosen, generation, request["one_by_one"]
+    )
+    workers = Workers(request.whole("jobs", 1, 1024, usable_cores() if sweeping else 1), request["scheduler"])
     with resumable(request.command, out):
         return Outcome.of(carry_out(plan, out, workers, request["overwrite"], notes))

@@ -12,7 +12,7 @@ from delay_gym import InputError
 def run(request: Request) -> Outcome:
     contenders, task = ready_contenders(request)
     options = {each.label: each.options for each in contenders if each.options}
-    plan = Plan("evaluate", task, contenders, request.episodes(), options=options)
+    plan = Plan("evaluate", task, contenders, request.episodes(), options=options, one_by_one=request["one_by_one"])
     return Outcome.of(carry_out(plan, request.path("out"), Workers(), request["overwrite"]))
 
 

@@ -30,10 +30,11 @@ OPTIONS = {
     "timesteps": Option("N", "environment steps to train for; 0 leaves agents out (the preset's; compare: 150000)"),
     "seed": Option("N", "the first training seed", 0),
     "seeds": Option("N", "training seeds per agent (sweep, suite: 3; otherwise 1)"),
-    "jobs": Option("N", "processes (compare: 1; otherwise all cores)"),
+    "jobs": Option("N", "processes (compare: 1; otherwise all usable cores)"),
     "scheduler": Option("ADDRESS", "of a Dask scheduler, to use its cluster"),
     "out": Option("DIR", "folder for the results (a new one under runs/; evaluate, analyze: none)"),
     "overwrite": Option(None, "replace results in --out that were made with other settings", False),
+    "one_by_one": Option(None, "play your own policies one episode at a time, never in a batch", False),
     "time_here": Option(None, "take C_f, C_0 and C_eta from timing on this machine", False),
     "slowdown": Option("X", "how many times slower the target hardware is; implies --time-here"),
     "quick": Option(None, "few episodes and little training, which is not citable", False),
@@ -42,7 +43,7 @@ OPTIONS = {
     "gif": Option("FILE", "save an animation instead of opening a window"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
-_COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", *_SCORING)
+_COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", "one_by_one", *_SCORING)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ COMMANDS = {
     "evaluate": Command(
         "Score policies. A run is scored on its own settings, unless flags change them.",
         "evaluate runs/sac --loss 0.3",
-        ("env", "option", *_SCORING),
+        ("env", "option", "one_by_one", *_SCORING),
         ("policies", "*", _POLICY_HELP),
     ),
     "analyze": Command(
@@ -95,7 +96,7 @@ COMMANDS = {
     "suite": Command(
         "Score policies on the frozen tasks, for one number to cite.",
         "suite mine:train --out runs/suite",
-        ("seeds", "quick", "jobs", "scheduler", "out", "overwrite"),
+        ("seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
         ("policies", "*", _METHOD_HELP),
         takes_settings=False,
     ),

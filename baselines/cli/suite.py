@@ -1,5 +1,6 @@
 """`delay-gym suite`."""
 
+import re
 import warnings
 
 from baselines.cli.request import Outcome, Request, resumable
@@ -12,8 +13,8 @@ def run(request: Request) -> Outcome:
     if not (policies := request.policies([])):
         raise InputError("name a policy, or your function as module:function, as in: delay-gym suite lqg")
     out = request.new_folder()
-    keys = {key: request[key] for key in ("seeds", "quick", "jobs", "scheduler", "overwrite")}
+    keys = {key: request[key] for key in ("seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one")}
     with resumable("suite", out), warnings.catch_warnings():
-        # The text lists the failures itself.
-        warnings.filterwarnings("ignore", "failed: ")
+        # The text lists the failures and the warnings itself.
+        warnings.filterwarnings("ignore", module=re.escape(__name__))
         return Outcome.of(run_suite(policies, out=out, **keys))

@@ -1,11 +1,10 @@
 """`delay-gym tradeoff`."""
 
 import dataclasses
-import os
 
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.comparing import workplace
-from baselines.comparison.scheduling import Workers
+from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.reporting import tables
 from baselines.storage.written_values import parse_value
@@ -27,7 +26,7 @@ def run(request: Request) -> Outcome:
     record |= {"widths": widths, "operation_times": times, "timesteps": timesteps}
     record |= {"seed": seeds.start, "seeds": len(seeds), "episodes": len(episodes), "episode_seed": episodes.start}
     with workplace(out, record, tradeoff.FILES, request["overwrite"]):
-        rows, failures = tradeoff.measure(study, out, Workers(request.whole("jobs", 1, 1024, os.cpu_count())))
+        rows, failures = tradeoff.measure(study, out, Workers(request.whole("jobs", 1, 1024, usable_cores())))
     table = [["s per operation", "policy", "width", "operations", "compute ms", "period ms", "cost", "diverged"]]
     for row in rows:
         milliseconds = (f"{1000 * each:.4g}" for each in (row.computation_delay, row.sample_period))

@@ -9,21 +9,35 @@ from baselines.controllers.base import Options
 from baselines.scoring.players import Player
 from baselines.scoring.results import Result
 from baselines.scoring.task import Given, Task
+from baselines.storage.inputs import Inputs
 
 
-class Job(NamedTuple):
+@dataclass(frozen=True)
+class Job:
     """What a contender is prepared for. A learner keeps its training in a folder under `runs`."""
 
     snapshot: TaskSnapshot
     training_seed: int | None = None
     runs: Path = Path("runs")
     show_progress: bool = True
+    episodes: range = range(0)  # that it will be reported on
+    one_by_one: bool = False
+    # What its work has read so far.
+    inputs: Inputs = field(default_factory=Inputs)
 
 
 class Prepared(NamedTuple):
     player: Player
     options: Options
     training_seconds: float | None = None
+    privileged: bool = False  # by the user's word
+    leaked: int = 0  # how many of the reported episodes its training played
+    resumed: bool = False
+
+
+def is_privileged(value: object) -> bool:
+    """Whether a policy, or a way of training, declares that its training saw true values."""
+    return getattr(value, "privileged", False) is True
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +51,8 @@ class Contender:
     kind: ClassVar[str]
     is_trained_here: ClassVar[bool] = False
     may_share_label: ClassVar[bool] = False
-    # Whether a kept result may depend on files that we do not watch.
-    may_read_files: ClassVar[bool] = False
+    # Whether it runs code of the user's, whose imports and files a kept result depends on.
+    is_watched: ClassVar[bool] = False
 
     @property
     def written(self) -> str:
@@ -67,6 +81,11 @@ class Contender:
     def is_kept(self) -> bool:
         """Whether its result is stored for reuse. An option that names an object may depend on anything."""
         return not any(callable(each) or (isinstance(each, str) and ":" in each) for each in self.options.values())
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether `fingerprint` covers all that it holds."""
+        return True
 
     @property
     def stays_here(self) -> bool:

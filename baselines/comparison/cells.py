@@ -1,32 +1,55 @@
 """The units of work: one policy, under one set of settings, with one training seed; or one yardstick."""
 
+import contextlib
 import dataclasses
 import secrets
+import traceback
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.comparison.base import Contender, Job
+from baselines.comparison.base import Contender, Job, Prepared, is_privileged
 from baselines.comparison.snapshot import TaskSnapshot
 from baselines.scoring.evaluation import evaluate_player
-from baselines.scoring.players import changes_between
+from baselines.scoring.fitting import changes_between
+from baselines.scoring.players import Player
 from baselines.scoring.results import PER_EPISODE, Result, TimeSeries
 from baselines.scoring.standings import Point
 from baselines.scoring.yardstick import Yardstick, yardstick
 from baselines.storage.files import plain
+from baselines.storage.inputs import Inputs
+from baselines.storage.origins import is_users
 from delay_gym import InputError, Settings
+from delay_gym.compiling.functions import MiscompiledError
+from delay_gym.settings.time import ROUNDING
 
 
 @dataclass(frozen=True)
 class Failure:
     error: str
-    # The worker holds other code than the client.
-    stale: bool = False
+    # How the worker's code differs from the client's, if that is the cause.
+    stale: str | None = None
+    # If it passes through the user's code.
+    traceback: str | None = None
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        first = next((index for index, frame in enumerate(frames) if is_users(frame.f_globals)), None)
+        lines = [] if first is None else traceback.format_exception(error, limit=first - len(frames))
+        return cls(
+            str(error) if isinstance(error, InputError) else repr(error), traceback="".join(lines).rstrip() or None
+        )
+
+    @classmethod
+    def of_stale(cls, problem: str) -> "Failure":
+        return cls(f"{problem}: update and restart the workers", stale=problem)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +65,11 @@ class YardstickCell:
     def name(self) -> str:
         return self.snapshot.cell_name("yardstick", self.period, str(self.episodes))
 
-    def staleness(self) -> str | None:
-        return self.snapshot.staleness()
+    @property
+    def parts(self) -> list[TaskSnapshot | Contender]:
+        return [self.snapshot]
 
-    def run(self, out: Path, show_progress: bool) -> Yardstick:
+    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Yardstick:
         return yardstick(self.snapshot.task, self.period, self.episodes)
 
     @staticmethod
@@ -61,6 +85,7 @@ class Cell:
     contender: Contender
     training_seed: int | None
     episodes: range
+    one_by_one: bool = False
     read = Result.from_record
 
     @property
@@ -86,50 +111,102 @@ class Cell:
         contender = self.contender
         if not self.is_kept:
             return f"{contender.kind}-{secrets.token_hex(6)}"
-        policy = contender.source, contender.options, contender.fingerprint(Job(self.snapshot, self.training_seed))
+        job = Job(self.snapshot, self.training_seed, one_by_one=self.one_by_one)
+        policy = contender.source, contender.options, contender.fingerprint(job)
         return self.snapshot.cell_name(contender.kind, *policy, self.training_seed, str(self.episodes))
 
-    def staleness(self) -> str | None:
-        return self.snapshot.staleness() or self.contender.staleness()
+    @property
+    def parts(self) -> list[TaskSnapshot | Contender]:
+        """Those that may hold code of the user's."""
+        return [self.snapshot, self.contender]
 
-    def run(self, out: Path, show_progress: bool) -> Result:
-        job = Job(self.snapshot, self.training_seed, out / "runs", show_progress)
-        player, options, training_seconds = self.contender.prepare(job)
+    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result:
+        job = Job(
+            self.snapshot, self.training_seed, out / "runs", show_progress, self.episodes, self.one_by_one, inputs
+        )
+        prepared = self.contender.prepare(job)
+        player = prepared.player
         evaluation = evaluate_player(player, self.episodes)
         settings = player.settings
         trained_under = getattr(player.source, "settings", None)
         steps = getattr(player.source, "num_timesteps", None)
-        revealing = not self.contender.is_controller and (settings.observation == "state" or settings.reveal)
         return Result(
             **{name: getattr(evaluation, name) for name in PER_EPISODE},
             computation_delay=settings.computation_time,
             sample_period=settings.period,
             operations=player.operations,
-            options=plain(options),
+            options=plain(prepared.options),
             trace=TimeSeries.of(player, self.episodes.start),
-            privileged=revealing or getattr(player.source, "privileged", False) is True,
+            privileged=self._sees_truth(player) or prepared.privileged or is_privileged(player.source),
             training_steps=int(steps) if isinstance(steps, int | np.integer) and steps else None,
-            training_seconds=training_seconds,
+            training_seconds=prepared.training_seconds,
             as_trained=isinstance(trained_under, Settings) and not changes_between(trained_under, settings),
+            stochastic=evaluation.stochastic,
+            advantages=tuple(self._advantages(prepared)),
+            resumed=prepared.resumed,
         )
+
+    def _sees_truth(self, player: Player) -> bool:
+        revealing = player.settings.observation == "state" or player.settings.reveal
+        return player.sees_truth or (revealing and not self.contender.is_controller)
+
+    def _advantages(self, prepared: Prepared) -> Iterator[str]:
+        paid = prepared.player.settings.computation_time
+        if paid < (least := self.snapshot.task.settings().computation_time) * (1 - ROUNDING):
+            yield f"pays a computation delay of {1000 * paid:g} ms, below the task's {1000 * least:g} ms"
+        if self._sees_truth(prepared.player):
+            yield "sees true states or parameters while it plays"
+        if prepared.leaked:
+            warnings.warn(
+                "its training played episodes that it is reported on, so its score may be too high. Choose "
+                'checkpoints with evaluate(..., split="validation"), and keep training seeds below 1,000,000',
+                stacklevel=2,
+            )
+            yield "played test episodes in training"
 
 
 AnyCell = Cell | YardstickCell
 Outcome = Result | Yardstick | Failure
 
 
-def run_cell(cell: AnyCell, out: Path, show_progress: bool = False, remote: bool = False) -> Outcome:
-    """Never raises for a fault of the cell."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if remote and (problem := cell.staleness()):
-                return Failure(f"{problem}: update and restart the workers", stale=True)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            # What libraries tell each other does not belong in a report.
-            warnings.simplefilter("ignore", DeprecationWarning)
-            outcome = cell.run(out, show_progress)
-    except Exception as error:
-        return Failure(str(error) if isinstance(error, InputError) else repr(error))
-    said = tuple(dict.fromkeys(str(warning.message) for warning in caught))
-    return dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result) else outcome
+class Done(NamedTuple):
+    outcome: Outcome
+    inputs: Inputs
+
+
+class Runner:
+    """Runs the cells of one command in one process. A cell may use what an earlier one has read, or change it."""
+
+    def __init__(self, out: Path, is_remote: bool) -> None:
+        self._out = out
+        self._is_remote = is_remote
+        self._staleness: dict[object, str | None] = {}
+        self._inputs: dict[object, Inputs] = defaultdict(Inputs)
+
+    def run(self, cell: AnyCell) -> Done:
+        """Never raises for a fault of the cell. A miscompiled function is one of the whole command."""
+        inputs = self._inputs[cell.contender if isinstance(cell, Cell) and cell.contender.is_watched else None]
+        try:
+            if self._is_remote and (problem := next(filter(None, map(self._stale, cell.parts)), None)):
+                return Done(Failure.of_stale(problem), Inputs())
+            with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as watch:
+                warnings.simplefilter("always", UserWarning)
+                # What libraries tell each other does not belong in a report.
+                warnings.simplefilter("ignore", DeprecationWarning)
+                if cell.is_kept and any(each.is_watched for each in cell.parts):
+                    watch.enter_context(inputs.watching(self._out))
+                outcome = cell.run(self._out, not self._is_remote, inputs)
+        except MiscompiledError:
+            raise
+        except Exception as error:
+            return Done(Failure.of(error), Inputs())
+        said = tuple(dict.fromkeys(str(warning.message) for warning in caught))
+        return Done(
+            dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result) else outcome, inputs.copy()
+        )
+
+    def _stale(self, part: TaskSnapshot | Contender) -> str | None:
+        if part not in self._staleness:
+            with warnings.catch_warnings(action="ignore"):
+                self._staleness[part] = part.staleness()
+        return self._staleness[part]

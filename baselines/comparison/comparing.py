@@ -22,13 +22,16 @@ from baselines.reporting.context import Context
 from baselines.reporting.plots import draw_comparison
 from baselines.scoring import seeds as reserved
 from baselines.scoring import standings
-from baselines.scoring.environments import stack_of
+from baselines.scoring.entrant import UNFAIR
+from baselines.scoring.environments import refuse_hidden, stack_of
+from baselines.scoring.equipment import is_pair
 from baselines.scoring.evaluation import scored_seeds
 from baselines.scoring.players import split_wrappers
 from baselines.scoring.task import DEFAULT_ENV, Task
+from baselines.scoring.wrapper_check import refuse_other_task
 from baselines.storage import folders
 from baselines.storage.files import plain, write_csv
-from delay_gym import InputError, values
+from delay_gym import values
 
 RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png"]
 MOST_EPISODES = 100_000
@@ -44,6 +47,10 @@ class Plan:
     axes: grid.Axes = field(default_factory=dict)
     options: Mapping[str, Options] = field(default_factory=dict)
     generation: int = presets.GENERATION
+    one_by_one: bool = False
+
+    def __post_init__(self) -> None:
+        values.flag("one_by_one", self.one_by_one)
 
     @property
     def record(self) -> dict[str, object]:
@@ -55,7 +62,7 @@ class Plan:
             "options": self.options,
             "episodes": len(self.episodes),
             "episode_seed": self.episodes.start,
-        }
+        } | ({"one_by_one": True} if self.one_by_one else {})
         seeds = self.training_seeds
         training = {"vary": self.axes, "seed": seeds.start, "seeds": len(seeds), "presets": self.generation}
         return record if self.command == "evaluate" else record | training
@@ -68,6 +75,7 @@ class Comparison:
         summary: a dict for each policy, best first, with the columns of summary.csv. Its times are in seconds.
         verdict: a sentence on who won, by how much, how surely, and how far from the yardstick.
         failures, warnings: a line of text for each.
+        reused: the results, and the trained agents, that were taken from earlier work in `out`.
         out: the folder with the report, if there is one.
     """
 
@@ -80,13 +88,14 @@ class Comparison:
         self.verdict = text.overall_verdict(rankings)
         self.failures = findings.failures
         self.warnings = findings.warnings
+        self.reused = findings.reused
         self.out = out
 
     def __repr__(self) -> str:
         return self._findings.below(text.as_text(self._findings.rankings, self._context), self.out)
 
     def _repr_html_(self) -> str:
-        return page.fragment(self._findings.rankings, self._findings.problems)
+        return page.fragment(self._findings.rankings, self._findings.remarks)
 
     def to_dict(self) -> dict[str, object]:
         """The attributes, the environment's id, a latency log's summary and the notes, as `--json` prints them."""
@@ -99,6 +108,8 @@ class Comparison:
             "failures": self.failures,
             "warnings": self.warnings,
             "notes": self._findings.notes,
+            "reused": self.reused,
+            "tracebacks": self._findings.tracebacks,
         }
 
 
@@ -113,6 +124,7 @@ def compare(
     seeds: int = 1,
     jobs: int = 1,
     overwrite: bool = False,
+    one_by_one: bool = False,
     **settings: Any,
 ) -> Comparison:
     """Ranks policies on the same episodes, against each episode's yardstick, as `delay-gym compare` does.
@@ -120,31 +132,32 @@ def compare(
     Args:
         policies: a label for each policy, or for a list with one policy per training seed. A policy is whatever
             `evaluate` or the command line takes. A list of names labels itself.
-        env: an id or an environment. Policies of your own play behind its observation and action wrappers.
+        env: an id or an environment. Its wrappers are for those of your policies that bring none of their own.
         episodes: how many each policy plays. seed: of the first; the others follow it.
         out: a folder for the report, the CSV files and the work that can be reused.
-        options: by label: a controller's gains, an agent's hyperparameters, or the `observation` of a ready policy.
+        options: by label: a controller's gains, an agent's hyperparameters, or a ready policy's `observation`
+            and whether its training was `privileged`.
         seeds: how many times an agent such as "ppo" is trained.
         jobs: how many processes share the work.
         overwrite: replaces results in `out` that were made with other settings.
+        one_by_one: never plays a policy of your own in a batch.
         settings: changes to the environment's, such as system_delay=0.3.
 
     Returns:
         A `Comparison`: print it, or read its `summary` and `verdict`.
     """
     bare, wrapped = split_wrappers(env)
-    if wrapped is not None and (changing := stack_of(wrapped).intrusive):
-        raise InputError(
-            f"the wrapper {changing[0]} may change the episodes, and the controllers would play without it: give its "
-            "effect as a setting, such as system_delay"
-        )
-    if not isinstance(policies, Mapping):
-        policies = dict(map(split_label, [policies] if isinstance(policies, str) else policies))
+    if wrapped is not None:
+        refuse_hidden((stack := stack_of(wrapped)).hidden)
+        refuse_other_task(stack.settings, stack.layers, UNFAIR)
+    written = [policies] if isinstance(policies, str) else policies
+    labelled = policies.items() if isinstance(policies, Mapping) else map(split_label, written)
     own = options or {}
-    contenders = [each for label, listed in policies.items() for each in _contenders(str(label), listed, own, wrapped)]
+    contenders = [each for label, listed in labelled for each in _contenders(str(label), listed, own, wrapped)]
     training_seeds = range(values.whole("seeds", seeds, 1, 1000))
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
-    plan = Plan("compare", Task(bare, settings), checked(contenders, own), scored, training_seeds, options=own)
+    contenders = checked(contenders, own)
+    plan = Plan("compare", Task(bare, settings), contenders, scored, training_seeds, options=own, one_by_one=one_by_one)
     workers = Workers(values.whole("jobs", jobs, 1, 1024))
     result = carry_out(plan, None if out is None else Path(out), workers, overwrite)
     text.warn_of(result.failures + result.warnings)
@@ -152,13 +165,14 @@ def compare(
 
 
 def _contenders(label: str, listed: object, options: Mapping[str, Options], wrapped: object) -> Iterator[Contender]:
-    if not (policies := listed if isinstance(listed, list | tuple) else [listed]):
+    if not (policies := listed if isinstance(listed, list | tuple) and not is_pair(listed) else [listed]):
         raise values.refuse(f"policies[{label!r}]", listed, "a policy, or a list of at least one")
     for policy in policies:
         if isinstance(policy, str | os.PathLike):
             yield named(label, os.fspath(policy), options, wrapped=wrapped)
         else:
-            yield PythonObject(label, plain(policy), options.get(label, {}), wrapped, policy)
+            source = plain(policy[0] if is_pair(policy) else policy)
+            yield PythonObject(label, source, options.get(label, {}), wrapped, policy)
 
 
 @contextlib.contextmanager
@@ -182,7 +196,7 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         contender.check(tasks[0])
     cells = []
     for point, task in zip(points, tasks, strict=True):
-        cells += running.cells_at(point, task, plan.contenders, plan.training_seeds, plan.episodes)
+        cells += running.cells_at(point, task, plan.contenders, plan.training_seeds, plan.episodes, plan.one_by_one)
     labels = [each.label for each in plan.contenders]
     context = Context.of(plan.task, plan.record, labels, list(plan.axes))
     with workplace(out, plan.record, RESULT_FILES, overwrite) as folder:
@@ -197,7 +211,7 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         if out is not None:
             write_tables(out, findings, labels, result.summary)
             pictures = draw_comparison(out, findings.rankings, context)
-            page.write_report(out / "report.html", findings.rankings, context, findings.problems, pictures)
+            page.write_report(out / "report.html", findings.rankings, context, findings.remarks, pictures)
     return result
 
 

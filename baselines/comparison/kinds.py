@@ -1,8 +1,8 @@
 """The kinds of contender: controllers, ways of training, and policies that exist already."""
 
 import math
+import secrets
 import shutil
-import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,13 +10,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
-from baselines.comparison.base import Contender, Job, Prepared
+from baselines.comparison import stored_runs
+from baselines.comparison.base import Contender, Job, Prepared, is_privileged
+from baselines.comparison.leaks import played_of
 from baselines.comparison.snapshot import hashed
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller, Options
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
-from baselines.scoring.players import is_ours, prepare
+from baselines.scoring.entrant import Terms
+from baselines.scoring.players import prepare
 from baselines.scoring.results import Result
 from baselines.scoring.task import Given, Task
 from baselines.scoring.tuning import tune_for
@@ -74,9 +77,7 @@ class Learner(Contender):
         return replace(self, options={"timesteps": timesteps}) if timesteps else self
 
     def fingerprint(self, job: Job) -> str:
-        """It is also the name of the run's folder."""
-        chosen = presets.hyperparameters(self.source, self.options, self.generation)
-        return f"{self.source}-{hashed(job.snapshot.key, chosen, job.training_seed)}"
+        return hashed(presets.hyperparameters(self.source, self.options, self.generation))
 
     def prepare(self, job: Job) -> Prepared:
         from baselines.learning.agent import open_run
@@ -84,33 +85,28 @@ class Learner(Contender):
 
         asked = self.source, job.snapshot.task, job.training_seed, self.options, self.generation
         untuned = Recipe.of(*asked, tuned=False)
-        run = self._first_format_run(job, untuned) or job.runs / self.fingerprint(job)
-        if (run / RUN_FILE).exists():
+        run = stored_runs.folder_for(self.source, untuned, job)
+        if resumed := (run / RUN_FILE).exists():
             recipe = replace(untuned, hyperparameters=Recipe.read(run).hyperparameters)
         else:
             shutil.rmtree(run, ignore_errors=True)
-            (recipe := Recipe.of(*asked)).write(run)
+            recipe = Recipe.of(*asked)
+            stored_runs.note_inputs(run, job)
+            recipe.write(run)
         total = recipe.hyperparameters["timesteps"]
-        with progress_bar(f"training {self.label}", total, "steps", job.show_progress) as bar:
-            progress = train(run, lambda done: bar.update(min(done, total) - bar.n), recipe=recipe)
-        agent = open_run(run, recipe)
-        return Prepared(prepare(agent, agent.recipe.task), self.options, progress.seconds)
+        noted = job.inputs.copy()
 
-    def _first_format_run(self, job: Job, wanted: Recipe) -> Path | None:
-        """Those were named by another rule, and do not tell which code of the user's they were trained on."""
-        if job.snapshot.imports or self.generation != 1:
-            return None
-        stated = {key: value for key, value in wanted.hyperparameters.items() if value is not None}
-        for run in sorted(job.runs.glob(f"{self.source}-*")):
-            try:
-                stored = Recipe.read(run)
-                version = read_record(run / RUN_FILE)["format_version"]
-            except InputError:
-                continue
-            alike = plain(stored.settings) == plain(wanted.settings) and stored.seed == wanted.seed
-            if version == 1 and alike and all(stored.hyperparameters[key] == value for key, value in stated.items()):
-                return run
-        return None
+        def on_progress(done: int) -> None:
+            nonlocal noted
+            bar.update(min(done, total) - bar.n)
+            if job.inputs != noted:
+                noted = job.inputs.copy()
+                stored_runs.note_inputs(run, job)
+
+        with progress_bar(f"training {self.label}", total, "steps", job.show_progress) as bar:
+            progress = train(run, on_progress, recipe=recipe)
+        agent = open_run(run, recipe)
+        return Prepared(prepare(agent, agent.recipe.task), self.options, progress.seconds, resumed=resumed)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,36 +116,42 @@ class Trainer(Contender):
     train: Any
     kind = "trainer"
     is_trained_here = True
-    may_read_files = True
+    is_watched = True
 
     @cached_property
-    def _digest(self) -> str:
+    def _digest(self) -> fingerprints.Digest:
         """Taken by the client, with the cell's name, before the cell is sent."""
-        return fingerprints.digest(self.train).text
+        return fingerprints.digest(self.train)
+
+    @property
+    def is_certain(self) -> bool:
+        return self._digest.certain
 
     def fingerprint(self, job: Job) -> str:
-        return self._digest
+        return hashed(self._digest.text, job.one_by_one) if self.is_certain else secrets.token_hex()
 
     def staleness(self) -> str | None:
-        """A function from a module travels by its name."""
-        module = sys.modules.get(getattr(self.train, "__module__", ""))
-        by_name = getattr(module, getattr(self.train, "__name__", ""), None) is self.train
-        if by_name and fingerprints.digest(self.train).text != self._digest:
-            return f"a worker holds another copy of {self.label} than this process"
+        """Modules, and the functions in them, travel by their names."""
+        if fingerprints.digest(self.train) != self._digest:
+            return f"a worker holds another copy of {self.label}, or of what it imports, than this process"
         return None
 
     def prepare(self, job: Job) -> Prepared:
         task = job.snapshot.task
         settings = {name: value for name, value in plain(task.given).items() if name != "plant"}
-        return Prepared(prepare(self.train(task.env_id, settings, job.training_seed), task), {})
+        with played_of(job.episodes) as leaked:
+            policy = self.train(task.env_id, settings, job.training_seed)
+        player = prepare(policy, task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))
+        functions = self.train, getattr(self.train, "func", None)
+        return Prepared(player, {}, privileged=any(map(is_privileged, functions)), leaked=len(leaked))
 
 
 @dataclass(frozen=True, eq=False)
 class ReadyPolicy(Contender):
-    """A policy that exists already. It plays behind the wrappers of `wrapped`, unless it is one of ours."""
+    """A policy that exists already. The wrappers of `wrapped` are for one whose own are not known."""
 
     wrapped: object = None
-    option_names: ClassVar[tuple[str, ...]] = ("observation",)
+    option_names: ClassVar[tuple[str, ...]] = ("observation", "privileged")
     may_share_label = True
     # It may depend on anything, and scoring it is quick.
     is_kept = False
@@ -165,11 +167,13 @@ class ReadyPolicy(Contender):
     def check(self, task: Task) -> None:
         if "observation" in self.options:
             values.choice(f"{self.label}.observation", self.options["observation"], OBSERVATIONS)
+        values.flag(f"{self.label}.privileged", self.options.get("privileged", False))
 
     def prepare(self, job: Job) -> Prepared:
         policy = self.load()
         task = Task(job.snapshot.task, {key: value for key, value in self.options.items() if key == "observation"})
-        return Prepared(prepare(policy, task, wrapped=None if is_ours(policy) else self.wrapped), self.options)
+        player = prepare(policy, task, terms=Terms(self.wrapped, True, job.one_by_one))
+        return Prepared(player, self.options, privileged=self.options.get("privileged", False))
 
     def for_suite(self, timesteps: int | None) -> Contender:
         needed = "the suite needs a function that makes a policy for each: module:function"
@@ -201,7 +205,7 @@ class SavedModel(ReadyPolicy):
     """A Stable-Baselines3 zip, or an RL Zoo folder."""
 
     kind = "model"
-    option_names = ("observation", "statistics")
+    option_names = ("observation", "privileged", "statistics")
 
     def trained_on(self) -> Given | None:
         settings = self.load().settings

@@ -1,15 +1,17 @@
 """From cells to rankings."""
 
 import json
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell, Failure, YardstickCell
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.reporting.page import Remarks
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Entry, Point, Ranking, rank
 from baselines.scoring.task import Task
@@ -26,19 +28,31 @@ class Findings:
     failures: list[str]
     warnings: list[str]
     notes: list[str]
+    tracebacks: list[str]
+    # The titles of the cells whose result, or whose training, was found stored.
+    reused: list[str]
 
     @property
     def problems(self) -> list[str]:
         return self.failures + self.warnings
 
+    @property
+    def remarks(self) -> Remarks:
+        return Remarks(self.problems, self.tracebacks, self.notes)
+
     def below(self, table: str, out: Path | None) -> str:
         """The table, and under it all else that there is to say."""
         where = [f"Results are in {out}; open {out / 'report.html'}"] if out else []
-        return "\n".join([table, *self.problems, *self.notes, *where])
+        return "\n".join([table, *self.tracebacks, *self.problems, *self.notes, *where])
 
 
 def cells_at(
-    point: Point, task: Task, contenders: Sequence[Contender], training_seeds: range, episodes: range
+    point: Point,
+    task: Task,
+    contenders: Sequence[Contender],
+    training_seeds: range,
+    episodes: range,
+    one_by_one: bool = False,
 ) -> list[Cell]:
     """Ready models that share a label are numbered as its training seeds."""
     snapshot = TaskSnapshot.of(task)
@@ -47,7 +61,7 @@ def cells_at(
     for index, each in enumerate(contenders):
         number = labels[:index].count(each.label) if labels.count(each.label) > 1 else None
         seeds = training_seeds if each.is_trained_here else [number]
-        cells += [Cell(point, snapshot, each, seed, episodes) for seed in seeds]
+        cells += [Cell(point, snapshot, each, seed, episodes, one_by_one) for seed in seeds]
     return cells
 
 
@@ -65,8 +79,14 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     pairs = list(zip(cells, outcomes, strict=True))
     failures = [f"failed: {cell.title}: {each.error}" for cell, each in pairs if isinstance(each, Failure)]
     done = [(cell, each) for cell, each in pairs if isinstance(each, Result)]
+    # One for each line at which the user's code failed.
+    traced = [each.traceback for each in outcomes if isinstance(each, Failure) and each.traceback]
+    tracebacks = list({tuple(re.findall(r"File .*", text)): text for text in traced}.values())
     if not done:
-        raise InputError(failures[0].removeprefix("failed: "))
+        error = InputError(failures[0].removeprefix("failed: "))
+        for text in tracebacks:
+            error.add_note(text)
+        raise error
     needed = {(cell.snapshot, result.sample_period): cell.episodes for cell, result in done}
     yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
     if measured:
@@ -83,13 +103,18 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
         for label, runs in policies.items():
             cell, first = runs[0]
             seeds = [each.training_seed for each, _ in runs]
-            results = [result for _, result in runs]
+            # The star is the row's.
+            privileged = any(result.privileged for _, result in runs)
+            results = [replace(result, privileged=privileged) for _, result in runs]
             yardstick = yardsticks[cell.snapshot, first.sample_period]
             entries.append(Entry(label, cell.contender.kind, cell.contender.is_controller, seeds, results, yardstick))
         rankings.append(rank(cell.point, cell.episodes, entries))
     problems = dict.fromkeys(each.problem for each in yardsticks.values() if each.problem)
     unmeasured = [f"warning: {problem}; scores are against the best policy here" for problem in problems]
-    return Findings(rankings, failures, _warnings(done) + unmeasured, _notes(cells, reused))
+    kept = [cell for cell, was in zip(cells, reused, strict=True) if was]
+    resumed = [cell for cell, result in done if result.resumed and cell not in kept]
+    titles = [cell.title for cell in kept + resumed]
+    return Findings(rankings, failures, _warnings(done) + unmeasured, _notes(cells, kept, resumed), tracebacks, titles)
 
 
 def _warnings(done: list[tuple[Cell, Result]]) -> list[str]:
@@ -103,12 +128,14 @@ def _warnings(done: list[tuple[Cell, Result]]) -> list[str]:
     ]
 
 
-def _notes(cells: Sequence[Cell], reused: list[bool]) -> list[str]:
-    notes = []
-    if any(not cell.snapshot.digest.certain for cell in cells):
-        reason = "The plant or the reference reads something that cannot be checked for changes"
-        notes.append(f"{reason}, so no work is reused.")
-    if count := sum(was and cell.contender.may_read_files for cell, was in zip(cells, reused, strict=True)):
-        advice = "If a file that it reads has changed, overwrite them."
-        notes.append(f"{count} results of your function are from an earlier call. {advice}")
+def _notes(cells: Sequence[Cell], kept: list[Cell], resumed: list[Cell]) -> list[str]:
+    doubted = [cell.contender.label for cell in cells if not cell.contender.is_certain]
+    doubted += ["The plant or the reference" for cell in cells if not cell.snapshot.is_certain]
+    notes = [
+        f"{name} holds something that cannot be checked for changes, so its work is never reused."
+        for name in dict.fromkeys(doubted)
+    ]
+    for what, some in (("results", kept), ("trained agents, scored again", resumed)):
+        if counts := Counter(cell.contender.label for cell in some):
+            notes.append(f"Reused {what}: {', '.join(f'{count} of {label}' for label, count in counts.items())}.")
     return notes

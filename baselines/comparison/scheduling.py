@@ -2,11 +2,17 @@
 
 import contextlib
 import dataclasses
-import itertools
+import io
 import logging
+import marshal
+import multiprocessing
+import operator
 import os
+import pickle
 import threading
 import time
+import types
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -14,15 +20,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from baselines.comparison.cells import AnyCell, Failure, Outcome, run_cell
+import cloudpickle
+
+from baselines.comparison.cells import AnyCell, Done, Failure, Outcome, Runner
 from baselines.storage.files import read_record, write_record
+from baselines.storage.inputs import Inputs
 from baselines.storage.progress import progress_bar
 from delay_gym import InputError
+from delay_gym.compiling.functions import MiscompiledError
 
-Numbered = Iterator[tuple[int, Outcome]]
-_DIED = Failure("the process that ran this cell died")
+Numbered = Iterator[tuple[int, Done]]
 _WORKER_LOCK = threading.Lock()
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def usable_cores() -> int:
+    """Within this process's affinity and its container's quota."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 @dataclass(frozen=True)
@@ -31,15 +47,46 @@ class Workers:
     scheduler: str | None = None
 
 
+class _Packer(cloudpickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        # With its file's name, which cloudpickle drops and a traceback needs.
+        if isinstance(value, types.CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
 class _Work:
     """All waiting cells, sent to a worker once, so that what they share is not copied for each."""
 
     def __init__(self, cells: dict[int, AnyCell], out: Path) -> None:
         self.cells = cells
-        self.out = out
+        self._out = out
+        self._runner: Runner | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_runner": None}
+
+    def packed(self) -> bytes:
+        file = io.BytesIO()
+        _Packer(file).dump(self)
+        return file.getvalue()
+
+    def run(self, index: int) -> Done:
+        """In a worker, whose threads would share the global seeds of torch and NumPy."""
+        with _WORKER_LOCK:
+            _allow_subprocesses()
+            self._runner = self._runner or Runner(self._out, is_remote=True)
+            return self._runner.run(self.cells[index])
 
 
 _work: _Work | None = None
+
+
+def _allow_subprocesses() -> None:
+    """For `SubprocVecEnv`. A child would not know loky's way of starting, and Dask's workers are daemons."""
+    if multiprocessing.get_start_method(allow_none=True) not in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method(None, force=True)
+    multiprocessing.current_process().daemon = False
 
 
 def run_cells(
@@ -48,24 +95,52 @@ def run_cells(
     """The outcomes in the order of `cells`, and which of them were taken from `out`."""
     out = out.resolve()
     paths = [out / "cells" / f"{cell.name}.json" for cell in cells]
-    outcomes = {index: found for index, cell in enumerate(cells) if (found := _stored(cell, paths[index]))}
+    checker = _Checker()
+    outcomes = {index: found for index, cell in enumerate(cells) if (found := _stored(cell, paths[index], checker))}
     reused = [index in outcomes for index in range(len(cells))]
     # Cells that differ only in their label are computed once. The slowest go first.
     first = {cell.name: index for index, cell in reversed(list(enumerate(cells))) if index not in outcomes}
     waiting = {index: cells[index] for index in sorted(first.values(), key=lambda i: (not cells[i].is_slow, i))}
-    with progress_bar(what, len(outcomes) + len(waiting), "cells", keep=len(cells) > 1) as bar:
+    progress = progress_bar(what, len(outcomes) + len(waiting), "cells", keep=len(cells) > 1)
+    with progress as bar, _removed_if_miscompiled(paths):
         bar.update(len(outcomes))
-        for index, outcome in _dispatch(waiting, out, workers):
+        for index, (outcome, inputs) in _dispatch(waiting, out, workers):
             outcomes[index] = outcome
-            if cells[index].is_kept and not isinstance(outcome, Failure):
-                write_record(paths[index], {"cell": cells[index].title, **dataclasses.asdict(outcome)})
+            if cells[index].is_kept and inputs.is_certain and not isinstance(outcome, Failure):
+                record = {"cell": cells[index].title, **dataclasses.asdict(outcome), "inputs": vars(inputs)}
+                write_record(paths[index], record)
             bar.update()
     return [outcomes[index if index in outcomes else first[cell.name]] for index, cell in enumerate(cells)], reused
 
 
-def _stored(cell: AnyCell, path: Path) -> Outcome | None:
+@contextlib.contextmanager
+def _removed_if_miscompiled(paths: list[Path]) -> Iterator[None]:
+    """The cells that have finished ran the same code, and were only not caught."""
     try:
-        return cell.read(read_record(path)) if cell.is_kept else None
+        yield
+    except MiscompiledError:
+        for path in paths:
+            path.unlink(missing_ok=True)
+        raise
+
+
+class _Checker:
+    """`Inputs.difference`, once for the many cells that have read the same."""
+
+    def __init__(self, must_find: bool = True) -> None:
+        self._must_find = must_find
+        self._found: dict[str, str | None] = {}
+
+    def difference(self, inputs: Inputs) -> str | None:
+        if (key := repr(inputs)) not in self._found:
+            self._found[key] = inputs.difference(self._must_find)
+        return self._found[key]
+
+
+def _stored(cell: AnyCell, path: Path, checker: _Checker) -> Outcome | None:
+    try:
+        record = read_record(path)
+        return None if checker.difference(Inputs(**record["inputs"])) else cell.read(record)
     except (InputError, KeyError, TypeError, ValueError):
         return None
 
@@ -80,13 +155,25 @@ def _dispatch(waiting: dict[int, AnyCell], out: Path, workers: Workers) -> Numbe
         elsewhere = _across_cores(_Work(away, out), min(workers.jobs, len(away)))
     else:
         away = {}
-    here = ((index, run_cell(cell, out, show_progress=True)) for index, cell in waiting.items() if index not in away)
-    return itertools.chain(elsewhere, here)
+    here = [index for index in waiting if index not in away]
+    checker = _Checker(must_find=False)
+    for index, done in elsewhere:
+        if name := checker.difference(done.inputs):
+            done = Done(Failure.of_stale(f"a worker holds another copy of {name} than this process"), Inputs())
+        if isinstance(done.outcome, Failure) and done.outcome.stale and workers.scheduler is None:
+            # This process may have changed a module since it was imported, and has the last word.
+            warnings.warn(f"{done.outcome.stale}, so this process does the work", stacklevel=2)
+            here.append(index)
+        else:
+            yield index, done
+    runner = Runner(out, is_remote=False)
+    for index in here:
+        yield index, runner.run(waiting[index])
 
 
-def _begin_worker(work: _Work, parent: int) -> None:
+def _begin_worker(packed: bytes, parent: int) -> None:
     global _work
-    _work = work
+    _work = pickle.loads(packed)
 
     def follow_parent() -> None:
         while os.getppid() == parent:
@@ -96,42 +183,38 @@ def _begin_worker(work: _Work, parent: int) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _run_own(index: int) -> Outcome:
+def _run_own(index: int) -> Done:
     assert _work is not None
-    return run_cell(_work.cells[index], _work.out, remote=True)
+    return _work.run(index)
 
 
 def _across_cores(work: _Work, jobs: int) -> Numbered:
-    from joblib.externals.loky import ProcessPoolExecutor, wrap_non_picklable_objects
+    from joblib.externals.loky import ProcessPoolExecutor
 
     def run(indices: list[int]) -> Numbered:
         # New processes, since old ones would hold old copies of the user's modules.
-        sent = wrap_non_picklable_objects(work, keep_wrapper=False)
+        sent = work.packed()
         count = min(jobs, len(indices))
         pool = ProcessPoolExecutor(count, initializer=_begin_worker, initargs=(sent, os.getpid()), env=_ONE_THREAD)
         try:
             futures = {pool.submit(_run_own, index): index for index in indices}
             for future in as_completed(futures):
-                index = futures[future]
-                outcome = future.result()
-                # This process may have changed a module since it was imported, and has the last word.
-                stale = isinstance(outcome, Failure) and outcome.stale
-                yield index, run_cell(work.cells[index], work.out, show_progress=True) if stale else outcome
+                yield futures[future], future.result()
         finally:
             pool.shutdown(kill_workers=True)
 
     left = list(work.cells)
     try:
-        for index, outcome in run(left.copy()):
+        for index, done in run(left.copy()):
             left.remove(index)
-            yield index, outcome
+            yield index, done
     except BrokenProcessPool:
         # A worker that dies takes the pool with it. One at a time, only the guilty cell fails.
         for index in left:
             try:
                 yield from run([index])
             except BrokenProcessPool:
-                yield index, _DIED
+                yield index, Done(Failure("the process that ran this cell died"), Inputs())
 
 
 def _on_cluster(work: _Work, address: str) -> Numbered:
@@ -161,26 +244,26 @@ def _gather(client: Any, work: _Work, address: str) -> Numbered:
     advice = "finished work is kept, and the same command resumes it"
     gone = InputError(f"scheduler={address!r} has stopped answering; {advice}")
     try:
-        shared = client.submit(_same, work, pure=False)
-        futures = {client.submit(_one_at_a_time, shared, index, pure=False): index for index in work.cells}
+        # As bytes, because the scheduler unpickles what it is sent, and may have neither our package nor the user's.
+        shared = client.submit(pickle.loads, work.packed(), pure=False)
+        futures = {
+            client.submit(operator.methodcaller("run", index), shared, pure=False): index for index in work.cells
+        }
         while futures:
             if client.status != "running":
                 raise gone
             for future in [each for each in futures if each.status in ("finished", "error", "cancelled")]:
                 if future.status == "cancelled":
                     raise gone
-                outcome = future.result(30) if future.status == "finished" else Failure(repr(future.exception(30)))
-                yield futures.pop(future), outcome
+                if shared.status == "error":
+                    lack = "give the workers this package and your own modules"
+                    raise InputError(
+                        f"scheduler={address!r}: a worker cannot open the work, {shared.exception(30)!r}: {lack}"
+                    )
+                error = future.exception(30)
+                if isinstance(error, MiscompiledError):
+                    raise error
+                yield futures.pop(future), Done(Failure(repr(error)), Inputs()) if error else future.result(30)
             time.sleep(0.02)
-    except (OSError, TimeoutError, distributed.CancelledError, distributed.client.ClosedClientError) as error:
-        raise gone from error
-
-
-def _same(work: _Work) -> _Work:
-    return work
-
-
-def _one_at_a_time(work: _Work, index: int) -> Outcome:
-    """Threads of one worker would share the global seeds of torch and NumPy."""
-    with _WORKER_LOCK:
-        return run_cell(work.cells[index], work.out, remote=True)
+    except (OSError, TimeoutError, distributed.CancelledError, distributed.client.ClosedClientError) as lost:
+        raise gone from lost

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from baselines.scoring.task import Given, Task
-from baselines.storage import fingerprints
+from baselines.storage import fingerprints, origins
 from baselines.storage.files import library_versions, plain
+from delay_gym import Plant
+from delay_gym.settings.references import UserSignal
 
 _LIBRARIES = library_versions()
 
@@ -22,36 +24,45 @@ class TaskSnapshot:
     """A task, with a digest of the user's code in it as the client saw that."""
 
     settings: Given
-    digest: fingerprints.Digest
+    digest: fingerprints.Digest | None  # None if it has no code of the user's
     own_code: str
 
     @classmethod
     def of(cls, task: Task) -> "TaskSnapshot":
         settings = task.settings()
-        return cls(task.given, fingerprints.digest([settings.plant, settings.reference]), fingerprints.own_code())
+        source = task.given.get("plant")
+        is_users = isinstance(source, Plant) or (isinstance(source, str) and ":" in source)
+        has_code = is_users or isinstance(settings.reference, UserSignal)
+        digest = fingerprints.digest([settings.plant, settings.reference]) if has_code else None
+        return cls(task.given, digest, origins.own_code())
 
     @property
     def task(self) -> Task:
         return Task(settings=self.settings)
 
     @property
-    def imports(self) -> list[str]:
-        sources = map(self.settings.get, ("plant", "reference"))
-        return [each for each in sources if isinstance(each, str) and ":" in each]
+    def is_watched(self) -> bool:
+        """Whether it holds code of the user's."""
+        return self.digest is not None
+
+    @property
+    def is_certain(self) -> bool:
+        return self.digest is None or self.digest.certain
 
     @cached_property
     def key(self) -> str:
         """Where we cannot be sure what the result depends on, it is never the same twice."""
-        return hashed(self.settings, self.digest.text if self.digest.certain else secrets.token_hex())
+        return hashed(self.settings, (self.digest and self.digest.text) if self.is_certain else secrets.token_hex())
 
     def cell_name(self, kind: str, *inputs: object) -> str:
         """Changes with the task, the inputs, our own code and the libraries."""
         return f"{kind}-{hashed(self.key, *inputs, self.own_code, _LIBRARIES)}"
 
     def staleness(self) -> str | None:
-        if self.own_code != fingerprints.own_code():
+        if self.own_code != origins.own_code():
             return "a worker holds another version of delay-gym than this process"
-        if self.imports and TaskSnapshot.of(self.task).digest.text != self.digest.text:
-            names = " or ".join(self.imports)
+        if self.digest and TaskSnapshot.of(self.task).digest != self.digest:
+            sources = map(self.settings.get, ("plant", "reference"))
+            names = " or ".join(each for each in sources if isinstance(each, str) and ":" in each) or "the plant"
             return f"a worker holds another copy of {names}, or of what it imports, than this process"
         return None

@@ -9,7 +9,7 @@ from baselines.learning import checkpoints
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.learning.trainee import Trainee
 from baselines.scoring.adapters import AdaptedPolicy
-from baselines.scoring.players import changes_between, describe_observation
+from baselines.scoring.fitting import changes_between, describe_observation
 from baselines.scoring.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.settings.layout import observation_layout

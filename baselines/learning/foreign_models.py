@@ -16,6 +16,8 @@ import gymnasium
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from baselines.learning.checkpoints import STATISTICS_FILE
+from baselines.scoring.environments import is_passive, stack_of
+from baselines.scoring.equipment import Equipment, Equipped
 from baselines.scoring.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
@@ -27,7 +29,7 @@ _ALGORITHMS = {"common": "PPO", "recurrent": "RecurrentPPO", "crossq": "CrossQ",
 
 
 @dataclass(eq=False)
-class ForeignAgent:
+class ForeignAgent(Equipped):
     """`model` with what it was trained behind. `settings` are those of its training, if they are known."""
 
     model: Any
@@ -39,10 +41,15 @@ class ForeignAgent:
         self.observation_space = self.model.observation_space
         self.action_space = self.model.action_space
         self.num_timesteps = self.model.num_timesteps
-        self.has_statistics = self._normaliser is not None
 
     def get_env(self) -> object:
         return self._env
+
+    def equipment(self) -> Equipment:
+        layers = [] if self._normaliser is None or is_passive(self._normaliser) else [self._normaliser]
+        if self._env is None:
+            return Equipment(self.model, layers, doubted=self.model if self._normaliser is None else None)
+        return Equipment(self.model, layers + stack_of(self._env).layers, self.settings, is_complete=True)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True

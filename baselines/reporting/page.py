@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 from baselines.reporting import tables, text
 from baselines.reporting.context import Context
@@ -29,6 +30,12 @@ summary { cursor: pointer; color: #0072B2 }
 """
 
 
+class Remarks(NamedTuple):
+    problems: Sequence[str]
+    tracebacks: Sequence[str]
+    notes: Sequence[str]
+
+
 def html_table(table: tables.Table) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -41,15 +48,15 @@ def paragraphs(lines: Sequence[str], style: str = "small") -> str:
     return "".join(f"<p class={style}>{escape(line)}</p>" for line in lines)
 
 
-def fragment(rankings: Sequence[Ranking], problems: Sequence[str]) -> str:
+def fragment(rankings: Sequence[Ranking], remarks: Remarks) -> str:
     """For a notebook."""
     verdict = paragraphs([text.overall_verdict(rankings)], "verdict")
     ranked = [_ranking(each, len(rankings) > 1, details=False) for each in rankings]
-    return "\n".join([verdict, _problems(problems), *ranked, paragraphs(text.legend(rankings))])
+    return "\n".join([verdict, _remarks(remarks), *ranked, paragraphs(text.legend(rankings))])
 
 
 def write_report(
-    path: Path, rankings: Sequence[Ranking], context: Context, problems: Sequence[str], pictures: Mapping[str, Path]
+    path: Path, rankings: Sequence[Ranking], context: Context, remarks: Remarks, pictures: Mapping[str, Path]
 ) -> None:
     single = len(rankings) == 1
     shown = [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()]
@@ -61,7 +68,7 @@ def write_report(
     parts = [
         paragraphs([text.overall_verdict(rankings)], "verdict"),
         paragraphs(text.about_task(context)),
-        _problems(problems),
+        _remarks(remarks),
         *(ranked + shown if single else shown + ranked),
         f"<h2>Settings</h2>{html_table([['setting', 'value'], *settings])}",
         _details("The request, and the versions", html_table([["key", "value"], *request])),
@@ -69,10 +76,10 @@ def write_report(
     _write(path, str(context.request["command"]), parts)
 
 
-def write_suite(path: Path, summary: str, picture: Path, rankings: Sequence[Ranking], problems: Sequence[str]) -> None:
+def write_suite(path: Path, summary: str, picture: Path, rankings: Sequence[Ranking], remarks: Remarks) -> None:
     tasks = [*(_ranking(each, True) for each in rankings), paragraphs(text.legend(rankings))]
     versions = _details("Versions", html_table([["library", "version"], *map(list, library_versions().items())]))
-    _write(path, "suite", [summary, _problems(problems), _picture("The score in each task", picture), *tasks, versions])
+    _write(path, "suite", [summary, _remarks(remarks), _picture("The score in each task", picture), *tasks, versions])
 
 
 def _write(path: Path, command: str, parts: Sequence[str]) -> None:
@@ -93,8 +100,10 @@ def _ranking(ranking: Ranking, titled: bool, details: bool = True) -> str:
     return "".join(parts)
 
 
-def _problems(problems: Sequence[str]) -> str:
-    return f"<ul class=problems>{''.join(f'<li>{escape(line)}</li>' for line in problems)}</ul>" if problems else ""
+def _remarks(remarks: Remarks) -> str:
+    items = "".join(f"<li>{escape(line)}</li>" for line in remarks.problems)
+    traced = [_details("Traceback", f"<pre class=wide>{escape(text)}</pre>") for text in remarks.tracebacks]
+    return "".join([f"<ul class=problems>{items}</ul>" * bool(items), *traced, paragraphs(remarks.notes)])
 
 
 def _details(title: str, body: str) -> str:

@@ -22,7 +22,7 @@ _YARDSTICKS = {
     yardstick.BEST_HERE: "For want of a yardstick, each episode is measured against the best of these policies in it.",
 }
 PRIVILEGED = (
-    "* Trained with privileged information: true states or parameters that the task's observations do not hold."
+    "* Had privileged information, in training or in play: true states or parameters that no observation holds."
 )
 
 

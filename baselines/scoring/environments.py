@@ -18,19 +18,20 @@ PASSIVE = (
     *("Monitor", "RecordEpisodeStatistics", "RecordVideo", "OrderEnforcing", "PassiveEnvChecker", "RenderCollection"),
     *("HumanRendering", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "TimeLimit"),
 )
-_ON_OBSERVATIONS = (gymnasium.ObservationWrapper, wrappers.FrameStackObservation, vector.VectorObservationWrapper)
-_ON_ACTIONS = (gymnasium.ActionWrapper, vector.VectorActionWrapper)
-_ON_REWARDS = (gymnasium.RewardWrapper, vector.VectorRewardWrapper)
 
 
 @dataclass
 class Stack:
-    """`active` names the wrappers that are not passive, outermost first; `intrusive` ones may alter an episode."""
+    """`layers` are the wrappers that are not passive, outermost first. `hidden` names those in other processes."""
 
     settings: Settings
     step_limit: int
-    active: list[str] = field(default_factory=list)
-    intrusive: list[str] = field(default_factory=list)
+    layers: list[Any] = field(default_factory=list)
+    hidden: list[str] = field(default_factory=list)
+
+    @property
+    def active(self) -> list[str]:
+        return [type(each).__name__ for each in self.layers] + self.hidden
 
     def refuse_cut(self) -> None:
         if self.step_limit < self.settings.steps:
@@ -48,8 +49,28 @@ def inner_of(layer: Any) -> Any:
     return vars(layer).get("venv") if hasattr(layer, "step_async") else None
 
 
+def is_vector(env: object) -> bool:
+    return isinstance(env, vector.VectorEnv) or hasattr(type(env), "step_async")
+
+
+def is_env(value: object) -> bool:
+    return isinstance(value, gymnasium.Env) or is_vector(value)
+
+
+def is_vec_normalize(layer: object) -> bool:
+    return type(layer).__name__ == "VecNormalize" and type(layer).__module__.startswith("stable_baselines3.")
+
+
 def is_passive(layer: object) -> bool:
-    return type(layer).__name__ in PASSIVE or (type(layer).__name__ == "VecNormalize" and not vars(layer)["norm_obs"])
+    return type(layer).__name__ in PASSIVE or (is_vec_normalize(layer) and not vars(layer)["norm_obs"])
+
+
+def refuse_hidden(names: list[str]) -> None:
+    if names:
+        raise InputError(
+            f"the wrapper {names[0]} is in another process: give the policy as a pair (policy, env), with one "
+            "environment in this process that has the wrapper"
+        )
 
 
 def stack_of(env: Any) -> Stack:
@@ -58,14 +79,10 @@ def stack_of(env: Any) -> Stack:
         return Stack(env, env.steps)
     if (inner := inner_of(env)) is not None:
         stack = stack_of(inner)
-        name = type(env).__name__
         if isinstance(env, wrappers.TimeLimit):
             stack.step_limit = min(stack.step_limit, env._max_episode_steps)
         if not is_passive(env):
-            stack.active.insert(0, name)
-            named = name in ("VecNormalize", "VecFrameStack", "NormalizeReward", "ResidualWrapper")
-            if not (named or isinstance(env, _ON_OBSERVATIONS + _ON_ACTIONS + _ON_REWARDS)):
-                stack.intrusive.insert(0, name)
+            stack.layers.insert(0, env)
         return stack
     own = vars(env) if hasattr(env, "__dict__") else {}
     if isinstance(ours := own.get("native", env), DelayEnv | DelayVectorEnv):
@@ -87,8 +104,8 @@ def settings_of(env: object) -> Settings:
 
 def outer_spaces(env: object) -> tuple[Any, ...]:
     """The observation and action spaces of one environment, outside all its wrappers."""
-    names = ("observation_space", "action_space")
-    return tuple(getattr(env, f"single_{name}", None) or getattr(env, name) for name in names)
+    prefix = "single_" if isinstance(env, vector.VectorEnv) else ""
+    return getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space")
 
 
 def _remote_stacks(env: Any) -> list[Stack]:
@@ -104,7 +121,7 @@ def _remote_stacks(env: Any) -> list[Stack]:
     stacks = []
     for index, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):
         active = [name for name in names if name not in (*PASSIVE, "DelayEnv")]
-        stacks.append(Stack(settings, limits[index] if limits else settings.steps, active, active.copy()))
+        stacks.append(Stack(settings, limits[index] if limits else settings.steps, hidden=active))
     return stacks
 
 

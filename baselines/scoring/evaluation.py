@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.scoring import reach, seeds
+from baselines.scoring.entrant import Terms
 from baselines.scoring.players import Player, is_ours, prepare, split_wrappers
 from baselines.scoring.rollout import Flags, is_step_task
 from baselines.scoring.task import DEFAULT_ENV, Task
@@ -30,6 +31,7 @@ class Evaluation:
         overshoot: a share of the step's height; None unless the reference is a step.
         settling_time: the seconds from the step until the outputs stay within 2% of its height (inf if they never
             do); None unless the reference is a step.
+        stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
     """
 
     seed: NDArray[np.int64]
@@ -40,6 +42,7 @@ class Evaluation:
     settings: Settings
     overshoot: Array | None = None
     settling_time: Array | None = None
+    stochastic: bool = False
 
     @property
     def computation_delay(self) -> float:
@@ -55,17 +58,21 @@ def evaluate(
     seed: int = seeds.REPORTING,
     options: Mapping[str, Any] | None = None,
     state: ArrayLike | None = None,
+    split: str = "test",
+    one_by_one: bool = False,
     **settings: Any,
 ) -> Evaluation:
     """Scores a policy on seeded episodes, and returns an `Evaluation`: the cost and more, for each episode.
 
     Args:
-        policy: a controller's name, a Stable-Baselines3 model, any object whose `predict` takes a batch, a torch
-            module, or a function from one observation or a batch to actions.
+        policy: a controller's name, a Stable-Baselines3 model, any object with a `predict`, a torch module or a
+            function of the observation; or a pair of such a policy and the wrapped environment that it plays in.
         env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
         episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
         options: of a controller given by name.
         state: [x, η] at the start of every episode, instead of a drawn one.
+        split: "validation" plays episodes that nothing is reported on. Use it to choose checkpoints or hyperparameters.
+        one_by_one: never plays a policy of your own in a batch.
         settings: changes to the environment's. The policy pays its own Δc unless `computation_delay` is seconds.
 
     An episode has diverged if its error passed `max_error`, or without one a bound at the task's own scale. The steps
@@ -73,7 +80,10 @@ def evaluate(
     """
     bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
     scored = scored_seeds(seed, episodes)
-    return evaluate_player(prepare(policy, Task(bare, settings), options, wrapped), scored, state)
+    if values.choice("split", split, ("test", "validation")) == "validation":
+        scored = range(seeds.VALIDATION + scored.start, seeds.VALIDATION + scored.stop)
+    terms = Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one))
+    return evaluate_player(prepare(policy, Task(bare, settings), options, terms), scored, state)
 
 
 def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENTS) -> range:
@@ -87,5 +97,6 @@ def evaluate_player(player: Player, episodes: range, state: ArrayLike | None = N
     cost, doubts = reach.floored(settings, episodes, state, scores)
     for doubt in [*settings.doubts(), *(reach.beyond_limits(settings) or doubts)]:
         warnings.warn(doubt, stacklevel=3)
-    of_step = (scores.overshoot, scores.settling_time) if is_step_task(settings) else (None, None)
-    return Evaluation(np.array(episodes), cost, scores.rmse, scores.returns, scores.diverged, settings, *of_step)
+    overshoot, settling = (scores.overshoot, scores.settling_time) if is_step_task(settings) else (None, None)
+    measured = cost, scores.rmse, scores.returns, scores.diverged
+    return Evaluation(np.array(episodes), *measured, settings, overshoot, settling, player.is_stochastic)

@@ -1,165 +1,183 @@
-"""Policies that we did not write, behind the one `predict` that the rollout calls."""
+"""How a policy that we did not write is called: its arguments, its memory, and the box that it acts in."""
 
 import inspect
+import numbers
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from baselines.scoring.rollout import Policy, as_batch
+from baselines.scoring.copies import is_instance
 from delay_gym import InputError, values
 
 _EXPECTED = "a controller's name, an object with a predict method, a torch module or a function of observations"
+_CONTRACT = (
+    "give a function that returns only the action, such as lambda observation: policy(observation)[0], or with a "
+    "memory, one of (observation, state=None) that returns (action, state)"
+)
+_FLAGS = ("episode_start", "deterministic")
 
 
 def is_torch_module(value: object) -> bool:
-    # Without an import: whoever has a module has imported torch.
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].nn.Module)
+    return is_instance(value, "torch.nn", "Module")
 
 
-def normaliser_of(policy: Any) -> Any:
-    """The `VecNormalize` that a Stable-Baselines3 model is still attached to."""
-    return policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
+class Call:
+    """A policy behind Stable-Baselines3's `predict`. It is passed only what it takes, one observation or a batch.
 
+    `inputs` is the size of one action. The observations pass through `normaliser`, a `VecNormalize`, and the actions
+    are mapped from `box` onto [−1, 1], as `RescaleAction` does.
+    """
 
-def adopt(policy: Any, action_shape: tuple[int, ...], normalise: bool = True) -> Policy:
-    if callable(getattr(policy, "predict", None)):
-        return _Predictor(policy, normalise)
-    if is_torch_module(policy):
-        return _Function(_on_tensors(policy), action_shape)
-    if callable(policy) and not isinstance(policy, type):
-        return _Function(policy, action_shape)
-    raise values.refuse("policy", policy, _EXPECTED)
-
-
-class _Predictor:
-    """Passes only the arguments that `predict` takes."""
-
-    def __init__(self, policy: Any, normalise: bool) -> None:
-        self._policy = policy
-        self._normaliser = normaliser_of(policy) if normalise else None
-        parameters = inspect.signature(policy.predict).parameters
-        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        self._taken = {key for key in ("state", "episode_start", "deterministic") if takes_all or key in parameters}
+    def __init__(self, policy: Any, inputs: int, normaliser: Any = None, box: Box | None = None) -> None:
+        self._inputs = inputs
+        self._normaliser = normaliser
+        self._box = box
+        self._is_predict = callable(getattr(policy, "predict", None))
+        if self._is_predict:
+            self._function = described = policy.predict
+        elif is_torch_module(policy):
+            self._function = _on_tensors(policy)
+            described = policy.forward
+        elif callable(policy) and not isinstance(policy, type):
+            self._function = described = policy
+        else:
+            raise values.refuse("policy", policy, _EXPECTED)
+        self._takes = _Parameters.of(described, self._is_predict)
+        reset = getattr(getattr(policy, "__self__", policy), "reset", None)
+        self.reset: Callable[[], object] | None = reset if callable(reset) and _takes_nothing(reset) else None
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
+        takes = self._takes
+        given = {"episode_start": episode_start, "deterministic": deterministic}
+        arguments = {name: given[name] for name in takes.flags}
+        if takes.memory and (state is not None or takes.needs_memory):
+            arguments[takes.memory] = state
         seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
-        given = {"state": state, "episode_start": episode_start, "deterministic": deterministic}
-        returned = self._policy.predict(seen, **{key: given[key] for key in self._taken})
-        return returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, None)
-
-
-class _Function:
-    """One that works on a single observation is always called so: on a batch it might mix the rows, and not fail."""
-
-    def __init__(self, function: Callable[[Any], Any], action_shape: tuple[int, ...]) -> None:
-        self._function = function
-        self._shape = action_shape
-        self._single: bool | None = None
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Any]:
-        if self._single is None:
-            self._single = self._takes_one(observation)
-        if self._single:
-            return np.array([self._call(row).reshape(self._shape) for row in observation]), None
-        action = self._call(observation)
-        # It has failed on one observation, so a flat result is one action for each row.
-        is_flat = action.shape == observation.shape[:1] and np.prod(self._shape) == 1
-        return action.reshape(len(observation), *self._shape) if is_flat else action, None
-
-    def _call(self, observation: Any) -> Any:
-        returned = self._function(observation.copy())
-        if isinstance(returned, tuple) and len(returned) == 2 and returned[1] is None:
-            returned = returned[0]
-        return np.asarray(returned.detach().cpu() if hasattr(returned, "detach") else returned)
-
-    def _takes_one(self, observation: Any) -> bool:
-        try:
-            first = self._call(observation[0])
-            single = first.size == np.prod(self._shape) and first.dtype.kind in "fiub"
-        except Exception:
-            single = False
-        first = first if single else self._call(observation)
-        second = self._call(observation[0] if single else observation)
-        if not np.array_equal(first, second, equal_nan=first.dtype.kind == "f"):
-            warnings.warn(
-                "the policy gave two actions for the same observation. If it remembers, its score is wrong, because "
-                "episodes are played side by side: give it a predict(observation, state) that returns (action, state)",
-                stacklevel=2,
+        action, state = self._split(self._function(seen, **arguments))
+        action = action.detach().cpu().numpy() if hasattr(action, "detach") else action
+        if self._box is not None:
+            action = (2 * (np.asarray(action) - self._box.low) / (self._box.high - self._box.low) - 1).astype(
+                np.float32
             )
-        return single and not hasattr(self._function, "takes_batches")
+        return action, state
+
+    def _split(self, returned: Any) -> tuple[Any, Any]:
+        """The action and the memory."""
+        if not isinstance(returned, tuple) or (len(returned) == self._inputs and all(map(_is_number, returned))):
+            return returned, None
+        takes = self._takes
+        if len(returned) == 1 or (len(returned) == 2 and returned[1] is None):
+            return returned[0], None
+        # What a predict returns second is of no use if it has no parameter to get it back through.
+        if len(returned) == 2 and (takes.memory or (self._is_predict and not takes.others)):
+            return returned[0], returned[1]
+        raise InputError(
+            f"the policy returned a tuple of {len(returned)}, and it is not clear what is what: {_CONTRACT}"
+        )
 
 
-def _on_tensors(module: Any) -> Callable[[Any], Any]:
-    torch = sys.modules["torch"]
-    like = next(module.parameters(), torch.zeros(1))
+@dataclass(frozen=True)
+class _Parameters:
+    """Those after the observation, which comes first under any name."""
 
-    def call(observation: Any) -> Any:
-        modes = [(each, each.training) for each in module.modules()]
+    flags: list[str]
+    memory: str | None
+    needs_memory: bool
+    others: list[str]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], is_predict: bool) -> "_Parameters":
         try:
-            with torch.no_grad():
-                action = module.eval()(torch.as_tensor(observation, dtype=like.dtype, device=like.device))
-        finally:
-            for each, training in modes:
-                each.training = training
-        if not isinstance(action, torch.Tensor):
-            advice = "wrap it in a function that returns the action"
-            raise InputError(f"the torch module returned a {type(action).__name__}: {advice}")
-        return action
+            listed = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            listed = []
+        kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+        named = {each.name: each.default for each in listed[1:] if each.kind in kinds}
+        takes_all = is_predict and any(each.kind is each.VAR_KEYWORD for each in listed)
+        empty = inspect.Parameter.empty
+        # A function keeps its own default for being deterministic, as it would in a loop.
+        flags = [name for name in _FLAGS if takes_all or name in named]
+        flags = [name for name in flags if is_predict or name != "deterministic" or named[name] is empty]
+        others = [name for name, default in named.items() if name not in _FLAGS and not isinstance(default, bool)]
+        unset = (
+            ["state"] if "state" in named else [name for name in others if named[name] is None or named[name] is empty]
+        )
+        if takes_all and not others and listed[0].name != "state":
+            return cls(flags, "state", True, others)
+        memory = unset[0] if len(unset) == 1 else None
+        return cls(flags, memory, memory is not None and named[memory] is empty, others)
 
-    # A module's layers treat the rows apart, which its own forward need not.
-    if all(type(each).__module__.startswith("torch.") for each in module.modules()):
-        call.takes_batches = True  # type: ignore[attr-defined]
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "ndim", None) == 0
+
+
+def _takes_nothing(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _on_tensors(module: Any) -> Callable[..., Any]:
+    torch = sys.modules["torch"]
+    if getattr(module.forward, "__func__", None) is torch.nn.Module.forward:
+        raise InputError(
+            f"the torch module {type(module).__name__} has no forward: give a function that returns the action. For "
+            "CleanRL's Agent that is lambda observation: agent.actor_mean(torch.as_tensor(observation).float())"
+        )
+    like = next(module.parameters(), torch.zeros(1))
+    layers = list(module.modules())
+
+    def call(observation: Any, **arguments: Any) -> Any:
+        training = [each for each in layers if each.training]
+        try:
+            for each in training:
+                vars(each)["training"] = False
+            with torch.no_grad():
+                return module(torch.as_tensor(observation, dtype=like.dtype, device=like.device), **arguments)
+        finally:
+            for each in training:
+                vars(each)["training"] = True
+
     return call
 
 
-class Rescaled:
-    """Maps the box that a policy acts in onto [−1, 1], as `RescaleAction` did in its training."""
-
-    def __init__(self, policy: Policy, space: Box) -> None:
-        self._policy = policy
-        self._space = space
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Any]:
-        action, state = self._policy.predict(observation, state, episode_start, deterministic)
-        low, high = self._space.low, self._space.high
-        action = np.asarray(as_batch(action, observation, (len(observation), *low.shape)))
-        return (2 * (action - low) / (high - low) - 1).astype(np.float32), state
-
-
-def for_action_space(adopted: Policy, own: object, ours: Box) -> Policy:
-    """`own` is the action space that the policy states, if any."""
+def box_to_map(own: object, ours: Box) -> Box | None:
+    """`own` is the action space that the policy states, if any. None if its actions need no mapping."""
     if own is None or (isinstance(own, Box) and own.shape == ours.shape and not np.isfinite([own.low, own.high]).any()):
-        return adopted
+        return None
     if not isinstance(own, Box) or own.shape != ours.shape or not np.isfinite([own.low, own.high]).all():
         raise InputError(
             f"the policy acts in {own}, but the environment takes {ours}: pass as env the environment with the action "
             "wrapper that it was trained behind"
         )
     if (own.low == -1).all() and (own.high == 1).all():
-        return adopted
+        return None
     warnings.warn(
         f"the policy acts in {own}, which is mapped onto [-1, 1] as RescaleAction does; after another action wrapper, "
         "pass the wrapped environment as env",
         stacklevel=2,
     )
-    return Rescaled(adopted, own)
+    return own
 
 
-def counted_operations(policy: Any, act: Callable[[], object]) -> int | None:
-    """The multiply-adds of the torch layers that `act` runs for one observation, which leaves a critic out."""
+def network_of(policy: Any) -> Any:
+    """The torch module that acts, if there is one to be seen."""
     candidates = (policy, getattr(policy, "policy", None), getattr(getattr(policy, "model", None), "policy", None))
-    if (network := next(filter(is_torch_module, candidates), None)) is None:
-        return None
+    return next(filter(is_torch_module, candidates), None)
+
+
+def counted_operations(network: Any, act: Callable[[], object]) -> int | None:
+    """The multiply-adds of the layers that `act` runs for one observation, which leaves a critic out."""
     total = 0
 
     def count(layer: Any, inputs: object, output: Any) -> None:
@@ -171,8 +189,6 @@ def counted_operations(policy: Any, act: Callable[[], object]) -> int | None:
 
     hooks = [layer.register_forward_hook(count) for layer in network.modules()]
     try:
-        act()
-        total = 0
         act()
     finally:
         for hook in hooks:

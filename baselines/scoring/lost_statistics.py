@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.scoring.equipment import is_sb3_network
 from delay_gym import InputError, Settings
 from delay_gym.settings.layout import observation_layout, observation_size
 from delay_gym.values import Array
@@ -17,6 +18,12 @@ _REMEDY = (
 
 def check_statistics(model: Any, settings: Settings) -> None:
     """A model keeps its last training observation. Normalising breaks the relations between the reference's values."""
+    if is_sb3_network(model):
+        lack = "a network without its model does not tell whether it was trained behind a VecNormalize"
+        warnings.warn(
+            f"{lack}: give the model, or the pair (network, env) with the wrappers of its training", stacklevel=2
+        )
+        return
     seen, original = (_rows(getattr(model, name, None), settings) for name in ("_last_obs", "_last_original_obs"))
     # An off-policy model keeps an original with or without a VecNormalize.
     had_normaliser = original is not None and getattr(model, "replay_buffer_class", None) is None
@@ -25,7 +32,13 @@ def check_statistics(model: Any, settings: Settings) -> None:
         raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {_REMEDY}")
     if misfit is not None and (misfit < 1e-5).any():
         return
-    if had_normaliser:
+    if original is not None and getattr(model, "_last_obs", None) is None:
+        # It was attached to another environment, which dropped the observation that would tell.
+        advice = f"load it without env=, which lets us check, or {_REMEDY}"
+        if had_normaliser:
+            raise InputError(f"the model was trained behind a VecNormalize, and is now attached to none: {advice}")
+        warnings.warn(f"the model may have been trained behind a VecNormalize: {advice}", stacklevel=2)
+    elif had_normaliser:
         warnings.warn(
             f"the model was trained behind a VecNormalize; if that normalised observations, {_REMEDY}", stacklevel=2
         )
@@ -35,6 +48,14 @@ def check_statistics(model: Any, settings: Settings) -> None:
             f"reference, or behind a wrapper. If that normalised, its statistics are needed: {_REMEDY}",
             stacklevel=2,
         )
+
+
+def had_no_vec_normalize(model: Any, settings: Settings) -> bool:
+    """Whether a model surely learned without one."""
+    if (last := getattr(model, "_last_obs", None)) is None or not model.num_timesteps:
+        return False
+    seen = _rows(last, settings)
+    return model._last_original_obs is None or (seen is not None and bool((_misfits(seen, settings) < 1e-5).any()))
 
 
 def _rows(observation: object, settings: Settings) -> Array | None:

@@ -13,6 +13,7 @@ from scipy import sparse
 from baselines.controllers.linear_model import LinearModel
 from baselines.scoring.environments import stack_of
 from baselines.scoring.foresight import Foresight, foresee
+from baselines.scoring.wrapper_check import WrapperCheck
 from delay_gym import InputError, Settings, values
 from delay_gym.env import DelayEnv
 from delay_gym.simulation.simulator import Simulator
@@ -21,8 +22,6 @@ from delay_gym.vector_env import DelayVectorEnv
 
 _MOST_STEPS = 200_000
 _STEPS_PER_BATCH = 200_000
-# These leave the same commands within an agent's reach.
-_HARMLESS = ("RescaleAction", "ClipAction")
 
 
 def optimal_cost(env: Any) -> Any:
@@ -38,8 +37,9 @@ def optimal_cost(env: Any) -> Any:
     """
     stack = stack_of(env)
     stack.refuse_cut()
-    if changing := stack.intrusive or [name for name in stack.active if "Action" in name and name not in _HARMLESS]:
-        raise InputError(f"the optimum would leave out the wrapper {changing[0]}: pass the environment without it")
+    if WrapperCheck(stack.settings, stack.layers).on_episodes():
+        changing = " and ".join(stack.active)
+        raise InputError(f"the optimum would leave out the wrapper {changing}: pass the environment without it")
     bare = env.unwrapped
     if not isinstance(bare, DelayEnv | DelayVectorEnv):
         raise values.refuse("env", env, "made by gym.make, or by gym.make_vec in its native mode")

@@ -1,26 +1,26 @@
 """Lets an agent learn a correction on top of a controller."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from baselines.controllers.base import State
+from baselines.controllers import find_controller
+from baselines.controllers.base import Controller, Options, State
 from baselines.scoring import foreign
 from baselines.scoring.adapters import AdaptedPolicy, Residual
-from baselines.scoring.environments import settings_of
-from baselines.scoring.players import make_policy
-from baselines.scoring.task import Task
+from baselines.scoring.environments import is_vec_normalize, settings_of
+from baselines.scoring.equipment import Equipment, Equipped, equipment_of
 from delay_gym import InputError, Settings, values
-from delay_gym.settings.layout import spaces
 
 
 class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Sends clip(the controller's action + `scale`·the agent's action).
 
     The observation gains the controller's action as its last entries. The controller's memory holds the
-    commands really sent, so its predictions stay right.
+    commands really sent, so its predictions stay right. When it is scored, the agent pays the controller's Δc too.
 
     Args:
         env: one of our environments, with its own observations and actions.
@@ -37,7 +37,10 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, controller=controller, options=options, scale=scale)
         gymnasium.Wrapper.__init__(self, env)
-        self._adapter = Residual(settings_of(env), 0, make_policy(controller, env, **(options or {})), scale)
+        self._settings = settings_of(env)
+        self._controller = find_controller(controller)(self._settings, options or {})
+        self._scale = scale
+        self._adapter = Residual(self._settings, 0, self._controller, scale)
         self.observation_space = self._adapter.space
         self._memory: State | None = None
 
@@ -56,34 +59,55 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
 
     def policy(self, model: Any) -> AdaptedPolicy:
         """`model`, trained on this wrapper, as a policy for the plain environment and for `evaluate`."""
-        return _ResidualPolicy(model, self._adapter, settings_of(self.env))
+        return _ResidualPolicy(model, self)
+
+    # The members below serve the scoring, which charges a Δc that may differ from that of the training.
+
+    @property
+    def scheme(self) -> Options | None:
+        return self._controller.full_options if self._controller.has_scheme else None
+
+    def adapter_for(self, settings: Settings) -> Residual:
+        if settings.period != self._settings.period:
+            made_for = f"sample_period={self._settings.period:g}"
+            raise InputError(f"the residual policy was made for {made_for}, not {settings.period:g}")
+        return Residual(settings, 0, self._controller_for(settings), self._scale)
+
+    def remade_around(self, env: gymnasium.Env[Any, Any]) -> "ResidualWrapper":
+        twin = ResidualWrapper(env, self._controller.name, self._controller.full_options, self._scale)
+        twin._adapter = self.adapter_for(twin._settings)
+        return twin
+
+    def _controller_for(self, settings: Settings) -> Controller:
+        """It keeps what it was told about the task, and learns only which Δc it pays."""
+        paid = {"computation_delay": settings.computation_delay, "observation": settings.observation}
+        return type(self._controller)(Settings(**self._settings.given() | paid), self._controller.full_options)
 
     def _observe(self, observation: Any, memory: State | None) -> Any:
         features, self._memory = self._adapter.observe(observation[None], memory, None)
         return features[0]
 
 
-class _ResidualPolicy(AdaptedPolicy):
-    def __init__(self, model: Any, adapter: Residual, trained_under: Settings) -> None:
-        action_space = spaces(trained_under)[1]
-        network = foreign.adopt(model, action_space.shape)
-        acting = foreign.for_action_space(network, getattr(model, "action_space", None), action_space)
-        super().__init__(acting.predict, adapter)
-        self._trained_under = trained_under
-        self._model = model
+class _ResidualPolicy(AdaptedPolicy, Equipped):
+    def __init__(self, model: Any, wrapper: ResidualWrapper) -> None:
+        own = equipment_of(model)
+        outer = itertools.takewhile(lambda each: not isinstance(each, ResidualWrapper), own.layers)
+        self._equipment = Equipment(own.policy, [*outer, wrapper], wrapper._settings, True, own.doubted)
+        normaliser = next(filter(is_vec_normalize, own.layers), None)
+        box = foreign.box_to_map(getattr(model, "action_space", None), wrapper.action_space)  # type: ignore[arg-type]
+        self._call = foreign.Call(own.policy, wrapper._settings.plant.inputs, normaliser, box)
+        is_function = not (hasattr(own.policy, "predict") or foreign.is_torch_module(own.policy))
+        super().__init__(self._by_rows if is_function else self._call.predict, wrapper._adapter)
 
-    @property
-    def operations(self) -> int:
-        features = np.zeros((1, self._adapter.size), np.float32)
-        counted = foreign.counted_operations(self._model, lambda: self._network(features, None, None, True))
-        return self._adapter.operations + (getattr(self._model, "operations", counted) or 0)
+    def equipment(self) -> Equipment:
+        return self._equipment
 
-    def settings_in(self, task: Task) -> Settings:
-        """It pays what its controller was told."""
-        nominal = self._trained_under.nominal_model
-        scheme = None if nominal.computation is None else vars(nominal.computation)
-        settings = task.charged(lambda _: self.operations, scheme, observation=self._trained_under.observation)
-        if settings.period != nominal.period:
-            made_for = f"sample_period={nominal.period:g}"
-            raise InputError(f"the residual policy was made for {made_for}, not {settings.period:g}")
-        return settings
+    def _by_rows(self, features: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
+        """A function may be written for one observation, and on a batch it might mix the rows."""
+        played = []
+        for row, memory in zip(features, state or [None] * len(features), strict=True):
+            try:
+                played.append(self._call.predict(row, memory))
+            except (IndexError, ValueError):
+                played.append(self._call.predict(row[None], memory))
+        return np.array([np.ravel(action) for action, _ in played]), [memory for _, memory in played]

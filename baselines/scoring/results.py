@@ -66,13 +66,18 @@ class Result:
     training_seconds: float | None = None
     as_trained: bool = False
     warnings: tuple[str, ...] = ()
+    stochastic: bool = False
+    # How it had it easier than the task allows, each to follow its label in a sentence.
+    advantages: tuple[str, ...] = ()
+    # Whether its training was found stored, finished or not.
+    resumed: bool = False
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Result":
-        fields = {field.name: record[field.name] for field in dataclasses.fields(cls)}
+        fields = {field.name: record[field.name] for field in dataclasses.fields(cls) if field.name in record}
         for name in PER_EPISODE:
             if fields[name] is not None:
                 fields[name] = np.array(fields[name], bool if name == "diverged" else float)
         fields["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
-        fields["warnings"] = tuple(record["warnings"])
+        fields |= {name: tuple(fields.get(name, ())) for name in ("warnings", "advantages")}
         return cls(**fields)

@@ -15,6 +15,7 @@ from delay_gym.values import Array
 Flags = NDArray[np.bool_]
 # A step has settled once it stays within this share of its height.
 _SETTLED = 0.02
+_BATCH = 4096
 
 
 class Policy(Protocol):
@@ -136,6 +137,13 @@ def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: Array
         if not tally.live.any():
             break
     return tally.scores()
+
+
+def score_in_batches(
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
+) -> Scores:
+    batches = (seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH))
+    return Scores.joined([score(policy, settings, batch, start) for batch in batches])
 
 
 class FixedActions:

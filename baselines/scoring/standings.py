@@ -222,6 +222,7 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
         "operations": first.operations,
         "training_steps": first.training_steps,
         "privileged": first.privileged,
+        "stochastic": any(result.stochastic for result in entry.results),
         **steps,
     }
 

@@ -1,124 +1,189 @@
-"""Scores a policy behind a copy of the wrappers that it was trained behind, on our episodes and by our cost."""
+"""A plain Gymnasium loop, behind copies of a policy's wrappers, on our episodes and by our cost."""
 
-import copy
 import sys
-from collections import deque
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import SyncVectorEnv
+from gymnasium.vector.utils import batch_space, create_empty_array, iterate
 from numpy.typing import ArrayLike
 
-from baselines.scoring.environments import inner_of, is_passive, stack_of
-from baselines.scoring.rollout import Policy, Scores, Tally
+from baselines.scoring.copies import Original
+from baselines.scoring.environments import inner_of, is_passive, is_vec_normalize, is_vector, outer_spaces
+from baselines.scoring.rollout import Scores, Tally
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
-from delay_gym.settings.layout import spaces
 from delay_gym.simulation.simulator import Simulator
 
 Watcher = Callable[[Simulator], object]
+Env = gymnasium.Env[Any, Any]
+Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+ENDS_EARLY = "a wrapper sets the start of an episode, or ends it early: pass the environment without it"
 
 
-class _Ledger:
-    """Hands out the seeds, and keeps what each episode scored."""
+def bare_env(settings: Settings) -> DelayEnv:
+    # Its doubts are told once, with the result.
+    with warnings.catch_warnings(action="ignore"):
+        return DelayEnv(**settings.given())
 
-    def __init__(self, seeds: Sequence[int], start: ArrayLike | None, watcher: Watcher | None) -> None:
-        self.waiting = deque(enumerate(seeds))
-        self.start = start
-        self.watcher = watcher
-        self.scores: dict[int, Scores] = {}
+
+class Loop:
+    """Plays one episode after another. `layers` are wrappers, outermost first, and are left untouched."""
+
+    def __init__(self, settings: Settings, layers: Sequence[Any]) -> None:
+        self._recorder = _Recorder(bare_env(settings))
+        self.env = rebuilt(layers, self._recorder)
+
+    def play(
+        self, act: Callable[[Any], Any], seed: int, start: ArrayLike | None = None, watcher: Watcher | None = None
+    ) -> Scores:
+        """`watcher` is shown the reset and each step, and ends the episode by returning true."""
+        recorder = self._recorder
+        recorder.prepare(seed, start, watcher)
+        observation, _ = self.env.reset(seed=seed)
+        while not recorder.is_over:
+            observation, _, terminated, truncated, _ = self.env.step(act(observation))
+            if (terminated or truncated) and not recorder.is_over:
+                raise InputError(ENDS_EARLY)
+        return recorder.scores
 
 
 class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
     """Lies under all wrappers, so that none can change the episode's seed or what it is charged."""
 
-    def __init__(self, settings: Settings, ledger: _Ledger) -> None:
-        self._bare = DelayEnv(**settings.given())
-        super().__init__(self._bare)
-        self._ledger = ledger
-        self._index = -1
+    scores: Scores
+
+    def __init__(self, bare: DelayEnv) -> None:
+        super().__init__(bare)
+        self._simulator = bare.simulator
+
+    def prepare(self, seed: int, start: ArrayLike | None, watcher: Watcher | None) -> None:
+        self._seed = seed
+        self._options = None if start is None else {"state": start}
+        self._watcher = watcher
         self._tally: Tally | None = None
+        self.is_over = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        if options or self._tally is not None:
-            advice = "pass the environment without it"
-            raise InputError(f"a wrapper sets the start of an episode, or ends it early: {advice}")
-        ledger = self._ledger
-        self._index, seed = ledger.waiting.popleft() if ledger.waiting else (-1, 0)
-        result = self._bare.reset(seed=seed, options=None if ledger.start is None else {"state": ledger.start})
-        self._tally = Tally(self._bare.simulator) if self._index >= 0 else None
-        self._show()
+        if options or (self._tally is not None and not self.is_over):
+            raise InputError(ENDS_EARLY)
+        result = self.env.reset(seed=self._seed, options=self._options)
+        # A vector environment starts the next episode by itself.
+        if not self.is_over:
+            self._tally = Tally(self._simulator)
+            self._show(False)
         return result
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        result = self._bare.step(action)
-        if self._tally is not None:
+    def step(self, action: Any) -> Step:
+        result = self.env.step(action)
+        if self._tally is not None and not self.is_over:
             self._tally.add()
-            self._show()
-            if result[2] or result[3]:
-                self._ledger.scores[self._index] = self._tally.scores()
-                self._tally = None
+            self._show(result[2] or result[3])
         return result
 
-    def _show(self) -> None:
-        if self._ledger.watcher and self._index == 0:
-            self._ledger.watcher(self._bare.simulator)
+    def _show(self, ended: bool) -> None:
+        assert self._tally is not None
+        if (self._watcher and self._watcher(self._simulator)) or ended:
+            self.is_over = True
+            self.scores = self._tally.scores()
 
 
-def _rebuilt(layer: Any, base: Callable[[], gymnasium.Env[Any, Any]]) -> Any:
-    """The same wrappers, with their statistics frozen, around new environments. The user's are left untouched."""
-    inner = inner_of(layer)
-    if inner is None and not hasattr(layer, "num_envs"):
-        return base()
-    if inner is None:
-        first = vars(layer).get("envs", [None])[0]
-        if first is None and (hidden := stack_of(layer).active):
-            raise InputError(f"the wrapper {hidden[0]} is in another process: pass it in a DummyVecEnv, or alone")
-        makers = [base if first is None else lambda: _rebuilt(first, base)] * layer.num_envs
-        if hasattr(layer, "env_method"):
-            return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
-        return SyncVectorEnv(makers)
-    new_inner = _rebuilt(inner, base)
-    if is_passive(layer):
-        return new_inner
-    twin = object.__new__(type(layer))
-    own = {name: value for name, value in vars(layer).items() if name != "class_attributes"}
-    vars(twin).update(vars(layer) | copy.deepcopy(own, {id(inner): new_inner, id(layer): twin}))
-    for switch in ("training", "_update_running_mean"):
-        if switch in own:
-            setattr(twin, switch, False)
+def rebuilt(layers: Sequence[Any], base: Env, seed: int | None = None) -> Env:
+    """Copies of the wrappers around `base`, with their statistics frozen, as one environment.
+
+    With a `seed`, their own generators of random numbers start from it.
+    """
+    env: Any = base
+    twins: dict[int, object] = {}
+    width = max((each.num_envs for each in layers if is_vector(each) and not is_vec_normalize(each)), default=1)
+    for layer in reversed(layers):
+        if is_vector(layer) and not is_vector(env):
+            env = _vector_of(env, width, of_sb3=hasattr(layer, "env_method"))
+        if is_ours(layer):
+            env = layer.remade_around(env)
+        elif is_vec_normalize(layer):
+            env = _frozen_normaliser(layer, env)
+        else:
+            env = _copied(layer, twins | _stand_ins(layer, env, base.unwrapped), seed)
+        twins[id(layer)] = env
+    return _FirstOf(env) if is_vector(env) else env
+
+
+def is_ours(layer: object) -> bool:
+    """Whether it can be made again for other settings, as `ResidualWrapper` can."""
+    return hasattr(type(layer), "remade_around")
+
+
+def _frozen_normaliser(layer: Any, inner: Any) -> Any:
+    """One that was read from a file lies around nothing."""
+    same = {name: vars(layer)[name] for name in ("clip_obs", "epsilon", "norm_obs_keys")}
+    twin = type(layer)(inner, training=False, norm_reward=False, **same)
+    twin.obs_rms = layer.obs_rms
     return twin
 
 
-def score_behind(
-    policy: Policy,
-    env: Any,
-    settings: Settings,
-    seeds: Sequence[int],
-    start: ArrayLike | None = None,
-    watcher: Watcher | None = None,
-) -> Scores:
-    """`watcher` is shown the first episode, after its reset and each step."""
-    if spaces(own := stack_of(env).settings) != spaces(settings):
-        raise InputError(
-            f"the wrappers were made for observations of shape {spaces(own)[0].shape}, but these settings give "
-            f"{spaces(settings)[0].shape}: wrap an environment that has these settings"
+def _stand_ins(layer: Any, inner: Any, bare: Any) -> dict[int, object]:
+    """Whatever refers to what lay under a wrapper, a closure too, must refer to what lies under its copy."""
+    chain = [inner_of(layer)]
+    while (deeper := inner_of(chain[-1])) is not None:
+        chain.append(deeper)
+    stand_ins: dict[int, object] = {id(each): inner for each in chain if is_passive(each)}
+    if isinstance(chain[-1], DelayEnv):
+        stand_ins |= {id(chain[-1]): bare, id(chain[-1].simulator): bare.simulator}
+    return stand_ins | {id(chain[0]): inner}
+
+
+def _copied(layer: Any, stand_ins: dict[int, object], seed: int | None) -> Any:
+    twin = object.__new__(type(layer))
+    own = {name: value for name, value in vars(layer).items() if name != "class_attributes"}
+    vars(twin).update(vars(layer) | Original(own, stand_ins | {id(layer): twin}).copy(seed))
+    vars(twin).update({switch: False for switch in ("training", "_update_running_mean") if switch in own})
+    if not is_vector(layer):
+        # Some write their spaces into the environment under them.
+        twin.observation_space, twin.action_space = outer_spaces(layer)
+    return twin
+
+
+def _vector_of(env: Env, width: int, of_sb3: bool) -> Any:
+    """A vector wrapper's buffers have a fixed number of rows. The first is played, and the others stand idle."""
+    makers = [lambda: env, *[lambda: _Idle(env)] * (width - 1)]
+    return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers) if of_sb3 else SyncVectorEnv(makers)
+
+
+class _Idle(gymnasium.Env[Any, Any]):
+    def __init__(self, like: Env) -> None:
+        self.observation_space, self.action_space = outer_spaces(like)
+        self._observation = next(
+            iterate(batch_space(self.observation_space), create_empty_array(self.observation_space))
         )
-    ledger = _Ledger(seeds, start, watcher)
-    wrapped = _rebuilt(env, lambda: _Recorder(settings, ledger))
-    if not hasattr(wrapped, "num_envs"):
-        wrapped = SyncVectorEnv([lambda: wrapped], autoreset_mode=AutoresetMode.SAME_STEP)
-    of_sb3 = hasattr(wrapped, "env_method")
-    late = not of_sb3 and wrapped.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
-    observation = wrapped.reset() if of_sb3 else wrapped.reset(seed=0)[0]
-    state = None
-    starting = np.ones(wrapped.num_envs, bool)
-    ended = ~starting
-    while len(ledger.scores) < len(seeds):
-        action, state = policy.predict(observation, state, starting, True)
-        observation, _, *flags, _ = wrapped.step(action)
-        starting = ended if late else np.logical_or.reduce(flags)
-        ended = np.logical_or.reduce(flags)
-    return Scores.joined([ledger.scores[index] for index in range(len(seeds))])
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        return self._observation, {}
+
+    def step(self, action: Any) -> Step:
+        return self._observation, 0.0, False, False, {}
+
+
+class _FirstOf(gymnasium.Env[Any, Any]):
+    """The first environment of a vector one, Gymnasium's or Stable-Baselines3's."""
+
+    def __init__(self, vector: Any) -> None:
+        self.observation_space, self.action_space = outer_spaces(vector)
+        self._vector = vector
+        self._of_sb3 = hasattr(vector, "env_method")
+        self._rows = batch_space(self.observation_space, vector.num_envs)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if self._of_sb3:
+            self._vector.seed(seed)
+        return self._first(self._vector.reset() if self._of_sb3 else self._vector.reset(seed=seed)[0]), {}
+
+    def step(self, action: Any) -> Step:
+        observations, rewards, *flags, _ = self._vector.step(np.array([action] * self._vector.num_envs))
+        return self._first(observations), rewards[0], any(each[0] for each in flags), False, {}
+
+    def _first(self, observations: Any) -> Any:
+        return next(iterate(self._rows, observations))

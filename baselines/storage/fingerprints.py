@@ -1,38 +1,32 @@
-"""A digest of what a user's objects are now, in memory, and of all that their code reads.
+"""A digest of a user's object as it is now, in memory: all that a pickle of it would hold, and the code itself.
 
-It goes by the loaded code and not by files, so it sees an edited import, a changed data file that was read at import,
-and a worker that still holds an old copy.
+A function of the user's counts with its closure, the globals that it names and the file that it is from. A library
+counts by its version. What cannot be pickled makes the digest uncertain. `inputs.py` adds what work reads as it runs.
 """
 
-import dataclasses
-import dis
+import copyreg
 import functools
 import hashlib
-import importlib.metadata
-import itertools
+import os
+import pickle
 import sys
-import sysconfig
 import types
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
-import delay_gym
-from delay_gym import Plant
+from baselines.storage.origins import file_hash, is_users, version_of
+from delay_gym import Plant, Settings
 from delay_gym.compiling.functions import RowFunction
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.traces import LatencyTrace
 
-_PLAIN = (int, float, complex, str, bytes, bool, type(None), range, slice, np.generic, PurePath)
-# Code that uses one of these may read what is not in memory.
-_READS_FILES = {"open", "load", "loadtxt", "genfromtxt", "loadmat", "read_csv", "read_text"}
-_READS_OUTSIDE = _READS_FILES | {"environ", "getenv", "eval"}
-_PACKAGES = Path(delay_gym.__file__).parent, Path(__file__).parent.parent
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-_MOST_OBJECTS = 100_000
+_PLAIN = (int, float, complex, str, bytes, bool, type(None), type(...), LatencyTrace)
+# Code that uses one of these can reach a variable without naming it.
+_BY_ANY_NAME = {"getattr", "vars", "globals", "eval", "exec", "__dict__"}
+_MOST_OBJECTS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -42,118 +36,153 @@ class Digest:
 
 
 def digest(value: object) -> Digest:
-    walk = _Walk()
-    walk.add(value, frozenset())
-    return Digest(walk.hash.hexdigest()[:16], walk.certain)
-
-
-@functools.cache
-def own_code() -> str:
-    """Changes with any of our sources, so that a corrected result is never taken from a cache."""
-    paths = [path for package in _PACKAGES for path in sorted(package.rglob("*.py"))]
-    sources = (path.read_bytes() for path in paths if path.parent.name not in ("cli", "reporting", "studies"))
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
-
-
-def _is_users(module: str | None) -> bool:
-    file = getattr(sys.modules.get(module or ""), "__file__", None)
-    if file is None:
-        return module == "__main__" or module not in sys.modules
-    is_ours = str(module).partition(".")[0] in ("delay_gym", "baselines")
-    return not (is_ours or file.startswith(_INSTALLED) or "site-packages" in file)
-
-
-@functools.cache
-def _version(module: str) -> str:
+    contents = _Contents()
     try:
-        return importlib.metadata.version(module.partition(".")[0])
-    except (importlib.metadata.PackageNotFoundError, ValueError):
-        return ""
+        contents.add(value)
+        contents.add_variables_of_modules(every=isinstance(value, types.ModuleType))
+    except RecursionError:
+        return Digest("too deep", False)
+    return Digest(contents.hash.hexdigest()[:16], contents.certain)
 
 
-def _codes(code: types.CodeType) -> list[types.CodeType]:
-    return [code, *(inner for each in code.co_consts if isinstance(each, types.CodeType) for inner in _codes(each))]
-
-
-class _Walk:
+class _Contents:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.certain = True
-        self._seen: dict[tuple[int, frozenset[str]], object] = {}
+        # Each object is kept, so that no other gets its id.
+        self._seen: dict[int, tuple[int, object]] = {}
+        self._modules: list[types.ModuleType] = []
+        self._names: set[str] = set()
 
-    def add(self, value: Any, names: frozenset[str]) -> None:
-        """`names` are the attributes that the code which reached `value` may look up."""
-        if isinstance(value, (*_PLAIN, LatencyTrace)):
-            return self.hash.update(repr(value).encode() + b";")
-        key = id(value), names if isinstance(value, types.ModuleType) else frozenset()
-        if key in self._seen and not isinstance(value, tuple | frozenset):
-            return self.hash.update(b"again;")
-        self._seen[key] = value
-        if len(self._seen) > _MOST_OBJECTS:
+    def add(self, value: Any) -> None:
+        if type(value) in _PLAIN:
+            self.hash.update(f"{value!r};".encode(errors="backslashreplace"))
+        elif id(value) in self._seen:
+            self.hash.update(f"object {self._seen[id(value)][0]};".encode())
+        elif len(self._seen) > _MOST_OBJECTS:
             self.certain = False
-            return None
-        for part in (type(value).__name__, *self._parts(value, names)):
-            self.add(part, names)
-        return None
+        else:
+            # Whether equal values that cannot change are one object differs from process to process.
+            if not isinstance(value, tuple | frozenset | np.dtype | np.generic | types.CodeType | types.MethodType):
+                self._seen[id(value)] = len(self._seen), value
+            parts = self._parts(value)
+            for part in (type(value).__name__, len(parts), *parts):
+                self.add(part)
 
-    def _parts(self, value: Any, names: frozenset[str]) -> list[object]:
-        if isinstance(value, Plant | RowFunction):
-            return [value.definition()]
+    def add_variables_of_modules(self, every: bool) -> None:
+        """Those of the user's modules that any of the code names, which may lead to more code."""
+        done: set[tuple[str, str]] = set()
+        while waiting := [
+            (module, name)
+            for module in self._modules
+            for name in _named(vars(module), self._names, every and module is self._modules[0])
+            if (module.__name__, name) not in done
+        ]:
+            for module, name in waiting:
+                done.add((module.__name__, name))
+                self.add((module.__name__, name, vars(module)[name]))
+
+    def _parts(self, value: Any) -> list[object]:
+        if type(value) in (tuple, list):
+            return list(value)
+        if type(value) in (set, frozenset):
+            return sorted(value, key=repr)
+        if type(value) in (dict, types.MappingProxyType):
+            return list(value.items())
+        if isinstance(value, Plant):
+            return value.definition()
+        if isinstance(value, RowFunction):
+            return [value.origin, value.definition()]
+        if isinstance(value, Settings):
+            return [value.compact(), value.plant, value.reference]
         if isinstance(value, UserSignal):
             return [value.compiled]
-        if isinstance(value, np.ndarray):
-            return [value.shape, value.tolist() if value.dtype == object else hashlib.sha256(value.tobytes()).digest()]
-        if isinstance(value, Mapping):
-            return [part for pair in value.items() for part in pair]
-        if isinstance(value, list | tuple | set | frozenset):
-            return list(value) if isinstance(value, list | tuple) else [*sorted(map(repr, value))]
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            return [value.shape, str(value.dtype), hashlib.sha256(value.tobytes()).digest()]
+        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+            # Its pickle holds an address.
+            return [str(value.dtype), value.requires_grad, value.detach().cpu().to_dense().cdouble().numpy()]
+        if isinstance(value, types.ModuleType | types.FunctionType | types.CodeType | type):
+            return self._code(value)
         if isinstance(value, types.MethodType):
             return [value.__func__, value.__self__]
-        if isinstance(value, functools.partial):
-            return [value.func, value.args, value.keywords]
-        if isinstance(value, property | staticmethod | classmethod):
-            return [getattr(value, "fget", None) or value.__wrapped__]  # type: ignore[union-attr]
-        if isinstance(value, types.ModuleType):
-            used = {name: vars(value)[name] for name in sorted(names) if name in vars(value)}
-            return [used] if _is_users(value.__name__) else [value.__name__, _version(value.__name__)]
-        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | np.ufunc)
-        if is_code or hasattr(value, "__wrapped__"):
-            return self._definition(value)
-        if dataclasses.is_dataclass(value) and not _is_users(type(value).__module__):
-            return [getattr(value, field.name) for field in dataclasses.fields(value)]
-        slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
-        self.certain &= hasattr(value, "__dict__") or bool(slots)
-        return [type(value), getattr(value, "__dict__", None), [getattr(value, name, None) for name in slots]]
+        if isinstance(value, property | functools.cached_property):
+            return [getattr(value, name, None) for name in ("fget", "fset", "func")]
+        if isinstance(value, staticmethod | classmethod) or "__wrapped__" in getattr(value, "__dict__", ()):
+            # What a cache holds may have come from anywhere.
+            if hasattr(value, "cache_info") and is_users(getattr(value.__wrapped__, "__globals__", vars(sys))):
+                self.certain &= not value.cache_info().currsize
+            return [type(value), value.__wrapped__]
+        return self._pickled(value)
 
-    def _definition(self, value: Any) -> list[object]:
-        module = getattr(value, "__module__", None) or "builtins"
-        if not _is_users(module):
-            return [module, getattr(value, "__qualname__", getattr(value, "__name__", "")), _version(module)]
+    def _pickled(self, value: Any) -> list[object]:
+        try:
+            reduce = copyreg.dispatch_table.get(type(value))
+            parts = reduce(value) if reduce else value.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        except Exception:
+            self.certain = False
+            return []
+        if isinstance(parts, str):
+            return _of_library(getattr(value, "__module__", None) or type(value).__module__, parts)
+        return [*parts[:3], *(list(items or ()) for items in parts[3:5])]
+
+    def _code(self, value: Any) -> list[object]:
+        if isinstance(value, types.CodeType):
+            words = [*value.co_names, *(each for each in value.co_consts if isinstance(each, str))]
+            self._names.update(words)
+            from_shell = [(word, os.environ[word]) for word in words if word.isidentifier() and word in os.environ]
+            return [
+                value.co_code,
+                value.co_exceptiontable,
+                value.co_names,
+                value.co_varnames,
+                value.co_consts,
+                *from_shell,
+            ]
+        if isinstance(value, types.ModuleType):
+            if not is_users(vars(value)):
+                return _of_library(value.__name__, "")
+            self._modules.append(value)
+            return [value.__name__, _source(vars(value))]
         if isinstance(value, type):
-            members = vars(value).items()
-            own = {name: each for name, each in members if callable(each) or not name.startswith(("__", "_abc"))}
-            own = {name: each for name, each in own.items() if not isinstance(each, types.MemberDescriptorType)}
-            return [value.__bases__, own]
-        if not isinstance(value, types.FunctionType):
-            return [value.__wrapped__]
-        codes = _codes(value.__code__)
-        names = frozenset(name for code in codes for name in code.co_names)
-        steps = [step for code in codes for step in dis.get_instructions(code)]
-        self.certain &= names.isdisjoint(_READS_OUTSIDE)
-        imported = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
-        self.certain &= not any(map(_is_users, imported))
-        read = {name: value.__globals__[name] for name in sorted(names) if name in value.__globals__}
-        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        read |= {name: cell.cell_contents for name, cell in cells}
-        # What the code itself counts or collects is its output.
-        written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-        written |= {
-            step.argval
-            for step, after in itertools.pairwise(steps)
-            if after.argval in ("append", "add") and step.opname.startswith("LOAD")
-        }
-        constants = [[each for each in code.co_consts if not isinstance(each, types.CodeType)] for code in codes]
-        self.add([[code.co_code, code.co_names] for code in codes], names)
-        read = {name: each for name, each in read.items() if name not in written or isinstance(each, types.ModuleType)}
-        self.add([constants, value.__defaults__, value.__kwdefaults__, read], names)
-        return []
+            # In a worker, the script's name is that of the worker's own program.
+            module = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
+            if module is not None and not is_users(vars(module)):
+                return _of_library(value.__module__, value.__qualname__)
+            members = [pair for pair in vars(value).items() if not isinstance(pair[1], types.MemberDescriptorType)]
+            own = [(name, each) for name, each in members if callable(each) or not name.startswith(("__", "_abc"))]
+            return [value.__name__, value.__bases__, *sorted(own, key=lambda pair: pair[0])]
+        held = [[_content(cell) for cell in value.__closure__ or ()], value.__defaults__, value.__kwdefaults__]
+        if not is_users(value.__globals__):
+            name = _of_library(value.__globals__["__name__"], value.__code__.co_qualname)
+            # One that a library has made, such as a decorator's, holds what it was given.
+            return name + held * ("<locals>" in value.__code__.co_qualname)
+        read = [(name, value.__globals__[name]) for name in _named(value.__globals__, _names_in(value.__code__))]
+        return [value.__code__, _source(value.__globals__), *held, vars(value), *read]
+
+
+def _of_library(module: str, name: str) -> list[object]:
+    return [module, name, version_of(module.partition(".")[0])]
+
+
+def _source(namespace: Mapping[str, Any]) -> str | None:
+    """Importing a module may do more than define its variables. A script counts only by what the work uses of it."""
+    return None if namespace.get("__name__") == "__main__" else file_hash(namespace.get("__file__"))
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = (_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _named(namespace: Mapping[str, Any], names: set[str], every: bool = False) -> list[str]:
+    is_script = namespace.get("__name__") == "__main__"
+    every = every or not names.isdisjoint({"globals", "eval", "exec"} if is_script else _BY_ANY_NAME)
+    return sorted(name for name in namespace if (every or name in names) and not name.startswith("__"))
+
+
+def _content(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return None

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from helpers import DATA
 
+from baselines.storage.files import library_versions
+
 
 def rows(path):
     with open(path, encoding="utf-8", newline="") as file:
@@ -39,6 +41,11 @@ def test_a_stored_settings_file_gives_the_same_costs(cli, release):
 def test_a_stored_sweep_resumes_without_training_again(cli, release):
     folder = DATA / release / "sweep"
     shutil.copytree(folder, "sweep")
+    # An agent that was trained under other versions of the libraries is rightly trained again.
+    installed = {name: version for name, version in library_versions().items() if name not in ("delay-gym", "python")}
+    for file in Path("sweep/runs").glob("*/run.json"):
+        record = json.loads(file.read_text())
+        file.write_text(json.dumps(record | {"versions": record["versions"] | installed}))
     runs = sorted(Path("sweep/runs").glob("*/checkpoints/*/model.zip"))
     next(Path("sweep/cells").glob("controller-*")).unlink()
     assert cli("sweep --config sweep/settings.json --jobs 1 --out sweep")[0] == 0

@@ -12,7 +12,7 @@ from PIL import Image
 
 from baselines import evaluate, learning
 from baselines.cli.options import COMMANDS
-from baselines.comparison import scheduling
+from baselines.comparison.cells import Runner
 from delay_gym.settings import NAMES
 
 SWEEP = "sweep --vary system_delay=0:0.2:100ms --policies pd,tuned-baseline --episodes 4 --duration 2"
@@ -96,15 +96,15 @@ def test_results_do_not_depend_on_the_workers(cli):
 
 
 def test_an_interrupted_sweep_resumes(cli, monkeypatch):
-    run_cell, calls = scheduling.run_cell, []
+    run, calls = Runner.run, []
 
-    def interrupted_once(cell, *more, **keywords):
+    def interrupted_once(runner, cell):
         calls.extend([cell.name] * (cell.title != "the yardstick"))
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return run_cell(cell, *more, **keywords)
+        return run(runner, cell)
 
-    monkeypatch.setattr(scheduling, "run_cell", interrupted_once)
+    monkeypatch.setattr(Runner, "run", interrupted_once)
     code, _, error = cli(f"{SWEEP} --jobs 1 --out a")
     assert code == 130 and cli(error.split("To continue: delay-gym ")[1], "--jobs", 1)[0] == 0
     assert len(calls) == 7 and len(rows("a/results.csv")) == 6 * 4

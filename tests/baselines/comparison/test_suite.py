@@ -9,8 +9,6 @@ import baselines
 from baselines.comparison import suite_tasks
 from baselines.scoring.yardstick import yardstick
 
-CALLS = []
-
 
 def frozen(name):
     """Every setting, and two episodes' yardsticks, which depend on the plant, the link and the cost."""
@@ -36,24 +34,24 @@ def test_the_released_suite_has_not_changed():
 
 
 def train(env_id, settings, seed):
-    CALLS.append((env_id, seed))
+    print("training")
     policy = baselines.make_policy("lqr", gym.make(env_id, **settings), effort=1 + seed)
     return type("Agent", (), {"predict": staticmethod(policy.predict), "num_timesteps": 1000})()
 
 
-def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch):
+def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", suite_tasks.EPISODES[:3])
     result = baselines.run_suite(train, quick=True, seeds=2, jobs=1, out=tmp_path)
     mean, *tasks = (row for row in result.summary if row["policy"] == "train")
     assert (
-        len(CALLS) == 14
+        capsys.readouterr().out.count("training") == 14
         and [row["task"] for row in tasks] == list(suite_tasks.TASKS)
         and mean["training_steps"] == 7000
     )
     assert result.score_low < result.score == pytest.approx(np.mean([row["score"] for row in tasks])) == mean["score"]
     assert mean["score"] < mean["best_controller_score"] <= 1 and not result.citable and "NOT CITABLE" in result.verdict
     again = baselines.run_suite(train, quick=True, seeds=2, jobs=1, out=tmp_path)
-    assert len(CALLS) == 14 and again.summary == result.summary and (tmp_path / "suite.png").exists()
+    assert not capsys.readouterr().out and again.summary == result.summary and (tmp_path / "suite.png").exists()
 
 
 def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):

@@ -66,12 +66,12 @@ def test_an_unstable_loop_without_a_limit_stays_finite():
 
 
 def test_refusals():
-    class OneAtATime:
+    class TooMany:
         def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            return -observation[0], None
+            return -observation, None
 
-    with pytest.raises(InputError, match=r"must return shape \(14, 1\)"):
-        evaluate(OneAtATime(), episodes=14)
+    with pytest.raises(InputError, match=r"must return an action of shape \(1,\)"):
+        evaluate(TooMany(), episodes=14)
     with pytest.raises(InputError, match="TimeLimit"):
         evaluate("lqr", make(max_episode_steps=5))
     with pytest.raises(InputError, match="did you mean 'DelayedPendulum-v0'"):

@@ -231,9 +231,6 @@ def test_functions_and_modules(episodes):
     ):
         same(evaluate(policy, episodes=episodes, **SHORT), expected)
     assert layer.training
-    calls = []
-    with pytest.warns(UserWarning, match="remembers"):
-        evaluate(lambda seen: 0.01 * len(calls.append(0) or calls), episodes=2, duration=0.5)
 
 
 def test_a_network_pays_for_its_actor_alone():

@@ -1,0 +1,243 @@
+"""Scores a user's policy as its own loop would: one episode after another, each with a fresh or reset policy.
+
+A batch is quicker. It is played only if it is seen to give that loop's costs.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.scoring.copies import Original, seeded
+from baselines.scoring.foreign import Call
+from baselines.scoring.optimum import starts_of
+from baselines.scoring.rollout import Policy, Scores, play, score_in_batches
+from baselines.scoring.seeds import VALIDATION
+from baselines.scoring.wrapped import Loop, Watcher
+from baselines.storage.progress import progress_bar
+from delay_gym import InputError, Settings
+
+# Costs agree to this share. A batch rounds its single-precision sums in another order.
+_AGREE = 2e-5
+_REPEATS = 1e-7
+
+
+class _PolicyError(Exception):
+    """Tells a policy's failure, which another way of calling it may mend, from the plant's or a wrapper's."""
+
+    def __init__(self, error: Exception, step: int = 0) -> None:
+        self.error = error
+        self.step = step
+
+
+@contextlib.contextmanager
+def _unmarked() -> Iterator[None]:
+    try:
+        yield
+    except _PolicyError as failure:
+        raise failure.error from failure.error.__cause__
+
+
+@dataclass(frozen=True)
+class _Habits:
+    """What a policy was seen to do."""
+
+    needs_rows: bool = False  # it fails on one observation, and takes a batch of one
+    remembers: bool = False  # an episode goes otherwise after another
+    stochastic: bool = False
+
+
+class OwnLoop:
+    """`call` makes a `Call` of the policy or of a copy. `batched` puts one behind `layers`, if a batch can be.
+
+    A `trusted` policy is known to treat the rows of a batch apart, and to keep all its memory in its `state`.
+    """
+
+    def __init__(
+        self,
+        policy: Any,
+        call: Callable[[Any], Call],
+        settings: Settings,
+        layers: Sequence[Any],
+        batched: Callable[[Policy], Policy] | None,
+        trusted: bool,
+    ) -> None:
+        self._call = call
+        self._own_call = call(policy)
+        self._settings = settings
+        self._layers = layers
+        self._batched = batched
+        self._trusted = trusted
+        self._original = None if trusted else _original(policy)
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self._habits.stochastic
+
+    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+        habits = self._habits
+        fresh = habits.remembers
+        if self._batched and self._trusted:
+            return score_in_batches(self._batched(self._own_call), self._settings, seeds, start)
+        if self._batched and not (fresh or habits.stochastic or self._own_call.reset) and self._takes_batches():
+            if (quick := self._checked_batch(seeds, start)) is not None:
+                return quick
+            # The batch may have left its mark on the policy.
+            fresh = True
+        played = []
+        with _unmarked(), progress_bar("playing", len(seeds), "episodes") as bar:
+            for index, seed in enumerate(seeds):
+                call = self._fresh(seed) if fresh else self._own_call
+                played.append(self._play(call, habits.needs_rows, seed, starts_of(start, index)))
+                bar.update()
+        return Scores.joined(played)
+
+    def show(self, seed: int, watcher: Watcher) -> None:
+        with _unmarked():
+            self._play(self._fresh(seed), self._habits.needs_rows, seed, watcher=watcher)
+
+    @functools.cached_property
+    def _loop(self) -> Loop:
+        return Loop(self._settings, self._layers)
+
+    def _fresh(self, seed: int) -> Call:
+        return self._own_call if self._original is None else self._call(self._original.copy(seed))
+
+    @functools.cached_property
+    def _habits(self) -> _Habits:
+        """From copies that play one episode again and again."""
+        if self._trusted:
+            return _Habits()
+        failures = []
+        for needs_rows in (False, True):
+            try:
+                first = self._play(used := self._fresh(VALIDATION), needs_rows, VALIDATION)
+                break
+            except _PolicyError as failure:
+                failures.append(failure)
+        else:
+            raise max(failures, key=lambda each: each.step).error
+
+        def repeats(call: Call, noise: int = VALIDATION) -> bool:
+            with _unmarked():
+                return _agree(first.cost, self._play(call, needs_rows, VALIDATION, noise=noise).cost, _REPEATS)
+
+        remembers = not repeats(used)
+        if remembers and not repeats(self._fresh(VALIDATION)):
+            warnings.warn(
+                "the policy plays the same episode differently each time, so its score cannot be repeated. It draws "
+                "from a generator that we cannot seed, or remembers where a copy does not reach: give it a reset()",
+                stacklevel=2,
+            )
+            return _Habits(needs_rows, True, True)
+        if stochastic := not repeats(self._fresh(VALIDATION + 1), VALIDATION + 1):
+            warnings.warn(
+                "the policy is stochastic. Each episode's seed also seeds its draws, so its score repeats", stacklevel=2
+            )
+        return _Habits(needs_rows, remembers, stochastic)
+
+    def _takes_batches(self) -> bool:
+        """Tried on a copy, so that a policy for one observation never meets a batch."""
+        steps = play(self._guarded(self._fresh(VALIDATION)), self._settings, range(VALIDATION, VALIDATION + 2))
+        try:
+            list(itertools.islice(steps, 3))
+        except _PolicyError:
+            return False
+        return True
+
+    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores | None:
+        try:
+            with seeded(seeds[0]):
+                quick = score_in_batches(self._guarded(self._own_call), self._settings, seeds, start)
+            # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
+            for index in {0, len(seeds) - 1, int(np.argmax(quick.cost))}:
+                seed = seeds[index]
+                plain = self._play(self._fresh(seed), self._habits.needs_rows, seed, starts_of(start, index))
+                if not _agree(plain.cost, quick.cost[index], _AGREE):
+                    return None
+        except _PolicyError:
+            return None
+        return quick
+
+    def _guarded(self, call: Call) -> Policy:
+        assert self._batched is not None
+        return self._batched(_OnRows(call, self._settings.plant.inputs))
+
+    def _play(
+        self,
+        call: Call,
+        needs_rows: bool,
+        seed: int,
+        start: ArrayLike | None = None,
+        watcher: Watcher | None = None,
+        noise: int | None = None,
+    ) -> Scores:
+        shape = self._loop.env.action_space.shape
+        step = 0
+        state = None
+
+        def act(observation: Any) -> Any:
+            nonlocal step, state
+            try:
+                action, state = call.predict(
+                    _row(observation) if needs_rows else observation, state, np.array([not step])
+                )
+                action = action if shape is None else _shaped(action, shape)
+            except Exception as error:
+                raise _PolicyError(error, step) from None
+            step += 1
+            return action
+
+        with seeded(seed if noise is None else noise):
+            if call.reset:
+                call.reset()
+            return self._loop.play(act, seed, start, watcher)
+
+
+@dataclass(frozen=True)
+class _OnRows:
+    call: Call
+    inputs: int
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        try:
+            action, state = self.call.predict(observation, state, episode_start)
+            return _shaped(action, (len(observation), self.inputs)), state
+        except Exception as error:
+            raise _PolicyError(error) from None
+
+
+def _original(policy: object) -> Original | None:
+    """None if it cannot be copied at all. Then the policy itself is seen to repeat, or is warned of."""
+    try:
+        (original := Original(policy)).copy()
+    except Exception:
+        return None
+    return original
+
+
+def _row(observation: Any) -> Any:
+    if isinstance(observation, dict):
+        return {key: _row(part) for key, part in observation.items()}
+    return np.asarray(observation)[None]
+
+
+def _shaped(action: Any, shape: tuple[int, ...]) -> Any:
+    numbers = np.asarray(action)
+    if numbers.size != math.prod(shape) or numbers.dtype.kind not in "fiub":
+        got = f"numbers of shape {numbers.shape}" if numbers.dtype.kind in "fiub" else f"a {type(action).__name__}"
+        raise InputError(f"the policy returned {got} for one observation; it must return an action of shape {shape}")
+    return numbers.reshape(shape)[()]
+
+
+def _agree(first: ArrayLike, second: ArrayLike, share: float) -> bool:
+    return bool(np.allclose(first, second, rtol=share, atol=0))

@@ -1,0 +1,71 @@
+"""Whose code a file or a module is: the user's, which may change at any time, or a library's, which has a version."""
+
+import functools
+import hashlib
+import importlib.metadata
+import os
+import sys
+import sysconfig
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import delay_gym
+
+_PACKAGES = Path(delay_gym.__file__).parent, Path(__file__).parent.parent
+_INSTALLED = (sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+_NOT_USERS = tuple(os.path.join(str(folder), "") for folder in (*_INSTALLED, *_PACKAGES))
+
+
+def is_users_file(path: str) -> bool:
+    return not (path.startswith(_NOT_USERS) or "site-packages" in path or "dist-packages" in path)
+
+
+def is_users(namespace: Mapping[str, Any]) -> bool:
+    """Of a module's variables, or a function's globals."""
+    if isinstance(file := namespace.get("__file__"), str):
+        return is_users_file(file)
+    if folders := list(namespace.get("__path__") or ()):
+        return any(is_users_file(os.path.join(folder, "")) for folder in folders)
+    # A built-in module has a spec. What was typed at a prompt has none.
+    return namespace.get("__spec__") is None
+
+
+def file_hash(path: str | None) -> str | None:
+    """None if it cannot be read."""
+    try:
+        with open(path or "", "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except OSError:
+        return None
+
+
+@functools.cache
+def own_code() -> str:
+    """Changes with any of our sources, so that a corrected result is never taken from a cache."""
+    paths = [path for package in _PACKAGES for path in sorted(package.rglob("*.py"))]
+    sources = (path.read_bytes() for path in paths if path.parent.name not in ("cli", "reporting", "studies"))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+
+
+@functools.cache
+def version_of(package: str) -> str:
+    """Of the library that is imported by this name. Empty for Python's own, and for ours."""
+    if package in (*sys.stdlib_module_names, *(folder.name for folder in _PACKAGES)):
+        return ""
+    try:
+        found = [importlib.metadata.distribution(package)]
+    except (importlib.metadata.PackageNotFoundError, ValueError):
+        found = [importlib.metadata.distribution(name) for name in sorted(set(_distributions().get(package, ())))]
+    return " ".join(map(_version, found))
+
+
+def _version(distribution: importlib.metadata.Distribution) -> str:
+    if not distribution.read_text("direct_url.json"):
+        return distribution.version
+    # What is installed from a folder or a repository changes while its version stays.
+    sources = [f"{file}{file.hash.value}" for file in distribution.files or () if file.hash and file.suffix == ".py"]
+    return f"{distribution.version}+{hashlib.sha256(''.join(sorted(sources)).encode()).hexdigest()[:12]}"
+
+
+_distributions = functools.cache(importlib.metadata.packages_distributions)

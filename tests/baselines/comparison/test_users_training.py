@@ -1,0 +1,330 @@
+"""The suite with a user's `train`: never an old code's result, and citable only if it is fair."""
+
+import functools
+import importlib
+import json
+import os
+import shutil
+import sys
+import threading
+import types
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import DATA, OWN
+from stable_baselines3 import PPO
+
+import baselines
+from baselines.comparison import suite_tasks
+from baselines.comparison.scheduling import usable_cores
+from baselines.comparison.snapshot import TaskSnapshot
+from baselines.scoring.task import Task
+from baselines.storage.fingerprints import digest
+from delay_gym import InputError, Plant
+from delay_gym.compiling.tracer import tape
+
+GAIN = 0.2
+WEIGHTS = torch.tensor([0.2])
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+METHOD = (
+    "def train(env_id, settings, seed):\n    {}\n    return lambda seen: -gain * (seen[..., :1] + seen[..., 1:2])\n"
+)
+
+
+@pytest.fixture(autouse=True)
+def small_suite(monkeypatch, tmp_path):
+    """One short task, in a folder whose modules are forgotten afterwards."""
+    task = suite_tasks.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 2}, "lqr")
+    monkeypatch.setattr(suite_tasks, "TASKS", {"nominal": task})
+    monkeypatch.setattr(suite_tasks, "EPISODES", suite_tasks.EPISODES[:4])
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield
+    restart()
+
+
+def restart():
+    for name in ("method", "algo", "helper"):
+        sys.modules.pop(name, None)
+    importlib.invalidate_caches()
+
+
+def write(**modules):
+    for name, text in modules.items():
+        Path(f"{name}.py").write_text(text)
+    importlib.invalidate_caches()
+
+
+def pd(gain):
+    return lambda seen: -gain * (seen[..., :1] + seen[..., 1:2])
+
+
+def cost_of(gain):
+    return pytest.approx(baselines.evaluate(pd(gain), episodes=4, duration=2).cost.mean())
+
+
+def run(train, **more):
+    """The cost, and how many of its cells were reused."""
+    result = baselines.run_suite(train, **{"out": "o", "jobs": 1} | more)
+    return result.summary[1]["cost"], sum(not title.startswith("best") for title in result.reused)
+
+
+@pytest.mark.parametrize(
+    ("line", "file", "text"),
+    [
+        ("import algo; gain = algo.GAIN", "algo.py", "GAIN = {}"),
+        ("from algo import GAIN as gain", "helper.py", "GAIN = {}"),
+        ("import importlib; gain = importlib.import_module('al' + 'go').GAIN", "algo.py", "GAIN = {}"),
+        ("import numpy; gain = float(numpy.loadtxt('gain.txt'))", "gain.txt", "{}"),
+    ],
+)
+def test_an_edit_of_what_the_training_reads_is_noticed(line, file, text):
+    write(method=METHOD.format(line), algo="from helper import GAIN")
+    for gain in (0.2, 0.4):
+        Path(file).write_text(text.format(gain))
+        restart()
+        assert run("method:train") == (cost_of(gain), 0) and run("method:train") == (cost_of(gain), 3)
+        restart()
+        assert run("method:train") == (cost_of(gain), 3)
+    assert "Reused results: 3 of method:train" in Path("o/report.html").read_text(encoding="utf-8")
+
+
+def test_old_code_that_is_still_loaded_is_told_and_not_kept_for_the_new():
+    write(method=METHOD.format("import algo; gain = algo.GAIN"), algo="GAIN = 0.2")
+    run("method:train")
+    write(algo="GAIN = 0.4")
+    with pytest.warns(UserWarning, match="algo.py has changed since this process imported it"):
+        assert run("method:train") == (cost_of(0.2), 0)
+    restart()
+    assert run("method:train") == (cost_of(0.4), 0)
+    sys.modules["algo"].GAIN = 0.3
+    assert run("method:train") == (cost_of(0.3), 0)
+
+
+def by_globals(env_id, settings, seed):
+    global GAIN
+    GAIN = float(GAIN)
+    return pd(GAIN + WEIGHTS.item())
+
+
+def test_a_change_in_memory_is_noticed(monkeypatch):
+    assert run(by_globals) == (cost_of(0.4), 0) and run(by_globals) == (cost_of(0.4), 3)
+    monkeypatch.setitem(globals(), "GAIN", 0.1)
+    assert run(by_globals) == (cost_of(0.3), 0)
+    monkeypatch.setitem(globals(), "WEIGHTS", torch.tensor([0.4]))
+    assert run(by_globals) == (cost_of(0.5), 0)
+
+
+def test_what_cannot_be_checked_is_run_again():
+    lock = threading.Lock()
+
+    def train(env_id, settings, seed):
+        with lock:
+            return pd(0.2)
+
+    assert run(train)[1] == run(train)[1] == 0 and "never reused" in str(baselines.run_suite(train, jobs=1))
+
+
+def test_a_digest_tells_objects_apart_by_all_that_they_hold():
+    class Holder:
+        def __init__(self, value):
+            self.value = value
+
+    def makers(number):
+        layer = torch.nn.Linear(1, 1, bias=False)
+        layer.weight.data[:] = number
+        held = [number, np.full(2, number), torch.tensor(number), layer, {"a": {number}}, np.random.default_rng(number)]
+        holders = [Holder, pd, lambda value: functools.partial(pd, value), lambda value: torch.no_grad()(pd(value))]
+        return [digest(holder(value)) for holder in holders for value in held]
+
+    first, other = makers(1), makers(2)
+    assert first == makers(1) and len({*first, *other}) == 2 * len(first) and all(each.certain for each in first)
+
+
+def test_an_agent_of_other_libraries_is_trained_again_and_kept(cli):
+    shutil.copytree(DATA / "release_2/sweep", "sweep")
+    for file in Path("sweep/runs").glob("*/run.json"):
+        record = json.loads(file.read_text())
+        file.write_text(json.dumps(record | {"versions": record["versions"] | {"torch": "1.0"}}))
+    before = {path: path.read_bytes() for path in Path("sweep/runs").rglob("*.*")}
+    line = "sweep --config sweep/settings.json --jobs 1 --out sweep --json"
+    assert cli(line)[1]["reused"] == [] and len(list(Path("sweep/runs").iterdir())) == 4
+    assert before == {path: path.read_bytes() for path in before}
+    shutil.rmtree("sweep/cells")
+    again = cli(line)[1]
+    assert len(again["reused"]) == 2 and "Reused trained agents, scored again: 2 of ppo." in again["notes"]
+
+
+@pytest.mark.filterwarnings("ignore:.*compiled")
+def test_a_file_that_a_plant_reads_as_it_runs_is_watched():
+    def dynamics(x, u, t):
+        return [x[1], u[0] / float(Path("mass.txt").read_text()) if x[0] < 1e9 else 0.0]
+
+    def compared(mass):
+        Path("mass.txt").write_text(mass)
+        tiny = {"ppo": {"timesteps": 16, "n_envs": 2, "n_steps": 8, "batch_size": 16}}
+        return baselines.compare(
+            ["pd", "ppo"], OWN, plant=plant, episodes=1, duration=0.3, out="o", options=tiny
+        ).reused
+
+    Path("mass.txt").write_text("1")
+    plant = Plant(dynamics, 2)
+    assert [len(compared(mass)) for mass in "112"] == [0, 2, 0] and len(list(Path("o/runs").iterdir())) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*compiled")
+@pytest.mark.parametrize("branches", [False, True])
+def test_plants_that_differ_at_all_share_no_work(branches):
+    def key(mass=1.0, **more):
+        cfg = types.SimpleNamespace(mass=mass)
+        plant = Plant(lambda x, u, t: [x[1], float(u[0]) / cfg.mass if branches else u[0] / cfg.mass], 2, **more)
+        return TaskSnapshot.of(Task(OWN, {"plant": plant})).key
+
+    keys = [key(), key(2.0), key(max_step=0.01), key(compile=False), key(2.0, compile=False)]
+    assert len(set(keys)) == 5 and key() == keys[0] and key(compile=False) == keys[3]
+
+
+MISCOMPILED = """
+import numpy as np
+from delay_gym import Plant
+from delay_gym.compiling.tracer import tape
+
+tape.RULES["maximum"] = lambda a, b: 0.0
+plant = Plant(lambda x, u, t: u - x + np.maximum(t - 1, 0) ** 4, 1)
+"""
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_miscompiled_plant_stops_the_whole_sweep(jobs, cli, monkeypatch):
+    monkeypatch.setitem(tape.RULES, "maximum", tape.RULES["maximum"])
+    write(algo=MISCOMPILED)
+    code, out, error = cli(f"sweep --env algo:plant --vary duration=0.5,4 --policies baseline --jobs {jobs} --out o")
+    assert (code, out, error.count("\n")) == (2, "", 1) and "compile=False" in error
+    assert not list(Path("o").glob("cells/*"))
+
+
+def with_gain(env_id, settings, seed, gain):
+    return pd(gain)
+
+
+def test_functions_of_one_name_get_a_row_each():
+    result = baselines.run_suite([functools.partial(with_gain, gain=gain) for gain in (0.2, 0.4)], jobs=1)
+    costs = {row["policy"]: row["cost"] for row in result.summary if row["task"] == "nominal"}
+    assert (costs["with_gain 1"], costs["with_gain 2"]) == (cost_of(0.2), cost_of(0.4)) and result.citable
+
+
+def stating(**attributes):
+    def train(env_id, settings, seed):
+        vars(policy := pd(0.2)).update(attributes)
+        return policy
+
+    return train
+
+
+def observing(**mode):
+    return lambda env_id, settings, seed: PPO("MlpPolicy", gym.make(env_id, **settings, **mode), seed=seed)
+
+
+def choosing(split):
+    def train(env_id, settings, seed):
+        baselines.evaluate(pd(0.2), env_id, episodes=2, split=split, **settings)
+        return pd(0.2)
+
+    return train
+
+
+def resetting(env_id, settings, seed):
+    gym.make(env_id, **settings).reset(seed=1_000_000 * seed)
+    return pd(0.2)
+
+
+def declared(env_id, settings, seed):
+    return pd(0.2), gym.wrappers.ClipAction(gym.make(env_id, **settings))
+
+
+declared.privileged = True
+
+
+@pytest.mark.filterwarnings("ignore:.*its training played episodes")
+@pytest.mark.parametrize(
+    ("train", "fault", "starred"),
+    [
+        (stating(computation_delay=0), "pays a computation delay of 0 ms, below the task's 25 ms", False),
+        (stating(computation_delay=0.05), None, False),
+        (observing(observation="state"), "sees true states", True),
+        (observing(reveal=True), "sees true states", True),
+        (stating(privileged=True), None, True),
+        (declared, None, True),
+        (choosing("test"), "played test episodes", False),
+        (resetting, "played test episodes", False),
+        (choosing("validation"), None, False),
+    ],
+)
+def test_only_a_fair_score_is_citable(train, fault, starred):
+    for _ in range(2):
+        result = baselines.run_suite(train, jobs=1, out="o")
+        assert result.citable == (fault is None) and (fault or "") in result.verdict
+        assert result.summary[0]["privileged"] == starred
+
+
+def test_a_failure_in_the_users_code_shows_its_traceback(cli):
+    write(method=METHOD.format("gain = 1 / 0"), algo="def policy(seen):\n    return seen.nothing")
+    code, text, _ = cli("suite method:train --jobs 1 --out o")
+    assert code == 1 and text.count('method.py", line 2, in train') == 1 and "cells.py" not in text
+    assert "gain = 1 / 0" in Path("o/report.html").read_text(encoding="utf-8")
+    code, _, error = cli("evaluate algo:policy")
+    assert code == 2 and "return seen.nothing" in error
+
+
+SUBPROCESSES = """
+import gymnasium
+from stable_baselines3.common.vec_env import SubprocVecEnv
+
+def train(env_id, settings, seed):
+    import algo
+    if seed == 0:
+        envs = SubprocVecEnv([lambda: gymnasium.make("CartPole-v1")])
+        envs.reset(), envs.close()
+    return lambda seen: -algo.GAIN * (seen[..., :1] + seen[..., 1:2])
+"""
+
+
+def test_a_worker_may_start_processes_of_its_own():
+    write(method=SUBPROCESSES, algo="GAIN = 0.2")
+    assert run("method:train", jobs=2) == (cost_of(0.2), 0) and run("method:train") == (cost_of(0.2), 3)
+    # So no cell fell back on this process.
+    assert "algo" not in sys.modules
+
+
+@pytest.mark.filterwarnings("ignore:failed")
+def test_dask_workers_that_lack_a_module_or_hold_an_old_one(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
+        Path("later").mkdir()
+        monkeypatch.syspath_prepend(tmp_path / "later")
+        write(**{"later/method": METHOD.format("import algo; gain = algo.GAIN"), "later/algo": "GAIN = 0.2"})
+        on_cluster = {"scheduler": cluster.scheduler_address, "out": "o"}
+        with pytest.raises(InputError, match="No module named 'method'"):
+            run("method:train", **on_cluster)
+        client.run(exec, f"import sys; sys.path.append({str(tmp_path / 'later')!r})", {})
+        assert run("method:train", **on_cluster) == (cost_of(0.2), 0)
+        write(**{"later/algo": "GAIN = 0.4"})
+        stale = baselines.run_suite("method:train", **on_cluster)
+    assert stale.score is None and "a worker holds another copy of algo" in stale.failures[0]
+    assert run("method:train") == (cost_of(0.4), 0)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_the_default_number_of_jobs_respects_the_affinity():
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, [min(allowed)])
+        assert usable_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
