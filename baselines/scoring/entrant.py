@@ -117,11 +117,10 @@ class Entrant:
         call = foreign.Call(policy, self._task.plant.inputs)
         if call.reset:
             call.reset()
-        network = foreign.network_of(policy)
         try:
-            return foreign.counted_operations(network, lambda: call.predict(observation, None, np.ones(1, bool)))
+            return foreign.counted_operations(policy, lambda: call.predict(observation, None, np.ones(1, bool)))
         except (IndexError, RuntimeError, ValueError):
-            return foreign.counted_operations(network, lambda: call.predict(observation[0], None, np.ones(1, bool)))
+            return foreign.counted_operations(policy, lambda: call.predict(observation[0], None, np.ones(1, bool)))
 
     def _all_operations(self, settings: Settings) -> int:
         return (self.operations or 0) + sum(each.adapter_for(settings).operations for each in self._residuals)

@@ -140,13 +140,13 @@ def _on_tensors(module: Any) -> Callable[..., Any]:
     def call(observation: Any, **arguments: Any) -> Any:
         training = [each for each in layers if each.training]
         try:
-            for each in training:
-                vars(each)["training"] = False
+            if training:
+                module.eval()
             with torch.no_grad():
                 return module(torch.as_tensor(observation, dtype=like.dtype, device=like.device), **arguments)
         finally:
             for each in training:
-                vars(each)["training"] = True
+                each.training = True
 
     return call
 
@@ -176,7 +176,7 @@ def network_of(policy: Any) -> Any:
     return next(filter(is_torch_module, candidates), None)
 
 
-def counted_operations(network: Any, act: Callable[[], object]) -> int | None:
+def counted_operations(policy: Any, act: Callable[[], object]) -> int | None:
     """The multiply-adds of the layers that `act` runs for one observation, which leaves a critic out."""
     total = 0
 
@@ -187,7 +187,7 @@ def counted_operations(network: Any, act: Callable[[], object]) -> int | None:
         positions = output.numel() // width if width and hasattr(output, "numel") else 1
         total += positions * sum(weight.numel() for weight in layer.parameters(recurse=False) if weight.ndim > 1)
 
-    hooks = [layer.register_forward_hook(count) for layer in network.modules()]
+    hooks = [layer.register_forward_hook(count) for layer in network_of(policy).modules()]
     try:
         act()
     finally:

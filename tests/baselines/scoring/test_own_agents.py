@@ -224,6 +224,7 @@ def test_functions_and_modules(episodes):
     expected = evaluate("pd", episodes=episodes, **SHORT).cost
     for policy in (
         layer,
+        torch.jit.script(layer),
         lambda seen: -(seen[:, :1] + 2 * seen[:, 1:2]) / 5,
         lambda seen: -(seen[:, 0] + 2 * seen[:, 1]) / 5,
         lambda seen: -(seen[0] + 2 * seen[1]) / 5,
