@@ -6,7 +6,8 @@ import math
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.comparing import workplace
 from baselines.comparison.contenders import parse_contenders, usual_controllers
-from baselines.controllers import CONTROLLERS
+from baselines.comparison.kinds import PythonObject
+from baselines.controllers import CONTROLLERS, name_and_options
 from baselines.controllers.base import Options
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.reporting import tables, text
@@ -45,8 +46,10 @@ def run(request: Request) -> Outcome:
     with progress_bar("analysing", len(contenders), "controllers") as bar:
         for contender in contenders:
             try:
-                used[contender.source] = contender.tuned_options(task, show_progress=True)
-                rows.append(advice.margins(contender.label, contender.source, task, used[contender.source]))
+                controller = contender.load() if isinstance(contender, PythonObject) else contender.source
+                name, own = name_and_options(controller, contender.tuned_options(task, show_progress=True))
+                used[name] = own
+                rows.append(advice.margins(contender.label, name, task, own))
             except InputError as error:
                 problems.append(f"{contender.label}: {error}")
             bar.update()
@@ -73,6 +76,8 @@ def run(request: Request) -> Outcome:
 
 def _cells(row: advice.Margins) -> list[str]:
     def seconds(name: str, value: float) -> str:
+        if math.isnan(value):
+            return "-"
         return f"> {row.searched[name]:.3g}" if name in row.searched else f"{value:.4g}"
 
     low, high = row.delay_tolerance

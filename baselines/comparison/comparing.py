@@ -16,6 +16,7 @@ from baselines.comparison.kinds import PythonObject, named
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers
 from baselines.controllers.base import Options
+from baselines.controllers.discretisation import is_system
 from baselines.learning import presets
 from baselines.reporting import page, text
 from baselines.reporting.context import Context
@@ -171,7 +172,9 @@ def _contenders(label: str, listed: object, options: Mapping[str, Options], wrap
         if isinstance(policy, str | os.PathLike):
             yield named(label, os.fspath(policy), options, wrapped=wrapped)
         else:
-            source = plain(policy[0] if is_pair(policy) else policy)
+            given = policy[0] if is_pair(policy) else policy
+            # `plain` would read a system as a plant.
+            source = f"<{type(given).__name__}>" if is_system(given) else plain(given)
             yield PythonObject(label, source, options.get(label, {}), wrapped, policy)
 
 

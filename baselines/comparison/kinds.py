@@ -16,6 +16,7 @@ from baselines.comparison.leaks import played_of
 from baselines.comparison.snapshot import hashed
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller, Options
+from baselines.controllers.discretisation import is_system
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.scoring.entrant import Terms
@@ -225,7 +226,7 @@ class PythonObject(ReadyPolicy):
 
     @property
     def is_controller(self) -> bool:
-        return isinstance(self.given, Controller)
+        return isinstance(self.given, Controller) or is_system(self._find())
 
     @property
     def stays_here(self) -> bool:
@@ -243,6 +244,8 @@ class PythonObject(ReadyPolicy):
         return found() if isinstance(found, type) else found
 
     def for_suite(self, timesteps: int | None) -> Contender:
+        if self.is_controller:
+            return super().for_suite(timesteps)
         return Trainer(self.label, self.source, train=values.import_object("train", self.source))
 
 

@@ -66,8 +66,6 @@ class Controller:
     linear: ClassVar[bool] = True
     # Whether its options choose a Runge-Kutta scheme, which it pays for.
     has_scheme: ClassVar[bool] = False
-    # All its gains, if their defaults take long to design, so that giving them saves that.
-    designed_gains: ClassVar[tuple[str, ...]] = ()
     # Whether its gains are weights and sizes, which must be above 0.
     positive_gains: ClassVar[bool] = False
     remembers = True
@@ -80,8 +78,7 @@ class Controller:
         if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
-        all_given = self.designed_gains and all(key in options for key in self.designed_gains)
-        defaults = dict.fromkeys(self.designed_gains, 0.0) if all_given else self.default_gains(self.nominal)
+        defaults = self.defaults_beside(options, self.nominal)
         self.options = values.known_keys(
             f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
         )
@@ -102,6 +99,11 @@ class Controller:
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """The options that tuning may scale."""
         return dict(nominal.plant.gains)
+
+    @classmethod
+    def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
+        """What each gain is if `options` leave it out."""
+        return cls.default_gains(nominal)
 
     @classmethod
     def other_options(cls) -> list[str]:

@@ -30,6 +30,13 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
         warnings.warn(f"{who} works on the plant's linearisation {where}", LinearisedWarning, stacklevel=4)
 
 
+def resting_command(nominal: NominalModel) -> Array:
+    """What holds the plant at rest, to which a controller that sees only the error adds its own."""
+    if nominal.plant.is_linear or nominal.tracking.why_no_linear_model():
+        return nominal.trim
+    return nominal.tracking.linearisation.input[:, None] / nominal.gain
+
+
 class LinearDesign(Controller):
     """A controller that is designed on the `LinearModel`."""
 

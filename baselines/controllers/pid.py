@@ -1,16 +1,17 @@
 """PID with anti-windup, on the tracked outputs alone."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 
-from baselines.controllers.base import Sample
-from baselines.controllers.linear_model import LinearDesign, LinearModel
+from baselines.controllers.base import Gain, Options, Sample
+from baselines.controllers.linear_model import LinearDesign, LinearModel, resting_command
 from baselines.controllers.loop_shaping import decoupler, pid_gains
-from delay_gym import values
+from delay_gym import InputError, values
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
+
+_GAINS = ("kp", "ki", "kd")
 
 
 class PID(LinearDesign):
@@ -18,27 +19,43 @@ class PID(LinearDesign):
 
     d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
     `derivative_filter` seconds (T). The sum stands still while it would push a command further beyond its limit.
+
+    Gains that are numbers act through a decoupler. If any is a list, output i drives input i alone.
     """
 
     name = "pid"
     in_compare = ("plain",)
-    designed_gains: ClassVar[tuple[str, ...]] = ("kp", "ki", "kd")
 
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return dict(pid_gains(nominal, nominal.horizon, math.inf))
 
     @classmethod
+    def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
+        return dict.fromkeys(_GAINS, 0.0) if "kp" in options else cls.default_gains(nominal)
+
+    @classmethod
     def other_options(cls) -> list[str]:
         return ["derivative_filter"]
+
+    def _gain(self, key: str, value: object) -> Gain:
+        if not values.is_sequence(value):
+            return super()._gain(key, value)
+        plant = self.nominal.plant
+        if plant.inputs != plant.channels:
+            raise values.refuse(key, value, "one number, unless the plant has as many inputs as tracked outputs")
+        if "kp" not in self.options:
+            raise InputError(f"{key}={value} is given per loop, so give kp too: the default is not designed for that")
+        return np.array(values.one_each(key, value, plant.channels))[:, None]
 
     def prepare(self) -> None:
         nominal = self.nominal
         self._model = LinearModel(nominal)
         lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
         self._smoothing = nominal.period / (nominal.period + lag)
-        self._decoupler = decoupler(self._model)
-        self._resting = nominal.trim if self._model.is_exact else -self._model.force / nominal.gain
+        per_loop = any(values.is_sequence(self.options.get(key)) for key in _GAINS)
+        self._decoupler = np.eye(nominal.plant.inputs) if per_loop else decoupler(self._model)
+        self._resting = resting_command(nominal)
         self.memory_rows = 3 * nominal.plant.channels
 
     @property

@@ -3,7 +3,7 @@
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Gain, Sample, apply
+from baselines.controllers.base import Gain, Options, Sample, apply
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.controllers.loop_shaping import pid_gains
 from baselines.controllers.pid import PID
@@ -22,12 +22,14 @@ class Smith(PID):
     """
 
     name = "smith"
-    designed_gains = (*PID.designed_gains, "filter_time")
 
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        delay = max(nominal.horizon, nominal.period)
-        return pid_gains(nominal, 0.0, 3 / delay) | {"filter_time": float(f"{max(delay / 2, 2 * nominal.period):.4g}")}
+        return pid_gains(nominal, 0.0, 3 / max(nominal.horizon, nominal.period)) | _default_filter(nominal)
+
+    @classmethod
+    def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
+        return super().defaults_beside(options, nominal) | _default_filter(nominal)
 
     def _gain(self, key: str, value: object) -> Gain:
         return values.seconds(key, value, positive=True) if key == "filter_time" else super()._gain(key, value)
@@ -80,3 +82,7 @@ class Smith(PID):
         predicted = self._ahead @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
         command, own = self._regulate(sample, predicted + plant.output @ model.origin, sample.reference_ahead)
         return command, np.vstack([own, memory])
+
+
+def _default_filter(nominal: NominalModel) -> dict[str, float]:
+    return {"filter_time": float(f"{max(nominal.horizon / 2, 2 * nominal.period):.4g}")}

@@ -6,10 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from baselines.controllers import find_controller
+from baselines.controllers import find_controller, name_and_options
 from baselines.controllers.base import Controller, Options
+from baselines.controllers.discretisation import is_system
 from baselines.scoring.entrant import Entrant, Terms
 from baselines.scoring.environments import settings_of, stack_of
+from baselines.scoring.equipment import is_pair
 from baselines.scoring.own_loop import OwnLoop
 from baselines.scoring.rollout import Policy, Scores, play, score_in_batches
 from baselines.scoring.task import Task
@@ -47,11 +49,12 @@ class Player:
                 break
 
 
-def make_policy(name: str, env: Any, **options: Any) -> Controller:
+def make_policy(name: Any, env: Any, **options: Any) -> Controller:
     """One of our controllers, as a policy with Stable-Baselines3's `predict`.
 
     Args:
-        name: such as "lqr", "predictive" or "mpc". docs/controllers.md lists the names and their options.
+        name: such as "lqr", "predictive" or "mpc". docs/controllers.md lists the names and their options. Or a
+            system of python-control or SciPy, from the error r − y to the command.
         env: a single or vector environment, or a `VecEnv`. Only its nominal settings are read, and only once.
         options: the controller's gains and other options.
 
@@ -59,12 +62,13 @@ def make_policy(name: str, env: Any, **options: Any) -> Controller:
         A controller whose `predict(observation, state)` gives (action, state). Its memory is in `state`: pass that
         back in.
     """
-    return find_controller(name)(settings_of(env), options)
+    name, own = name_and_options(name, options)
+    return find_controller(name)(settings_of(env), own)
 
 
 def is_ours(policy: object) -> bool:
     """Whether it is made for the bare environment."""
-    return isinstance(policy, str | Controller) or hasattr(policy, "settings_in")
+    return isinstance(policy, str | Controller) or is_system(policy) or hasattr(policy, "settings_in")
 
 
 def split_wrappers(env: object) -> tuple[object, object]:
@@ -76,9 +80,12 @@ def split_wrappers(env: object) -> tuple[object, object]:
 
 
 def prepare(policy: Any, task: Task, options: Options | None = None, terms: Terms | None = None) -> Player:
-    if isinstance(policy, str):
-        charged = task.settings_for(policy, options or {})
-        controller = find_controller(policy)(charged, options or {})
+    if is_pair(policy) and is_system(policy[0]):
+        raise InputError("a linear system takes the error r − y, and cannot play behind wrappers: give it alone")
+    if isinstance(policy, str) or is_system(policy):
+        name, options = name_and_options(policy, options)
+        charged = task.settings_for(name, options)
+        controller = find_controller(name)(charged, options)
         return Player(controller, charged, operations=controller.operations)
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")

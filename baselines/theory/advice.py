@@ -1,6 +1,7 @@
 """What `delay-gym analyze` reports: each controller's margins, the theorem's limit, and a scheme to use."""
 
 import functools
+import math
 import timeit
 import warnings
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.controllers.base import Options
+from baselines.controllers.discretisation import own_period
 from baselines.controllers.exact_predictive import ExactPredictive
 from baselines.controllers.observer import ObserverBased
 from baselines.controllers.predictive import DEFAULT_SCHEME, Predictive
@@ -32,7 +34,7 @@ class Margins:
     computation_delay: float
     spectral_radius: float
     delay_margin: float
-    period_margin: float
+    period_margin: float  # NaN for a discrete system, which has one period
     delay_tolerance: tuple[float, float]
     searched: dict[str, float]  # how far, for each margin that was not found
 
@@ -54,8 +56,12 @@ class Recommendation:
 
 def margins(label: str, name: str, task: Task, options: Options) -> Margins:
     settings = task.settings_for(name, options)
-    found, searched = {}, {}
+    found: dict[str, object] = {}
+    searched = {}
     for search in (delay_margin, period_margin, delay_tolerance):
+        if search is period_margin and "system" in options and own_period(options["system"]):
+            found[search.__name__] = math.nan
+            continue
         with warnings.catch_warnings(record=True, action="always") as caught:
             found[search.__name__] = search(name, task, options=options)
         for each in caught:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from baselines.controllers import find_controller
+from baselines.controllers import find_controller, name_and_options
+from baselines.controllers.discretisation import is_system, own_period
 from baselines.controllers.linear_model import LinearModel, warn_of_linearisation
 from baselines.scoring.closed_loop import MOST_LOOP_STATES, pole_magnitudes, radius_of, why_not_one_matrix
 from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
@@ -27,14 +28,15 @@ class NoLimitFoundWarning(UserWarning):
 
 
 def delay_margin(
-    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+    name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
     """The least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
 
-    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
-    `settings` change. The result is 0 for a loop that is unstable without system delay, and inf, with a warning that
-    says how far the search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits
-    the period.
+    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `env` is an id or an environment, which `settings` change.
+
+    The result is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
+    search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
     """
     loop = _Loop(name, Task(env, settings), options)
     start = 0.0
@@ -46,12 +48,14 @@ def delay_margin(
 
 
 def delay_tolerance(
-    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+    name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> tuple[float, float]:
     """The (low, high) of the true system delay Δs, in seconds, that is stable while the nominal one is assumed.
 
-    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
-    `settings` change. Both ends are NaN if the loop is unstable at the nominal Δs itself.
+    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `env` is an id or an environment, which `settings` change.
+
+    Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
     loop = _Loop(name, Task(env, settings), options)
     assumed = max(loop.settings.nominal_model.delay - loop.settings.computation_time, 0.0)
@@ -68,15 +72,19 @@ def delay_tolerance(
 
 
 def period_margin(
-    name: str, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+    name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
     """The largest stable sample period T, in seconds: where the loop first turns unstable as T grows from its setting.
 
-    `name` is a controller with a linear law, and `options` its options. `env` is an id or an environment, which
-    `settings` change. From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
+    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `env` is an id or an environment, which `settings` change.
+
+    From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
     """
     loop = _Loop(name, Task(env, settings), options)
     period = loop.settings.period
+    if is_system(name) and own_period(name):
+        raise InputError(f"a controller with dt={name.dt:g} runs at that period alone: give it in continuous time")
 
     def sampled(period: float) -> dict[str, object]:
         return {"sample_period": period, "duration": period}
@@ -89,14 +97,16 @@ def period_margin(
 
 
 class _Loop:
-    def __init__(self, name: str, task: Task, options: Mapping[str, Any] | None) -> None:
+    def __init__(self, controller: object, task: Task, options: Mapping[str, Any] | None) -> None:
+        name, options = name_and_options(controller, options)
         self._name = name
         self._task = task
-        self.settings = task.settings_for(name, options or {})
+        self.settings = task.settings_for(name, options)
         nominal = self.settings.nominal_model
         # Default gains that follow from the loop are held while the loop changes.
-        defaults = {} if why_not_one_matrix(name, self.settings) else find_controller(name).default_gains(nominal)
-        self._options = defaults | dict(options or {})
+        kind = find_controller(name)
+        defaults = {} if why_not_one_matrix(name, self.settings) else kind.defaults_beside(options, nominal)
+        self._options = defaults | dict(options)
         # Raises for what cannot be analysed, which a search would take for instability.
         magnitudes = pole_magnitudes(name, self.settings, self._options)
         warn_of_linearisation("the analysis", nominal.tracking)
