@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import reprlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, TypeGuard
 
@@ -18,6 +18,7 @@ from delay_gym import limits
 Array = NDArray[np.floating]
 # A fixed number, or the (low, high) range of a uniform draw per episode.
 Drawn = float | tuple[float, float]
+PerChannel = Drawn | Mapping[str, tuple[Drawn, ...]]
 
 SECONDS_PER_UNIT = {
     "s": Decimal(1),
@@ -125,6 +126,26 @@ def drawn(name: str, value: object, **bounds: Any) -> Drawn:
     if len(ends) != 2 or not ends[0] < ends[1] < math.inf:
         raise refuse(name, value, "a number or a finite (low, high) pair with low <= high")
     return ends[0], ends[1]
+
+
+def per_channel(
+    name: str, value: object, key: str, count: int, parse: Callable[..., Drawn], **bounds: Any
+) -> PerChannel:
+    """One value for all inputs or outputs, or {key: [one for each]}."""
+    if not isinstance(value, Mapping):
+        return parse(name, value, **bounds)
+    entries = known_keys(f"{name} key", value, [key]).get(key, ())
+    if not is_sequence(entries) or len(entries) != count:
+        raise refuse(f"{name}.{key}", entries, f"a list of {count}")
+    return FrozenDict({key: tuple(parse(name, entry, **bounds) for entry in entries)})
+
+
+def each_channel(value: PerChannel, count: int) -> tuple[Drawn, ...]:
+    return next(iter(value.values())) if isinstance(value, Mapping) else (value,) * count
+
+
+def largest(value: Drawn) -> float:
+    return max(map(abs, low_high(value)))
 
 
 def low_high(value: Drawn) -> tuple[float, float]:

@@ -124,6 +124,8 @@ class Adaptive(LinearDesign):
         # What is not linear acts as a force that changes.
         wander = (0.003 if self._model.is_exact else 0.3) * unit * self.gains["drift"]
         self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period
+        # A load may come at any step.
+        self._force_step += (0.1 * max(gust.largest_load(nominal.plant.inputs))) ** 2
         scatter = nominal.usual_longest_delay - nominal.uncertainty.delay[1] if nominal.uncertainty.link else 0.0
         self._mismatch = self.gains["mismatch"] * (
             min(0.15 * (coarseness + scatter) / nominal.period, 1.0) + 0.01 + 0.1 * bool(nominal.uncertainty.link)

@@ -58,7 +58,7 @@ class LinearModel:
         self.origin = at.state[:, None]
         self.force = 0.0 - at.input[:, None]
         self.rest = np.zeros((4 * self.system.channels, 1))
-        self.rest[: self.system.channels] = at.level
+        self.rest[: self.system.channels, 0] = at.level
         self._responses: dict[float, Complex] = {}
 
     def state(self, measured: Array) -> Array:

@@ -33,7 +33,7 @@ class Markov(LinearDesign):
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         gust = nominal.uncertainty.disturbance
-        disturbed = gust.std or gust.bias or np.ptp(nominal.uncertainty.gain) or not LinearModel(nominal).is_exact
+        disturbed = gust or np.ptp(nominal.uncertainty.gain) or not LinearModel(nominal).is_exact
         noise = (
             {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
             if disturbed

@@ -80,7 +80,9 @@ class _IteratedPlan:
         self._flow = Flow(plant.flow_callback, nominal.period)
         self._shape = horizon + 1, plant.states + 2 * plant.inputs
         self.memory_rows = plant.inputs + self._shape[0] * self._shape[1]
-        self._continue = _continuation(nominal, nominal.period * np.arange(1, horizon + 1))
+        self._continue = feedforward.continuation(
+            nominal.spectrum, plant.channels, nominal.period * np.arange(1, horizon + 1)
+        )
 
     @property
     def operations(self) -> int:
@@ -137,18 +139,3 @@ class _IteratedPlan:
             error_root=self._root,
             command_weight=self._effort * nominal.command_weight,
         )
-
-
-def _continuation(nominal: NominalModel, leads: Array) -> feedforward.Cubic | feedforward.Tone:
-    """From the reference now to its 4·q rows at each lead."""
-    channels = np.eye(nominal.plant.channels)
-
-    def response(omega: float) -> feedforward.Complex:
-        return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), channels)  # type: ignore[return-value]
-
-    held = np.kron(np.tile(np.diag([1.0, 0, 0, 0]), (len(leads), 1)), channels)
-    return (
-        feedforward.follower(response, held, nominal.spectrum)
-        if nominal.spectrum.frequencies
-        else feedforward.Cubic(held)
-    )

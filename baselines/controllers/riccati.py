@@ -1,10 +1,13 @@
 """The gains of the linear-quadratic regulator and of the Kalman filter, for a sampled and delayed plant."""
 
+import functools
+
 import numpy as np
 from scipy import linalg
 
 from baselines.controllers.linear_model import LinearModel
 from delay_gym import InputError
+from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
@@ -75,13 +78,7 @@ class Regulator:
     def series(self, lead: float = 0.0) -> Array:
         """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
         q = self._model.system.channels
-
-        def drift(seconds: float) -> Array:
-            return np.kron(
-                [[seconds ** (k - j) / (1, 1, 2, 6)[k - j] if k >= j else 0 for k in range(4)] for j in range(4)],
-                np.eye(q),
-            )
-
+        drift = functools.partial(feedforward.taylor, channels=q)
         wanted = self._weights @ self._model.target_series @ drift(self._until_charged)
         onward = drift(self._model.nominal.period)
         pushed = self._charge[:, : len(wanted)] @ wanted @ onward

@@ -57,7 +57,7 @@ def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) 
         lengths=ahead.lengths,
         arrives=arrives,
         times=ahead.times,
-        forces=ahead.forces[ahead.steps],
+        forces=ahead.forces,
         charged=(np.diff(ahead.steps, append=settings.steps) > 0).astype(float),
         targets=ahead.targets[ahead.steps],
         rates=ahead.rate,

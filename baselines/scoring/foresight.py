@@ -16,13 +16,13 @@ class Foresight:
     start: Array
     rate: Array
     gain: Array
-    forces: Array  # (N, m, B)
     targets: Array  # (N, n, B), after each step
     steps: NDArray[np.int64]  # (P,): of each piece
     lengths: Array  # (P, B)
     begins: Array  # (P, B): seconds into the period
     times: Array  # (P, B)
     sources: NDArray[np.int64]  # (P, B): the step whose command is held, or −1
+    forces: Array  # (P, m, B)
 
 
 def foresee(simulator: Simulator) -> Foresight:
@@ -30,17 +30,18 @@ def foresee(simulator: Simulator) -> Foresight:
     settings = simulator.settings
     dry_run = simulator.dry_run()
     shape = simulator.num_envs, settings.plant.inputs
-    forces, targets, pieces = [], [], []
+    targets, pieces = [], []
     for step in range(settings.steps):
-        forces.append(dry_run.now.force.copy())
+        force, load = dry_run.now.force.copy(), dry_run.now.coming_load.copy()
         # Each command is its step's number, which tells where a held one came from.
         dry_run.step(np.full(shape, step + 1.0), shape)
         lengths, numbers = dry_run.pieces()
         begins = lengths.cumsum(axis=0) - lengths
         # Summed in the solver's own order.
         times = np.cumsum(np.vstack([np.full(simulator.num_envs, step * settings.period), lengths[:-1]]), axis=0)
-        pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers[:, 0].astype(int) - 1))
+        forces = force + load * (np.arange(len(lengths))[:, None, None] >= dry_run.now.loaded_piece)
+        pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers[:, 0].astype(int) - 1, forces))
         targets.append(dry_run.now.target.copy())
     joined = (np.concatenate(part) for part in zip(*pieces, strict=True))
     now = simulator.now
-    return Foresight(now.state.copy(), now.rate.copy(), now.gain.copy(), np.array(forces), np.array(targets), *joined)
+    return Foresight(now.state.copy(), now.rate.copy(), now.gain.copy(), np.array(targets), *joined)

@@ -93,19 +93,20 @@ def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[spars
     sources = ahead.sources[used, episode]
     rate = ahead.rate[:, episode : episode + 1]
     gain = ahead.gain[episode]
-    free, held, forced = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + m], axis=1)
+    free, held, _ = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + m], axis=1)
     # A piece's effect at the period's end is a step response from its start, less one from its end.
     first = np.concatenate([[True], np.diff(steps) > 0])
     left = np.maximum(settings.period - ahead.begins[used, episode], 0.0)
-    responses = plant.transitions(left, rate, gain)[:, :, size : size + m]
-    effects = responses - np.roll(responses * ~first[:, None, None], -1, axis=0)
+    responses = plant.transitions(left, rate, gain)[:, :, size:]
+    effects, forced = np.split(responses - np.roll(responses * ~first[:, None, None], -1, axis=0), 2, axis=2)
     sent = sources >= 0
     rows = steps[sent, None, None] * size + np.arange(size)[:, None] + np.zeros(m, int)
     columns = sources[sent, None, None] * m + np.arange(m) + np.zeros((size, 1), int)
     commands = sparse.coo_array((effects[sent].ravel(), (rows.ravel(), columns.ravel())), (count * size, count * m))
     states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
     wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, m))])
-    drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T + ahead.forces[..., episode] @ forced.T
+    drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T
+    np.add.at(drift, steps, np.einsum("psj,pj->ps", forced, ahead.forces[used, :, episode]))
     right_side = drift + held @ settings.nominal_model.trim[:, 0] - wanted
     return sparse.hstack([-commands, states], format="csc"), right_side.ravel()
 

@@ -9,23 +9,26 @@ from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.scoring.optimum import is_known, optimal_costs, starts_of
 from baselines.scoring.rollout import FixedActions, Scores, score
 from delay_gym import InputError, Settings
-from delay_gym.values import Array
+from delay_gym.values import Array, each_channel, midpoint
 
 
 def beyond_limits(settings: Settings) -> list[str]:
     """Says so if the usual episode needs, for good, a command beyond the limits."""
     nominal = settings.nominal_model
     spectrum = nominal.spectrum
-    if (not nominal.plant.is_linear and not spectrum.level) or lacks_linear_model(nominal.tracking):
+    if (not nominal.plant.is_linear and not any(spectrum.level)) or lacks_linear_model(nominal.tracking):
         return []
     model = LinearModel(nominal)
     omega = spectrum.usual_frequency
     needed = model.servo.input_response(omega) / nominal.gain
     if spectrum.settles:
-        low = high = needed.real.sum(axis=1) * spectrum.level if model.is_exact else -model.force[:, 0] / nominal.gain
+        level = np.broadcast_to(spectrum.level, nominal.plant.channels)
+        low = high = needed.real @ level if model.is_exact else -model.force[:, 0] / nominal.gain
     else:
         high = np.abs(needed).max(axis=1) * spectrum.usual_amplitude * np.hypot(1, omega / nominal.rates[:, 0])
         low = -high
+    load = np.array([midpoint(size) for size in each_channel(settings.disturbance.size, len(low))]) / nominal.gain
+    low, high = low - load, high - load
     least, most = (nominal.centre - nominal.reach)[:, 0], (nominal.centre + nominal.reach)[:, 0]
     slack = 1e-9 * nominal.reach[:, 0]
     if not (short := np.flatnonzero((low < least - slack) | (high > most + slack))).size:
@@ -33,6 +36,8 @@ def beyond_limits(settings: Settings) -> list[str]:
     j = short[0]
     limit = "max_command" if settings.command_range is None else "command_range"
     wanted = f"{high[j]:.4g}" if low[j] == high[j] else f"±{high[j]:.4g}"
+    if load[j]:
+        wanted = f"{max(low[j], high[j], key=abs):.4g} under the load"
     allowed = f"{limit} allows {least[j]:g} to {most[j]:g}"
     return [f"the reference is out of reach: following it takes a command of {wanted}, but {allowed}"]
 

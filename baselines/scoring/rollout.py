@@ -62,8 +62,7 @@ class Tally:
         self._cost, self._returns, self._squares, self._missed, self._overshoot, self._settling = np.zeros((6, count))
         self._diverged = np.zeros(count, bool)
         self.live = np.ones(count, bool)
-        names = ("amplitude", "start") if is_step_task(self._settings) else ()
-        self._reference_step = [simulator.reference_parameter(name) for name in names]
+        self._reference_step = simulator.reference_steps() if is_step_task(self._settings) else None
 
     def add(self) -> None:
         now = self._simulator.now
@@ -83,10 +82,11 @@ class Tally:
             self._settling[failed] = np.inf
             self.live &= ~failed
 
-    def _follow_step(self, height: Array, start: Array) -> None:
+    def _follow_step(self, initial: Array, final: Array, start: Array) -> None:
         now = self._simulator.now
         plant = self._settings.plant
-        share = (plant.output @ now.error + now.reference[: plant.channels] - height) / np.where(height, height, np.inf)
+        height = final - initial
+        share = (plant.output @ now.error + now.reference[: plant.channels] - final) / np.where(height, height, np.inf)
         share *= self.live & (now.time >= start)
         self._overshoot = np.maximum(self._overshoot, share.max(axis=0))
         # The next sample is the first that can be inside for good.

@@ -9,7 +9,7 @@ import numpy as np
 from delay_gym import values
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.functions import Origin, RowFunction
-from delay_gym.plants.linearisation import Linearisation, linearise
+from delay_gym.plants.linearisation import Linearisation, equilibrium, linearise
 from delay_gym.values import Array, FrozenDict
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Plant:
         controller_rate: dη̄/dt(error, eta, r, t, **gains). By default it is taken numerically.
         tracked: the states that follow the reference. `max_error` and the rmse use their distance from it.
         target: r -> the state that follows the reference exactly. By default [r[0], r[1], ...] cut to n, if
-            the first states are tracked and that is long enough; otherwise the linearisation's.
+            the other states are the tracked ones' derivatives; otherwise the linearisation's.
         trim: the eta that holds the plant at rest: the command of action 0, and the one held at the start.
         start_error: episodes start within ± this of the target, per state.
         defaults: settings that suit this plant, such as `sample_period`.
@@ -124,9 +124,14 @@ class Plant:
             "max_step below the shortest, or of the sample period if there is none"
         ]
 
-    def linearise(self, level: float, guess: Array) -> Linearisation:
+    @property
+    def may_depend_on_time(self) -> bool:
+        return not self.is_linear and self.dynamics.plain.may_read(2)
+
+    def linearise(self, level: Array, guess: Array) -> Linearisation:
         """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
-        return linearise(self.dynamics, self.output, level, guess, self.trim)
+        rest = equilibrium(self.dynamics, self.output, level, guess, self.trim)
+        return linearise(self.dynamics, self.output, level, rest)
 
     def flow_callback(self, motion: "Motion") -> Callback:
         """What moves `motion` through a piece."""

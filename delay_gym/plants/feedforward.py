@@ -5,6 +5,7 @@ fix a sine, so for a sine the output is exact. For any other reference it is the
 the reference has its energy.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,9 +33,11 @@ class Spectrum:
     weights: tuple[float, ...] = ()  # the size of r there
     one_tone: bool = False  # each channel is one sine at any instant, within the span of `frequencies`
     settles: bool = True  # it can have a constant part
-    level: float = 0.0  # that it settles at, typically
-    amplitude: float = 0.0  # the largest that it can have
+    level: tuple[float, ...] = (0.0,)  # that it settles at, typically: of each channel, or one for all
+    amplitude: float = 0.0  # the largest that it can have, or a step's height
     usual_amplitude: float = 0.0
+    initial: tuple[float, ...] | None = None  # the level before a step
+    starts_steady: bool = False  # the actuator then gives what holds that level
 
     @property
     def is_drawn_tone(self) -> bool:
@@ -142,6 +145,25 @@ def follower(response: Response, series: Array, spectrum: Spectrum) -> Cubic | T
     blocks = [block.reshape(constant.shape) / scale**k for k, block in enumerate((zeroth, first, second, third))]
     fourth = np.linalg.lstsq(weights * even, weights[:, 0] * omega**4 * (not spectrum.settles), rcond=1e-3)[0]
     return Cubic(np.hstack([constant + blocks[0], *blocks[1:]]), (fourth[0], fourth[1] / scale**2))
+
+
+def continuation(spectrum: Spectrum, channels: int, leads: Array, series: Array | None = None) -> Cubic | Tone:
+    """From the reference's 4·q rows now to those at each lead. A `series` is kept if it misses r by little."""
+    unit = np.eye(channels)
+
+    def response(omega: float) -> Complex:
+        return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), unit)  # type: ignore[return-value]
+
+    if series is not None and (not spectrum.frequencies or miss(response, series, spectrum, slice(channels)) < 0.02):
+        return Cubic(series)
+    held = np.kron(np.tile(np.diag([1.0, 0, 0, 0]), (len(leads), 1)), unit)
+    return follower(response, held, spectrum) if spectrum.frequencies else Cubic(held)
+
+
+def taylor(seconds: float, channels: int) -> Array:
+    """Moves the reference's rows on along their Taylor polynomial."""
+    rows = [[seconds ** (k - j) / math.factorial(k - j) if k >= j else 0 for k in range(4)] for j in range(4)]
+    return np.kron(rows, np.eye(channels))
 
 
 def tone(response: Response, low: float, high: float, terms: int) -> Tone:

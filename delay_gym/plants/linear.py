@@ -74,8 +74,8 @@ class LinearPlant(Plant):
     def _slope(self, x: Array, eta: Array, t: Array) -> Array:
         return product(np.hstack([self.A, self.B]), np.concatenate([x, eta]))
 
-    def linearise(self, level: float, guess: Array) -> Linearisation:
-        return Linearisation(self._system, np.zeros(self.states), np.zeros(self.inputs), 0.0)
+    def linearise(self, level: Array, guess: Array) -> Linearisation:
+        return Linearisation(self._system, np.zeros(self.states), np.zeros(self.inputs), np.zeros(self.channels))
 
     def flow_callback(self, motion: "Motion") -> Callback:
         from delay_gym.plants.flows.exponential import exponential_flow

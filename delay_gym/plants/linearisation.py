@@ -1,5 +1,6 @@
 """A nonlinear plant near the equilibrium at which its tracked states hold the reference's level."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ class Linearisation:
     system: StateSpace
     state: Array
     input: Array
-    level: float
+    level: Array
 
 
 def place(state: Array, eta: Array) -> str:
@@ -31,21 +32,43 @@ def central_differences(function: Callable[[Array], Array], point: Array, share:
     return (up - down) / (2 * nudges)
 
 
-def linearise(dynamics: RowFunction, output: Array, level: float, guess: Array, trim: Array) -> Linearisation:
-    n = len(guess)
+def _slope(dynamics: RowFunction, points: Array) -> Array:
+    n = dynamics.plain.rows
+    return dynamics.unchecked(points[:n], points[n:], np.zeros(points.shape[1]))
 
-    def slope(points: Array) -> Array:
-        return dynamics.unchecked(points[:n], points[n:], np.zeros(points.shape[1]))
+
+def equilibrium(dynamics: RowFunction, output: Array, level: Array, guess: Array, trim: Array) -> Array:
+    """[x; eta] at which the plant rests with its outputs at `level`."""
 
     def missed(point: Array) -> Array:
-        rows = np.concatenate([slope(point[:, None])[:, 0], output @ point[:n] - level])
+        rows = np.concatenate([_slope(dynamics, point[:, None])[:, 0], output @ point[: len(guess)] - level])
         return np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=-1e6)
 
-    if (point := _root(missed, np.concatenate([guess, trim]), 1 + abs(level))) is None:
+    if (point := _root(missed, np.concatenate([guess, trim]), 1 + np.abs(level).max())) is None:
+        levels = ", ".join(f"{each:g}" for each in (level if np.ptp(level) else level[:1]))
         raise InputError(
-            f"the plant has no equilibrium with its tracked states at {level:g} that could be found from "
+            f"the plant has no equilibrium with its tracked states at {levels} that could be found from "
             f"trim={trim.tolist()}" + (f" ({dynamics.plain.last_error})" if dynamics.plain.last_error else "")
         )
+    return point
+
+
+def closest_to_rest(dynamics: RowFunction, state: Array, trim: Array) -> tuple[Array, Array]:
+    """The eta that moves `state` least, and ẋ then, with 0 for what a target's rounding explains."""
+    from scipy.optimize import least_squares
+
+    def slope(eta: Array) -> Array:
+        return np.nan_to_num(_slope(dynamics, np.concatenate([state, eta])[:, None])[:, 0], posinf=1e6, neginf=-1e6)
+
+    best = min((least_squares(slope, trim + shift, gtol=1e-15) for shift in (0.0, 0.5)), key=lambda fit: fit.cost)
+    point = np.concatenate([state, best.x])
+    explained = np.abs(central_differences(functools.partial(_slope, dynamics), point)) @ (0.005 * np.abs(point) + 1e-6)
+    return best.x, np.where(np.abs(best.fun) > explained, best.fun, 0.0)
+
+
+def linearise(dynamics: RowFunction, output: Array, level: Array, point: Array) -> Linearisation:
+    n = output.shape[1]
+    slope = functools.partial(_slope, dynamics)
     fine, coarse = (central_differences(slope, point, share) for share in (1e-6, 1e-3))
     # A jump at the equilibrium, such as dry friction, has no slope, and is left out.
     jumps = np.abs(fine) > 100 * np.abs(coarse)
@@ -72,7 +95,9 @@ def _root(missed: Callable[[Array], Array], guess: Array, size: float) -> Array 
     if not missed(guess).any():
         return guess
     shifts = np.random.default_rng(0).uniform(-1, 1, (8, len(guess)))
-    for start in (guess, guess + 0.5, *(guess + shifts * size)):
+    # A state that is not tracked, such as a temperature in kelvin, may rest far from 0.
+    far = (np.where(guess, guess, value) for value in (10.0, 100.0, 300.0, 1000.0, 1e4, 1e5))
+    for start in (guess, guess + 0.5, *(guess + shifts * size), *far):
         found = least_squares(missed, start, xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=200).x
         if np.abs(missed(found)).max() <= 1e-9 * size and np.abs(found).max() < 1e9:
             return found

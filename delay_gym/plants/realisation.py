@@ -78,6 +78,7 @@ def _from_fraction(num: Any, den: Any) -> Matrices:
             f"the transfer function {above.tolist()}/{below.tolist()} must be strictly proper and not 0: the "
             "numerator's degree must be below the denominator's, or the output would jump with the command"
         )
+    above, below = _cancelled(above, below)
     n = len(below) - 1
     poles = np.trim_zeros(below, "b")
     speed = abs(poles[-1] / poles[0]) ** (1 / (len(poles) - 1)) if len(poles) > 1 else 1.0
@@ -90,6 +91,18 @@ def _from_fraction(num: Any, den: Any) -> Matrices:
     for k in range(n):
         markov[k] = above[k + 1] - below[1 : k + 1] @ markov[:k][::-1]
     return speed * A, speed * markov[:, None], np.eye(1, n)
+
+
+def _cancelled(above: Array, below: Array) -> tuple[Array, Array]:
+    """Without the common factors that do not decay: as states, no input could stabilise them."""
+    while not above[-1] and not below[-1]:
+        above, below = above[:-1], below[:-1]
+    for zero in np.roots(above):
+        factor = np.poly([zero, zero.conjugate()] if zero.imag else [zero]).real
+        is_pole = abs(np.polyval(below, zero)) < 1e-9 * np.polyval(np.abs(below), abs(zero))
+        if is_pole and zero.imag >= 0 and zero.real >= -1e-9 * abs(zero):
+            above, below = np.polydiv(above, factor)[0], np.polydiv(below, factor)[0]
+    return above, below
 
 
 def _reachable(A: Array, B: Array) -> Array:

@@ -17,7 +17,7 @@ from delay_gym.compiling.tracer.sandbox import leaves, trusted
 from delay_gym.compiling.tracer.traced import Traced
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum, product
-from delay_gym.plants.linearisation import Linearisation, place
+from delay_gym.plants.linearisation import Linearisation, closest_to_rest, equilibrium, place
 from delay_gym.plants.servo import Servo
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
@@ -40,13 +40,44 @@ class Tracking:
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        plant = self.plant
-        level = np.full((plant.channels, 1), self._spectrum.level)
-        rest = np.vstack([level, np.zeros((3 * plant.channels, 1))])
-        guess = self._stated_target(rest) if self._stated_target else plant.output.T @ level
-        found = plant.linearise(self._spectrum.level, guess[:, 0])
-        self._slope_then = None if plant.is_linear else self._slope_near(found)
+        found = self.plant.linearise(*self._level_and_guess(self._spectrum.level))
+        self._slope_then = None if self.plant.is_linear else self._slope_near(found)
         return found
+
+    def _level_and_guess(self, levels: tuple[float, ...]) -> tuple[Array, Array]:
+        """One level for each output, and the state from which its equilibrium is sought."""
+        level = np.broadcast_to(levels, self.plant.channels).copy()
+        rest = np.concatenate([level, np.zeros(3 * len(level))])[:, None]
+        return level, self._stated_target(rest)[:, 0] if self._stated_target else self.plant.output.T @ level
+
+    @cached_property
+    def _initial_rest(self) -> Array:
+        """[x; eta] at rest at the level before a step."""
+        plant = self.plant
+        return equilibrium(plant.dynamics, plant.output, *self._level_and_guess(self._initial_level), plant.trim)
+
+    @property
+    def _initial_level(self) -> tuple[float, ...]:
+        return self._spectrum.initial or self._spectrum.level
+
+    @property
+    def initial_input(self) -> Array:
+        """The eta that holds the level before a step, or else the reference's usual one."""
+        return self._initial_rest[self.plant.states :]
+
+    def doubts(self) -> list[str]:
+        """Says so if the plant cannot rest at the target that it was given."""
+        plant = self.plant
+        if not plant.own_target or not self._spectrum.settles or plant.may_depend_on_time:
+            return []
+        level, target = self._level_and_guess(self._spectrum.level)
+        eta, slope = closest_to_rest(plant.dynamics, target, plant.trim)
+        if not slope.any():
+            return []
+        return [
+            f"the plant cannot rest at its target for the reference {level.tolist()}: at best, {place(target, eta)}, "
+            f"dx/dt is {slope.round(6).tolist()}. Errors are measured from it: correct target=, or leave it out"
+        ]
 
     @property
     def system(self) -> StateSpace:
@@ -88,9 +119,20 @@ class Tracking:
     def _stated_target(self) -> RowFunction | None:
         plant = self.plant
         leading = plant.states <= 3 * plant.channels and np.array_equal(plant.output, np.eye(*plant.output.shape))
-        if plant.own_target or plant.is_linear or not leading:
+        if plant.own_target or plant.is_linear or not leading or not self._is_chain():
             return plant.own_target
         return self._designed(self._derivatives)
+
+    def _is_chain(self) -> bool:
+        """Whether the states after the tracked ones are their derivatives, wherever the dynamics are defined."""
+        plant = self.plant
+        q = plant.channels
+        x, eta = np.split(
+            np.random.default_rng(0).uniform(-0.5, 0.5, (plant.states + plant.inputs, 16)), [plant.states]
+        )
+        x[:q] += np.reshape(self._spectrum.level, (-1, 1))
+        slope = plant.dynamics.unchecked(x, eta + plant.trim[:, None], np.zeros(16))
+        return not (np.abs(slope[:-q] - x[q:]) > 1e-6).any()
 
     def _derivatives(self, r: Array) -> Array:
         return r.ravel()[: self.plant.states]
@@ -100,7 +142,17 @@ class Tracking:
         at = self.linearisation
         q = self.plant.channels
         change = self.servo.follower(np.concatenate([r.ravel()[:q] - at.level, r.ravel()[q:]]))
+        if self._spectrum.starts_steady:
+            change = change + product(self._secant, r.ravel()[:q] - at.level)
         return np.concatenate([at.state, at.input]) + change
+
+    @cached_property
+    def _secant(self) -> Array:
+        """Added to the tangent, it makes the line pass through the rest before a step as well."""
+        at = self.linearisation
+        apart = self._initial_level - at.level
+        on_tangent = np.concatenate([at.state, at.input]) + self.servo.series[:, : len(apart)] @ apart
+        return np.outer(self._initial_rest - on_tangent, apart) / (apart @ apart or 1.0)
 
     def _designed_target(self, r: Array) -> Array:
         return self._on_reference(r)[: self.plant.states]
@@ -189,6 +241,11 @@ class LinearTracking(Tracking):
         if self._uses_servo:
             return Servo(self.system, self._spectrum, self._by_outputs)
         return Servo(self.system, Spectrum(), False)
+
+    @cached_property
+    def _initial_rest(self) -> Array:
+        q = self.plant.channels
+        return self.servo.series[:, :q] @ np.broadcast_to(self._initial_level, q)
 
     @property
     def _uses_servo(self) -> bool:

@@ -25,11 +25,10 @@ class Scale:
         nominal = settings.nominal_model
         states = [np.array([[each.state[: plant.states], each.target] for each in moments]) for moments in episodes]
         size = nominal.spectrum.amplitude
-        outputs = _range(
-            [each @ plant.output.T for each in states],
-            min(nominal.spectrum.level, 0.0) or -size * (not nominal.spectrum.level),
-            size,
-        )
+        spectrum = nominal.spectrum
+        levels = [*spectrum.level, *(spectrum.initial or [0.0])]
+        ends = (min(levels), max(levels)) if spectrum.starts_steady else (min(levels) if any(levels) else -size, size)
+        outputs = _range([each @ plant.output.T for each in states], *ends)
         issued = [np.array([each.issued for each in moments]) for moments in episodes]
         trim = nominal.trim.mean()
         commands = _range(

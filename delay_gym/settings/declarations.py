@@ -117,9 +117,6 @@ class Declared:
         "above 0, or none",
         "the tracking error that ends an episode",
         _alone(values.number, optional=True, positive=True),
-        output_default=lambda earlier: scales.natural_bound(
-            earlier.plant, earlier.reference.spectrum(earlier.duration), True
-        ),
     )
     error_weights: tuple[float, ...] = setting(
         None,
@@ -186,9 +183,9 @@ class Declared:
     disturbance: Disturbance = setting(
         0.0,
         "",
-        "a number, a pair, or a dict for gusts",
+        "a number, a pair, or a dict for gusts or a load step",
         "a force that adds to the actuator's",
-        lambda name, value, _: randomness.parse_disturbance(value),
+        lambda name, value, earlier: randomness.parse_disturbance(value, earlier.plant.inputs),
     )
     nominal: Mapping[str, Any] = setting(
         {},
@@ -199,6 +196,9 @@ class Declared:
     )
     reveal: bool = setting(
         False, "", "true or false", "shows the drawn delay, rate and gain in the observation", _alone(values.flag)
+    )
+    preview: bool = setting(
+        True, "", "true or false", "shows the reference's true future, one delay ahead", _alone(values.flag)
     )
 
     @property

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from delay_gym.compiling.functions import RowFunction
+from delay_gym.plants import feedforward
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum
 from delay_gym.plants.tracking import Tracking
@@ -66,6 +68,14 @@ class NominalModel:
         return self.plant.make_flow()
 
     @cached_property
+    def continuation(self) -> RowFunction:
+        """From the reference's rows now to a guess at them one delay ahead."""
+        q = self.plant.channels
+        series = feedforward.taylor(self.delay, q)
+        guess = feedforward.continuation(self.spectrum, q, np.array([self.delay]), series)
+        return RowFunction("the reference's continuation", guess.__call__, [(4 * q,)], 4 * q, origin="fixed")
+
+    @cached_property
     def flight_plan(self) -> list[tuple[int, float]]:
         return flight_plan(self.horizon, self.period)
 
@@ -87,7 +97,7 @@ class NominalModel:
     @cached_property
     def trim(self) -> Array:
         """The command that costs nothing, and is held before the first arrival, as a column."""
-        resting = self.plant.trim[:, None] / self.gain
+        resting = (self.tracking.initial_input if self.spectrum.starts_steady else self.plant.trim)[:, None] / self.gain
         return resting if self.command_range is None else np.clip(resting, *np.array(self.command_range).T[..., None])
 
     @cached_property

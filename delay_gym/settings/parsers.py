@@ -1,7 +1,7 @@
 """Checks of the settings that have no file of their own."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from delay_gym.values import Drawn, InputError, refuse
 
 OBSERVATIONS = ("measured", "augmented", "predicted", "state")
 REWARDS = ("bounded", "quadratic")
-Rates = Drawn | Mapping[str, tuple[Drawn, ...]]
 
 
 def period(name: str, value: object) -> float | str:
@@ -24,17 +23,8 @@ def period(name: str, value: object) -> float | str:
         raise InputError(f'{error}, or "asap"') from None
 
 
-def actuator_rate(name: str, value: object, inputs: int, parse: Callable[..., Drawn]) -> Rates:
-    if not isinstance(value, Mapping):
-        return parse(name, value, positive=True, high=math.inf)
-    rates = values.known_keys(f"{name} key", value, ["per_input"]).get("per_input", ())
-    if not values.is_sequence(rates) or len(rates) != inputs:
-        raise refuse(f"{name}.per_input", rates, f"a list of {inputs}")
-    return values.FrozenDict(per_input=tuple(parse(name, rate, positive=True, high=math.inf) for rate in rates))
-
-
-def per_input(rate: Rates, inputs: int) -> tuple[Drawn, ...]:
-    return rate["per_input"] if isinstance(rate, Mapping) else (rate,) * inputs
+def actuator_rate(name: str, value: object, inputs: int, parse: Callable[..., Drawn]) -> values.PerChannel:
+    return values.per_channel(name, value, "per_input", inputs, parse, positive=True, high=math.inf)
 
 
 def command_range(name: str, value: Any, inputs: int) -> tuple[tuple[float, float], ...] | None:

@@ -6,7 +6,20 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from delay_gym.values import Drawn, InputError, choice, drawn, known_keys, number, refuse, seconds
+from delay_gym.values import (
+    Drawn,
+    InputError,
+    PerChannel,
+    choice,
+    drawn,
+    each_channel,
+    known_keys,
+    largest,
+    number,
+    per_channel,
+    refuse,
+    seconds,
+)
 
 
 @dataclass(frozen=True)
@@ -91,14 +104,25 @@ class Bursty:
 
 @dataclass(frozen=True)
 class Disturbance:
-    """A force `bias`, constant in an episode, plus a Gauss-Markov gust that is constant in a period."""
+    """A force `bias`, constant in an episode, a Gauss-Markov gust that is constant in a period, and a load step."""
 
     bias: Drawn = 0.0
     std: float = 0.0
     correlation_time: float = 1.0
+    size: PerChannel = 0.0
+    start: Drawn | None = None  # of the load step, if there is one
+
+    def __bool__(self) -> bool:
+        return bool(self.bias or self.std or self.start is not None)
 
     def to_dict(self) -> object:
-        return dict(vars(self)) if self.std else self.bias
+        gust = {"bias": self.bias, "std": self.std, "correlation_time": self.correlation_time}
+        if self.start is None:
+            return gust if self.std else self.bias
+        return {"kind": "step", "size": self.size, "start": self.start} | (gust if self.bias or self.std else {})
+
+    def largest_load(self, inputs: int) -> list[float]:
+        return [largest(size) for size in each_channel(self.size, inputs)]
 
 
 ExtraDelay = Uniform | LogNormal | Bursty
@@ -145,14 +169,18 @@ def parse_loss(value: object) -> float | Bursty:
     return _bursty("loss", _fields("loss", value, ["share", "length"], calm=0.0, burst=1.0), high=1)
 
 
-def parse_disturbance(value: object) -> Disturbance:
+def parse_disturbance(value: object, inputs: int) -> Disturbance:
     if callable(value):
         raise refuse("disturbance", value, "a force, a (low, high) pair or a dict")
     if not isinstance(value, Mapping):
         return Disturbance(drawn("disturbance", value))
-    given = vars(Disturbance()) | known_keys("disturbance key", value, vars(Disturbance()))
+    is_step = bool(value.keys() & {"kind", "size", "start"})
+    choice("disturbance.kind", value.get("kind", "step"), ["step"])
+    given = _fields("disturbance", value, ["size", "start"] * is_step, bias=0.0, std=0.0, correlation_time=1.0)
     return Disturbance(
         drawn("disturbance.bias", given["bias"]),
         number("disturbance.std", given["std"], low=0),
         seconds("disturbance.correlation_time", given["correlation_time"]),
+        per_channel("disturbance.size", given.get("size", 0.0), "per_input", inputs, drawn),
+        drawn("disturbance.start", given["start"], low=0, time=True) if is_step else None,
     )

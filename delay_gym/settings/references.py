@@ -1,7 +1,9 @@
 """What the plant must follow: the built-in signals' parameters, or the user's own function."""
 
 import contextlib
+import dataclasses
 import functools
+import itertools
 import math
 import warnings
 import weakref
@@ -18,14 +20,18 @@ from delay_gym.values import (
     Array,
     Drawn,
     InputError,
+    PerChannel,
     choice,
     drawn,
+    each_channel,
     flag,
     import_object,
     is_sequence,
     known_keys,
+    largest,
     low_high,
     midpoint,
+    per_channel,
     refuse,
 )
 
@@ -44,6 +50,7 @@ _DEFAULT_COMPONENTS = [
     {"amplitude": (0.1, 0.3), "omega": (1.0, 1.8)},
     {"amplitude": (0.02, 0.08), "omega": (2.0, 3.0)},
 ]
+_STEPS = ("step", "smooth_step")
 _MOST_COMPONENTS = 100
 _SAMPLES = 512
 # So that each function is warned of once.
@@ -55,12 +62,22 @@ class Signal:
     """A built-in reference: a sum of terms of one kind, each with its (name, value) parameters."""
 
     kind: str
-    terms: tuple[tuple[tuple[str, Drawn], ...], ...]
+    terms: tuple[tuple[tuple[str, PerChannel], ...], ...]
+    channels: int
 
     def to_dict(self) -> dict[str, object]:
         if self.kind == "sum_of_sines":
             return {"kind": self.kind, "components": [dict(term) for term in self.terms]}
         return {"kind": self.kind, **dict(self.terms[0])}
+
+    def of_channel(self, channel: int) -> list[dict[str, Drawn]]:
+        """Its terms. A step has an `initial` and a `final` level, however it was given."""
+        terms = [{key: each_channel(value, self.channels)[channel] for key, value in term} for term in self.terms]
+        if self.kind in _STEPS and "amplitude" in terms[0]:
+            return [
+                {"final" if key == "amplitude" else key: value for key, value in terms[0].items()} | {"initial": 0.0}
+            ]
+        return terms
 
     def spectrum(self, duration: float) -> Spectrum:
         return _signal_spectrum(self)
@@ -68,29 +85,40 @@ class Signal:
 
 @functools.lru_cache(maxsize=256)
 def _signal_spectrum(signal: Signal) -> Spectrum:
-    terms = [dict(term) for term in signal.terms]
-    sizes = [term.get("amplitude", term.get("value", term.get("width", 0.0))) for term in terms]
-    largest = max(sum(_largest(size) for size in sizes), _largest(terms[0].get("height", 0.0)))
-    usual = sum(abs(midpoint(size)) for size in sizes)
-    if signal.kind in ("constant", "step"):
-        return Spectrum(level=midpoint(sizes[0]), amplitude=largest, usual_amplitude=usual)
-    if signal.kind == "smooth_step":
-        turns = np.linspace(0.25, 12, 48)
-        # The step's slope is close to a Gaussian bell of standard deviation rise_time/6.
-        frequencies, weights = turns / midpoint(terms[0]["rise_time"]), np.exp(-((turns / 6) ** 2) / 2) / turns
-        return Spectrum(tuple(frequencies), tuple(weights), False, True, midpoint(sizes[0]), largest, usual)
+    channels = [signal.of_channel(channel) for channel in range(signal.channels)]
+    if signal.kind in ("constant", *_STEPS):
+        return _settling_spectrum(signal, [terms[0] for terms in channels])
+    # Channels that are alike count once.
+    distinct = [terms for index, terms in enumerate(channels) if terms not in channels[:index]]
+    sizes = [[term.get("amplitude", term.get("width", 0.0)) for term in terms] for terms in distinct]
+    most = max(*(sum(map(largest, own)) for own in sizes), largest(channels[0][0].get("height", 0.0)))
+    usual = max(sum(abs(midpoint(size)) for size in own) for own in sizes)
     tones: list[tuple[float, float]] = []
-    for term, size in zip(terms, sizes, strict=True):
+    for term, size in zip(itertools.chain(*distinct), itertools.chain(*sizes), strict=True):
         ends = [end for key, value in term.items() if key.endswith("omega") for end in low_high(value)]
         low, high = min(ends), max(ends) * (2 if signal.kind == "figure_eight" else 1)
         count = 9 if high > low else 1
-        tones += [(omega, (_largest(size) or 1.0) / count**0.5) for omega in np.linspace(low, high, count).tolist()]
+        tones += [(omega, (largest(size) or 1.0) / count**0.5) for omega in np.linspace(low, high, count).tolist()]
     omegas, heights = zip(*tones, strict=True)
-    return Spectrum(omegas, heights, len(terms) == 1, False, 0.0, largest, usual)
+    return Spectrum(omegas, heights, len(signal.terms) == 1, False, amplitude=most, usual_amplitude=usual)
 
 
-def _largest(size: Drawn) -> float:
-    return max(map(abs, low_high(size)))
+def _settling_spectrum(signal: Signal, terms: list[dict[str, Drawn]]) -> Spectrum:
+    ends = [(term.get("initial", 0.0), term.get("final", term.get("value", 0.0))) for term in terms]
+    spectrum = Spectrum(
+        level=tuple(midpoint(final) for _, final in ends),
+        amplitude=max(abs(b - a) for initial, final in ends for a in low_high(initial) for b in low_high(final)),
+        usual_amplitude=max(abs(midpoint(final) - midpoint(initial)) for initial, final in ends),
+        initial=tuple(midpoint(initial) for initial, _ in ends) if signal.kind in _STEPS else None,
+        starts_steady="initial" in dict(signal.terms[0]),
+    )
+    if signal.kind != "smooth_step":
+        return spectrum
+    turns = np.linspace(0.25, 12, 48)
+    # The step's slope is close to a Gaussian bell of standard deviation rise_time/6.
+    weights = np.exp(-((turns / 6) ** 2) / 2) / turns
+    rise_time = min(midpoint(term["rise_time"]) for term in terms)
+    return dataclasses.replace(spectrum, frequencies=tuple(turns / rise_time), weights=tuple(weights))
 
 
 @dataclass(frozen=True)
@@ -121,12 +149,10 @@ class UserSignal:
             omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
             size = np.linalg.norm(np.fft.rfft(slope * np.hanning(_SAMPLES))[:, 1:], axis=0) / omega
             kept = size > 0.05 * size.max()
-            largest = float(np.abs(r).max())
+            most = float(np.abs(r).max())
             level = float(np.median(r))
-            level = level if abs(level) > 0.25 * largest else 0.0
-            vars(self)["_spectrum"] = Spectrum(
-                tuple(omega[kept]), tuple(size[kept]), False, True, level, largest, largest
-            )
+            level = level if abs(level) > 0.25 * most else 0.0
+            vars(self)["_spectrum"] = Spectrum(tuple(omega[kept]), tuple(size[kept]), False, True, (level,), most, most)
         return vars(self)["_spectrum"]
 
     def __call__(self, times: Array) -> Array:
@@ -169,16 +195,18 @@ def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSig
     if not isinstance(value, Mapping):
         raise refuse("reference", value, 'a kind, a dict, a function of time or "module:object"')
     inherited = {"kind": "sine", **(default if isinstance(default, Mapping) else {})}
+    for replaced in ("amplitude",) if "final" in value else ("initial", "final") if "amplitude" in value else ():
+        inherited.pop(replaced, None)
     given = {**inherited, **value} if value.get("kind", inherited["kind"]) == inherited["kind"] else dict(value)
     kind = choice("reference.kind", given.pop("kind"), [*_DEFAULTS, "sum_of_sines"])
     if kind == "figure_eight" and channels != 2:
         raise InputError(f"reference.kind='figure_eight' needs a plant that tracks 2 outputs, not {channels}")
     if kind != "sum_of_sines":
-        return Signal(kind, (_term(kind, given),))
+        return Signal(kind, (_term(kind, given, channels),), channels)
     components = known_keys("reference key", given, ["components"]).get("components", _DEFAULT_COMPONENTS)
     if not is_sequence(components) or not 1 <= len(components) <= _MOST_COMPONENTS:
         raise refuse("reference.components", components, f"a list of 1 to {_MOST_COMPONENTS} dicts of sines")
-    return Signal(kind, tuple(_term("sine", component) for component in components))
+    return Signal(kind, tuple(_term("sine", component, channels) for component in components), channels)
 
 
 def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
@@ -188,12 +216,20 @@ def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
     return UserSignal(source, channels, function, "user" if compiled else "uncompiled")
 
 
-def _term(kind: str, given: Any) -> tuple[tuple[str, Drawn], ...]:
-    values = _DEFAULTS[kind] | known_keys("reference key", given, _DEFAULTS[kind])
+def _term(kind: str, given: Any, channels: int) -> tuple[tuple[str, PerChannel], ...]:
+    defaults = _DEFAULTS[kind]
+    given = known_keys("reference key", given, [*defaults, *["initial", "final"] * (kind in _STEPS)])
+    if given.keys() & {"initial", "final"}:
+        if "amplitude" in given or "final" not in given:
+            raise refuse("reference", given, "a step with either an 'amplitude', or 'final' and any 'initial'")
+        defaults = {"final": 0.0, **{key: defaults[key] for key in list(defaults)[1:]}, "initial": 0.0}
 
-    def bounds(key: str) -> dict[str, Any]:
+    def checked(key: str, value: object) -> PerChannel:
+        bounds: dict[str, Any] = {"low": 0, "high": 1e6} if key.endswith("omega") else {}
         if key in ("start", "rise_time"):
-            return {"time": True, "low": 1e-6 if key == "rise_time" else 0}
-        return {"low": 0, "high": 1e6} if key.endswith("omega") else {}
+            bounds = {"time": True, "low": 1e-6 if key == "rise_time" else 0}
+        if kind == "figure_eight":
+            return drawn(f"reference.{key}", value, **bounds)
+        return per_channel(f"reference.{key}", value, "per_output", channels, drawn, **bounds)
 
-    return tuple((key, drawn(f"reference.{key}", value, **bounds(key))) for key, value in values.items())
+    return tuple((key, checked(key, value)) for key, value in (defaults | given).items())

@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from delay_gym import limits
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum
 from delay_gym.plants.tracking import tracking_for
 from delay_gym.settings.nominal import NominalModel
-from delay_gym.values import Array
+from delay_gym.values import Array, largest
 
 # An error of this many times the task's scale counts as divergence.
 _BOUND = 5.0
+# A well-tuned loop has turned a load round after this many times its whole delay.
+_REACTIONS = 4.0
 
 
 def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
@@ -29,13 +32,33 @@ def start_directions(nominal: NominalModel) -> Array:
     return np.eye(nominal.plant.states)
 
 
-def natural_bound(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> float:
+def natural_bound(nominal: NominalModel, duration: float) -> float:
     """The error that counts as divergence where `max_error` does not say."""
+    plant = nominal.plant
+    amplitude = nominal.spectrum.amplitude
     if stated := plant.defaults.get("max_error"):
-        return max(float(stated), 2 * spectrum.amplitude)
-    spread = start_spread(plant, spectrum, by_outputs)
-    start = float(np.max(spread if by_outputs else np.abs(plant.output) @ spread))
-    return _BOUND * (max(spectrum.amplitude, 2 * start) or 1.0)
+        return max(float(stated), 2 * amplitude)
+    spread = start_spread(plant, nominal.spectrum, nominal.by_outputs)
+    start = float(np.max(spread if nominal.by_outputs else np.abs(plant.output) @ spread))
+    return max(_BOUND * (max(amplitude, 2 * start) or 1.0), float(f"{2 * load_effect(nominal, duration):.3g}"))
+
+
+def load_effect(nominal: NominalModel, duration: float) -> float:
+    """How far the disturbance moves the outputs if nothing is done: for good, or until feedback can have met it."""
+    from scipy.linalg import expm
+
+    disturbance = nominal.uncertainty.disturbance
+    if not disturbance or (not nominal.plant.is_linear and nominal.tracking.why_no_linear_model()):
+        return 0.0
+    system = nominal.tracking.system
+    n, m = system.states, system.inputs
+    load = np.add(disturbance.largest_load(m), largest(disturbance.bias) + 2 * disturbance.std)
+    if np.linalg.eigvals(system.A).real.max() > -1e-9 / duration:
+        reaction = nominal.usual_longest_delay + nominal.measurement_delay + nominal.period + 1 / nominal.rates.min()
+        duration = min(duration, _REACTIONS * reaction)
+    generator = np.block([[system.A, system.B], [np.zeros((m, n + m))]])
+    responses = [system.output @ expm(generator * time)[:n, n:] for time in duration * np.geomspace(1e-3, 1, 32)]
+    return min(float(np.nan_to_num(np.linalg.norm(np.abs(responses) @ load, axis=1)).max()), limits.MAGNITUDE / 10)
 
 
 def command_weight(plant: Plant, spectrum: Spectrum) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 from delay_gym import limits, values
 from delay_gym.plants.tracking import tracking_for
-from delay_gym.settings import parsers, scales
+from delay_gym.settings import scales
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES, Declared
 from delay_gym.settings.nominal import NominalModel, Uncertainty
@@ -55,6 +55,8 @@ class Settings(Declared):
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
         self._check_timing()
+        if self.by_outputs and "max_error" not in stated:
+            fields["max_error"] = scales.natural_bound(self.nominal_model, self.duration)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
         if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.period)):
@@ -99,7 +101,7 @@ class Settings(Declared):
     @cached_property
     def nominal_model(self) -> NominalModel:
         """What a policy may know."""
-        rates = parsers.per_input(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
+        rates = values.each_channel(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
         delay = self.computation_time + self._nominal_system_delay
         spectrum = self.reference.spectrum(self.duration)
         spread = low_high(self.system_delay)[1] - midpoint(self.system_delay)
@@ -133,7 +135,7 @@ class Settings(Declared):
 
     @property
     def rates(self) -> tuple[Drawn, ...]:
-        return parsers.per_input(self.actuator_rate, self.plant.inputs)
+        return values.each_channel(self.actuator_rate, self.plant.inputs)
 
     @property
     def mean_extra_delay(self) -> float:
@@ -152,20 +154,27 @@ class Settings(Declared):
         return scales.forfeit(self.nominal_model, self.max_error)
 
     @property
+    def is_foreseeable(self) -> bool:
+        """Whether the reference's present values fix its future, so that a preview adds nothing."""
+        return getattr(self.reference, "kind", None) in ("sine", "constant", "figure_eight")
+
+    @cached_property
     def divergence_bound(self) -> float:
-        return self.max_error or scales.natural_bound(self.plant, self.nominal_model.spectrum, self.by_outputs)
+        return self.max_error or scales.natural_bound(self.nominal_model, self.duration)
 
     def doubts(self) -> list[str]:
         """What is allowed, but can hardly be meant, or may give wrong numbers."""
+        doubts = []
         logged = self.latency_trace.summary.median if self.latency_trace else 0
-        if self.computation_time + low_high(self.system_delay)[0] + logged < self.duration:
-            return self.plant.doubts()
-        log = " and the latency_trace" if self.latency_trace else ""
-        return [
-            f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, so no "
-            "policy has any effect: raise the duration, or check the delay's unit",
-            *self.plant.doubts(),
-        ]
+        if self.computation_time + low_high(self.system_delay)[0] + logged >= self.duration:
+            log = " and the latency_trace" if self.latency_trace else ""
+            doubts.append(
+                f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, "
+                "so no policy has any effect: raise the duration, or check the delay's unit"
+            )
+        if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
+            doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+        return [*doubts, *self.plant.doubts(), *self.nominal_model.tracking.doubts()]
 
     @property
     def _random_link(self) -> list[str]:

@@ -12,10 +12,10 @@ from delay_gym.compiling.records import Flags
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings, scales
 from delay_gym.settings.nominal import INSTANT
-from delay_gym.simulation.draws import BIAS, GAIN, GUST, ONCE, RATE, START, between, draw_between, normals
+from delay_gym.simulation.draws import BIAS, GAIN, GUST, LOAD, ONCE, RATE, START, between, draw_between, normals
 from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.simulation.link import Link
-from delay_gym.values import Array, low_high
+from delay_gym.values import Array, each_channel, low_high
 
 
 @dataclass
@@ -27,6 +27,9 @@ class Body:
     gain_range: Array
     bias_range: Array
     bias: Array  # (m, B). The motion's force is this plus the gust, or this very array.
+    has_load: bool
+    load_range: Array  # (m, 2)
+    coming_load: Array  # (m, B). At its step it moves into the bias.
     gust_std: float
     gust_memory: float
     start_spread: Array
@@ -63,6 +66,9 @@ class Body:
             gain_range=np.array(low_high(settings.gain)),
             bias_range=np.array(low_high(gust.bias)),
             bias=bias,
+            has_load=gust.start is not None,
+            load_range=np.array([low_high(size) for size in each_channel(gust.size, plant.inputs)]),
+            coming_load=allocator.per_env(plant.inputs),
             gust_std=gust.std,
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
             start_spread=scales.start_spread(plant, nominal.spectrum, nominal.by_outputs).copy(),
@@ -78,6 +84,10 @@ def start(body: Body, episodes: Episodes, starting: Indices) -> None:
     for j in range(len(body.rate_range)):
         draw_between(body.rate_range[j], key, RATE + j, body.motion.rate[j], starting)
         draw_between(body.bias_range, key, BIAS + j, body.bias[j], starting)
+        if body.has_load:
+            for i in starting:
+                body.bias[j, i] = between(body.bias_range[0], body.bias_range[1], key[i], BIAS + j)
+                body.coming_load[j, i] = between(body.load_range[j, 0], body.load_range[j, 1], key[i], LOAD + j)
         if body.gust_std:
             for i in starting:
                 body.motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + j)[0]
@@ -100,6 +110,18 @@ def place(body: Body, episodes: Episodes, target: Array, starting: Indices) -> N
     for j in range(len(body.trim)):
         for i in starting:
             body.motion.state[states + j, i] = body.trim[j]
+
+
+@kernel
+def add_load(body: Body, link: Link, piece: int, envs: range) -> None:
+    if body.has_load:
+        for j in range(len(body.bias)):
+            for i in envs:
+                if piece == link.loaded_piece[i]:
+                    force = body.motion.force[j, i] + body.coming_load[j, i]
+                    body.bias[j, i] += body.coming_load[j, i]
+                    body.motion.force[j, i] = force
+                    body.coming_load[j, i] = 0.0
 
 
 @kernel

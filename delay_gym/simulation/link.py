@@ -12,8 +12,9 @@ from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
 from delay_gym.simulation.delays import Delays
+from delay_gym.simulation.draws import LOAD_START, draw_between
 from delay_gym.simulation.episodes import Episodes, Indices, ring_index, ring_size
-from delay_gym.values import Array
+from delay_gym.values import Array, low_high
 
 
 @dataclass
@@ -32,12 +33,15 @@ class Link:
     queue: Array  # (B, ring, 1 + m): arrival in periods, then the command
     queue_ends: Integers  # (2, B): front and back
     next_arrival: Array
-    # This period, cut at each arrival and at the measured instant. Spare pieces have length 0.
+    load_range: Array
+    load_start: Array  # in seconds, or inf
+    # This period, cut at each arrival, at the measured instant and at the load step. Spare pieces have length 0.
     sampled_at: float
     piece_length: Array  # (pieces, B)
     piece_commands: Array  # (rows, m, B). On a fixed link, the ring itself.
     piece_row: Integers
     sampled_piece: Integers  # the piece at whose end the sensor reads
+    loaded_piece: Integers  # the first that bears the load step
     last_piece: Integers  # those after it are left over from earlier periods
 
     @classmethod
@@ -49,13 +53,16 @@ class Link:
         sampled_at = period - split_periods(settings.measurement_delay, period)[1]
         fixed_ends = sorted({rest, sampled_at, period} - {0.0})
         remembered = max(nominal.commands_shown, split_periods(nominal.horizon, period)[0] + 2)
-        if settings.fixed_link:
+        load_start = settings.disturbance.start
+        load_range = np.array(low_high(math.inf if load_start is None else load_start))
+        fixed = settings.fixed_link and load_start is None
+        if fixed:
             remembered = max(remembered, periods + 2)
-        queued = 0 if settings.fixed_link else ring_size(min(periods, settings.steps) + 4)
-        pieces = len(fixed_ends) if settings.fixed_link else queued + 2
+        queued = 0 if fixed else ring_size(min(periods, settings.steps) + 4)
+        pieces = len(fixed_ends) if fixed else queued + 3
         lengths = allocator.per_env(pieces)
         commands = allocator.per_env(ring_size(remembered), inputs)
-        if settings.fixed_link:
+        if fixed:
             lengths[:] = np.diff([0.0, *fixed_ends])[:, None]
         return cls(
             action=allocator.per_env(inputs),
@@ -66,17 +73,20 @@ class Link:
             commands=commands,
             remembered=remembered,
             delays=Delays.allocate(settings, allocator),
-            fixed=settings.fixed_link,
+            fixed=fixed,
             fixed_periods=periods,
             fixed_rest=rest,
             queue=allocator.zeros(allocator.num_envs, queued, 1 + inputs),
             queue_ends=allocator.per_env(2, dtype=np.int64),
             next_arrival=allocator.per_env(),
+            load_range=load_range,
+            load_start=allocator.drawn(load_range),
             sampled_at=sampled_at,
             piece_length=lengths,
-            piece_commands=commands if settings.fixed_link else allocator.per_env(pieces, inputs),
+            piece_commands=commands if fixed else allocator.per_env(pieces, inputs),
             piece_row=np.arange(pieces, dtype=np.int64),
             sampled_piece=allocator.per_env(dtype=np.int64) + fixed_ends.index(sampled_at),
+            loaded_piece=allocator.per_env(dtype=np.int64),
             last_piece=allocator.per_env(dtype=np.int64) + len(fixed_ends) - 1,
         )
 
@@ -92,6 +102,7 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
                 commands[i] = link.trim[j]
     if link.fixed:
         return
+    draw_between(link.load_range, episodes.key, np.int64(LOAD_START), link.load_start, starting)
     for i in starting:
         link.queue_ends[0, i] = link.queue_ends[1, i] = 0
         link.queue[i, 0, 0] = math.inf
@@ -168,7 +179,7 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
     period = episodes.period
     wrap = link.queue.shape[1] - 1
     for i in envs:
-        now[i] = link.sampled_piece[i] = 0
+        now[i] = link.sampled_piece[i] = link.loaded_piece[i] = 0
     piece = 0
     unfinished = True
     while unfinished:
@@ -180,6 +191,9 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
         for i in envs:
             arrival = (link.next_arrival[i] - episodes.step[i]) * period
             end = min(arrival, link.sampled_at if now[i] < link.sampled_at else period)
+            load = link.load_start[i] - episodes.time[i]
+            end = min(end, load if now[i] < load else period)
+            link.loaded_piece[i] += (now[i] < load) | (load >= period)
             link.piece_length[piece, i] = end - now[i]
             now[i] = end
             fronts[i] += (arrival == end) & (end < period)

@@ -1,5 +1,6 @@
 """The reference with three exact derivatives, now and at the next arrival, and the state that would follow it."""
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +37,8 @@ class Instant:
     lead: float
     time: Array
     values: Array  # (4·q, B): row order·q + channel holds one derivative
-    ask_user: Callback
+    continued: bool  # the values are a guess from those of now
+    find_values: Callback  # the user's function, or that guess
     target: Array  # (n, B)
     find_target: Callback
 
@@ -49,6 +51,8 @@ class Reference:
     parameters: Array  # (parameters, B)
     now: Instant
     ahead: Instant
+    # Episodes start at its target. It is `now`, unless that may be the very instant of a step.
+    before: Instant
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Reference":
@@ -57,21 +61,34 @@ class Reference:
         ranges = []
         if isinstance(signal, Signal):
             kind = _KINDS[signal.kind]
-            ranges = [low_high(value) for term in signal.terms for _, value in term]
-            ranges *= 1 if kind == _FIGURE_EIGHT else settings.plant.channels
+            channels = range(1 if kind == _FIGURE_EIGHT else signal.channels)
+            ranges = [
+                low_high(value) for each in channels for term in signal.of_channel(each) for value in term.values()
+            ]
+        nominal = settings.nominal_model
 
-        def instant(lead: float, targeted: bool) -> Instant:
+        def instant(lead: float, targeted: bool, guessed_from: Instant | None = None) -> Instant:
             time = allocator.per_env()
             values = allocator.per_env(4 * settings.plant.channels)
             target = allocator.per_env(settings.plant.states * targeted)
-            ask = Callback() if isinstance(signal, Signal) else BoundFunction(signal.compiled, values, time)
-            find = BoundFunction(settings.nominal_model.tracking.target, target, values) if targeted else Callback()
-            return Instant(lead, time, values, ask, target, find)
+            if guessed_from:
+                ask: Callback = BoundFunction(nominal.continuation, values, guessed_from.values)
+            else:
+                ask = Callback() if isinstance(signal, Signal) else BoundFunction(signal.compiled, values, time)
+            find = BoundFunction(nominal.tracking.target, target, values) if targeted else Callback()
+            return Instant(lead, time, values, bool(guessed_from), ask, target, find)
 
         now = instant(0.0, True)
-        ahead = instant(settings.nominal_model.delay, settings.observation == "predicted")
+        is_shown = settings.preview or settings.is_foreseeable
+        ahead = instant(nominal.delay, settings.observation == "predicted", None if is_shown else now)
+        before = instant(-sys.float_info.min, True) if kind == _TRUE_STEP else now
         limits = np.array(ranges, float).reshape(-1, 2)
-        return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead)
+        return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before)
+
+    def steps(self) -> tuple[Array, Array, Array]:
+        """The (initial, final, start) that the episodes of a step have drawn, each of shape (q, B)."""
+        drawn = self.parameters.reshape(len(self.now.values) // 4, -1, self.parameters.shape[-1]).copy()
+        return drawn[:, -1], drawn[:, 0], drawn[:, 1]
 
 
 Jet = tuple[float, float, float, float]
@@ -100,10 +117,11 @@ def _chirp(amplitude: float, start_omega: float, sweep: float, phase: float, t: 
 
 
 @inlined
-def _smooth_step(amplitude: float, start: float, rise_time: float, t: float) -> Jet:
+def _smooth_step(initial: float, final: float, start: float, rise_time: float, t: float) -> Jet:
+    amplitude = final - initial
     s = min(max((t - start) / rise_time, 0.0), 1.0)
     return (
-        amplitude * polynomial(_STEP_0, s),
+        initial + amplitude * polynomial(_STEP_0, s),
         amplitude * polynomial(_STEP_1, s) / rise_time,
         amplitude * polynomial(_STEP_2, s) / (rise_time * rise_time),
         amplitude * polynomial(_STEP_3, s) / (rise_time * rise_time * rise_time),
@@ -119,7 +137,7 @@ def start(reference: Reference, episodes: Episodes, starting: Indices) -> None:
 @kernel
 def update(reference: Reference, instant: Instant, episodes: Episodes, envs: range) -> None:
     p = reference.parameters
-    kind = reference.kind
+    kind = _USERS if instant.continued else reference.kind
     out = instant.values
     time = episodes.time
     lead = instant.lead
@@ -145,15 +163,17 @@ def update(reference: Reference, instant: Instant, episodes: Episodes, envs: ran
                 r0[i], r1[i], r2[i], r3[i] = _chirp(p[k, i], p[k + 1, i], sweep, p[k + 3, i], time[i] + lead)
         elif kind == _SMOOTH_STEP:
             for i in envs:
-                r0[i], r1[i], r2[i], r3[i] = _smooth_step(p[k, i], p[k + 1, i], p[k + 2, i], time[i] + lead)
+                r0[i], r1[i], r2[i], r3[i] = _smooth_step(
+                    p[k + 3, i], p[k, i], p[k + 1, i], p[k + 2, i], time[i] + lead
+                )
         elif kind == _TRUE_STEP:
             for i in envs:
-                r0[i] = p[k, i] if (time[i] + lead) * (1 + ROUNDING) >= p[k + 1, i] else 0.0
+                r0[i] = p[k, i] if (time[i] + lead) * (1 + ROUNDING) >= p[k + 1, i] else p[k + 2, i]
         elif kind == _CONSTANT:
             for i in envs:
                 r0[i] = p[k, i]
     if kind == _USERS:
         for i in envs:
             instant.time[i] = time[i] + lead
-        call(instant.ask_user, 0, envs)
+        call(instant.find_values, 0, envs)
     call(instant.find_target, 0, envs)

@@ -23,7 +23,6 @@ from delay_gym.compiling.records import Flags, Packed
 from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
-from delay_gym.settings.references import Signal
 from delay_gym.simulation.draws import first_counters
 from delay_gym.simulation.step import BAD_ACTION, FAULT, Simulation, run, write_rows
 from delay_gym.values import Array, InputError
@@ -51,6 +50,8 @@ class Readings:
     gain: Array
     force: Array
     command_delay: Array
+    coming_load: Array
+    loaded_piece: NDArray[np.int64]  # of the latest period, if there is a load step
 
 
 class Simulator:
@@ -87,6 +88,8 @@ class Simulator:
             gain=sim.body.motion.gain,
             force=sim.body.motion.force,
             command_delay=sim.link.delays.latest,
+            coming_load=sim.body.coming_load,
+            loaded_piece=sim.link.loaded_piece,
         )
         self._connect()
 
@@ -162,12 +165,8 @@ class Simulator:
         """Of shape (m, num_envs). Age 0 is the latest issued."""
         return self._sim.link.commands[(self._sim.episodes.tick[0] - age) % len(self._sim.link.commands)]
 
-    def reference_parameter(self, name: str) -> Array:
-        """This episode's draw, of shape (q, num_envs), for a built-in reference of one term."""
-        signal = self.settings.reference
-        assert isinstance(signal, Signal)
-        names = [key for key, _ in signal.terms[0]]
-        return self._sim.reference.parameters[names.index(name) :: len(names)].copy()
+    def reference_steps(self) -> tuple[Array, Array, Array]:
+        return self._sim.reference.steps()
 
     def pieces(self) -> tuple[Array, Array]:
         """The latest period's lengths (pieces, num_envs), and the commands held (pieces, m, num_envs)."""

@@ -83,6 +83,7 @@ def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
 def _move(sim: Simulation, envs: range) -> None:
     link.issue(sim.link, sim.episodes, envs)
     for piece in range(link.cut(sim.link, sim.episodes, envs)):
+        body.add_load(sim.body, sim.link, piece, envs)
         call(sim.body.flow, piece, envs)
         sensor.sample(sim.sensor, sim.episodes, sim.link, piece, envs)
     sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.commands, envs)
@@ -102,7 +103,9 @@ def _meet_reference(sim: Simulation, envs: range) -> None:
     reference.update(sim.reference, sim.reference.now, sim.episodes, envs)
     reference.update(sim.reference, sim.reference.ahead, sim.episodes, envs)
     if len(starting):
-        body.place(sim.body, sim.episodes, sim.reference.now.target, starting)
+        if sim.reference.before.lead:
+            reference.update(sim.reference, sim.reference.before, sim.episodes, envs)
+        body.place(sim.body, sim.episodes, sim.reference.before.target, starting)
         sensor.start(sim.sensor, sim.episodes, sim.link.trim, starting)
 
 
