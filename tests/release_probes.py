@@ -29,6 +29,8 @@ LINK = {
     "measurement_noise": 0.01,
     "disturbance": {"bias": (-0.2, 0.2), "std": 0.1},
 }
+# The default now allows for the disturbance, which alone moves this plant further.
+AS_RELEASED = {"max_error": 5}
 THREE_STATES = ([[0, 1, 0], [0, 0, 1], [-1, -3, -2]], [[0], [0], [2]])
 TANK = {"plant": {"num": [2], "den": [120, 1]}, "system_delay": 30, "sample_period": 1, "computation_delay": 0}
 TANK |= {"actuator_rate": "inf", "duration": 300, "command_range": (0, 100)}
@@ -55,7 +57,10 @@ WORLDS = {
     "plant": ("DelayedPlant-v0", {"plant": THREE_STATES}),
     "tank": ("DelayedPlant-v1", TANK),
     "lags": ("DelayedPlant-v1", {"plant": {"num": [5, 1], "den": [1, 3, 3, 1]}, "duration": 8}),
-    "column": ("DelayedPlant-v1", {"plant": COLUMN, "sample_period": 0.5, "system_delay": 1.3, "reference": "step"}),
+    "column": (
+        "DelayedPlant-v1",
+        {"plant": COLUMN, "sample_period": 0.5, "system_delay": 1.3, "reference": "step"} | AS_RELEASED,
+    ),
     "spring": ("DelayedPlant-v1", {"plant": delay_gym.Plant(spring, 2), "duration": 3}),
     "wheel": ("DelayedPlant-v1", {"plant": delay_gym.Plant(wheel, 2, angles=[0], start_error=(3, 0.5))}),
     "saturated": ("DelayedDoubleIntegrator-v0", {"scenario": "saturated", "duration": 5}),

@@ -16,7 +16,7 @@ import numpy as np
 
 from baselines.comparison.base import Contender, Job, Prepared, is_privileged
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.scoring.evaluation import evaluate_player
+from baselines.scoring.evaluation import evaluation_of
 from baselines.scoring.fitting import changes_between
 from baselines.scoring.players import Player
 from baselines.scoring.results import PER_EPISODE, Result, TimeSeries
@@ -25,9 +25,11 @@ from baselines.scoring.yardstick import Yardstick, yardstick
 from baselines.storage.files import plain
 from baselines.storage.inputs import Inputs
 from baselines.storage.origins import is_users
+from baselines.theory.tolerated import tolerated_delays
 from delay_gym import InputError, Settings
 from delay_gym.compiling.functions import MiscompiledError
 from delay_gym.settings.time import ROUNDING
+from delay_gym.values import Array
 
 
 @dataclass(frozen=True)
@@ -57,20 +59,23 @@ class YardstickCell:
     snapshot: TaskSnapshot
     period: float
     episodes: range
+    # The paths of the best policy in each episode, from which the search for the best known then starts.
+    paths: Array | None = None
     title = "the yardstick"
     is_slow = stays_here = False
     is_kept = True
 
     @cached_property
     def name(self) -> str:
-        return self.snapshot.cell_name("yardstick", self.period, str(self.episodes))
+        paths = [] if self.paths is None else [Result.packed(self.paths)]
+        return self.snapshot.cell_name("yardstick", self.period, str(self.episodes), *paths)
 
     @property
     def parts(self) -> list[TaskSnapshot | Contender]:
         return [self.snapshot]
 
     def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Yardstick:
-        return yardstick(self.snapshot.task, self.period, self.episodes)
+        return yardstick(self.snapshot.task, self.period, self.episodes, self.paths)
 
     @staticmethod
     def read(record: Mapping[str, Any]) -> Yardstick:
@@ -126,7 +131,8 @@ class Cell:
         )
         prepared = self.contender.prepare(job)
         player = prepared.player
-        evaluation = evaluate_player(player, self.episodes)
+        scores = player.score(self.episodes)
+        evaluation = evaluation_of(player, scores, self.episodes)
         settings = player.settings
         trained_under = getattr(player.source, "settings", None)
         steps = getattr(player.source, "num_timesteps", None)
@@ -144,6 +150,10 @@ class Cell:
             stochastic=evaluation.stochastic,
             advantages=tuple(self._advantages(prepared)),
             resumed=prepared.resumed,
+            stable=evaluation.stable,
+            tolerated=tolerated_delays(player, self.snapshot.task) if evaluation.stable else None,
+            uses_preview=player.uses_preview(),
+            packed_path=Result.packed(scores.path),
         )
 
     def _sees_truth(self, player: Player) -> bool:

@@ -51,6 +51,10 @@ class NamedController(Contender):
 class TunedController(NamedController):
     kind = "tuned"
 
+    def check(self, task: Task) -> None:
+        own = {key: value for key, value in self.options.items() if key != "delay_tolerance"}
+        NamedController.check(replace(self, options=own), task)
+
     def _written_source(self) -> str:
         return TUNED + self.source
 

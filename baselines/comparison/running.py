@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell, Failure, YardstickCell
 from baselines.comparison.scheduling import Workers, run_cells
@@ -18,6 +20,7 @@ from baselines.scoring.task import Task
 from baselines.scoring.yardstick import BEST_HERE, Yardstick
 from baselines.storage.files import plain
 from delay_gym import InputError, limits
+from delay_gym.values import Array
 
 _MOST_ROWS = 5_000_000
 
@@ -73,8 +76,8 @@ def check_size(cells: int, episodes: int) -> None:
         )
 
 
-def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = True) -> Findings:
-    """Unless `measured`, no yardstick is computed."""
+def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = True, frozen: bool = False) -> Findings:
+    """Unless `measured`, no yardstick is computed. A `frozen` one does not depend on the policies."""
     outcomes, reused = run_cells(cells, out, workers)
     pairs = list(zip(cells, outcomes, strict=True))
     failures = [f"failed: {cell.title}: {each.error}" for cell, each in pairs if isinstance(each, Failure)]
@@ -90,10 +93,15 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     needed = {(cell.snapshot, result.sample_period): cell.episodes for cell, result in done}
     yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
     if measured:
-        found, _ = run_cells([YardstickCell(*key, needed[key]) for key in needed], out, workers, "yardsticks")
+        rivals = defaultdict(list)
+        for cell, result in [] if frozen else done:
+            rivals[cell.snapshot, result.sample_period].append(result)
+        searches = [YardstickCell(*key, needed[key], _best_paths(key[0].task, rivals[key])) for key in needed]
+        found, _ = run_cells(searches, out, workers, "yardsticks")
         for key, each in zip(needed, found, strict=True):
             assert not isinstance(each, Result)
             yardsticks[key] = Yardstick(BEST_HERE, None, each.error) if isinstance(each, Failure) else each
+            yardsticks[key] = yardsticks[key].at_most([result.cost for result in rivals[key]])
     points: dict[str, dict[str, list[tuple[Cell, Result]]]] = defaultdict(lambda: defaultdict(list))
     for cell, result in done:
         points[json.dumps(plain(cell.point))][cell.contender.label].append((cell, result))
@@ -115,6 +123,15 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     resumed = [cell for cell, result in done if result.resumed and cell not in kept]
     titles = [cell.title for cell in kept + resumed]
     return Findings(rankings, failures, _warnings(done) + unmeasured, _notes(cells, kept, resumed), tracebacks, titles)
+
+
+def _best_paths(task: Task, results: list[Result]) -> Array | None:
+    """In each episode, that of the policy that cost least."""
+    if not (results := [each for each in results if each.packed_path]):
+        return None
+    paths = np.array([each.path(task.plant.states + 2 * task.plant.inputs) for each in results])
+    best = np.argmin([each.cost for each in results], axis=0)
+    return paths[best, np.arange(len(best))]
 
 
 def _warnings(done: list[tuple[Cell, Result]]) -> list[str]:

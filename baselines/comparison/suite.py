@@ -125,7 +125,7 @@ def run_suite(
     with workplace(folder, record, _FILES, overwrite) as work:
         for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
             stale.unlink()
-        findings = running.find(cells, work, workers)
+        findings = running.find(cells, work, workers, frozen=True)
         result = SuiteResult(findings, labels, shortcut, folder)
         if folder is not None:
             write_tables(folder, findings, labels, result.summary)

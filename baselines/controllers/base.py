@@ -129,6 +129,18 @@ class Controller:
         """What makes the same controller in an environment that charges another Δc."""
         return self.options
 
+    def reads_reference_ahead(self) -> bool:
+        """Found by trying: at the first sample, only that part of the observation is changed, either way."""
+        plant = self.nominal.plant
+        spectrum = self.nominal.spectrum
+        now = np.zeros((4 * plant.channels, 3))
+        now[: plant.channels] = np.reshape(spectrum.initial or spectrum.level, (-1, 1))
+        ahead = now.copy()
+        ahead[: plant.channels] += np.array([0.0, 0.01, -0.01]) * (spectrum.amplitude or 1.0)
+        held = np.broadcast_to(self.nominal.trim, (self.ages, plant.inputs, 3))
+        sample = Sample(np.zeros(3), np.zeros((plant.states, 3)), now, ahead, held, np.zeros((self.memory_rows, 3)))
+        return bool((np.ptp(self.law(sample)[0], axis=1) > 1e-9 * self.nominal.reach[:, 0]).any())
+
     def measured(self, sample: Sample) -> Array:
         return sample.error + self.nominal.tracking.target(sample.reference)
 

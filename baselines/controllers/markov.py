@@ -28,7 +28,6 @@ class Markov(LinearDesign):
     positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
-    linear = False
 
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:

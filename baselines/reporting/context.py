@@ -18,6 +18,7 @@ class Context:
     log: LatencyTrace | None
     operation_time: float
     palette: Palette
+    depends_on_time: bool = False
 
     @classmethod
     def of(cls, task: Task, request: Mapping[str, object], labels: Sequence[str], varied: Sequence[str]) -> "Context":
@@ -30,4 +31,13 @@ class Context:
         if "scenario" in varied:
             every["scenario"] = "varied, and overrides these"
         log = settings.latency_trace
-        return cls(task.env_id, settings.by_outputs, every, request, log, task.operation_time, Palette(labels))
+        return cls(
+            task.env_id,
+            settings.by_outputs,
+            every,
+            request,
+            log,
+            task.operation_time,
+            Palette(labels),
+            task.plant.may_depend_on_time,
+        )

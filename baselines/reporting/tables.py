@@ -48,6 +48,12 @@ def ranked_table(ranking: Ranking) -> Table:
         time = row.median("settling_time")
         return "-" if time is None else "never" if math.isinf(time) else f"{time:.3g} s"
 
+    def stable_for(row: Standing) -> str:
+        if row.first.tolerated is None:
+            return {None: "-", True: "yes", False: "UNSTABLE"}[row.first.stable]
+        _, low, high = row.first.tolerated
+        return f"from {low:.3g}" if math.isinf(high) else f"{low:.3g}–{high:.3g}"
+
     columns: dict[str, Callable[[Standing], str]] = {
         "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
         "ms": lambda row: f"{1000 * row.first.computation_delay:.4g}",
@@ -57,6 +63,7 @@ def ranked_table(ranking: Ranking) -> Table:
         "diverged": diverged,
         "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
         "settling": settling,
+        "stable (s)": stable_for,
     }
     return _table(ranking.distinct, columns)
 
@@ -69,6 +76,8 @@ def full_table(ranking: Ranking) -> Table:
         "median cost": lambda row: f"{row.median('cost'):.4g}",
         f"cost / {ranking.yardstick}": lambda row: estimate(row.ratio),
         "rmse": lambda row: f"{row.entry.table('rmse').mean():.3g}",
+        "iae": lambda row: "-" if (iae := row.mean("iae")) is None else f"{iae:.4g}",
+        "travel": lambda row: "-" if (travel := row.mean("travel")) is None else f"{travel:.4g}",
         "operations": lambda row: "-" if row.first.operations is None else f"{row.first.operations:,}",
     }
     return _table(ranking.standings, columns)

@@ -21,6 +21,8 @@ _YARDSTICKS = {
     ),
     yardstick.BEST_HERE: "For want of a yardstick, each episode is measured against the best of these policies in it.",
 }
+# A verdict says so if a loop bears less than this error in its delay.
+_FRAGILE = 0.2
 PRIVILEGED = (
     "* Had privileged information, in training or in play: true states or parameters that no observation holds."
 )
@@ -37,6 +39,8 @@ def warn_of(lines: Iterable[str]) -> None:
 
 def verdict(ranking: Ranking) -> str:
     winner, rival, lead = ranking.verdict.winner, ranking.verdict.rival, ranking.verdict.lead
+    if winner.entry.is_unstable:
+        return "No policy wins: the loop is unstable under each of them."
     if rival is None or lead is None:
         score = tables.estimate(winner.score, ".3f")
         return f"{winner.label} scores {score}. {_distance(ranking, [winner])}{_caveats([winner])}"
@@ -80,13 +84,22 @@ def _caveats(rows: list[Standing]) -> str:
         said += f" With one training seed, this is about this one model of {single}, not its algorithm."
     if helped := [each.label for each in rows if each.first.privileged]:
         said += f" {' and '.join(helped)} had privileged information."
+    for each in rows:
+        if each.entry.is_unstable:
+            said += f" The loop of {each.label} is unstable."
+        elif (share := each.delay_tolerance) is not None and share < _FRAGILE:
+            said += f" The loop of {each.label} turns unstable if the delay is off by {tables.percent(share)}."
+    if any(each.first.uses_preview for each in rows) and any(each.first.uses_preview is False for each in rows):
+        said += f" Only {next(each.label for each in rows if each.first.uses_preview)} uses the reference's preview."
     return said
 
 
 def overall_verdict(rankings: Sequence[Ranking]) -> str:
     if len(rankings) == 1:
         return verdict(rankings[0])
-    winners = Counter(each.verdict.winner.label for each in rankings)
+    winners = Counter(
+        "no policy" if each.verdict.winner.entry.is_unstable else each.verdict.winner.label for each in rankings
+    )
     leaders = ", ".join(f"{label} at {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
     who = f"{leaders} of the {len(rankings)}" if len(winners) > 1 else f"{next(iter(winners))} at all {len(rankings)}"
     scores = _span(each.verdict.winner.score.value for each in rankings)
@@ -123,6 +136,12 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
     ]
     if any(each.first.overshoot is not None for each in rows):
         lines.append("overshoot and settling (to within 2% of the step's height) are those of the median episode.")
+    if any(each.first.stable is not None for each in rows):
+        lines.append(
+            "stable: the true system delays that leave the loop stable, while the controller assumes the nominal "
+            "one. An unstable loop scores 0, however long its limits or the episode's end hide that."
+        )
+    lines += _about_preview(rows)
     if any(each.diverged.value for each in rows):
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")
     if context and not context.operation_time and not all(each.entry.is_controller for each in rows):
@@ -130,10 +149,23 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
     return lines + [PRIVILEGED] * any(each.first.privileged for each in rows)
 
 
+def _about_preview(rows: list[Standing]) -> list[str]:
+    using, shown = (
+        ", ".join(dict.fromkeys(each.label for each in rows if each.first.uses_preview is how)) for how in (True, None)
+    )
+    who = " and ".join([f"used by {using}"] * bool(using) + [f"shown to {shown}"] * bool(shown))
+    return [f"The reference's future, one delay ahead, is {who}. With preview=False no policy sees it."] * bool(who)
+
+
 def about_task(context: Context) -> list[str]:
     by_states = ", scored by its states" * context.env_id.startswith("DelayedPlant")
     scored = ", scored by its outputs" if context.by_outputs else by_states
     lines = [f"Environment: {context.env_id}{scored}."]
+    if context.depends_on_time:
+        lines.append(
+            "The plant's dynamics read t, and a controller's model is those dynamics: what is written there as a "
+            "function of time is known to it beforehand. For a load that no policy sees coming, use disturbance."
+        )
     if context.log:
         replay = "by the clock" if len(context.log.times) else "one entry per command"
         lines.append(f"Latency log: {context.log.summary}. Replayed {replay}.")

@@ -16,18 +16,26 @@ from delay_gym.values import Array
 
 _MOST_ITERATIONS = 40
 _TOLERANCE = 1e-5
+_OTHER_MINIMUM = 1e-3
 _LONG_AT_LIMIT = 0.02
 _MOST_NUMBERS = 20_000_000
 
 
-def best_known_costs(settings: Settings, seeds: Sequence[int]) -> Array:
+def best_known_costs(settings: Settings, seeds: Sequence[int], paths: Array | None = None) -> Array:
     size = max(1, _MOST_NUMBERS // (4 * settings.steps * (settings.plant.states + 2 * settings.plant.inputs) ** 2))
-    return np.concatenate([best_known(settings, seeds[at : at + size])[0] for at in range(0, len(seeds), size)])
+    batches = [slice(at, at + size) for at in range(0, len(seeds), size)]
+    costs = np.concatenate([best_known(settings, seeds[batch])[0] for batch in batches])
+    if paths is None:
+        return costs
+    found = (_optimised(settings, seeds[batch], path=paths[batch]) for batch in batches)
+    others = score(FixedActions(np.concatenate(list(found), axis=1)), settings, seeds).cost
+    # Two searches that end in one minimum differ by less, and the yardstick then does not depend on the policies.
+    return np.where(others < (1 - _OTHER_MINIMUM) * costs, others, costs)
 
 
 def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:
     """What the environment itself charges for the actions, and those actions, of shape (steps, episodes, m)."""
-    actions = _optimised(settings, seeds, None)
+    actions = _optimised(settings, seeds)
     cost = score(FixedActions(actions), settings, seeds).cost
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
     if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
@@ -42,7 +50,9 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
     return cost, actions
 
 
-def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) -> Actions:
+def _optimised(
+    settings: Settings, seeds: Sequence[int], first: Actions | None = None, path: Array | None = None
+) -> Actions:
     """The plan is made on the environment's own solver, which a replay repeats bit for bit."""
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
@@ -69,6 +79,11 @@ def _optimised(settings: Settings, seeds: Sequence[int], first: Actions | None) 
     # The first guess lies on the target, where an unstable plant is linearised best.
     resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(ahead.steps), 2 * m, len(seeds)))
     guess = np.concatenate([course.targets, resting], axis=1)
+    if path is not None:
+        # The states guide it as well, because on an unstable plant the same commands would not lead the same way.
+        samples = ((ahead.steps + 1) * path.shape[1] / settings.steps - 1).round().astype(int).clip(0)
+        guess = path.transpose(1, 2, 0)[samples].astype(float)
+        guess[:, -m:] = guess[np.searchsorted(ahead.steps, held.clip(0)), -m:, np.arange(len(seeds))].transpose(0, 2, 1)
     plan = Trajectory(np.concatenate([start[None], guess]), np.full(len(seeds), np.inf))
     going = np.arange(len(seeds))
     if first is not None:

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from baselines.scoring import reach, seeds
 from baselines.scoring.entrant import Terms
 from baselines.scoring.players import Player, is_ours, prepare, split_wrappers
-from baselines.scoring.rollout import Flags, is_step_task
+from baselines.scoring.robustness import is_stable
+from baselines.scoring.rollout import Flags, Scores
+from baselines.scoring.step_response import is_step_task
 from baselines.scoring.task import DEFAULT_ENV, Task
 from delay_gym import Settings, limits, values
 from delay_gym.values import Array
@@ -30,8 +32,12 @@ class Evaluation:
         settings: those that the policy ran under.
         overshoot: a share of the step's height; None unless the reference is a step.
         settling_time: the seconds from the step until the outputs stay within 2% of its height (inf if they never
-            do); None unless the reference is a step.
+            do, or the loop is unstable); None unless the reference is a step.
         stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
+        iae: the integral of abs(r − y), as a sum over the samples and the outputs times the sample period.
+        travel: the sum of the absolute changes of the commands, from the trim on.
+        stable: whether the sampled loop is, while no limit is reached. None where that cannot be computed: for an
+            agent, or on a random link.
     """
 
     seed: NDArray[np.int64]
@@ -43,6 +49,9 @@ class Evaluation:
     overshoot: Array | None = None
     settling_time: Array | None = None
     stochastic: bool = False
+    iae: Array | None = None
+    travel: Array | None = None
+    stable: bool | None = None
 
     @property
     def computation_delay(self) -> float:
@@ -83,7 +92,8 @@ def evaluate(
     if values.choice("split", split, ("test", "validation")) == "validation":
         scored = range(seeds.VALIDATION + scored.start, seeds.VALIDATION + scored.stop)
     terms = Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one))
-    return evaluate_player(prepare(policy, Task(bare, settings), options, terms), scored, state)
+    player = prepare(policy, Task(bare, settings), options, terms)
+    return evaluation_of(player, player.score(scored, state), scored, state)
 
 
 def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENTS) -> range:
@@ -91,12 +101,24 @@ def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENT
     return range(start, start + values.whole("episodes", episodes, 1, most))
 
 
-def evaluate_player(player: Player, episodes: range, state: ArrayLike | None = None) -> Evaluation:
+def evaluation_of(player: Player, scores: Scores, episodes: range, state: ArrayLike | None = None) -> Evaluation:
     settings = player.settings
-    scores = player.score(episodes, state)
     cost, doubts = reach.floored(settings, episodes, state, scores)
     for doubt in [*settings.doubts(), *(reach.beyond_limits(settings) or doubts)]:
         warnings.warn(doubt, stacklevel=3)
-    overshoot, settling = (scores.overshoot, scores.settling_time) if is_step_task(settings) else (None, None)
-    measured = cost, scores.rmse, scores.returns, scores.diverged
-    return Evaluation(np.array(episodes), *measured, settings, overshoot, settling, player.is_stochastic)
+    stable = is_stable(player)
+    is_step = is_step_task(settings)
+    return Evaluation(
+        seed=np.array(episodes),
+        cost=cost,
+        rmse=scores.rmse,
+        returns=scores.returns,
+        diverged=scores.diverged,
+        settings=settings,
+        overshoot=scores.overshoot if is_step else None,
+        settling_time=np.where(stable is False, np.inf, scores.settling_time) if is_step else None,
+        stochastic=player.is_stochastic,
+        iae=scores.iae,
+        travel=scores.travel,
+        stable=stable,
+    )

@@ -34,6 +34,12 @@ class Player:
     def is_stochastic(self) -> bool:
         return isinstance(self.policy, OwnLoop) and self.policy.is_stochastic
 
+    def uses_preview(self) -> bool | None:
+        """Whether it acts on a future that the reference's present values do not tell; None if it only may."""
+        if not self.settings.preview or self.settings.is_foreseeable:
+            return False
+        return self.policy.reads_reference_ahead() if isinstance(self.policy, Controller) else None
+
     def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
         if isinstance(self.policy, OwnLoop):
             return self.policy.score(seeds, start)

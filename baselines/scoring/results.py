@@ -1,5 +1,6 @@
 """What one policy, with one training seed, did on a set of episodes."""
 
+import base64
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
 # The arrays that a `Result` shares with an `Evaluation`.
-PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time")
+PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time", "iae", "travel")
 _MOST_POINTS = 1000
 _MOST_STEPS = 20_000
 
@@ -71,13 +72,32 @@ class Result:
     advantages: tuple[str, ...] = ()
     # Whether its training was found stored, finished or not.
     resumed: bool = False
+    iae: Array | None = None
+    travel: Array | None = None
+    stable: bool | None = None
+    # The system delay that it assumes, and the least and the greatest true one at which its loop is stable.
+    tolerated: tuple[float, float, float] | None = None
+    # Whether it acts on the reference's future, which its present values do not tell. None if it is shown that
+    # future, and we cannot tell.
+    uses_preview: bool | None = False
+    # `Scores.path` as text, which takes a quarter of the room that JSON's numbers would.
+    packed_path: str = ""
+
+    @staticmethod
+    def packed(path: Array) -> str:
+        return base64.b64encode(path.astype("<f4").tobytes()).decode()
+
+    def path(self, rows: int) -> Array:
+        return np.frombuffer(base64.b64decode(self.packed_path), "<f4").reshape(len(self.cost), -1, rows)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Result":
         fields = {field.name: record[field.name] for field in dataclasses.fields(cls) if field.name in record}
         for name in PER_EPISODE:
-            if fields[name] is not None:
+            if fields.get(name) is not None:
                 fields[name] = np.array(fields[name], bool if name == "diverged" else float)
         fields["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
         fields |= {name: tuple(fields.get(name, ())) for name in ("warnings", "advantages")}
+        if fields.get("tolerated"):
+            fields["tolerated"] = tuple(map(float, fields["tolerated"]))
         return cls(**fields)

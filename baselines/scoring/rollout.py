@@ -8,14 +8,15 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from baselines.scoring.step_response import StepResponse, is_step_task
 from delay_gym import InputError, Settings
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
 Flags = NDArray[np.bool_]
-# A step has settled once it stays within this share of its height.
-_SETTLED = 0.02
 _BATCH = 4096
+_MOST_PATHS = 1000
+_MOST_PATH_SAMPLES = 500
 
 
 class Policy(Protocol):
@@ -28,7 +29,7 @@ class Policy(Protocol):
 
 @dataclass
 class Scores:
-    """One entry per episode. The last two mean nothing unless the reference is a step."""
+    """One entry per episode. Overshoot and settling time mean nothing unless the reference is a step."""
 
     cost: Array
     rmse: Array
@@ -37,14 +38,17 @@ class Scores:
     missed: Array  # the share of the steps that a terminated episode did not reach
     overshoot: Array
     settling_time: Array
+    iae: Array
+    travel: Array
+    # (episodes, samples, n + 2m): x, η and the command at even times, where a search for the best known may start.
+    # It has no samples for a linear plant, or for many episodes.
+    path: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Scores"]) -> "Scores":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
-
-def is_step_task(settings: Settings) -> bool:
-    return getattr(settings.reference, "kind", None) in ("step", "smooth_step")
+        samples = min(part.path.shape[1] for part in parts)
+        alike = (vars(part) | {"path": part.path[:, :samples]} for part in parts)
+        return cls(*map(np.concatenate, zip(*(each.values() for each in alike), strict=True)))
 
 
 class Tally:
@@ -59,46 +63,54 @@ class Tally:
         self._settings = simulator.settings
         self._step = 0
         self._bound = self._settings.divergence_bound**2
-        self._cost, self._returns, self._squares, self._missed, self._overshoot, self._settling = np.zeros((6, count))
+        self._cost, self._returns, self._squares, self._missed, self._distances, self._travel = np.zeros((6, count))
         self._diverged = np.zeros(count, bool)
         self.live = np.ones(count, bool)
-        self._reference_step = simulator.reference_steps() if is_step_task(self._settings) else None
+        self._response = StepResponse(simulator) if is_step_task(self._settings) else None
+        plant = self._settings.plant
+        self._stride = math.ceil(self._settings.steps / _MOST_PATH_SAMPLES)
+        samples = 0 if plant.is_linear or count > _MOST_PATHS else self._settings.steps // self._stride
+        self._path = np.zeros((samples, plant.states + 2 * plant.inputs, count), np.float32)
 
     def add(self) -> None:
-        now = self._simulator.now
+        simulator = self._simulator
+        now = simulator.now
         steps = self._settings.steps
         self._step += 1
-        self._cost += np.where(self.live, now.cost, 0.0)
-        self._returns += np.where(self.live, now.reward, 0.0)
+        distance = np.abs(self._settings.plant.output @ now.error).sum(axis=0)
+        np.add(self._cost, now.cost, out=self._cost, where=self.live)
+        np.add(self._returns, now.reward, out=self._returns, where=self.live)
+        np.add(self._distances, distance, out=self._distances, where=self.live)
+        self._travel += self.live * np.abs(simulator.command() - simulator.command(1)).sum(axis=0)
         if self._step > steps / 2:
             self._squares += np.where(self.live, now.distance_squared, 0.0)
         self._diverged |= self.live & (now.distance_squared > self._bound)
-        if self._reference_step:
-            self._follow_step(*self._reference_step)
+        if self._response:
+            self._response.add(self.live)
+        if len(self._path) and self._step % self._stride == 0:
+            self._path[self._step // self._stride - 1] = np.vstack([now.state, simulator.command()]).clip(-1e30, 1e30)
         if (failed := self.live & now.terminated).any():
             self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
+            self._distances[failed] += (steps - self._step) * distance[failed]
             self._squares[failed] += (steps - max(self._step, steps // 2)) * now.distance_squared[failed]
             self._missed[failed] = 1 - self._step / steps
-            self._settling[failed] = np.inf
             self.live &= ~failed
 
-    def _follow_step(self, initial: Array, final: Array, start: Array) -> None:
-        now = self._simulator.now
-        plant = self._settings.plant
-        height = final - initial
-        share = (plant.output @ now.error + now.reference[: plant.channels] - final) / np.where(height, height, np.inf)
-        share *= self.live & (now.time >= start)
-        self._overshoot = np.maximum(self._overshoot, share.max(axis=0))
-        # The next sample is the first that can be inside for good.
-        last = self._step == self._settings.steps
-        until = np.where(np.abs(share) > _SETTLED, np.inf if last else now.time + self._settings.period - start, 0.0)
-        self._settling = np.maximum(self._settling, np.where(last & (now.time < start), np.inf, until).max(axis=0))
-
     def scores(self) -> Scores:
-        cost = self._settings.period * self._cost
-        rmse = np.sqrt(self._squares / math.ceil(self._settings.steps / 2))
-        overshoot = np.abs(self._overshoot)  # never −0
-        return Scores(cost, rmse, self._returns, self._diverged, self._missed, overshoot, self._settling)
+        period = self._settings.period
+        nothing = np.zeros(len(self.live))
+        return Scores(
+            cost=period * self._cost,
+            rmse=np.sqrt(self._squares / math.ceil(self._settings.steps / 2)),
+            returns=self._returns,
+            diverged=self._diverged,
+            missed=self._missed,
+            overshoot=self._response.overshoot if self._response else nothing,
+            settling_time=np.where(self.live, self._response.settling_time if self._response else nothing, np.inf),
+            iae=period * self._distances,
+            travel=self._travel,
+            path=self._path.transpose(2, 0, 1),
+        )
 
 
 def play(

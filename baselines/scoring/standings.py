@@ -1,5 +1,6 @@
 """Ranks the policies at one point of a comparison, and finds the verdict."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -27,6 +28,10 @@ class Entry:
     training_seeds: list[int | None]
     results: list[Result]
     yardstick: Yardstick
+
+    @property
+    def is_unstable(self) -> bool:
+        return any(result.stable is False for result in self.results)
 
     def table(self, name: str) -> Array:
         """(training seeds, episodes)."""
@@ -68,6 +73,17 @@ class Standing:
         least = self.entry.yardstick.costs
         assert least is not None
         return float(np.median(self.entry.table("cost") / np.maximum(least, 1e-300)))
+
+    def mean(self, name: str) -> float | None:
+        return None if getattr(self.first, name) is None else float(self.entry.table(name).mean())
+
+    @property
+    def delay_tolerance(self) -> float | None:
+        """The least share by which the true system delay must differ from the assumed one to make it unstable."""
+        if self.first.tolerated is None or not self.first.tolerated[0]:
+            return None
+        assumed, low, high = self.first.tolerated
+        return min(high / assumed - 1, 1 - low / assumed if low else math.inf)
 
     def median(self, name: str) -> float | None:
         """Of an even number, the greater of the middle two, since either may be inf."""
@@ -112,8 +128,10 @@ class Ranking:
 
 
 def episode_scores(entry: Entry, least: Array) -> Array:
-    """min(1, yardstick / cost), and 0 for an episode that diverged."""
+    """min(1, yardstick / cost), and 0 for an episode that diverged, or if the loop is unstable."""
     cost = entry.table("cost")
+    if entry.is_unstable:
+        return np.zeros_like(cost)
     return np.where(cost > least, least / np.where(cost > 0, cost, 1.0), 1.0) * (1 - entry.table("diverged"))
 
 
@@ -129,9 +147,9 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
             same_as[entry.label] = twin.label
     by_label = {entry.label: entry for entry in entries}
 
-    def place(entry: Entry) -> tuple[float, float, bool]:
+    def place(entry: Entry) -> tuple[bool, float, float, bool]:
         head = by_label[same_as.get(entry.label, entry.label)]
-        return -scores[head.label].mean(), head.table("cost").mean(), head is not entry
+        return head.is_unstable, -scores[head.label].mean(), head.table("cost").mean(), head is not entry
 
     ranked = sorted(entries, key=place)
     rival = next((entry for entry in ranked if entry.is_controller), None)
@@ -162,7 +180,7 @@ def rank(point: Point, episodes: range, entries: Sequence[Entry]) -> Ranking:
 
 def _alike(entry: Entry, other: Entry) -> bool:
     same_delay = entry.results[0].computation_delay == other.results[0].computation_delay
-    comparable = entry.is_controller and other.is_controller and same_delay
+    comparable = entry.is_controller and other.is_controller and same_delay and entry.is_unstable == other.is_unstable
     return comparable and np.allclose(entry.table("cost"), other.table("cost"), rtol=_SAME, atol=0)
 
 
@@ -224,6 +242,13 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
         "privileged": first.privileged,
         "stochastic": any(result.stochastic for result in entry.results),
         **steps,
+        "stable": first.stable,
+        "iae": standing.mean("iae"),
+        "travel": standing.mean("travel"),
+        "return": standing.mean("returns"),
+        "tolerated_delay_low": first.tolerated and first.tolerated[1],
+        "tolerated_delay_high": first.tolerated and first.tolerated[2],
+        "uses_preview": first.uses_preview,
     }
 
 
@@ -232,7 +257,7 @@ def episode_rows(ranking: Ranking, standing: Standing) -> Iterator[dict[str, obj
     entry = standing.entry
     costs = entry.yardstick.costs
     for training_seed, result, scores in zip(entry.training_seeds, entry.results, standing.scores, strict=True):
-        steps = [name for name in ("overshoot", "settling_time") if getattr(result, name) is not None]
+        more = [name for name in ("overshoot", "settling_time", "iae", "travel") if getattr(result, name) is not None]
         for index, seed in enumerate(ranking.episodes):
             least = None if costs is None else costs[index]
             yield {
@@ -247,5 +272,5 @@ def episode_rows(ranking: Ranking, standing: Standing) -> Iterator[dict[str, obj
                 "diverged": result.diverged[index],
                 "score": scores[index],
                 "yardstick_cost": least,
-                **{name: getattr(result, name)[index] for name in steps},
+                **{name: getattr(result, name)[index] for name in more},
             }

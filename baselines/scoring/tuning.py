@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,8 +14,9 @@ from baselines.controllers import find_controller
 from baselines.controllers.base import Options
 from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring import closed_loop, seeds
+from baselines.scoring.robustness import linear_law
 from baselines.scoring.rollout import score
-from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
+from baselines.scoring.task import DEFAULT_ENV, Given, Task, is_clairvoyant
 from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 
@@ -24,6 +26,8 @@ Scheme = dict[str, int]
 _UNSTABLE = 1000.0
 _TRIES_PER_GAIN = 6
 _GENERATIONS = 40
+_MOST_DELAYS = 101
+_STABLE_RUNS = 4
 _STEP_COUNTS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32)
 
 
@@ -33,6 +37,7 @@ def tune(
     *,
     options: Mapping[str, Any] | None = None,
     episodes: int | None = None,
+    delay_tolerance: float = 0.0,
     **settings: Any,
 ) -> dict[str, Any]:
     """Finds a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
@@ -46,29 +51,45 @@ def tune(
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
             differ in more than start and reference.
+        delay_tolerance: the loop must stay stable if the true system delay is off by up to this share of the assumed
+            one, either way. That needs a loop whose stability can be computed.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
     """
-    return tune_for(name, Task(env, settings), options or {}, episodes)
+    return tune_for(name, Task(env, settings), {"delay_tolerance": delay_tolerance, **(options or {})}, episodes)
 
 
 def tune_for(
     name: str, task: Task, fixed: Options, episodes: int | None = None, tick: Callable[[], object] = lambda: None
 ) -> dict[str, Any]:
+    """The `delay_tolerance` is among the `fixed` options, as it is for a `tuned-` policy."""
+    fixed = dict(fixed)
+    tolerance = values.number("delay_tolerance", fixed.pop("delay_tolerance", 0.0), low=0, high=10)
     if episodes is None:
         episodes = 192 if is_clairvoyant(task.settings()) else 48
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        search = _Search(name, task, dict(fixed), values.whole("episodes", episodes, 1, 10_000), tick)
+        search = _Search(name, task, fixed, values.whole("episodes", episodes, 1, 10_000), tick, tolerance)
         found = search.run()
         if not search.is_stable(found):
             # Over a finite episode, a slowly unstable loop can be the cheapest.
-            search.insists_on_stability = True
-            found = again if search.is_stable(again := search.run()) else found
+            found = search.stable_run(found) or found
         stable = search.is_stable(found)
     if not stable:
-        warnings.warn(f"no gains of {name!r} were found that make this loop stable; these cost the least", stacklevel=3)
-    return dict(fixed) | found
+        wanted = f"stable with a delay_tolerance of {tolerance:g}" if tolerance else "stable"
+        warnings.warn(
+            f"no gains of {name!r} were found that make this loop {wanted}; these cost the least", stacklevel=3
+        )
+    return fixed | found
+
+
+def _wrong_delays(settings: Settings, tolerance: float) -> list[Given]:
+    """Several to a period, because a loop can be stable at both ends and not between them."""
+    assumed = max(settings.nominal_model.delay - settings.computation_time, 0.0)
+    low, high = max(1 - tolerance, 0.0) * assumed, (1 + tolerance) * assumed
+    count = min(math.ceil(4 * (high - low) / settings.period) + 9, _MOST_DELAYS) if high > low else 0
+    believed = settings.compact()["nominal"] | {"system_delay": assumed}
+    return [{"system_delay": delay, "nominal": believed} for delay in np.linspace(low, high, count).tolist()]
 
 
 def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
@@ -89,14 +110,19 @@ def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
 
 class _Search:
     def __init__(
-        self, name: str, task: Task, fixed: dict[str, object], episodes: int, tick: Callable[[], object]
+        self,
+        name: str,
+        task: Task,
+        fixed: dict[str, object],
+        episodes: int,
+        tick: Callable[[], object],
+        tolerance: float,
     ) -> None:
         self._kind = find_controller(name)
         self._task = task
         self._fixed = fixed
         self._tick = tick
         self._seeds = list(range(seeds.TUNING, seeds.TUNING + episodes))
-        self.insists_on_stability = False
         settings = task.settings()
         if need := self._kind.unmet_need(settings.nominal_model.tracking):
             raise InputError(f"the controller {name!r} needs {need}")
@@ -106,7 +132,14 @@ class _Search:
             # It weighs states that are not scored.
             self._defaults.pop("damping", None)
         self._nonlinear = not settings.plant.is_linear
-        self._checkable = not self._nonlinear and not closed_loop.why_not_one_matrix(name, settings)
+        self._checkable = bool(linear_law(name, fixed, settings))
+        if tolerance and not self._checkable:
+            reason = closed_loop.why_not_one_matrix(name, settings) or "this nonlinear loop has no one point of rest"
+            raise InputError(f"delay_tolerance={tolerance:g} cannot be checked: {reason}")
+        # The true system delays at which the loop must be stable, as changes to the settings. The search looks only at
+        # those that have proved to matter.
+        self._cases = [{}, *_wrong_delays(settings, tolerance)]
+        self._insisted: list[Given] = []
         self._schemes: list[Scheme] = [{}]
         if self._kind.has_scheme:
             feasible = feasible_schemes(task, fixed)
@@ -129,18 +162,32 @@ class _Search:
             draft = False
         return {**scheme, **gains}
 
-    def is_stable(self, options: Options) -> bool:
-        return self._radius(options) < 1
+    def stable_run(self, found: Options) -> dict[str, float] | None:
+        """Searches again, each time insisting on the cases in which the last result was the most unstable."""
+        for _ in range(_STABLE_RUNS):
+            worst = max(self._cases, key=lambda case: self._radius(found, case))
+            if worst in self._insisted:
+                break
+            ends = [] if self._insisted else self._cases[1:2] + self._cases[1:][-1:]
+            self._insisted += ends + [worst] * (worst not in ends)
+            if self.is_stable(found := self.run()):
+                return found
+        return None
 
-    def _radius(self, options: Options) -> float:
+    def is_stable(self, options: Options) -> bool:
+        return all(self._radius(options, case) < 1 for case in self._cases)
+
+    def _radius(self, options: Options, case: Given) -> float:
         """0 where it cannot be computed."""
         with contextlib.suppress(InputError):
             if self._checkable:
-                return closed_loop.radius_of(self._kind.name, self._settings(options), self._fixed | dict(options))
+                settings = self._settings(options, **case)
+                if law := linear_law(self._kind.name, self._fixed | dict(options), settings):
+                    return closed_loop.radius_of(law.name, settings, law.options)
         return 0.0
 
     def _penalty(self, options: Options) -> float:
-        radius = self._radius(options) if self.insists_on_stability else 0.0
+        radius = max((self._radius(options, case) for case in self._insisted), default=0.0)
         return 0.0 if radius < 1 else _UNSTABLE * (1 + 100 * np.log(radius))
 
     def _fits(self, options: Options) -> bool:
@@ -149,8 +196,8 @@ class _Search:
         except InputError:
             return False
 
-    def _settings(self, options: Options) -> Settings:
-        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured")
+    def _settings(self, options: Options, **changes: object) -> Settings:
+        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured", **changes)
 
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._schemes) == 1:

@@ -1,0 +1,60 @@
+"""Whether the loop that a policy closes is stable, where that can be computed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.controllers import find_controller
+from baselines.controllers.base import Controller, Options
+from baselines.scoring import closed_loop
+from baselines.scoring.players import Player
+from delay_gym import InputError, Settings
+from delay_gym.settings.references import Signal
+
+# A mode that neither grows nor decays is found this far from 1 at most.
+_NEUTRAL = 1e-6
+
+
+class Law(NamedTuple):
+    """A controller, as the analysis takes it."""
+
+    name: str
+    options: Options
+
+
+def linear_law(name: str, options: Options, settings: Settings) -> Law | None:
+    """The law whose linear loop says what this controller does away from its limits, if there is one."""
+    if name == "mpc" and settings.plant.is_linear:
+        gains = find_controller("lqg").default_gains(settings.nominal_model)
+        name, options = "lqg", {key: value for key, value in options.items() if key in gains}
+    if not (settings.plant.is_linear or _has_one_rest(settings)) or closed_loop.why_not_one_matrix(name, settings):
+        return None
+    return Law(name, options)
+
+
+def _has_one_rest(settings: Settings) -> bool:
+    """Whether every episode of a nonlinear plant is to end where it is linearised. A user's law may have jumps."""
+    reference = settings.reference
+    if not isinstance(reference, Signal) or settings.plant.may_depend_on_time or settings.plant.own_law:
+        return False
+    terms = [reference.of_channel(channel)[0] for channel in range(reference.channels)]
+    fixed_level = all(isinstance(term.get("final", term.get("value")), float) for term in terms)
+    return fixed_level and not settings.disturbance and "gain" not in settings.nominal
+
+
+def law_of(player: Player) -> Law | None:
+    policy = player.policy
+    # One that was made for other settings believes what these do not say.
+    if isinstance(policy, Controller) and policy.nominal == player.settings.nominal_model:
+        return linear_law(policy.name, policy.full_options, player.settings)
+    return None
+
+
+def is_stable(player: Player) -> bool | None:
+    """None where it cannot be computed. A mode that stays as it is does not count as unstable."""
+    if (law := law_of(player)) is None:
+        return None
+    try:
+        return closed_loop.radius_of(law.name, player.settings, law.options) < 1 + _NEUTRAL
+    except (InputError, np.linalg.LinAlgError):
+        return None
