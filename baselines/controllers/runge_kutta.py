@@ -35,7 +35,11 @@ TABLEAUX = {
 }
 
 
-class UnstableSchemeWarning(UserWarning):
+class UnstableLoopWarning(UserWarning):
+    """A controller is unstable on the model that it was made for."""
+
+
+class UnstableSchemeWarning(UnstableLoopWarning):
     """λ·h lies outside the scheme's region of stability."""
 
 

@@ -1,5 +1,6 @@
 """Makes any policy ready to play a task: what acts, under which Δc and observation, and behind which wrappers."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from baselines.controllers.discretisation import is_system
 from baselines.scoring.entrant import Entrant, Terms
 from baselines.scoring.environments import settings_of, stack_of
 from baselines.scoring.equipment import is_pair
+from baselines.scoring.instability import warn_if_unstable
 from baselines.scoring.own_loop import OwnLoop
 from baselines.scoring.rollout import Policy, Scores, play, score_in_batches
 from baselines.scoring.task import Task
@@ -69,7 +71,14 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
         back in.
     """
     name, own = name_and_options(name, options)
-    return find_controller(name)(settings_of(env), own)
+    settings = settings_of(env)
+    controller = find_controller(name)(settings, own)
+
+    def charged(other: Options) -> Settings:
+        return Task(settings).settings_for(name, other) if settings.nominal_model.computation else settings
+
+    warn_if_unstable(controller, settings, charged)
+    return controller
 
 
 def is_ours(policy: object) -> bool:
@@ -92,6 +101,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
         name, options = name_and_options(policy, options)
         charged = task.settings_for(name, options)
         controller = find_controller(name)(charged, options)
+        warn_if_unstable(controller, charged, functools.partial(task.settings_for, name))
         return Player(controller, charged, operations=controller.operations)
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from baselines.controllers.runge_kutta import UnstableSchemeWarning
+from baselines.controllers.runge_kutta import UnstableLoopWarning
 from baselines.scoring.evaluation import evaluate
 
 Row = TypeVar("Row")
@@ -38,7 +38,7 @@ def paper_task(omega: float = 1.0, **settings: Any) -> dict[str, Any]:
 
 def simulate(controller: str, options: Mapping[str, Any], settings: dict[str, Any]) -> tuple[float, float]:
     """Δc, and the rmse from rest."""
-    with warnings.catch_warnings(action="ignore", category=UnstableSchemeWarning):
+    with warnings.catch_warnings(action="ignore", category=UnstableLoopWarning):
         scores = evaluate(controller, episodes=1, options=options, state=[0, 0, 0], **settings)
     return scores.computation_delay, scores.rmse.item()
 

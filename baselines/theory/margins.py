@@ -11,7 +11,14 @@ from scipy.optimize import brentq
 from baselines.controllers import find_controller, name_and_options
 from baselines.controllers.discretisation import is_system, own_period
 from baselines.controllers.linear_model import LinearModel, warn_of_linearisation
-from baselines.scoring.closed_loop import MOST_LOOP_STATES, pole_magnitudes, radius_of, why_not_one_matrix
+from baselines.scoring.closed_loop import (
+    MOST_LOOP_STATES,
+    loop_of,
+    pole_magnitudes,
+    radius_of,
+    true_actuator,
+    why_not_one_matrix,
+)
 from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
 
@@ -43,7 +50,9 @@ def delay_margin(
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.nominal_model.computation) and model.step_size:
         start = max(0.0, model.step_size - model.step_size_range(loop.settings.measurement_delay)[1])
-    found = loop.first_crossing(lambda delay: {"system_delay": delay}, start, min(loop.longest, loop.most_delay))
+    found = loop.first_crossing(
+        lambda delay: loop.excess(system_delay=delay), start, min(loop.longest, loop.most_delay)
+    )
     return 0.0 if found == start else found
 
 
@@ -59,12 +68,8 @@ def delay_tolerance(
     """
     loop = _Loop(name, Task(env, settings), options)
     assumed = max(loop.settings.nominal_model.delay - loop.settings.computation_time, 0.0)
-    believed = loop.settings.compact()["nominal"] | {"system_delay": assumed}
-
-    def mismatched(delay: float) -> dict[str, object]:
-        return {"system_delay": delay, "nominal": believed}
-
-    if loop.excess(mismatched(assumed)) >= 0:
+    mismatched = loop.excess_by_true_delay()
+    if mismatched(assumed) >= 0:
         return math.nan, math.nan
     low = loop.first_crossing(mismatched, assumed, 0.0)
     high = loop.first_crossing(mismatched, assumed, max(min(assumed + loop.longest, loop.most_delay), assumed))
@@ -86,10 +91,10 @@ def period_margin(
     if is_system(name) and own_period(name):
         raise InputError(f"a controller with dt={name.dt:g} runs at that period alone: give it in continuous time")
 
-    def sampled(period: float) -> dict[str, object]:
-        return {"sample_period": period, "duration": period}
+    def sampled(period: float) -> float:
+        return loop.excess(sample_period=period, duration=period)
 
-    if loop.excess(sampled(period)) < 0:
+    if sampled(period) < 0:
         return loop.first_crossing(sampled, period, loop.longest)
     shortest = max(loop.settings.computation_time, loop.settings.nominal_model.horizon / 200, period / 1000)
     found = loop.first_crossing(sampled, period, min(shortest, period), from_stable=False)
@@ -117,7 +122,7 @@ class _Loop:
         periods = (MOST_LOOP_STATES - 2 * nominal.plant.states) // nominal.plant.inputs - 2
         self.most_delay = periods * nominal.period - nominal.measurement_delay
 
-    def excess(self, changes: dict[str, object]) -> float:
+    def excess(self, **changes: object) -> float:
         """The spectral radius less 1. A scheme that does not fit counts as unstable."""
         try:
             settings = self._task.settings_for(self._name, self._options, **changes)
@@ -130,13 +135,32 @@ class _Loop:
                 return 1.0
             raise
 
+    def excess_by_true_delay(self) -> Callable[[float], float]:
+        """The controller, and what it pays, follow from the nominal Δs, so its law is read only once."""
+        settings = self.settings
+        loop = loop_of(self._name, settings, self._options)
+        actuator = true_actuator(settings)
+
+        def excess(system_delay: float) -> float:
+            horizon = settings.computation_time + system_delay + settings.measurement_delay
+            try:
+                return float(loop.pole_magnitudes(horizon, *actuator).max()) - 1
+            except np.linalg.LinAlgError:
+                return 1.0
+
+        # This saves a walk to the longest delays, whose matrices are large.
+        if loop.ignores_delay(*actuator):
+            same = excess(0.0)
+            return lambda system_delay: same
+        return excess
+
     def first_crossing(
-        self, changes: Callable[[float], dict[str, object]], start: float, end: float, from_stable: bool = True
+        self, excess: Callable[[float], float], start: float, end: float, from_stable: bool = True
     ) -> float:
         """Where stability first changes on a walk from `start` to `end`, or infinity if it never does."""
 
         def signed(value: float) -> float:
-            return self.excess(changes(value)) * (1 if from_stable else -1)
+            return excess(value) * (1 if from_stable else -1)
 
         if from_stable and signed(start) >= 0:
             return start
