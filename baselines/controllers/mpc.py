@@ -8,6 +8,7 @@ from baselines.controllers.estimates import OpenLoop
 from baselines.controllers.linear_plan import LinearPlan
 from baselines.controllers.lqg import LQG
 from baselines.controllers.nonlinear_plan import Course, Trajectory
+from baselines.controllers.terminal_cost import FINAL_WEIGHT, needed_cost_to_go
 from delay_gym import values
 from delay_gym.plants import feedforward
 from delay_gym.plants.flows.standalone import Flow
@@ -15,8 +16,6 @@ from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
-# The last error of a nonlinear plan stands for this many.
-_FINAL_WEIGHT = 5.0
 _FIRST_ITERATIONS = 4
 
 
@@ -77,6 +76,7 @@ class _IteratedPlan:
         self._iterations = iterations
         self._effort = effort
         self._root = nominal.error_root * np.sqrt(np.where(plant.output.any(axis=0), 1.0, damping))
+        self._cost_to_go = needed_cost_to_go(nominal, effort, damping, horizon)
         self._flow = Flow(plant.flow_callback, nominal.period)
         self._shape = horizon + 1, plant.states + 2 * plant.inputs
         self.memory_rows = plant.inputs + self._shape[0] * self._shape[1]
@@ -90,7 +90,8 @@ class _IteratedPlan:
         stages, size = self._shape
         flow = 12 * self._nominal.plant.dynamics.operations + 100 * self._nominal.plant.states
         each = (size + 3) * flow + 3 * size**3 + self._nominal.tracking.target.operations
-        return len(self._nominal.flight_plan) * flow + self._iterations * (stages - 1) * each
+        last = self._cost_to_go.operations if self._cost_to_go else 0
+        return len(self._nominal.flight_plan) * flow + self._iterations * ((stages - 1) * each + last)
 
     def __call__(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
         nominal = self._nominal
@@ -132,10 +133,11 @@ class _IteratedPlan:
             arrives=np.ones((stages, batch), bool),
             times=time + nominal.period * np.arange(stages)[:, None],
             forces=np.zeros((stages, nominal.plant.inputs, batch)),
-            charged=np.append(np.ones(stages - 1), _FINAL_WEIGHT),
+            charged=np.append(np.ones(stages - 1), 1.0 if self._cost_to_go else FINAL_WEIGHT),
             targets=targets,
             rates=nominal.rates * np.ones(batch),
             gains=np.full(batch, nominal.gain),
             error_root=self._root,
             command_weight=self._effort * nominal.command_weight,
+            terminal=self._cost_to_go.at(later[:, -1]) if self._cost_to_go else None,
         )

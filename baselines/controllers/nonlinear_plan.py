@@ -15,6 +15,14 @@ _MOST_FLOWS = 50_000
 
 
 @dataclass(frozen=True)
+class Terminal:
+    """dᵀ·`curvature`·d + 2·dᵀ·`slope` is charged for d = [x − the target; η] after the last stage."""
+
+    curvature: Array  # (n + m, n + m)
+    slope: Array  # (n + m, B)
+
+
+@dataclass(frozen=True)
 class Course:
     """S stages for each of B episodes. A stage is a piece of constant command, which is new if it `arrives`."""
 
@@ -30,10 +38,19 @@ class Course:
     gains: Array  # (B,)
     error_root: Array
     command_weight: float
+    terminal: Terminal | None = None
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
-        return dataclasses.replace(self, **{name: getattr(self, name)[..., episodes] for name in names})
+        terminal = self.terminal and Terminal(self.terminal.curvature, self.terminal.slope[:, episodes])
+        own = {name: getattr(self, name)[..., episodes] for name in names}
+        return dataclasses.replace(self, **own, terminal=terminal)
+
+    def left_over(self, last: Array, episodes: NDArray[np.int64]) -> Array:
+        """The d of `Terminal`."""
+        plant = self.nominal.plant
+        error = plant.difference(last[: plant.states], self.targets[-1][:, episodes])
+        return np.vstack([error, last[plant.states : -plant.inputs]])
 
     def advance(self, points: Array, stages: NDArray[np.int64], episodes: NDArray[np.int64]) -> Array:
         """Columns [x; η; command held] at the end of their stages."""
@@ -99,6 +116,9 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
     free = size - m
     slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
     shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, free))
+    if terminal := course.terminal:
+        slope[:, :free, 0] = (terminal.curvature @ course.left_over(points[-1], np.arange(batch)) + terminal.slope).T
+        curvature[:, :free, :free] = terminal.curvature
     for k in reversed(range(stages)):
         if course.charged[k]:
             slope[:, :n, 0] += (
@@ -175,4 +195,7 @@ def _forward(
         if course.charged[k]:
             error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])
             cost += course.charged[k] * ((course.error_root @ error) ** 2).sum(axis=0)
+    if terminal := course.terminal:
+        left = course.left_over(points[-1], episodes)
+        cost += (left * (terminal.curvature @ left + 2 * terminal.slope[:, episodes])).sum(axis=0)
     return points, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)

@@ -9,6 +9,7 @@ from baselines.controllers.linear_model import LinearModel
 from delay_gym import InputError
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
@@ -20,10 +21,14 @@ _LEAST_SENSOR_NOISE = 1e-3
 _SERIES_TOLERANCE, _STRICT_TOLERANCE = 0.25, 1e-4
 
 
+def largest_weight(nominal: NominalModel) -> float:
+    return max(nominal.error_weights) or nominal.command_weight or 1.0
+
+
 def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array, float]:
-    """Of the cost's two parts, up to a common factor. `damping` weighs the untracked states."""
+    """Of the cost's two parts, over the `largest_weight`. `damping` weighs the untracked states."""
     nominal = model.nominal
-    largest = max(nominal.error_weights) or nominal.command_weight or 1.0
+    largest = largest_weight(nominal)
     root = nominal.error_root * np.sqrt(
         1.0 if nominal.by_outputs else np.where(model.system.output.any(axis=0), 1.0, damping)
     )
@@ -49,37 +54,48 @@ class Regulator:
         weights, root = cost_roots(model, effort, damping)
         # Next state: A·z + B·u + E·force. Root of the cost: C·z + D·u + F·force, less what is wanted.
         self.A, self.B, self.E = A, B, E = np.split(whole, [n + m, n + 2 * m], axis=1)
-        C, D, F = np.split(
+        self.C, self.D, _ = C, D, F = np.split(
             np.vstack([weights @ partial[:n], root * np.eye(m, n + 3 * m, n + m)]), [n + m, n + 2 * m], axis=1
         )
         scale = np.concatenate([plant.state_scale, np.full(m, model.input_scale)])
         P = solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D, scale, model.input_scale)
+        self.cost_to_go = P
         self.curvature = D.T @ D + B.T @ P @ B
         self.feedback = K = np.linalg.solve(self.curvature, D.T @ C + B.T @ P @ A)
         self._closed = (A - B @ K).T
-        self._weights = weights
+        self.weights = weights
         self._now, self._later = np.linalg.solve(self.curvature, D.T), np.linalg.solve(self.curvature, B.T)
         self._charge = (C - D @ K).T
         held = self._preview(1.0).real
         self.on_force = -held @ F - self._later @ np.linalg.solve(np.eye(n + m) - self._closed, P @ E)
-        self.constant = (
-            held @ np.vstack([weights @ model.target_offset, root * nominal.trim]) + self.on_force @ model.force
-        )
+        wanted = np.vstack([weights @ model.target_offset, root * nominal.trim])
+        self.constant = held @ wanted + self.on_force @ model.force
+        pushed = self._charge @ (wanted - F @ model.force) - self._closed @ P @ E @ model.force
+        self.constant_pull = np.linalg.solve(np.eye(n + m) - self._closed, pushed)
 
     def _preview(self, turn: complex) -> Complex:
         """The command for a wanted root of the cost that is multiplied by `turn` each period."""
         ahead = np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, turn * self._charge)
         return self._now + self._later @ ahead
 
+    def _wanted(self, omega: float) -> Complex:
+        return self.weights @ self._model.target_response(omega) * np.exp(1j * omega * self._until_charged)
+
     def response(self, omega: float) -> Complex:
-        wanted = self._weights @ self._model.target_response(omega) * np.exp(1j * omega * self._until_charged)
+        wanted = self._wanted(omega)
         return self._preview(np.exp(1j * omega * self._model.nominal.period))[:, : len(wanted)] @ wanted
+
+    def pull(self, omega: float) -> Complex:
+        """For a reference exp(jωt). The cost from z on is zᵀ·`cost_to_go`·z − 2·zᵀ·(this + `constant_pull`) + const."""
+        wanted = self._wanted(omega)
+        turn = np.exp(1j * omega * self._model.nominal.period)
+        return np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, self._charge[:, : len(wanted)] @ wanted)
 
     def series(self, lead: float = 0.0) -> Array:
         """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
         q = self._model.system.channels
         drift = functools.partial(feedforward.taylor, channels=q)
-        wanted = self._weights @ self._model.target_series @ drift(self._until_charged)
+        wanted = self.weights @ self._model.target_series @ drift(self._until_charged)
         onward = drift(self._model.nominal.period)
         pushed = self._charge[:, : len(wanted)] @ wanted @ onward
         ahead = np.zeros((len(self._closed), 4 * q))
