@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from baselines.controllers.base import Controller
+from delay_gym import InputError
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
 from delay_gym.plants.linearisation import place
@@ -31,10 +32,13 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
 
 
 def resting_command(nominal: NominalModel) -> Array:
-    """What holds the plant at rest, to which a controller that sees only the error adds its own."""
-    if nominal.plant.is_linear or nominal.tracking.why_no_linear_model():
+    """What holds the plant at rest before any step. A controller that sees only the error adds its own to this."""
+    if nominal.plant.is_linear:
         return nominal.trim
-    return nominal.tracking.linearisation.input[:, None] / nominal.gain
+    try:
+        return nominal.tracking.initial_input[:, None] / nominal.gain
+    except InputError:
+        return nominal.trim
 
 
 class LinearDesign(Controller):

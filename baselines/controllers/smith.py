@@ -46,6 +46,17 @@ class Smith(PID):
             plant.output @ plant.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)[: plant.states]
         )
         self._filter = self.designs(self._observer_gain, "filter_time")
+        self._first_load = self._linearisation_error()
+
+    def _linearisation_error(self) -> Array:
+        """The load with which a model that was linearised after a step rests where the plant does before it."""
+        model = self._model
+        initial = self.nominal.spectrum.initial
+        q = model.system.channels
+        if model.is_exact or initial is None:
+            return np.zeros_like(model.force)
+        needed = model.servo.series[model.system.states :, :q] @ (np.reshape(initial, (-1, 1)) - model.rest[:q])
+        return needed - model.force - self.nominal.gain * self._resting
 
     def _observer_gain(self, filter_time: float) -> Array:
         """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
@@ -78,7 +89,8 @@ class Smith(PID):
         )
         # It begins as if the plant had been at rest at this output.
         resting = model.servo.series[: plant.states, :q] @ output
-        memory = np.where(sample.step > 0, corrected, np.vstack([resting, sample.commands[0], memory[size:]]))
+        first = np.vstack([resting, sample.commands[0], memory[size:] + self._first_load])
+        memory = np.where(sample.step > 0, corrected, first)
         predicted = self._ahead @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
         command, own = self._regulate(sample, predicted + plant.output @ model.origin, sample.reference_ahead)
         return command, np.vstack([own, memory])

@@ -11,7 +11,7 @@ from scipy import signal
 
 from baselines import compare, delay_margin, delay_tolerance, evaluate, make_policy, period_margin, spectral_radius
 from baselines.cli import main
-from delay_gym import InputError
+from delay_gym import InputError, Plant
 
 OWN = "delay_gym:DelayedPlant-v1"
 s = control.tf("s")
@@ -72,6 +72,7 @@ def assert_same_loop(policy, law, options=None, plant=LAG):
         (PI, tustin(PI)),
         (control.ss(PI), tustin(PI)),
         (control.zpk([-0.25], [0], 2), tustin(PI)),
+        (2 + 0.2 / s + 0.3 / s, tustin(PI)),
         (signal.lti([8, 2], [4, 0]), tustin(PI)),
         (signal.lti([-0.25], [0], 2), tustin(PI)),
         (signal.lti([8, 2], [4, 0]).to_ss(), tustin(PI)),
@@ -179,3 +180,27 @@ def test_pid_adds_no_gain_of_its_own_to_a_given_kp():
 def test_gains_per_loop_are_decentralised():
     law = control.append(pi_law(0.375, 0.045), pi_law(-0.075, -0.0032))
     assert_same_loop("pid", law, {"kp": [0.375, -0.075], "ki": [0.045, -0.0032]}, COLUMN)
+
+
+TANKS = Plant(lambda x, u, t: [(x[1] - x[0]) / 20, (0.8 * u[0] - x[1]) / 150], 2)
+DRAIN = Plant(lambda x, u, t: [(u[0] - np.sqrt(x[0] + 4)) / 10], 1, trim=2)
+
+
+@pytest.mark.filterwarnings("ignore:.*works on the plant's linearisation")
+@pytest.mark.parametrize("policy", ["pid", "smith", 1 + 1 / (100 * s)], ids=["pid", "smith", "system"])
+@pytest.mark.parametrize(
+    ("plant", "step", "state"),
+    [
+        (TANKS, {"amplitude": 30}, [0, 0, 0]),
+        (TANKS, {"initial": 8, "final": 30}, [8, 8, 10]),
+        (DRAIN, {"amplitude": 21}, [0, 2]),
+        (DRAIN, {"initial": 5, "final": 21}, [5, 3]),
+    ],
+)
+def test_a_nonlinear_plant_is_left_at_rest_until_the_step(policy, plant, step, state):
+    reference = {"kind": "step", "start": 100} | step
+    slow = {"sample_period": 4, "system_delay": 8, "duration": 3000, "max_error": None}
+    env = gym.make(OWN, **LOOP | slow | {"plant": plant, "reference": reference})
+    states = np.array([info["state"] for info in closed_loop(env, make_policy(policy, env), state=state)])
+    np.testing.assert_allclose(states[:24], np.tile(state, (24, 1)), atol=1e-4)
+    assert states[-1, 0] == pytest.approx(max(step.values()), rel=0.01)
