@@ -13,8 +13,9 @@ from delay_gym.values import Array
 
 # Without a cost-to-go, the last error of a plan stands for this many.
 FINAL_WEIGHT = 5.0
-# That will do while it costs at most so many times what the LQR does, from any state of the linearisation.
-_MOST_COST_RATIO = 1.01
+# That will do while it costs at most so many times what the LQR does, from any state of the linearisation. The margin
+# is narrow, because a plan that is 0.6% worse at regulating can already rest 1% off a level.
+_MOST_COST_RATIO = 1.002
 
 
 class CostToGo:

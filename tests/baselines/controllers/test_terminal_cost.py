@@ -67,3 +67,12 @@ def test_mpc_moves_the_plant_as_lqr_does(settings, horizon):
         for policy in (make_policy("mpc", env, horizon=horizon), make_policy("lqr", env))
     )
     np.testing.assert_allclose(planned, regulated, atol=0.02 * np.abs(regulated).max())
+
+
+def test_mpc_rests_at_the_level_that_costs_least():
+    tanks = Plant(lambda x, u, t: [(x[1] - x[0]) / 20, (0.8 * u[0] - x[1]) / 150], 2)
+    settings = DRAIN | {"plant": tanks, "sample_period": 1, "gain": 1, "command_weight": 0.001, "duration": 300}
+    env = gym.make(OWN, **settings | {"error_weights": (1, 0.1)})
+    # The least of 1.1·(y − 0.5)² + 0.001·(y/0.8)².
+    least = 0.5 / (1 + 0.001 / 0.64 / 1.1)
+    assert closed_loop(env, make_policy("mpc", env))[-1]["state"][0] == pytest.approx(least, rel=1e-4)
