@@ -6,7 +6,9 @@ import json
 import os
 import shutil
 import sys
+import tempfile
 import threading
+import time
 import types
 from pathlib import Path
 
@@ -92,6 +94,56 @@ def test_an_edit_of_what_the_training_reads_is_noticed(line, file, text):
         restart()
         assert run("method:train") == (cost_of(gain), 3)
     assert "Reused results: 3 of method:train" in Path("o/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "count",
+    [
+        "len(glob.glob('data/*.txt'))",
+        "len(os.listdir('data'))",
+        "len(list(Path('data').rglob('*.txt')))",
+        "sum(len(names) for _, _, names in os.walk('data'))",
+        "exists('data/new.txt')",
+        "Path('data/new.txt').is_file()",
+    ],
+)
+def test_a_file_that_comes_or_goes_is_noticed(count):
+    imports = "import glob, os\nfrom os.path import exists\nfrom pathlib import Path\n"
+    write(method=imports + METHOD.format(f"gain = 0.2 + 0.2 * {count}"))
+    Path("data").mkdir()
+    assert [run("method:train") for _ in "12"] == [(cost_of(0.2), 0), (cost_of(0.2), 3)]
+    Path("data/new.txt").touch()
+    assert run("method:train") == (cost_of(0.4), 0)
+    Path("data/new.txt").unlink()
+    assert run("method:train") == (cost_of(0.2), 0)
+
+
+def with_a_cache_and_logs(env_id, settings, seed):
+    if not os.path.exists("logs"):
+        os.makedirs("logs")
+    with open("logs/all.csv", "a") as log:
+        log.write("again" if os.path.exists("logs/all.csv") else "first")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "last.zip").symlink_to("model.zip")
+        shutil.copy2(Path(folder, "last.zip"), Path(folder, "best.zip"), follow_symlinks=False)
+        assert len(os.listdir(folder)) == 2
+    if not os.path.exists("cache.txt"):
+        Path("cache.txt").write_text("0.2")
+    return pd(float(Path("cache.txt").read_text()))
+
+
+def test_a_cache_that_the_training_made_is_an_input_and_its_folders_are_none():
+    assert [run(with_a_cache_and_logs) for _ in "12"] == [(cost_of(0.2), 0), (cost_of(0.2), 3)]
+    Path("cache.txt").write_text("0.4")
+    assert run(with_a_cache_and_logs) == (cost_of(0.4), 0)
+
+
+def test_a_file_that_is_dated_ahead_of_the_clock_is_an_input():
+    write(method=METHOD.format("import numpy; gain = float(numpy.loadtxt('gain.txt'))"))
+    for gain in (0.2, 0.4):
+        Path("gain.txt").write_text(str(gain))
+        os.utime("gain.txt", (time.time() + 3600,) * 2)
+        assert run("method:train") == (cost_of(gain), 0)
 
 
 def test_old_code_that_is_still_loaded_is_told_and_not_kept_for_the_new():
