@@ -92,6 +92,10 @@ class Contender:
         """Whether it must play in this process."""
         return False
 
+    def as_seed(self, index: int, count: int) -> "Contender":
+        """As one of the `count` that share its label."""
+        return self
+
     def check(self, task: Task) -> None:
         """Finds the mistakes that need no long work to be found."""
 

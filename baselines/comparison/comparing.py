@@ -24,7 +24,7 @@ from baselines.reporting.plots import draw_comparison
 from baselines.scoring import seeds as reserved
 from baselines.scoring import standings
 from baselines.scoring.entrant import UNFAIR
-from baselines.scoring.environments import refuse_hidden, stack_of
+from baselines.scoring.environments import is_env, refuse_hidden, stack_of
 from baselines.scoring.equipment import is_pair
 from baselines.scoring.evaluation import scored_seeds
 from baselines.scoring.players import split_wrappers
@@ -32,7 +32,7 @@ from baselines.scoring.task import DEFAULT_ENV, Task
 from baselines.scoring.wrapper_check import refuse_other_task
 from baselines.storage import folders
 from baselines.storage.files import plain, write_csv
-from delay_gym import values
+from delay_gym import InputError, values
 
 RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png"]
 MOST_EPISODES = 100_000
@@ -169,6 +169,8 @@ def _contenders(label: str, listed: object, options: Mapping[str, Options], wrap
     if not (policies := listed if isinstance(listed, list | tuple) and not is_pair(listed) else [listed]):
         raise values.refuse(f"policies[{label!r}]", listed, "a policy, or a list of at least one")
     for policy in policies:
+        if is_env(policy):
+            raise InputError(f"policies[{label!r}] lists an environment: write a pair as the tuple (policy, env)")
         if isinstance(policy, str | os.PathLike):
             yield named(label, os.fspath(policy), options, wrapped=wrapped)
         else:

@@ -47,7 +47,8 @@ def checked(contenders: list[Contender], options: Mapping[str, Options]) -> list
             )
     algorithms = [each.algorithm for each in contenders if each.algorithm]
     values.known_keys("policy in the options", options, dict.fromkeys([*counts, *algorithms]))
-    return contenders
+    places = {label: iter(range(count)) for label, count in counts.items()}
+    return [each.as_seed(next(places[each.label]), counts[each.label]) for each in contenders]
 
 
 def usual_controllers(task: Task, sweeping: bool = False) -> list[str]:

@@ -1,11 +1,12 @@
 """The kinds of contender: controllers, ways of training, and policies that exist already."""
 
 import math
+import os
 import secrets
 import shutil
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,6 +21,8 @@ from baselines.controllers.discretisation import is_system
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.scoring.entrant import Terms
+from baselines.scoring.equipment import is_pair
+from baselines.scoring.lost_statistics import may_borrow_statistics
 from baselines.scoring.players import prepare
 from baselines.scoring.results import Result
 from baselines.scoring.task import Given, Task
@@ -156,6 +159,9 @@ class ReadyPolicy(Contender):
     """A policy that exists already. The wrappers of `wrapped` are for one whose own are not known."""
 
     wrapped: object = None
+    # Its place among the training seeds of its row.
+    index: int = field(default=0, kw_only=True)
+    count: int = field(default=1, kw_only=True)
     option_names: ClassVar[tuple[str, ...]] = ("observation", "privileged")
     may_share_label = True
     # It may depend on anything, and scoring it is quick.
@@ -164,10 +170,24 @@ class ReadyPolicy(Contender):
     def __post_init__(self) -> None:
         values.known_keys(f"{self.label} option", self.options, self.option_names)
 
-    def load(self) -> Any:
-        from baselines.learning.agent import load_agent
+    def as_seed(self, index: int, count: int) -> Contender:
+        files = self.options.get("statistics")
+        if isinstance(files, list | tuple) and len(files) != count:
+            raise values.refuse(f"{self.label}.statistics", files, f"one file for each model, {count} in all")
+        return replace(self, index=index, count=count)
 
-        return load_agent(self.source, statistics=self.options.get("statistics"))
+    def load(self) -> Any:
+        files = self.options.get("statistics")
+        return _opened(self.source, files[self.index] if isinstance(files, list | tuple) else files)
+
+    def _warn_of_shared_statistics(self, policy: Any) -> None:
+        is_one_file = isinstance(self.options.get("statistics"), str | os.PathLike)
+        if self.count > 1 and (is_one_file or (self.wrapped and may_borrow_statistics(policy, self.wrapped))):
+            warnings.warn(
+                f"{self.count} models play behind the same statistics, but each training has its own: give a file for "
+                f"each, as in --option {self.label}.statistics=FIRST,SECOND, or a pair (model, env) for each",
+                stacklevel=2,
+            )
 
     def check(self, task: Task) -> None:
         if "observation" in self.options:
@@ -176,6 +196,7 @@ class ReadyPolicy(Contender):
 
     def prepare(self, job: Job) -> Prepared:
         policy = self.load()
+        self._warn_of_shared_statistics(policy)
         task = Task(job.snapshot.task, {key: value for key, value in self.options.items() if key == "observation"})
         player = prepare(policy, task, terms=Terms(self.wrapped, True, job.one_by_one))
         return Prepared(player, self.options, privileged=self.options.get("privileged", False))
@@ -245,12 +266,20 @@ class PythonObject(ReadyPolicy):
 
     def load(self) -> Any:
         found = self._find()
+        if is_pair(found) and isinstance(found[0], str | os.PathLike):
+            return _opened(found[0]), found[1]
         return found() if isinstance(found, type) else found
 
     def for_suite(self, timesteps: int | None) -> Contender:
         if self.is_controller:
             return super().for_suite(timesteps)
         return Trainer(self.label, self.source, train=values.import_object("train", self.source))
+
+
+def _opened(path: str | os.PathLike[str], statistics: Any = None) -> Any:
+    from baselines.learning.agent import load_agent
+
+    return load_agent(path, statistics=statistics)
 
 
 def named(
@@ -271,6 +300,8 @@ def named(
     if (path := Path(source)).exists():
         is_model = path.is_file() or (not (path / RUN_FILE).exists() and any(path.glob("*/args.yml")))
         return (SavedModel if is_model else SavedRun)(label, source, own, wrapped)
+    if os.path.isfile(f"{source}.zip"):
+        return SavedModel(label, f"{source}.zip", own, wrapped)
     if ":" in source:
         return PythonObject(label, source, own, wrapped)
     names = (*CONTROLLERS, *(TUNED + name for name in CONTROLLERS), *presets.AGENTS)

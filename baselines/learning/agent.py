@@ -11,7 +11,7 @@ from baselines.learning.trainee import Trainee
 from baselines.scoring.adapters import AdaptedPolicy
 from baselines.scoring.fitting import changes_between, describe_observation
 from baselines.scoring.task import Task
-from delay_gym import InputError, Settings
+from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
 
 learning.require()
@@ -80,7 +80,13 @@ def load_agent(
     are unpickled and so must be trusted. `statistics` names the file that `VecNormalize.save` wrote for a zip.
     The result has Stable-Baselines3's `predict`, the `model` inside, and the `settings` of its training, if known.
     """
+    for name, given in (("run", run), ("statistics", "" if statistics is None else statistics)):
+        if not isinstance(given, str | os.PathLike):
+            raise values.refuse(name, given, "a path")
     path = Path(run)
+    # As `model.save` adds it.
+    if not path.exists() and (zipped := Path(f"{path}.zip")).is_file():
+        path = zipped
     if path.is_file() or statistics is not None or (not (path / RUN_FILE).exists() and foreign_models.zoo_config(path)):
         return foreign_models.load(path, None if statistics is None else Path(statistics))
     return open_run(path, Recipe.read(path))

@@ -84,7 +84,9 @@ def _load_zip(path: Path) -> Any:
             data = json.loads(archive.read("data"))
         package, family, *_ = f"{data['policy_class']['__module__']}.".replace("contrib.common", "contrib").split(".")
     except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a model of Stable-Baselines3, sb3-contrib or SBX: {error!r}") from error
+        advice = "Load a torch network in a module of your own, and name it as module:object"
+        told = f". {advice}" if path.suffix in (".pt", ".pth") else f": {error!r}"
+        raise InputError(f"{path} is not a model of Stable-Baselines3, sb3-contrib or SBX{told}") from error
     if package not in _PACKAGES:
         # A policy class of the user's own.
         package = "stable_baselines3"
@@ -109,9 +111,13 @@ def _load_statistics(path: Path, shape: tuple[int, ...] | None) -> VecNormalize:
             normaliser = pickle.load(file)
     except Exception as error:
         raise InputError(f"statistics={str(path)!r} cannot be read: {error}") from error
-    if not isinstance(normaliser, VecNormalize) or shape not in (None, normaliser.observation_space.shape):
+    if not isinstance(normaliser, VecNormalize):
+        raise InputError(f"statistics={str(path)!r} is not what VecNormalize.save wrote")
+    if shape not in (None, own := normaliser.observation_space.shape):
         raise InputError(
-            f"statistics={str(path)!r} is not what VecNormalize.save wrote for observations of shape {shape}"
+            f"statistics={str(path)!r} is for observations of shape {own}, and the model takes {shape}. If a wrapper "
+            "lay around the VecNormalize, give the pair (model, env), with an env such as "
+            "VecFrameStack(VecNormalize.load(file, venv), n_stack)"
         )
     normaliser.training = False
     return normaliser

@@ -44,7 +44,8 @@ def fitted(space: Any, settings: Settings, sure: bool) -> Settings:
         if len(space.shape or ()) != 1 or (expected > size and expected % size in (0, 1)):
             raise InputError(
                 f"{expects}, and the environment gives ({size},). That looks like a wrapper, such as a frame stack: "
-                "pass as env the environment with the wrappers that it was trained behind"
+                "pass as env the environment with the wrappers that it was trained behind. Or it was trained under "
+                f"another delay: {describe_observation(settings)}"
             )
         hint = f" It would fit observation={fitting[0]!r}." if fitting else ""
         raise InputError(f"{expects}, but {describe_observation(settings)}.{hint}")

@@ -37,6 +37,7 @@ class Call:
         self._inputs = inputs
         self._normaliser = normaliser
         self._box = box
+        policy = _owner_of(policy)
         self._is_predict = callable(getattr(policy, "predict", None))
         if self._is_predict:
             self._function = described = policy.predict
@@ -50,6 +51,8 @@ class Call:
         self._takes = _Parameters.of(described, self._is_predict)
         reset = getattr(getattr(policy, "__self__", policy), "reset", None)
         self.reset: Callable[[], object] | None = reset if callable(reset) and _takes_nothing(reset) else None
+        if callable(reset) and self.reset is None:
+            warnings.warn("the policy's reset needs arguments, so it is never called: let it take none", stacklevel=1)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -113,6 +116,13 @@ class _Parameters:
             return cls(flags, "state", True, others)
         memory = unset[0] if len(unset) == 1 else None
         return cls(flags, memory, memory is not None and named[memory] is empty, others)
+
+
+def _owner_of(policy: Any) -> Any:
+    """`model.predict` plays as the model does, and `module.forward` as the module."""
+    owner = getattr(policy, "__self__", None)
+    name = "predict" if hasattr(owner, "predict") else "forward" if is_torch_module(owner) else None
+    return owner if name and getattr(owner, name) == policy else policy
 
 
 def _is_number(value: object) -> bool:

@@ -1,19 +1,22 @@
 """Makes any policy ready to play a task: what acts, under which Δc and observation, and behind which wrappers."""
 
 import functools
+import inspect
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from baselines.controllers import find_controller, name_and_options
+from baselines.controllers import CONTROLLERS, find_controller, name_and_options
 from baselines.controllers.base import Controller, Options
 from baselines.controllers.discretisation import is_system
 from baselines.scoring.entrant import Entrant, Terms
 from baselines.scoring.environments import settings_of, stack_of
 from baselines.scoring.equipment import is_pair
 from baselines.scoring.instability import warn_if_unstable
+from baselines.scoring.lost_statistics import check_learned
 from baselines.scoring.own_loop import OwnLoop
 from baselines.scoring.rollout import Policy, Scores, play, score_in_batches
 from baselines.scoring.task import Task
@@ -83,7 +86,23 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
 
 def is_ours(policy: object) -> bool:
     """Whether it is made for the bare environment."""
-    return isinstance(policy, str | Controller) or is_system(policy) or hasattr(policy, "settings_in")
+    is_controller = isinstance(policy, str | Controller) and not _is_path(policy)
+    return is_controller or is_system(policy) or hasattr(policy, "settings_in")
+
+
+def _is_path(policy: object) -> bool:
+    if isinstance(policy, str):
+        return policy not in CONTROLLERS and (policy.endswith(".zip") or os.path.exists(policy))
+    return isinstance(policy, os.PathLike)
+
+
+def _refuse_unmade(policy: Any) -> None:
+    if _is_path(policy):
+        path = os.fspath(policy)
+        raise InputError(f"policy={path!r} is a path: open it first, with baselines.load_agent({path!r})")
+    # A class whose predict is a static or a class method can play as it is.
+    if isinstance(policy, type) and inspect.isfunction(inspect.getattr_static(policy, "predict", None)):
+        raise InputError(f"policy={policy.__name__} is a class: give an object of it")
 
 
 def split_wrappers(env: object) -> tuple[object, object]:
@@ -95,6 +114,7 @@ def split_wrappers(env: object) -> tuple[object, object]:
 
 
 def prepare(policy: Any, task: Task, options: Options | None = None, terms: Terms | None = None) -> Player:
+    _refuse_unmade(policy[0] if is_pair(policy) else policy)
     if is_pair(policy) and is_system(policy[0]):
         raise InputError("a linear system takes the error r − y, and cannot play behind wrappers: give it alone")
     if isinstance(policy, str) or is_system(policy):
@@ -110,6 +130,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
     if hasattr(policy, "settings_in"):
         return Player(policy, policy.settings_in(task), operations=getattr(policy, "operations", None), source=policy)
     entrant = Entrant(policy, task, terms or Terms())
+    check_learned(policy, terms and terms.wrapped)
     return Player(entrant.loop(), entrant.settings, entrant.operations, entrant.source, entrant.sees_truth)
 
 

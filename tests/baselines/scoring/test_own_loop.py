@@ -11,20 +11,18 @@ import pytest
 import torch
 from gymnasium import wrappers
 from helpers import make
+from plain_loops import EPISODES, SHORT, acting, costs_of, normalised, plain_loop, ranked, trained
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 import baselines
-from baselines import compare, evaluate, load_agent
+from baselines import evaluate, load_agent
 from baselines.learning.networks import one_thread
-from baselines.scoring.seeds import REPORTING
 from delay_gym import InputError
 from delay_gym.wrappers import DelayAction
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-SHORT = {"duration": 2, "max_error": None}
-EPISODES = 5
 FRAMES = collections.deque(maxlen=2)
 
 
@@ -32,26 +30,6 @@ FRAMES = collections.deque(maxlen=2)
 def single_thread():
     with one_thread():
         yield
-
-
-def plain_loop(begin, env=None):
-    """`begin` gives each episode its function from an observation to an action."""
-    env, costs = env or make(**SHORT), np.zeros(EPISODES)
-    for index in range(EPISODES):
-        act, (observation, _), over = begin(), env.reset(seed=REPORTING + index), False
-        while not over:
-            observation, _, terminated, truncated, info = env.step(np.ravel(act(observation)))
-            costs[index] += 0.1 * info["cost"]
-            over = terminated or truncated
-    return costs
-
-
-def costs_of(policy, *env, **more):
-    return evaluate(policy, *env, episodes=EPISODES, **SHORT, **more).cost
-
-
-def ranked(policies, *env, **more):
-    return {row["policy"]: row for row in compare(policies, *env, episodes=EPISODES, **SHORT, **more).summary}
 
 
 def law(now, before):
@@ -219,25 +197,6 @@ def test_validation_episodes_are_no_reported_ones():
         evaluate("pd", seed=scores.seed.min())
     with pytest.raises(InputError, match="split='train'"):
         evaluate("pd", split="train")
-
-
-def trained(env, seed=0, algorithm=PPO):
-    own = {"n_steps": 32, "batch_size": 32, "n_epochs": 1} if algorithm is PPO else {"buffer_size": 200}
-    model = algorithm("MlpPolicy", env, seed=seed, **own).learn(64)
-    with torch.no_grad():
-        for weights in model.policy.parameters():
-            weights.add_(0.05 * torch.randn_like(weights))
-    return model
-
-
-def acting(model, seen=lambda observation: observation):
-    return lambda: lambda observation: model.predict(seen(observation), deterministic=True)[0]
-
-
-def normalised(seed, algorithm=PPO):
-    env = VecNormalize(DummyVecEnv([lambda: make(**SHORT)] * 2))
-    model = trained(env, seed, algorithm)
-    return model, env, plain_loop(acting(model, env.normalize_obs))
 
 
 def test_each_model_plays_behind_its_own_statistics_once(tmp_path):
