@@ -23,6 +23,11 @@ Origin = Literal["user", "uncompiled", "fixed", "batched"]
 # may be ahead. Then the function is called plainly, for so many times as long as one more would take.
 _TRACING_OVERHEAD, _TRACINGS_AHEAD, _PAUSE = 30, 8, 20
 _TRANSIENT = ("_trace", "_sandbox", "_workspaces", "time_switches")
+HIDDEN_SWITCHES = (
+    "the plant's dynamics depend on t in a way whose switching instants cannot be found (they are not compiled, or a "
+    "condition mixes t with x or eta), so the solver may step over a short pulse: give Plant a max_step below the "
+    "shortest, or of the sample period if there is none"
+)
 
 
 class SlowFunctionWarning(UserWarning):
@@ -127,7 +132,10 @@ class RowFunction:
         self._trace = None
         self.version += 1
         if self.origin == "user" and JIT:
-            slow = f"{self.plain.name} cannot be compiled, so it is called once per state, which is right but slow."
+            slow = (
+                f"{self.plain.name} cannot be compiled, so it is called once per state, which is slow, and right only "
+            )
+            slow += "if nothing that it keeps between calls changes its result."
             warnings.warn(f"{slow} {error}", SlowFunctionWarning, stacklevel=7)
 
     def _refuse_if_broken(self, on_symbols: BaseException) -> None:
@@ -158,6 +166,11 @@ class RowFunction:
         """If it is traced and has any. The time is its last argument."""
         switches = self._trace and TimeSwitches(self._trace, sum(self.plain.sizes) - 1)
         return switches if switches and (switches.exist or switches.also_with_state) else None
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether it changes so often that it is called plainly for a while."""
+        return self._pause > 0
 
     def hides_switches(self) -> bool:
         """Whether it may switch, because of the time, at instants that cannot be found beforehand."""

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import threading
 from pathlib import Path
@@ -17,6 +18,8 @@ from delay_gym.compiling.tracer.tape import Operation, needed_places
 _WIDTH = 8
 # Optimising takes more than linear time, and gains little on long code, which waits for memory.
 _MOST_OPTIMISED = 6000
+# About so many are compiled in a second, and from so many on the wait is announced.
+_OPERATIONS_PER_SECOND, _ANNOUNCED = 5000, 15_000
 _LOCK = threading.Lock()
 # Unloading an engine would free its code.
 _ENGINES: list[binding.ExecutionEngine] = []
@@ -36,6 +39,12 @@ def compile_tape(operations: tuple[Operation, ...], results: tuple[int, ...]) ->
         name = hashlib.sha256(repr((operations, results, processor, llvmlite.__version__, sources)).encode())
         path = _cache_folder() / f"{name.hexdigest()[:32]}.o"
         if (code := _read(path)) is None:
+            if len(operations) >= _ANNOUNCED:
+                logging.getLogger("delay_gym").warning(
+                    f"delay_gym: compiling a function of {len(operations):,} operations, which takes about "
+                    f"{len(operations) / _OPERATIONS_PER_SECOND:.0f} s, once. With few environments, "
+                    "Plant(..., compile=False) may be quicker"
+                )
             code = machine.emit_object(binding.parse_assembly(str(_module(operations, results))))
             _write(path, code)
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)

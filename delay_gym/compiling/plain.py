@@ -59,6 +59,7 @@ class PlainFunction:
         self._schedule = Schedule()
         # What it raised when it was last called outside its domain.
         self.last_error: str | None = None
+        self._visited: Array | None = None
 
     def apply(self, given: Sequence[Any], source: Any = None) -> Any:
         count = len(self.shapes)
@@ -83,10 +84,10 @@ class PlainFunction:
                 # It was written for NumPy's numbers, for which 1/0 is inf.
                 returned = self.apply(self.arguments(column, np.float64), source)
         except (ArithmeticError, ValueError) as error:
-            self.last_error = f"{self.name} raised {error!r} for {self.shown(column)}"
+            self.last_error = f"{self.name} raised {error!r} for {self.shown(column)}{self._times_needed()}"
             return [math.nan] * self.rows
         except Exception as error:
-            error.add_note(f"{self.name} was called with {self.shown(column)}")
+            error.add_note(f"{self.name} was called with {self.shown(column)}{self._times_needed(error)}")
             raise
         if returned is None:
             raise InputError(f"{self.name} returned None; it must return {self.rows} numbers")
@@ -94,19 +95,43 @@ class PlainFunction:
             raise self.wrong_shape(tuple(getattr(returned, "shape", (len(numbers),))))
         return numbers
 
+    def _times_needed(self, error: Exception | None = None) -> str:
+        """A table over the time tends to end too early."""
+        if self.shapes == ((),):
+            return (
+                ". A reference is read ahead by the delay, and so beyond the episode's duration: let a table hold its "
+                "last value, as np.interp does"
+            )
+        if isinstance(error, LookupError) and () in self.shapes:
+            return (
+                ". It is also called at t = duration, and beyond that by whatever predicts: let a schedule hold its "
+                "last value, as table[min(k, len(table) - 1)] does"
+            )
+        return ""
+
     def wrong_shape(self, shape: Shape) -> InputError:
         return InputError(f"{self.name} returned shape {shape}; it must return shape ({self.rows},)")
 
     def check_stateless(self, columns: Array) -> None:
-        """Asks twice, with a slightly later time between. The first check is on a copy, which spares the original."""
+        """Asks twice, and elsewhere in between. The first check is on a copy, which spares the original."""
         if not self._schedule.is_due():
             return
         with self._schedule.checking():
             column = columns[self._schedule.checks % len(columns)]
-            later = column.copy()
+            # An integrator that goes back by the same path would undo what it has added, so all arguments move.
+            later = column * (1 + 1e-3)
             later[[at for at, _, shape in self._parts[: len(self.shapes)] if not shape]] += 1e-3
             source = self.source if self._schedule.checks else detached(self.source, {})
-            first, _, second = (np.array(self(each, source)) for each in (column, later, column))
+            first = np.array(self(column, source))
+            last_error = self.last_error
+            for elsewhere in (later,) if self._visited is None else (later, self._visited):
+                # It need not be defined there.
+                with contextlib.suppress(Exception):
+                    self(elsewhere, source)
+            self.last_error = last_error
+            second = np.array(self(column, source))
+            if self._schedule.checks % _DENSE_CHECKS == 0:
+                self._visited = column.copy()
             if not np.allclose(first, second, rtol=1e-7, atol=1e-12, equal_nan=True):
                 raise InputError(
                     f"{self.name} gave {first.tolist()} and then {second.tolist()} for the same arguments. Functions "

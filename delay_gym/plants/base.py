@@ -8,7 +8,7 @@ import numpy as np
 
 from delay_gym import values
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import Origin, RowFunction
+from delay_gym.compiling.functions import HIDDEN_SWITCHES, Origin, RowFunction
 from delay_gym.plants.linearisation import Linearisation, equilibrium, linearise
 from delay_gym.values import Array, FrozenDict
 
@@ -23,10 +23,11 @@ class Plant:
 
     Write each function for one state, with t a Python float, and let it keep nothing from one call to the next. It is
     compiled if it has no Python branch on a value and makes only the calls that docs/plants.md lists.
-    `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state.
+    `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state. `error` is x − target(r).
+    η is the actuator's output, which follows the delayed command with a lag.
 
     Args:
-        dynamics: f(x, eta, t) -> ẋ. `eta` is what acts on the plant: gain·η plus the disturbance.
+        dynamics: f(x, eta, t) -> ẋ. `eta` is the plant's input: η times the input gain, plus the disturbance.
         states: n, the size of x.
         inputs: m, the size of eta.
         controller: η̄(error, r, t, **gains) -> the eta that would stabilise the undelayed plant. By default
@@ -37,7 +38,8 @@ class Plant:
         target: r -> the state that follows the reference exactly. By default [r[0], r[1], ...] cut to n, if
             the other states are the tracked ones' derivatives; otherwise the linearisation's.
         trim: the eta that holds the plant at rest: the command of action 0, and the one held at the start.
-        start_error: episodes start within ± this of the target, per state.
+        start_error: episodes start within ± this of the target, per state. It also tells the solver of a state that
+            is far smaller than the others.
         defaults: settings that suit this plant, such as `sample_period`.
         outline: x -> the (horizontal, vertical) corners of a line that depicts the plant in rendered frames.
         angles: the states whose error is taken modulo 2π.
@@ -116,13 +118,7 @@ class Plant:
         return error
 
     def doubts(self) -> list[str]:
-        if self.max_step is not None or not self.dynamics.hides_switches():
-            return []
-        return [
-            "the plant's dynamics depend on t in a way whose switching instants cannot be found (they are not "
-            "compiled, or a condition mixes t with x or eta), so the solver may step over a short pulse: give Plant a "
-            "max_step below the shortest, or of the sample period if there is none"
-        ]
+        return [HIDDEN_SWITCHES] if self.max_step is None and self.dynamics.hides_switches() else []
 
     @property
     def may_depend_on_time(self) -> bool:

@@ -10,6 +10,7 @@ import itertools
 import linecache
 import math
 import operator
+import sys
 import traceback
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -105,7 +106,14 @@ class Sandbox:
             return functools.partial(self.view(value.func), *self.read(getattr, value, "args"), **keywords)
         if isinstance(value, types.FunctionType) and not _obstacle(value.__code__):
             return self._copy_of(value)
-        return _ObjectView(self, value)
+        return self._super if value is super else _ObjectView(self, value)
+
+    def _super(self, *views: Any) -> "_ObjectView":
+        if not views:
+            # Where Python itself finds them.
+            caller = sys._getframe(1)
+            views = caller.f_locals["__class__"], caller.f_locals[caller.f_code.co_varnames[0]]
+        return _ObjectView(self, super(*(_parts(view)[1] for view in views)))
 
     def _copy_of(self, function: types.FunctionType) -> types.FunctionType:
         scope = _Globals(self, function.__globals__)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.functions import RowFunction
+from delay_gym.compiling.functions import HIDDEN_SWITCHES, RowFunction
 from delay_gym.plants.flows.lanes import EARLIEST, ELAPSED, LATEST, LENGTH, START
 from delay_gym.values import Array
 
@@ -17,11 +17,20 @@ class StopAtSwitches(Callback):
         self._clock = clock
         self._longest = longest
         self._warns = not has_max_step
+        # What is hidden from the start is among the plant's doubts.
+        self._warns_of_hidden = self._warns and not dynamics.hides_switches()
+        self._was_paused = False
 
     def connect(self) -> None:
         self.pointers[0] = 0
         if self._dynamics.time_switches:
             self.connect_to_python()
+        # Conditions on t that appear after a pause in tracing may have been at work during it.
+        found_late = self._was_paused and self._dynamics.time_switches
+        self._was_paused = self._dynamics.is_paused
+        if self._warns_of_hidden and (found_late or self._dynamics.hides_switches()):
+            self._warns_of_hidden = False
+            warnings.warn(HIDDEN_SWITCHES, stacklevel=1)
 
     def interpret(self, piece: int, lanes: range) -> None:
         if not (switches := self._dynamics.time_switches):

@@ -21,7 +21,7 @@ from scipy.interpolate import interp1d
 
 from baselines import evaluate
 from delay_gym import InputError, Plant
-from delay_gym.compiling import functions
+from delay_gym.compiling import functions, machine_code
 from delay_gym.compiling.functions import MiscompiledError, RowFunction, SlowFunctionWarning
 from delay_gym.compiling.tracer import tape
 
@@ -270,6 +270,65 @@ def test_a_controller_that_keeps_state_is_refused_and_left_unharmed(kind, compil
     with pytest.raises(InputError, match=r"controller gave .* must not keep state"):
         evaluate("baseline", OWN, plant=plant, episodes=3)
     assert vars(kept) == {"total": 0.0, "last": 0.0}
+
+
+@plainly
+@pytest.mark.parametrize("start", [0, 1, 1e4])
+def test_dynamics_that_integrate_by_hand_are_refused(start):
+    kept = Integrating()
+
+    def dynamics(x, u, t):
+        kept.total += x[0] * (t - kept.last)
+        kept.last = t
+        return [1 - kept.total]
+
+    with pytest.raises(InputError, match=r"dynamics gave .* must not keep state"):
+        end_state(Plant(dynamics, 1, max_step=0.1), [start], 1)
+
+
+@plainly
+def test_a_counter_and_a_cache_are_no_state():
+    calls, cache = [], {}
+
+    def dynamics(x, u, t):
+        calls.append(t)
+        return [cache.setdefault(x[0], -x[0])]
+
+    assert end_state(Plant(dynamics, 1, max_step=0.1), [1], 1) == pytest.approx(math.exp(-1)) and calls
+
+
+def test_super_is_compiled_and_stays_live():
+    class Stiffer(Spring):
+        def force(self, position):
+            return super().force(position, scale=2.0) + super(Stiffer, self).doubled  # noqa: UP008
+
+    spring = Stiffer()
+    function = RowFunction("f", lambda x: spring.force(x[0]), [(1,)], 1)
+    for spring.stiffness in (2.0, 3.0):
+        assert function(np.array([[0.5]])) == 2.5 * spring.stiffness
+
+
+@plainly
+def test_the_end_of_a_domain_or_a_table_is_told_with_its_remedy():
+    with pytest.raises(InputError, match=r"sqrt\(max\(x, 0\)\)"):
+        end_state(Plant(lambda x, u, t: -np.sqrt(x), 1), [0.1], 1)
+    tank = Plant(lambda x, u, t: [-math.sqrt(max(x[0], 0))], 1)
+    assert end_state(tank, [0.1], 0.5) == pytest.approx((math.sqrt(0.1) - 0.25) ** 2)
+    assert end_state(tank, [0.1], 1) == pytest.approx(0, abs=1e-9)
+    table = interp1d([0, 2], [0, 1])
+    with pytest.raises(InputError, match="read ahead by the delay"):
+        states(make(reference=lambda t: (table(t), 0.5, 0, 0), duration=2), np.zeros((20, 1)))
+    with pytest.raises(IndexError, match="called at t = duration"):
+        end_state(Plant(lambda x, u, t: [TIMES[int(t)]], 1, max_step=0.1), [0], 3)
+
+
+def test_a_long_compilation_is_announced_once(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(machine_code, "_ANNOUNCED", 50)
+    monkeypatch.setattr(machine_code, "_cache_folder", lambda: tmp_path)
+    for size in (2, 7, 7):
+        machine_code.compile_tape.cache_clear()
+        RowFunction("f", lambda x, size=size: np.ones((size, size)) @ x, [(size,)], size).code()
+    assert caplog.text.count("compile=False") == 1
 
 
 def test_a_random_reference_is_refused():
