@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 from delay_gym.compiling.bound import BoundFunction
-from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.maths import decay
 from delay_gym.compiling.records import Integers, call
 from delay_gym.values import Array
 
 # Rows of `Lanes.clock`. The piece begins at the time START, and the next three count from there: a lane is solved from
 # ELAPSED to LENGTH, which a switch or `max_step` may put before the piece's end. f sees times from EARLIEST to LATEST.
-START, LENGTH, ELAPSED, STEP, EARLIEST, LATEST = range(6)
+# An error of up to NOISE tolerances per second may be rounding in f.
+START, LENGTH, ELAPSED, STEP, EARLIEST, LATEST, NOISE = range(7)
+# Once all states are below this share of their floors, the floors shrink towards their size.
+_SMALL = 0.01
 
 
 @dataclass
@@ -33,6 +36,12 @@ class Lanes:
     slope: Array
     dynamics: BoundFunction
     size: Array  # of the step that is being tried
+
+
+@inlined
+def floor_share(largest: float) -> float:
+    """How much of their floors the states keep, if the largest is this many times its own."""
+    return min(largest * (1.0 + largest * (1 / _SMALL**2)) + 1e-15, 1.0)
 
 
 @kernel

@@ -18,7 +18,18 @@ from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
 from delay_gym.compiling.records import KernelCallback, call
 from delay_gym.compiling.sums import Sparse, multiply
-from delay_gym.plants.flows.lanes import EARLIEST, ELAPSED, LATEST, LENGTH, START, STEP, Lanes, evaluate
+from delay_gym.plants.flows.lanes import (
+    EARLIEST,
+    ELAPSED,
+    LATEST,
+    LENGTH,
+    NOISE,
+    START,
+    STEP,
+    Lanes,
+    evaluate,
+    floor_share,
+)
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
 from delay_gym.plants.flows.rough import rough_flow
 from delay_gym.plants.flows.switching import StopAtSwitches
@@ -26,6 +37,10 @@ from delay_gym.plants.flows.tableau import ERROR_3, ERROR_5, NODES, RESULT, STAG
 from delay_gym.values import Array, InputError, refuse
 
 _TOLERANCE = 1e-10
+# Per second, as a share of a state's floor: what terms of f that cancel may leave.
+_ROUNDING = 1e-13
+# A small state beside large ones is held to this share of its own size. Their rounding reaches it, so many times more.
+_OWN_TOLERANCE, _OTHERS_ROUNDING = 1e-6, 1e3
 _LANES = 256
 # After each so many tries at one piece, the environments that are left are examined for jumps and stiffness.
 _PATIENCE = 100
@@ -45,11 +60,14 @@ class Solver:
     tableau: Sparse
     nodes: Array
     slopes: Array  # (n, stages + 1, lanes): each times the step, and then x
-    errors: Array  # (4, lanes): two sums, and their squares added over the states
+    # (6, lanes): two sums; their squares, added over the states; the largest state over its floor; and the largest
+    # error over a state's own tolerance.
+    errors: Array
 
 
 def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, motion: Motion) -> KernelCallback:
-    if max_step and max_step < motion.longest / _MOST_STEPS:
+    # The margin admits the bound as the message rounds it.
+    if max_step and max_step * (1 + 1e-5) < motion.longest / _MOST_STEPS:
         raise refuse(
             "max_step", max_step, f"at least {motion.longest / _MOST_STEPS:g} s, or {_MOST_STEPS:,} to a period"
         )
@@ -70,7 +88,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, mot
         rate=zeros(m, lanes),
         one_rate=motion.alike and not np.ptp(motion.rate[:, 0]),
         unfaded=zeros(lanes),
-        clock=zeros(6, lanes),
+        clock=zeros(7, lanes),
         floor=floor,
         probe=probe,
         eta=eta,
@@ -84,7 +102,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, mot
     stop = StopAtSwitches(dynamics, work.clock, motion.longest, max_step is not None)
     bound.dependants.append(stop)
     cutting = stop, max_step or math.inf, zeros(len(motion.gain))
-    room = zeros(n, STAGES + 1, lanes), zeros(4, lanes)
+    room = zeros(n, STAGES + 1, lanes), zeros(6, lanes)
     return KernelCallback(advance, Solver(motion, work, rough, *cutting, tableau, NODES, *room))
 
 
@@ -95,7 +113,11 @@ def raise_fault(fault: Array, functions: Sequence[BoundFunction]) -> None:
     fault[0] = 0.0
     if code == _NOT_FINITE:
         raised = "".join({f": {error}" for each in functions if (error := each.function.plain.last_error)})
-        raise InputError(f"the plant's dynamics returned NaN or inf at or next to x={x}, t={time:g}{raised}")
+        raise InputError(
+            f"the plant's dynamics returned NaN or inf at or next to x={x}, t={time:g}{raised}. A state that comes to "
+            "the edge of their domain, like a tank that runs dry, passes it by a rounding error: write "
+            "sqrt(max(x, 0)) for sqrt(x), and let a table hold its last value"
+        )
     raise InputError(
         f"the plant's dynamics could not be integrated in {_MOST_TRIES:,} steps near x={x}, t={time:g}: they "
         "oscillate too fast for this sample_period, or are random"
@@ -121,6 +143,7 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
         clock[ELAPSED, lane] = solver.solved[i]
         clock[LENGTH, lane] = clock[STEP, lane] = min(motion.lengths[piece, i], solver.solved[i] + solver.max_step)
         clock[EARLIEST, lane], clock[LATEST, lane] = -math.inf, math.inf
+        clock[NOISE, lane] = _ROUNDING / _TOLERANCE
     for earlier in range(piece):
         for lane in lanes:
             clock[START, lane] += motion.lengths[earlier, np.uint64(env[lane])]
@@ -154,7 +177,7 @@ def _try_step(solver: Solver, lanes: range) -> int:
     size = work.size
     for i in lanes:
         size[i] = min(clock[STEP, i], clock[LENGTH, i] - clock[ELAPSED, i])
-        errors[2, i] = errors[3, i] = 0.0
+        errors[2, i] = errors[3, i] = errors[4, i] = errors[5, i] = 0.0
     for k in range(len(x)):
         for i in lanes:
             slopes[k, STAGES, i] = work.probe[k, i] = x[k, i]
@@ -166,6 +189,7 @@ def _try_step(solver: Solver, lanes: range) -> int:
             multiply(solver.tableau, row + 1, slopes[k], work.probe[k], lanes)
     for k in range(len(x)):
         floor = work.floor[k]
+        per_floor = 1.0 / floor
         multiply(solver.tableau, ERROR_5, slopes[k], errors[0], lanes)
         multiply(solver.tableau, ERROR_3, slopes[k], errors[1], lanes)
         for i in lanes:
@@ -173,10 +197,19 @@ def _try_step(solver: Solver, lanes: range) -> int:
             weight = 1.0 / (allowed * allowed)
             errors[2, i] += weight * errors[0, i] * errors[0, i]
             errors[3, i] += weight * errors[1, i] * errors[1, i]
+        for i in lanes:
+            reach = max(abs(x[k, i]), abs(work.probe[k, i]))
+            rounding = _OTHERS_ROUNDING * _TOLERANCE * floor * clock[NOISE, i] * (size[i] + 1e-200)
+            errors[4, i] = max(errors[4, i], per_floor * reach)
+            errors[5, i] = max(errors[5, i], abs(errors[0, i]) / (_OWN_TOLERANCE * reach + rounding))
     unfinished = 0
     for i in lanes:
         error = errors[2, i] / math.sqrt(errors[2, i] + 0.01 * errors[3, i] + 1e-300)
-        error = error if error < math.inf else math.inf
+        # Small states get a tolerance to match, which rounding in f would never meet. In a smooth motion the estimate
+        # of order 5 is far below that of order 3; in rounding it is not.
+        is_rounding = (errors[2, i] > 1e-3 * errors[3, i]) & (error < clock[NOISE, i] * size[i])
+        error /= 1.0 if is_rounding else floor_share(errors[4, i])
+        error = max(error, errors[5, i]) if error < math.inf else math.inf
         length = clock[LENGTH, i]
         elapsed = clock[ELAPSED, i]
         reached = length if size[i] == length - elapsed else elapsed + size[i]

@@ -9,7 +9,7 @@ from delay_gym import limits
 from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.maths import index_range
 from delay_gym.compiling.sums import copy_rows
-from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate
+from delay_gym.plants.flows.lanes import ELAPSED, LENGTH, STEP, Lanes, evaluate, floor_share
 from delay_gym.values import Array
 
 # Nudges for a Jacobian, as shares of a state's size.
@@ -95,7 +95,7 @@ def invert(stiff: Stiff, step: float) -> None:
 
 
 @kernel
-def _try_stiff_step(stiff: Stiff, i: int) -> float:
+def _try_stiff_step(stiff: Stiff, i: int, least_share: float) -> float:
     """Leaves the result in `table[0]`, and returns its error over the tolerance."""
     work = stiff.work
     table = stiff.table
@@ -114,9 +114,12 @@ def _try_stiff_step(stiff: Stiff, i: int) -> float:
             table[parts - 1, k] = work.probe[k, i]
             for row in range(parts - 2, -1, -1):
                 table[row, k] = table[row + 1, k] + (table[row + 1, k] - table[row, k]) / (parts / (row + 1) - 1)
-    error = 0.0
+    largest = error = 0.0
     for k in range(n):
-        error += ((table[0, k] - table[1, k]) / (_STIFF_TOLERANCE * (work.floor[k] + abs(work.x[k, i])))) ** 2
+        largest = max(largest, max(abs(work.x[k, i]), abs(table[0, k])) / work.floor[k])
+    share = max(floor_share(largest), least_share)
+    for k in range(n):
+        error += ((table[0, k] - table[1, k]) / (_STIFF_TOLERANCE * (share * work.floor[k] + abs(work.x[k, i])))) ** 2
     return math.sqrt(error + 1e-300) if error < math.inf else math.inf
 
 
@@ -125,12 +128,14 @@ def solve_stiff(stiff: Stiff, i: int) -> None:
     work = stiff.work
     clock = work.clock
     step = 10 * clock[STEP, i]
+    # Of the floors. It grows with each failure, because rounding in f would never meet the tolerance of tiny states.
+    least_share = 1e-12
     for _ in range(_MOST_STIFF_STEPS):
         remaining = clock[LENGTH, i] - clock[ELAPSED, i]
         if remaining <= 0.0:
             return
         work.size[i] = min(step, remaining)
-        error = _try_stiff_step(stiff, i)
+        error = _try_stiff_step(stiff, i, least_share)
         step = work.size[i] * min(max(0.8 * error ** (-1 / _ORDER), 0.1), 6.0)
         if error <= 1.0:
             clock[ELAPSED, i] = clock[LENGTH, i] if work.size[i] == remaining else clock[ELAPSED, i] + work.size[i]
@@ -139,3 +144,5 @@ def solve_stiff(stiff: Stiff, i: int) -> None:
                 if abs(work.x[k, i]) >= limits.MAGNITUDE:
                     clock[ELAPSED, i] = clock[LENGTH, i]
             differentiate(stiff, work.x, i, FINE)
+        else:
+            least_share = min(4 * least_share, 1.0)

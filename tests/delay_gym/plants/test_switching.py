@@ -1,5 +1,7 @@
 """Dynamics that jump: with the time, or along a surface while they are stiff."""
 
+import types
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -97,6 +99,23 @@ def test_switches_that_cannot_be_found_are_warned_of(plant):
     assert states(env, np.zeros((1, 1)), state=[0, 0])[-1, 0] == pytest.approx(0.01, abs=1e-7)
 
 
+@pytest.mark.parametrize("pulse", [lambda x, t: 1.0 if 0.53 < t < 0.531 else 0.0, lambda x, t: t % 0.1 < x[0]])
+def test_switches_that_are_hidden_only_later_are_warned_of(pulse):
+    flag = types.SimpleNamespace(on=False)
+    env = gym.make(OWN, plant=Plant(lambda x, u, t: [pulse(x, t) if flag.on else 0.0], 1), **UNDELAYED)
+    states(env, np.zeros((2, 1)))
+    flag.on = True
+    with pytest.warns(UserWarning) as caught:
+        env.step(np.zeros(1))
+    assert "give Plant a max_step" in str(caught[-1].message)
+
+
+def test_the_least_max_step_that_the_message_names_is_allowed():
+    gym.make(OWN, plant=Plant(lambda x, u, t: u - x, 1, max_step=1e-7), **UNDELAYED)
+    with pytest.raises(InputError, match="at least 1e-07 s"):
+        gym.make(OWN, plant=Plant(lambda x, u, t: u - x, 1, max_step=9e-8), **UNDELAYED)
+
+
 def test_a_condition_that_cannot_be_decided_is_warned_of():
     with pytest.warns(UserWarning, match="max_step"):
         integral(lambda t: t - t * 1.0 > 0, 0.1)
@@ -142,3 +161,80 @@ def test_stiffness_that_sets_in_while_something_sticks():
     env = gym.make(OWN, plant=Plant(dynamics, 3, target=lambda r: [r[0], 0, 0]), **UNDELAYED)
     smooth = solve_ivp(lambda t, x: dynamics(x, [0], t), (0, 0.2), [0, 0, 0], "Radau", rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(states(env, np.full((2, 1), 0.3), state=[0] * 4)[-1, :3], smooth.y[:, -1], atol=1e-5)
+
+
+def after_a_second(dynamics, start):
+    n = len(start)
+    plant = Plant(dynamics, n, controller=lambda e, r, t: 0.0, target=lambda r: [r[0]] + [0] * (n - 1), max_step=0.1)
+    env = gym.make(OWN, plant=plant, reference="constant", **UNDELAYED)
+    return states(env, np.full((10, 1), 0.5), state=[*start, 0.5])[-1, :n]
+
+
+@pytest.mark.parametrize(("hertz", "lag"), [(3, 1), (100, 1), (400, 1), (3000, 1), (100, 1e-5), (3, 1e-8), (100, 1e-8)])
+@pytest.mark.parametrize("surface", [lambda x, t: x[0], lambda x, t: x[0] - 0.3 * t])
+def test_an_oscillation_is_not_spoilt_by_something_that_slides(hertz, lag, surface):
+    omega = 2 * np.pi * hertz
+
+    def dynamics(x, u, t):
+        return [u[0] - 2 * np.sign(surface(x, t)), omega * x[2], -omega * x[1], (u[0] - x[3]) / lag]
+
+    end = after_a_second(dynamics, [0.01, 1, 0, 0])
+    assert surface(end, 1) == pytest.approx(0, abs=3e-4)
+    np.testing.assert_allclose(end[1:3], [1, 0], atol=omega * (2e-6 if lag < 1e-6 else 2e-9))
+
+
+@pytest.mark.parametrize("hertz", [100.25, 2000.25])
+def test_fast_forcing_is_followed_while_something_sticks(hertz):
+    omega = 2 * np.pi * hertz
+    end = after_a_second(lambda x, u, t: [u[0] - 2 * np.sign(x[0]), omega * np.cos(omega * t)], [0.01, 0])
+    np.testing.assert_allclose(end, [0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize(("height", "bounces"), [(0.1, 3), (1e-3, 35)])
+def test_a_ball_keeps_its_energy_while_something_sticks(height, bounces):
+    def dynamics(x, u, t):
+        return [x[1], -9.81 + 1e8 * np.maximum(-x[0], 0), u[0] - np.sign(x[2])]
+
+    y, speed, _ = after_a_second(dynamics, [height, 0, 0])
+    assert 9.81 * y + speed**2 / 2 + 5e7 * min(y, 0) ** 2 == pytest.approx(9.81 * height, rel=1e-4 * bounces)
+
+
+def test_a_load_rings_on_the_shaft_of_a_stuck_motor():
+    stiffness = (100 * np.pi) ** 2
+
+    def dynamics(x, u, t):
+        twist = stiffness * (x[2] - x[0])
+        return [x[1], 0.001 * twist - 5 * np.sign(x[1]), x[3], -twist]
+
+    np.testing.assert_allclose(after_a_second(dynamics, [0, 0, 0.01, 0]), [0, 0, 0.01, 0], atol=3e-6)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-6, 1e-9, 1e-12])
+@pytest.mark.parametrize("omega", [100, 2e3 * np.pi])
+def test_a_small_oscillation_is_as_accurate_as_a_large_one(size, omega):
+    end = after_a_second(lambda x, u, t: [x[1], -(omega**2) * x[0]], [size, 0])
+    np.testing.assert_allclose(end / [size, size * omega], [np.cos(omega), -np.sin(omega)], atol=1e-9 * omega)
+
+
+@pytest.mark.parametrize("omega", [100, 2e3 * np.pi])
+def test_a_small_oscillation_beside_a_large_state(omega):
+    end = after_a_second(lambda x, u, t: [-x[0], x[2], -(omega**2) * x[1]], [300, 1e-9, 0])
+    assert end[1] / 1e-9 == pytest.approx(np.cos(omega), abs=1e-4)
+
+
+def test_a_small_stiff_plant_is_as_accurate():
+    end = after_a_second(lambda x, u, t: [x[1], -1e4 * x[2], 1e12 * (x[0] - x[2])], [1e-9, 0, 1e-9])
+    assert end[0] / 1e-9 == pytest.approx(np.cos(100), abs=1e-5)
+
+
+@pytest.mark.parametrize("weight", [9.81, 1e6])
+@pytest.mark.parametrize("size", [0, 1e-15, 1e-9])
+def test_rounding_in_forces_that_cancel_does_not_stall_a_small_plant(weight, size):
+    end = after_a_second(lambda x, u, t: [x[1], (weight - 100 * x[0]) - weight], [size, 0])
+    assert end[0] == pytest.approx(size * np.cos(10), abs=1e-13 + 1e-16 * weight)
+
+
+@pytest.mark.parametrize("speed", [3e3, 1e5, 1e7])
+def test_rounding_does_not_stall_a_stiff_plant_that_comes_to_rest(speed):
+    end = after_a_second(lambda x, u, t: [x[1] - 30 * x[0], speed * (1 - np.exp(x[1] + x[0]))], [1, 0])
+    np.testing.assert_allclose(end, 0, atol=1e-10)
