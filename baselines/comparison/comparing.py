@@ -130,9 +130,12 @@ def compare(
 ) -> Comparison:
     """Ranks policies on the same episodes, against each episode's yardstick, as `delay-gym compare` does.
 
+    An episode's yardstick is the least cost that is possible in it, or else the least that is known.
+
     Args:
         policies: a label for each policy, or for a list with one policy per training seed. A policy is whatever
-            `evaluate` or the command line takes. A list of names labels itself.
+            `evaluate` or the command line takes. A list of names, such as ["pid", "lqr", "predictive", "mpc", "ppo"],
+            labels itself. `evaluate` lists the controllers' names.
         env: an id or an environment. Its wrappers are for those of your policies that bring none of their own.
         episodes: how many each policy plays. seed: of the first; the others follow it.
         out: a folder for the report, the CSV files and the work that can be reused.
@@ -145,7 +148,8 @@ def compare(
         settings: changes to the environment's, such as system_delay=0.3.
 
     Returns:
-        A `Comparison`: print it, or read its `summary` and `verdict`.
+        A `Comparison`: print it, or read its `summary`, a dict per policy, and its `verdict`, a sentence on who won
+        and how surely.
     """
     bare, wrapped = split_wrappers(env)
     if wrapped is not None:

@@ -76,13 +76,20 @@ def evaluate(
     Args:
         policy: a controller's name, a Stable-Baselines3 model, any object with a `predict`, a torch module or a
             function of the observation; or a pair of such a policy and the wrapped environment that it plays in.
+            The names are baseline, pd, derivative, observer, predictive, truncated, exact_predictive, lqr, lqg, mpc,
+            adaptive, markov, pid and smith; docs/controllers.md describes them.
         env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
         episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
         options: of a controller given by name.
         state: [x, η] at the start of every episode, instead of a drawn one.
         split: "validation" plays episodes that nothing is reported on. Use it to choose checkpoints or hyperparameters.
         one_by_one: never plays a policy of your own in a batch.
-        settings: changes to the environment's. The policy pays its own Δc unless `computation_delay` is seconds.
+        settings: changes to the environment's. The policy's commands are late by its own computation time, Δc,
+            unless `computation_delay` is seconds.
+
+    Returns:
+        An `Evaluation`. Its `seed`, `cost`, `rmse`, `returns` and `diverged` have an entry per episode, as do
+        `overshoot` and `settling_time` for a step. It also has `settings`, `computation_delay` and `stochastic`.
 
     An episode has diverged if its error passed `max_error`, or without one a bound at the task's own scale. The steps
     that it misses are charged, so that failing early is never cheap.

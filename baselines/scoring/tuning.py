@@ -43,10 +43,11 @@ def tune(
     """Finds a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
 
     Differential evolution searches the gains; for `predictive` it alternates with a search over the feasible orders
-    and steps, each paying its Δc. Where stability can be computed, the loop is stable, or else there is a warning.
+    and steps, each delayed by its own computation time. Where stability can be computed, the loop is stable, or else
+    there is a warning.
 
     Args:
-        name: the controller's, as for `make_policy`.
+        name: the controller's, such as "pid", "lqr" or "predictive". `evaluate` lists them all.
         env: an id or an environment. settings: changes to its settings.
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes

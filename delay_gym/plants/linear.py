@@ -25,8 +25,9 @@ _MOST_TRACED_STATES = 40
 class LinearPlant(Plant):
     """A linear system ẋ = A·x + B·eta in continuous time, whose outputs y = C·x follow the reference.
 
-    By default the target and the feed-forward solve the regulator equations, and the nominal controller adds
-    continuous LQR feedback, scaled by its gain `strength`.
+    By default the target x* and the feed-forward eta* solve the regulator equations, ẋ* = A·x* + B·eta* and C·x* = r:
+    they are the motion whose outputs equal the reference r, and the input that keeps it up. The nominal controller
+    adds continuous LQR feedback on x − x*, scaled by its gain `strength`.
 
     Args:
         A: the n×n matrix, in 1/s. Or, with B left out, a strictly proper state space or transfer function of
