@@ -58,6 +58,9 @@ def study(name: str, flags: str) -> None:
     if "overshoot" in result["summary"][0]:
         columns["overshoot"] = lambda row: percent(row["overshoot"])
         columns["settling"] = lambda row: f"{row['settling_time']:.0f} s" if row["settling_time"] else "never"
+        columns["stable for delays of"] = lambda row: (
+            "{tolerated_delay_low:.3g} to {tolerated_delay_high:.3g} s".format(**row)
+        )
     if any(row["training_steps"] for row in result["summary"]):
         columns["training steps"] = lambda row: f"{row['training_steps']:,}" if row["training_steps"] else ""
     table = [list(columns), *([cell(row) for cell in columns.values()] for row in result["summary"])]

@@ -174,6 +174,12 @@ class Settings(Declared):
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
             doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+        height = self.nominal_model.spectrum.amplitude
+        if getattr(self.reference, "kind", None) == "step" and height > (self.max_error or math.inf):
+            doubts.append(
+                f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
+                "that has not moved beforehand: raise max_error, or set it to None"
+            )
         return [*doubts, *self.plant.doubts(), *self.nominal_model.tracking.doubts()]
 
     @property

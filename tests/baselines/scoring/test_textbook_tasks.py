@@ -163,6 +163,11 @@ def test_a_target_at_which_the_plant_cannot_rest_is_doubted():
     assert not Settings(plant=right, reference=reference).doubts()
 
 
+def test_a_step_that_would_end_the_episode_is_warned_of():
+    with pytest.warns(UserWarning, match="a step of 30 is beyond max_error=5"):
+        gym.make(V1, plant=Plant(two_tanks, 2), reference={"kind": "step", "amplitude": 30})
+
+
 def test_a_plant_without_an_equilibrium_is_asked_for_its_target():
     with pytest.raises(InputError, match="needs a target="):
         gym.make(V1, plant=Plant(lambda x, u, t: [1 + x[1] ** 2, u[0]], 2))
