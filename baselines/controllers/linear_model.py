@@ -33,7 +33,8 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
 
 def resting_command(nominal: NominalModel) -> Array:
     """What holds the plant at rest before any step. A controller that sees only the error adds its own to this."""
-    if nominal.plant.is_linear:
+    spectrum = nominal.spectrum
+    if nominal.plant.is_linear and (spectrum.frequencies or not any(spectrum.initial or spectrum.level)):
         return nominal.trim
     try:
         return nominal.tracking.initial_input[:, None] / nominal.gain

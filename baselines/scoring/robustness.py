@@ -11,8 +11,8 @@ from baselines.scoring.players import Player
 from delay_gym import InputError, Settings
 from delay_gym.settings.references import Signal
 
-# A mode that neither grows nor decays is found this far from 1 at most.
-_NEUTRAL = 1e-6
+# Rounding moves a single pole at 1 by less than the first, and a double one by less than the second.
+_NEUTRAL, _GROWING = 1e-11, 1e-7
 
 
 class Law(NamedTuple):
@@ -55,6 +55,7 @@ def is_stable(player: Player) -> bool | None:
     if (law := law_of(player)) is None:
         return None
     try:
-        return closed_loop.radius_of(law.name, player.settings, law.options) < 1 + _NEUTRAL
+        growth = closed_loop.radius_of(law.name, player.settings, law.options) - 1
     except (InputError, np.linalg.LinAlgError):
         return None
+    return None if _NEUTRAL < growth < _GROWING else growth <= _NEUTRAL

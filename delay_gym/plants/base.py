@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from delay_gym.plants.flows.motion import Motion
 
 _MOST_STATES = 200
+_START_ERROR = 0.5
 
 
 class Plant:
@@ -61,7 +62,7 @@ class Plant:
         tracked: Sequence[int] = (0,),
         target: Callable[..., Any] | None = None,
         trim: float | Sequence[float] = 0.0,
-        start_error: float | Sequence[float] = 0.5,
+        start_error: float | Sequence[float] = _START_ERROR,
         defaults: Mapping[str, Any] | None = None,
         outline: Callable[[Array], Any] | None = None,
         angles: Sequence[int] = (),
@@ -75,7 +76,7 @@ class Plant:
         self.angles = self._indices("angles", angles, least=0)
         self.trim = np.array(values.one_each("trim", trim, m))
         self.start_error = np.array(values.one_each("start_error", start_error, n, low=0))
-        self.has_own_start_error = True
+        self.has_own_start_error = start_error is not _START_ERROR
         gains = {"strength": 1.0} if controller is None else gains or {}
         self.gains = FrozenDict({name: values.number(name, gain) for name, gain in gains.items()})
         self.defaults = FrozenDict(defaults or {})
@@ -147,4 +148,4 @@ class Plant:
         """All that a result on this plant depends on."""
         functions = self.dynamics, [self.own_target, self.own_law, self.own_law_rate]
         sizes = self.output, self.angles, self.trim, self.start_error
-        return [*functions, *sizes, self.gains, self.defaults, *filter(None, [self.max_step])]
+        return [*functions, *sizes, self.has_own_start_error, self.gains, self.defaults, *filter(None, [self.max_step])]

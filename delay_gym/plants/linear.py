@@ -59,7 +59,6 @@ class LinearPlant(Plant):
             raise InputError(f"C must have {states} columns, but its shape is {self._C.shape}")
         keywords.setdefault("tracked", list(range(min(self.B.shape))))
         super().__init__(self._slope, states, self.B.shape[1], **keywords)
-        self.has_own_start_error = "start_error" in keywords
         self._system = StateSpace(self.A, self.B, self.output)
         if not (self.own_target and self.own_law):
             Servo(self._system, Spectrum(), False).check(needs_feedback=not self.own_law)
@@ -88,4 +87,4 @@ class LinearPlant(Plant):
 
     def definition(self) -> list[object]:
         own = [each for each in (self.own_target, self.own_law, self.own_law_rate) if each and each.origin != "fixed"]
-        return [self.A, self.B, own, self.has_own_start_error, *super().definition()[2:]]
+        return [self.A, self.B, own, *super().definition()[2:]]

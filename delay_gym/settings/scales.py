@@ -17,6 +17,8 @@ _REACTIONS = 4.0
 
 def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
     """An episode starts within ± this of the target: per state, or per output."""
+    if spectrum.starts_steady and not plant.has_own_start_error:
+        return np.zeros(plant.channels if by_outputs else plant.states)
     if not by_outputs:
         return plant.start_error
     if plant.has_own_start_error:
@@ -41,6 +43,14 @@ def natural_bound(nominal: NominalModel, duration: float) -> float:
     spread = start_spread(plant, nominal.spectrum, nominal.by_outputs)
     start = float(np.max(spread if nominal.by_outputs else np.abs(plant.output) @ spread))
     return max(_BOUND * (max(amplitude, 2 * start) or 1.0), float(f"{2 * load_effect(nominal, duration):.3g}"))
+
+
+def default_bound(nominal: NominalModel, duration: float, usual: float | None) -> float | None:
+    """`max_error` when scored by outputs. A nonlinear plant keeps the `usual` one unless the task alone passes it."""
+    if nominal.by_outputs:
+        return natural_bound(nominal, duration)
+    step = 0.0 if nominal.spectrum.initial is None else nominal.spectrum.amplitude
+    return natural_bound(nominal, duration) if usual and max(step, load_effect(nominal, duration)) >= usual else usual
 
 
 def load_effect(nominal: NominalModel, duration: float) -> float:

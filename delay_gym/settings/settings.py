@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,8 +55,8 @@ class Settings(Declared):
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
         self._check_timing()
-        if self.by_outputs and "max_error" not in stated:
-            fields["max_error"] = scales.natural_bound(self.nominal_model, self.duration)
+        if self.scored_by == "outputs" and "max_error" not in stated:
+            fields["max_error"] = scales.default_bound(self.nominal_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
         if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.period)):
@@ -104,6 +104,9 @@ class Settings(Declared):
         rates = values.each_channel(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
         delay = self.computation_time + self._nominal_system_delay
         spectrum = self.reference.spectrum(self.duration)
+        if self.disturbance.start is not None and getattr(self.reference, "kind", None) == "constant":
+            # A load test begins in a steady state.
+            spectrum = replace(spectrum, starts_steady=True)
         spread = low_high(self.system_delay)[1] - midpoint(self.system_delay)
         below = 0.0 if "system_delay" in self.nominal else spread
         return NominalModel(
@@ -174,13 +177,21 @@ class Settings(Declared):
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
             doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
-        height = self.nominal_model.spectrum.amplitude
+        nominal = self.nominal_model
+        if nominal.spectrum.starts_steady:
+            needed = nominal.tracking.initial_input / nominal.gain
+            if (abs(needed - nominal.trim[:, 0]) > 1e-6 * nominal.reach[:, 0]).any():
+                doubts.append(
+                    f"the plant cannot start at rest: its first level takes a command of {needed.round(6).tolist()}, "
+                    "which is outside command_range"
+                )
+        height = nominal.spectrum.amplitude
         if getattr(self.reference, "kind", None) == "step" and height > (self.max_error or math.inf):
             doubts.append(
                 f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
                 "that has not moved beforehand: raise max_error, or set it to None"
             )
-        return [*doubts, *self.plant.doubts(), *self.nominal_model.tracking.doubts()]
+        return [*doubts, *self.plant.doubts(), *nominal.tracking.doubts()]
 
     @property
     def _random_link(self) -> list[str]:

@@ -27,6 +27,8 @@ class Body:
     gain_range: Array
     bias_range: Array
     bias: Array  # (m, B). The motion's force is this plus the gust, or this very array.
+    # In a steady start, what the actuator's gain must make of the trim. Otherwise it is empty.
+    resting_input: Array
     has_load: bool
     load_range: Array  # (m, 2)
     coming_load: Array  # (m, B). At its step it moves into the bias.
@@ -66,6 +68,7 @@ class Body:
             gain_range=np.array(low_high(settings.gain)),
             bias_range=np.array(low_high(gust.bias)),
             bias=bias,
+            resting_input=nominal.gain * link.trim if nominal.spectrum.starts_steady else np.zeros(0),
             has_load=gust.start is not None,
             load_range=np.array([low_high(size) for size in each_channel(gust.size, plant.inputs)]),
             coming_load=allocator.per_env(plant.inputs),
@@ -84,10 +87,13 @@ def start(body: Body, episodes: Episodes, starting: Indices) -> None:
     for j in range(len(body.rate_range)):
         draw_between(body.rate_range[j], key, RATE + j, body.motion.rate[j], starting)
         draw_between(body.bias_range, key, BIAS + j, body.bias[j], starting)
-        if body.has_load:
+        if body.has_load or len(body.resting_input):
             for i in starting:
                 body.bias[j, i] = between(body.bias_range[0], body.bias_range[1], key[i], BIAS + j)
                 body.coming_load[j, i] = between(body.load_range[j, 0], body.load_range[j, 1], key[i], LOAD + j)
+                if len(body.resting_input):
+                    # A wrong gain then acts on the command's changes, and the plant rests whatever it is.
+                    body.bias[j, i] += body.resting_input[j] - body.motion.gain[i] * body.trim[j]
         if body.gust_std:
             for i in starting:
                 body.motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + j)[0]

@@ -165,7 +165,52 @@ def test_a_target_at_which_the_plant_cannot_rest_is_doubted():
 
 def test_a_step_that_would_end_the_episode_is_warned_of():
     with pytest.warns(UserWarning, match="a step of 30 is beyond max_error=5"):
-        gym.make(V1, plant=Plant(two_tanks, 2), reference={"kind": "step", "amplitude": 30})
+        gym.make(V1, plant=Plant(two_tanks, 2), reference={"kind": "step", "amplitude": 30}, max_error=5)
+
+
+def test_a_large_step_of_a_nonlinear_plant_is_not_divergence():
+    settings = {key: value for key, value in SLOW.items() if key != "max_error"}
+    step = {"kind": "step", "initial": 40, "final": 50}
+    assert not baselines.evaluate("pid", V1, episodes=1, plant=Plant(two_tanks, 2), reference=step, **settings).diverged
+
+
+def test_a_load_test_at_a_set_point_has_the_iae_of_the_integral_gain():
+    """With no overshoot, ∫e = load/ki."""
+    load = {"kind": "step", "size": -5, "start": 100}
+    settings = TANK | {"reference": {"kind": "constant", "value": 50}, "duration": 2000, "command_range": (0, 100)}
+    result = baselines.evaluate(control.tf([120, 1], [120, 0]), V1, episodes=1, disturbance=load, **settings)
+    assert result.iae == pytest.approx(5 * 120, rel=1e-4)
+
+
+@pytest.mark.parametrize("gain", [1.3, (0.8, 1.2)])
+def test_a_step_response_does_not_depend_on_the_level_whatever_the_gain(gain):
+    low, high = (
+        baselines.evaluate("pid", V1, episodes=3, **LAG, gain=gain, nominal={"gain": 1}, reference=step)
+        for step in ({"kind": "step", "initial": level, "final": level + 1} for level in (0, 40))
+    )
+    np.testing.assert_allclose([high.overshoot, high.iae], [low.overshoot, low.iae], atol=1e-4)
+
+
+def test_a_first_level_beyond_the_limits_is_warned_of():
+    with pytest.warns(UserWarning, match=r"takes a command of \[120"):
+        gym.make(V1, **TANK, command_range=(0, 100), reference={"kind": "step", "initial": 240, "final": 50})
+
+
+@pytest.mark.parametrize(("finals", "starts"), [([1, 1], [1, 60]), ([1, 0], [1, 1])])
+def test_the_settling_time_of_two_outputs_includes_their_interaction(finals, starts):
+    step = {"kind": "step", "final": {"per_output": finals}, "start": {"per_output": starts}}
+    settings = {"plant": ([[-1, 0.3], [0.6, -0.5]], [[1, 0], [0.5, 1]]), "reference": step, "duration": 100}
+    gains = {"kp": [0.3, 0.1], "ki": [0.3, 0.1]}
+    env = gym.make(V1, **settings)
+    policy, memory, outputs = baselines.make_policy("pid", env, **gains), None, []
+    observation, _ = env.reset(seed=0)
+    for _ in range(1000):
+        action, memory = policy.predict(observation, memory)
+        observation, *_, info = env.step(action)
+        outputs.append(info["state"][:2])
+    last_outside = [0.1 * (np.flatnonzero(each > 0.02)[-1] + 1) for each in np.abs(np.subtract(outputs, finals)).T]
+    expected = (np.subtract(last_outside, starts) + 0.1).max()
+    assert baselines.evaluate("pid", env, options=gains, episodes=1).settling_time == pytest.approx(expected)
 
 
 def test_a_plant_without_an_equilibrium_is_asked_for_its_target():
