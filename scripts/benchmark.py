@@ -45,7 +45,8 @@ Line = list[str]
 def stepping(env: Any, steps: int) -> Work:
     """Random actions, drawn beforehand. Resets and infos are part of the time."""
     env.action_space.seed(0)
-    actions, count = [env.action_space.sample() for _ in range(16)], env.num_envs
+    actions = [env.action_space.sample() for _ in range(16)]
+    count = env.num_envs if isinstance(env, gym.vector.VectorEnv) else None
     env.reset(seed=0)
 
     def work() -> int:
