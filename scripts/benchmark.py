@@ -75,7 +75,7 @@ def compared(name: str, ours: Work, peer_name: str, peer: Work, target: float | 
     ratios = sorted(first / second for first, second in pairs)
     mine, theirs = (f"{statistics.median(side) / 1e6:.3g}M/s" for side in zip(*pairs, strict=True))
     goal = "" if target is None else f"≥ {target:g}×: {verdict(ratios[1], ratios[-2], target)}"
-    ratio = f"{statistics.median(ratios):.3g}× ({ratios[1]:.2g} to {ratios[-2]:.2g})"
+    ratio = f"{statistics.median(ratios):.3g}× ({ratios[1]:.3g} to {ratios[-2]:.3g})"
     return [name, mine, peer_name, theirs, ratio, goal]
 
 
