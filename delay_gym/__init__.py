@@ -12,12 +12,13 @@ from delay_gym.values import InputError
 
 __all__ = ["ComputationModel", "InputError", "LinearPlant", "Plant", "Settings", "describe_latency_log", "wrappers"]
 
-_ENVIRONMENTS: dict[str, dict[str, str | None]] = {
+_ENVIRONMENTS: dict[str, dict[str, object]] = {
     "DelayedDoubleIntegrator-v0": {},
     "DelayedPendulum-v0": {"plant": "pendulum"},
     "DelayedQuadrotor-v0": {"plant": "quadrotor"},
     "DelayedPlant-v0": {"plant": None},
     "DelayedPlant-v1": {"plant": None, "scored_by": "outputs"},
+    "DelayedPlant-v2": {"plant": None, "scored_by": "outputs", "sensor": "outputs", "preview": False},
 }
 for _id, _kwargs in _ENVIRONMENTS.items():
     gymnasium.register(

@@ -28,7 +28,7 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
     Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|².
     Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
     End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
-    Info: `time`, `state`, `error` and `cost`, all true values.
+    Info: `time`, `state`, `error` and `cost`, and with `sensor="outputs"` also `output`; all true values.
     Arguments: `render_mode` and those of `delay_gym.Settings`, kept in `settings`.
     """
 
@@ -41,6 +41,7 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
         self._action_shape = (self.settings.plant.inputs,)
+        self._shows_output = self.settings.sensor == "outputs"
         self._ended = 0
         self._make_views()
 
@@ -69,7 +70,10 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         observation, state, error = self._views
         for viewer in self._viewers:
             viewer.record(self.simulator)
-        return observation.copy(), {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
+        info = {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
+        if self._shows_output:
+            info["output"] = self.simulator.outputs()[0]
+        return observation.copy(), info
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         if self._ended:
@@ -80,6 +84,8 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         for viewer in self._viewers:
             viewer.record(self.simulator)
         info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}
+        if self._shows_output:
+            info["output"] = self.simulator.outputs()[0]
         if ended:
             return observation.copy(), reward(), terminated(), truncated(), info  # type: ignore[return-value]
         return observation.copy(), reward(), False, False, info

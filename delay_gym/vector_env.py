@@ -109,7 +109,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
 
     def _info(self, valid: Flags) -> dict[str, Any]:
         state, error = self.simulator.state_and_error()
-        return {
+        info = {
             "time": self.simulator.now.time.copy(),
             "_time": valid.copy(),
             "state": state,
@@ -119,3 +119,6 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
             "cost": self.simulator.now.cost.copy(),
             "_cost": valid.copy(),
         }
+        if self.settings.sensor == "outputs":
+            info |= {"output": self.simulator.outputs(), "_output": valid.copy()}
+        return info

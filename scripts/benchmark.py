@@ -129,6 +129,31 @@ def plants() -> Iterator[Line]:
         yield compared(f"{name}, 4096", batch(4096, round(200 * together), **settings), VECTOR_PEER, many, together)
 
 
+def rigs() -> Iterator[Line]:
+    """Each beside the same plant and link with the whole state, one delay and a right model."""
+    quadrotor = {"env": "DelayedQuadrotor-v0"}
+    pair = {"env": OWN, "plant": (np.diag([-1.0, -0.5]), [[1, 0.3], [0.4, 1]])}
+    column = {"num": [[[12.8], [-18.9]], [[6.6], [-19.4]]], "den": [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]}
+    outputs = {"sensor": "outputs"}
+    per_input = {"system_delay": {"per_input": [0.13, 0.26]}}
+    cases: dict[str, tuple[int, dict[str, Any], dict[str, Any]]] = {
+        "outputs only": (600, {}, outputs),
+        "a delay per input": (300, pair, per_input),
+        "the same with jitter": (60, pair | {"jitter": 0.15}, per_input),
+        "a delay per output": (300, pair, outputs | {"measurement_delay": {"per_output": [0.03, 0.16]}}),
+        "a dead time per pair": (
+            300,
+            {"env": OWN, "plant": column, "sample_period": 0.4},
+            outputs | {"plant": column | {"dead_time": [[1, 3], [7, 3]]}},
+        ),
+        "drawn parameters": (20, quadrotor, {"parameters": {"mass": (0.8, 1.2)}}),
+        "a wrong model": (20, quadrotor, outputs | {"nominal": {"parameters": {"mass": 1.2}}}),
+    }
+    for name, (steps, plain, changes) in cases.items():
+        ours, peer = batch(4096, steps, **plain | changes), batch(4096, steps, **plain)
+        yield compared(f"4096, {name}", ours, "without", peer, 0.5)
+
+
 def sizes() -> Iterator[Line]:
     """Ten times the states have at least ten times the arithmetic."""
 
@@ -260,7 +285,7 @@ def peers() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    listed = plants, environments, growth, sizes, compiling, latency_logs, mujoco, agents, peers
+    listed = plants, environments, growth, rigs, sizes, compiling, latency_logs, mujoco, agents, peers
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

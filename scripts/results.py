@@ -16,7 +16,7 @@ from baselines.reporting.tables import as_markdown, percent
 WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
 _PAPER = "baseline,truncated,predictive,tuned-truncated,tuned-predictive"
 _DEAD_TIME = (
-    """--env DelayedPlant-v1 --plant '{"num": [2], "den": [120, 1]}' --system-delay 30 --sample-period 1 """
+    """--env DelayedPlant-v2 --plant '{"num": [2], "den": [120, 1]}' --system-delay 30 --sample-period 1 """
     "--computation-delay 0 --actuator-rate inf --duration 900 --command-range 0,100 "
     """--reference '{"kind": "step", "amplitude": 50, "start": 10}'"""
 )

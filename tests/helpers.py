@@ -98,3 +98,21 @@ TEXTBOOK = {
         timing(0.1, 0.33, 15),
     ),
 }
+
+
+V2 = "delay_gym:DelayedPlant-v2"
+# Wood and Berry's distillation column, in minutes.
+COLUMN_GAINS = [[12.8, -18.9], [6.6, -19.4]]
+COLUMN_LAGS = [[16.7, 21], [10.9, 14.4]]
+COLUMN_DEAD_TIMES = [[1, 3], [7, 3]]
+COLUMN = {
+    "num": [[[gain] for gain in row] for row in COLUMN_GAINS],
+    "den": [[[lag, 1] for lag in row] for row in COLUMN_LAGS],
+    "dead_time": COLUMN_DEAD_TIMES,
+}
+
+
+def column_settings(**changes):
+    step = {"kind": "step", "initial": 0, "final": {"per_output": [1, 0]}, "start": 2}
+    timing = {"sample_period": 0.4, "system_delay": 0, "computation_delay": 0, "actuator_rate": "inf", "duration": 60}
+    return {"plant": COLUMN, "reference": step, "max_command": 1, **timing, **changes}

@@ -30,10 +30,11 @@ class TaskSnapshot:
     @classmethod
     def of(cls, task: Task) -> "TaskSnapshot":
         settings = task.settings()
-        source = task.given.get("plant")
-        is_users = isinstance(source, Plant) or (isinstance(source, str) and ":" in source)
+        sources = task.given.get("plant"), task.given.get("nominal", {}).get("plant")
+        is_users = any(isinstance(source, Plant) or (isinstance(source, str) and ":" in source) for source in sources)
         has_code = is_users or isinstance(settings.reference, UserSignal)
-        digest = fingerprints.digest([settings.plant, settings.reference]) if has_code else None
+        code = [settings.plant, settings.reference, settings.nominal.get("plant")]
+        digest = fingerprints.digest(code) if has_code else None
         return cls(task.given, digest, origins.own_code())
 
     @property

@@ -2,23 +2,25 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from baselines.controllers import riccati
 from baselines.controllers.base import Sample, Search
-from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
+from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from delay_gym import values
+from delay_gym.estimation import noise
+from delay_gym.estimation.riccati import correction
 from delay_gym.settings.nominal import INSTANT, NominalModel
-from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
-from delay_gym.values import Array, low_high
+from delay_gym.values import Array
 
 _MOST_FILTERS = 400
 # No filter falls further behind than this, in log-likelihood, so that the bank can change its mind.
 _FURTHEST_BEHIND = 60.0
 
 
-class Adaptive(LinearDesign):
+class Adaptive(FilterBank):
     """A filter for each (Δ, λ) on a grid over the stated ranges, each estimating [x; b; force].
 
     Their LQR commands are blended by likelihood. `delays` and `rates` are the grid's sizes. `mismatch` scales the
@@ -32,7 +34,7 @@ class Adaptive(LinearDesign):
     linear = False
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"effort": 1.0, "damping": 1.0, "mismatch": 1.0, "drift": 1.0}
 
     @classmethod
@@ -46,19 +48,14 @@ class Adaptive(LinearDesign):
         plant = model.system
         n, m = plant.states, plant.inputs
         delays, rates, coarseness = self._grid()
-        self.ages = periods_spanned(max(delays) + nominal.measurement_delay, nominal.period) + 2
+        self.ages = replace(nominal.schedule, horizon=max(delays) + nominal.measurement_delay).ages
         moves, gains = [], []
         for delay, rate in itertools.product(delays, rates):
-            horizon = delay + nominal.measurement_delay
-            periods, rest = split_periods(horizon, nominal.period)
-            moves.append(
-                plant.propagator([(periods + 1, rest), (periods, nominal.period - rest)], rate, nominal.gain, self.ages)
-            )
+            schedule = replace(nominal.schedule, horizon=delay + nominal.measurement_delay)
+            moves.append(plant.propagator(schedule.period_plan(), rate, nominal.gain, self.ages))
             regulator = riccati.Regulator(model, float(self.gains["effort"]), float(self.gains["damping"]), delay, rate)
             gain = regulator.gain(delay - nominal.delay)
-            through = gain[:, : n + m] @ plant.propagator(
-                flight_plan(horizon, nominal.period), rate, nominal.gain, self.ages
-            )
+            through = gain[:, : n + m] @ plant.propagator(schedule.flight_plan(), rate, nominal.gain, self.ages)
             # The linearisation's own force acts while the commands are in flight, too.
             gain[:, n + 2 * m : n + 2 * m + 1] += through[:, -m:] @ model.force
             gains.append(
@@ -113,13 +110,12 @@ class Adaptive(LinearDesign):
     def _prepare_noise(self, coarseness: float) -> None:
         nominal = self.nominal
         gust = nominal.uncertainty.disturbance
-        unit = riccati.noise_unit(self._model)
+        unit = noise.noise_unit(nominal)
         low, high = nominal.uncertainty.gain
-        bias = low_high(gust.bias)
-        self._sensor = riccati.sensor_variance(self._model)
+        self._sensor = noise.sensor_variance(nominal)
         self._gain_bounds = (0.5 * low / nominal.gain, 2 * high / nominal.gain)
         self._gain_variance = ((high - low) / nominal.gain) ** 2 / 12
-        self._force_variance = (bias[0] ** 2 + bias[0] * bias[1] + bias[1] ** 2) / 3 + gust.std**2 + (0.03 * unit) ** 2
+        self._force_variance = noise.force_variance(nominal) + (0.03 * unit) ** 2
         kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
         # What is not linear acts as a force that changes.
         wander = (0.003 if self._model.is_exact else 0.3) * unit * self.gains["drift"]
@@ -132,9 +128,11 @@ class Adaptive(LinearDesign):
         )
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         n = self._model.system.states
-        filtering = 2 * n * self._size**2 + n * (self._size**2 + 2 * self._size + 14) + self._driven[0].size
+        filtering = (
+            2 * n * self._size**2 + len(self._sensor) * (self._size**2 + 2 * self._size + 14) + self._driven[0].size
+        )
         blending = (
             sum(each[0].size for each in (self._on_state, self._on_driven, self._on_force, self._on_reference)) + 18
         )
@@ -143,7 +141,8 @@ class Adaptive(LinearDesign):
     def law(self, sample: Sample) -> tuple[Array, Array]:
         batch = len(sample.step)
         n, m = self.nominal.plant.states, self.nominal.plant.inputs
-        measured = self._model.state(self.measured(sample))
+        sensors = self.nominal.sensors
+        measured = sensors.difference(self.readings(sample), sensors(self._model.origin))
         memory = sample.memory.reshape(-1, self._filters, batch)
         actuator, (likelihood,), mean, flat = np.split(memory, np.cumsum([m, 1, self._size]))
         covariance = flat.reshape(self._size, self._size, self._filters, batch)
@@ -151,12 +150,7 @@ class Adaptive(LinearDesign):
         self._predict(actuator, mean, covariance, commands)
         self._correct(measured, mean, covariance, likelihood)
         if (fresh := sample.step == 0).any():
-            memory[..., fresh] = 0.0
-            actuator[..., fresh] = self.nominal.trim[..., None]
-            mean[:n, :, fresh] = measured[:, None, fresh]
-            mean[n, :, fresh] = 1.0
-            for k, variance in enumerate([*self._sensor, self._gain_variance, *[self._force_variance] * m]):
-                covariance[k, k, :, fresh] = variance
+            memory[..., fresh] = self._first_memory(measured[:, fresh], sample.reference[:, fresh])[:, None]
         # Each regulator is designed for the nominal gain, and sees η and the commands scaled by the estimate.
         wanted = _each(self._on_state, mean[:n]) + _each(self._on_force, mean[n + 1 :])
         wanted += (self._on_reference @ self._model.features(sample.reference_ahead)).transpose(1, 0, 2)
@@ -167,6 +161,23 @@ class Adaptive(LinearDesign):
         wanted *= gain / power
         wanted += self._drive(self._on_driven, actuator, commands)
         return (wanted * weights).sum(axis=1) / weights.sum(axis=0), memory.reshape(-1, batch)
+
+    def _first_memory(self, measured: Array, reference: Array) -> Array:
+        """The same for every filter."""
+        nominal = self.nominal
+        n, m = nominal.plant.states, nominal.plant.inputs
+        ones = np.ones((1, measured.shape[1]))
+        covariance = np.diag([*[0.0] * n, self._gain_variance, *[self._force_variance] * m])
+        if nominal.sensor == "states":
+            x = measured
+            covariance[:n, :n] = np.diag(self._sensor)
+        else:
+            doubt = noise.start_doubt(nominal)
+            gain, covariance[:n, :n] = correction(doubt @ doubt.T, nominal.sensors.matrix, self._sensor)
+            x = self._model.state(nominal.tracking.target(reference))
+            x += gain @ nominal.sensors.difference(measured, nominal.sensors.matrix @ x)
+        rows = [nominal.trim * ones, 0 * ones, x, ones, nominal.resting_force * ones, covariance.reshape(-1, 1) * ones]
+        return np.vstack(rows)
 
     def _drive(self, matrices: Array, actuator: Array, commands: Array) -> Array:
         return _each(matrices[..., : len(actuator)], actuator) + (matrices[..., len(actuator) :] @ commands).transpose(
@@ -184,21 +195,24 @@ class Adaptive(LinearDesign):
         covariance[:n] = np.tensordot(fixed, covariance, 1) + effect[:, None] * covariance[n]
         corner = np.tensordot(fixed, covariance[:n].swapaxes(0, 1), 1) + effect[:, None] * covariance[:n, n]
         # A delay or a rate that is slightly off acts as a force in proportion to how fast η changes.
-        noise = (self._mismatch * self.nominal.gain) ** 2 * lagging
-        corner = (corner + corner.swapaxes(0, 1)) / 2 + np.tensordot(self._pushed[:, None] * self._pushed, noise, 1)
+        pushing = (self._mismatch * self.nominal.gain) ** 2 * lagging
+        corner = (corner + corner.swapaxes(0, 1)) / 2 + np.tensordot(self._pushed[:, None] * self._pushed, pushing, 1)
         covariance[:n, :n], covariance[n:, :n] = corner, covariance[:n, n:].swapaxes(0, 1)
-        covariance[range(n), range(n)] += riccati.unmodelled(self._model)[:, None, None] ** 2
+        covariance[range(n), range(n)] += noise.unmodelled(self.nominal)[:, None, None] ** 2
         covariance[n, n] += 1e-6 * self._gain_variance
         for k in range(n + 1, len(mean)):
             covariance[k, k] += self._force_step
 
     def _correct(self, measured: Array, mean: Array, covariance: Array, likelihood: Array) -> None:
-        for k, sensor in enumerate(self._sensor):
-            missed = measured[k] - mean[k]
-            variance = np.maximum(covariance[k, k], 0.0) + sensor
-            if k in self.nominal.plant.angles:
+        sensors = self.nominal.sensors
+        n = len(self._free)
+        for k, (row, sensor) in enumerate(zip(sensors.matrix, self._sensor, strict=True)):
+            missed = measured[k] - np.tensordot(row, mean[:n], 1)
+            with_reading = np.tensordot(row, covariance[:n], 1)
+            variance = np.maximum(np.tensordot(row, with_reading[:n], 1), 0.0) + sensor
+            if k in sensors.angles:
                 missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
-            shared = covariance[k] / np.sqrt(variance)
+            shared = with_reading / np.sqrt(variance)
             mean += shared * (missed / np.sqrt(variance))
             covariance -= shared[:, None] * shared
             likelihood -= 0.5 * (missed**2 / variance + np.log(variance))

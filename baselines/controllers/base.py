@@ -1,19 +1,23 @@
 """What all controllers share: reading observations, remembering commands, and the `predict` protocol."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.controllers.state_watch import StateWatch
+from baselines.controllers.waiting import Waiting
 from delay_gym import InputError, Settings, values
+from delay_gym.estimation.estimator import Estimator, Evidence
+from delay_gym.estimation.extended import filter_for
+from delay_gym.estimation.noise import Noise
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.layout import observation_layout, observation_size
 from delay_gym.settings.nominal import NominalModel
-from delay_gym.settings.time import periods_spanned
 from delay_gym.values import Array
 
 Actions = NDArray[np.float32]
@@ -28,15 +32,16 @@ class Sample:
     """All that a law may use at one sample. Every array has a column per row of the batch."""
 
     step: Array
-    error: Array
+    error: Array  # of the state, as well as it is known; of the sensors, for a law that needs no state
     reference: Array
     reference_ahead: Array
     commands: Array  # (ages, m, batch): the controller's own, newest first
     memory: Array  # what the law returned at the sample before
+    estimate: Array = field(default_factory=lambda: np.zeros(0))  # the estimator's, if there is one
 
     def with_memory(self, rows: int) -> "Sample":
         """For the part of a controller that keeps the first rows."""
-        return Sample(self.step, self.error, self.reference, self.reference_ahead, self.commands, self.memory[:rows])
+        return replace(self, memory=self.memory[:rows])
 
 
 @dataclass(frozen=True)
@@ -68,17 +73,21 @@ class Controller:
     has_scheme: ClassVar[bool] = False
     # Whether its gains are weights and sizes, which must be above 0.
     positive_gains: ClassVar[bool] = False
+    # Whether its model has one delay, so that it holds its commands back to arrive with those of the slowest channel.
+    waits: ClassVar[bool] = False
     remembers = True
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
-        self.nominal = settings.nominal_model
+        self.stated = stated = settings.nominal_model
+        # What the law believes.
+        self.nominal = stated.at_slowest if self.waits else stated
         self._layout = observation_layout(settings)
         if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
-        defaults = self.defaults_beside(options, self.nominal)
+        defaults = self.defaults_beside(options, stated)
         self.options = values.known_keys(
             f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
         )
@@ -86,10 +95,13 @@ class Controller:
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
         self.gains |= per_row or {}
-        self.ages = periods_spanned(self.nominal.horizon, self.nominal.period) + 2
+        self.ages = self.nominal.schedule.ages
         self.limits = self.nominal.centre - self.nominal.reach, self.nominal.centre + self.nominal.reach
         self._watch = StateWatch(repr(self.name))
+        self.estimator = self.make_estimator()
         self.prepare()
+        self._waiting = Waiting(self.name, stated, self.ages) if self.waits and any(stated.path_delays) else None
+        self.kept_ages = max(self.ages, stated.schedule.ages)
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
@@ -98,7 +110,28 @@ class Controller:
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """The options that tuning may scale."""
+        own = cls.law_gains(nominal)
+        return own | {key: gain for key, gain in cls.filter_gains(nominal).items() if key not in own}
+
+    @classmethod
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return dict(nominal.plant.gains)
+
+    @classmethod
+    def filter_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return Noise()._asdict() if cls.is_filtered(nominal) else {}
+
+    @classmethod
+    def is_filtered(cls, nominal: NominalModel) -> bool:
+        """Whether the law gets the state from the shared Kalman filter."""
+        return nominal.sensor == "outputs"
+
+    def make_estimator(self) -> Estimator | None:
+        return filter_for(self.stated, self.noise) if self.is_filtered(self.stated) else None
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(**{key: self.gains[key] for key in Noise._fields if key in self.gains})
 
     @classmethod
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
@@ -110,7 +143,7 @@ class Controller:
         return []
 
     def _gain(self, key: str, value: object) -> Gain:
-        return values.number(key, value, positive=self.positive_gains)
+        return values.number(key, value, positive=self.positive_gains or key in self.filter_gains(self.stated))
 
     def prepare(self) -> None:
         """Computes what does not change from sample to sample."""
@@ -119,9 +152,48 @@ class Controller:
         """The command before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
+    def decide(self, sample: Sample) -> tuple[Array, Array]:
+        """As `law`, for a sample whose error is the sensors' and whose memory has `all_memory_rows`."""
+        own, filtered, planned = np.split(sample.memory, np.cumsum([self.memory_rows, self._estimator_rows]))
+        seen = replace(sample, commands=sample.commands[: self.ages], memory=own)
+        if self.estimator:
+            plant = self.stated.plant
+            target = self.stated.tracking.target(sample.reference)
+            evidence = Evidence(sample.step, sample.error + self.stated.sensors(target), target, sample.commands)
+            seen.estimate, filtered = self.estimator.update(evidence, filtered)
+            if self.stated.sensor == "outputs":
+                seen.error = plant.difference(seen.estimate[: plant.states], target)
+        if not self._waiting:
+            command, own = self.law(seen)
+            return command, np.vstack([own, filtered, planned])
+        seen.commands = self._waiting.planned(planned, sample.step)
+        seen.reference_ahead = self._waiting.reference(sample.reference_ahead)
+        command, own = self.law(seen)
+        command, planned = self._waiting.hold_back(np.clip(command, *self.limits), seen.commands)
+        return command, np.vstack([own, filtered, planned])
+
+    @property
+    def _estimator_rows(self) -> int:
+        return self.estimator.memory_rows if self.estimator else 0
+
+    @property
+    def all_memory_rows(self) -> int:
+        return self.memory_rows + self._estimator_rows + (self._waiting.memory_rows if self._waiting else 0)
+
+    def linearised(self) -> Self:
+        """Without limits, and with its estimator settled."""
+        twin = copy.copy(self)
+        twin.limits = self.limits[0] - np.inf, self.limits[1] + np.inf
+        twin.estimator = self.estimator and self.estimator.steady()
+        return twin
+
     @property
     def operations(self) -> int:
         """The multiply-adds of one decision."""
+        return self.law_operations + sum(part.operations for part in (self.estimator, self._waiting) if part)
+
+    @property
+    def law_operations(self) -> int:
         return self.nominal.tracking.law_function.operations + self.nominal.plant.inputs
 
     @property
@@ -137,12 +209,21 @@ class Controller:
         now[: plant.channels] = np.reshape(spectrum.initial or spectrum.level, (-1, 1))
         ahead = now.copy()
         ahead[: plant.channels] += np.array([0.0, 0.01, -0.01]) * (spectrum.amplitude or 1.0)
-        held = np.broadcast_to(self.nominal.trim, (self.ages, plant.inputs, 3))
-        sample = Sample(np.zeros(3), np.zeros((plant.states, 3)), now, ahead, held, np.zeros((self.memory_rows, 3)))
-        return bool((np.ptp(self.law(sample)[0], axis=1) > 1e-9 * self.nominal.reach[:, 0]).any())
+        held = np.broadcast_to(self.nominal.trim, (self.kept_ages, plant.inputs, 3))
+        error = np.zeros((self.stated.sensors.count, 3))
+        command, memory = self.decide(Sample(np.zeros(3), error, now, ahead, held, np.zeros((self.all_memory_rows, 3))))
+        if self._waiting:
+            command = memory[-self._waiting.memory_rows :][: plant.inputs]
+        return bool((np.ptp(command, axis=1) > 1e-9 * self.nominal.reach[:, 0]).any())
 
     def measured(self, sample: Sample) -> Array:
         return sample.error + self.nominal.tracking.target(sample.reference)
+
+    def readings(self, sample: Sample) -> Array:
+        """For a law with filters of its own. Behind the shared one, they are all as new as the newest."""
+        if self.estimator:
+            return self.nominal.sensors(self.measured(sample))
+        return sample.error + self.nominal.sensors(self.nominal.tracking.target(sample.reference))
 
     def designs(self, design: Callable[..., Array], *gains: str) -> Array:
         """A matrix for these gains, or one for each row of the batch, along the last axis. See `apply`."""
@@ -158,7 +239,7 @@ class Controller:
         deterministic: bool = True,
     ) -> tuple[Actions, State]:
         """The action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
-        if self.remembers:
+        if self.remembers or self.estimator:
             self._watch(state, episode_start)
         action, pending = self.propose(observation, state, episode_start)
         return action[0] if np.ndim(observation) == 1 else action, self.commit(pending, action)
@@ -169,16 +250,16 @@ class Controller:
         """A batch of actions, and a memory that `commit` completes with the actions really sent."""
         seen = self._checked(observation)
         record = self._recall(state, episode_start, seen.shape[1])
-        end = 1 + self.ages * self.nominal.plant.inputs
-        commands = record[1:end].reshape(self.ages, self.nominal.plant.inputs, -1)
+        end = 1 + self.kept_ages * self.nominal.plant.inputs
+        commands = record[1:end].reshape(self.kept_ages, self.nominal.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
-        command, record[end:] = self.law(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
+        command, record[end:] = self.decide(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
         return np.ascontiguousarray(self.nominal.action(command).T, dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
         old = pending[0].T
         sent = self.nominal.command(action.T.astype(float))
-        end = 1 + self.ages * self.nominal.plant.inputs
+        end = 1 + self.kept_ages * self.nominal.plant.inputs
         return (np.vstack([old[:1] + 1, sent, old[1 : end - self.nominal.plant.inputs], old[end:]]).T,)
 
     def _checked(self, observation: ArrayLike) -> Array:
@@ -195,7 +276,8 @@ class Controller:
 
     @cached_property
     def _fresh_memory(self) -> Array:
-        return np.concatenate([[0.0], np.tile(self.nominal.trim[:, 0], self.ages), np.zeros(self.memory_rows)])[:, None]
+        held = np.tile(self.nominal.trim[:, 0], self.kept_ages)
+        return np.concatenate([[0.0], held, np.zeros(self.all_memory_rows)])[:, None]
 
     def _recall(self, state: State | None, episode_start: ArrayLike | None, batch: int) -> Array:
         fresh = self._fresh_memory

@@ -33,7 +33,7 @@ class Derivative(Controller):
         return OpenLoop(self.nominal)
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         law = self.nominal.tracking.law_function.operations + self.nominal.tracking.target.operations
         return 3 * law + self.nominal.plant.dynamics.operations + 6 * self.nominal.plant.inputs
 

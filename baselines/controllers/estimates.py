@@ -19,11 +19,7 @@ class OpenLoop:
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
         """η̂ at the measured instant, and the memory for the next sample."""
-        keep, of_first, of_second = self.nominal.lag_weights.T[:, :, None]
-        first, second = (sample.commands[age] for age, _ in self.nominal.period_plan)
-        estimate = np.where(
-            sample.step > 0, keep * sample.memory + of_first * first + of_second * second, self.nominal.trim
-        )
+        estimate = np.where(sample.step > 0, self.nominal.lagged(sample.memory, sample.commands), self.nominal.trim)
         return estimate, estimate
 
 
@@ -63,10 +59,9 @@ class Luenberger:
         started = sample.step > 0
         expected = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
         time = (sample.step - 1) * nominal.period - nominal.measurement_delay
-        for age, length in nominal.period_plan:
-            expected = nominal.flow(
-                expected, sample.commands[age], length * started, nominal.rates, nominal.gain, 0.0, time
-            )
+        for ages, length in nominal.period_plan:
+            held = sample.commands[ages, range(len(ages))]
+            expected = nominal.flow(expected, held, length * started, nominal.rates, nominal.gain, 0.0, time)
             time = time + length
         rate = self._rate(sample.error, sample.step * nominal.period) if callable(self._rate) else self._rate
         if (rate <= 0).any():
@@ -96,11 +91,13 @@ class Supplied:
         states = nominal.plant.states
         started = sample.step > 0
         before = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
-        held = sum(length / nominal.period * sample.commands[age] for age, length in nominal.period_plan)
+        held = sum(length * sample.commands[ages, range(len(ages))] for ages, length in nominal.period_plan)
         time = sample.step * nominal.period - nominal.measurement_delay
         # An angle must not seem to have jumped.
         previous = measured - nominal.plant.difference(measured, before[:states])
         estimate = np.where(
-            started, self._function(before[states:], np.asarray(held), previous, measured, time), nominal.trim
+            started,
+            self._function(before[states:], np.divide(held, nominal.period), previous, measured, time),
+            nominal.trim,
         )
         return estimate, np.vstack([measured, estimate])

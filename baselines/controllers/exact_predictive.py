@@ -21,8 +21,8 @@ class ExactPredictive(AtArrival):
         self._matrix = with_force[:, : -nominal.plant.inputs]
 
     @property
-    def operations(self) -> int:
-        return super().operations + self._matrix.size
+    def law_operations(self) -> int:
+        return super().law_operations + self._matrix.size
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
         return self._matrix @ np.vstack([state, *commands])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines.controllers.base import Controller
+from baselines.controllers.base import Controller, Sample
 from delay_gym import InputError
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
@@ -34,6 +34,8 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
 def resting_command(nominal: NominalModel) -> Array:
     """What holds the plant at rest before any step. A controller that sees only the error adds its own to this."""
     spectrum = nominal.spectrum
+    if nominal.stated_trim is not None and spectrum.starts_steady:
+        return nominal.trim
     if nominal.plant.is_linear and (spectrum.frequencies or not any(spectrum.initial or spectrum.level)):
         return nominal.trim
     try:
@@ -48,6 +50,42 @@ class LinearDesign(Controller):
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
         return lacks_linear_model(tracking)
+
+
+class FilterBank(LinearDesign):
+    """A law with a Kalman filter of its own for each thing that the link may be doing."""
+
+    waits = True
+
+    @classmethod
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        if tracking.plant.paths > tracking.plant.inputs:
+            return "a plant in which each input has one dead time; use lqg, mpc or smith"
+        return super().unmet_need(tracking)
+
+    @classmethod
+    def is_filtered(cls, nominal: NominalModel) -> bool:
+        return any(nominal.sensor_delays)
+
+
+class OnOutputs(Controller):
+    """A law that needs only the tracked outputs."""
+
+    @classmethod
+    def is_filtered(cls, nominal: NominalModel) -> bool:
+        return nominal.sensor == "outputs" and nominal.sensors.of_tracked is None
+
+    def output_error(self, sample: Sample) -> Array:
+        """y − r."""
+        if self.nominal.sensor == "states" or self.estimator:
+            return self.nominal.plant.output @ sample.error
+        return sample.error[self.nominal.sensors.of_tracked]
+
+
+def output_delays(nominal: NominalModel) -> list[float]:
+    """How much older than the newest measurement each tracked output is, to a law `OnOutputs`."""
+    own = nominal.sensors.of_tracked if nominal.sensor == "outputs" else None
+    return [nominal.sensor_delays[k] for k in own] if own else [0.0] * nominal.plant.channels
 
 
 class LinearModel:
@@ -68,15 +106,6 @@ class LinearModel:
 
     def state(self, measured: Array) -> Array:
         return self.nominal.plant.difference(measured, self.origin)
-
-    @cached_property
-    def input_scale(self) -> float:
-        """The size of a command that moves the outputs by 1."""
-        return float(
-            np.linalg.norm(
-                self.servo.input_response(self.nominal.spectrum.usual_frequency or 0.1 / self.nominal.period), 2
-            )
-        )
 
     @cached_property
     def target_offset(self) -> Array:

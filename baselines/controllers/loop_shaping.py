@@ -2,11 +2,14 @@
 
 import functools
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
-from baselines.controllers.linear_model import LinearModel
+from baselines.controllers.linear_model import LinearModel, output_delays
+from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
+from delay_gym.settings.schedule import Schedule
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
@@ -27,15 +30,37 @@ def decoupler(model: LinearModel) -> Array:
     return aligned * np.sign((aligned * inverse.real).sum(axis=0) + 1e-300) / np.abs(inverse).max()
 
 
+def predictable(nominal: NominalModel) -> list[Schedule]:
+    """For each output, the schedule whose horizon ends when the next command first reaches that output."""
+    delays = np.array(nominal.path_delays)
+    leads = [delays[row].min() for row in nominal.path_system.reaches(nominal.plant.output)]
+    # A quicker path does not reach it, so its delay there is of no account.
+    return [
+        Schedule(nominal.period, nominal.horizon + lead, tuple(np.maximum(delays - lead, 0).tolist())) for lead in leads
+    ]
+
+
+def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
+    """From the commands to the tracked outputs, at each z."""
+    plant = nominal.path_system
+    size = plant.states + plant.paths
+    move = plant.propagator(schedule.period_plan(), nominal.rates, nominal.gain, schedule.ages)
+    by_age = np.split(move[:, size : -plant.inputs], schedule.ages, axis=1)
+    driven = sum(effect * z**-age for age, effect in enumerate(by_age) if effect.any())
+    return plant.output @ np.linalg.solve(z * np.eye(size) - move[:, :size], driven)[:, : plant.states]
+
+
 @functools.lru_cache(maxsize=32)
-def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, float]:
-    """For a loop with this delay, crossing over below `fastest` rad/s if it can."""
+def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[str, float]:
+    """Crossing over below `fastest` rad/s if it can. If the outputs are `predicted`, for the delay that is left."""
     model = LinearModel(nominal)
     period = nominal.period
-    plant = model.system
-    size, m = plant.states + plant.inputs, plant.inputs
-    periods, rest = split_periods(delay, period)
-    move = plant.propagator([(1, rest), (0, period - rest)], nominal.rates, nominal.gain, 2)
+    if predicted:
+        schedules = [replace(each, horizon=0.0) for each in predictable(nominal)]
+    else:
+        schedules = [replace(nominal.schedule, horizon=nominal.horizon + older) for older in output_delays(nominal)]
+    delay = max(each.horizon + max(each.path_delays) for each in schedules)
+    periods = split_periods(delay, period)[0]
     slowest = 1e-3 / (delay + period + min(1 / nominal.rates.min(), 1e3 * period))
     omega = np.unique(
         [
@@ -46,11 +71,10 @@ def pid_gains(nominal: NominalModel, delay: float, fastest: float) -> dict[str, 
     )
     # Just outside the unit circle, so that integrators count as stable.
     z = np.exp((1j * omega + slowest / 30) * period)[:, None, None]
-    driven = (move[:, size : size + m] + move[:, size + m : -m] / z) * z**-periods @ decoupler(model)
-    loci = np.linalg.eigvals(
-        plant.output @ np.linalg.solve(z * np.eye(size) - move[:, :size], driven)[:, : plant.states]
-    )
-    unstable = int((np.abs(np.linalg.eigvals(move[:, :size])) > abs(z[0, 0, 0])).sum())
+    responses = {schedule: _response(nominal, schedule, z) for schedule in set(schedules)}
+    rows = [responses[schedule][:, output] for output, schedule in enumerate(schedules)]
+    loci = np.linalg.eigvals(np.stack(rows, axis=1) @ decoupler(model))
+    unstable = int((np.linalg.eigvals(model.system.A).real > slowest / 30).sum())
     integral = period / (1 - 1 / z[:, 0, 0])
     z = z[:, 0, 0]
     slope = (1 - 1 / z) / period * 0.5 / (1 - 0.5 / z)

@@ -1,12 +1,17 @@
 """Linear-quadratic control that knows the statistics of a link with jitter and loss."""
 
+from typing import Self
+
 import numpy as np
 
 from baselines.controllers import riccati
 from baselines.controllers.base import Sample, Search
-from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
+from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.link_model import link_model
 from delay_gym import InputError
+from delay_gym.estimation.estimator import Evidence
+from delay_gym.estimation.kalman import KalmanFilter
+from delay_gym.estimation.noise import Noise
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
@@ -15,7 +20,7 @@ _MOST_ITERATIONS = 1000
 _MOST_ROWS = 300
 
 
-class Markov(LinearDesign):
+class Markov(FilterBank):
     """The optimal regulator of a Markov jump system, whose mode is the age of the command that the actuator holds.
 
     It hedges each command against being held for long, or coming late. A filter for each mode weighs how likely
@@ -30,15 +35,16 @@ class Markov(LinearDesign):
     in_compare = ("plain",)
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        gust = nominal.uncertainty.disturbance
-        disturbed = gust or np.ptp(nominal.uncertainty.gain) or not LinearModel(nominal).is_exact
-        noise = (
-            {"force_noise": 0.3, "command_noise": 0.3, "drift": 0.1}
-            if disturbed
-            else {"force_noise": 0.005, "command_noise": 0.05, "drift": 0.001}
-        )
-        return {"effort": 2.0 if nominal.uncertainty.link else 1.0, "damping": 1.0, "caution": 0.5} | noise
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        stated = nominal.uncertainty
+        disturbed = stated.disturbance or np.ptp(stated.gain) or not nominal.plant.is_linear
+        noise = Noise() if disturbed else Noise(force_noise=0.005, command_noise=0.05, drift=0.001)
+        effort = 2.0 if stated.link else 1.0
+        if stated.link and nominal.sensor == "outputs":
+            # Outputs show late and faintly which command has acted, so the law must trust its modes less.
+            noise = noise._replace(command_noise=0.3)
+            effort = 20.0
+        return {"effort": effort, "damping": 1.0, "caution": 0.5} | noise._asdict()
 
     def prepare(self) -> None:
         nominal = self.nominal
@@ -56,15 +62,24 @@ class Markov(LinearDesign):
         # Each pattern's matrix on [x; η; commands from trim, newest first; force].
         self._moves = moves = _moves(model, link.plans, self.ages)
         self._resting_force = nominal.gain * nominal.trim + model.force
-        self._filter, innovation = riccati.filter_gain(
-            model, gains["force_noise"], gains["command_noise"], gains["drift"]
-        )
-        self._whiten = np.linalg.inv(np.linalg.cholesky(innovation))
+        self._filter = KalmanFilter(nominal, self.noise)
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self._filter.innovation))
         self._into = (link.after == np.arange(len(link.usual))[:, None]).astype(float)
         weights, root = riccati.cost_roots(model, gains["effort"], gains["damping"])
         self._feedback = self._solve(weights, root)
         self._feedforward = self._follow(np.tensordot(link.usual[link.before] * link.chance, moves, 1), weights, root)
         self.memory_rows = len(link.usual) * (1 + n + 2 * m)
+
+    def linearised(self) -> Self:
+        twin = super().linearised()
+        twin._filter = self._filter.steady()
+        return twin
+
+    def _missed(self, readings: Array, states: Array) -> Array:
+        """By (sensor, mode, column), for states by (mode, row, column)."""
+        sensors = self.nominal.sensors
+        expected = sensors.matrix @ states[:, : self._model.system.states] + self._filter.origin_readings
+        return sensors.difference(readings[:, None], expected.transpose(1, 0, 2))
 
     def _solve(self, weights: Array, root: float) -> Array:
         """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
@@ -127,11 +142,11 @@ class Markov(LinearDesign):
         return matrix.reshape(len(self._feedback), m, -1)
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         patterns, size, _ = self._moves.shape
         m = self._model.system.inputs
         filtering = patterns * (size * (3 * m + size + 2) + 14) + len(self._feedback) * (
-            size * (size + m) + self._filter.size
+            size * (size + m) + self._filter.gains[0, 0].size
         )
         return filtering + self._feedback.size + self._feedforward.size
 
@@ -140,7 +155,7 @@ class Markov(LinearDesign):
         link = self._link
         batch = len(sample.step)
         n, m = nominal.plant.states, nominal.plant.inputs
-        measured = self._model.state(self.measured(sample))
+        readings = self.readings(sample)
         memory = sample.memory.reshape(len(link.usual), -1, batch)
         chance = memory[:, 0]
         states = memory[:, 1:]
@@ -150,7 +165,7 @@ class Markov(LinearDesign):
         moved = free[link.before] + (self._moves[:, :, n + m : -m].reshape(-1, len(commands)) @ commands).reshape(
             -1, n + m, batch
         )
-        missed = nominal.plant.difference(measured[:, None], moved[:, :n].transpose(1, 0, 2))
+        missed = self._missed(readings, moved)
         surprise = 0.5 * (np.tensordot(self._whiten, missed, 1) ** 2).sum(axis=0)
         weights = (
             (chance[link.before] + 1e-12) * link.chance[:, None] * (np.exp(surprise.min(axis=0) - surprise) + 1e-200)
@@ -158,11 +173,13 @@ class Markov(LinearDesign):
         chance = self._into @ weights
         joined = np.concatenate([moved, states[link.before, n + m :]], axis=1) * weights[:, None]
         states = np.tensordot(self._into, joined, 1) / (chance[:, None] + 1e-300)
-        states += self._filter @ nominal.plant.difference(
-            measured[:, None], states[:, :n].transpose(1, 0, 2)
-        ).transpose(1, 0, 2)
-        fresh = sample.step == 0
-        states = np.where(fresh, np.vstack([measured, np.zeros((2 * m, batch))]), states)
+        if (fresh := sample.step == 0).any():
+            target = nominal.tracking.target(sample.reference)
+            first = self._filter.first_guess(Evidence(sample.step, readings, target, sample.commands - nominal.trim))
+            states = np.where(fresh, first, states)
+        missed = self._missed(readings, states).reshape(len(readings), -1)
+        corrections = self._filter.corrections(np.tile(sample.step, len(states)), missed)
+        states += corrections.reshape(-1, len(states), batch).transpose(1, 0, 2)
         chance = np.where(fresh, link.usual[:, None], chance / chance.sum(axis=0))
         on_state, on_commands, on_force = np.split(self._feedback, [n + m, self._feedback.shape[2] - m], axis=2)
         wanted = (

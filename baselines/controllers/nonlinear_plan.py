@@ -24,27 +24,30 @@ class Terminal:
 
 @dataclass(frozen=True)
 class Course:
-    """S stages for each of B episodes. A stage is a piece of constant command, which is new if it `arrives`."""
+    """S stages for each of B episodes. A stage is a piece of constant command, which is new where it `arrives`."""
 
     nominal: NominalModel
     flow: Flow
     lengths: Array  # (S, B)
-    arrives: NDArray[np.bool_]  # (S, B)
+    arrives: NDArray[np.bool_]  # (S, m, B)
     times: Array  # (S, B), at the start
     forces: Array  # (S, m, B)
     charged: Array  # (S,): the weight of the error at the stage's end
     targets: Array  # (S, n, B)
     rates: Array  # (m, B)
     gains: Array  # (B,)
+    parameters: Array  # (the plant's, B)
     error_root: Array
     command_weight: float
     terminal: Terminal | None = None
+    decided: Array | None = None  # (S, m, B): the commands that are on their way already, and NaN for the others
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
-        names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains"
+        names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains", "parameters"
         terminal = self.terminal and Terminal(self.terminal.curvature, self.terminal.slope[:, episodes])
+        decided = None if self.decided is None else self.decided[..., episodes]
         own = {name: getattr(self, name)[..., episodes] for name in names}
-        return dataclasses.replace(self, **own, terminal=terminal)
+        return dataclasses.replace(self, **own, terminal=terminal, decided=decided)
 
     def left_over(self, last: Array, episodes: NDArray[np.int64]) -> Array:
         """The d of `Terminal`."""
@@ -57,7 +60,8 @@ class Course:
         size = len(points) - len(self.rates)
         actuator = self.rates[:, episodes], self.gains[episodes], self.forces[stages, :, episodes].T
         length, time = self.lengths[stages, episodes], self.times[stages, episodes]
-        return np.vstack([self.flow(points[:size], points[size:], length, *actuator, time), points[size:]])
+        moved = self.flow(points[:size], points[size:], length, *actuator, time, self.parameters[:, episodes])
+        return np.vstack([moved, points[size:]])
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ def follow(course: Course, start: Array, commands: Array) -> Trajectory:
     stages, m, batch = commands.shape
     guess = np.zeros((len(commands) + 1, *start.shape))
     guess[1:, -m:] = commands
-    still = np.zeros((stages, batch, m)), np.zeros((stages, batch, m, len(start) - m))
+    still = np.zeros((stages, batch, m)), np.zeros((stages, batch, m, len(start)))
     return Trajectory(*_forward(course, start, guess, *still, np.ones(1)))
 
 
@@ -115,7 +119,7 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
     errors = course.error_root.T @ course.error_root
     free = size - m
     slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
-    shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, free))
+    shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, size))
     if terminal := course.terminal:
         slope[:, :free, 0] = (terminal.curvature @ course.left_over(points[-1], np.arange(batch)) + terminal.slope).T
         curvature[:, :free, :free] = terminal.curvature
@@ -130,20 +134,22 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
         if not course.arrives[k].any():
             continue
         held = points[k + 1, free:].T[..., None]
-        by_command = slope[:, free:] + weight * (held - nominal.trim)
-        mixed = curvature[:, free:, :free]
-        own = curvature[:, free:, free:] + weight * np.eye(m)
+        arrives = course.arrives[k].T[..., None]
+        # A command that stays is part of the state, and one that is replaced no longer matters.
+        stays = np.concatenate([np.ones((batch, free, 1)), ~arrives], axis=1)
+        by_command = (slope[:, free:] + weight * (held - nominal.trim)) * arrives
+        mixed = curvature[:, free:] * arrives * stays.transpose(0, 2, 1)
+        own = (curvature[:, free:, free:] + weight * np.eye(m)) * arrives * arrives.transpose(0, 2, 1)
         own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
-        room = nominal.centre - nominal.reach - held, nominal.centre + nominal.reach - held
-        shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, *room)
+        low, high = nominal.centre - nominal.reach, nominal.centre + nominal.reach
+        if course.decided is not None:
+            decided = course.decided[k].T[..., None]
+            low, high = np.fmax(low, decided), np.fmin(high, decided)
+        shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, low - held, high - held)
         back = feedback.transpose(0, 2, 1)
-        arrives = course.arrives[k][:, None, None]
-        new_slope, new_curvature = np.zeros_like(slope), np.zeros_like(curvature)
-        new_slope[:, :free] = slope[:, :free] + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
-        crossed = back @ mixed
-        block = curvature[:, :free, :free] + back @ own @ feedback + 2 * crossed
-        new_curvature[:, :free, :free] = (block + block.transpose(0, 2, 1)) / 2
-        slope, curvature = np.where(arrives, new_slope, slope), np.where(arrives, new_curvature, curvature)
+        slope = slope * stays + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
+        curvature = curvature * stays * stays.transpose(0, 2, 1) + back @ own @ feedback + 2 * (back @ mixed)
+        curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
     return np.nan_to_num(shifts[..., 0]), np.nan_to_num(feedbacks)
 
 
@@ -179,9 +185,9 @@ def _forward(
     points[0] = start[:, episodes]
     for k in range(len(old) - 1):
         point = points[k].copy()
-        arrives = course.arrives[k, episodes]
+        arrives = course.arrives[k][:, episodes]
         if arrives.any():
-            apart = nominal.plant.difference(point[:-m], old[k, :-m][:, episodes])
+            apart = nominal.plant.difference(point, old[k][:, episodes])
             wanted = (
                 old[k + 1, -m:][:, episodes]
                 + sizes * shifts[k, episodes].T
@@ -189,8 +195,11 @@ def _forward(
             )
             # As an action would send it, so that a replay rounds alike.
             sent = nominal.command(nominal.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
+            if course.decided is not None:
+                decided = course.decided[k][:, episodes]
+                sent = np.where(np.isnan(decided), sent, decided)
             point[-m:] = np.where(arrives, sent, point[-m:])
-            cost += course.command_weight * arrives * ((sent - nominal.trim) ** 2).sum(axis=0)
+            cost += course.command_weight * (arrives * (sent - nominal.trim) ** 2).sum(axis=0)
         points[k + 1] = course.advance(point, np.full(len(episodes), k), episodes)
         if course.charged[k]:
             error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])

@@ -18,7 +18,7 @@ class ObserverBased(Derivative):
     name = "observer"
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         # One Γ for all inputs can be tuned only from one λ.
         tunable = len(set(nominal.actuator_rate)) == 1 and nominal.rates.max() < INSTANT
         return dict(nominal.plant.gains) | ({"gamma": nominal.actuator_rate[0]} if tunable else {})

@@ -23,11 +23,11 @@ class PD(Controller):
         )
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"kp": 1.0, "kd": 2.0}
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         return 3
 
     def law(self, sample: Sample) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from baselines.controllers.base import Gain, Options, Sample
-from baselines.controllers.linear_model import LinearDesign, LinearModel, resting_command
+from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, resting_command
 from baselines.controllers.loop_shaping import decoupler, pid_gains
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import NominalModel
@@ -14,7 +14,7 @@ from delay_gym.values import Array
 _GAINS = ("kp", "ki", "kd")
 
 
-class PID(LinearDesign):
+class PID(OnOutputs, LinearDesign):
     """u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
 
     d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
@@ -27,12 +27,12 @@ class PID(LinearDesign):
     in_compare = ("plain",)
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        return dict(pid_gains(nominal, nominal.horizon, math.inf))
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return dict(pid_gains(nominal, False, math.inf))
 
     @classmethod
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
-        return dict.fromkeys(_GAINS, 0.0) if "kp" in options else cls.default_gains(nominal)
+        return dict.fromkeys(_GAINS, 0.0) | cls.filter_gains(nominal) if "kp" in options else cls.default_gains(nominal)
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -59,12 +59,12 @@ class PID(LinearDesign):
         self.memory_rows = 3 * nominal.plant.channels
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         return self.nominal.plant.output.size + 7 * self.nominal.plant.channels + 2 * self._decoupler.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         q = self.nominal.plant.channels
-        return self._regulate(sample, self.nominal.plant.output @ sample.error + sample.reference[:q], sample.reference)
+        return self._regulate(sample, self.output_error(sample) + sample.reference[:q], sample.reference)
 
     def _regulate(self, sample: Sample, output: Array, reference: Array) -> tuple[Array, Array]:
         nominal = self.nominal

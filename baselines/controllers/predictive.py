@@ -22,6 +22,7 @@ class AtArrival(ObserverBased):
     """η̄″ at the state predicted for t + Δ."""
 
     search = Search(one_valley=True)
+    waits = True
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
         """[x; η] at the arrival, from [x; η̂] measured at `time`."""
@@ -57,8 +58,8 @@ class Predictive(AtArrival):
         self._runge_kutta = RungeKutta(self.nominal, self.scheme, self.ages)
 
     @property
-    def operations(self) -> int:
-        return super().operations + self._runge_kutta.operations
+    def law_operations(self) -> int:
+        return super().law_operations + self._runge_kutta.operations
 
     @property
     def full_options(self) -> Options:

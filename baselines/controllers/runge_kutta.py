@@ -121,8 +121,8 @@ def _command_shares(nominal: NominalModel, sizes: list[float], ages: int) -> Arr
     edges = np.concatenate([[0.0], np.cumsum(sizes)])
     shares = np.zeros((len(sizes), ages))
     start = 0.0
-    for age, length in nominal.flight_plan:
-        shares[:, age] = np.diff(np.clip(edges, start, start + length))
+    for held, length in nominal.flight_plan:
+        shares[:, held[0]] = np.diff(np.clip(edges, start, start + length))
         start += length
     totals = shares.sum(axis=1, keepdims=True)
     return np.divide(shares, totals, out=shares, where=totals > 0)

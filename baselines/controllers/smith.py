@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from baselines.controllers import riccati
 from baselines.controllers.base import Gain, Options, Sample, apply
-from baselines.controllers.linear_model import warn_of_linearisation
-from baselines.controllers.loop_shaping import pid_gains
+from baselines.controllers.linear_model import output_delays, warn_of_linearisation
+from baselines.controllers.loop_shaping import pid_gains, predictable
 from baselines.controllers.pid import PID
 from delay_gym import values
+from delay_gym.estimation.riccati import correction, steady_covariance
+from delay_gym.estimation.sampled import SampledModel
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
@@ -19,13 +20,15 @@ class Smith(PID):
     hold two models that drift apart without end on an integrating or unstable plant. So both are realised as one
     observer of the output, with a load among its states, and a prediction over the delay. `filter_time` is about F's
     time constant: longer is more robust, and slower against loads.
+
+    With a delay per channel, each output is predicted for the instant at which the next command first reaches it.
     """
 
     name = "smith"
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        return pid_gains(nominal, 0.0, 3 / max(nominal.horizon, nominal.period)) | _default_filter(nominal)
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return pid_gains(nominal, True, 3 / max(_whole_delay(nominal), nominal.period)) | _default_filter(nominal)
 
     @classmethod
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
@@ -37,14 +40,17 @@ class Smith(PID):
     def prepare(self) -> None:
         super().prepare()
         nominal = self.nominal
-        plant = self._model.system
+        plant = nominal.path_system
         self._pid_rows = self.memory_rows
         warn_of_linearisation(repr(self.name), nominal.tracking)
-        self.memory_rows += plant.states + 2 * plant.inputs
-        self._over_period = plant.propagator(nominal.period_plan, nominal.rates, nominal.gain, self.ages)
-        self._ahead = (
-            plant.output @ plant.propagator(nominal.flight_plan, nominal.rates, nominal.gain, self.ages)[: plant.states]
-        )
+        actuator = nominal.rates, nominal.gain
+        self._sampled = SampledModel(plant, plant.output, nominal.schedule, output_delays(nominal), *actuator)
+        self.memory_rows += self._sampled.size
+        schedules = predictable(nominal)
+        moves = {each: plant.propagator(each.flight_plan(), *actuator, self.ages) for each in set(schedules)}
+        self._ahead = np.array([plant.output[i] @ moves[each][: plant.states] for i, each in enumerate(schedules)])
+        leads = [each.horizon - nominal.horizon for each in schedules]
+        self._later = [(i, nominal.continued(lead)) for i, lead in enumerate(leads) if lead]
         self._filter = self.designs(self._observer_gain, "filter_time")
         self._first_load = self._linearisation_error()
 
@@ -54,47 +60,51 @@ class Smith(PID):
         initial = self.nominal.spectrum.initial
         q = model.system.channels
         if model.is_exact or initial is None:
-            return np.zeros_like(model.force)
+            return self.nominal.resting_force
         needed = model.servo.series[model.system.states :, :q] @ (np.reshape(initial, (-1, 1)) - model.rest[:q])
         return needed - model.force - self.nominal.gain * self._resting
 
     def _observer_gain(self, filter_time: float) -> Array:
         """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
-        plant = self._model.system
+        sampled = self._sampled
         omega = 1 / max(filter_time, 0.1 * self.nominal.period)
         wander = omega * self.nominal.period * self._model.servo.input_response(omega)
-        kicks = np.pad(np.hstack([wander.real, wander.imag]), [(plant.states + plant.inputs, 0), (0, 0)])
-        kicks = np.hstack(
-            [kicks, 1e-6 * np.abs(wander).max() * np.eye(len(kicks), plant.inputs, plant.inputs - len(kicks))]
-        )
-        seen = np.pad(plant.output, [(0, 0), (0, 2 * plant.inputs)])
-        return riccati.kalman(self._model, seen, kicks, np.ones(plant.channels))[0]
+        least = 1e-6 * np.abs(wander).max() * np.eye(len(wander))
+        kicks = np.eye(sampled.size)[:, sampled.force] @ np.hstack([wander.real, wander.imag, least])
+        sensor = np.ones(len(sampled.H))
+        return correction(steady_covariance(sampled, self.nominal.input_scale, kicks, sensor), sampled.H, sensor)[0]
 
     @property
-    def operations(self) -> int:
-        return (
-            super().operations + int(np.count_nonzero(self._over_period)) + self._ahead.size + self._filter[..., 0].size
-        )
+    def law_operations(self) -> int:
+        return super().law_operations + self._sampled.operations + self._ahead.size + self._filter[..., 0].size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         model = self._model
-        size = len(self._over_period)
-        plant = model.system
+        sampled = self._sampled
+        plant = sampled.system
         q = plant.channels
-        memory = sample.memory[self._pid_rows :]
-        output = plant.output @ (sample.error - model.origin) + sample.reference[:q]
-        moved = self._over_period @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
-        corrected = np.vstack([moved, memory[size:]]) + apply(
-            self._filter, output - plant.output @ moved[: plant.states]
-        )
-        # It begins as if the plant had been at rest at this output.
-        resting = model.servo.series[: plant.states, :q] @ output
-        first = np.vstack([resting, sample.commands[0], memory[size:] + self._first_load])
-        memory = np.where(sample.step > 0, corrected, first)
-        predicted = self._ahead @ np.vstack([memory[:size], *sample.commands, memory[size:] + model.force])
-        command, own = self._regulate(sample, predicted + plant.output @ model.origin, sample.reference_ahead)
-        return command, np.vstack([own, memory])
+        output = self.output_error(sample) + sample.reference[:q] - plant.output @ model.origin
+        z = sampled.A @ sample.memory[self._pid_rows :] + sampled.B @ np.vstack(list(sample.commands))
+        z += sampled.pushed @ model.force
+        z += apply(self._filter, output - sampled.H @ z)
+        if (fresh := sample.step == 0).any():
+            # It begins as if the plant had been at rest at this output.
+            resting = model.servo.series[: plant.states, :q] @ output
+            first = sampled.at_start(resting, 0 * resting, plant.output.__matmul__)
+            first[plant.states : sampled.moving] = sample.commands[0, plant.path_inputs]
+            first[sampled.force] = self._first_load
+            z = np.where(fresh, first, z)
+        predicted = self._ahead @ np.vstack([z[: sampled.moving], *sample.commands, z[sampled.force] + model.force])
+        reference = sample.reference_ahead.copy()
+        for i, continued in self._later:
+            reference[i::q] = continued(sample.reference_ahead)[i::q]
+        command, own = self._regulate(sample, predicted + plant.output @ model.origin, reference)
+        return command, np.vstack([own, z])
+
+
+def _whole_delay(nominal: NominalModel) -> float:
+    return max(each.horizon + older for each, older in zip(predictable(nominal), output_delays(nominal), strict=True))
 
 
 def _default_filter(nominal: NominalModel) -> dict[str, float]:
-    return {"filter_time": float(f"{max(nominal.horizon / 2, 2 * nominal.period):.4g}")}
+    return {"filter_time": float(f"{max(_whole_delay(nominal) / 2, 2 * nominal.period):.4g}")}

@@ -50,7 +50,7 @@ def needed_cost_to_go(nominal: NominalModel, effort: float, damping: float, hori
     """None where `FINAL_WEIGHT` will do, which trusts no linearisation, and where the plant has no LQR."""
     if lacks_linear_model(nominal.tracking):
         return None
-    model = LinearModel(nominal)
+    model = LinearModel(nominal.at_slowest)
     try:
         # A plan is charged at the end of each of its periods, as if there were no delay.
         regulator = Regulator(model, effort, damping, 0.0, nominal.rates)
@@ -72,6 +72,6 @@ def _cost_ratio(model: LinearModel, regulator: Regulator, horizon: int) -> float
         return np.inf
     cost = linalg.solve_discrete_lyapunov(closed.T, charge.T @ charge)
     # In the states' own sizes, so that a state that costs next to nothing can be told from a small unit.
-    sizes = np.concatenate([model.system.state_scale, np.full(model.system.inputs, model.input_scale)])
+    sizes = np.concatenate([model.system.state_scale, np.full(model.system.inputs, model.nominal.input_scale)])
     cost, least = (each * sizes * sizes[:, None] for each in (cost, regulator.cost_to_go))
     return float(linalg.eigvalsh(cost, least + 1e-9 * (np.trace(least) or 1.0) * np.eye(len(least))).max())

@@ -12,6 +12,7 @@ class Truncated(Baseline):
 
     name = "truncated"
     in_sweep = ()
+    waits = True
 
     def prepare(self) -> None:
         self.memory_rows = self.nominal.plant.inputs

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Sample
+from baselines.controllers.base import Sample
 from baselines.controllers.discretisation import difference_equation
-from baselines.controllers.linear_model import resting_command
+from baselines.controllers.linear_model import OnOutputs, resting_command
 from delay_gym import InputError
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 
-class UsersSystem(Controller):
+class UsersSystem(OnOutputs):
     """u = the command at rest + K·(r − y), for a `system` K of python-control or SciPy. It has no anti-windup."""
 
     name = "system"
@@ -21,7 +21,7 @@ class UsersSystem(Controller):
         return None
 
     @classmethod
-    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {}
 
     @classmethod
@@ -40,11 +40,11 @@ class UsersSystem(Controller):
         self._resting = resting_command(self.nominal)
 
     @property
-    def operations(self) -> int:
+    def law_operations(self) -> int:
         return int(np.count_nonzero(self._matrix)) + self.nominal.plant.output.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        error = -self.nominal.plant.output @ sample.error
+        error = -self.output_error(sample)
         memory, command = np.split(self._matrix @ np.vstack([sample.memory, error]), [self.memory_rows])
         # An unstable controller behind a command limit is held far out, instead of overflowing.
         return self._resting + command, np.clip(memory, -1e100, 1e100)

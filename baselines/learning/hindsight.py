@@ -21,12 +21,13 @@ from delay_gym.values import Array, low_high
 class Arrivals:
     """True values, with (steps + 1, episodes) as the last two axes, or one column for each chosen step."""
 
-    state: Array
+    state: Array  # x, η of each path, and the commands that are still to act on the slower paths
     error: Array
     reference: Array
     force: Array
     rate: Array
     gain: Array
+    parameters: Array  # those that are drawn
     delay: Array
     time: Array
 
@@ -37,8 +38,23 @@ class Arrivals:
     def rows(self) -> Features:
         """(steps + 1, episodes, values): a Markov state without the delay."""
         lag = np.where(self.rate < INSTANT, 1 / self.rate, 0.0)
-        parts = [self.error, self.state[len(self.error) :], self.reference, self.force, lag, self.gain[None]]
+        parts = [
+            self.error,
+            self.state[len(self.error) :],
+            self.reference,
+            self.force,
+            lag,
+            self.gain[None],
+            self.parameters,
+        ]
         return np.clip(np.concatenate(parts), -1e12, 1e12).transpose(1, 2, 0).astype(np.float32)
+
+
+def arrival_size(settings: Settings) -> int:
+    """Of `Arrivals.rows`."""
+    plant = settings.plant
+    state = plant.states + plant.paths + settings.true_model.schedule.pending * plant.inputs
+    return state + 4 * plant.channels + 2 * plant.inputs + 1 + len(settings.drawn_parameters)
 
 
 @dataclass(frozen=True)
@@ -57,17 +73,20 @@ class Played:
 def play_with_hindsight(
     network: Network, adapter: Adapter, settings: Settings, seeds: Sequence[int], steps: int
 ) -> Played:
-    """On a random link, a command's arrival is taken at the episode's mean delay."""
-    nominal = settings.nominal_model
+    """A command's arrival is its first, on any path. On a random link it is taken at the episode's mean delay."""
+    nominal = settings.true_model
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
     now = simulator.now
     delay = now.system_delay + settings.computation_time + settings.mean_extra_delay
+    if len(now.path_delay):
+        delay += now.path_delay.min(axis=0)
     periods = np.floor(delay / nominal.period * (1 + ROUNDING)).astype(int)
     rest = np.maximum(delay - periods * nominal.period, 0.0)
     fastest = max((high for _, high in map(low_high, settings.rates) if high < INSTANT), default=0.0)
-    flow = Flow(nominal.plant.flow_callback, nominal.period, fastest)
+    flow = Flow(nominal.plant, nominal.period, fastest)
     seen, sent, rows = [], [], []
+    issued = [simulator.command().copy()] * nominal.schedule.pending
     adapter_memory = network_memory = None
     ended = np.zeros(len(seeds), bool)
     for _ in range(steps + periods.max() + 1):
@@ -77,16 +96,19 @@ def play_with_hindsight(
         state, force, time = (part.copy() for part in (now.state, now.force, now.time))
         reference = _continued(now.reference, rest, nominal.tracking.fourth_derivative(now.reference))
         simulator.step(command, command.shape)
+        issued.append(simulator.command().copy())
         # The state moves on from the sample to the instant in this period at which a command arrives.
         left = rest * ~ended
         for length, held in zip(*simulator.pieces(), strict=True):
             if left.any():
                 length = np.minimum(length, left)
-                state = flow(state, held, length, now.rate, now.gain, force, time)
+                state = flow(state, held, length, now.rate, now.gain, force, time, now.parameters)
                 time = time + length
                 left = left - length
         error_cost = ((nominal.error_root @ now.error) ** 2).sum(axis=0)
-        rows.append((state, reference, force, time, error_cost, now.terminated & ~ended, ~ended))
+        rows.append(
+            (state, reference, force[: nominal.plant.inputs], time, error_cost, now.terminated & ~ended, ~ended)
+        )
         seen.append(features)
         sent.append(action)
         ended = ended | now.terminated
@@ -96,10 +118,13 @@ def play_with_hindsight(
     )
     target = nominal.tracking.target(reference.reshape(len(reference), -1)).reshape(-1, *at.shape)
     error = nominal.plant.difference(state[: nominal.plant.states], target)
-    rate, gain, delay = (
-        np.broadcast_to(each[..., None, :], (*each.shape[:-1], *at.shape)) for each in (now.rate, now.gain, delay)
+    pending = [np.stack(issued[older : older + steps + 1], axis=1) for older in range(nominal.schedule.pending)]
+    drawn = now.rate[: nominal.plant.inputs], now.gain, now.parameters[settings.drawn_parameters], delay
+    rate, gain, parameters, delay = (
+        np.broadcast_to(each[..., None, :], (*each.shape[:-1], *at.shape)) for each in drawn
     )
-    arrivals = Arrivals(state, error, reference, force, rate, gain, delay, time)
+    state = np.concatenate([state, *pending[::-1]])
+    arrivals = Arrivals(state, error, reference, force, rate, gain, parameters, delay, time)
     actions = np.array(sent[:steps])
     off_trim = nominal.command(actions[..., None].astype(float)) - nominal.trim
     cost = error_cost[:-1] + nominal.command_weight * (off_trim**2).sum(axis=(2, 3))

@@ -26,6 +26,7 @@ BufferSize = Annotated[int, 1, 10**7]
 GradientSteps = Annotated[int, 1, 10_000]
 
 _MOST_ENTRIES = 16
+_MOST_CHANGES = 12
 _SHORTEST_EPISODE = 50
 _SHORTEST_HORIZON = 20
 # The fields of format 2. Any other is stored only where it is not at its default: a sweep names its runs by a hash of
@@ -50,7 +51,8 @@ class Hyperparameters:
     # from the task's delay and reference.
     episode_steps: Annotated[int, 1, limits.EPISODE_STEPS] | None = None
     history: Annotated[int, 0, 1000] = 0  # earlier errors and actions that the network sees
-    changes: Annotated[int, 0, 1000] = 0  # or earlier changes of the state, and actions
+    # Or earlier changes of the readings, and actions. None is as many as the task's sensors call for.
+    changes: Annotated[int, 0, 1000] | None = None
 
     def __post_init__(self) -> None:
         if self.changes and (self.history or getattr(self, "residual", None)):
@@ -75,7 +77,12 @@ class Hyperparameters:
         # An episode must outlast the delay.
         short = max(_SHORTEST_EPISODE, 5 * settings.nominal_model.commands_shown)
         steps = self.episode_steps or (short if is_stationary(settings) else settings.steps)
-        return dataclasses.replace(self, episode_steps=steps)
+        chosen = dataclasses.replace(self, episode_steps=steps)
+        lacks_state = settings.sensor == "outputs" and settings.observation in ("measured", "augmented")
+        if lacks_state and self.changes is None and not (self.history or getattr(self, "residual", None)):
+            # So many past readings and actions fix the state of a linear plant, with some to spare against noise.
+            return dataclasses.replace(chosen, changes=min(settings.model_plant.states + 2, _MOST_CHANGES))
+        return chosen
 
     def with_teacher(self, task: Task) -> Self:
         """With the options of any controller that the agent imitates, tuned."""
@@ -118,7 +125,7 @@ class RewardHyperparameters(Hyperparameters):
         """What the training reward multiplies the cost by."""
         if not self.normalize_cost:
             return self.cost_scale
-        nominal = settings.nominal_model
+        nominal = settings.true_model
         spread = scales.start_spread(nominal.plant, nominal.spectrum, nominal.by_outputs)
         at_edge = float(((nominal.error_root @ (scales.start_directions(nominal) * spread)) ** 2).sum())
         # The cost of starting at the edge, or of missing half the reference. On the double integrator it is 0.275.

@@ -34,6 +34,7 @@ def tuned_options(task: Task) -> Options:
     kept = {name: given[name] for name in given if name in ("plant", "reference", "duration") or "weight" in name}
     undelayed = {
         **{name: getattr(settings, name) for name in ("max_command", "command_range", "max_error")},
+        "parameters": dict(settings.true_model.plant.parameters),
         "sample_period": settings.period,
         "system_delay": 0,
         "computation_delay": 0,
@@ -46,19 +47,30 @@ def tuned_options(task: Task) -> Options:
 def teacher(settings: Settings, options: Options) -> Teacher:
     if not settings.plant.is_linear:
         with warnings.catch_warnings(action="ignore"):
-            return functools.partial(_by_law, ObserverBased(settings, options))
-    drawn = any(isinstance(each, tuple) for each in (settings.system_delay, settings.gain, *settings.rates))
+            return functools.partial(_by_law, ObserverBased(_told_all(settings), options))
+    drawn = any(isinstance(each, tuple) for each in (*settings.system_delays, settings.gain, *settings.rates))
     effort = options.get("effort", 4.0 if settings.nominal_model.uncertainty.link else 1.0)
-    nominal = settings.nominal_model
+    nominal = settings.true_model
     if drawn or settings.nominal:
         return _by_regulators(nominal, effort)
     return functools.partial(_by_plan, nominal, LinearPlan(nominal, effort, 1.0, 40, 60))
 
 
+def _told_all(settings: Settings) -> Settings:
+    """With the true plant as its model, and all of its state measured."""
+    believed = {
+        key: value for key, value in settings.compact()["nominal"].items() if key not in ("plant", "parameters")
+    }
+    measured = {"sensor": "states", "measurement_delay": min(settings.measurement_delays), "measurement_noise": 0.0}
+    return Settings(**settings.given() | measured | {"nominal": believed})
+
+
 def _by_law(law: ObserverBased, at: Arrivals) -> Array:
     # To the law, a force is part of what the actuator gives.
     push = at.force / at.gain
-    command = law.command_at(at.error, at.state[len(at.error) :] + push, at.reference, at.time, at.rate, at.gain)
+    command = law.command_at(
+        at.error, at.state[len(at.error) :][: len(push)] + push, at.reference, at.time, at.rate, at.gain
+    )
     return law.nominal.action(command - push)
 
 

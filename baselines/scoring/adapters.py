@@ -45,16 +45,16 @@ class History(Adapter):
     def __init__(self, settings: Settings, length: int) -> None:
         super().__init__(settings)
         self._length = length
-        self._states = settings.plant.states
-        self._width = settings.plant.states + settings.plant.inputs
+        self._sensors = settings.plant.sensors(settings.sensor)
+        self._width = self._sensors + settings.plant.inputs
         self.size += length * self._width
 
     def observe(
         self, observation: Features, memory: State | None, starting: ArrayLike | None
     ) -> tuple[Features, State]:
-        error = observation[:, : self._states]
+        error = observation[:, : self._sensors]
         # Before the start: the first error, and no action.
-        past = np.tile(np.pad(error, [(0, 0), (0, self._width - self._states)]), self._length)
+        past = np.tile(np.pad(error, [(0, 0), (0, self._width - self._sensors)]), self._length)
         if memory is not None:
             past = memory[0] if starting is None else np.where(np.reshape(starting, (-1, 1)), past, memory[0])
         return np.hstack([observation, past], dtype=np.float32), (past, error)
@@ -65,7 +65,7 @@ class History(Adapter):
 
 
 class Changes(History):
-    """Adds how fast the measured state changed, and the action sent, in each of the `length` steps before.
+    """Adds how fast the readings changed, and the action sent, in each of the `length` steps before.
 
     A network could take these differences itself, but they are small beside the states, and they show the actuator.
     """
@@ -79,11 +79,12 @@ class Changes(History):
         self, observation: Features, memory: State | None, starting: ArrayLike | None
     ) -> tuple[Features, State]:
         rows = observation.T.astype(float)
-        measured = (rows[: self._states] + self._nominal.tracking.target(rows[self._reference])).T
+        sensors = self._nominal.sensors
+        measured = (rows[: self._sensors] + sensors(self._nominal.tracking.target(rows[self._reference]))).T
         past = np.zeros((len(observation), self._length * self._width), np.float32)
         if memory is not None:
             earlier, before, action = memory
-            change = self._nominal.plant.difference(measured.T, before.T).T
+            change = sensors.difference(measured.T, before.T).T
             slope = np.clip(change / self._nominal.period, -limits.MAGNITUDE, limits.MAGNITUDE)
             past = np.hstack([slope, action, earlier[:, : -self._width]], dtype=np.float32)
             past = past if starting is None else past * ~np.reshape(starting, (-1, 1)).astype(bool)

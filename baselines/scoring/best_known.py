@@ -57,13 +57,13 @@ def _optimised(
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
     ahead = foresee(simulator)
-    nominal = settings.nominal_model
+    nominal = settings.true_model
     m = nominal.plant.inputs
-    held = np.maximum.accumulate(np.where(ahead.lengths > 0, ahead.sources, -1), axis=0)
+    held = np.maximum.accumulate(np.where(ahead.lengths[:, None] > 0, ahead.sources, -1), axis=0)
     arrives = np.diff(held, axis=0, prepend=-1) > 0
     course = Course(
         nominal=nominal,
-        flow=Flow(nominal.plant.flow_callback, nominal.period),
+        flow=Flow(nominal.plant, nominal.period),
         lengths=ahead.lengths,
         arrives=arrives,
         times=ahead.times,
@@ -72,6 +72,7 @@ def _optimised(
         targets=ahead.targets[ahead.steps],
         rates=ahead.rate,
         gains=ahead.gain,
+        parameters=ahead.parameters,
         error_root=nominal.error_root,
         command_weight=nominal.command_weight,
     )
@@ -83,11 +84,13 @@ def _optimised(
         # The states guide it as well, because on an unstable plant the same commands would not lead the same way.
         samples = ((ahead.steps + 1) * path.shape[1] / settings.steps - 1).round().astype(int).clip(0)
         guess = path.transpose(1, 2, 0)[samples].astype(float)
-        guess[:, -m:] = guess[np.searchsorted(ahead.steps, held.clip(0)), -m:, np.arange(len(seeds))].transpose(0, 2, 1)
+        guess[:, -m:] = np.take_along_axis(guess[:, -m:], np.searchsorted(ahead.steps, held.clip(0)), axis=0)
     plan = Trajectory(np.concatenate([start[None], guess]), np.full(len(seeds), np.inf))
     going = np.arange(len(seeds))
     if first is not None:
-        plan = follow(course, start, nominal.command(first[np.maximum(held, 0), going].transpose(0, 2, 1)))
+        plan = follow(
+            course, start, nominal.command(np.take_along_axis(first.transpose(0, 2, 1), held.clip(0), axis=0))
+        )
     for _ in range(_MOST_ITERATIONS):
         better = improve(
             course.of_episodes(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going])
@@ -98,6 +101,6 @@ def _optimised(
         if not (going := going[gained]).size:
             break
     commands = np.tile(nominal.trim.T, (settings.steps, len(seeds), 1))
-    pieces, episodes = np.nonzero(arrives)
-    commands[held[pieces, episodes], episodes] = plan.points[pieces + 1, -m:, episodes]
+    pieces, inputs, episodes = np.nonzero(arrives)
+    commands[held[arrives], episodes, inputs] = plan.points[pieces + 1, inputs - m, episodes]
     return nominal.action(commands[..., None])[..., 0].astype(np.float32)

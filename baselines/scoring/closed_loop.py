@@ -1,8 +1,8 @@
 """The sampled loop as one matrix, read off the controller's real code."""
 
-import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from baselines.controllers.base import Controller, Options, Sample
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.runge_kutta import UnstableSchemeWarning
 from delay_gym import InputError, Settings
+from delay_gym.estimation.sampled import SampledModel
 from delay_gym.plants.linearisation import central_differences
 from delay_gym.settings.nominal import INSTANT, NominalModel
-from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
 MOST_LOOP_STATES = 2000
@@ -22,19 +22,19 @@ _SMALL_GAIN = 0.97
 
 
 def why_not_one_matrix(name: str, settings: Settings) -> str | None:
-    if need := lacks_linear_model(settings.nominal_model.tracking):
+    if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
         return f"the analysis needs {need}"
     if not find_controller(name).linear:
         return f"exact stability needs a linear law, which {name!r} is not"
-    if not settings.fixed_link or any(isinstance(value, tuple) for value in (settings.gain, *settings.rates)):
+    if not settings.fixed_link or settings.draws_the_body:
         return (
-            "exact stability needs one fixed loop: give system_delay, actuator_rate and gain as single numbers, and "
-            "no jitter, computation_jitter, loss or latency_trace"
+            "exact stability needs one fixed loop: give system_delay, actuator_rate, gain and parameters as single "
+            "numbers, and no jitter, computation_jitter, loss or latency_trace"
         )
-    longest = max(settings.longest_delay + settings.measurement_delay, settings.nominal_model.horizon)
+    longest = max(settings.longest_delay + max(settings.measurement_delays), settings.nominal_model.at_slowest.horizon)
     if _is_too_large(settings.nominal_model, longest):
         return (
-            f"system_delay={settings.system_delay:g} over sample_period={settings.period:g} makes a loop of more "
+            f"system_delay={settings.system_delay} over sample_period={settings.period:g} makes a loop of more "
             f"than {MOST_LOOP_STATES:,} states, the limit of the stability analysis"
         )
     return None
@@ -42,7 +42,7 @@ def why_not_one_matrix(name: str, settings: Settings) -> str | None:
 
 def own_model_is_one_matrix(nominal: NominalModel) -> bool:
     """For a linear law, on the plant and the link that it believes in."""
-    return not lacks_linear_model(nominal.tracking) and not _is_too_large(nominal, nominal.horizon)
+    return not lacks_linear_model(nominal.tracking) and not _is_too_large(nominal, nominal.at_slowest.horizon)
 
 
 def _is_too_large(nominal: NominalModel, horizon: float) -> bool:
@@ -50,20 +50,38 @@ def _is_too_large(nominal: NominalModel, horizon: float) -> bool:
 
 
 def loop_of(name: str, settings: Settings, options: Options) -> "SampledLoop":
+    truth = replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
+    return SampledLoop(_made(name, settings, options), truth)
+
+
+def _made(name: str, settings: Settings, options: Options) -> Controller:
     if problem := why_not_one_matrix(name, settings):
         raise InputError(problem)
     with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
-        return SampledLoop(find_controller(name)(settings, options))
+        return find_controller(name)(settings, options)
 
 
 def pole_magnitudes(name: str, settings: Settings, options: Options) -> Array:
     """Of the sampled closed loop, which is stable if all are below 1."""
     loop = loop_of(name, settings, options)
-    return loop.pole_magnitudes(settings.longest_delay + settings.measurement_delay, *true_actuator(settings))
+    return loop.pole_magnitudes(true_horizon(settings), *true_actuator(settings))
 
 
 def radius_of(name: str, settings: Settings, options: Options) -> float:
     return float(pole_magnitudes(name, settings, options).max())
+
+
+def radius_at_share(name: str, settings: Settings, options: Options, share: float) -> float:
+    """If every path's system delay and dead time are this share of what the controller assumes."""
+    nominal = settings.nominal_model
+    truth = settings.true_model
+    assumed = nominal.delay - nominal.computation_time
+    # A model of another structure has other paths, and then the plant's own stand in for them.
+    paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
+    loop = SampledLoop(
+        _made(name, settings, options), replace(truth, path_delays=tuple(share * each for each in paths))
+    )
+    return float(loop.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(settings)).max())
 
 
 def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
@@ -73,30 +91,32 @@ def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
     return not any(each.category is UnstableSchemeWarning for each in caught)
 
 
+def true_horizon(settings: Settings) -> float:
+    return settings.link_schedule.horizon + min(settings.measurement_delays)
+
+
 def true_actuator(settings: Settings) -> tuple[Array, float]:
     """λ as a column, and b."""
     return np.minimum(np.array(settings.rates), INSTANT)[:, None], float(np.mean(settings.gain))
 
 
 class SampledLoop:
-    """A controller's law, read once, which can then be closed around any true delay and actuator."""
+    """A controller's law, read once, which can then be closed around a `plant` with any true delay and actuator."""
 
-    def __init__(self, controller: Controller) -> None:
-        self._model = LinearModel(controller.nominal)
-        self._ages = controller.ages
+    def __init__(self, controller: Controller, plant: NominalModel) -> None:
+        self._plant = plant
+        self._ages = controller.kept_ages
         with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
-            self._law = _law_matrix(controller, self._model)
+            self._law = law_matrix(controller)
 
     def pole_magnitudes(self, horizon: float, rates: Array, gain: float) -> Array:
-        """`horizon` is the true time from the measured instant to the command's arrival."""
+        """`horizon` is the true time from the measured instant to the command's first arrival."""
         with np.errstate(all="ignore"):
             return np.abs(np.linalg.eigvals(self._matrix(horizon, rates, gain)))
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
         """Whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
-        plant = self._model.system
-        n, m = plant.states, plant.inputs
-        period = self._model.nominal.period
+        n, m = self._plant.sensors.count, self._plant.plant.inputs
         # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
         peaks = np.abs(np.angle(np.linalg.eigvals(self._matrix(0.0, rates, 0.0))))
         angles = np.concatenate([peaks, np.geomspace(1e-7, np.pi, 400), np.linspace(0, np.pi, 8 * self._ages)])
@@ -107,49 +127,55 @@ class SampledLoop:
         own = np.concatenate([own, on_memory + 0 * z], axis=2)
         shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
         controller = np.linalg.solve(shift - own, on_state + 0 * z)[:, :m]
-        for rest in np.linspace(0, period, 8, endpoint=False):
-            advance = plant.propagator([(1, rest), (0, period - rest)], rates, gain, 2)
-            state, newer, older, _ = np.split(advance, [n + m, n + 2 * m, n + 3 * m], axis=1)
-            response = np.linalg.solve(z * np.eye(n + m) - state, newer + older / z)[:, :n]
+        for rest in np.linspace(0, self._plant.period, 8, endpoint=False):
+            A, B, H = self._sampled(rest, rates, gain)
+            driven = sum(effect * z**-age for age, effect in enumerate(np.split(B, B.shape[1] // m, axis=1)))
+            response = H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
             if not np.abs(np.linalg.eigvals(controller @ response)).max() < _SMALL_GAIN:
                 return False
         return True
 
+    def _sampled(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
+        """A, B and H of the plant, without a force."""
+        plant = self._plant
+        schedule = replace(plant.schedule, horizon=horizon)
+        model = SampledModel(plant.path_system, plant.sensors.matrix, schedule, plant.sensor_delays, rates, gain)
+        kept = np.delete(np.arange(model.size), model.force)
+        return model.A[np.ix_(kept, kept)], model.B[kept], model.H[:, kept]
+
     def _matrix(self, horizon: float, rates: Array, gain: float) -> Array:
-        """On [x; η at the measured instant; the commands, newest first; the controller's memory], about the rest."""
-        plant = self._model.system
-        n, m = plant.states, plant.inputs
-        period = self._model.nominal.period
-        periods, rest = split_periods(horizon, period)
-        ages = max(self._ages, periods + 2)
-        advance = plant.propagator([(periods + 1, rest), (periods, period - rest)], rates, gain, ages)[:, :-m]
-        identity = np.eye(n + ages * m + len(self._law))
-        state, commands, memory = np.split(identity, [n + m, n + m + ages * m])
-        command, memory = np.split(self._law @ np.vstack([state[:n], commands[: self._ages * m], memory]), [m])
+        """On [the plant when it is measured; the commands, newest first; the controller's memory], about the rest."""
+        m = self._plant.plant.inputs
+        A, B, H = self._sampled(horizon, rates, gain)
+        kept = max(self._ages * m, B.shape[1])
+        state, commands, memory = np.split(np.eye(len(A) + kept + len(self._law) - m), [len(A), len(A) + kept])
+        command, memory = np.split(self._law @ np.vstack([H @ state, commands[: self._ages * m], memory]), [m])
         commands = np.vstack([command, commands[:-m]])
-        return np.vstack([advance @ np.vstack([state, commands]), commands, memory])
+        return np.vstack([A @ state + B @ commands[: B.shape[1]], commands, memory])
 
 
-def _law_matrix(controller: Controller, model: LinearModel) -> Array:
-    """From [x; the controller's commands, newest first; its memory] to [the command; its memory], about the rest."""
-    n, m = model.system.states, model.system.inputs
-    first_memory = n + controller.ages * m
-    unlimited = copy.copy(controller)
-    unlimited.limits = np.full((m, 1), -np.inf), np.full((m, 1), np.inf)
+def law_matrix(controller: Controller) -> Array:
+    """From [the readings; its commands, newest first; its memory] to [the command; its memory], about the rest."""
+    controller = controller.linearised()
+    model = LinearModel(controller.stated)
+    sensors = controller.stated.sensors
+    m = model.system.inputs
+    first_memory = sensors.count + controller.kept_ages * m
+    resting_error = sensors(model.origin) - sensors(model.origin + model.target_offset)
 
     def law(columns: Array, started: bool = True) -> Array:
-        state, commands, memory = np.split(columns, [n, first_memory])
+        readings, commands, memory = np.split(columns, [sensors.count, first_memory])
         # The time differs from column to column, so that a law that depends on it fails the test of linearity.
         time = np.arange(1.0, columns.shape[1] + 1) ** model.is_exact * started
         reference = model.rest * np.ones(columns.shape[1])
-        sent = commands.reshape(controller.ages, m, -1)
-        return np.vstack(unlimited.law(Sample(time, state - model.target_offset, reference, reference, sent, memory)))
+        sent = commands.reshape(controller.kept_ages, m, -1)
+        return np.vstack(controller.decide(Sample(time, readings + resting_error, reference, reference, sent, memory)))
 
-    size = first_memory + controller.memory_rows
-    if model.is_exact:
+    size = first_memory + controller.all_memory_rows
+    if model.is_exact and sensors.is_linear:
         return jacobian(law, size)
     resting = np.zeros((size, 1))
-    resting[n:first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.ages, 1))
+    resting[sensors.count : first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.kept_ages, 1))
     resting[first_memory:] = law(resting, started=False)[m:]
     return central_differences(law, resting[:, 0], 1e-3)
 

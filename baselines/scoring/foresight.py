@@ -16,13 +16,14 @@ class Foresight:
     start: Array
     rate: Array
     gain: Array
+    parameters: Array
     targets: Array  # (N, n, B), after each step
     steps: NDArray[np.int64]  # (P,): of each piece
     lengths: Array  # (P, B)
     begins: Array  # (P, B): seconds into the period
     times: Array  # (P, B)
-    sources: NDArray[np.int64]  # (P, B): the step whose command is held, or −1
-    forces: Array  # (P, m, B)
+    sources: NDArray[np.int64]  # (P, paths, B): the step whose command is held, or −1
+    forces: Array  # (P, paths, B)
 
 
 def foresee(simulator: Simulator) -> Foresight:
@@ -40,8 +41,9 @@ def foresee(simulator: Simulator) -> Foresight:
         # Summed in the solver's own order.
         times = np.cumsum(np.vstack([np.full(simulator.num_envs, step * settings.period), lengths[:-1]]), axis=0)
         forces = force + load * (np.arange(len(lengths))[:, None, None] >= dry_run.now.loaded_piece)
-        pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers[:, 0].astype(int) - 1, forces))
+        pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers.astype(int) - 1, forces))
         targets.append(dry_run.now.target.copy())
     joined = (np.concatenate(part) for part in zip(*pieces, strict=True))
     now = simulator.now
-    return Foresight(now.state.copy(), now.rate.copy(), now.gain.copy(), np.array(targets), *joined)
+    start, rate, gain, parameters = (each.copy() for each in (now.state, now.rate, now.gain, now.parameters))
+    return Foresight(start, rate, gain, parameters, np.array(targets), *joined)

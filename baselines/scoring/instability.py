@@ -40,14 +40,16 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
 def _should_be_stable(controller: Controller) -> bool:
     """A predictor, or gains that we chose. That a user's gains fail under a delay that they ignore is a result."""
     has_our_gains = isinstance(controller, Baseline | Derivative) and not controller.nominal.plant.own_law
-    return (isinstance(controller, AtArrival) or has_our_gains) and own_model_is_one_matrix(controller.nominal)
+    return (isinstance(controller, AtArrival) or has_our_gains) and own_model_is_one_matrix(controller.stated)
 
 
 def _radius(controller: Controller) -> float:
     """NaN where it cannot be computed."""
-    nominal = controller.nominal
+    nominal = controller.stated
     try:
-        return float(SampledLoop(controller).pole_magnitudes(nominal.horizon, nominal.rates, nominal.gain).max())
+        return float(
+            SampledLoop(controller, nominal).pole_magnitudes(nominal.horizon, nominal.rates, nominal.gain).max()
+        )
     except (InputError, np.linalg.LinAlgError):
         return math.nan
 

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from baselines.controllers.linear_model import LinearModel
 from baselines.scoring.environments import stack_of
 from baselines.scoring.foresight import Foresight, foresee
 from baselines.scoring.wrapper_check import WrapperCheck
@@ -85,29 +84,31 @@ def _solve_batch(simulator: Simulator) -> Array:
 
 def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array]:
     """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
-    plant = settings.nominal_model.tracking.system
+    plant = settings.true_model.path_system
     count = settings.steps
-    m, size = plant.inputs, plant.states + plant.inputs
+    m, paths = plant.inputs, plant.paths
+    size = plant.states + paths
     used = ahead.lengths[:, episode] > 0
     steps = ahead.steps[used]
-    sources = ahead.sources[used, episode]
+    sources = ahead.sources[used, :, episode]
     rate = ahead.rate[:, episode : episode + 1]
     gain = ahead.gain[episode]
-    free, held, _ = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + m], axis=1)
+    free, held, _ = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + paths], axis=1)
     # A piece's effect at the period's end is a step response from its start, less one from its end.
     first = np.concatenate([[True], np.diff(steps) > 0])
     left = np.maximum(settings.period - ahead.begins[used, episode], 0.0)
     responses = plant.transitions(left, rate, gain)[:, :, size:]
     effects, forced = np.split(responses - np.roll(responses * ~first[:, None, None], -1, axis=0), 2, axis=2)
-    sent = sources >= 0
-    rows = steps[sent, None, None] * size + np.arange(size)[:, None] + np.zeros(m, int)
-    columns = sources[sent, None, None] * m + np.arange(m) + np.zeros((size, 1), int)
-    commands = sparse.coo_array((effects[sent].ravel(), (rows.ravel(), columns.ravel())), (count * size, count * m))
+    rows, columns = np.broadcast_arrays(
+        steps[:, None, None] * size + np.arange(size)[:, None], sources[:, None] * m + plant.path_inputs
+    )
+    sent = columns >= 0
+    commands = sparse.coo_array((effects[sent], (rows[sent], columns[sent])), (count * size, count * m))
     states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
-    wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, m))])
+    wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, paths))])
     drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T
     np.add.at(drift, steps, np.einsum("psj,pj->ps", forced, ahead.forces[used, :, episode]))
-    right_side = drift + held @ settings.nominal_model.trim[:, 0] - wanted
+    right_side = drift + held @ settings.true_model.trim[plant.path_inputs, 0] - wanted
     return sparse.hstack([-commands, states], format="csc"), right_side.ravel()
 
 
@@ -115,18 +116,18 @@ class _Programme:
     """A sparse quadratic programme, in units that make its variables and its cost about 1 in any plant's own units."""
 
     def __init__(self, settings: Settings) -> None:
-        nominal = settings.nominal_model
+        nominal = settings.true_model
         count = settings.steps
-        m = settings.plant.inputs
+        m, paths = settings.plant.inputs, settings.plant.paths
         self._settings = settings
         amplitude = nominal.spectrum.amplitude or 1.0
         command_unit = float(nominal.reach.max())
         with contextlib.suppress(np.linalg.LinAlgError):
-            command_unit = min(LinearModel(nominal).input_scale * amplitude, command_unit)
-        state_units = np.concatenate([nominal.tracking.system.state_scale * amplitude, np.full(m, command_unit)])
+            command_unit = min(nominal.input_scale * amplitude, command_unit)
+        state_units = np.concatenate([nominal.tracking.system.state_scale * amplitude, np.full(paths, command_unit)])
         self._rows = np.tile(state_units, count)
         self._columns = np.concatenate([np.full(count * m, command_unit), self._rows])
-        root = np.pad(nominal.error_root, [(0, 0), (0, m)]) * state_units
+        root = np.pad(nominal.error_root, [(0, 0), (0, paths)]) * state_units
         on_commands = nominal.command_weight * command_unit**2 * sparse.eye_array(count * m)
         weights = sparse.block_diag([on_commands, sparse.kron(sparse.eye_array(count), root.T @ root)], format="csc")
         self._unit = float(abs(weights).max()) or 1.0

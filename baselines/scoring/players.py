@@ -142,7 +142,7 @@ def _prepare_controller(controller: Controller, task: Task) -> Player:
         as_given = Settings(**task.given).nominal_model
     except InputError:
         as_given = None
-    if controller.nominal in (charged.nominal_model, as_given):
+    if controller.stated in (charged.nominal_model, as_given):
         controller = type(controller)(charged, options)
     elif controller.nominal.period != charged.period:
         period = controller.nominal.period

@@ -14,7 +14,7 @@ from delay_gym.values import Array, each_channel, midpoint
 
 def beyond_limits(settings: Settings) -> list[str]:
     """Says so if the usual episode needs, for good, a command beyond the limits."""
-    nominal = settings.nominal_model
+    nominal = settings.true_model
     spectrum = nominal.spectrum
     if (not nominal.plant.is_linear and not any(spectrum.level)) or lacks_linear_model(nominal.tracking):
         return []

@@ -39,13 +39,13 @@ def _has_one_rest(settings: Settings) -> bool:
         return False
     terms = [reference.of_channel(channel)[0] for channel in range(reference.channels)]
     fixed_level = all(isinstance(term.get("final", term.get("value")), float) for term in terms)
-    return fixed_level and not settings.disturbance and "gain" not in settings.nominal
+    return fixed_level and not settings.disturbance and not settings.nominal.keys() & {"gain", "plant", "parameters"}
 
 
 def law_of(player: Player) -> Law | None:
     policy = player.policy
     # One that was made for other settings believes what these do not say.
-    if isinstance(policy, Controller) and policy.nominal == player.settings.nominal_model:
+    if isinstance(policy, Controller) and policy.stated == player.settings.nominal_model:
         return linear_law(policy.name, policy.full_options, player.settings)
     return None
 

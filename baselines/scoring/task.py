@@ -66,7 +66,7 @@ class Task:
         built_in = isinstance(source, str) and source in BUILT_IN
         settings = self.settings()
         if settings.by_outputs or (settings.scored_by == "outputs" and not built_in):
-            return "DelayedPlant-v1"
+            return "DelayedPlant-v2" if settings.sensor == "outputs" else "DelayedPlant-v1"
         return f"Delayed{source.title().replace('_', '') if built_in else 'Plant'}-v0"
 
     def settings(self, scheme: Options | None = None, operations: int = 0, **changes: object) -> Settings:
@@ -124,10 +124,8 @@ def layered(lower: Mapping[str, object], upper: Mapping[str, object]) -> Given:
 
 def is_clairvoyant(settings: Settings) -> bool:
     """Whether the optimum knows something about an episode that no policy can know."""
-    drawn = any(isinstance(value, tuple) for value in (settings.gain, settings.disturbance.bias, *settings.rates))
-    unseen = settings.disturbance or settings.nominal
-    blurred = settings.measurement_delay or any(settings.measurement_noise)
-    return bool(drawn or unseen or blurred or not settings.is_foreseeable or not settings.fixed_link)
+    unseen = settings.draws_the_body or settings.disturbance or settings.nominal or not settings.is_measured_exactly
+    return bool(unseen or not settings.is_foreseeable or not settings.fixed_link)
 
 
 def _hardware(computation: ComputationModel | Mapping[str, object]) -> ComputationModel:

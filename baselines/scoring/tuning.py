@@ -16,7 +16,7 @@ from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring import closed_loop, seeds
 from baselines.scoring.robustness import linear_law
 from baselines.scoring.rollout import score
-from baselines.scoring.task import DEFAULT_ENV, Given, Task, is_clairvoyant
+from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
 from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 
@@ -52,8 +52,8 @@ def tune(
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
             differ in more than start and reference.
-        delay_tolerance: the loop must stay stable if the true system delay is off by up to this share of the assumed
-            one, either way. That needs a loop whose stability can be computed.
+        delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
+            the assumed ones, either way. That needs a loop whose stability can be computed.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
@@ -84,13 +84,13 @@ def tune_for(
     return fixed | found
 
 
-def _wrong_delays(settings: Settings, tolerance: float) -> list[Given]:
-    """Several to a period, because a loop can be stable at both ends and not between them."""
-    assumed = max(settings.nominal_model.delay - settings.computation_time, 0.0)
-    low, high = max(1 - tolerance, 0.0) * assumed, (1 + tolerance) * assumed
-    count = min(math.ceil(4 * (high - low) / settings.period) + 9, _MOST_DELAYS) if high > low else 0
-    believed = settings.compact()["nominal"] | {"system_delay": assumed}
-    return [{"system_delay": delay, "nominal": believed} for delay in np.linspace(low, high, count).tolist()]
+def _wrong_delays(settings: Settings, tolerance: float) -> list[float]:
+    """Shares of the assumed delay, several to a period: a loop can be stable at both ends and not between them."""
+    nominal = settings.nominal_model
+    low, high = max(1 - tolerance, 0.0), 1 + tolerance
+    span = (high - low) * max(nominal.at_slowest.delay - nominal.computation_time, 0.0)
+    count = min(math.ceil(4 * span / settings.period) + 9, _MOST_DELAYS) if span else 0
+    return np.linspace(low, high, count).tolist()
 
 
 def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
@@ -137,10 +137,10 @@ class _Search:
         if tolerance and not self._checkable:
             reason = closed_loop.why_not_one_matrix(name, settings) or "this nonlinear loop has no one point of rest"
             raise InputError(f"delay_tolerance={tolerance:g} cannot be checked: {reason}")
-        # The true system delays at which the loop must be stable, as changes to the settings. The search looks only at
-        # those that have proved to matter.
-        self._cases = [{}, *_wrong_delays(settings, tolerance)]
-        self._insisted: list[Given] = []
+        # The delays at which the loop must be stable: the true one, and shares of the assumed one. The search looks
+        # only at those that have proved to matter.
+        self._cases: list[float | None] = [None, *_wrong_delays(settings, tolerance)]
+        self._insisted: list[float | None] = []
         self._schemes: list[Scheme] = [{}]
         if self._kind.has_scheme:
             feasible = feasible_schemes(task, fixed)
@@ -178,13 +178,15 @@ class _Search:
     def is_stable(self, options: Options) -> bool:
         return all(self._radius(options, case) < 1 for case in self._cases)
 
-    def _radius(self, options: Options, case: Given) -> float:
+    def _radius(self, options: Options, case: float | None) -> float:
         """0 where it cannot be computed."""
         with contextlib.suppress(InputError):
             if self._checkable:
-                settings = self._settings(options, **case)
+                settings = self._settings(options)
                 if law := linear_law(self._kind.name, self._fixed | dict(options), settings):
-                    return closed_loop.radius_of(law.name, settings, law.options)
+                    if case is None:
+                        return closed_loop.radius_of(law.name, settings, law.options)
+                    return closed_loop.radius_at_share(law.name, settings, law.options, case)
         return 0.0
 
     def _penalty(self, options: Options) -> float:
@@ -197,8 +199,8 @@ class _Search:
         except InputError:
             return False
 
-    def _settings(self, options: Options, **changes: object) -> Settings:
-        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured", **changes)
+    def _settings(self, options: Options) -> Settings:
+        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured")
 
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._schemes) == 1:

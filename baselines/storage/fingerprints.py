@@ -94,7 +94,7 @@ class _Contents:
         if isinstance(value, RowFunction):
             return [value.origin, value.definition()]
         if isinstance(value, Settings):
-            return [value.compact(), value.plant, value.reference]
+            return [value.compact(), value.plant, value.reference, value.nominal.get("plant")]
         if isinstance(value, UserSignal):
             return [value.compiled]
         if type(value) is np.ndarray and not value.dtype.hasobject:

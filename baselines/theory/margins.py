@@ -1,4 +1,7 @@
-"""How far a delay or the period can move before the loop turns unstable. All results are in seconds."""
+"""How far a delay or the period can move before the loop turns unstable. All results are in seconds.
+
+With a delay per input, Δs is that of the quickest, and the others move with it. A plant's dead time comes on top.
+"""
 
 import math
 import warnings
@@ -10,17 +13,19 @@ from scipy.optimize import brentq
 
 from baselines.controllers import find_controller, name_and_options
 from baselines.controllers.discretisation import is_system, own_period
-from baselines.controllers.linear_model import LinearModel, warn_of_linearisation
+from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.scoring.closed_loop import (
     MOST_LOOP_STATES,
     loop_of,
     pole_magnitudes,
     radius_of,
     true_actuator,
+    true_horizon,
     why_not_one_matrix,
 )
 from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
+from delay_gym.values import midpoint
 
 # A search goes at least so far, and on to a multiple of the slowest time constant of the plant and of the loop.
 _LEAST_SECONDS = 5.0
@@ -49,9 +54,11 @@ def delay_margin(
     start = 0.0
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.nominal_model.computation) and model.step_size:
-        start = max(0.0, model.step_size - model.step_size_range(loop.settings.measurement_delay)[1])
+        start = max(0.0, model.step_size - model.step_size_range(min(loop.settings.measurement_delays))[1])
     found = loop.first_crossing(
-        lambda delay: loop.excess(system_delay=delay), start, min(loop.longest, loop.most_delay)
+        lambda delay: loop.excess(system_delay=loop.settings.shifted_delay(delay)),
+        start,
+        min(loop.longest, loop.most_delay),
     )
     return 0.0 if found == start else found
 
@@ -67,7 +74,7 @@ def delay_tolerance(
     Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
     loop = _Loop(name, Task(env, settings), options)
-    assumed = max(loop.settings.nominal_model.delay - loop.settings.computation_time, 0.0)
+    assumed = min(loop.settings.nominal_model.system_delay)
     mismatched = loop.excess_by_true_delay()
     if mismatched(assumed) >= 0:
         return math.nan, math.nan
@@ -115,12 +122,14 @@ class _Loop:
         # Raises for what cannot be analysed, which a search would take for instability.
         magnitudes = pole_magnitudes(name, self.settings, self._options)
         warn_of_linearisation("the analysis", nominal.tracking)
-        plant_rates = np.abs(np.linalg.eigvals(LinearModel(nominal).system.A))
+        plant_rates = np.abs(np.linalg.eigvals(self.settings.true_model.tracking.system.A))
         loop_rates = -np.log(magnitudes[(magnitudes > 0) & (magnitudes < 1 - 1e-9)]) / nominal.period
         rates = [*plant_rates[plant_rates > 1e-7 * plant_rates.max()], *loop_rates, nominal.rates.min()]
         self.longest = max(_LEAST_SECONDS, _LEAST_PERIODS * nominal.period, _TIME_CONSTANTS / min(rates))
         periods = (MOST_LOOP_STATES - 2 * nominal.plant.states) // nominal.plant.inputs - 2
-        self.most_delay = periods * nominal.period - nominal.measurement_delay
+        self.most_delay = periods * nominal.period - (
+            nominal.at_slowest.horizon - nominal.computation_time - min(nominal.system_delay)
+        )
 
     def excess(self, **changes: object) -> float:
         """The spectral radius less 1. A scheme that does not fit counts as unstable."""
@@ -140,11 +149,11 @@ class _Loop:
         settings = self.settings
         loop = loop_of(self._name, settings, self._options)
         actuator = true_actuator(settings)
+        other_delays = true_horizon(settings) - min(map(midpoint, settings.system_delays))
 
         def excess(system_delay: float) -> float:
-            horizon = settings.computation_time + system_delay + settings.measurement_delay
             try:
-                return float(loop.pole_magnitudes(horizon, *actuator).max()) - 1
+                return float(loop.pole_magnitudes(other_delays + system_delay, *actuator).max()) - 1
             except np.linalg.LinAlgError:
                 return 1.0
 

@@ -24,4 +24,4 @@ def tolerated_delays(player: Player, task: Task) -> tuple[float, float, float] |
             low, high = delay_tolerance(law.name, task, options=law.options, **paid)
     except InputError:
         return None
-    return (nominal.delay - nominal.computation_time, low, high) if low <= high else None
+    return (min(nominal.system_delay), low, high) if low <= high else None

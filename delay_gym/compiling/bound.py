@@ -12,22 +12,22 @@ from delay_gym.values import Array
 
 
 class BoundFunction(Callback):
-    """It writes `result`, and reads the leading rows of an array for each argument."""
+    """It writes `result`, and reads the leading rows of an array for each argument, and a row for each keyword."""
 
-    def __init__(self, function: RowFunction, result: Array, *arguments: Array) -> None:
+    def __init__(self, function: RowFunction, result: Array, *arguments: Array, keywords: Array | None = None) -> None:
         super().__init__()
         self.function = function
         # Callbacks that must be connected anew when the function's code changes.
         self.dependants: list[Callback] = []
         self._arrays = result, *arguments
+        self._keywords = () if keywords is None else keywords
         self._columns = result.shape[-1]
         self._version = -1
 
     def _blocks(self) -> list[Array]:
         sizes = self.function.plain.rows, *self.function.plain.sizes
-        return [
-            array[:size] if array.ndim > 1 else array[None] for array, size in zip(self._arrays, sizes, strict=True)
-        ]
+        arrays = *self._arrays, *self._keywords
+        return [array[:size] if array.ndim > 1 else array[None] for array, size in zip(arrays, sizes, strict=True)]
 
     def refresh(self) -> None:
         self.function.refresh(self._columns)
@@ -53,7 +53,7 @@ class BoundFunction(Callback):
         result[:] = self.function.interpret(np.concatenate(arguments).T)
 
     def arguments(self) -> list[Array]:
-        return self._blocks()[1:]
+        return self._blocks()[1 : len(self._arrays)]
 
 
 def functions_in(record: Any) -> list[BoundFunction]:

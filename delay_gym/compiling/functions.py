@@ -163,8 +163,8 @@ class RowFunction:
 
     @cached_property
     def time_switches(self) -> TimeSwitches | None:
-        """If it is traced and has any. The time is its last argument."""
-        switches = self._trace and TimeSwitches(self._trace, sum(self.plain.sizes) - 1)
+        """If it is traced and has any. The time is its last argument before the keywords."""
+        switches = self._trace and TimeSwitches(self._trace, sum(self.plain.sizes) - len(self.plain.keywords) - 1)
         return switches if switches and (switches.exist or switches.also_with_state) else None
 
     @property

@@ -1,6 +1,9 @@
 """The description of a plant ẋ = f(x, η, t). What is designed from it is in `tracking.py`."""
 
+import copy
+import inspect
 import math
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +12,8 @@ import numpy as np
 from delay_gym import values
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.functions import HIDDEN_SWITCHES, Origin, RowFunction
+from delay_gym.compiling.plain import numbers_in
+from delay_gym.plants.dynamics import Dynamics
 from delay_gym.plants.linearisation import Linearisation, equilibrium, linearise
 from delay_gym.values import Array, FrozenDict
 
@@ -17,10 +22,12 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 200
 _START_ERROR = 0.5
+# Equal values give the same plant, and so equal settings.
+_VARIANTS: "weakref.WeakValueDictionary[object, Plant]" = weakref.WeakValueDictionary()
 
 
 class Plant:
-    """Your own system, in plain NumPy. Give it to `gym.make("delay_gym:DelayedPlant-v1", plant=...)`.
+    """Your own system, in plain NumPy. Give it to `gym.make("delay_gym:DelayedPlant-v2", plant=...)`.
 
     Write each function for one state, with t a Python float, and let it keep nothing from one call to the next. It is
     compiled if it has no Python branch on a value and makes only the calls that docs/plants.md lists.
@@ -28,9 +35,12 @@ class Plant:
     η is the actuator's output, which follows the delayed command with a lag.
 
     Args:
-        dynamics: f(x, eta, t) -> ẋ. `eta` is the plant's input: η times the input gain, plus the disturbance.
+        dynamics: f(x, eta, t, **parameters) -> ẋ. `eta` is the plant's input: η times the gain, plus the disturbance.
         states: n, the size of x.
         inputs: m, the size of eta.
+        output: h(x) -> y, what the sensors give under `sensor="outputs"`. By default the whole state.
+        parameters: named numbers that `dynamics` gets as keyword arguments. The setting `parameters` changes or draws
+            them.
         controller: η̄(error, r, t, **gains) -> the eta that would stabilise the undelayed plant. By default
             an LQR on the plant's linearisation.
         gains: the controller's keyword arguments and their defaults. They can be set and tuned.
@@ -56,6 +66,8 @@ class Plant:
         states: int,
         inputs: int = 1,
         *,
+        output: Callable[..., Any] | None = None,
+        parameters: Mapping[str, float] | None = None,
         controller: Callable[..., Any] | None = None,
         gains: Mapping[str, float] | None = None,
         controller_rate: Callable[..., Any] | None = None,
@@ -88,7 +100,12 @@ class Plant:
         def function(name: str, source: Any, shapes: list[tuple[int, ...]], rows: int, **more: Any) -> RowFunction:
             return RowFunction(f"the plant's {name}", source, shapes, rows, origin=self._origin(source), **more)
 
-        self.dynamics = function("dynamics", dynamics, [(n,), (m,), ()], n)
+        named = _parameters(dynamics, {} if parameters is None else parameters)
+        self.dynamics = Dynamics(function("dynamics", dynamics, [(n,), (m,), ()], n, gains=named), named)
+        self.own_sensors = None if output is None else function("output", output, [(n,)], _size(output, n))
+        # A path leads from an input into the plant. The first m are each input's quickest.
+        self.path_inputs = tuple(range(m))
+        self.dead_times = (0.0,) * m
         self.own_target = target and function("target", target, [r], n)
         self.own_law = controller and function("controller", controller, [(n,), r, ()], m, gains=self.gains)
         self.own_law_rate = controller_rate and function(
@@ -111,19 +128,53 @@ class Plant:
 
     # The members below serve the two packages. Arrays have one column per environment.
 
+    @property
+    def paths(self) -> int:
+        return len(self.path_inputs)
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return self.dynamics.parameters
+
+    @property
+    def parameter_column(self) -> Array:
+        return np.array(list(self.parameters.values()), float)[:, None]
+
+    def with_parameters(self, changes: Mapping[str, float]) -> "Plant":
+        named = FrozenDict({**self.parameters, **changes})
+        if named == self.parameters:
+            return self
+        if (variant := _VARIANTS.get((self, named))) is None:
+            variant = _VARIANTS[self, named] = copy.copy(self)
+            variant.dynamics = Dynamics(self.dynamics.function, named)
+        return variant
+
+    @property
+    def flow_operations(self) -> int:
+        """A flow is counted as one step of the eighth-order solver."""
+        return 12 * self.dynamics.operations + 100 * self.states
+
+    @property
+    def sensor_matrix(self) -> Array:
+        """y = this·x, unless the plant has `own_sensors`."""
+        return np.eye(self.states)
+
+    def sensors(self, sensor: str) -> int:
+        """How many numbers are measured under this setting."""
+        if sensor == "states":
+            return self.states
+        return self.own_sensors.plain.rows if self.own_sensors else len(self.sensor_matrix)
+
     def difference(self, state: Array, target: Array) -> Array:
         """`state` − `target`, with angles taken the short way round."""
-        error = state - target
-        if self.angles:
-            error[self.angles] -= 2 * math.pi * np.rint(error[self.angles] / (2 * math.pi))
-        return error
+        return short_way(state - target, self.angles)
 
     def doubts(self) -> list[str]:
-        return [HIDDEN_SWITCHES] if self.max_step is None and self.dynamics.hides_switches() else []
+        return [HIDDEN_SWITCHES] if self.max_step is None and self.dynamics.function.hides_switches() else []
 
     @property
     def may_depend_on_time(self) -> bool:
-        return not self.is_linear and self.dynamics.plain.may_read(2)
+        return not self.is_linear and self.dynamics.function.plain.may_read(2)
 
     def linearise(self, level: Array, guess: Array) -> Linearisation:
         """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
@@ -136,16 +187,54 @@ class Plant:
         from delay_gym.plants.flows.solver import solver_flow
 
         error_floor = np.where(self.start_error > 0, np.minimum(4 * self.start_error, 1.0), 1.0)
-        return solver_flow(self.dynamics, error_floor, self.max_step, motion)
+        return solver_flow(self.dynamics.function, error_floor, self.max_step, motion)
 
     def make_flow(self) -> Callable[..., Array]:
         """A function that moves the plant outside an environment, with the arguments of `Flow`."""
         from delay_gym.plants.flows.standalone import Flow
 
-        return Flow(self.flow_callback)
+        return Flow(self)
 
     def definition(self) -> list[object]:
         """All that a result on this plant depends on."""
-        functions = self.dynamics, [self.own_target, self.own_law, self.own_law_rate]
+        functions = self.dynamics.function, [self.own_target, self.own_law, self.own_law_rate]
         sizes = self.output, self.angles, self.trim, self.start_error
-        return [*functions, *sizes, self.has_own_start_error, self.gains, self.defaults, *filter(None, [self.max_step])]
+        optional = filter(None, [self.max_step, self.own_sensors, self.parameters])
+        return [*functions, *sizes, self.has_own_start_error, self.gains, self.defaults, *optional]
+
+
+def short_way(differences: Array, angles: list[int]) -> Array:
+    """Brings the rows that are angles within ±π, in place."""
+    if angles:
+        differences[angles] -= 2 * math.pi * np.rint(differences[angles] / (2 * math.pi))
+    return differences
+
+
+def _parameters(dynamics: Callable[..., Any], given: Mapping[str, float]) -> FrozenDict:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name.isidentifier() for name in given):
+        raise values.refuse("parameters", given, "a dict from the names of keyword arguments to numbers")
+    try:
+        if given:
+            inspect.signature(dynamics).bind(None, None, None, **given)
+    except TypeError as error:
+        raise values.InputError(f"dynamics must take (x, eta, t, {', '.join(given)}): {error}") from None
+    except ValueError:
+        pass  # It has no signature, and is tried when it is traced.
+    return FrozenDict({name: values.number(f"parameters.{name}", value) for name, value in given.items()})
+
+
+def _size(output: Callable[..., Any], states: int) -> int:
+    """Of h(x). Its domain is not known yet, so states of several sizes are tried."""
+    if not callable(output):
+        raise values.refuse("output", output, "a function h(x), such as lambda x: x[:1] for the first state")
+    for level in (0.5, 2.0, 300.0, 0.01, 30.0, 1e3, 1e5, -0.5):
+        try:
+            with np.errstate(all="ignore"):
+                returned = output(np.full(states, level))
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            failure = error
+            continue
+        if returned is None or not (size := len(numbers_in("the plant's output", returned))):
+            raise values.InputError(f"the plant's output returned {returned!r}; it must return the measured numbers")
+        return size
+    raise values.InputError(f"the plant's output must take a state of shape ({states},), but raised {failure!r}")

@@ -35,6 +35,7 @@ class DoubleIntegrator(LinearPlant):
         super().__init__(
             [[0, 1], [0, 0]],
             [[0], [1]],
+            [[1, 0]],
             controller=_law,
             controller_rate=_law_rate,
             gains={"k1": 1.0, "k2": 2.0},

@@ -1,12 +1,11 @@
 """A nonlinear plant near the equilibrium at which its tracked states hold the reference's level."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from delay_gym.compiling.functions import RowFunction
+from delay_gym.plants.dynamics import Dynamics
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
 
@@ -32,43 +31,41 @@ def central_differences(function: Callable[[Array], Array], point: Array, share:
     return (up - down) / (2 * nudges)
 
 
-def _slope(dynamics: RowFunction, points: Array) -> Array:
-    n = dynamics.plain.rows
-    return dynamics.unchecked(points[:n], points[n:], np.zeros(points.shape[1]))
-
-
-def equilibrium(dynamics: RowFunction, output: Array, level: Array, guess: Array, trim: Array) -> Array:
+def equilibrium(dynamics: Dynamics, output: Array, level: Array, guess: Array, trim: Array) -> Array:
     """[x; eta] at which the plant rests with its outputs at `level`."""
 
     def missed(point: Array) -> Array:
-        rows = np.concatenate([_slope(dynamics, point[:, None])[:, 0], output @ point[: len(guess)] - level])
+        rows = np.concatenate([dynamics.at_time_zero(point[:, None])[:, 0], output @ point[: len(guess)] - level])
         return np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=-1e6)
 
     if (point := _root(missed, np.concatenate([guess, trim]), 1 + np.abs(level).max())) is None:
         levels = ", ".join(f"{each:g}" for each in (level if np.ptp(level) else level[:1]))
         raise InputError(
             f"the plant has no equilibrium with its tracked states at {levels} that could be found from "
-            f"trim={trim.tolist()}" + (f" ({dynamics.plain.last_error})" if dynamics.plain.last_error else "")
+            f"trim={trim.tolist()}"
+            + (f" ({dynamics.function.plain.last_error})" if dynamics.function.plain.last_error else "")
         )
     return point
 
 
-def closest_to_rest(dynamics: RowFunction, state: Array, trim: Array) -> tuple[Array, Array]:
+def closest_to_rest(dynamics: Dynamics, state: Array, trim: Array) -> tuple[Array, Array]:
     """The eta that moves `state` least, and ẋ then, with 0 for what a target's rounding explains."""
     from scipy.optimize import least_squares
 
     def slope(eta: Array) -> Array:
-        return np.nan_to_num(_slope(dynamics, np.concatenate([state, eta])[:, None])[:, 0], posinf=1e6, neginf=-1e6)
+        return np.nan_to_num(
+            dynamics.at_time_zero(np.concatenate([state, eta])[:, None])[:, 0], posinf=1e6, neginf=-1e6
+        )
 
     best = min((least_squares(slope, trim + shift, gtol=1e-15) for shift in (0.0, 0.5)), key=lambda fit: fit.cost)
     point = np.concatenate([state, best.x])
-    explained = np.abs(central_differences(functools.partial(_slope, dynamics), point)) @ (0.005 * np.abs(point) + 1e-6)
+    explained = np.abs(central_differences(dynamics.at_time_zero, point)) @ (0.005 * np.abs(point) + 1e-6)
     return best.x, np.where(np.abs(best.fun) > explained, best.fun, 0.0)
 
 
-def linearise(dynamics: RowFunction, output: Array, level: Array, point: Array) -> Linearisation:
+def linearise(dynamics: Dynamics, output: Array, level: Array, point: Array) -> Linearisation:
     n = output.shape[1]
-    slope = functools.partial(_slope, dynamics)
+    slope = dynamics.at_time_zero
     fine, coarse = (central_differences(slope, point, share) for share in (1e-6, 1e-3))
     # A jump at the equilibrium, such as dry friction, has no slope, and is left out.
     jumps = np.abs(fine) > 100 * np.abs(coarse)

@@ -9,9 +9,15 @@ GRAVITY_OVER_LENGTH = 9.81
 DAMPING = 0.1
 
 
-def dynamics(x: Array, eta: Array, t: Array) -> list[Array]:
+def dynamics(
+    x: Array, eta: Array, t: Array, gravity_over_length: float = GRAVITY_OVER_LENGTH, damping: float = DAMPING
+) -> list[Array]:
     angle, speed = x
-    return [speed, GRAVITY_OVER_LENGTH * np.sin(angle) - DAMPING * speed + eta[0]]
+    return [speed, gravity_over_length * np.sin(angle) - damping * speed + eta[0]]
+
+
+def output(x: Array) -> Array:
+    return x[:1]
 
 
 def controller(error: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
@@ -27,6 +33,8 @@ def outline(x: Array) -> list[tuple[float, float]]:
 PLANT = Plant(
     dynamics,
     states=2,
+    output=output,
+    parameters={"gravity_over_length": GRAVITY_OVER_LENGTH, "damping": DAMPING},
     controller=controller,
     gains={"k1": 9.0, "k2": 6.0},
     start_error=0.2,

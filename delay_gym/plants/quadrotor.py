@@ -11,10 +11,14 @@ ARM = 0.2
 INERTIA = 0.04
 
 
-def dynamics(x: Array, thrust: Array, t: Array) -> list[Array]:
+def dynamics(x: Array, thrust: Array, t: Array, mass: float = MASS, inertia: float = INERTIA) -> list[Array]:
     left, right = thrust
-    lift = (left + right) / MASS
-    return [x[3], x[4], x[5], -lift * np.sin(x[2]), lift * np.cos(x[2]) - GRAVITY, ARM * (right - left) / INERTIA]
+    lift = (left + right) / mass
+    return [x[3], x[4], x[5], -lift * np.sin(x[2]), lift * np.cos(x[2]) - GRAVITY, ARM * (right - left) / inertia]
+
+
+def output(x: Array) -> Array:
+    return x[:3]
 
 
 def target(r: Array) -> list[Array]:
@@ -44,6 +48,8 @@ PLANT = Plant(
     dynamics,
     states=6,
     inputs=2,
+    output=output,
+    parameters={"mass": MASS, "inertia": INERTIA},
     controller=controller,
     gains={"kp": 4.0, "kd": 3.0, "roll_kp": 30.0, "roll_kd": 7.0},
     tracked=(0, 1),

@@ -33,8 +33,10 @@ def matrices_of(system: Any) -> tuple[Any, Any, Any]:
         raise values.refuse("LinearPlant's argument", system, "a state space, a transfer function, or A and B")
     if isinstance(system, Mapping):
         if "A" not in system:
-            return _from_fractions(**values.known_keys("plant key", system, ["num", "den"]))
-        return (given := values.known_keys("plant key", system, ["A", "B", "C"]))["A"], given["B"], given.get("C")
+            values.known_keys("plant key", system, ["num", "den", "dead_time"])
+            return _from_fractions(system["num"], system["den"])
+        values.known_keys("plant key", system, ["A", "B", "C", "dead_time"])
+        return system["A"], system["B"], system.get("C")
     if getattr(system, "dt", 0):
         raise InputError(
             f"the system has dt={system.dt}; it must be in continuous time, because commands arrive between samples"
@@ -63,7 +65,12 @@ def _from_fractions(num: Any, den: Any) -> Matrices:
     B = np.vstack([part[1] * np.eye(len(num[0]))[column] for _, column, part in parts])
     C = np.hstack([np.eye(len(num))[:, [row]] * part[2] for row, _, part in parts])
     # Entries that share a pole each brought a copy of it. One that no input moves could not be stabilised.
-    for _ in range(2 if len(parts) > 1 else 0):
+    return minimal(A, B, C) if len(parts) > 1 else (A, B, C)
+
+
+def minimal(A: Array, B: Array, C: Array) -> Matrices:
+    """Without the states that no input moves or no output shows. If there are none, it is left as it is."""
+    for _ in range(2):
         basis = _reachable(A, B)
         A, B, C = (basis.T @ A @ basis, basis.T @ B, C @ basis) if basis.shape[1] < len(A) else (A, B, C)
         A, B, C = A.T, C.T, B.T

@@ -99,8 +99,8 @@ class Tracking:
         return then is None or np.array_equal(then, self._slope_near(self.linearisation), equal_nan=True)
 
     def _slope_near(self, at: Linearisation) -> Array:
-        near = ((each + 1e-3 * np.sin(np.arange(1, len(each) + 1)))[:, None] for each in (at.state, at.input))
-        return self.plant.dynamics.unchecked(*near, np.zeros(1))
+        near = [each + 1e-3 * np.sin(np.arange(1, len(each) + 1)) for each in (at.state, at.input)]
+        return self.plant.dynamics.at_time_zero(np.concatenate(near)[:, None])
 
     def why_no_linear_model(self) -> str | None:
         try:
@@ -114,6 +114,13 @@ class Tracking:
         if not self._stated_target and (reason := self.why_no_linear_model()):
             raise InputError(f"the plant needs a target=, because {reason}")
         return self._stated_target or self._designed(self._designed_target)
+
+    @property
+    def resting_target(self) -> Array:
+        """At the reference's usual level, as a column."""
+        rest = np.zeros((4 * self.plant.channels, 1))
+        rest[: self.plant.channels, 0] = self._spectrum.level
+        return self.target(rest)
 
     @cached_property
     def _stated_target(self) -> RowFunction | None:
@@ -131,7 +138,7 @@ class Tracking:
             np.random.default_rng(0).uniform(-0.5, 0.5, (plant.states + plant.inputs, 16)), [plant.states]
         )
         x[:q] += np.reshape(self._spectrum.level, (-1, 1))
-        slope = plant.dynamics.unchecked(x, eta + plant.trim[:, None], np.zeros(16))
+        slope = plant.dynamics.at_time_zero(np.vstack([x, eta + plant.trim[:, None]]))
         return not (np.abs(slope[:-q] - x[q:]) > 1e-6).any()
 
     def _derivatives(self, r: Array) -> Array:
@@ -253,7 +260,7 @@ class LinearTracking(Tracking):
 
     @property
     def _own_origin(self) -> Origin:
-        return self.plant.dynamics.origin
+        return self.plant.dynamics.function.origin
 
     _law_origin = _own_origin
 

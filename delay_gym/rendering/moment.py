@@ -30,7 +30,7 @@ class Moment:
             state,
             target,
             issued,
-            now.command_delay.item(index),
+            now.command_delay.item(index) + min(now.path_delay[:, index].tolist(), default=0.0),
             rate,
             pieces,
             now.terminated.item(index),

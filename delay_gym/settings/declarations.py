@@ -4,6 +4,7 @@ import dataclasses
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from delay_gym import values
@@ -15,7 +16,7 @@ from delay_gym.settings.randomness import Bursty, Disturbance, ExtraDelay
 from delay_gym.settings.references import Signal, UserSignal, parse_reference
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.traces import LatencyTrace, parse_trace
-from delay_gym.values import Drawn
+from delay_gym.values import Drawn, PerChannel, midpoint
 
 # (name, what the user wrote, the settings declared above it) -> the checked value
 Parser = Callable[[str, Any, "Declared"], object]
@@ -46,9 +47,6 @@ def _alone(parse: Callable[..., object], *arguments: object, optional: bool = Fa
     return lambda name, value, _: None if optional and value is None else parse(name, value, *arguments, **bounds)
 
 
-_PAIR = "a (low, high) pair that is drawn per episode"
-
-
 @dataclass(frozen=True, init=False)
 class Declared:
     plant: Plant = setting(
@@ -57,6 +55,16 @@ class Declared:
         "a Plant, an (A, B) pair, a state space, a transfer function or module:object",
         "what is controlled",
         lambda name, value, _: find_plant(value),
+    )
+    parameters: Mapping[str, Drawn] = setting(
+        {},
+        "",
+        "a dict with a number or a pair for any of the plant's parameters",
+        "values of the plant's named parameters",
+        lambda name, value, earlier: parsers.parameters(name, value, earlier.plant, values.drawn),
+    )
+    sensor: str = setting(
+        "states", "", "states or outputs", "what is measured", _alone(values.choice, ["states", "outputs"])
     )
     scored_by: str = setting(
         "states",
@@ -76,12 +84,12 @@ class Declared:
     sample_period: float | str = setting(
         0.1, "s", "above 0, or asap for the computation delay", "the time between commands", _alone(parsers.period)
     )
-    system_delay: Drawn = setting(
+    system_delay: PerChannel = setting(
         0.2,
         "s",
-        f"0 or more, or {_PAIR}",
+        "0 or more, a (low, high) pair that is drawn per episode, or a dict with per_input",
         "the time that a command travels",
-        _alone(values.drawn, low=0, time=True),
+        lambda name, value, earlier: parsers.system_delay(name, value, earlier.plant.inputs),
         of_link=True,
     )
     computation_delay: float | ComputationModel = setting(
@@ -92,7 +100,7 @@ class Declared:
         _alone(parse_computation),
         of_link=True,
     )
-    actuator_rate: Drawn | Mapping[str, tuple[Drawn, ...]] = setting(
+    actuator_rate: PerChannel = setting(
         5.0,
         "1/s",
         "above 0, inf for no lag, a pair, or a dict with per_input",
@@ -172,13 +180,19 @@ class Declared:
         lambda name, value, _: None if value is None else parse_trace(value),
         of_link=True,
     )
-    measurement_delay: float = setting(0.0, "s", "0 or more", "the age of a measurement", _alone(values.seconds))
+    measurement_delay: PerChannel = setting(
+        0.0,
+        "s",
+        "0 or more, or a dict with per_output",
+        "the age of a measurement",
+        lambda name, value, earlier: parsers.measurement_delay(name, value, earlier.plant, earlier.sensor),
+    )
     measurement_noise: tuple[float, ...] = setting(
         0.0,
         "",
-        "0 or more: one number, or one for each state",
-        "the standard deviation of the measured state",
-        lambda name, value, earlier: values.one_each(name, value, earlier.plant.states, low=0),
+        "0 or more: one number, or one for each measured state or output",
+        "the standard deviation of a measurement",
+        lambda name, value, earlier: parsers.measurement_noise(name, value, earlier.plant, earlier.sensor),
     )
     disturbance: Disturbance = setting(
         0.0,
@@ -190,12 +204,16 @@ class Declared:
     nominal: Mapping[str, Any] = setting(
         {},
         "",
-        "a dict with any of system_delay, actuator_rate and gain",
+        "a dict with any of system_delay, actuator_rate, gain, plant and parameters",
         "what policies believe, if not the truth",
-        lambda name, value, earlier: parsers.nominal(value, earlier.plant.inputs),
+        lambda name, value, earlier: parsers.nominal(value, earlier.plant, earlier.sensor),
     )
     reveal: bool = setting(
-        False, "", "true or false", "shows the drawn delay, rate and gain in the observation", _alone(values.flag)
+        False,
+        "",
+        "true or false",
+        "shows the drawn delay, rate, gain and parameters in the observation",
+        _alone(values.flag),
     )
     preview: bool = setting(
         True, "", "true or false", "shows the reference's true future, one delay ahead", _alone(values.flag)
@@ -204,6 +222,41 @@ class Declared:
     @property
     def by_outputs(self) -> bool:
         return self.scored_by == "outputs" and self.plant.is_linear
+
+    @cached_property
+    def true_plant(self) -> Plant:
+        """At the middle of its parameters' ranges."""
+        return self.plant.with_parameters({name: midpoint(value) for name, value in self.parameters.items()})
+
+    @cached_property
+    def model_plant(self) -> Plant:
+        """As policies believe it to be."""
+        believed = self.nominal.get("parameters", {})
+        if "plant" in self.nominal:
+            return self.nominal["plant"].with_parameters(believed)
+        return self.plant.with_parameters({**self.true_plant.parameters, **believed})
+
+    @property
+    def rates(self) -> tuple[Drawn, ...]:
+        return values.each_channel(self.actuator_rate, self.plant.inputs)
+
+    @property
+    def system_delays(self) -> tuple[Drawn, ...]:
+        return values.each_channel(self.system_delay, self.plant.inputs)
+
+    @property
+    def measurement_delays(self) -> tuple[float, ...]:
+        return tuple(map(midpoint, values.each_channel(self.measurement_delay, self.plant.sensors(self.sensor))))
+
+    @property
+    def draws_the_body(self) -> bool:
+        """Whether the actuator or the plant differs between episodes."""
+        return any(isinstance(value, tuple) for value in (self.gain, *self.rates, *self.parameters.values()))
+
+    @property
+    def drawn_parameters(self) -> list[int]:
+        """Their places among the plant's."""
+        return [k for k, name in enumerate(self.plant.parameters) if isinstance(self.parameters.get(name), tuple)]
 
 
 FIELDS: dict[str, Declaration] = {field.name: field.metadata["declaration"] for field in dataclasses.fields(Declared)}

@@ -1,5 +1,7 @@
 """Which part of the flat observation lies where."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from gymnasium.spaces import Box
 
@@ -10,15 +12,21 @@ from delay_gym.settings.settings import Settings
 def observation_layout(settings: Settings) -> dict[str, slice]:
     plant = settings.plant
     mode = settings.observation
-    sizes = {"error": plant.states, "reference": 4 * plant.channels, "reference_ahead": 4 * plant.channels}
+    sizes = {
+        "error": plant.sensors(settings.sensor),
+        "reference": 4 * plant.channels,
+        "reference_ahead": 4 * plant.channels,
+    }
     if mode in ("augmented", "state"):
-        sizes |= {"commands": settings.nominal_model.commands_shown * plant.inputs, "actuator": plant.inputs}
+        sizes["commands"] = settings.nominal_model.commands_shown * plant.inputs
+        sizes["actuator"] = plant.paths if mode == "state" else plant.inputs
     if mode == "predicted":
-        sizes |= {"predicted_error": plant.states, "predicted_actuator": plant.inputs}
-    if mode == "state" and (settings.measurement_delay or any(settings.measurement_noise)):
+        sizes |= {"predicted_error": settings.nominal_model.plant.states, "predicted_actuator": plant.inputs}
+    if mode == "state" and not settings.is_measured_exactly:
         sizes["true_error"] = plant.states
     if settings.reveal:
-        sizes["parameters"] = plant.inputs + 2
+        delays = plant.inputs if isinstance(settings.system_delay, Mapping) else 1
+        sizes["parameters"] = delays + plant.inputs + 1 + len(settings.drawn_parameters)
     layout = {}
     start = 0
     for name, size in sizes.items():

@@ -1,7 +1,7 @@
 """The model that policies and observations are allowed to use."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,14 @@ from delay_gym.compiling.functions import RowFunction
 from delay_gym.plants import feedforward
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum
+from delay_gym.plants.linear import LinearPlant
+from delay_gym.plants.sensors import Sensors
+from delay_gym.plants.state_space import StateSpace
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.randomness import Disturbance
-from delay_gym.settings.time import flight_plan, periods_spanned, split_periods
+from delay_gym.settings.schedule import Piece, Schedule
+from delay_gym.settings.time import periods_spanned, split_periods
 from delay_gym.values import Array
 
 # Stands for "no lag" in arithmetic, where inf·0 would be NaN.
@@ -29,6 +33,7 @@ class Uncertainty:
     gain: tuple[float, float]
     disturbance: Disturbance
     link: Mapping[str, object]  # the settings that act on each command by chance
+    parameters: Mapping[str, tuple[float, float]]  # those that are drawn
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,13 @@ class NominalModel:
     spectrum: Spectrum
     by_outputs: bool
     period: float
-    delay: float
+    delay: float  # from a sample to its command's first arrival, dead time included
+    path_delays: tuple[float, ...]  # how much later it arrives on each path
     computation_time: float
-    measurement_delay: float
+    system_delay: tuple[float, ...]  # of each input
+    sensor: str
+    measurement_delay: float  # of the newest measurement
+    sensor_delays: tuple[float, ...]  # how much older each sensor's is
     actuator_rate: tuple[float, ...]
     gain: float
     max_command: float
@@ -53,41 +62,90 @@ class NominalModel:
     computation: ComputationModel | None
     usual_longest_delay: float
     uncertainty: Uncertainty
+    # The command at which the true plant rests, if this model is wrong. Whoever runs a rig knows it.
+    stated_trim: tuple[float, ...] | None = None
 
     @property
     def horizon(self) -> float:
-        """From the instant that a measurement shows to the arrival of the command based on it.
-
-        To a predictor, a late measurement is the same as that much more command delay.
-        """
+        """From the instant that a measurement shows to the first arrival of the command based on it."""
         return self.measurement_delay + self.delay
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.period, self.horizon, self.path_delays)
+
+    @property
+    def input_schedule(self) -> Schedule:
+        """Of each input's quickest path."""
+        return Schedule(self.period, self.horizon, self.path_delays[: self.plant.inputs])
+
+    @property
+    def has_one_delay(self) -> bool:
+        return not any(self.path_delays) and not any(self.sensor_delays)
+
+    @property
+    def path_system(self) -> StateSpace:
+        """The linear model, with a column of B for each path of the schedule."""
+        if isinstance(self.plant, LinearPlant) and len(self.path_delays) > self.plant.inputs:
+            return self.plant.path_system
+        return self.tracking.system
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return Sensors(self.tracking, self.sensor)
+
+    @cached_property
+    def at_slowest(self) -> "NominalModel":
+        """As if each input had one path, as slow as the slowest of all, and each sensor were as quick as any."""
+        if self.has_one_delay:
+            return self
+        longer = max(self.path_delays)
+        low, high = self.uncertainty.delay
+        uncertainty = replace(self.uncertainty, delay=(low + longer, high + longer))
+        return replace(
+            self,
+            delay=self.delay + longer,
+            path_delays=(0.0,) * self.plant.inputs,
+            sensor_delays=(0.0,) * self.sensors.count,
+            uncertainty=uncertainty,
+        )
 
     @cached_property
     def flow(self) -> Callable[..., Array]:
-        """Moves the plant, with the arguments of `Flow`."""
+        """Moves the plant, with the arguments of `Flow` and one path for each input."""
         return self.plant.make_flow()
+
+    def continued(self, lead: float) -> feedforward.Cubic | feedforward.Tone:
+        """From the reference's rows to a guess at them `lead` seconds later."""
+        q = self.plant.channels
+        return feedforward.continuation(self.spectrum, q, np.array([lead]), feedforward.taylor(lead, q))
 
     @cached_property
     def continuation(self) -> RowFunction:
-        """From the reference's rows now to a guess at them one delay ahead."""
+        """`continued` by one delay."""
         q = self.plant.channels
-        series = feedforward.taylor(self.delay, q)
-        guess = feedforward.continuation(self.spectrum, q, np.array([self.delay]), series)
+        guess = self.continued(self.delay)
         return RowFunction("the reference's continuation", guess.__call__, [(4 * q,)], 4 * q, origin="fixed")
 
     @cached_property
-    def flight_plan(self) -> list[tuple[int, float]]:
-        return flight_plan(self.horizon, self.period)
+    def flight_plan(self) -> list[Piece]:
+        return self.input_schedule.flight_plan()
 
     @cached_property
-    def period_plan(self) -> list[tuple[int, float]]:
-        """(age, seconds held) of the commands that act between one measured instant and the next."""
-        periods, rest = split_periods(self.horizon, self.period)
-        return [(periods + 1, rest), (periods, self.period - rest)]
+    def period_plan(self) -> list[Piece]:
+        return self.input_schedule.period_plan()
+
+    def moved(self, state: Array, commands: Array, plan: list[Piece], force: Array | float, time: Array) -> Array:
+        """[x; η] after a plan of the `input_schedule`. `commands` are by (age, input, column)."""
+        for ages, length in plan:
+            state = self.flow(state, commands[ages, range(len(ages))], length, self.rates, self.gain, force, time)
+            time = time + length
+        return state
 
     @property
     def commands_shown(self) -> int:
-        return periods_spanned(self.usual_longest_delay + self.measurement_delay, self.period)
+        oldest = self.measurement_delay + max(self.sensor_delays)
+        return periods_spanned(self.usual_longest_delay + oldest, self.period)
 
     @cached_property
     def rates(self) -> Array:
@@ -97,8 +155,23 @@ class NominalModel:
     @cached_property
     def trim(self) -> Array:
         """The command that costs nothing, and is held before the first arrival, as a column."""
+        if self.stated_trim is not None:
+            return np.array(self.stated_trim)[:, None]
         resting = (self.tracking.initial_input if self.spectrum.starts_steady else self.plant.trim)[:, None] / self.gain
         return resting if self.command_range is None else np.clip(resting, *np.array(self.command_range).T[..., None])
+
+    @cached_property
+    def resting_force(self) -> Array:
+        """What a wrong model needs beside the trim to rest where the plant does at a steady start."""
+        if self.stated_trim is None or not self.spectrum.starts_steady:
+            return np.zeros_like(self.trim)
+        return self.tracking.initial_input[:, None] - self.gain * self.trim
+
+    @cached_property
+    def input_scale(self) -> float:
+        """The size of a command that moves the outputs by 1."""
+        omega = self.spectrum.usual_frequency or 0.1 / self.period
+        return float(np.linalg.norm(self.tracking.servo.input_response(omega), 2))
 
     @cached_property
     def centre(self) -> Array:
@@ -125,8 +198,20 @@ class NominalModel:
         return np.sqrt(self.error_weights)[:, None] * scored
 
     @cached_property
-    def lag_weights(self) -> Array:
-        """Per input, the weights of η̂ and of the two commands of `period_plan` in the next η̂."""
-        (_, first), (_, second) = self.period_plan
-        keep_first, keep_second = np.exp(-self.rates * first), np.exp(-self.rates * second)
-        return np.hstack([keep_first * keep_second, (1 - keep_first) * keep_second, 1 - keep_second])
+    def lag_update(self) -> tuple[list[int], Array]:
+        """For each path, the age of the command that arrived in the last period, and three weights.
+
+        They are those of η̂, of the command before that one, and of that one, in the next η̂.
+        """
+        ages, first = zip(*(split_periods(self.horizon + each, self.period) for each in self.path_delays), strict=True)
+        rates = self.rates[list(self.plant.path_inputs[: len(ages)])]
+        before = np.array(first)[:, None]
+        keep_first, keep_second = np.exp(-rates * before), np.exp(-rates * (self.period - before))
+        return list(ages), np.hstack([keep_first * keep_second, (1 - keep_first) * keep_second, 1 - keep_second])
+
+    def lagged(self, estimate: Array, commands: Array) -> Array:
+        """η̂ a period later, on as many paths as it has rows."""
+        ages = np.array(self.lag_update[0][: len(estimate)])
+        inputs = np.array(self.plant.path_inputs[: len(estimate)])
+        keep, of_first, of_second = self.lag_update[1][: len(estimate)].T[:, :, None]
+        return keep * estimate + of_first * commands[ages + 1, inputs] + of_second * commands[ages, inputs]

@@ -1,12 +1,13 @@
 """Checks of the settings that have no file of their own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from delay_gym import values
+from delay_gym.plants import find_plant
 from delay_gym.plants.base import Plant
 from delay_gym.values import Drawn, InputError, refuse
 
@@ -21,6 +22,46 @@ def period(name: str, value: object) -> float | str:
         return values.seconds(name, value, positive=True)
     except InputError as error:
         raise InputError(f'{error}, or "asap"') from None
+
+
+class Range(tuple[float, float]):
+    """A pair that has been said to be a range, where it might be taken for one value for each of two inputs."""
+
+    def to_dict(self) -> dict[str, list[float]]:
+        return {"range": list(self)}
+
+
+def system_delay(name: str, value: object, inputs: int) -> values.PerChannel:
+    if isinstance(value, Mapping) and "range" in values.known_keys(f"{name} key", value, ["per_input", "range"]):
+        drawn = values.drawn(name, values.known_keys(f"{name} key", value, ["range"])["range"], low=0, time=True)
+        return Range(drawn) if isinstance(drawn, tuple) else drawn
+    if inputs > 2 and values.is_sequence(value) and len(value) == inputs:
+        raise refuse(name, value, f'a time, a (low, high) pair, or {{"per_input": {list(value)}}}')
+    return values.per_channel(name, value, "per_input", inputs, values.drawn, low=0, time=True)
+
+
+def measurement_delay(name: str, value: object, plant: Plant, sensor: str) -> values.PerChannel:
+    if values.is_sequence(value):
+        raise refuse(name, value, f'a time, or {{"per_output": {list(value)}}}')
+    if isinstance(value, Mapping) and sensor != "outputs":
+        raise InputError(f'{name}={dict(value)} needs sensor="outputs": the whole state is measured at one instant')
+    return values.per_channel(name, value, "per_output", plant.sensors(sensor), values.seconds)
+
+
+def measurement_noise(name: str, value: object, plant: Plant, sensor: str) -> tuple[float, ...]:
+    if isinstance(value, Mapping) and sensor == "outputs":
+        value = values.known_keys(f"{name} key", value, ["per_output"]).get("per_output")
+    try:
+        return values.one_each(name, value, plant.sensors(sensor), low=0)
+    except InputError as error:
+        raise InputError(f"{error}: with sensor={sensor!r} there is one for each of the {sensor}") from None
+
+
+def parameters(name: str, value: object, plant: Plant, parse: Callable[[str, object], Drawn]) -> values.FrozenDict:
+    if not plant.parameters and isinstance(value, Mapping) and value:
+        raise InputError(f"{name}={dict(value)}, but the plant has none: name them in Plant(..., parameters={{...}})")
+    given = values.known_keys("parameter", value, plant.parameters)
+    return values.FrozenDict({key: parse(f"{name}.{key}", given[key]) for key in plant.parameters if key in given})
 
 
 def actuator_rate(name: str, value: object, inputs: int, parse: Callable[..., Drawn]) -> values.PerChannel:
@@ -52,11 +93,31 @@ def error_weights(name: str, value: object, plant: Plant, by_outputs: bool) -> t
     return values.one_each(name, usual if value is None else value, plant.states, low=0)
 
 
-def nominal(value: object, inputs: int) -> values.FrozenDict:
+def nominal(value: object, plant: Plant, sensor: str) -> values.FrozenDict:
+    inputs = plant.inputs
     parsers: dict[str, Callable[[str, object], object]] = {
-        "system_delay": values.seconds,
+        "system_delay": lambda name, delay: values.per_channel(name, delay, "per_input", inputs, values.seconds),
         "actuator_rate": lambda name, rate: actuator_rate(name, rate, inputs, values.number),
         "gain": lambda name, gain: values.number(name, gain, positive=True),
+        "plant": lambda name, _: model,
+        "parameters": lambda name, named: parameters(name, named, model, values.number),
     }
     given = values.known_keys("nominal key", value, parsers)
+    model = _model(given["plant"], plant, sensor) if "plant" in given else plant
     return values.FrozenDict({key: parsers[key](f"nominal.{key}", each) for key, each in given.items()})
+
+
+def _model(source: object, plant: Plant, sensor: str) -> Plant:
+    model = find_plant(source, "nominal.plant")
+    sizes = {
+        "input(s)": (model.inputs, plant.inputs),
+        "tracked output(s)": (model.channels, plant.channels),
+        f"measured {sensor}": (model.sensors(sensor), plant.sensors(sensor)),
+    }
+    hint = ' With sensor="outputs" a model may be of another order, and have states of its own.' * (sensor == "states")
+    for what, (believed, true) in sizes.items():
+        if believed != true:
+            raise InputError(f"nominal.plant has {believed} {what}, but the plant has {true}.{hint}")
+    if sensor == "states" and not np.allclose(model.output, plant.output):
+        raise InputError(f"nominal.plant takes its outputs from the states otherwise than the plant does.{hint}")
+    return model

@@ -64,7 +64,8 @@ def load_effect(nominal: NominalModel, duration: float) -> float:
     n, m = system.states, system.inputs
     load = np.add(disturbance.largest_load(m), largest(disturbance.bias) + 2 * disturbance.std)
     if np.linalg.eigvals(system.A).real.max() > -1e-9 / duration:
-        reaction = nominal.usual_longest_delay + nominal.measurement_delay + nominal.period + 1 / nominal.rates.min()
+        measuring = nominal.measurement_delay + max(nominal.sensor_delays)
+        reaction = nominal.usual_longest_delay + measuring + nominal.period + 1 / nominal.rates.min()
         duration = min(duration, _REACTIONS * reaction)
     generator = np.block([[system.A, system.B], [np.zeros((m, n + m))]])
     responses = [system.output @ expm(generator * time)[:n, n:] for time in duration * np.geomspace(1e-3, 1, 32)]

@@ -3,26 +3,25 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from delay_gym import limits, values
-from delay_gym.plants.tracking import tracking_for
 from delay_gym.settings import scales
 from delay_gym.settings.computation import ComputationModel
-from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES, Declared
-from delay_gym.settings.nominal import NominalModel, Uncertainty
-from delay_gym.settings.randomness import ExtraDelay
+from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES
+from delay_gym.settings.models import Modelled
+from delay_gym.settings.parsers import Range
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.time import ROUNDING, periods_spanned
 from delay_gym.settings.traces import LatencyTrace
-from delay_gym.values import Drawn, InputError, low_high, midpoint, refuse
+from delay_gym.values import InputError, low_high, refuse
 
 
 @dataclass(frozen=True, init=False)
-class Settings(Declared):
+class Settings(Modelled):
     """The checked, immutable settings of an environment, as in `env.unwrapped.settings`.
 
     Args:
@@ -54,9 +53,10 @@ class Settings(Declared):
             derived = name not in stated and declared.output_default and self.by_outputs
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
+        fields.update(_model_source=stated["nominal"]["plant"] if "plant" in self.nominal else None)
         self._check_timing()
         if self.scored_by == "outputs" and "max_error" not in stated:
-            fields["max_error"] = scales.default_bound(self.nominal_model, self.duration, self.max_error)
+            fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
         if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.period)):
@@ -71,7 +71,11 @@ class Settings(Declared):
     def compact(self) -> dict[str, Any]:
         """As `to_dict`, but a latency log stays one shared object."""
         checked = {name: getattr(self, name) for name in FIELDS} | {"plant": None}
-        plain = {name: value if isinstance(value, LatencyTrace) else _plain(value) for name, value in checked.items()}
+        plain: dict[str, Any] = {
+            name: value if isinstance(value, LatencyTrace) else _plain(value) for name, value in checked.items()
+        }
+        if "plant" in self.nominal:
+            plain["nominal"] |= {"plant": vars(self)["_model_source"]}
         return plain | {"plant": vars(self)["_plant_source"]}
 
     def given(self) -> dict[str, Any]:
@@ -81,80 +85,8 @@ class Settings(Declared):
         return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in vars(self)["_given"]}
 
     @cached_property
-    def computation_time(self) -> float:
-        """Δc in seconds."""
-        if not isinstance(self.computation_delay, ComputationModel):
-            return self.computation_delay
-        period = math.inf if isinstance(self.sample_period, str) else self.sample_period
-        return self.computation_delay.delay(self._nominal_system_delay + self.measurement_delay, period)
-
-    @property
-    def period(self) -> float:
-        """T in seconds."""
-        return self.computation_time if isinstance(self.sample_period, str) else self.sample_period
-
-    @property
-    def steps(self) -> int:
-        """N, the length of an episode."""
-        return round(self.duration / self.period)
-
-    @cached_property
-    def nominal_model(self) -> NominalModel:
-        """What a policy may know."""
-        rates = values.each_channel(self.nominal.get("actuator_rate", self.actuator_rate), self.plant.inputs)
-        delay = self.computation_time + self._nominal_system_delay
-        spectrum = self.reference.spectrum(self.duration)
-        if self.disturbance.start is not None and getattr(self.reference, "kind", None) == "constant":
-            # A load test begins in a steady state.
-            spectrum = replace(spectrum, starts_steady=True)
-        spread = low_high(self.system_delay)[1] - midpoint(self.system_delay)
-        below = 0.0 if "system_delay" in self.nominal else spread
-        return NominalModel(
-            plant=self.plant,
-            tracking=tracking_for(self.plant, spectrum, self.by_outputs),
-            spectrum=spectrum,
-            by_outputs=self.by_outputs,
-            period=self.period,
-            delay=delay,
-            computation_time=self.computation_time,
-            measurement_delay=self.measurement_delay,
-            actuator_rate=tuple(midpoint(rate) for rate in rates),
-            gain=self.nominal.get("gain", midpoint(self.gain)),
-            max_command=self.max_command,
-            command_range=self.command_range,
-            error_weights=self.error_weights,
-            command_weight=self.command_weight,
-            measurement_noise=self.measurement_noise,
-            computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
-            usual_longest_delay=delay + (spread + sum(extra.usual_high - extra.mean for extra in self._extra_delays)),
-            uncertainty=Uncertainty(
-                delay=(delay - below, delay + below),
-                rates=tuple(map(low_high, rates)),
-                gain=low_high(self.nominal.get("gain", self.gain)),
-                disturbance=self.disturbance,
-                link=values.FrozenDict({name: getattr(self, name) for name in self._random_link}),
-            ),
-        )
-
-    @property
-    def rates(self) -> tuple[Drawn, ...]:
-        return values.each_channel(self.actuator_rate, self.plant.inputs)
-
-    @property
-    def mean_extra_delay(self) -> float:
-        return sum(extra.mean for extra in self._extra_delays)
-
-    @property
-    def longest_delay(self) -> float:
-        return self.computation_time + low_high(self.system_delay)[1] + sum(e.high for e in self._extra_delays)
-
-    @property
-    def fixed_link(self) -> bool:
-        return not (isinstance(self.system_delay, tuple) or self._random_link)
-
-    @cached_property
     def forfeit(self) -> float:
-        return scales.forfeit(self.nominal_model, self.max_error)
+        return scales.forfeit(self.true_model, self.max_error)
 
     @property
     def is_foreseeable(self) -> bool:
@@ -163,21 +95,25 @@ class Settings(Declared):
 
     @cached_property
     def divergence_bound(self) -> float:
-        return self.max_error or scales.natural_bound(self.nominal_model, self.duration)
+        return self.max_error or scales.natural_bound(self.true_model, self.duration)
 
     def doubts(self) -> list[str]:
         """What is allowed, but can hardly be meant, or may give wrong numbers."""
         doubts = []
         logged = self.latency_trace.summary.median if self.latency_trace else 0
-        if self.computation_time + low_high(self.system_delay)[0] + logged >= self.duration:
-            log = " and the latency_trace" if self.latency_trace else ""
+        if self.computation_time + min(self._path_delays(0)) + logged >= self.duration:
+            log = " and the latency_trace" * bool(self.latency_trace) + " and the dead_time" * any(
+                self.plant.dead_times
+            )
             doubts.append(
                 f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, "
                 "so no policy has any effect: raise the duration, or check the delay's unit"
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
             doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
-        nominal = self.nominal_model
+        if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
+            doubts += _pair_doubt(self.system_delay)
+        nominal = self.true_model
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
             if (abs(needed - nominal.trim[:, 0]) > 1e-6 * nominal.reach[:, 0]).any():
@@ -193,20 +129,6 @@ class Settings(Declared):
             )
         return [*doubts, *self.plant.doubts(), *nominal.tracking.doubts()]
 
-    @property
-    def _random_link(self) -> list[str]:
-        """The settings in use that make one command fare differently from the next."""
-        others = ("system_delay", "computation_delay", "actuator_rate")
-        return [name for name, each in FIELDS.items() if each.of_link and name not in others and getattr(self, name)]
-
-    @property
-    def _extra_delays(self) -> list[ExtraDelay | LatencyTrace]:
-        return [self.jitter, self.computation_jitter, *([self.latency_trace] if self.latency_trace else [])]
-
-    @property
-    def _nominal_system_delay(self) -> float:
-        return self.nominal.get("system_delay", midpoint(self.system_delay) + self.mean_extra_delay)
-
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
             raise InputError("sample_period='asap' needs a computation_delay above 0 and no computation_jitter")
@@ -215,7 +137,7 @@ class Settings(Declared):
         if not 0.5 < self.duration / self.period <= limits.EPISODE_STEPS:
             allowed = f"1 to {limits.EPISODE_STEPS:,} times sample_period={self.period:g}"
             raise refuse("duration", self.duration, allowed)
-        longest = max(self.longest_delay, self.nominal_model.usual_longest_delay) + self.measurement_delay
+        longest = max(self.longest_delay, self.nominal_model.usual_longest_delay) + max(self.measurement_delays)
         if periods_spanned(longest, self.period) > limits.DELAY_PERIODS:
             raise InputError(
                 f"system_delay={self.system_delay} and the other delays add up to {longest:g} s; the limit is "
@@ -226,6 +148,15 @@ class Settings(Declared):
 Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
     "    {} ({}): {}; {}.\n".format(name, *each.described()) for name, each in DECLARATIONS.items()
 )
+
+
+def _pair_doubt(delay: values.PerChannel) -> list[str]:
+    if not isinstance(delay, tuple) or isinstance(delay, Range):
+        return []
+    return [
+        f"system_delay={list(delay)} is a range, from which each episode draws one delay for both inputs. For a delay "
+        f'on each input, write {{"per_input": {list(delay)}}}; if you mean the range, write {{"range": {list(delay)}}}'
+    ]
 
 
 def _plain(value: object) -> object:

@@ -17,13 +17,3 @@ def split_periods(delay: float, period: float) -> tuple[int, float]:
 def periods_spanned(delay: float, period: float) -> int:
     periods, rest = split_periods(delay, period)
     return periods + (rest > 0)
-
-
-def flight_plan(delay: float, period: float) -> list[tuple[int, float]]:
-    """(age, seconds held) of the commands that act during the next `delay` seconds, in order of acting.
-
-    Age 0 is the latest command issued.
-    """
-    periods, rest = split_periods(delay, period)
-    partial = [(periods, rest)] if rest > 0 else []
-    return partial + [(age, period) for age in reversed(range(periods))]

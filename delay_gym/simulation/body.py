@@ -8,11 +8,23 @@ import numpy as np
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.kernels import kernel
-from delay_gym.compiling.records import Flags
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings, scales
 from delay_gym.settings.nominal import INSTANT
-from delay_gym.simulation.draws import BIAS, GAIN, GUST, LOAD, ONCE, RATE, START, between, draw_between, normals
+from delay_gym.simulation.draws import (
+    BIAS,
+    GAIN,
+    GUST,
+    LOAD,
+    ONCE,
+    PARAMETER,
+    RATE,
+    START,
+    between,
+    draw_between,
+    normals,
+)
 from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.simulation.link import Link
 from delay_gym.values import Array, each_channel, low_high
@@ -20,9 +32,13 @@ from delay_gym.values import Array, each_channel, low_high
 
 @dataclass
 class Body:
+    """Here m counts the paths into the plant. Those of one input share its draws."""
+
     motion: Motion
     flow: Callback
+    path_inputs: Integers
     trim: Array
+    parameter_range: Array
     rate_range: Array  # (m, 2)
     gain_range: Array
     bias_range: Array
@@ -40,16 +56,22 @@ class Body:
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator, episodes: Episodes, link: Link) -> "Body":
-        nominal = settings.nominal_model
+        nominal = settings.true_model
         gust = settings.disturbance
         plant = nominal.plant
-        rates = np.minimum([low_high(rate) for rate in settings.rates], INSTANT)
-        bias = allocator.drawn([low_high(gust.bias)] * plant.inputs)
+        inputs = np.array(plant.path_inputs, np.int64)
+        trim = link.trim[inputs]
+        rates = np.minimum([low_high(rate) for rate in settings.rates], INSTANT)[inputs]
+        bias = allocator.drawn([low_high(gust.bias)] * plant.paths)
+        parameters = np.reshape(
+            [low_high(each) for each in {**plant.parameters, **settings.parameters}.values()], (-1, 2)
+        )
         motion = Motion(
-            state=allocator.per_env(plant.states + plant.inputs),
+            state=allocator.per_env(plant.states + plant.paths),
             rate=allocator.drawn(rates),
             gain=allocator.drawn(low_high(settings.gain)),
-            force=allocator.per_env(plant.inputs) if gust.std else bias,
+            force=allocator.per_env(plant.paths) if gust.std else bias,
+            parameters=allocator.drawn(parameters),
             time=episodes.time,
             lengths=link.piece_length,
             commands=link.piece_commands,
@@ -63,15 +85,17 @@ class Body:
         return cls(
             motion=motion,
             flow=flow,
-            trim=link.trim,
+            path_inputs=inputs,
+            trim=trim,
+            parameter_range=parameters,
             rate_range=rates,
             gain_range=np.array(low_high(settings.gain)),
             bias_range=np.array(low_high(gust.bias)),
             bias=bias,
-            resting_input=nominal.gain * link.trim if nominal.spectrum.starts_steady else np.zeros(0),
+            resting_input=nominal.gain * trim if nominal.spectrum.starts_steady else np.zeros(0),
             has_load=gust.start is not None,
-            load_range=np.array([low_high(size) for size in each_channel(gust.size, plant.inputs)]),
-            coming_load=allocator.per_env(plant.inputs),
+            load_range=np.array([low_high(size) for size in each_channel(gust.size, plant.inputs)])[inputs],
+            coming_load=allocator.per_env(plant.paths),
             gust_std=gust.std,
             gust_memory=math.exp(-settings.period / gust.correlation_time) if gust.correlation_time else 0.0,
             start_spread=scales.start_spread(plant, nominal.spectrum, nominal.by_outputs).copy(),
@@ -84,19 +108,22 @@ class Body:
 def start(body: Body, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
     draw_between(body.gain_range, key, np.int64(GAIN), body.motion.gain, starting)
+    for k in range(len(body.parameter_range)):
+        draw_between(body.parameter_range[k], key, PARAMETER + k, body.motion.parameters[k], starting)
     for j in range(len(body.rate_range)):
-        draw_between(body.rate_range[j], key, RATE + j, body.motion.rate[j], starting)
-        draw_between(body.bias_range, key, BIAS + j, body.bias[j], starting)
+        source = body.path_inputs[j]
+        draw_between(body.rate_range[j], key, RATE + source, body.motion.rate[j], starting)
+        draw_between(body.bias_range, key, BIAS + source, body.bias[j], starting)
         if body.has_load or len(body.resting_input):
             for i in starting:
-                body.bias[j, i] = between(body.bias_range[0], body.bias_range[1], key[i], BIAS + j)
-                body.coming_load[j, i] = between(body.load_range[j, 0], body.load_range[j, 1], key[i], LOAD + j)
+                body.bias[j, i] = between(body.bias_range[0], body.bias_range[1], key[i], BIAS + source)
+                body.coming_load[j, i] = between(body.load_range[j, 0], body.load_range[j, 1], key[i], LOAD + source)
                 if len(body.resting_input):
                     # A wrong gain then acts on the command's changes, and the plant rests whatever it is.
                     body.bias[j, i] += body.resting_input[j] - body.motion.gain[i] * body.trim[j]
         if body.gust_std:
             for i in starting:
-                body.motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + j)[0]
+                body.motion.force[j, i] = body.bias[j, i] + body.gust_std * normals(key[i], ONCE, GUST + source)[0]
 
 
 @kernel
@@ -138,6 +165,7 @@ def draw_gust(body: Body, episodes: Episodes, envs: range) -> None:
     if body.gust_std:
         kick = body.gust_std * math.sqrt(1.0 - memory * memory)
         for j in range(len(body.motion.force)):
+            source = body.path_inputs[j]
             for i in envs:
-                fresh = kick * normals(episodes.key[i], episodes.step[i], GUST + j)[0]
+                fresh = kick * normals(episodes.key[i], episodes.step[i], GUST + source)[0]
                 body.motion.force[j, i] = bias[j, i] + (memory * (body.motion.force[j, i] - bias[j, i]) + fresh)

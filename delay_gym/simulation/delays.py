@@ -1,6 +1,7 @@
 """How long each command takes on a random link, or whether it is lost."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,17 @@ from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
-from delay_gym.simulation.draws import COMPUTATION, LOSS, ONCE, SYSTEM_DELAY, TRACE, draw_between, normals, uniforms
+from delay_gym.simulation.draws import (
+    COMPUTATION,
+    INPUT_DELAY,
+    LOSS,
+    ONCE,
+    SYSTEM_DELAY,
+    TRACE,
+    draw_between,
+    normals,
+    uniforms,
+)
 from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.values import Array, low_high
 
@@ -20,8 +31,14 @@ _OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
 @dataclass
 class Delays:
     computation_time: float
-    system_delay_range: Array
+    system_delay_range: Array  # of all inputs together, or 0
     system_delay: Array
+    input_delay_range: Array  # (m, 2), if each input has a Δs of its own
+    input_delay: Array  # (m, B)
+    # If paths differ: what each adds to a command's delay, in seconds, from its input and its dead time.
+    path_delay: Array
+    path_inputs: Integers
+    dead_times: Array
     distributions: Array  # rows JITTER, COMPUTATION, LOSS: [kind, three parameters, enter, leave, share]
     in_burst: Flags  # (3, B)
     trace: Array
@@ -30,16 +47,28 @@ class Delays:
     trace_position: Integers
     trace_origin: Array  # the log's time at the start of the episode
     drawn: Array
-    latest: Array  # the delay of the latest command; inf if it is lost
+    latest: Array  # the delay of the latest command, without `path_delay`; inf if it is lost
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Delays":
         trace = settings.latency_trace
         streams = settings.jitter, settings.computation_jitter, settings.loss
+        plant = settings.plant
+        common = settings.system_delay
+        own = np.zeros((0, 2))
+        if isinstance(common, Mapping):
+            common = 0.0
+            own = np.array([low_high(delay) for delay in settings.system_delays])
+        paths = plant.paths if len(own) or any(plant.dead_times) else 0
         return cls(
             computation_time=settings.computation_time,
-            system_delay_range=np.array(low_high(settings.system_delay)),
-            system_delay=allocator.drawn(low_high(settings.system_delay)),
+            system_delay_range=np.array(low_high(common)),
+            system_delay=allocator.drawn(low_high(common)),
+            input_delay_range=own,
+            input_delay=allocator.drawn(own),
+            path_delay=allocator.per_env(paths),
+            path_inputs=np.array(plant.path_inputs, np.int64),
+            dead_times=np.array(plant.dead_times),
             distributions=np.array([_distribution(each) for each in streams], float),
             in_burst=allocator.per_env(3, dtype=bool),
             trace=trace.array if trace else np.zeros(0),
@@ -48,7 +77,7 @@ class Delays:
             trace_position=allocator.per_env(dtype=np.int64),
             trace_origin=allocator.per_env(),
             drawn=allocator.per_env(),
-            latest=allocator.per_env() + settings.longest_delay,
+            latest=allocator.per_env() + settings.computation_time + low_high(common)[1],
         )
 
 
@@ -65,6 +94,12 @@ def _distribution(setting: ExtraDelay | float) -> list[float]:
 def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
     draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starting)
+    for j in range(len(delays.input_delay)):
+        draw_between(delays.input_delay_range[j], key, INPUT_DELAY + j, delays.input_delay[j], starting)
+    for path in range(len(delays.path_delay)):
+        for i in starting:
+            own = delays.input_delay[delays.path_inputs[path], i] if len(delays.input_delay) else 0.0
+            delays.path_delay[path, i] = own + delays.dead_times[path]
     for stream in range(len(delays.distributions)):
         if delays.distributions[stream, 0] == _BURSTY:
             for i in starting:

@@ -8,6 +8,7 @@ import numpy as np
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.records import Integers
+from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.simulation import delays
@@ -28,67 +29,78 @@ class Link:
     remembered: int  # the ages in the ring that are ever read
     delays: Delays
     fixed: bool
-    fixed_periods: int
-    fixed_rest: float
+    fixed_ages: Integers  # (pieces, paths): of the commands that are held
     queue: Array  # (B, ring, 1 + m): arrival in periods, then the command
-    queue_ends: Integers  # (2, B): front and back
-    next_arrival: Array
+    queue_back: Integers
+    queue_fronts: Integers  # (paths, B), or one row if all paths have one delay
+    next_arrival: Array  # as the fronts
     load_range: Array
     load_start: Array  # in seconds, or inf
-    # This period, cut at each arrival, at the measured instant and at the load step. Spare pieces have length 0.
-    sampled_at: float
+    # This period, cut at each arrival, at the measured instants and at the load step. Spare pieces have length 0.
+    sampled_at: Array  # seconds into the period, in rising order
     piece_length: Array  # (pieces, B)
-    piece_commands: Array  # (rows, m, B). On a fixed link, the ring itself.
+    piece_commands: Array  # (rows, paths, B). On a fixed link with one delay, the ring itself.
     piece_row: Integers
-    sampled_piece: Integers  # the piece at whose end the sensor reads
+    sampled_piece: Integers  # (instants, B): the piece at whose end a sensor reads
     loaded_piece: Integers  # the first that bears the load step
     last_piece: Integers  # those after it are left over from earlier periods
+    end: Array  # room to work in
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Link":
-        inputs = settings.plant.inputs
+        plant = settings.plant
         period = settings.period
         nominal = settings.nominal_model
-        periods, rest = split_periods(settings.longest_delay, period)
-        sampled_at = period - split_periods(settings.measurement_delay, period)[1]
-        fixed_ends = sorted({rest, sampled_at, period} - {0.0})
-        remembered = max(nominal.commands_shown, split_periods(nominal.horizon, period)[0] + 2)
+        delays = Delays.allocate(settings, allocator)
+        fronts = max(len(delays.path_delay), 1)
+        sampled_at = sorted({sampling_instant(delay, period) for delay in settings.measurement_delays})
+        plan = settings.link_schedule.period_plan(sampled_at)
+        lengths = np.array([length for _, length in plan])
+        periods = split_periods(settings.longest_delay, period)[0]
+        remembered = max(nominal.commands_shown, nominal.schedule.ages)
         load_start = settings.disturbance.start
         load_range = np.array(low_high(math.inf if load_start is None else load_start))
         fixed = settings.fixed_link and load_start is None
         if fixed:
             remembered = max(remembered, periods + 2)
         queued = 0 if fixed else ring_size(min(periods, settings.steps) + 4)
-        pieces = len(fixed_ends) if fixed else queued + 3
-        lengths = allocator.per_env(pieces)
-        commands = allocator.per_env(ring_size(remembered), inputs)
-        if fixed:
-            lengths[:] = np.diff([0.0, *fixed_ends])[:, None]
-        return cls(
-            action=allocator.per_env(inputs),
+        pieces = len(plan) if fixed else fronts * queued + len(sampled_at) + 2
+        commands = allocator.per_env(ring_size(remembered), plant.inputs)
+        sampled_piece = np.abs(lengths.cumsum() - np.array(sampled_at)[:, None]).argmin(axis=1)
+        link = cls(
+            action=allocator.per_env(plant.inputs),
             action_limit=1.0,
             centre=nominal.centre[:, 0].copy(),
             reach=nominal.reach[:, 0].copy(),
             trim=nominal.trim[:, 0].copy(),
             commands=commands,
             remembered=remembered,
-            delays=Delays.allocate(settings, allocator),
+            delays=delays,
             fixed=fixed,
-            fixed_periods=periods,
-            fixed_rest=rest,
-            queue=allocator.zeros(allocator.num_envs, queued, 1 + inputs),
-            queue_ends=allocator.per_env(2, dtype=np.int64),
-            next_arrival=allocator.per_env(),
+            fixed_ages=np.array([ages for ages, _ in plan], np.int64),
+            queue=allocator.zeros(allocator.num_envs, queued, 1 + plant.inputs),
+            queue_back=allocator.per_env(dtype=np.int64),
+            queue_fronts=allocator.per_env(fronts, dtype=np.int64),
+            next_arrival=allocator.per_env(fronts),
             load_range=load_range,
             load_start=allocator.drawn(load_range),
-            sampled_at=sampled_at,
-            piece_length=lengths,
-            piece_commands=commands if fixed else allocator.per_env(pieces, inputs),
+            sampled_at=np.array(sampled_at),
+            piece_length=allocator.per_env(pieces),
+            piece_commands=commands if fixed and not len(delays.path_delay) else allocator.per_env(pieces, plant.paths),
             piece_row=np.arange(pieces, dtype=np.int64),
-            sampled_piece=allocator.per_env(dtype=np.int64) + fixed_ends.index(sampled_at),
+            sampled_piece=allocator.per_env(len(sampled_at), dtype=np.int64) + sampled_piece[:, None],
             loaded_piece=allocator.per_env(dtype=np.int64),
-            last_piece=allocator.per_env(dtype=np.int64) + len(fixed_ends) - 1,
+            last_piece=allocator.per_env(dtype=np.int64) + len(plan) - 1,
+            end=allocator.per_env(),
         )
+        if fixed:
+            link.piece_length[:] = lengths[:, None]
+        return link
+
+
+def sampling_instant(delay: float, period: float) -> float:
+    """How far into a period a sensor with this delay reads."""
+    return period - split_periods(delay, period)[1]
 
 
 @kernel
@@ -104,7 +116,9 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
         return
     draw_between(link.load_range, episodes.key, np.int64(LOAD_START), link.load_start, starting)
     for i in starting:
-        link.queue_ends[0, i] = link.queue_ends[1, i] = 0
+        link.queue_back[i] = 0
+        for row in range(len(link.queue_fronts)):
+            link.queue_fronts[row, i] = 0
         link.queue[i, 0, 0] = math.inf
         for j in range(len(link.trim)):
             link.queue[i, -1, 1 + j] = link.trim[j]
@@ -123,33 +137,34 @@ def issue(link: Link, episodes: Episodes, envs: range) -> None:
 def cut(link: Link, episodes: Episodes, envs: range) -> int:
     """Returns the number of pieces."""
     if link.fixed:
-        return _cut_fixed_period(link, episodes)
+        return _cut_fixed_period(link, episodes, envs)
     delays.draw(link.delays, episodes, envs)
     _enqueue(link, episodes, envs)
     return _cut_random_period(link, episodes, envs)
 
 
 @kernel
-def _cut_fixed_period(link: Link, episodes: Episodes) -> int:
+def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
     """The lengths of a fixed link's pieces never change; only their commands do."""
-    lengths = link.piece_length
-    begins = 0.0
-    for piece in range(len(lengths)):
-        before_arrival = begins + lengths[piece, 0] / 2 < link.fixed_rest
-        link.piece_row[piece] = ring_index(episodes, link.fixed_periods + before_arrival, len(link.commands))
-        begins += lengths[piece, 0]
-    return len(lengths)
+    ages = link.fixed_ages
+    for piece in range(len(ages)):
+        if not len(link.delays.path_delay):
+            link.piece_row[piece] = ring_index(episodes, ages[piece, 0], len(link.commands))
+        for path in range(len(link.delays.path_delay)):
+            held = link.commands[ring_index(episodes, ages[piece, path], len(link.commands))]
+            copy_rows(held[link.delays.path_inputs[path] :], link.piece_commands[piece, path : path + 1], envs)
+    return len(ages)
 
 
 @kernel
 def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
     """Keeps each queue sorted by both issue and arrival, by dropping the commands that get overtaken.
 
-    The entry before the front is the command held, and the one after the back never arrives.
+    The entry before a path's front is the command that it holds, and the one after the back never arrives.
     """
     queue = link.queue
-    ends = link.queue_ends
-    arrivals = link.next_arrival
+    backs = link.queue_back
+    arrivals = link.next_arrival[0]
     newest = link.commands[ring_index(episodes, 0, len(link.commands))]
     wrap = queue.shape[1] - 1
     for i in envs:
@@ -158,48 +173,76 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
         arrivals[i] = episodes.step[i] + (nearest if abs(periods - nearest) <= ROUNDING * periods else periods)
     # A lost command is written behind the back, where it never arrives.
     for i in envs:
-        front, back = ends[0, i], ends[1, i]
+        front, back = link.queue_fronts[0, i], backs[i]
         arrival = arrivals[i]
         while (back > front) & (queue[i, np.uint64((back - 1) & wrap), 0] >= arrival):
             back -= 1
         queue[i, np.uint64(back & wrap), 0] = arrival
         queue[i, np.uint64((back + 1) & wrap), 0] = math.inf
-        ends[1, i] = back + (arrival < math.inf)
+        backs[i] = back + (arrival < math.inf)
     for j in range(len(newest)):
         for i in envs:
-            place = ends[1, i] - (arrivals[i] < math.inf)
+            place = backs[i] - (arrivals[i] < math.inf)
             queue[i, np.uint64(place & wrap), 1 + j] = newest[j, i]
 
 
 @kernel
 def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
     """In each round, every environment takes one more piece. Reading the queue apart lets the cutting vectorise."""
-    fronts = link.queue_ends[0]
     now = link.delays.drawn
+    end = link.end
     period = episodes.period
-    wrap = link.queue.shape[1] - 1
     for i in envs:
-        now[i] = link.sampled_piece[i] = link.loaded_piece[i] = 0
+        now[i] = link.loaded_piece[i] = 0
+    for instant in range(len(link.sampled_at)):
+        for i in envs:
+            link.sampled_piece[instant, i] = 0
     piece = 0
     unfinished = True
     while unfinished:
-        for j in range(len(link.trim)):
+        _read_queue(link, episodes, piece, envs)
+        for i in envs:
+            load = link.load_start[i] - episodes.time[i]
+            end[i] = min(period, load if now[i] < load else period)
+            link.loaded_piece[i] += (now[i] < load) | (load >= period)
+        for at in link.sampled_at:
             for i in envs:
-                link.piece_commands[piece, j, i] = link.queue[i, np.uint64((fronts[i] - 1) & wrap), 1 + j]
-                link.next_arrival[i] = link.queue[i, np.uint64(fronts[i] & wrap), 0]
+                end[i] = min(end[i], at if now[i] < at else period)
+        for row in range(len(link.next_arrival)):
+            for i in envs:
+                end[i] = min(end[i], link.next_arrival[row, i])
+        for row in range(len(link.next_arrival)):
+            for i in envs:
+                link.queue_fronts[row, i] += (link.next_arrival[row, i] == end[i]) & (end[i] < period)
+        for instant in range(len(link.sampled_at)):
+            at = link.sampled_at[instant]
+            for i in envs:
+                link.sampled_piece[instant, i] += end[i] < at
         unfinished = False
         for i in envs:
-            arrival = (link.next_arrival[i] - episodes.step[i]) * period
-            end = min(arrival, link.sampled_at if now[i] < link.sampled_at else period)
-            load = link.load_start[i] - episodes.time[i]
-            end = min(end, load if now[i] < load else period)
-            link.loaded_piece[i] += (now[i] < load) | (load >= period)
-            link.piece_length[piece, i] = end - now[i]
-            now[i] = end
-            fronts[i] += (arrival == end) & (end < period)
-            link.sampled_piece[i] += end < link.sampled_at
-            unfinished |= end < period
+            link.piece_length[piece, i] = end[i] - now[i]
+            now[i] = end[i]
+            unfinished |= end[i] < period
         piece += 1
     for i in envs:
         link.last_piece[i] = piece - 1
     return piece
+
+
+@kernel
+def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None:
+    """What each path holds, and how many seconds into the period its next command arrives."""
+    wrap = link.queue.shape[1] - 1
+    later = link.delays.path_delay
+    for path in range(link.piece_commands.shape[1]):
+        row = path if len(later) else 0
+        fronts = link.queue_fronts[row]
+        arrival = link.next_arrival[row]
+        column = 1 + link.delays.path_inputs[path]
+        for i in envs:
+            link.piece_commands[piece, path, i] = link.queue[i, np.uint64((fronts[i] - 1) & wrap), column]
+            arrival[i] = (link.queue[i, np.uint64(fronts[i] & wrap), 0] - episodes.step[i]) * episodes.period
+        if len(later):
+            for i in envs:
+                # Rounding must not put an arrival before the period.
+                arrival[i] = max(arrival[i] + later[path, i], 0.0)

@@ -65,12 +65,12 @@ class Objective:
 
 
 @kernel
-def subtract(objective: Objective, state: Array, target: Array, out: Array, envs: range) -> None:
+def subtract(angles: Flags, state: Array, target: Array, out: Array, envs: range) -> None:
     """With angles taken the short way round."""
     for k in range(len(target)):
         for i in envs:
             out[k, i] = state[k, i] - target[k, i]
-        if objective.angles[k]:
+        if angles[k]:
             for i in envs:
                 out[k, i] -= 2 * math.pi * np.rint(out[k, i] / (2 * math.pi))
 

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.records import Flags, Integers
 from delay_gym.compiling.transposing import RowTable, enter, row_table
 from delay_gym.settings import Settings
 from delay_gym.settings.layout import observation_layout, observation_size
@@ -15,8 +18,10 @@ class Observation:
     """Each `_at` is a part's first row, or −1."""
 
     sources: RowTable  # where each entry is to be found
-    measured_error: Array  # (n, B)
+    measured_error: Array  # (p, B)
     predicted_error: Array
+    predicted_angles: Flags
+    drawn_parameters: Integers
     commands_shown: int
     true_actuator: bool
     commands_at: int
@@ -28,11 +33,14 @@ class Observation:
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Observation":
         layout = observation_layout(settings)
+        model = settings.nominal_model.plant
         parts = ("commands", "actuator", "predicted_error", "true_error", "parameters")
         return cls(
             row_table(observation_size(layout)),
-            allocator.per_env(settings.plant.states),
-            allocator.per_env(settings.plant.states),
+            allocator.per_env(layout["error"].stop),
+            allocator.per_env(model.states),
+            np.isin(np.arange(model.states), model.angles),
+            np.array(settings.drawn_parameters, np.int64),
             settings.nominal_model.commands_shown,
             settings.observation == "state",
             *(layout[part].start if part in layout else -1 for part in parts),

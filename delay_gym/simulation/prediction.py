@@ -10,9 +10,12 @@ from delay_gym.compiling.kernels import exported, kernel
 from delay_gym.compiling.maths import index_range, updated
 from delay_gym.compiling.records import Integers, KernelCallback, call
 from delay_gym.compiling.sums import Sparse, copy_rows, multiply
+from delay_gym.estimation.estimator import Evidence, ReadOff
+from delay_gym.estimation.extended import filter_for
+from delay_gym.estimation.noise import Noise
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings
-from delay_gym.settings.nominal import INSTANT
+from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.settings.time import split_periods
 from delay_gym.simulation.episodes import Episodes, ring_index
 from delay_gym.simulation.sensor import Sensor
@@ -44,27 +47,73 @@ class SlidingSum:
     state: Array
 
 
+class FilteredPrediction(Callback):
+    """From the shared estimator, in Python. The kernels know only of a measured state and one delay."""
+
+    def __init__(
+        self, nominal: NominalModel, episodes: Episodes, sensor: Sensor, commands: Array, state: Array
+    ) -> None:
+        super().__init__()
+        self._nominal = nominal
+        self._episodes = episodes
+        self._sensor = sensor
+        self._commands = commands
+        self._state = state
+        self._estimator = ReadOff(nominal) if nominal.sensor == "states" else filter_for(nominal, Noise())
+        self._memory = np.zeros((self._estimator.memory_rows, state.shape[1]))
+        self._ages = np.arange(nominal.schedule.ages)
+        if nominal.plant.is_linear:
+            plan = nominal.schedule.flight_plan()
+            matrix = nominal.path_system.propagator(plan, nominal.rates, nominal.gain, len(self._ages))
+            self._to_arrival = matrix[: len(state)]
+
+    def connect(self) -> None:
+        self.connect_to_python()
+
+    def interpret(self, stepped: int, envs: range) -> None:
+        nominal = self._nominal
+        episodes = self._episodes
+        sensor = self._sensor
+        # A reset of some environments leaves the others as they are.
+        chosen = slice(None) if stepped else episodes.starting
+        commands = self._commands[(episodes.tick[0] - self._ages) % len(self._commands)][..., chosen]
+        readings = sensor.measured[: nominal.sensors.count, chosen]
+        evidence = Evidence(episodes.step[chosen].astype(float), readings, sensor.wanted.state[:, chosen], commands)
+        if not len(evidence.step):
+            return
+        estimate, self._memory[:, chosen] = self._estimator.update(evidence, self._memory[:, chosen])
+        state, force = np.split(estimate, [-nominal.plant.inputs])
+        if nominal.plant.is_linear:
+            self._state[:, chosen] = self._to_arrival @ np.vstack([state, *commands, force])
+        else:
+            time = episodes.time[chosen] - nominal.measurement_delay
+            self._state[:, chosen] = nominal.moved(state, commands, nominal.flight_plan, force, time)
+
+
 def predictor(
     settings: Settings, allocator: Allocator, episodes: Episodes, sensor: Sensor, commands: Array
 ) -> tuple[Callback, Array, Array]:
     """The callback, whose piece is 1 after a step, the rows of [x; η] that it writes, and where it records a fault."""
     nominal = settings.nominal_model
     plant = nominal.plant
-    plan = nominal.flight_plan
     if settings.observation != "predicted":
         return Callback(), allocator.per_env(0), np.zeros(1)
     state = allocator.per_env(plant.states + plant.inputs)
+    if nominal.sensor == "outputs" or not nominal.has_one_delay or plant.paths > plant.inputs:
+        return FilteredPrediction(nominal, episodes, sensor, commands, state), state, np.zeros(1)
     # An unstable plant would blow up the sum's rounding errors.
     if plant.is_linear and np.linalg.eigvals(nominal.tracking.system.A).real.max() * settings.duration < 3:
         matrices, at_rest = _sliding_matrices(settings)
         rows = allocator.per_env(matrices.shape[1])
         record = SlidingSum(episodes, sensor, commands, Sparse.of(matrices), at_rest, rows, state)
         return KernelCallback(slide, record), state, np.zeros(1)
+    plan = nominal.flight_plan
     motion = Motion(
         state=state,
         rate=allocator.per_env(plant.inputs) + nominal.rates,
         gain=allocator.per_env() + nominal.gain,
         force=allocator.per_env(plant.inputs),
+        parameters=allocator.per_env(len(plant.parameters)) + plant.parameter_column,
         time=allocator.per_env(),
         lengths=allocator.per_env(len(plan)) + np.reshape([length for _, length in plan], (-1, 1)),
         commands=commands,
@@ -75,7 +124,7 @@ def predictor(
         alike=bool(plan),
     )
     flow = plant.flow_callback(motion)
-    ages = np.array([age for age, _ in plan], np.int64)
+    ages = np.array([ages[0] for ages, _ in plan], np.int64)
     forward = ForwardFlow(episodes, sensor, ages, nominal.measurement_delay, motion, flow)
     return KernelCallback(flow_forward, forward), state, motion.fault
 
@@ -121,7 +170,7 @@ def slide(part: SlidingSum, stepped: int, first: int, end: int) -> None:
     envs = index_range(first, end)
     size, m = len(state), commands.shape[1]
     copy_rows(commands[ring_index(part.episodes, 0, len(commands))], terms[size:], envs)
-    copy_rows(commands[ring_index(part.episodes, part.sensor.horizon_periods, len(commands))], terms[size + m :], envs)
+    copy_rows(commands[ring_index(part.episodes, part.sensor.lag_ages[0], len(commands))], terms[size + m :], envs)
     _load_state(part.sensor, terms[size + 2 * m :], envs)
     if stepped:
         for k in range(size):

@@ -12,6 +12,7 @@ from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.maths import cos, polynomial, sin
 from delay_gym.compiling.records import call
 from delay_gym.settings import Settings
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.references import Signal
 from delay_gym.settings.time import ROUNDING
 from delay_gym.simulation.draws import REFERENCE, draw_between
@@ -65,23 +66,25 @@ class Reference:
             ranges = [
                 low_high(value) for each in channels for term in signal.of_channel(each) for value in term.values()
             ]
-        nominal = settings.nominal_model
+        truth, nominal = settings.true_model, settings.nominal_model
 
-        def instant(lead: float, targeted: bool, guessed_from: Instant | None = None) -> Instant:
+        def instant(lead: float, model: NominalModel | None, guessed_from: Instant | None = None) -> Instant:
             time = allocator.per_env()
             values = allocator.per_env(4 * settings.plant.channels)
-            target = allocator.per_env(settings.plant.states * targeted)
+            target = allocator.per_env(model.plant.states if model else 0)
             if guessed_from:
                 ask: Callback = BoundFunction(nominal.continuation, values, guessed_from.values)
             else:
                 ask = Callback() if isinstance(signal, Signal) else BoundFunction(signal.compiled, values, time)
-            find = BoundFunction(nominal.tracking.target, target, values) if targeted else Callback()
+            find = BoundFunction(model.tracking.target, target, values) if model else Callback()
             return Instant(lead, time, values, bool(guessed_from), ask, target, find)
 
-        now = instant(0.0, True)
+        now = instant(0.0, truth)
         is_shown = settings.preview or settings.is_foreseeable
-        ahead = instant(nominal.delay, settings.observation == "predicted", None if is_shown else now)
-        before = instant(-sys.float_info.min, True) if kind == _TRUE_STEP else now
+        ahead = instant(
+            nominal.delay, nominal if settings.observation == "predicted" else None, None if is_shown else now
+        )
+        before = instant(-sys.float_info.min, truth) if kind == _TRUE_STEP else now
         limits = np.array(ranges, float).reshape(-1, 2)
         return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before)
 

@@ -1,4 +1,4 @@
-"""What a controller can know: late and noisy measurements, and the actuator's estimate."""
+"""What a controller can know: late and noisy readings, what they should be, and the actuator's estimate."""
 
 from dataclasses import dataclass
 
@@ -9,57 +9,101 @@ from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.kernels import kernel
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import call
-from delay_gym.compiling.sums import copy_rows
+from delay_gym.compiling.records import Flags, Integers, call
+from delay_gym.plants.flows.motion import Motion
+from delay_gym.plants.sensors import Sensors
 from delay_gym.settings import Settings
 from delay_gym.settings.time import split_periods
 from delay_gym.simulation.draws import NOISE, normals
 from delay_gym.simulation.episodes import Episodes, Indices, ring_index, ring_size
-from delay_gym.simulation.link import Link
+from delay_gym.simulation.link import Link, sampling_instant
+from delay_gym.simulation.reference import Instant
 from delay_gym.values import Array
 
 
 @dataclass
+class Reading:
+    """What p sensors would give for a `state`. If they read the state itself, `values` is that very array."""
+
+    state: Array
+    values: Array
+    read: Callback
+
+    @classmethod
+    def of(cls, sensors: Sensors, state: Array, allocator: Allocator) -> "Reading":
+        if sensors.read_states or not len(state):
+            return cls(state, state, Callback())
+        values = allocator.per_env(sensors.count)
+        return cls(state, values, BoundFunction(sensors.function, values, state))
+
+
+@dataclass
 class Sensor:
-    state: Array  # the body's
+    true: Reading  # of the plant now
+    wanted: Reading  # of the model's target
+    find_wanted_state: Callback  # unless that is the plant's own
+    angles: Flags
     late: bool
-    periods: int
-    rest: float
-    samples: Array  # (ring, n, B)
+    # Each sensor's delay in whole periods and seconds, and which of the link's measured instants is its own.
+    periods: Integers
+    most_periods: int
+    rest: Array
+    instant: Integers
+    samples: Array  # (ring, p, B)
+    before_start: Reading
     start_slope: Array  # (n, B): ẋ before the episode
     find_start_slope: Callback
     noise_std: Array
-    perfect: bool
-    measured: Array  # x in the first n rows. A perfect sensor's is the body's own array.
-    horizon_periods: int
+    perfect: bool  # policies see the true error
+    measured: Array  # in the first p rows. Without delay and noise, the true values themselves.
+    disturbed: bool
+    lag_ages: Integers
     lag_weights: Array
     estimate: Array  # (m, B): η̂
 
     @classmethod
-    def allocate(cls, settings: Settings, allocator: Allocator, episodes: Episodes, state: Array) -> "Sensor":
-        nominal = settings.nominal_model
-        late = settings.measurement_delay > 0
-        plant = nominal.plant
-        periods, rest = split_periods(settings.measurement_delay, settings.period)
+    def allocate(
+        cls, settings: Settings, allocator: Allocator, episodes: Episodes, link: Link, motion: Motion, now: Instant
+    ) -> "Sensor":
+        truth, nominal = settings.true_model, settings.nominal_model
+        plant = truth.plant
+        count = truth.sensors.count
+        delays = settings.measurement_delays
+        late = any(delays)
+        disturbed = late or any(settings.measurement_noise)
+        periods, rest = zip(*(split_periods(delay, settings.period) for delay in delays), strict=True)
         slope = allocator.per_env(plant.states * late)
-        find_slope = Callback()
+        find_slope = find_target = Callback()
         if late:
-            resting = allocator.per_env(plant.inputs) + nominal.gain * nominal.trim
-            find_slope = BoundFunction(plant.dynamics, slope, state, resting, episodes.time)
-        perfect = not late and not any(settings.measurement_noise)
+            resting = allocator.per_env(plant.inputs) + truth.gain * truth.trim
+            arguments = motion.state, resting, episodes.time
+            find_slope = BoundFunction(plant.dynamics.function, slope, *arguments, keywords=motion.parameters)
+        target = now.target
+        if nominal is not truth:
+            target = allocator.per_env(nominal.plant.states)
+            find_target = BoundFunction(nominal.tracking.target, target, now.values)
+        true = Reading.of(truth.sensors, motion.state, allocator)
+        ages, weights = (each[: plant.inputs] for each in nominal.lag_update)
         return cls(
-            state=state,
+            true=true,
+            wanted=Reading.of(nominal.sensors, target, allocator),
+            find_wanted_state=find_target,
+            angles=np.isin(np.arange(count), truth.sensors.angles),
             late=late,
-            periods=periods,
-            rest=rest,
-            samples=allocator.per_env(ring_size(periods + 1), plant.states * late),
+            periods=np.array(periods, np.int64),
+            most_periods=max(periods),
+            rest=np.array(rest),
+            instant=np.searchsorted(link.sampled_at, [sampling_instant(delay, settings.period) for delay in delays]),
+            samples=allocator.per_env(ring_size(max(periods) + 1), count * late),
+            before_start=Reading.of(truth.sensors, allocator.per_env(plant.states * late), allocator),
             start_slope=slope,
             find_start_slope=find_slope,
             noise_std=np.array(settings.measurement_noise),
-            perfect=perfect,
-            measured=state if perfect else allocator.per_env(plant.states),
-            horizon_periods=split_periods(nominal.horizon, nominal.period)[0],
-            lag_weights=nominal.lag_weights.copy(),
+            perfect=settings.is_measured_exactly,
+            measured=allocator.per_env(count) if disturbed else true.values,
+            disturbed=disturbed,
+            lag_ages=np.array(ages, np.int64),
+            lag_weights=np.array(weights),
             estimate=allocator.per_env(plant.inputs),
         )
 
@@ -72,33 +116,50 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) ->
             sensor.estimate[j, i] = trim[j]
     if not sensor.late:
         return
+    past = sensor.before_start
     for i in starting:
-        call(sensor.find_start_slope, 0, index_range(i, np.int64(i) + 1))
-        for age in range(sensor.periods + 1):
+        alone = index_range(i, np.int64(i) + 1)
+        call(sensor.find_start_slope, 0, alone)
+        shown = -1.0
+        for age in range(sensor.most_periods + 1):
             place = ring_index(episodes, age, len(sensor.samples))
-            ago = sensor.rest + age * episodes.period
-            for k in range(len(sensor.start_slope)):
-                sensor.samples[place, k, i] = sensor.state[k, i] - ago * sensor.start_slope[k, i]
+            for row in range(len(sensor.periods)):
+                ago = sensor.rest[row] + min(age, sensor.periods[row]) * episodes.period
+                if ago != shown:
+                    for k in range(len(past.state)):
+                        past.state[k, i] = sensor.true.state[k, i] - ago * sensor.start_slope[k, i]
+                    call(past.read, 0, alone)
+                    shown = ago
+                sensor.samples[place, row, i] = past.values[row, i]
 
 
 @kernel
 def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, envs: range) -> None:
-    """Records the state of the environments whose measured instant is the end of this piece."""
-    samples = sensor.samples
-    newest = ring_index(episodes, 0, len(sensor.samples))
-    for k in range(samples.shape[1]):
+    """Records the readings whose measured instant is the end of this piece."""
+    if not sensor.late:
+        return
+    call(sensor.true.read, 0, envs)
+    newest = sensor.samples[ring_index(episodes, 0, len(sensor.samples))]
+    for k in range(len(newest)):
+        sampled_piece = link.sampled_piece[sensor.instant[k]]
         for i in envs:
-            samples[newest, k, i] = updated(samples[newest, k, i], sensor.state[k, i], link.sampled_piece[i] == piece)
+            newest[k, i] = updated(newest[k, i], sensor.true.values[k, i], sampled_piece[i] == piece)
 
 
 @kernel
 def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
     measured = sensor.measured
     std = sensor.noise_std
-    if sensor.perfect:
+    call(sensor.true.read, 0, envs)
+    call(sensor.find_wanted_state, 0, envs)
+    call(sensor.wanted.read, 0, envs)
+    if not sensor.disturbed:
         return
-    oldest = ring_index(episodes, sensor.periods, len(sensor.samples))
-    copy_rows(sensor.samples[oldest] if sensor.late else sensor.state, measured, envs)
+    for k in range(len(measured)):
+        oldest = ring_index(episodes, sensor.periods[k], len(sensor.samples))
+        values = sensor.samples[oldest, k] if sensor.late else sensor.true.values[k]
+        for i in envs:
+            measured[k, i] = values[i]
     for k in range(0, len(measured), 2):
         partner = min(k + 1, len(measured) - 1)
         first_std, second_std = std[k], std[partner] if partner > k else 0.0
@@ -113,9 +174,9 @@ def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
 def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, envs: range) -> None:
     estimate = sensor.estimate
     weights = sensor.lag_weights
-    old = ring_index(episodes, sensor.horizon_periods + 1, len(commands))
-    new = ring_index(episodes, sensor.horizon_periods, len(commands))
     for j in range(len(estimate)):
+        old = ring_index(episodes, sensor.lag_ages[j] + 1, len(commands))
+        new = ring_index(episodes, sensor.lag_ages[j], len(commands))
         keep, of_old, of_new = weights[j, 0], weights[j, 1], weights[j, 2]
         for i in envs:
             estimate[j, i] = keep * estimate[j, i] + of_old * commands[old, j, i] + of_new * commands[new, j, i]

@@ -35,7 +35,8 @@ class Readings:
     step: NDArray[np.int32]
     time: Array
     starting: Flags
-    state: Array  # x, then η
+    state: Array  # x, then η of each path
+    output: Array  # what the sensors read, in its first rows
     target: Array
     error: Array
     distance_squared: Array
@@ -46,6 +47,8 @@ class Readings:
     reference: Array
     # This episode's draws, and the latest command's.
     system_delay: Array
+    path_delay: Array  # what each path adds to it and to `command_delay`, if they differ
+    parameters: Array
     rate: Array
     gain: Array
     force: Array
@@ -68,6 +71,8 @@ class Simulator:
         self.num_envs = values.whole("num_envs", num_envs, 1, limits.ENVIRONMENTS)
         self.step_limit = min(step_limit or settings.steps, settings.steps)
         self._sim = sim = Simulation.allocate(settings, Allocator(self.num_envs), self.step_limit, restart_finished)
+        # Kept here, so that a copy of the simulator knows its own copies of them.
+        self._dynamics = settings.plant.dynamics.function, settings.model_plant.dynamics.function
         self._seeded = np.zeros(self.num_envs, bool)
         self.observation: Floats = np.zeros((self.num_envs, len(sim.observation.sources)), np.float32)
         self.now = Readings(
@@ -75,6 +80,7 @@ class Simulator:
             time=sim.episodes.time,
             starting=sim.episodes.starting,
             state=sim.body.motion.state,
+            output=sim.sensor.true.values,
             target=sim.reference.now.target,
             error=sim.objective.error,
             distance_squared=sim.objective.distance_squared,
@@ -84,6 +90,8 @@ class Simulator:
             truncated=sim.objective.truncated,
             reference=sim.reference.now.values,
             system_delay=sim.link.delays.system_delay,
+            path_delay=sim.link.delays.path_delay,
+            parameters=sim.body.motion.parameters,
             rate=sim.body.motion.rate,
             gain=sim.body.motion.gain,
             force=sim.body.motion.force,
@@ -161,6 +169,10 @@ class Simulator:
         self._write_rows(self._packed.handle, state, error)
         return state, error
 
+    def outputs(self) -> Array:
+        """The true y, as a fresh array with a row per environment."""
+        return self.now.output[: len(self.settings.measurement_noise)].T.copy()
+
     def command(self, age: int = 0) -> Array:
         """Of shape (m, num_envs). Age 0 is the latest issued."""
         return self._sim.link.commands[(self._sim.episodes.tick[0] - age) % len(self._sim.link.commands)]
@@ -169,7 +181,7 @@ class Simulator:
         return self._sim.reference.steps()
 
     def pieces(self) -> tuple[Array, Array]:
-        """The latest period's lengths (pieces, num_envs), and the commands held (pieces, m, num_envs)."""
+        """The latest period's lengths (pieces, num_envs), and the commands held (pieces, paths, num_envs)."""
         link = self._sim.link
         count = link.last_piece.max() + 1
         used = np.arange(count)[:, None] <= link.last_piece
@@ -207,17 +219,22 @@ class Simulator:
             self._raise_fault(ended)
         for each in self._changeable:
             if each.function.schedule.is_due():
-                each.function.compare(*self._arguments(each))
+                self._apply(each, each.function.compare)
         self.running = True
         return ended
 
-    def _arguments(self, bound: BoundFunction) -> Sequence[Array]:
+    def _apply(self, bound: BoundFunction, call: Callable[..., object]) -> None:
         """Where the episodes are now. The solver's own arrays also hold its trials, and lanes that are not in use."""
-        if bound.function is not self.settings.plant.dynamics:
-            return bound.arguments()
+        plant = self.settings.plant
         now = self.now
-        n = len(now.error)
-        return now.state[:n], now.gain * now.state[n:] + now.force, now.time
+        if bound.function is self._dynamics[0]:
+            eta = (now.gain * now.state[plant.states :] + now.force)[: plant.inputs]
+            call(now.state[: plant.states], eta, now.time, **dict(zip(plant.parameters, now.parameters, strict=True)))
+        elif bound.function is self._dynamics[1]:
+            model = self.settings.model_plant
+            call(*np.split(self._sim.prediction, [model.states]), now.time, **model.parameters)
+        else:
+            call(*bound.arguments())
 
     def _raise_fault(self, ended: int) -> None:
         faults = self._sim.body.motion.fault, self._sim.prediction_fault
@@ -227,7 +244,7 @@ class Simulator:
                 for fault in faults:
                     raise_fault(fault, self._functions)
                 for each in self._functions:
-                    each.function(*self._arguments(each))
+                    self._apply(each, each.function)
                 raise InputError("the plant's dynamics returned NaN or inf")
         finally:
             for fault in faults:

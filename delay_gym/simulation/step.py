@@ -49,7 +49,7 @@ class Simulation:
         link = Link.allocate(settings, allocator)
         reference = Reference.allocate(settings, allocator)
         body = Body.allocate(settings, allocator, episodes, link)
-        sensor = Sensor.allocate(settings, allocator, episodes, body.motion.state)
+        sensor = Sensor.allocate(settings, allocator, episodes, link, body.motion, reference.now)
         prediction = predictor(settings, allocator, episodes, sensor, link.commands)
         objective = Objective.allocate(settings, allocator, step_limit)
         observation = Observation.allocate(settings, allocator)
@@ -72,7 +72,7 @@ def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
     _meet_reference(sim, envs)
     sensor.measure(sim.sensor, sim.episodes, envs)
     call(sim.predict, np.int64(stepped), envs)
-    objective.subtract(sim.objective, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
+    objective.subtract(sim.objective.angles, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
     latest = sim.link.commands[ring_index(sim.episodes, 0, len(sim.link.commands))]
     ended = objective.score(sim.objective, sim.episodes, latest, sim.link.trim, envs)
     fine = _observe(sim, envs, observation)
@@ -116,27 +116,45 @@ def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
     now = sim.reference.now
     motion = sim.body.motion
     commands = sim.link.commands
-    states, inputs = len(now.target), len(motion.rate)
+    states = len(now.target)
+    sensors = len(seen.measured_error)
+    inputs = commands.shape[1]
     if not sim.sensor.perfect:
-        objective.subtract(sim.objective, sim.sensor.measured, now.target, seen.measured_error, envs)
+        objective.subtract(sim.sensor.angles, sim.sensor.measured, sim.sensor.wanted.values, seen.measured_error, envs)
     show(seen, np.int64(0), sim.objective.error if sim.sensor.perfect else seen.measured_error)
-    show(seen, states, now.values)
-    show(seen, states + len(now.values), sim.reference.ahead.values)
+    show(seen, sensors, now.values)
+    show(seen, sensors + len(now.values), sim.reference.ahead.values)
     if seen.commands_at >= 0:
         for age in range(seen.commands_shown):
             show(seen, seen.commands_at + age * inputs, commands[ring_index(sim.episodes, age, len(commands))])
         show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else sim.sensor.estimate)
     if seen.predicted_at >= 0:
-        objective.subtract(sim.objective, sim.prediction, sim.reference.ahead.target, seen.predicted_error, envs)
+        modelled = len(seen.predicted_error)
+        objective.subtract(
+            seen.predicted_angles, sim.prediction, sim.reference.ahead.target, seen.predicted_error, envs
+        )
         show(seen, seen.predicted_at, seen.predicted_error)
-        show(seen, seen.predicted_at + states, sim.prediction[states:])
+        show(seen, seen.predicted_at + modelled, sim.prediction[modelled:])
     if seen.true_error_at >= 0:
         show(seen, seen.true_error_at, sim.objective.error)
     if seen.parameters_at >= 0:
-        enter(seen.sources, seen.parameters_at, sim.link.delays.system_delay)
-        show(seen, seen.parameters_at + 1, motion.rate)
-        enter(seen.sources, seen.parameters_at + 1 + inputs, motion.gain)
+        _reveal(sim)
     return gather(seen.sources, out)
+
+
+@kernel
+def _reveal(sim: Simulation) -> None:
+    seen = sim.observation
+    delays = sim.link.delays
+    motion = sim.body.motion
+    inputs = len(sim.link.trim)
+    enter(seen.sources, seen.parameters_at, delays.system_delay)
+    show(seen, seen.parameters_at, delays.input_delay)
+    at = seen.parameters_at + max(len(delays.input_delay), 1)
+    show(seen, at, motion.rate[:inputs])
+    enter(seen.sources, at + inputs, motion.gain)
+    for k in range(len(seen.drawn_parameters)):
+        enter(seen.sources, at + inputs + 1 + k, motion.parameters[seen.drawn_parameters[k]])
 
 
 @exported

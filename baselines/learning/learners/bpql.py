@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 from baselines.controllers.base import Actions
+from baselines.learning.hindsight import arrival_size
 from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters, Widths
 from baselines.learning.networks import Scaled, TwinCritics, perceptron
 from baselines.learning.own_trainee import OwnTrainee
@@ -60,7 +61,7 @@ class Bpql(OwnTrainee):
     def build(self, for_training: bool) -> None:
         plant = self.settings.plant
         self.model = Actor(self.adapter.size, plant.inputs, self.chosen)
-        true_features = plant.states + 3 * plant.inputs + 4 * plant.channels + 1
+        true_features = arrival_size(self.settings)
         self._scaled = Scaled(true_features)
         self._critics = TwinCritics([true_features + plant.inputs, *self.chosen.critic_arch, 1])
         self._targets = copy.deepcopy(self._critics).requires_grad_(False)

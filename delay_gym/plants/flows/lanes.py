@@ -29,10 +29,11 @@ class Lanes:
     unfaded: Array
     clock: Array
     floor: Array  # per state: errors are measured against this plus the state's size
-    # f reads these three and writes `slope`.
+    # f reads these four and writes `slope`.
     probe: Array
     eta: Array
     time: Array
+    parameters: Array
     slope: Array
     dynamics: BoundFunction
     size: Array  # of the step that is being tried

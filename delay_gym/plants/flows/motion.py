@@ -15,12 +15,16 @@ NO_LAG = 1e15
 
 @dataclass
 class Motion:
-    """ẋ = f(x, gain·η + force, t) and η̇ = rate·(command − η), for B environments."""
+    """ẋ = f(x, gain·η + force, t, parameters) and η̇ = rate·(command − η), for B environments.
+
+    Here m counts the paths into the plant, each of which has an η of its own.
+    """
 
     state: Array  # (n + m, B): x, then η
     rate: Array  # (m, B)
     gain: Array
     force: Array  # (m, B)
+    parameters: Array  # (the plant's named ones, B)
     time: Array  # at the start of piece 0
     lengths: Array  # (pieces, B). A piece of length 0 changes nothing.
     commands: Array  # (rows, m, B)

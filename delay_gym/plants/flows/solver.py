@@ -79,7 +79,8 @@ def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, mot
     eta = zeros(m, lanes)
     time = zeros(lanes)
     slope = zeros(n, lanes)
-    bound = BoundFunction(dynamics, slope, probe, eta, time)
+    parameters = zeros(len(motion.parameters), lanes)
+    bound = BoundFunction(dynamics, slope, probe, eta, time, keywords=parameters)
     work = Lanes(
         env=zeros(lanes, dtype=np.int64),
         x=zeros(n, lanes),
@@ -93,6 +94,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, mot
         probe=probe,
         eta=eta,
         time=time,
+        parameters=parameters,
         slope=slope,
         dynamics=bound,
         size=zeros(lanes),
@@ -150,6 +152,9 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
     for k in range(n):
         for lane in lanes:
             work.x[k, lane] = motion.state[k, np.uint64(env[lane])]
+    for k in range(len(work.parameters)):
+        for lane in lanes:
+            work.parameters[k, lane] = motion.parameters[k, np.uint64(env[lane])]
     for j in range(len(work.rate)):
         for lane in lanes:
             i = np.uint64(env[lane])
@@ -253,7 +258,7 @@ def _retire(solver: Solver, count: int, stalled: bool) -> int:
             return -1
         if kept < lane:
             work.env[kept] = work.env[lane]
-            for rows in (work.x, work.settled, work.fading, work.rate, clock):
+            for rows in (work.x, work.settled, work.fading, work.rate, work.parameters, clock):
                 _move_lane(rows, lane, kept)
         kept += 1
     return kept

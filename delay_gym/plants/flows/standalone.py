@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,20 @@ from delay_gym.values import Array
 _MOST_KEPT = 16
 
 
+class Movable(Protocol):
+    """A plant."""
+
+    @property
+    def parameter_column(self) -> Array: ...
+
+    def flow_callback(self, motion: Motion) -> Callback: ...
+
+
 class Flow:
     """Rounds as an environment does whose period is `longest`, and whose lagging actuators reach `fastest_rate`."""
 
-    def __init__(
-        self, make_callback: Callable[[Motion], Callback], longest: float | None = None, fastest_rate: float = math.inf
-    ) -> None:
-        self._make_callback = make_callback
+    def __init__(self, plant: Movable, longest: float | None = None, fastest_rate: float = math.inf) -> None:
+        self._plant = plant
         self._longest = longest
         self._fastest_rate = fastest_rate
         self._kept: dict[object, tuple[Motion, Callback, list[BoundFunction]]] = {}
@@ -31,7 +38,15 @@ class Flow:
         return vars(self) | {"_kept": {}}
 
     def __call__(
-        self, state: Array, command: Array, length: ArrayLike, rate: Array, gain: ArrayLike, force: ArrayLike, t: Array
+        self,
+        state: Array,
+        command: Array,
+        length: ArrayLike,
+        rate: Array,
+        gain: ArrayLike,
+        force: ArrayLike,
+        t: Array,
+        parameters: Array | None = None,
     ) -> Array:
         """[x; η] after `length` seconds under a held command. Each column may have values of its own."""
         count = state.shape[1]
@@ -40,6 +55,7 @@ class Flow:
         arrays = motion.state, motion.commands, motion.lengths, motion.rate, motion.gain, motion.force, motion.time
         for array, value in zip(arrays, (state, command, length, rate, gain, force, t), strict=True):
             array[..., :count] = value
+        motion.parameters[:, :count] = self._plant.parameter_column if parameters is None else parameters
         for each in functions:
             each.refresh()
         motion.fault[0] = 0.0
@@ -58,6 +74,7 @@ class Flow:
                 rate=np.zeros((inputs, columns)),
                 gain=np.zeros(columns),
                 force=np.zeros((inputs, columns)),
+                parameters=np.zeros((len(self._plant.parameter_column), columns)),
                 time=np.zeros(columns),
                 lengths=np.zeros((1, columns)),
                 commands=np.zeros((1, inputs, columns)),
@@ -67,6 +84,6 @@ class Flow:
                 fastest_rate=self._fastest_rate,
                 alike=False,
             )
-            callback = self._make_callback(motion)
+            callback = self._plant.flow_callback(motion)
             self._kept[key] = motion, callback, functions_in(callback)
         return self._kept[key]

@@ -1,0 +1,1 @@
+"""The state, as well as the sensors and the nominal model allow. Controllers and observations share this."""

@@ -1,0 +1,67 @@
+"""What a filter expects of the sensors, of the model and of the start, from the settings as stated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from delay_gym.settings import scales
+from delay_gym.settings.nominal import NominalModel
+from delay_gym.values import Array, low_high
+
+# The Riccati equation needs some noise. This is a share of a reading's usual size.
+_LEAST_SENSOR_NOISE = 1e-3
+# The limit of the command on the plant for which the defaults were chosen.
+_USUAL_REACH = 5.0
+
+
+class Noise(NamedTuple):
+    """In `noise_unit`s, as one number or one for each row of a batch."""
+
+    force_noise: float | Array = 0.3  # white, per period
+    command_noise: float | Array = 0.3  # white, per period
+    drift: float | Array = 0.1  # how far the force wanders per √s
+
+
+def noise_unit(nominal: NominalModel) -> float:
+    """What a force of 1 stands for in a filter's options."""
+    if nominal.by_outputs:
+        return nominal.input_scale * (nominal.spectrum.amplitude or 1.0)
+    return 1.0 if nominal.sensor == "states" else float(nominal.reach.max()) / _USUAL_REACH
+
+
+def sensor_variance(nominal: NominalModel) -> Array:
+    sensors = nominal.sensors
+    amplitude = nominal.spectrum.amplitude or 1.0
+    if nominal.sensor == "states":
+        usual = nominal.tracking.system.state_scale * min(amplitude, 1) if nominal.by_outputs else 1.0
+    elif nominal.by_outputs and sensors.is_linear:
+        usual = nominal.tracking.system.scale_of(sensors.matrix) * amplitude
+    else:
+        usual = sensors.usual_change
+    return np.maximum(nominal.measurement_noise, _LEAST_SENSOR_NOISE * usual) ** 2
+
+
+def unmodelled(nominal: NominalModel) -> Array:
+    """How far each state may stray from a linearisation in a period."""
+    if nominal.plant.is_linear:
+        return np.zeros(nominal.plant.states)
+    # What is not measured must be inferred through the model, which therefore has to be trusted more.
+    return nominal.plant.start_error * (0.02 if nominal.sensor == "states" else 0.002)
+
+
+def start_doubt(nominal: NominalModel) -> Array:
+    """Columns of independent errors of the guess that the plant starts on its target."""
+    plant = nominal.plant
+    spread = scales.start_spread(plant, nominal.spectrum, nominal.by_outputs)
+    tracking = nominal.tracking
+    # It may also rest at another level: before a step, or as long ago as a late sensor shows.
+    to_rest = plant.output.T if tracking.why_no_linear_model() else tracking.servo.series[:, : plant.channels]
+    level = to_rest[: plant.states] * (nominal.spectrum.amplitude or 1.0)
+    return np.hstack([scales.start_directions(nominal) * spread / np.sqrt(3), level])
+
+
+def force_variance(nominal: NominalModel) -> float:
+    """At the start of an episode."""
+    disturbance = nominal.uncertainty.disturbance
+    low, high = low_high(disturbance.bias)
+    return (low**2 + low * high + high**2) / 3 + disturbance.std**2

@@ -1,0 +1,91 @@
+"""What policies believe, and the truth on which the task is defined, as they follow from the settings."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from delay_gym import values
+from delay_gym.plants.base import Plant
+from delay_gym.plants.tracking import tracking_for
+from delay_gym.settings.computation import ComputationModel
+from delay_gym.settings.nominal import NominalModel, Uncertainty
+from delay_gym.settings.timing import Timing, by_path
+from delay_gym.values import low_high, midpoint
+
+
+@dataclass(frozen=True, init=False)
+class Modelled(Timing):
+    @cached_property
+    def nominal_model(self) -> NominalModel:
+        """What a policy may know."""
+        if self.model_plant is self.true_plant:
+            return self.true_model
+        trim = tuple(self.true_model.trim[:, 0].tolist())
+        return replace(self._model_of(self.model_plant), stated_trim=trim)
+
+    @cached_property
+    def true_model(self) -> NominalModel:
+        """The same with the true plant, at the middle of its parameters' ranges. The task is defined on it."""
+        return self._model_of(self.true_plant)
+
+    @property
+    def is_measured_exactly(self) -> bool:
+        """Whether policies see the true error of the whole state."""
+        blurred = any(self.measurement_delays) or any(self.measurement_noise)
+        return self.sensor == "states" and not blurred and self.model_plant is self.true_plant
+
+    def _model_of(self, plant: Plant) -> NominalModel:
+        rates = values.each_channel(self.nominal.get("actuator_rate", self.actuator_rate), plant.inputs)
+        paths = by_path(plant, self._nominal_system_delays)
+        delay = self.computation_time + min(paths)
+        spectrum = self.reference.spectrum(self.duration)
+        if self.disturbance.start is not None and getattr(self.reference, "kind", None) == "constant":
+            # A load test begins in a steady state.
+            spectrum = replace(spectrum, starts_steady=True)
+        spread = max(low_high(each)[1] - midpoint(each) for each in self.system_delays)
+        below = 0.0 if "system_delay" in self.nominal else spread
+        longer = spread + sum(extra.usual_high - extra.mean for extra in self._extra_delays)
+        by_outputs = self.scored_by == "outputs" and plant.is_linear
+        drawn = {name: value for name, value in self.parameters.items() if isinstance(value, tuple)}
+        replaced = drawn if "plant" in self.nominal else self.nominal.get("parameters", {})
+        return NominalModel(
+            plant=plant,
+            tracking=tracking_for(plant, spectrum, by_outputs),
+            spectrum=spectrum,
+            by_outputs=by_outputs,
+            period=self.period,
+            delay=delay,
+            path_delays=tuple(each - min(paths) for each in paths),
+            computation_time=self.computation_time,
+            system_delay=self._nominal_system_delays,
+            sensor=self.sensor,
+            measurement_delay=min(self.measurement_delays),
+            sensor_delays=tuple(each - min(self.measurement_delays) for each in self.measurement_delays),
+            actuator_rate=tuple(midpoint(rate) for rate in rates),
+            gain=self.nominal.get("gain", midpoint(self.gain)),
+            max_command=self.max_command,
+            command_range=self.command_range,
+            error_weights=self._error_weights_of(plant, by_outputs),
+            command_weight=self.command_weight,
+            measurement_noise=self.measurement_noise,
+            computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
+            usual_longest_delay=self.computation_time + max(paths) + longer,
+            uncertainty=Uncertainty(
+                delay=(delay - below, delay + below),
+                rates=tuple(map(low_high, rates)),
+                gain=low_high(self.nominal.get("gain", self.gain)),
+                disturbance=self.disturbance,
+                link=values.FrozenDict({name: getattr(self, name) for name in self._random_link}),
+                parameters=values.FrozenDict({name: each for name, each in drawn.items() if name not in replaced}),
+            ),
+        )
+
+    def _error_weights_of(self, plant: Plant, by_outputs: bool) -> tuple[float, ...]:
+        """A model whose states are not the plant's is told the weights of the tracked outputs alone."""
+        truth = self.plant
+        if by_outputs == self.by_outputs and (by_outputs or np.array_equal(plant.output, truth.output)):
+            return self.error_weights
+        weights = np.array(self.error_weights)
+        tracked = weights if self.by_outputs else weights @ np.linalg.pinv(truth.output) ** 2
+        return tuple((tracked if by_outputs else tracked @ plant.output**2).tolist())
