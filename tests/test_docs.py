@@ -29,6 +29,10 @@ def shortened(command, flags):
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
     if command == "suite":
         return [*options, "--quick"]
+    if command == "identify":
+        return []
+    if flags.get("config") == "rig/settings.toml":
+        return [*options, "--duration=20"]
     return options if "resume" in flags else [*options, "--duration=1"]
 
 
@@ -42,6 +46,8 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
     # The other tasks have a test of their own.
     monkeypatch.setattr(suite_tasks, "TASKS", {"nominal": suite_tasks.TASKS["nominal"]})
     sys.path.insert(0, str(tmp_path))
+    recording = (f"{t},{50 * (t >= 5)},{55 - 35 * 0.9 ** max(t - 8.5, 0):.1f}" for t in range(60))
+    Path("rig.csv").write_text("\n".join(["Time,Q1,T1", *recording]))
     for language, code in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", code):
             Path(file[1]).write_text(code, encoding="utf-8")

@@ -41,6 +41,11 @@ OPTIONS = {
     "widths": Option("N,N", "of the networks' layers (4,8,16,32,64,128)", "4,8,16,32,64,128"),
     "operation_times": Option("S,S", "of one multiply-add on each hardware (3us,10ns)", "3us,10ns"),
     "gif": Option("FILE", "save an animation instead of opening a window"),
+    "input": Option("COLUMN", "what was sent to the rig: a name, or an index from 0"),
+    "output": Option("COLUMN", "what was measured"),
+    "time": Option("COLUMN", "seconds, or dates and times (the column named like a time)"),
+    "period": Option("SECONDS", "between rows, in place of a time column"),
+    "model": Option("NAME", "lag, two-lags, oscillating, integrator or integrator-lag (the simplest that fits)"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
 _COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", "one_by_one", *_SCORING)
@@ -105,6 +110,13 @@ COMMANDS = {
         "tradeoff dida --scenario uncertain --operation-times 3us,10ns",
         ("env", "widths", "operation_times", "timesteps", "seed", "seeds", "jobs", *_SCORING),
         ("agent", "?", "the learner (dida); without settings, the scenario is uncertain"),
+    ),
+    "identify": Command(
+        "Fit a plant to a rig's recording, and write settings for it.",
+        "identify rig.csv --input Q1 --output T1 --out rig",
+        ("input", "output", "time", "period", "model", "out", "overwrite"),
+        ("recording", "?", "a table of time, input and output, such as a CSV file"),
+        takes_settings=False,
     ),
     "watch": Command(
         "Show one episode of each policy, side by side.",

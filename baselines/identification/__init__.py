@@ -1,0 +1,1 @@
+"""From a rig's recording to a plant. `identifying.py` runs the other files in order."""
