@@ -51,8 +51,7 @@ class Hyperparameters:
     # from the task's delay and reference.
     episode_steps: Annotated[int, 1, limits.EPISODE_STEPS] | None = None
     history: Annotated[int, 0, 1000] = 0  # earlier errors and actions that the network sees
-    # Or earlier changes of the readings, and actions. None is as many as the task's sensors call for.
-    changes: Annotated[int, 0, 1000] | None = None
+    changes: Annotated[int, 0, 1000] = 0  # or earlier changes of the readings, and actions
 
     def __post_init__(self) -> None:
         if self.changes and (self.history or getattr(self, "residual", None)):
@@ -77,12 +76,15 @@ class Hyperparameters:
         # An episode must outlast the delay.
         short = max(_SHORTEST_EPISODE, 5 * settings.nominal_model.commands_shown)
         steps = self.episode_steps or (short if is_stationary(settings) else settings.steps)
-        chosen = dataclasses.replace(self, episode_steps=steps)
+        return dataclasses.replace(self, episode_steps=steps)
+
+    def for_sensors(self, settings: Settings) -> Self:
+        """With a memory, if it has none and one reading does not show the state."""
         lacks_state = settings.sensor == "outputs" and settings.observation in ("measured", "augmented")
-        if lacks_state and self.changes is None and not (self.history or getattr(self, "residual", None)):
+        if lacks_state and not (self.changes or self.history or getattr(self, "residual", None)):
             # So many past readings and actions fix the state of a linear plant, with some to spare against noise.
-            return dataclasses.replace(chosen, changes=min(settings.model_plant.states + 2, _MOST_CHANGES))
-        return chosen
+            return dataclasses.replace(self, changes=min(settings.model_plant.states + 2, _MOST_CHANGES))
+        return self
 
     def with_teacher(self, task: Task) -> Self:
         """With the options of any controller that the agent imitates, tuned."""

@@ -44,6 +44,8 @@ class Recipe:
         algorithm, _, variant = agent.partition("-")
         task = Task(task, {"observation": variant} if variant in OBSERVATIONS else {})
         chosen = chosen.for_task(task, tuned)
+        if "changes" not in overrides:
+            chosen = chosen.for_sensors(task.settings())
         if tuned:
             # An agent that does not fit is refused before its teacher is tuned.
             chosen.adapter(cls(algorithm, task.given, chosen.to_dict(), seed).settings_in(task))

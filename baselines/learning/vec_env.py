@@ -35,6 +35,11 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
     return vector
 
 
+def _columns(info: dict[str, Any]) -> dict[str, Any]:
+    """Without Gymnasium's masks, and with Python's numbers, as a single environment gives them."""
+    return {name: each.tolist() if each.ndim == 1 else each for name, each in info.items() if not name.startswith("_")}
+
+
 class NativeVecEnv(VecEnv):
     """A `lean` one has infos only where an episode ends, which is all that training reads."""
 
@@ -73,18 +78,16 @@ class NativeVecEnv(VecEnv):
         return observation, reward.astype(np.float32), ended, infos
 
     def _infos(self, info: dict[str, Any], timed_out: Flags) -> Infos:
-        columns = info["time"].tolist(), info["state"], info["error"], info["cost"].tolist(), timed_out.tolist()
-        return [
-            {"time": time, "state": state, "error": error, "cost": cost, "TimeLimit.truncated": timed_out}
-            for time, state, error, cost, timed_out in zip(*columns, strict=True)
-        ]
+        columns = _columns(info) | {"TimeLimit.truncated": timed_out.tolist()}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def _restart(self, mask: Flags, observation: Features, seeds: object, options: dict[str, Any]) -> None:
         fresh, info = self.native.reset(seed=seeds, options=options | {"reset_mask": mask})
         observation[mask] = fresh[mask]
-        for index in () if self._lean else np.flatnonzero(mask):
-            start = {name: info[name][index] for name in ("state", "error")}
-            self.reset_infos[index] = {"time": 0.0, **start, "cost": 0.0}
+        if not self._lean:
+            columns = _columns(info)
+            for index in np.flatnonzero(mask):
+                self.reset_infos[index] = {name: column[index] for name, column in columns.items()}
 
     def close(self) -> None:
         self.native.close()
