@@ -35,10 +35,6 @@ class DidaHyperparameters(Hyperparameters):
     loss_width: float = 0.1  # smaller misses count squared, and larger ones plainly
     teacher_options: Options | None = None  # None is tuned for the task
 
-    def for_task(self, task: Task, tuned: bool) -> Self:
-        chosen = super().for_task(task, tuned)
-        return dataclasses.replace(chosen, changes=1) if chosen.changes is None else chosen
-
     def with_teacher(self, task: Task) -> Self:
         return dataclasses.replace(self, teacher_options=self.teacher_options or teachers.tuned_options(task))
 
@@ -102,5 +98,5 @@ class Dida(OwnTrainee):
         log("train/imitation_loss", loss.item())
 
 
-_PRESET = DidaHyperparameters(timesteps=900_000, n_envs=128, learning_rate=4e-3, batch_size=64)
+_PRESET = DidaHyperparameters(timesteps=900_000, n_envs=128, learning_rate=4e-3, batch_size=64, changes=1)
 LEARNER = Learner(_PRESET, Dida, variants={"history": {"changes": 8}}, privileged=True)
