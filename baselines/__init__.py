@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from baselines.comparison.comparing import Comparison as Comparison
     from baselines.comparison.comparing import compare as compare
     from baselines.comparison.suite import run_suite as run_suite
+    from baselines.exporting.exporter import export as export
     from baselines.identification.identifying import identify as identify
     from baselines.learning.agent import load_agent as load_agent
     from baselines.learning.vec_env import make_vec_env as make_vec_env
@@ -30,6 +31,7 @@ _MODULES = {
     "delay_margin": "theory.margins",
     "delay_tolerance": "theory.margins",
     "evaluate": "scoring.evaluation",
+    "export": "exporting.exporter",
     "identify": "identification.identifying",
     "load_agent": "learning.agent",
     "make_policy": "scoring.players",

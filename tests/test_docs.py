@@ -29,7 +29,7 @@ def shortened(command, flags):
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
     if command == "suite":
         return [*options, "--quick"]
-    if command == "identify":
+    if command in ("identify", "export"):
         return []
     if flags.get("config") == "rig/settings.toml":
         return [*options, "--duration=20"]

@@ -118,6 +118,12 @@ COMMANDS = {
         ("recording", "?", "a table of time, input and output, such as a CSV file"),
         takes_settings=False,
     ),
+    "export": Command(
+        "Write a controller as C, or a trained agent as ONNX, for use on a rig.",
+        "export tuned-pid --config rig/settings.toml --out deploy",
+        ("env", "option", "out", "overwrite"),
+        ("policies", "?", "a controller, tuned-NAME, a run's or RL Zoo's folder, a model.zip or module:object"),
+    ),
     "watch": Command(
         "Show one episode of each policy, side by side.",
         "watch baseline predictive --system-delay 0.4 --gif delay.gif",

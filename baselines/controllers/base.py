@@ -169,8 +169,21 @@ class Controller:
         seen.commands = self._waiting.planned(planned, sample.step)
         seen.reference_ahead = self._waiting.reference(sample.reference_ahead)
         command, own = self.law(seen)
-        command, planned = self._waiting.hold_back(np.clip(command, *self.limits), seen.commands)
+        command, planned = self._waiting.hold_back(self.clipped(command), seen.commands)
         return command, np.vstack([own, filtered, planned])
+
+    # A law that is linear but for these three methods can be exported as C.
+
+    def clipped(self, command: Array) -> Array:
+        return np.clip(command, *self.limits)
+
+    def excess(self, command: Array) -> Array:
+        """How far it is beyond the limits."""
+        return command - self.clipped(command)
+
+    def unless_winding_up(self, change: Array, beyond: Array) -> Array:
+        """An integral's change, or 0 where that would push further `beyond` a limit."""
+        return np.where(beyond * change > 0, 0.0, change)
 
     @property
     def _estimator_rows(self) -> int:

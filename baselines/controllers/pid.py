@@ -81,5 +81,5 @@ class PID(OnOutputs, LinearDesign):
         integral = integral * (gains["ki"] != 0)
         step = gains["ki"] * nominal.period * error
         command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
-        beyond = self._decoupler.T @ (command - np.clip(command, *self.limits))
-        return command, np.vstack([np.where(beyond * step > 0, integral, integral + step), output, slope])
+        beyond = self._decoupler.T @ self.excess(command)
+        return command, np.vstack([integral + self.unless_winding_up(step, beyond), output, slope])

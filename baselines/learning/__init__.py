@@ -1,4 +1,4 @@
-"""Training with Stable-Baselines3. Only this package imports it, or torch."""
+"""Training with Stable-Baselines3. Only this package and the export to ONNX import it, or torch."""
 
 import importlib.util
 

@@ -16,7 +16,7 @@ from baselines.scoring.closed_loop import SampledLoop, own_model_is_one_matrix, 
 from delay_gym import InputError, Settings, limits
 
 # Rounding can put a pole at 1 just outside the circle.
-_UNSTABLE = 1 + 1e-7
+UNSTABLE_RADIUS = 1 + 1e-7
 _STEP_COUNTS = (5, 10, 20, 30, 50, 100, 200, 500, 1000)
 _WEAKER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
 _STRONGER = (2.0, 5.0, 10.0, 30.0)
@@ -28,7 +28,7 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
         return
     radius = _radius(controller)
     # A scheme that the actuator's lag makes unstable has its own warning.
-    if radius > _UNSTABLE and scheme_is_stable(controller.name, settings, controller.options):
+    if radius > UNSTABLE_RADIUS and scheme_is_stable(controller.name, settings, controller.options):
         advice = _Search(controller, charged).advice()
         warnings.warn(
             f"{controller.name!r} is unstable even on its own model, with a spectral radius of {radius:.4g}: {advice}",

@@ -12,17 +12,21 @@ import numpy as np
 from scipy.optimize import brentq
 
 from baselines.controllers import find_controller, name_and_options
+from baselines.controllers.base import Controller
 from baselines.controllers.discretisation import is_system, own_period
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.scoring.closed_loop import (
     MOST_LOOP_STATES,
+    SampledLoop,
     loop_of,
+    own_model_is_one_matrix,
     pole_magnitudes,
     radius_of,
     true_actuator,
     true_horizon,
     why_not_one_matrix,
 )
+from baselines.scoring.instability import UNSTABLE_RADIUS
 from baselines.scoring.task import DEFAULT_ENV, Task, TooSlowError
 from delay_gym import InputError
 from delay_gym.values import midpoint
@@ -31,6 +35,8 @@ from delay_gym.values import midpoint
 _LEAST_SECONDS = 5.0
 _LEAST_PERIODS = 100
 _TIME_CONSTANTS = 5.0
+# With more commands in flight, a search that nobody asked for would take minutes.
+_MOST_IN_FLIGHT = 300
 
 
 class NoLimitFoundWarning(UserWarning):
@@ -173,16 +179,45 @@ class _Loop:
 
         if from_stable and signed(start) >= 0:
             return start
-        here = start
-        while here != end:
-            growth = 0.03 if here < _LEAST_PERIODS * self.settings.period else 0.25
-            stride = max(self.settings.period / 8, growth * here)
-            there = min(here + stride, end) if end > start else max(here - stride, end)
-            if signed(there) >= 0:
-                return float(brentq(signed, here, there, xtol=1e-8 * self.settings.period, rtol=1e-8))
-            here = there
+        if math.isfinite(found := _walk(signed, start, end, self.settings.period)):
+            return found
         if end > start:
             warning = NoLimitFoundWarning(f"{self._name!r} is stable as far as was searched, up to {end:.4g} s")
             warning.searched = end
             warnings.warn(warning, stacklevel=3)
         return math.inf
+
+
+def _walk(excess: Callable[[float], float], start: float, end: float, period: float) -> float:
+    """Where `excess` first reaches 0, or infinity if it never does."""
+    here = start
+    while here != end:
+        growth = 0.03 if here < _LEAST_PERIODS * period else 0.25
+        stride = max(period / 8, growth * here)
+        there = min(here + stride, end) if end > start else max(here - stride, end)
+        if excess(there) >= 0:
+            return float(brentq(excess, here, there, xtol=1e-8 * period, rtol=1e-8))
+        here = there
+    return math.inf
+
+
+def tolerance_on_own_model(controller: Controller) -> tuple[float, float, bool] | None:
+    """The (low, high) of the stable delays from a sample to the plant, and whether `high` is a limit that was found.
+
+    Unlike `delay_tolerance`, it needs no fixed link. The ends are NaN if the loop is unstable as it is, and the result
+    is None if it cannot be computed.
+    """
+    model = controller.stated
+    if not own_model_is_one_matrix(model) or controller.kept_ages * model.plant.inputs > _MOST_IN_FLIGHT:
+        return None
+    loop = SampledLoop(controller, model)
+
+    def excess(delay: float) -> float:
+        magnitudes = loop.pole_magnitudes(model.measurement_delay + delay, model.rates, model.gain)
+        return float(magnitudes.max()) - UNSTABLE_RADIUS
+
+    if excess(model.delay) >= 0:
+        return math.nan, math.nan, True
+    longest = 2 * model.delay + _LEAST_PERIODS * model.period
+    low, high = (_walk(excess, model.delay, end, model.period) for end in (0.0, longest))
+    return (0.0 if math.isinf(low) else low), min(high, longest), math.isfinite(high)

@@ -1,0 +1,32 @@
+"""`delay-gym export`."""
+
+import warnings
+
+from baselines.cli.evaluate import ready_contenders
+from baselines.cli.request import Outcome, Request
+from baselines.comparison.kinds import ReadyPolicy, TunedController
+from baselines.exporting.exporter import export
+from baselines.scoring.task import Task
+from delay_gym import InputError
+
+
+def run(request: Request) -> Outcome:
+    if not request.policies([]):
+        raise InputError("name a policy, as in: delay-gym export tuned-pid --config rig/settings.toml --out deploy")
+    (contender, *others), task = ready_contenders(request)
+    if others:
+        raise InputError(f"export takes one policy, not {1 + len(others)}")
+    options = None
+    if isinstance(contender, ReadyPolicy):
+        policy = contender.load()
+        task = Task(task, {key: value for key, value in contender.options.items() if key == "observation"})
+    else:
+        policy = contender.source
+        if isinstance(contender, TunedController):
+            # A refusal should not wait for the tuning.
+            with warnings.catch_warnings(action="ignore"):
+                own = {key: value for key, value in contender.options.items() if key != "delay_tolerance"}
+                export(policy, task, options=own)
+        options = contender.tuned_options(task, show_progress=True)
+    files = export(policy, task, out=request.new_folder(), options=options, overwrite=request["overwrite"]).files
+    return Outcome(f"Wrote {', '.join(map(str, files))}", {"files": files})

@@ -1,0 +1,117 @@
+"""`export`: makes a policy ready as scoring does, and has its format turn it into files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.base import Controller
+from baselines.controllers.discretisation import is_system
+from baselines.exporting import onnx
+from baselines.exporting.linear import systems
+from baselines.exporting.linear.reading import Program
+from baselines.exporting.linear.writing import program_and_files
+from baselines.scoring.entrant import Terms
+from baselines.scoring.environments import stack_of
+from baselines.scoring.equipment import equipment_of, is_pair
+from baselines.scoring.players import is_ours, prepare, split_wrappers
+from baselines.scoring.task import Task
+from baselines.storage.handover import folder_of, hand_over
+from delay_gym import InputError
+
+
+@dataclass(frozen=True)
+class Export:
+    """What `export` returns: the `files` that it wrote, and for a controller two discrete systems of python-control.
+
+    Their inputs and outputs are the arguments of `controller_step`, as the header describes them.
+    """
+
+    files: list[Path]
+    _program: Program | None = field(default=None, repr=False)
+
+    @property
+    def system(self) -> Any:
+        """A `StateSpace` for changes about a steady state, with the limits not reached and the estimator settled."""
+        return systems.linear_system(self._controller())
+
+    @property
+    def limited_system(self) -> Any:
+        """A `NonlinearIOSystem` that does all that the C code does. A state of 0 is a reset."""
+        return systems.limited_system(self._controller())
+
+    def _controller(self) -> Program:
+        if self._program is None:
+            raise InputError("only a linear controller is a system of python-control, and this is a trained agent")
+        return self._program
+
+
+def export(
+    policy: Any,
+    env: Any = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    options: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Export:
+    """Writes a policy as code that needs nothing of ours, once that is seen to give the policy's own commands.
+
+    A linear controller becomes controller.h and controller.c in C99, with its estimator, commands in flight, limits and
+    anti-windup, and replay.c, which tests them. A trained agent becomes policy.onnx, with its normalisation, memory
+    and action scaling, and a note policy.md on how to build its observation; that needs the extra `onnx`.
+
+    Args:
+        policy: a controller or its name, or a system of python-control or SciPy; one of our learners' agents or a
+            Stable-Baselines3 model, or its path; or a pair of such a model and its wrapped environment.
+        env: an id or an environment, as for `evaluate`. For an agent, by default the one that it was trained on.
+        out: the folder. Without one, no files are written.
+        options: of a controller that is given by its name, such as those that `tune` returns.
+        overwrite: whether to replace other files of these names.
+        settings: changes to the environment's.
+
+    Returns:
+        An `Export`, with the paths of the `files`. For a controller, `system` and `limited_system` are the same in
+        python-control.
+    """
+    folder = None if out is None else folder_of(out)
+    program = None
+    files: Mapping[str, str | bytes]
+    # Without an environment, a text that names nothing is more likely a mistyped path than a controller.
+    is_name = isinstance(policy, str) and (policy in CONTROLLERS or (env is not None and is_ours(policy)))
+    if is_name or isinstance(policy, Controller) or is_system(policy):
+        if env is None:
+            raise InputError("a controller is exported for an environment: give that as env")
+        player = prepare(policy, Task(env, settings), options)
+        assert isinstance(player.policy, Controller)
+        program, files = program_and_files(player.policy, player.settings)
+    else:
+        files = _of_agent(policy, env, options, settings)
+    return Export([] if folder is None else hand_over(folder, files, overwrite), program)
+
+
+def _of_agent(
+    policy: Any, env: Any, options: Mapping[str, Any] | None, settings: Mapping[str, Any]
+) -> Mapping[str, str | bytes]:
+    onnx.require()
+    if isinstance(policy, str | os.PathLike):
+        from baselines.learning.agent import load_agent
+
+        policy = load_agent(policy)
+    env = _trained_on(policy) if env is None else env
+    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
+    player = prepare(policy, Task(bare, settings), options, Terms(wrapped))
+
+    from baselines.exporting.onnx.writing import files_of
+
+    return files_of(player, policy, wrapped)
+
+
+def _trained_on(policy: Any) -> object:
+    if is_pair(policy):
+        return stack_of(policy[1]).settings
+    if (settings := getattr(policy, "settings", None) or equipment_of(policy).settings) is None:
+        raise InputError("the policy does not say what it was trained on: give that environment as env")
+    return settings

@@ -1,0 +1,1 @@
+"""Linear controllers as C, and as systems of python-control."""

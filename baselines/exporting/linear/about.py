@@ -1,0 +1,75 @@
+"""What the header tells of a controller: how to call it, what it assumes, and what it tolerates."""
+
+import math
+import warnings
+
+from baselines.exporting.linear.reading import Program
+from baselines.exporting.wording import OPERATING_POINT, assumed_timing, listed
+from baselines.theory.margins import tolerance_on_own_model
+from delay_gym import Settings
+from delay_gym.values import low_high
+
+
+def about(program: Program) -> list[str]:
+    """As paragraphs."""
+    controller = program.controller
+    stated = controller.stated
+    options = {**controller.gains, **controller.full_options}
+    chosen = ", ".join(f"{key}={' '.join(str(value).split())}" for key, value in options.items() if value is not None)
+    if stated.sensor == "states":
+        measured = "the plant's whole state x, in the model's order. If the rig measures less, set sensor to outputs"
+    else:
+        measured = "the plant's outputs y"
+    paragraphs = [
+        f"The controller {controller.name}, written by delay-gym export. Its options: {chosen or 'none'}.",
+        assumed_timing(stated),
+        *_tolerance(program),
+        f"measurement: {measured}.",
+        "reference: r, and then its first three derivatives by time"
+        + ", each for all tracked outputs" * (stated.plant.channels > 1)
+        + ". For a set-point, the derivatives are 0.",
+    ]
+    if "reference_ahead" in program.signals:
+        paragraphs.append(
+            f"reference_ahead: the same, {stated.delay:.6g} s from now. If you do not know that, pass reference again; "
+            "the controller then follows later than it did when it was scored."
+        )
+    low, high = map(listed, controller.limits)
+    paragraphs.append(f"command: from {low} to {high}. Before the first step it is taken to be {listed(stated.trim)}.")
+    return [*paragraphs, OPERATING_POINT]
+
+
+def _tolerance(program: Program) -> list[str]:
+    controller = program.controller
+    found = tolerance_on_own_model(controller)
+    if found is None:
+        return ["The delay that it tolerates is not known: its loop is too large, or its plant has no linear model."]
+    low, high, is_limit = found
+    if math.isnan(low):
+        return [_warned(f"{controller.name!r} is unstable even on its own model")]
+    stated = controller.stated
+    paragraphs = [
+        f"It tolerates a true delay from {low:.4g} s to {'' if is_limit else 'at least '}{high:.4g} s in place of the "
+        f"assumed {stated.delay:.6g} s. Beyond that, the loop turns unstable on the controller's own model"
+        f"{'' if stated.plant.is_linear else ', linearised'}, with a constant delay and the limits not reached."
+    ]
+    shortest, longest = _true_delays(program.settings)
+    if shortest < low or (is_limit and longest > high):
+        paragraphs.append(
+            _warned(
+                f"{controller.name!r} tolerates a delay from {low:.4g} s to {high:.4g} s, but that of the settings "
+                f"may be {shortest if shortest < low else longest:.4g} s; tune it, or lower its gains"
+            )
+        )
+    return paragraphs
+
+
+def _true_delays(settings: Settings) -> tuple[float, float]:
+    """The ends of an episode's mean delay, on the quickest path."""
+    longest = settings.link_schedule.horizon + settings.mean_extra_delay
+    return max(longest - max(high - low for low, high in map(low_high, settings.system_delays)), 0.0), longest
+
+
+def _warned(text: str) -> str:
+    warnings.warn(text, stacklevel=6)
+    return f"WARNING: {text}."

@@ -1,0 +1,145 @@
+"""A `Program` as C99, and a `main` that tests it."""
+
+from collections.abc import Iterable, Iterator
+from importlib import resources
+from string import Template
+
+import numpy as np
+
+from baselines.exporting.linear.reading import Program
+from baselines.exporting.linear.replay import Episode
+from delay_gym.estimation.kalman import KalmanFilter
+from delay_gym.values import Array
+
+_LINE = 110
+# For each operation: what its arguments are called, and its result's entry i. `k` counts the operations.
+_OPERATIONS = {
+    "clipped": (["wanted"], "clip(wanted{k}[i], i)"),
+    "excess": (["wanted"], "wanted{k}[i] - clip(wanted{k}[i], i)"),
+    "unless_winding_up": (["change", "beyond"], "change{k}[i] * beyond{k}[i] > 0 ? 0 : change{k}[i]"),
+    "corrections": (["missed"], "correction(state->steps, i, missed{k})"),
+}
+_CORRECTION = Template("""
+/* The Kalman filter's gain at each step. The last one stays. */
+static const double gains[$steps][$rows][CONTROLLER_MEASUREMENTS] = $gains;
+
+static double correction(unsigned step, int row, const double *missed)
+{
+    const double *gain = gains[step < $steps ? step : $steps - 1][row];
+    double sum = 0;
+    for (int j = 0; j < CONTROLLER_MEASUREMENTS; ++j) sum += gain[j] * missed[j];
+    return sum;
+}
+""")
+
+
+def c_files(program: Program, episode: Episode, about: list[str]) -> dict[str, str]:
+    """`about` are the paragraphs that open the header."""
+    controller = program.controller
+    stated = controller.stated
+    ends = np.cumsum([0, *program.signals.values()])
+    correction = ""
+    steps = 1
+    if isinstance(controller.estimator, KalmanFilter):
+        gains = controller.estimator.gains[:, 0]
+        steps = len(gains)
+        correction = _CORRECTION.substitute(steps=steps, rows=gains.shape[1], gains=_table(gains))
+    sizes = {
+        name: "CONTROLLER_" + ("MEASUREMENTS" if name == "measurement" else "REFERENCES") for name in program.signals
+    }
+    fields = {
+        "about": "\n *\n".join(_comment(paragraph) for paragraph in about),
+        "period": _number(stated.period),
+        "measurements": program.signals["measurement"],
+        "references": program.signals["reference"],
+        "commands": stated.plant.inputs,
+        "ages": controller.kept_ages,
+        # C has no empty arrays.
+        "memory": max(controller.all_memory_rows, 1),
+        "parameters": ",\n    ".join(f"const double {name}[{size}]" for name, size in sizes.items()),
+        "arguments": ", ".join(program.signals),
+        "unused": " ".join(f"(void){name};" for name in (*program.signals, "memory")),
+        "all_finite": " && ".join(f"all_finite({name}, {size})" for name, size in sizes.items()),
+        "lowest": _table(controller.limits[0][:, 0]),
+        "highest": _table(controller.limits[1][:, 0]),
+        "resting": _table(stated.trim[:, 0]),
+        "correction": correction,
+        "counted": steps,
+        "first": "\n".join(_statements(program, program.first)),
+        "later": "\n".join(_statements(program, program.later)),
+        "episode": _table(np.hstack([episode.signals, episode.commands])),
+        "width": ends[-1] + stated.plant.inputs,
+        "recorded": ", ".join(f"row + {start}" for start in ends[:-1]),
+        "command_at": ends[-1],
+        "tolerance": _table(episode.tolerance),
+    }
+    templates = resources.files(__package__) / "templates"
+    return {
+        name: Template((templates / f"{name}.in").read_text(encoding="utf-8")).substitute(fields)
+        for name in ("controller.h", "controller.c", "replay.c")
+    }
+
+
+def _statements(program: Program, matrix: Array) -> Iterator[str]:
+    """They fill `command` and `memory`."""
+    controller = program.controller
+    inputs = controller.stated.plant.inputs
+    names = ["", *(f"{name}[{i}]" for name, size in program.signals.items() for i in range(size))]
+    names += [f"state->sent[{age}][{i}]" for age in range(controller.kept_ages) for i in range(inputs)]
+    names += [f"state->memory[{i}]" for i in range(controller.all_memory_rows)]
+    for k, operation in enumerate(program.operations):
+        arguments, entry = _OPERATIONS[operation.name]
+        *blocks, matrix = np.split(matrix, np.cumsum(operation.arguments))
+        for argument, block in zip(arguments, blocks, strict=True):
+            yield f"        double {argument}{k}[{len(block)}];"
+            yield from _assignments(f"{argument}{k}", block, names)
+        result = "command"
+        if operation is not program.operations[-1]:
+            result = f"{operation.name}{k}"
+            yield f"        double {result}[{operation.size}];"
+        yield f"        for (int i = 0; i < {operation.size}; ++i) {result}[i] = {entry.format(k=k)};\n"
+        names += [f"{result}[{i}]" for i in range(operation.size)]
+    yield from _assignments("memory", matrix, names)
+
+
+def _assignments(array: str, matrix: Array, names: list[str]) -> Iterator[str]:
+    for i, row in enumerate(matrix):
+        terms = [_term(weight, name) for weight, name in zip(row[: len(names)], names, strict=True) if weight] or ["0"]
+        yield _wrapped([f"{array}[{i}] = {terms[0].removeprefix('+ ')}", *terms[1:]], " " * 8, " " * 12) + ";"
+
+
+def _term(weight: float, name: str) -> str:
+    # The digits after these are the rounding of the probes.
+    size = float(f"{abs(weight):.15g}")
+    factors = [name] if name and size == 1 else filter(None, [_number(size), name])
+    return ("- " if weight < 0 else "+ ") + " * ".join(factors)
+
+
+def _number(value: float) -> str:
+    return repr(float(value))
+
+
+def _table(numbers: Array, indent: str = "    ") -> str:
+    if numbers.ndim == 1:
+        return "{" + ", ".join(map(_number, numbers)) + "}"
+    rows = [_table(row, indent + "    ") + "," for row in numbers]
+    return "{\n" + _wrapped(rows, indent, indent) + f"\n{indent[4:]}}}"
+
+
+def _comment(paragraph: str) -> str:
+    """Whatever the text holds, it stays ASCII and inside the comment."""
+    text = paragraph.encode("ascii", "backslashreplace").decode()
+    for mark in ("*/", "/*", "??"):
+        while mark in text:
+            text = text.replace(mark, " ".join(mark))
+    return _wrapped(text.split(), " * ", " * ")
+
+
+def _wrapped(pieces: Iterable[str], indent: str, later_indent: str) -> str:
+    lines: list[str] = []
+    for piece in pieces:
+        if lines and len(lines[-1]) + len(piece) < _LINE:
+            lines[-1] += " " + piece
+        else:
+            lines.append((later_indent if lines else indent) + piece)
+    return "\n".join(lines)

@@ -1,0 +1,170 @@
+"""Reads a controller's step off its own code, as matrices with a few operations between them.
+
+A controller calls a method for each thing that is not a fixed matrix: a limit, the anti-windup, a gain that changes
+with the step. In a copy, these methods are cut out: their arguments become outputs, and their results further inputs.
+What is left must be affine, and is read by probing. Any other law fails that test.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.controllers.base import Controller, Sample
+from delay_gym import InputError, Settings
+from delay_gym.estimation.kalman import KalmanFilter
+from delay_gym.values import Array
+
+# Probes are this large, so that the rounding of a constant term does not show in the slopes.
+_PROBE = 2.0**30
+# Some laws take a derivative by differences, whose rounding is far above that of a product.
+_ROUNDING = 1e-7
+# A number below this share of the terms beside it is only their rounding.
+_CANCELLED = 1e-13
+# What was read at the last of these steps must hold at all of them.
+_LATER_STEPS = np.append(np.arange(1.0, 9), np.geomspace(10, 1e9, 17).round())
+
+
+class NotLinearError(InputError):
+    """A controller's step is more than fixed matrices and the operations that can be exported."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A method of the controller or of its estimator. `apply` takes the step and then each argument."""
+
+    name: str
+    apply: Callable[..., Array]
+    arguments: tuple[int, ...]  # their sizes
+    size: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """One step of a controller. The last operation clips the command, and gives it.
+
+    The matrices take [1; each of the `signals`; the `sent` commands, newest first; the memory; each operation's result]
+    to [each operation's arguments; the next memory]. An operation depends on no later one.
+    """
+
+    controller: Controller
+    settings: Settings
+    signals: dict[str, int]
+    operations: list[Operation]
+    first: Array
+    later: Array
+
+    @property
+    def sent(self) -> Array:
+        """Before the first step."""
+        return np.tile(self.controller.stated.trim[:, 0], self.controller.kept_ages)
+
+    @property
+    def start(self) -> Array:
+        """The state is [the commands sent; the memory]."""
+        return np.append(self.sent, np.zeros(self.controller.all_memory_rows))
+
+    def step(self, count: int, state: Array, signals: Array) -> tuple[Array, Array]:
+        """The command and the next state, after `count` earlier steps."""
+        matrix = self.later if count else self.first
+        known = np.concatenate([[1.0], signals, state])
+        for operation in self.operations:
+            *arguments, matrix = np.split(matrix, np.cumsum(operation.arguments))
+            result = operation.apply(np.array([count]), *(each[:, : len(known)] @ known[:, None] for each in arguments))
+            known = np.append(known, result)
+        command = result[:, 0]
+        return command, np.concatenate([command, state[: len(self.sent) - len(command)], matrix @ known])
+
+
+def read_program(controller: Controller, settings: Settings) -> Program:
+    if not controller.linear:
+        raise NotLinearError("its law is not linear")
+    rows = 4 * settings.plant.channels
+    signals = {"measurement": controller.stated.sensors.count, "reference": rows}
+    if settings.preview or settings.is_foreseeable:
+        signals["reference_ahead"] = rows
+    known = sum(signals.values()) + controller.kept_ages * settings.plant.inputs + controller.all_memory_rows
+    operations = _cut_step(controller, signals, np.ones(1), np.zeros((known, 1)))[1]
+
+    def outputs(steps: Array, columns: Array) -> Array:
+        return _cut_step(controller, signals, steps, columns)[0]
+
+    size = known + sum(each.size for each in operations)
+    first, later = (_affine(outputs, size, steps) for steps in (0 * _LATER_STEPS, _LATER_STEPS))
+    for matrix in (first, later):
+        _clear_cancelled(matrix, signals, settings)
+    if "reference_ahead" in signals:
+        ahead = np.arange(1 + sum(signals.values()))[-rows:]
+        if not (first[:, ahead].any() or later[:, ahead].any()):
+            del signals["reference_ahead"]
+            first, later = (np.delete(each, ahead, axis=1) for each in (first, later))
+    return Program(controller, settings, signals, operations, first, later)
+
+
+def _clear_cancelled(matrix: Array, signals: dict[str, int], settings: Settings) -> None:
+    """A law that needs no derivative of the reference should show none. Each is weighed as a change per period."""
+    measured = signals["measurement"]
+    per_period = np.repeat(settings.period ** -np.arange(4.0), settings.plant.channels)
+    scales = np.append(np.ones(measured), np.tile(per_period, len(signals) - 1))
+    weights = matrix[:, 1 : 1 + len(scales)]
+    sizes = np.abs(weights) * scales
+    weights[:, measured:][sizes[:, measured:] < _CANCELLED * sizes.max(axis=1, keepdims=True)] = 0
+
+
+def _cut_step(
+    controller: Controller, signals: dict[str, int], steps: Array, columns: Array
+) -> tuple[Array, list[Operation]]:
+    """The rows of a `Program` for its columns without the 1. Results that the columns leave out are 0."""
+    stated = controller.stated
+    inputs = stated.plant.inputs
+    sizes = [*signals.values(), controller.kept_ages * inputs, controller.all_memory_rows]
+    measurement, reference, *ahead, sent, memory, results = np.split(columns, np.cumsum(sizes))
+    operations: list[Operation] = []
+    rows: list[Array] = []
+
+    def cut(name: str, apply: Callable[..., Array]) -> Callable[..., Array]:
+        def noted(*arguments: Array) -> Array:
+            shape = apply(steps, *arguments).shape
+            used = sum(each.size for each in operations)
+            operations.append(Operation(name, apply, tuple(map(len, arguments)), shape[0]))
+            rows.extend(arguments)
+            return results[used : used + shape[0]].copy() if len(results) else np.zeros(shape)
+
+        return noted
+
+    twin = copy.copy(controller)
+    for name in ("clipped", "excess", "unless_winding_up"):
+        method = getattr(controller, name)
+        setattr(twin, name, cut(name, lambda _, *arguments, method=method: method(*arguments)))
+    if isinstance(controller.estimator, KalmanFilter):
+        corrections = cut("corrections", controller.estimator.corrections)
+        twin.estimator = copy.copy(controller.estimator)
+        vars(twin.estimator)["corrections"] = lambda _, missed: corrections(missed)
+    # As the environment builds an observation.
+    error = stated.sensors.difference(measurement, stated.sensors(stated.tracking.target(reference)))
+    later = ahead[0] if ahead else stated.continued(stated.delay)(reference)
+    commands = sent.reshape(controller.kept_ages, inputs, -1)
+    command, memory = twin.decide(Sample(steps, error, reference, later, commands, memory.copy()))
+    twin.clipped(command)
+    return np.vstack([*rows, memory]), operations
+
+
+def _affine(function: Callable[[Array, Array], Array], size: int, steps: Array) -> Array:
+    """The matrix on [1; columns], which must hold at each of the `steps` and for columns of any size."""
+    units = np.hstack([np.zeros((size, 1)), _PROBE * np.eye(size)])
+    offset, moved = np.split(function(np.full(size + 1, steps[-1]), units), [1], axis=1)
+    changes = moved - offset
+    # BLAS may round the same constant term differently from column to column.
+    changes[np.abs(changes) < _CANCELLED * np.abs(offset).max()] = 0
+    matrix = np.hstack([offset, changes / _PROBE])
+    random = np.random.default_rng(0)
+    probes = random.normal(size=(size, len(steps))) * random.permutation(np.geomspace(1e-3, 1e6, len(steps)))
+    extended = np.vstack([np.ones(len(steps)), probes])
+    missed = np.abs(matrix @ extended - function(steps, probes))
+    # A row may be nothing but the rounding of terms that cancel.
+    terms = np.abs(matrix) @ np.abs(extended)
+    if not (missed <= _ROUNDING * (terms + _ROUNDING * terms.max(axis=0))).all() or not math.isfinite(terms.max()):
+        raise NotLinearError("its law is not linear in the measurement and the reference, or depends on the time")
+    return matrix

@@ -1,0 +1,54 @@
+"""Reads a controller, holds the result against the controller itself, and refuses what differs."""
+
+import warnings
+
+import numpy as np
+
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.base import Controller, Options
+from baselines.exporting.linear.about import about
+from baselines.exporting.linear.c_code import c_files
+from baselines.exporting.linear.reading import NotLinearError, Program, read_program
+from baselines.exporting.linear.replay import check, record
+from baselines.scoring.task import Task
+from delay_gym import InputError, Settings
+
+# The strongest first.
+_STAND_INS = ("lqg", "lqr", "smith", "pid")
+
+
+def program_and_files(controller: Controller, settings: Settings) -> tuple[Program, dict[str, str]]:
+    try:
+        program = _read(controller, settings)
+        episode = record(program)
+        check(program, episode)
+    except NotLinearError as error:
+        raise InputError(f"{controller.name!r} cannot be exported: {error}. {_nearest(controller, settings)}") from None
+    return program, c_files(program, episode, about(program))
+
+
+def _read(controller: Controller, settings: Settings) -> Program:
+    """The probes lie far outside all that a law is made for."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        return read_program(controller, settings)
+
+
+def _nearest(controller: Controller, settings: Settings) -> str:
+    """It names only what was tried."""
+    readable = (name for name in _STAND_INS if _is_readable(CONTROLLERS[name], {}, Task(settings)))
+    network = "dida, a network that learns from a controller: train it, and export its run"
+    nearest = next((name for name in readable if name != controller.name), network)
+    with_step = Task(settings, {"reference": {"kind": "step"}})
+    if controller.stated.spectrum.is_drawn_tone and _is_readable(type(controller), controller.options, with_step):
+        nearest += f". With a step as the reference, in place of a sine of unknown frequency, {controller.name} can too"
+    return f"The nearest that can is {nearest}"
+
+
+def _is_readable(kind: type[Controller], options: Options, task: Task) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            settings = task.settings_for(kind.name, options)
+            _read(kind(settings, options), settings)
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,94 @@
+"""The note beside an ONNX file: how to call it, and how to build its observation."""
+
+from baselines.exporting.wording import OPERATING_POINT, assumed_timing, listed
+from delay_gym import Settings
+from delay_gym.settings.layout import observation_layout, observation_size
+
+MODEL_FILE = "policy.onnx"
+NOTE_FILE = "policy.md"
+
+
+def note(settings: Settings, size: int, memory_size: int, miss: float) -> str:
+    """`size` counts the entries of the file's observation. `miss` is the largest error of an action in the check."""
+    nominal = settings.nominal_model
+    inputs = settings.plant.inputs
+    limits = f"from {listed(nominal.centre - nominal.reach)} to {listed(nominal.centre + nominal.reach)}"
+    tensors = [
+        ("input `observation`", size, "see below"),
+        ("input `memory`", memory_size, "zeros at the start, and then the last `next_memory`"),
+        ("output `command`", inputs, f"what to send, {limits}"),
+        ("output `action`", inputs, "the same from −1 to 1, as the environment's `step` takes it"),
+        ("output `next_memory`", memory_size, "for the next call"),
+    ]
+    layout = observation_layout(settings)
+    if size > observation_size(layout):
+        layout["measurement"] = slice(observation_size(layout), size)
+    meanings = _meanings(settings)
+    return "\n".join(
+        [
+            f"# {MODEL_FILE}",
+            "",
+            f"{assumed_timing(nominal)} No margin is known for a network: score it under other delays with "
+            "`delay-gym evaluate`.",
+            "",
+            OPERATING_POINT,
+            "",
+            "| tensor (float32) | shape | holds |",
+            "|---|---|---|",
+            *(f"| {name} | (batch, {width}) | {text} |" for name, width, text in tensors if width),
+            "",
+            "## The observation",
+            "",
+            "Give it as it is: any normalisation is inside. Below, u(1) is the last command, u(2) the one before, and "
+            f"so on. Those before the start are {listed(nominal.trim)}.",
+            "",
+            "| entries | part | holds |",
+            "|---|---|---|",
+            *(f"| {_span(part)} | `{name}` | {meanings[name]} |" for name, part in layout.items() if _span(part)),
+            "",
+            f"In onnxruntime, its actions differed from the agent's by at most {miss:.0e} on simulated episodes.",
+            "",
+        ]
+    )
+
+
+def _meanings(settings: Settings) -> dict[str, str]:
+    nominal = settings.nominal_model
+    plant = settings.plant
+    sensed = "outputs" if settings.sensor == "outputs" else "state"
+    error = f"the measured {sensed}, less what would be measured if the plant followed the reference exactly"
+    if nominal.sensors.of_tracked == list(range(nominal.sensors.count)):
+        error = "the measurement less the reference, y − r"
+    ahead = f"the same, {nominal.delay:.6g} s from now"
+    if not settings.preview:
+        ahead += ", as continued from the present values. For a set-point it equals `reference`"
+    predicted = f"as the model predicts it for {nominal.delay:.6g} s from now. The rig must compute this itself"
+    truth = "A rig must measure this"
+    return {
+        "error": error + "; angles from −π to π" * bool(nominal.sensors.angles),
+        "reference": "r, and then its first three derivatives by time"
+        + ", each for all outputs" * (plant.channels > 1),
+        "reference_ahead": ahead,
+        "commands": f"u(1) to u({nominal.commands_shown})" + ", each for all inputs" * (plant.inputs > 1),
+        "actuator": f"the actuator's true output. {truth}" if settings.observation == "state" else _actuator(settings),
+        "predicted_error": f"the state less its target, {predicted}",
+        "predicted_actuator": f"the actuator's output, {predicted}",
+        "true_error": f"the state less its target, without noise or delay. {truth}",
+        "parameters": f"the true delay, actuator rate and gain, and any drawn parameters. {truth}",
+        "measurement": f"the measured {sensed}. The environment's observation lacks this part",
+    }
+
+
+def _actuator(settings: Settings) -> str:
+    nominal = settings.nominal_model
+    ages, weights = nominal.lag_update
+    updates = []
+    for index in range(settings.plant.inputs):
+        terms = zip(weights[index], ("a", f"u({ages[index] + 2})", f"u({ages[index] + 1})"), strict=True)
+        updates.append("a ← " + " + ".join(f"{weight:.9g}·{name}" for weight, name in terms if weight))
+    each = ", for each input in turn" * (len(updates) > 1)
+    return f"a = {listed(nominal.trim)} at the first call. Before each later one{each}: {'; '.join(updates)}"
+
+
+def _span(part: slice) -> str:
+    return {0: "", 1: str(part.start)}.get(part.stop - part.start, f"{part.start} to {part.stop - 1}")

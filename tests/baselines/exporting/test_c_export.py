@@ -1,0 +1,195 @@
+"""The C code is compiled, and plays in closed loop on the true outputs. It must cost what its controller does."""
+
+import ctypes
+import re
+import shutil
+import subprocess
+
+import control
+import numpy as np
+import pytest
+from helpers import ENV, TEXTBOOK, V2, column_settings, sine
+
+import baselines
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.pid import PID
+from baselines.scoring.task import Task
+from delay_gym import InputError
+from delay_gym.env import DelayEnv
+
+needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+STRICT = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+# The step needs nearly all of the command, so the limit holds for a while.
+RIG = {
+    "plant": {"num": [2], "den": [3, 4, 1]},
+    "system_delay": 0.33,
+    "command_range": (-1, 1.2),
+    "duration": 15,
+    "reference": {"kind": "step", "initial": 0.4, "final": 2, "start": 1},
+    "disturbance": 0.05,
+    "max_error": None,
+}
+CASES = [
+    *((name, V2, RIG) for name in ("pid", "predictive")),
+    (control.tf([4, 1], [2, 0]), V2, RIG),
+    ("lqg", V2, RIG | {"preview": True, "nominal": {"plant": {"num": [2.1], "den": [3, 4, 1]}}}),
+    ("lqr", ENV, {"reference": sine(), "max_command": 1.5, "duration": 6, "max_error": None}),
+    ("smith", V2, column_settings(max_command=0.17, sample_period=2)),
+    ("truncated", V2, column_settings(max_command=0.17, sample_period=2)),
+]
+
+
+class Compiled:
+    def __init__(self, folder):
+        subprocess.run([*STRICT, "-shared", "-fPIC", "controller.c", "-o", "controller.so"], cwd=folder, check=True)
+        self._library = ctypes.CDLL(str(folder / "controller.so"))
+        header = (folder / "controller.h").read_text()
+        self.sizes = {name: int(size) for name, size in re.findall(r"#define CONTROLLER_(\w+) (\d+)\n", header)}
+        self.looks_ahead = "reference_ahead" in header
+        # Not zeros, so that a reset must clear all.
+        self._state = np.full(1 + self.sizes["AGES"] * self.sizes["COMMANDS"] + self.sizes["MEMORY"], 7.7)
+        self._library.controller_reset(self._state.ctypes)
+
+    def step(self, *signals):
+        command = np.zeros(self.sizes["COMMANDS"])
+        arrays = [self._state, *(np.array(each, float) for each in signals), command]
+        return self._library.controller_step(*(each.ctypes for each in arrays)), command
+
+
+def replayed(folder):
+    subprocess.run([*STRICT, "controller.c", "replay.c", "-o", "replay"], cwd=folder, check=True)
+    return subprocess.run([folder / "replay"], capture_output=True, check=False).returncode
+
+
+def header_of(exported):
+    return " ".join(exported.files[0].read_text().replace("\n *", " ").split())
+
+
+@needs_c
+@pytest.mark.filterwarnings("ignore::baselines.controllers.waiting.WaitingWarning")
+@pytest.mark.parametrize(
+    ("policy", "env_id", "settings"), CASES, ids=lambda each: each if each in [*CONTROLLERS] else ""
+)
+def test_the_closed_loop_costs_the_same(policy, env_id, settings, tmp_path):
+    exported = baselines.export(policy, env_id, out=tmp_path, **settings)
+    assert replayed(tmp_path) == 0
+    scores = baselines.evaluate(policy, env_id, episodes=1, seed=0, **settings)
+    code = Compiled(tmp_path)
+    env = DelayEnv(**scores.settings.given())
+    nominal = scores.settings.nominal_model
+    references = ["reference", "reference_ahead"][: 1 + code.looks_ahead]
+    observation, info = env.reset(seed=0)
+    inputs, commands, cost = [], [], 0.0
+    for _ in range(scores.settings.steps):
+        measurement = info["output" if nominal.sensor == "outputs" else "state"][: code.sizes["MEASUREMENTS"]]
+        signals = [measurement, *(observation[env.observation_layout[part]] for part in references)]
+        failed, command = code.step(*signals)
+        assert not failed
+        inputs.append(np.concatenate(signals))
+        commands.append(command)
+        observation, *_, info = env.step(nominal.action(command[:, None])[:, 0])
+        cost += nominal.period * info["cost"]
+    assert cost == pytest.approx(scores.cost[0], rel=1e-5)
+    assert np.isclose(np.abs(commands - nominal.centre.T), nominal.reach.T).any(), "no limit was reached"
+    times = nominal.period * np.arange(30)
+    response = control.input_output_response(exported.limited_system, times, np.transpose(inputs[:30]), squeeze=False)
+    np.testing.assert_allclose(response.outputs.T, commands[:30], atol=1e-8)
+
+
+@needs_c
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [
+        ("pid", "> 0 ? 0 :", "> 1e300 ? 0 :"),
+        ("pid", "value < lowest[i] ? lowest[i] :", "value < 2 * lowest[i] ? lowest[i] :"),
+        ("lqg", "gains[step <", "gains[step + 9999 <"),
+        ("smith", "state->steps == 0", "0"),
+    ],
+    ids=["no anti-windup", "no lower limit", "steady gain from the start", "no first step"],
+)
+def test_the_replay_fails_for_wrong_code(name, right, wrong, tmp_path):
+    source = baselines.export(name, V2, out=tmp_path, **RIG).files[1]
+    source.write_text(source.read_text().replace(right, wrong))
+    assert replayed(tmp_path) == 1
+
+
+@needs_c
+def test_a_bad_reading_repeats_the_last_command_and_leaves_no_trace(tmp_path):
+    baselines.export("pid", V2, out=tmp_path, options={"kp": 0.5, "ki": 0.2}, **RIG)
+    code = Compiled(tmp_path)
+    failed, commands = zip(*(code.step([each], [0.5, 0, 0, 0]) for each in (0.4, np.nan, np.inf, 0.3)), strict=True)
+    assert failed == (0, 1, 1, 0)
+    # 0.2 holds the plant at rest, and T = 0.1.
+    np.testing.assert_allclose(np.ravel(commands), [0.252, 0.252, 0.252, 0.2 + 0.5 * 0.2 + 0.02 * (0.1 + 0.2)])
+
+
+def test_the_system_of_a_pid_is_the_textbooks():
+    gains = {"kp": 0.5, "ki": 0.2, "kd": 0.3, "derivative_filter": 0}
+    system = baselines.export("pid", V2, options=gains, **RIG).system
+    z = np.exp(1j * np.array([0.01, 0.3, 2]))
+    on_error = 0.5 + 0.2 * 0.1 * z / (z - 1)
+    assert system.dt == 0.1
+    np.testing.assert_allclose(system["command[0]", "reference[0]"](z), on_error)
+    np.testing.assert_allclose(system["command[0]", "measurement[0]"](z), -on_error - 0.3 * (z - 1) / (0.1 * z))
+    assert not system.B[:, 3:].any() and not system.D[:, 3:].any()
+
+
+@pytest.mark.parametrize("name", ["smith", "lqg"])
+def test_the_header_tells_where_python_controls_loop_turns_unstable(name, tmp_path):
+    settings = RIG | {"system_delay": 0.3, "computation_delay": 0, "actuator_rate": "inf", "measurement_delay": 0.1}
+    exported = baselines.export(name, V2, out=tmp_path, **settings)
+    header = header_of(exported)
+    assert re.search(r"every 0.1 s.* 0.3 s after its sample.* 0.1 s old", header)
+    low, high = map(float, re.search(r"true delay from (\S+) s to (\S+) s", header).groups())
+    assert (low, high) == pytest.approx(baselines.delay_tolerance(name, V2, **settings), rel=1e-3)
+    plant = control.c2d(control.ss(control.tf([2], [3, 4, 1])), 0.1)
+    for periods in (3, int(high / 0.1), int(high / 0.1) + 1):
+        late = plant * control.ss(control.tf([1], [1] + [0] * (periods + 1), 0.1))
+        loop = control.feedback(late, exported.system[0, 0], sign=1)
+        assert (np.abs(loop.poles()).max() < 1) == (0.1 * periods < high)
+
+
+def test_warns_of_a_loop_that_is_or_may_be_unstable(tmp_path):
+    with pytest.warns(UserWarning, match="unstable even on its own model"):
+        assert "WARNING" in header_of(baselines.export("pid", V2, out=tmp_path / "a", options={"kp": 99}, **RIG))
+    with pytest.warns(UserWarning, match="that of the settings may be 0.025 s"):
+        baselines.export("lqg", V2, **RIG | {"system_delay": (0, 2)})
+    # The filter of two forces on one output has a pole at 1, which harms nothing.
+    plant, timing = TEXTBOOK["two inputs, one output"]
+    assert "WARNING" not in header_of(baselines.export("lqr", V2, out=tmp_path / "b", plant=plant, **timing))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_refuses_what_is_not_linear(tmp_path):
+    class Deaf(PID):
+        def law(self, sample):
+            command, memory = super().law(sample)
+            return np.where(np.abs(command) < 0.1, 0, command), memory
+
+    class Pausing(PID):
+        """At a step that no probe tries."""
+
+        def law(self, sample):
+            command, memory = super().law(sample)
+            return command * (sample.step != 13), memory
+
+    settings = Task(V2, RIG).settings()
+    for policy, env, message in [
+        ("mpc", settings, "'mpc' cannot be exported.*nearest that can is lqg"),
+        ("lqr", Task(V2, RIG | {"reference": {"omega": (0.5, 20)}}), "With a step as the reference.* lqr can too"),
+        (Deaf(settings, {}), settings, "cannot be exported"),
+        (Pausing(settings, {}), settings, "at step 13 of a trial"),
+        ("pid", None, "give that as env"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            baselines.export(policy, env, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_command_takes_options_and_refuses_before_it_tunes(cli, tmp_path, monkeypatch):
+    code, result, _ = cli("export pid --option kp=0.3 --option kd=1 --out deploy --json")
+    assert (code, result["files"]) == (0, ["deploy/controller.h", "deploy/controller.c", "deploy/replay.c"])
+    assert "kp=0.3, ki=0.0, kd=1" in (tmp_path / "deploy" / "controller.h").read_text()
+    monkeypatch.setattr("baselines.comparison.kinds.tune_for", lambda *_, **__: pytest.fail("it tuned"))
+    code, _, errors = cli("export tuned-mpc --out other")
+    assert code == 2 and "nearest that can is lqg" in errors
