@@ -29,6 +29,9 @@ _LONG_UNITS = {60.0: "min mins minute minutes", 3600.0: "h hr hrs hour hours", c
 _SECONDS = {name: 10.0**power for name, power in EXPONENTS.items()}
 _SECONDS |= {name: seconds for seconds, names in _LONG_UNITS.items() for name in names.split()}
 _SECONDS |= {"millis": 1e-3, "micros": 1e-6}
+# The day numbers of our times, in spreadsheets and in MATLAB, and the most days that are likely between two rows.
+_DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000))
+_DAYS_APART = 0.05
 # (line number, cell)
 Column = list[tuple[int, str]]
 
@@ -178,6 +181,14 @@ def _seconds(name: str, column: Column, mark: str) -> Array:
     if not stated and re.search(r"[(\[].*[)\]]", name):
         raise InputError(f"the unit of the time {name!r} is not known: it must be s, ms, us, ns, min, h or d")
     times = _numbers(name, column, mark, _SECONDS | {"": stated[-1] if stated else 1.0})
+    is_day_number = any(low < times[0] < high for low, high in _DAY_NUMBERS) and np.ptp(times) < _DAYS_APART * len(
+        times
+    )
+    if is_day_number and not stated and not cells.unit_of(column[0][1]):
+        raise InputError(
+            f"line {column[0][0]}: {column[0][1]!r} may be seconds, or a date as a number of days: name the column "
+            f"'{name} (s)' or '{name} (d)'"
+        )
     # A count from 1970 shows its unit by its size.
     return times * next((each for each in (1e-3, 1e-6, 1e-9) if not stated and 1e9 <= times[0] * each < 4e9), 1.0)
 

@@ -14,7 +14,8 @@ from delay_gym.values import InputError
 
 Lines = Iterable[tuple[int, str]]
 Splitter = Callable[[Lines], Iterator[Row]]
-_COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)+")
+# A spreadsheet's error is a cell, also at the start of a line.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NAME\?|[A-Z/0]{3,5}!)|%|//)+")
 _LABEL = re.compile(r"(?i)^\s*(columns|fields)\s*:")
 _SKIPPED = re.compile(rf"{_COMMENT.pattern}|\s*sep=.\s*$|[\s|+:]*[-=]{{3}}[-=\s|+:]*$|\s*$")
 # A cell between spaces takes along a unit, something in brackets, and the time after a date.

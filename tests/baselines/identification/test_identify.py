@@ -148,6 +148,7 @@ def clock(k, form):
 FORMS = {
     "units": table("Time (ms),u (%),y [°C]", lambda k, u, y: f"{2000 * k},{u},{y}"),
     "minutes": table("t_min\tu\ty", lambda k, u, y: f"{k / 30}\t{u}\t{y}"),
+    "day numbers": table("time (d),u,y", lambda k, u, y: f"{45671.5 + k / 43200},{u},{y}"),
     "decimal commas": table("Zeit;u;y", lambda k, u, y: f"{2.0 * k};{u};{y}".replace(".", ",")),
     "epoch": table("timestamp,u,y", lambda k, u, y: f"{1_700_000_000_000 + 2000 * k},{u},{y}"),
     "iso": table("time,u,y", lambda k, u, y: f"{clock(k, '%Y-%m-%d %H:%M:%S')},{u},{y}"),
@@ -165,8 +166,9 @@ FORMS = {
 def test_reads_tables_as_loggers_write_them(form, tmp_path):
     (tmp_path / "rig").write_text(FORMS[form], encoding="utf-8")
     recording = read_recording(tmp_path / "rig", "u", "y", None, "2000ms" if form == "no time" else None)
-    np.testing.assert_allclose([recording.times, recording.output], [2 * np.arange(30), 20 + np.arange(30) / 4])
-    np.testing.assert_allclose([recording.input.times, recording.input.levels], [[0, 20, 40], [40, 41, 42]])
+    rows = np.arange(30)
+    np.testing.assert_allclose([recording.times, recording.output], [2 * rows, 20 + rows / 4], atol=1e-6)
+    np.testing.assert_allclose([recording.input.times, recording.input.levels], [[0, 20, 40], [40, 41, 42]], atol=1e-6)
 
 
 PLAIN = table("time,u,y", lambda k, u, y: f"{k},{u},{y}")
@@ -181,6 +183,8 @@ PLAIN = table("time,u,y", lambda k, u, y: f"{k},{u},{y}")
         (PLAIN, {"model": "lags"}, "did you mean 'lag'"),
         (FORMS["no time"], {}, "give time=.*or period="),
         (PLAIN.replace("time", "time (ticks)"), {}, "unit of the time"),
+        (FORMS["day numbers"].replace(" (d)", ""), {}, r"line 2: '45671.5' may be seconds.*'time \(d\)'"),
+        (FORMS["no time"].replace("40,21.5", "#DIV/0!,21.5"), {"period": 2}, "line 8: '#DIV/0!' under 'u'"),
         (PLAIN.replace("\n7,", "\n2,"), {}, "line 9: the time goes back"),
         (PLAIN.replace("21.5", "err"), {}, "line 8: 'err' under 'y' is not a number"),
         (PLAIN.replace("21.5", "21,5"), {}, "line 8 has more cells"),
