@@ -1,19 +1,14 @@
-"""Steps a MuJoCo model through the pieces of constant command that our link cuts a period into."""
+"""Steps a MuJoCo model through the pieces of constant control that a link cuts a period into."""
 
 import inspect
 import math
-import secrets
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 
-from delay_gym import values
-from delay_gym.settings import Settings
-from delay_gym.settings.nominal import INSTANT
-from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array, InputError
+from delay_gym.wrappers.channel import Piece
 
 Result = TypeVar("Result")
 _HOOK = "_step_mujoco_simulation"
@@ -24,15 +19,17 @@ _ON_EDGE = 1e-6
 
 
 class CutPhysics:
-    def __init__(self, settings: Settings) -> None:
-        self._period = settings.period
-        self._inputs = settings.plant.inputs
-        # Its commands are numbers, which stand for the controls that are kept here.
-        self._link = Simulator(settings, 1).dry_run()
-        self._number = np.zeros((1, self._inputs))
-        self._sent = {0: np.zeros(self._inputs)}
-        self._started = False
-        self.output = np.zeros(self._inputs)
+    """`output` is that of the actuator's lag, and `applied` the mean control of the latest step."""
+
+    def __init__(self, period: float, inputs: int) -> None:
+        self._period = period
+        self._rates: Array | None = None
+        self._saved: Any = None
+        self.output: Array = np.zeros(inputs)
+        self.applied: Array = np.zeros(inputs)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_saved": None}
 
     @staticmethod
     def check(env: Any) -> None:
@@ -68,94 +65,108 @@ class CutPhysics:
                 f"a physics step of {type(env).__name__} cannot be cut, because its model {reason}: {_OTHERWISE}"
             )
 
-    def reset(self, seed: int | None) -> None:
-        # The link's draws are its own, and leave the task's generator alone.
-        self._link.reset(
-            [secrets.randbits(64) if seed is None else seed] if seed is not None or not self._started else None
-        )
-        self._number[:] = 0
-        self._sent = {0: np.zeros(self._inputs)}
-        self.output = np.zeros(self._inputs)
-        self._started = True
-        rates = self._link.now.rate[:, 0]
-        self._rates = rates.copy() if rates.min() < INSTANT else None
+    def reset(self, neutral: Array, rates: Array | None) -> None:
+        self.output = neutral
+        self._rates = rates
 
-    def during(self, env: Any, step: Callable[[], Result]) -> Result:
-        """The hook is ours for this one step, so the environment stays as it was for whoever else holds it."""
-        if not self._started:
-            raise ResetNeeded("call reset() before step()")
+    def during(self, env: Any, action: Any, step: Callable[[Any], Result], hook: Callable[[Array], None]) -> Result:
+        """`hook` moves the physics in this one step, so the environment stays as it was for whoever else holds it."""
         calls: list[object] = []
 
-        def hook(ctrl: Array, n_frames: int) -> None:
+        def checked_hook(ctrl: Array, n_frames: int) -> None:
             if calls or not math.isclose(n_frames * env.model.opt.timestep, self._period, rel_tol=1e-9):
                 raise InputError(
                     f"the environment no longer advances once by dt={self._period:g} in a step, so it "
                     "cannot be delayed exactly"
                 )
             calls.append(n_frames)
-            self._advance(env.model, env.data, ctrl, n_frames)
+            hook(ctrl)
 
-        setattr(env, _HOOK, hook)
+        setattr(env, _HOOK, checked_hook)
         try:
-            result = step()
+            result = step(action)
         finally:
             delattr(env, _HOOK)
         if not calls:
             raise InputError(f"{type(env).__name__} stepped without {_HOOK}, so nothing was delayed: {_OTHERWISE}")
         return result
 
-    def _advance(self, model: Any, data: Any, ctrl: Array, frames: int) -> None:
+    def look_ahead(
+        self, model: Any, data: Any, pieces: list[Piece], share: float, look: Callable[[], Result]
+    ) -> Result:
+        """Calls `look` after this share of the step, and then goes back, so that looking changes no trajectory."""
         import mujoco
 
-        control = np.array(ctrl, float)
-        if not math.isfinite(sum(control.tolist())):
-            raise values.refuse("action", ctrl, "finite, without NaN")
-        number = int(self._number.item(0)) + 1
-        self._number.fill(number)
-        self._sent[number] = control
-        self._link.step(self._number, self._number.shape)
-        pieces = self._link.pieces_of(0)
+        if self._saved is None:
+            self._saved = mujoco.MjData(model)
+        mujoco.mj_copyData(self._saved, model, data)
+        output = self.output
+        try:
+            self._move(model, data, self._limited(model, pieces), share)
+            return look()
+        finally:
+            mujoco.mj_copyData(data, model, self._saved)
+            self.output = output
+
+    def advance(self, model: Any, data: Any, pieces: list[Piece]) -> None:
+        pieces = self._limited(model, pieces)
+        before = self.output
+        self._move(model, data, pieces, 1.0)
+        self.applied = pieces[0][0] * pieces[0][2]
+        for share, _, control in pieces[1:]:
+            self.applied += share * control
+        if self._rates is not None:
+            self.applied -= (self.output - before) / (self._rates * self._period)
+
+    def _limited(self, model: Any, pieces: list[Piece]) -> list[Piece]:
+        """A lag follows the control within its limits. Without one, MuJoCo applies them."""
+        if self._rates is None:
+            return pieces
+        low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, [[-np.inf], [np.inf]])
+        return [(share, age, np.minimum(np.maximum(control, low), high)) for share, age, control in pieces]
+
+    def _move(self, model: Any, data: Any, pieces: list[Piece], until: float) -> None:
+        import mujoco
+
         # Each look-up in MuJoCo's structures makes a new Python object.
         options = model.opt
         applied = data.ctrl
         held = None
         timestep = options.timestep
+        frames = round(self._period / timestep)
         clock = data.time
         done = 0.0
         elapsed = 0.0
         try:
-            for length, numbers in pieces:
-                elapsed += length
+            for share, _, control in pieces:
+                elapsed += share
                 # In physics steps from the start of the period.
-                end = elapsed / timestep
+                end = min(elapsed, until) * frames
                 end = float(round(end)) if abs(end - round(end)) < _ON_EDGE else end
                 while done < end - _ON_EDGE / 2:
                     whole = math.floor(end - done) if done.is_integer() and self._rates is None else 0
                     reached = done + whole if whole else min(math.floor(done) + 1.0, end)
                     options.timestep = seconds = timestep if whole else timestep * (reached - done)
-                    if (output := self._mean_output(model, self._sent[int(numbers[0])], seconds)) is not held:
+                    if (output := self._mean_output(control, seconds)) is not held:
                         applied[:] = held = output
                     mujoco.mj_step(model, data, whole or 1)
                     done = reached
         finally:
             options.timestep = timestep
             # As whole steps would have summed it.
-            for _ in range(round(done)):
+            for _ in range(math.floor(done)):
                 clock += timestep
-            data.time = clock
+            data.time = clock + done % 1 * timestep
         # As Gymnasium does, for the contact forces.
         mujoco.mj_rnePostConstraint(model, data)
-        while (oldest := next(iter(self._sent))) < pieces[-1][1][0]:
-            del self._sent[oldest]
 
-    def _mean_output(self, model: Any, command: Array, seconds: float) -> Array:
+    def _mean_output(self, control: Array, seconds: float) -> Array:
         """Of the lag, over one physics step."""
         if self._rates is None:
-            return command
-        limited = np.where(model.actuator_ctrllimited, np.clip(command, *model.actuator_ctrlrange.T), command)
-        change = (limited - self.output) * -np.expm1(-self._rates * seconds)
+            return control
+        change = (control - self.output) * -np.expm1(-self._rates * seconds)
         self.output = self.output + change
-        return limited - change / (self._rates * seconds)
+        return control - change / (self._rates * seconds)
 
 
 def _does_more(hook: Callable[..., None]) -> bool:

@@ -1,16 +1,24 @@
-"""Action delay for any Gymnasium environment."""
+"""Delay for any Gymnasium environment."""
 
 import copy
+import dataclasses
 import math
-from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from delay_gym import limits, values
-from delay_gym.settings.time import split_periods
+from delay_gym import values
+from delay_gym.settings.time import periods_spanned
+from delay_gym.wrappers.channel import Piece, action_channel, mean_age
+from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
+from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
+from delay_gym.wrappers.servos import warn_of_servos
+from delay_gym.wrappers.stated_delay import Delay, DelayDraws, as_written
+
+_STREAM = 1
 
 
 class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -20,12 +28,22 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         env: any environment.
         delay: in steps, or a (low, high) pair that is drawn per action. A `Box` of floats takes fractions: the
             step then gets the time-weighted mean of its actions, which is an approximation. A pair of two
-            integers draws whole steps. Other spaces take whole steps only.
+            integers draws whole steps. Other spaces take whole steps only. It may also be a time such as "40ms", or
+            a dict with `low` and `high` or with `values` and `probabilities`, and with `per`: "step" or "episode".
         lag: the time constant, in steps, of a first-order lag behind the delay (`Box` only). The step gets the
             lag's mean output.
-        observe_actions: flattens the observation and appends the latest ceil(high) actions, newest first, and
-            then the lag's state if there is a lag.
-        neutral_action: what is held until the first action arrives. By default the action nearest to 0.
+        observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
+            and then the lag's state if there is a lag. A number says how many actions.
+        neutral_action: what is held until the first action arrives, or a function from the first observation to
+            that. By default the action nearest to 0.
+        measurement_delay: of the observations, written as `delay`. The policy gets the newest that has arrived, and
+            until then the first, so a fraction of a step counts as a whole one. The reward is not delayed.
+        link: further delay and loss, as a dict of our own environments' settings, in seconds: `system_delay`,
+            `computation_delay`, `computation_jitter`, `jitter`, `loss`, `latency_trace`. It adds to `delay`. An action
+            that cannot be mixed waits for the next whole step.
+        sample_period: the seconds of one step, for delays in seconds. By default the environment's `dt`.
+
+    `info` gains `applied_action`, and the ages in steps `action_age` and `observation_age`.
     """
 
     def __init__(
@@ -33,111 +51,117 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         env: gymnasium.Env[Any, Any],
         delay: Any = 1,
         lag: float = 0.0,
-        observe_actions: bool = False,
+        observe_actions: bool | int = False,
         neutral_action: Any = None,
+        *,
+        measurement_delay: Any = 0,
+        link: Mapping[str, Any] | None = None,
+        sample_period: float | str | None = None,
     ) -> None:
         space = env.action_space
-        self._ends = values.low_high(values.drawn("delay", delay, low=0, high=limits.DELAY_PERIODS))
+        stated_period = None if sample_period is None else values.seconds("sample_period", sample_period, positive=True)
+        period = stated_period or step_seconds(env)
+        own = Delay.of("delay", delay, period, in_seconds=False)
+        late = Delay.of("measurement_delay", measurement_delay, period, in_seconds=False)
         self._lag = values.number("lag", lag, low=0)
-        self._observed = values.flag("observe_actions", observe_actions)
-        self._blends = isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)
-        if not self._blends and (self._lag or not all(end.is_integer() for end in self._ends)):
+        observed = parse_observe_actions(observe_actions)
+        self._blends = can_be_mixed(space)
+        if not self._blends and (self._lag or not own.has_whole_ends):
             name, value = ("lag", lag) if self._lag else ("delay", delay)
             raise values.refuse(
                 name, value, f"{'0' if self._lag else 'whole steps'} for {space}, whose actions cannot be mixed"
             )
-        self._whole_steps = not self._blends or np.asarray(delay).dtype.kind in "iu"
+        self._delays = DelayDraws(own if self._blends else dataclasses.replace(own, whole_steps=True), _STREAM)
+        self._link = LinkDelays(values.known_keys("link setting", link, LINK_SETTINGS), period) if link else None
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
-            delay=np.asarray(delay).tolist(),
+            delay=as_written(delay),
             lag=self._lag,
-            observe_actions=self._observed,
-            neutral_action=neutral_action.tolist()
-            if isinstance(neutral_action, np.ndarray | np.generic)
-            else neutral_action,
+            observe_actions=observed,
+            neutral_action=as_written(neutral_action) if space.shape is not None else neutral_action,
+            measurement_delay=as_written(measurement_delay),
+            link=self._link and self._link.stated(),
+            sample_period=stated_period,
         )
         gymnasium.Wrapper.__init__(self, env)
-        self._neutral = (
-            _nearest_to_zero(space) if neutral_action is None else _checked(space, "neutral_action", neutral_action)
-        )
-        if not space.contains(self._neutral):
-            raise values.refuse("neutral_action", neutral_action, f"in {space}")
-        self._shown = math.ceil(self._ends[1])
-        if self._observed:
-            parts = spaces.Tuple([env.observation_space, *[space] * (self._shown + bool(self._lag))])
-            flat = spaces.flatten_space(parts)
-            if not isinstance(flat, spaces.Box):
-                raise values.refuse(
-                    "observe_actions", True, f"false for {env.observation_space}, which cannot be flattened"
-                )
-            dtype: Any = np.float64 if env.observation_space.dtype == np.float64 else np.float32
-            self._parts = parts
-            self.observation_space = spaces.Box(flat.low.astype(dtype), flat.high.astype(dtype), dtype=dtype)
-        self._generator = np.random.default_rng()
-        self._empty()
-
-    def _empty(self) -> None:
-        self._step = 0
-        self._held = self._neutral
-        self._output = self._neutral
-        # (whole step, share of that step, action), sorted by both issue and arrival.
-        self._in_flight: deque[tuple[int, float, Any]] = deque()
-        self._latest = deque([self._neutral] * self._shown, maxlen=self._shown)
+        self._neutral = neutral_action if callable(neutral_action) else _neutral(space, neutral_action)
+        longest = own.high + (self._link.usual_longest if self._link else 0.0)
+        if neutral_action is None and (longest or self._lag):
+            warn_of_servos(env, "neutral_action")
+        self._feedback = Feedback(env, late, observed, longest, space if self._lag else None)
+        self.actions_shown = self._feedback.actions_shown
+        if observed is not False:
+            self.observation_space = self._feedback.space
+        self._output: Any = None if callable(neutral_action) else self._neutral
+        self._channel = action_channel(self._output)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        if seed is not None:
-            # A stream of its own, so that the environment draws what it would without the wrapper.
-            self._generator = np.random.default_rng([seed, 1])
-        self._empty()
-        return self._observe(observation), info
+        self._delays.reset(seed)
+        if self._link:
+            self._link.reset(seed)
+        neutral = _neutral(self.action_space, self._neutral(observation)) if callable(self._neutral) else self._neutral
+        self._output = neutral
+        self._channel = action_channel(neutral)
+        return self._feedback.reset(seed, (observation, neutral), info, neutral, _copied(neutral))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        self._send(_checked(self.action_space, "action", action))
-        observation, reward, terminated, truncated, info = self.env.step(copy.deepcopy(self._applied()))
-        self._step += 1
-        return self._observe(observation), reward, terminated, truncated, info
+        issued = _checked(self.action_space, "action", action)
+        self._channel.send(issued, self._next_delay())
+        pieces = self._channel.step()
+        applied = self._applied(pieces)
+        self._feedback.plan_reading()
+        observation, reward, terminated, truncated, info = self.env.step(_copied(applied))
+        reading = observation, self._output
+        observation, info = self._feedback.step(reading, info, issued, _copied(applied), mean_age(pieces))
+        return observation, reward, terminated, truncated, info
 
-    def _send(self, action: Any) -> None:
-        low, high = self._ends
-        delay = (
-            self._generator.integers(int(low), int(high) + 1)
-            if self._whole_steps
-            else self._generator.uniform(low, high)
-        )
-        steps, share = split_periods(float(delay), 1.0)
-        while self._in_flight and self._in_flight[-1][:2] >= (self._step + steps, share):
-            self._in_flight.pop()
-        self._in_flight.append((self._step + steps, share, action))
-        self._latest.appendleft(action)
+    def _next_delay(self) -> float:
+        if self._link is None:
+            return self._delays.next()
+        delay = self._delays.next() + self._link.next()
+        return delay if self._blends or delay == math.inf else periods_spanned(delay, 1.0)
 
-    def _applied(self) -> Any:
-        pieces = []
-        start = 0.0
-        while self._in_flight and self._in_flight[0][0] == self._step:
-            _, share, action = self._in_flight.popleft()
-            pieces.append((share - start, self._held))
-            start = share
-            self._held = action
-        if not self._lag and start == 0:
-            return self._held
-        mean = np.zeros(self._neutral.shape)
-        for length, action in [*pieces, (1 - start, self._held)]:
+    def _applied(self, pieces: list[Piece]) -> Any:
+        first = pieces[0][2]
+        if not self._lag and len(pieces) == 1:
+            return first
+        mean = np.zeros(first.shape)
+        for length, _, action in pieces:
             mean += length * action.astype(float)
             if self._lag:
                 change = (action.astype(float) - self._output) * -math.expm1(-length / self._lag)
                 mean = mean - self._lag * change
                 self._output = self._output + change
-        return mean.astype(self._neutral.dtype)
+        return mean.astype(first.dtype)
 
-    def _observe(self, observation: Any) -> Any:
-        if not self._observed:
-            return observation
-        space = self.action_space
-        actions = [*self._latest, *([self._output] if self._lag else [])]
-        if isinstance(space, spaces.Box):
-            actions = [np.clip(action, space.low, space.high) for action in actions]
-        return np.asarray(spaces.flatten(self._parts, (observation, *actions)), self.observation_space.dtype)
+
+def can_be_mixed(space: spaces.Space[Any]) -> bool:
+    return isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)
+
+
+def step_seconds(env: gymnasium.Env[Any, Any]) -> float | None:
+    """How long its step is, if it says so."""
+    bare = env.unwrapped
+    stated = getattr(bare, "tau" if type(bare).__name__ == "CartPoleEnv" else "dt", None)
+    return float(stated) if isinstance(stated, float | int | np.floating) and 0 < stated < math.inf else None
+
+
+def _copied(action: Any) -> Any:
+    if isinstance(action, np.ndarray):
+        return action.copy()
+    return action if isinstance(action, int | np.number) else copy.deepcopy(action)
+
+
+def _neutral(space: spaces.Space[Any], given: Any) -> Any:
+    if isinstance(given, str) and given == "hold" and not isinstance(space, spaces.Text):
+        raise values.refuse(
+            "neutral_action", given, "an action, or a function of the first observation: only DelayMujoco knows a pose"
+        )
+    neutral = _nearest_to_zero(space) if given is None else _checked(space, "neutral_action", given)
+    if not space.contains(neutral):
+        raise values.refuse("neutral_action", given, f"in {space}")
+    return neutral
 
 
 def _checked(space: spaces.Space[Any], name: str, action: Any) -> Any:
@@ -148,7 +172,7 @@ def _checked(space: spaces.Space[Any], name: str, action: Any) -> Any:
             if copied.shape == space.shape and np.isfinite(copied).all():
                 return copied
         elif space.contains(
-            copied := np.array(action) if space.shape and isinstance(action, list) else copy.deepcopy(action)
+            copied := np.array(action) if space.shape and isinstance(action, list) else _copied(action)
         ):
             return copied
     except (TypeError, ValueError):

@@ -1,21 +1,26 @@
 """Exact delay for Gymnasium's MuJoCo environments."""
 
+import copy
 import math
-import os
-from collections import deque
-from collections.abc import Mapping
+import sys
+import warnings
 from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.utils.env_checker import data_equivalence
 
-from delay_gym import limits, values
-from delay_gym.settings import DECLARATIONS, Settings
+from delay_gym import values
 from delay_gym.values import Array, InputError
+from delay_gym.wrappers.channel import Channel, action_channel, mean_age
+from delay_gym.wrappers.cut_physics import CutPhysics
+from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
+from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
+from delay_gym.wrappers.servos import holding_controls, warn_of_servos
+from delay_gym.wrappers.stated_delay import Delay, as_written
 
-_LINK = [name for name, each in DECLARATIONS.items() if each.of_link]
-_OTHER_DEFAULTS = {"system_delay": 0.0, "computation_delay": 0.0, "actuator_rate": math.inf}
+_NEUTRAL = 'a control, "hold", or a function of the first observation'
 
 
 class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -25,89 +30,137 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         env: a MuJoCo environment of Gymnasium, wrapped or not.
         system_delay: and the other link settings, in seconds and as in our own environments: `computation_delay`,
             `computation_jitter`, `jitter`, `loss`, `latency_trace`, `actuator_rate`. By default there is no delay
-            and no lag. The sample period is the environment's `dt`.
-        observe_actions: appends the actions that may be in flight, newest first, and then the actuator's output if
-            it lags.
+            and no lag. The sample period is the environment's `dt`. A delay may be text such as "5 steps".
+            `system_delay` may also be a dict with `low` and `high` or with `values` and `probabilities`, with `per`:
+            "step" or "episode", and with `unit`: "seconds" or "steps".
+        observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
+            and then the actuator's output if it lags. A number says how many actions.
+        measurement_delay: of the observations, written as `system_delay`. It may be any real time. The policy gets
+            the newest that has arrived, and until then the first. The reward is not delayed.
+        neutral_action: the control until the first arrival, which is 0 by default. "hold" tells each position servo
+            to stay where the reset put it. A function gets the first observation, and returns the control.
 
-    The control is 0 until the first arrival. The task's control cost is charged on the action that is issued.
+    The task's control cost is charged on the action that is issued. `info` gains `applied_action`, which is the mean
+    control of the step, and the ages in steps `action_age` and `observation_age`.
     """
 
     def __init__(
-        self, env: gymnasium.Env[Any, Any], system_delay: Any = 0.0, *, observe_actions: bool = False, **link: Any
+        self,
+        env: gymnasium.Env[Any, Any],
+        system_delay: Any = 0.0,
+        *,
+        observe_actions: bool | int = False,
+        measurement_delay: Any = 0.0,
+        neutral_action: Any = None,
+        **link: Any,
     ) -> None:
-        from delay_gym.wrappers.cut_physics import CutPhysics
-
-        given = _OTHER_DEFAULTS | values.known_keys("link setting", link, _LINK) | {"system_delay": system_delay}
-        self._observed = values.flag("observe_actions", observe_actions)
+        given = values.known_keys("link setting", link, [*LINK_SETTINGS, "actuator_rate"])
+        observed = parse_observe_actions(observe_actions)
         layer: Any = env
         while isinstance(layer, gymnasium.Wrapper):
             if isinstance(layer, DelayMujoco):
                 raise InputError("the environment is already in a DelayMujoco: give the whole delay to one")
             layer = layer.env
         CutPhysics.check(layer)
-        inputs = layer.model.nu
-        period = layer.dt
-        # A plant of the same inputs that does nothing. Only its link and its actuator's draws are used.
-        idle = -np.eye(inputs), np.eye(inputs)
-        timing = {"sample_period": period, "duration": period * (limits.EPISODE_STEPS - 1)}
-        self.link_settings = Settings(plant=idle, reference="constant", observation="measured", **timing, **given)
-        plain = (
-            self.link_settings.to_dict()
-            if "latency_trace" not in link or _is_listed(link)
-            else self.link_settings.compact() | _path_only(link)
+        self._bare = layer
+        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, layer.model.nu)
+        late = Delay.of("measurement_delay", measurement_delay, layer.dt, in_seconds=True)
+        if late.has_fractions and not (hasattr(layer, "_get_obs") and hasattr(sys.modules["mujoco"], "mj_copyData")):
+            lack = "to read one between steps takes the task's _get_obs(), and a MuJoCo that has mj_copyData"
+            raise values.refuse("measurement_delay", measurement_delay, f'whole steps, as in "2 steps": {lack}')
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self,
+            observe_actions=observed,
+            measurement_delay=as_written(measurement_delay),
+            neutral_action=as_written(neutral_action),
+            **self._link.stated(),
         )
-        stated = {name: plain[name] for name in ("system_delay", *link)}
-        gymnasium.utils.RecordConstructorArgs.__init__(self, observe_actions=self._observed, **stated)  # type: ignore[arg-type]
         gymnasium.Wrapper.__init__(self, env)
-        self._physics: CutPhysics = CutPhysics(self.link_settings)
-        self._shown = self.link_settings.nominal_model.commands_shown
-        self._lagging = any(values.low_high(rate)[0] < math.inf for rate in self.link_settings.rates)
-        self._latest: deque[Array] = deque(maxlen=self._shown)
-        if self._observed:
-            self._widen_observation(layer.action_space)
+        self._holds = isinstance(neutral_action, str) and neutral_action == "hold"
+        self._neutral = neutral_action if self._holds or callable(neutral_action) else self._control(neutral_action)
+        if neutral_action is None and (self._link.may_be_late or self._link.lags):
+            warn_of_servos(env, 'neutral_action="hold"')
+        # "hold" is worked out in controls, and passes for an action only in the observation.
+        self._takes_actions_for_controls = neutral_action is not None and (observed is not False or not self._holds)
+        self._physics = CutPhysics(layer.dt, layer.model.nu)
+        outputs = self._controls() if self._link.lags else None
+        self._feedback = Feedback(env, late, observed, self._link.usual_longest, outputs, reads_within_steps=True)
+        self.actions_shown = self._feedback.actions_shown
+        if observed is not False:
+            self.observation_space = self._feedback.space
+        self._channel: Channel | None = None
+        self._action_age = 0.0
+        self._early_reading: tuple[Any, Array] | None = None
 
-    def _widen_observation(self, controls: spaces.Box) -> None:
-        own, action = self.env.observation_space, self.env.action_space
-        if not isinstance(own, spaces.Box) or not isinstance(action, spaces.Box):
-            raise values.refuse("observe_actions", True, f"false for {own} and {action}, which are not both a Box")
-        parts = [own, *[action] * self._shown, *[controls] * self._lagging]
-        low, high = (
-            np.concatenate([getattr(part, end).ravel() for part in parts]).astype(own.dtype) for end in ("low", "high")
-        )
-        self.observation_space = spaces.Box(low, high, dtype=own.dtype)
+    def _controls(self) -> gymnasium.spaces.Box:
+        own = self._bare.action_space
+        shape = (self._bare.model.nu,)
+        return own if own.shape == shape else gymnasium.spaces.Box(-np.inf, np.inf, shape)
+
+    def _control(self, given: Any) -> Array:
+        inputs = self._bare.model.nu
+        try:
+            return np.array(values.one_each("neutral_action", 0.0 if given is None else given, inputs))
+        except InputError:
+            raise values.refuse("neutral_action", given, f"{_NEUTRAL}; a control has {inputs} finite numbers") from None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._physics.reset(seed)
-        self._latest.extend([np.zeros(self.action_space.shape or ())] * self._shown)
-        return self._observe(observation), info
+        self._link.reset(seed)
+        if self._holds:
+            neutral = holding_controls(self._bare.model, self._bare.data)
+        else:
+            neutral = self._control(self._neutral(observation)) if callable(self._neutral) else self._neutral
+        self._channel = action_channel(neutral)
+        self._physics.reset(neutral, self._link.rates())
+        shape = self.action_space.shape or ()
+        shown = neutral if neutral.shape == shape else np.zeros(shape, self.action_space.dtype)
+        return self._feedback.reset(seed, (observation, neutral), info, shown, neutral.copy())
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self._physics.during(
-            self.env.unwrapped, lambda: self.env.step(action)
+        if self._channel is None:
+            raise ResetNeeded("call reset() before step()")
+        physics = self._physics
+        observation, reward, terminated, truncated, info = physics.during(
+            self._bare, action, self.env.step, self._deliver
         )
-        if self._observed:
-            self._latest.appendleft(np.ravel(action).astype(float))
-        return self._observe(observation), reward, terminated, truncated, info
+        if self._takes_actions_for_controls:
+            self._doubt_neutral_action(action)
+        if self._early_reading is not None and not data_equivalence(observation, self._bare._get_obs()):
+            raise InputError(
+                "a measurement_delay that is not whole steps is read between steps with the task's _get_obs(), but the "
+                'observation is another: put wrappers that change it outside DelayMujoco, or give "2 steps" or the like'
+            )
+        reading = self._early_reading or (observation, physics.output)
+        observation, info = self._feedback.step(reading, info, action, physics.applied, self._action_age)
+        return observation, reward, terminated, truncated, info
 
-    def _observe(self, observation: Any) -> Any:
-        if not self._observed:
-            return observation
-        space = self.observation_space
-        assert isinstance(space, spaces.Box)
-        added = np.concatenate([[], *map(np.ravel, self._latest), *[self._physics.output] * self._lagging])
-        size = np.size(observation)
-        return np.concatenate([np.ravel(observation), np.clip(added, space.low[size:], space.high[size:])]).astype(
-            space.dtype
-        )
+    def _deliver(self, ctrl: Array) -> None:
+        """In place of the task's own stepping of the physics."""
+        assert self._channel is not None
+        control = np.array(ctrl, float)
+        if not math.isfinite(sum(control.tolist())):
+            raise values.refuse("action", ctrl, "finite, without NaN")
+        self._channel.send(control, self._link.next())
+        pieces = self._channel.step()
+        self._action_age = mean_age(pieces)
+        model = self._bare.model
+        data = self._bare.data
+        early = self._feedback.plan_reading()
+        self._early_reading = self._physics.look_ahead(model, data, pieces, 1 - early, self._read) if early else None
+        self._physics.advance(model, data, pieces)
+        # Humanoid and HumanoidStandup charge their control cost on this.
+        data.ctrl[:] = control
 
+    def _read(self) -> tuple[Any, Array]:
+        return copy.deepcopy(self._bare._get_obs()), self._physics.output
 
-def _is_listed(link: Mapping[str, object]) -> bool:
-    trace = link["latency_trace"]
-    return not (isinstance(trace, str | os.PathLike) or (isinstance(trace, Mapping) and "path" in trace))
-
-
-def _path_only(link: Mapping[str, Any]) -> dict[str, object]:
-    """A spec is copied for every environment, so it names a log's file and does not hold it."""
-    trace = link["latency_trace"] if isinstance(link["latency_trace"], Mapping) else {"path": link["latency_trace"]}
-    return {"latency_trace": {**trace, "path": os.path.abspath(os.path.expanduser(trace["path"]))}}
+    def _doubt_neutral_action(self, action: Any) -> None:
+        issued = self._bare.data.ctrl
+        if np.shape(action) != issued.shape or np.abs(np.asarray(action) - issued).max() > 1e-6:
+            self._takes_actions_for_controls = False
+            warnings.warn(
+                "a wrapper or the task turns each action into another control. neutral_action is a control: it is "
+                "applied, and shown by observe_actions, without that change",
+                stacklevel=3,
+            )

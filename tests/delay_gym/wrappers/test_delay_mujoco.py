@@ -81,9 +81,7 @@ def test_it_passes_the_checkers_and_survives_copies():
 
 def test_the_cost_is_on_the_issued_action_and_dt_survives_an_exception(monkeypatch):
     env = DelayMujoco(gym.make("HalfCheetah-v5"), system_delay=0.063)
-    assert (
-        rollout(env, np.ones((1, 6)))[0][4]["reward_ctrl"] == pytest.approx(-0.6) and not env.unwrapped.data.ctrl.any()
-    )
+    assert rollout(env, np.ones((1, 6)))[0][4]["reward_ctrl"] == pytest.approx(-0.6)
     monkeypatch.setattr("mujoco.mj_step", lambda model, data, steps: 1 / (model.opt.timestep == 0.01))
     with pytest.raises(ZeroDivisionError):
         env.step(np.ones(6))
@@ -104,3 +102,85 @@ def test_nothing_runs_undelayed(monkeypatch):
     monkeypatch.setattr(MujocoEnv, "_step_mujoco_simulation", lambda self, ctrl, n_frames: self.something_new())
     with pytest.raises(InputError, match="version of Gymnasium"):
         DelayMujoco(gym.make("Reacher-v5"))
+
+
+class Servo(MujocoEnv):
+    """A slider at rest at 1.0, with a geared position servo whose set point there is 2.0."""
+
+    def __init__(self, folder):
+        (path := folder / "servo.xml").write_text(
+            '<mujoco><worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size=".1" mass="1"/></body>'
+            '</worldbody><actuator><position joint="x" kp="50" kv="5" gear="2" ctrlrange="-4 4"/></actuator></mujoco>'
+        )
+        super().__init__(str(path), 10, gym.spaces.Box(-np.inf, np.inf, (1,), np.float64))
+
+    def reset_model(self):
+        self.set_state(np.ones(1), np.zeros(1))
+        return self.data.qpos.copy()
+
+    def step(self, action):
+        self.do_simulation(action, self.frame_skip)
+        return self.data.qpos.copy(), 0.0, False, False, {}
+
+
+@pytest.mark.parametrize("rate", [np.inf, 30])
+@pytest.mark.parametrize("neutral", ["hold", 2.0, lambda observation: 2 * observation])
+def test_a_servo_that_is_told_to_stay_stays(tmp_path, neutral, rate):
+    env = DelayMujoco(Servo(tmp_path), "90ms", neutral_action=neutral, actuator_rate=rate, observe_actions=True)
+    for observation, *_ in rollout(env, np.full((10, 1), 2.0)):
+        np.testing.assert_allclose(observation, [1] + [2] * (len(observation) - 1), atol=1e-12)
+
+
+def test_what_may_not_be_meant_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="position servo"):
+        env = DelayMujoco(Servo(tmp_path), "90ms")
+    assert rollout(env, np.full((5, 1), 2.0))[-1][0] < 0.7
+    with pytest.warns(UserWarning, match="is a control"):
+        rollout(DelayMujoco(gym.wrappers.RescaleAction(Servo(tmp_path), -1, 1), neutral_action=0.5), [np.ones(1) / 2])
+    with pytest.warns(UserWarning, match="100 steps"):
+        DelayMujoco(gym.make("HalfCheetah-v5"), 5)
+
+
+@pytest.mark.parametrize(("task", "key"), [("Humanoid-v5", "reward_ctrl"), ("HumanoidStandup-v5", "reward_quadctrl")])
+def test_humanoids_pay_for_the_issued_action(task, key):
+    info = rollout(DelayMujoco(gym.make(task), "2 steps"), np.full((1, 17), 0.4))[0][4]
+    assert info[key] == pytest.approx(-0.1 * 17 * 0.4**2) and not info["applied_action"].any()
+
+
+def test_an_observation_may_be_any_real_time_old_and_reading_it_moves_nothing():
+    import mujoco
+
+    delayed = DelayMujoco(gym.make("InvertedPendulum-v5"), "1 step", measurement_delay="55ms", observe_actions=True)
+    actions = actions_for(delayed, 6)
+    played = rollout(delayed, actions)
+    bare = gym.make("InvertedPendulum-v5").unwrapped
+    shifted = np.vstack([0 * actions[:1], actions[:-1]])
+    rollout(bare, shifted)
+    np.testing.assert_array_equal(delayed.unwrapped.state_vector(), bare.state_vector())
+    states = [bare.reset(seed=3)[0]]
+    bare.model.opt.timestep = 0.001
+    for command in np.repeat(shifted, 40, axis=0):
+        bare.data.ctrl[:] = command
+        mujoco.mj_step(bare.model, bare.data)
+        states.append(bare.state_vector())
+    for step, (observation, _, _, _, info) in enumerate(played, 1):
+        np.testing.assert_allclose(observation[:4], states[max(40 * step - 55, 0)], atol=1e-5)
+        assert info["observation_age"] == pytest.approx(min(step, 55 / 40)) and info["action_age"] == 1
+    np.testing.assert_array_equal(observation[4:], actions[:2:-1, 0])
+    scaled = gym.wrappers.TransformObservation(gym.make("InvertedPendulum-v5"), lambda seen: 2 * seen, None)
+    with pytest.raises(InputError, match="outside DelayMujoco"):
+        rollout(DelayMujoco(scaled, measurement_delay="55ms"), actions)
+
+
+def test_drawn_whole_steps_equal_the_bare_task_played_by_the_ages():
+    table = {"values": [1, 2, 5], "probabilities": [0.3, 0.3, 0.4], "unit": "steps"}
+    env = DelayMujoco(gym.make("Reacher-v5"), table, measurement_delay=table)
+    actions = actions_for(env, 40)
+    played = rollout(gym.make(EnvSpec.from_json(env.spec.to_json())), actions)
+    ages = np.array([[step[4]["action_age"], step[4]["observation_age"]] for step in played]).astype(int).T
+    applied = np.vstack([actions, 0 * actions[:1]])[np.arange(40) - ages[0]]
+    np.testing.assert_array_equal([step[4]["applied_action"] for step in played], applied)
+    bare = gym.make("Reacher-v5")
+    seen = np.array([bare.reset(seed=3)[0], *(step[0] for step in rollout(bare, applied))])
+    np.testing.assert_array_equal([step[0] for step in played], seen[np.arange(1, 41) - ages[1]])
+    assert min(len(set(each)) for each in ages) > 2

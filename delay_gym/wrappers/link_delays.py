@@ -1,0 +1,95 @@
+"""How long each action takes on a link with the settings of our own environments."""
+
+import math
+import os
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from delay_gym import limits
+from delay_gym.settings import Settings
+from delay_gym.settings.nominal import INSTANT
+from delay_gym.settings.traces import LatencyTrace
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array, low_high
+from delay_gym.wrappers.stated_delay import Delay, DelayDraws, as_written, lack_of_period, steps_in
+
+LINK_SETTINGS = ("system_delay", "computation_delay", "computation_jitter", "jitter", "loss", "latency_trace")
+_DEFAULTS = {"computation_delay": 0.0, "actuator_rate": math.inf}
+_STREAM = 3
+
+
+class LinkDelays:
+    """`given` holds `LINK_SETTINGS` and `actuator_rate`. Delays come out in steps, with inf for a loss."""
+
+    def __init__(self, given: Mapping[str, Any], period: float | None, inputs: int = 1) -> None:
+        system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
+        others = {name: value for name, value in given.items() if name != "system_delay"}
+        if period is None and (timed := next((name for name in others if name != "loss"), None)):
+            raise lack_of_period(timed, others[timed])
+        self._period = period = period or 1.0
+        # What our environments can draw, they do. The other kinds of system delay are added here.
+        is_setting = system.is_fixed or (system.per_episode and not (system.table or system.whole_steps))
+        added = Delay(0.0, 0.0) if is_setting else system
+        self._added = DelayDraws(added, _STREAM)
+        self.settings = settings = Settings(
+            # It does nothing. Only the draws of its link and its actuator are used.
+            plant=(-np.eye(inputs), np.eye(inputs)),
+            reference="constant",
+            observation="measured",
+            sample_period=period,
+            duration=period * (limits.EPISODE_STEPS - 1),
+            system_delay=(system.low * period, system.high * period) if is_setting else 0.0,
+            **_DEFAULTS | {name: _in_seconds(name, value, period) for name, value in others.items()},
+        )
+        self.usual_longest = settings.nominal_model.usual_longest_delay / period + added.high
+        self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
+        self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
+        is_drawn = not settings.fixed_link or any(isinstance(rate, tuple) for rate in settings.rates)
+        self._simulator = Simulator(settings, 1).dry_run() if is_drawn else None
+        self._fixed = settings.longest_delay / period
+        self._idle = np.zeros((1, inputs))
+        self._started = False
+        self._given = given
+
+    def stated(self) -> dict[str, Any]:
+        """For a wrapper's spec. That is copied for every environment, so it names a log's file and does not hold it."""
+        plain = self.settings.compact() | {"system_delay": as_written(self._given.get("system_delay"))}
+        trace = self._given.get("latency_trace")
+        trace = {"path": trace} if isinstance(trace, str | os.PathLike) else trace
+        if isinstance(trace, Mapping) and "path" in trace:
+            plain["latency_trace"] = {**trace, "path": os.path.abspath(os.path.expanduser(trace["path"]))}
+        elif not isinstance(trace, LatencyTrace | None):
+            plain["latency_trace"] = plain["latency_trace"].to_dict()
+        return {name: plain[name] for name in self._given}
+
+    def reset(self, seed: int | None) -> None:
+        self._added.reset(seed)
+        if self._simulator is not None:
+            is_next = seed is None and self._started
+            self._simulator.reset(None if is_next else [secrets.randbits(64) if seed is None else seed])
+        self._started = True
+
+    def next(self) -> float:
+        if self._simulator is None:
+            return self._fixed + self._added.next()
+        self._simulator.step(self._idle, self._idle.shape)
+        return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
+
+    def rates(self) -> Array | None:
+        """Of the actuator's lag in this episode, if it has one."""
+        if not self.lags:
+            return None
+        if self._simulator is None:
+            return np.minimum(np.array(self.settings.rates), INSTANT)
+        return self._simulator.now.rate[:, 0].copy()
+
+
+def _in_seconds(name: str, value: Any, period: float) -> Any:
+    if name in ("loss", "latency_trace", "actuator_rate"):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _in_seconds(f"{name}.{key}", entry, period) for key, entry in value.items()}
+    return value if (steps := steps_in(name, value)) is None else steps * period
