@@ -4,9 +4,9 @@ import dataclasses
 import math
 
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.comparing import workplace
 from baselines.comparison.contenders import parse_contenders, usual_controllers
 from baselines.comparison.kinds import PythonObject
+from baselines.comparison.output import workplace
 from baselines.controllers import CONTROLLERS, name_and_options
 from baselines.controllers.base import Options
 from baselines.controllers.linear_model import warn_of_linearisation

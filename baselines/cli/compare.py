@@ -1,16 +1,20 @@
 """`delay-gym compare` and `delay-gym sweep`: a comparison is a sweep of one point."""
 
 from baselines import learning
+from baselines.cli import gym_envs
 from baselines.cli.request import Outcome, Request, resumable
 from baselines.comparison import grid
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import usual_policies, with_timesteps
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
+from baselines.scoring.gym_source import is_gym_env
 from baselines.storage.folders import stored_settings
 
 
 def run(request: Request) -> Outcome:
+    if is_gym_env(request["env"]):
+        return gym_envs.run(request)
     sweeping = request.command == "sweep"
     task = request.task()
     out = request.new_folder()

@@ -1,15 +1,19 @@
 """`delay-gym evaluate`."""
 
+from baselines.cli import gym_envs
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.base import Contender
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import parse_contenders, split_label
 from baselines.comparison.scheduling import Workers
+from baselines.scoring.gym_source import is_gym_env
 from baselines.scoring.task import Task
 from delay_gym import InputError
 
 
 def run(request: Request) -> Outcome:
+    if is_gym_env(request["env"]):
+        return gym_envs.run(request)
     contenders, task = ready_contenders(request)
     options = {each.label: each.options for each in contenders if each.options}
     plan = Plan("evaluate", task, contenders, request.episodes(), options=options, one_by_one=request["one_by_one"])

@@ -12,7 +12,11 @@ class Option:
 
 
 OPTIONS = {
-    "env": Option("ID", "an environment's id, or module:object for a plant (DelayedDoubleIntegrator-v0)"),
+    "env": Option(
+        "ID",
+        "an environment's id, or module:object for a plant; evaluate, compare and sweep take any Gymnasium id "
+        "(DelayedDoubleIntegrator-v0)",
+    ),
     "policies": Option("A,B", "the policies, instead of the usual ones"),
     "policy": Option(
         "POLICY",
@@ -35,6 +39,8 @@ OPTIONS = {
     "out": Option("DIR", "folder for the results (a new one under runs/; evaluate, analyze: none)"),
     "overwrite": Option(None, "replace results in --out that were made with other settings", False),
     "one_by_one": Option(None, "play your own policies one episode at a time, never in a batch", False),
+    "observe_actions": Option("N", "with another's environment: how many past actions your policies observe"),
+    "neutral_action": Option("VALUE", "with another's environment: what acts until the first action arrives, or hold"),
     "time_here": Option(None, "take C_f, C_0 and C_eta from timing on this machine", False),
     "slowdown": Option("X", "how many times slower the target hardware is; implies --time-here"),
     "quick": Option(None, "few episodes and little training, which is not citable", False),
@@ -48,7 +54,8 @@ OPTIONS = {
     "model": Option("NAME", "lag, two-lags, oscillating, integrator or integrator-lag (the simplest that fits)"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
-_COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", "one_by_one", *_SCORING)
+_PLAYING = ("one_by_one", "observe_actions", "neutral_action")
+_COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", *_PLAYING, *_SCORING)
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ COMMANDS = {
     "evaluate": Command(
         "Score policies. A run is scored on its own settings, unless flags change them.",
         "evaluate runs/sac --loss 0.3",
-        ("env", "option", "one_by_one", *_SCORING),
+        ("env", "option", *_PLAYING, *_SCORING),
         ("policies", "*", _POLICY_HELP),
     ),
     "analyze": Command(

@@ -1,7 +1,7 @@
 """`delay-gym paper`."""
 
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.comparing import workplace
+from baselines.comparison.output import workplace
 from baselines.studies import FILES, reproduce
 
 

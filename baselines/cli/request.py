@@ -12,6 +12,7 @@ from baselines.cli.options import COMMANDS, OPTIONS
 from baselines.comparison.comparing import MOST_EPISODES, Comparison
 from baselines.comparison.suite import SuiteResult
 from baselines.scoring import seeds
+from baselines.scoring.gym_task import WRAPPERS_OWN
 from baselines.scoring.task import DEFAULT_ENV, Task, layered
 from baselines.storage.folders import SETTINGS_FILE
 from baselines.storage.written_values import parse_value
@@ -59,6 +60,8 @@ class Request:
     def task(self, base: Mapping[str, Any] | None = None) -> Task:
         """`base` is a run's own settings."""
         env = self["env"] or DEFAULT_ENV
+        if name := next((key for key in WRAPPERS_OWN if self[key] is not None), None):
+            raise InputError(f"{name} is for other people's environments, and {env} does not take it")
         if base and self["env"] and "DelayedPlant" not in env:
             base = {key: value for key, value in base.items() if key != "plant"}
         return Task(env, layered(base or {}, self.settings))

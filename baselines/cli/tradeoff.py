@@ -3,7 +3,7 @@
 import dataclasses
 
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.comparing import workplace
+from baselines.comparison.output import workplace
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.reporting import tables

@@ -18,6 +18,7 @@ from baselines.comparison.base import Contender, Job, Prepared, is_privileged
 from baselines.comparison.snapshot import TaskSnapshot
 from baselines.scoring.evaluation import evaluation_of
 from baselines.scoring.fitting import changes_between
+from baselines.scoring.gym_play import Returns
 from baselines.scoring.players import Player
 from baselines.scoring.results import PER_EPISODE, Result, TimeSeries
 from baselines.scoring.standings import Point
@@ -125,7 +126,7 @@ class Cell:
         """Those that may hold code of the user's."""
         return [self.snapshot, self.contender]
 
-    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result:
+    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result | Returns:
         job = Job(
             self.snapshot, self.training_seed, out / "runs", show_progress, self.episodes, self.one_by_one, inputs
         )
@@ -176,7 +177,7 @@ class Cell:
 
 
 AnyCell = Cell | YardstickCell
-Outcome = Result | Yardstick | Failure
+Outcome = Result | Returns | Yardstick | Failure
 
 
 class Done(NamedTuple):
@@ -212,7 +213,8 @@ class Runner:
             return Done(Failure.of(error), Inputs())
         said = tuple(dict.fromkeys(str(warning.message) for warning in caught))
         return Done(
-            dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result) else outcome, inputs.copy()
+            dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result | Returns) else outcome,
+            inputs.copy(),
         )
 
     def _stale(self, part: TaskSnapshot | Contender) -> str | None:

@@ -1,9 +1,6 @@
 """A comparison, or a sweep of them, from Python and from the command line alike."""
 
-import contextlib
-import dataclasses
 import os
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +9,9 @@ from typing import Any
 from baselines.comparison import grid, running
 from baselines.comparison.base import Contender
 from baselines.comparison.contenders import checked, split_label
+from baselines.comparison.gym_comparing import GymPlan, carry_out_in_gym, options_of_policies
 from baselines.comparison.kinds import PythonObject, named
+from baselines.comparison.output import Comparison, point_columns, workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers
 from baselines.controllers.base import Options
@@ -27,12 +26,14 @@ from baselines.scoring.entrant import UNFAIR
 from baselines.scoring.environments import is_env, refuse_hidden, stack_of
 from baselines.scoring.equipment import is_pair
 from baselines.scoring.evaluation import scored_seeds
+from baselines.scoring.gym_source import GymSource, is_gym_env
+from baselines.scoring.gym_task import GYM_SETTINGS, GymTask
 from baselines.scoring.players import split_wrappers
 from baselines.scoring.task import DEFAULT_ENV, Task
 from baselines.scoring.wrapper_check import refuse_other_task
-from baselines.storage import folders
 from baselines.storage.files import plain, write_csv
 from delay_gym import InputError, values
+from delay_gym.settings import NAMES
 
 RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png"]
 MOST_EPISODES = 100_000
@@ -69,51 +70,6 @@ class Plan:
         return record if self.command == "evaluate" else record | training
 
 
-class Comparison:
-    """What `compare` returns. It prints as a table under its verdict, and shows as one in a notebook.
-
-    Attributes:
-        summary: a dict for each policy, best first, with the columns of summary.csv. Its times are in seconds.
-        verdict: a sentence on who won, by how much, how surely, and how far from the yardstick.
-        failures, warnings: a line of text for each.
-        reused: the results, and the trained agents, that were taken from earlier work in `out`.
-        out: the folder with the report, if there is one.
-    """
-
-    def __init__(self, findings: Findings, context: Context, out: Path | None) -> None:
-        rankings = findings.rankings
-        self._findings = findings
-        self._context = context
-        self._rows = [(each.point, standings.summary_row(each, row)) for each in rankings for row in each.standings]
-        self.summary = [{"policy": row["policy"], **_columns(point), **row} for point, row in self._rows]
-        self.verdict = text.overall_verdict(rankings)
-        self.failures = findings.failures
-        self.warnings = findings.warnings
-        self.reused = findings.reused
-        self.out = out
-
-    def __repr__(self) -> str:
-        return self._findings.below(text.as_text(self._findings.rankings, self._context), self.out)
-
-    def _repr_html_(self) -> str:
-        return page.fragment(self._findings.rankings, self._findings.remarks)
-
-    def to_dict(self) -> dict[str, object]:
-        """The attributes, the environment's id, a latency log's summary and the notes, as `--json` prints them."""
-        return {
-            "out": self.out,
-            "verdict": self.verdict,
-            "env": self._context.env_id,
-            "summary": [{"point": point, **row} for point, row in self._rows],
-            "latency_log": self._context.log and dataclasses.asdict(self._context.log.summary),
-            "failures": self.failures,
-            "warnings": self.warnings,
-            "notes": self._findings.notes,
-            "reused": self.reused,
-            "tracebacks": self._findings.tracebacks,
-        }
-
-
 def compare(
     policies: Mapping[str, Any] | Sequence[str],
     env: Any = DEFAULT_ENV,
@@ -126,11 +82,13 @@ def compare(
     jobs: int = 1,
     overwrite: bool = False,
     one_by_one: bool = False,
+    vary: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Comparison:
     """Ranks policies on the same episodes, against each episode's yardstick, as `delay-gym compare` does.
 
-    An episode's yardstick is the least cost that is possible in it, or else the least that is known.
+    An episode's yardstick is the least cost that is possible in it, or else the least that is known. Any other
+    Gymnasium environment has none: there your own policies are ranked by return, under the delays in `settings`.
 
     Args:
         policies: a label for each policy, or for a list with one policy per training seed. A policy is whatever
@@ -145,26 +103,36 @@ def compare(
         jobs: how many processes share the work.
         overwrite: replaces results in `out` that were made with other settings.
         one_by_one: never plays a policy of your own in a batch.
+        vary: makes it a sweep. For each setting a list of values, or a range as in {"system_delay": "0:0.2:0.02"}.
         settings: changes to the environment's, such as system_delay=0.3.
 
     Returns:
         A `Comparison`: print it, or read its `summary`, a dict per policy, and its `verdict`, a sentence on who won
         and how surely.
     """
-    bare, wrapped = split_wrappers(env)
+    is_gym = is_gym_env(env)
+    bare, wrapped = (env, None) if is_gym else split_wrappers(env)
     if wrapped is not None:
         refuse_hidden((stack := stack_of(wrapped)).hidden)
         refuse_other_task(stack.settings, stack.layers, UNFAIR)
     written = [policies] if isinstance(policies, str) else policies
     labelled = policies.items() if isinstance(policies, Mapping) else map(split_label, written)
-    own = options or {}
+    every = options or {}
+    own = options_of_policies(every) if is_gym else every
     contenders = [each for label, listed in labelled for each in _contenders(str(label), listed, own, wrapped)]
     training_seeds = range(values.whole("seeds", seeds, 1, 1000))
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
     contenders = checked(contenders, own)
-    plan = Plan("compare", Task(bare, settings), contenders, scored, training_seeds, options=own, one_by_one=one_by_one)
+    axes = grid.parse_axes(vary or {}, GYM_SETTINGS if is_gym else NAMES)
+    command = "sweep" if axes else "compare"
+    folder = None if out is None else Path(out)
     workers = Workers(values.whole("jobs", jobs, 1, 1024))
-    result = carry_out(plan, None if out is None else Path(out), workers, overwrite)
+    if is_gym:
+        gym_plan = GymPlan(command, GymTask(GymSource(env), settings), contenders, scored, axes, every)
+        result: Comparison = carry_out_in_gym(gym_plan, folder, workers, overwrite)
+    else:
+        plan = Plan(command, Task(bare, settings), contenders, scored, training_seeds, axes, own, one_by_one=one_by_one)
+        result = carry_out(plan, folder, workers, overwrite)
     text.warn_of(result.failures + result.warnings)
     return result
 
@@ -182,18 +150,6 @@ def _contenders(label: str, listed: object, options: Mapping[str, Options], wrap
             # `plain` would read a system as a plant.
             source = f"<{type(given).__name__}>" if is_system(given) else plain(given)
             yield PythonObject(label, source, options.get(label, {}), wrapped, policy)
-
-
-@contextlib.contextmanager
-def workplace(out: Path | None, record: Mapping[str, object], files: Sequence[str], overwrite: bool) -> Iterator[Path]:
-    """`out`, locked and with its settings stored, or else a folder that goes away."""
-    if out is None:
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(folder)
-        return
-    with folders.held(out):
-        folders.claim(out, record, files, overwrite)
-        yield out
 
 
 def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, notes: Sequence[str] = ()) -> Comparison:
@@ -234,16 +190,10 @@ def _doubts_of_log(task: Task) -> list[str]:
 def write_tables(out: Path, findings: Findings, labels: list[str], summary: Sequence[Mapping[str, object]]) -> None:
     """summary.csv, and results.csv with the policies in the order in which they were named."""
     rows = [
-        {"policy": standing.label, **_columns(ranking.point), **row}
+        {"policy": standing.label, **point_columns(ranking.point), **row}
         for ranking in findings.rankings
         for standing in sorted(ranking.standings, key=lambda each: labels.index(each.label))
         for row in standings.episode_rows(ranking, standing)
     ]
     write_csv(out / "results.csv", rows)
     write_csv(out / "summary.csv", summary)
-
-
-def _columns(point: standings.Point) -> dict[str, object]:
-    """A varied setting keeps its name, unless a column of results has it."""
-    taken = ("computation_delay", "sample_period")
-    return {f"{key}_setting" if key in taken else key: value for key, value in point.items()}

@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 
 from baselines.scoring.task import Task
 from baselines.storage.files import plain
 from baselines.storage.written_values import parse_value
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
+from delay_gym.settings.traces import LatencyTrace
+from delay_gym.wrappers.stated_delay import as_written
 
 Axes = dict[str, list[object]]
 
 
-def parse_axes(vary: object) -> Axes:
+def parse_axes(vary: object, names: Collection[str] = NAMES) -> Axes:
     """From a file's table, or from flags of the form SETTING=VALUES."""
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
@@ -24,7 +27,7 @@ def parse_axes(vary: object) -> Axes:
     axes: Axes = {}
     for written, listed in pairs:
         name = written.strip().replace("-", "_")
-        values.choice("the varied setting", name.partition(".")[0], NAMES)
+        values.choice("the varied setting", name.partition(".")[0], names)
         if name in axes:
             raise InputError(f"{name} is varied twice")
         axes[name] = _axis(name, listed)
@@ -38,23 +41,30 @@ def points(axes: Axes) -> list[dict[str, object]]:
 
 
 def task_at(base: Task, point: dict[str, object]) -> Task:
+    return Task(settings=settings_at(base.given, point))
+
+
+def settings_at(given: Mapping[str, object], point: dict[str, object]) -> dict[str, object]:
     changes: dict[str, object] = {}
     for name, value in point.items():
         setting, _, key = name.partition(".")
-        outer = changes.get(setting, base.given.get(setting))
+        outer = changes.get(setting, given.get(setting))
+        outer = outer.to_dict() if isinstance(outer, LatencyTrace) else outer
         changes[setting] = {**(outer if isinstance(outer, Mapping) else {}), key: value} if key else value
     # What the user fixed for the whole sweep holds in each scenario too.
-    return Task(settings=base.given | changes)
+    return {**given, **changes}
 
 
 def _axis(name: str, listed: object) -> list[object]:
     if isinstance(listed, str) and listed.count(":") == 2 and not any(mark in listed for mark in ",{"):
+        if (bare := re.sub(r" *steps?", "", listed)) != listed and "s" not in bare:
+            return [f"{count:g} steps" for count in _axis(name, bare)]
         start, stop, step = (values.number(f"the range of {name}", part, time=True) for part in listed.split(":"))
         if step <= 0 or not 0 <= (stop - start) / step < limits.SWEEP_CELLS:
             allowed = f"START:STOP:STEP with STEP above 0, for 1 to {limits.SWEEP_CELLS:,} values"
             raise values.refuse(name, listed, allowed)
         return [float(f"{start + index * step:.12g}") for index in range(math.floor((stop - start) / step + 1e-9) + 1)]
-    parsed = parse_value(listed) if isinstance(listed, str) else listed
+    parsed = parse_value(listed) if isinstance(listed, str) else as_written(listed)
     entries = [_as_number(entry) for entry in (parsed if isinstance(parsed, list) else [parsed])]
     if not entries or len(entries) > limits.SWEEP_CELLS or len(set(map(repr, entries))) < len(entries):
         raise values.refuse(name, listed, f"a list of 1 to {limits.SWEEP_CELLS:,} different values")

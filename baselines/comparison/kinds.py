@@ -180,7 +180,7 @@ class ReadyPolicy(Contender):
         files = self.options.get("statistics")
         return _opened(self.source, files[self.index] if isinstance(files, list | tuple) else files)
 
-    def _warn_of_shared_statistics(self, policy: Any) -> None:
+    def warn_of_shared_statistics(self, policy: Any) -> None:
         is_one_file = isinstance(self.options.get("statistics"), str | os.PathLike)
         if self.count > 1 and (is_one_file or (self.wrapped and may_borrow_statistics(policy, self.wrapped))):
             warnings.warn(
@@ -196,7 +196,7 @@ class ReadyPolicy(Contender):
 
     def prepare(self, job: Job) -> Prepared:
         policy = self.load()
-        self._warn_of_shared_statistics(policy)
+        self.warn_of_shared_statistics(policy)
         task = Task(job.snapshot.task, {key: value for key, value in self.options.items() if key == "observation"})
         player = prepare(policy, task, terms=Terms(self.wrapped, True, job.one_by_one))
         return Prepared(player, self.options, privileged=self.options.get("privileged", False))
@@ -251,21 +251,21 @@ class PythonObject(ReadyPolicy):
 
     @property
     def is_controller(self) -> bool:
-        return isinstance(self.given, Controller) or is_system(self._find())
+        return isinstance(self.given, Controller) or is_system(self.find())
 
     @property
     def stays_here(self) -> bool:
         return self.given is not None
 
-    def _find(self) -> Any:
+    def find(self) -> Any:
         return values.import_object("policy", self.source) if self.given is None else self.given
 
     def check(self, task: Task) -> None:
-        self._find()
+        self.find()
         super().check(task)
 
     def load(self) -> Any:
-        found = self._find()
+        found = self.find()
         if is_pair(found) and isinstance(found[0], str | os.PathLike):
             return _opened(found[0]), found[1]
         return found() if isinstance(found, type) else found

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from baselines.comparison.base import Contender
-from baselines.comparison.cells import Cell, Failure, YardstickCell
+from baselines.comparison.cells import Cell, Failure, Outcome, YardstickCell
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import TaskSnapshot
 from baselines.reporting.page import Remarks
+from baselines.scoring.gym_play import Returns
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Entry, Point, Ranking, rank
 from baselines.scoring.task import Task
@@ -80,16 +81,8 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     """Unless `measured`, no yardstick is computed. A `frozen` one does not depend on the policies."""
     outcomes, reused = run_cells(cells, out, workers)
     pairs = list(zip(cells, outcomes, strict=True))
-    failures = [f"failed: {cell.title}: {each.error}" for cell, each in pairs if isinstance(each, Failure)]
     done = [(cell, each) for cell, each in pairs if isinstance(each, Result)]
-    # One for each line at which the user's code failed.
-    traced = [each.traceback for each in outcomes if isinstance(each, Failure) and each.traceback]
-    tracebacks = list({tuple(re.findall(r"File .*", text)): text for text in traced}.values())
-    if not done:
-        error = InputError(failures[0].removeprefix("failed: "))
-        for text in tracebacks:
-            error.add_note(text)
-        raise error
+    failures, tracebacks = failures_of(cells, outcomes, is_fatal=not done)
     needed = {(cell.snapshot, result.sample_period): cell.episodes for cell, result in done}
     yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
     if measured:
@@ -99,7 +92,7 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
         searches = [YardstickCell(*key, needed[key], _best_paths(key[0].task, rivals[key])) for key in needed]
         found, _ = run_cells(searches, out, workers, "yardsticks")
         for key, each in zip(needed, found, strict=True):
-            assert not isinstance(each, Result)
+            assert isinstance(each, Yardstick | Failure)
             yardsticks[key] = Yardstick(BEST_HERE, None, each.error) if isinstance(each, Failure) else each
             yardsticks[key] = yardsticks[key].at_most([result.cost for result in rivals[key]])
     points: dict[str, dict[str, list[tuple[Cell, Result]]]] = defaultdict(lambda: defaultdict(list))
@@ -122,7 +115,23 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     kept = [cell for cell, was in zip(cells, reused, strict=True) if was]
     resumed = [cell for cell, result in done if result.resumed and cell not in kept]
     titles = [cell.title for cell in kept + resumed]
-    return Findings(rankings, failures, _warnings(done) + unmeasured, _notes(cells, kept, resumed), tracebacks, titles)
+    return Findings(
+        rankings, failures, warnings_of(done) + unmeasured, _notes(cells, kept, resumed), tracebacks, titles
+    )
+
+
+def failures_of(cells: Sequence[Cell], outcomes: Sequence[Outcome], is_fatal: bool) -> tuple[list[str], list[str]]:
+    """A line for each, and a traceback for each line at which the user's code failed. Or the first as an error."""
+    failed = [(cell, each) for cell, each in zip(cells, outcomes, strict=True) if isinstance(each, Failure)]
+    failures = [f"failed: {cell.title}: {each.error}" for cell, each in failed]
+    traced = [each.traceback for _, each in failed if each.traceback]
+    tracebacks = list({tuple(re.findall(r"File .*", text)): text for text in traced}.values())
+    if is_fatal:
+        error = InputError(failures[0].removeprefix("failed: "))
+        for text in tracebacks:
+            error.add_note(text)
+        raise error
+    return failures, tracebacks
 
 
 def _best_paths(task: Task, results: list[Result]) -> Array | None:
@@ -134,7 +143,7 @@ def _best_paths(task: Task, results: list[Result]) -> Array | None:
     return paths[best, np.arange(len(best))]
 
 
-def _warnings(done: list[tuple[Cell, Result]]) -> list[str]:
+def warnings_of(done: Sequence[tuple[Cell, Result | Returns]]) -> list[str]:
     """Each text once."""
     titles = defaultdict(list)
     for cell, result in done:
@@ -152,6 +161,11 @@ def _notes(cells: Sequence[Cell], kept: list[Cell], resumed: list[Cell]) -> list
         f"{name} holds something that cannot be checked for changes, so its work is never reused."
         for name in dict.fromkeys(doubted)
     ]
+    return notes + reuse_notes(kept, resumed)
+
+
+def reuse_notes(kept: Sequence[Cell], resumed: Sequence[Cell] = ()) -> list[str]:
+    notes = []
     for what, some in (("results", kept), ("trained agents, scored again", resumed)):
         if counts := Counter(cell.contender.label for cell in some):
             notes.append(f"Reused {what}: {', '.join(f'{count} of {label}' for label, count in counts.items())}.")

@@ -7,9 +7,10 @@ from typing import Any
 
 from baselines.comparison import running, suite_tasks
 from baselines.comparison.base import Contender
-from baselines.comparison.comparing import workplace, write_tables
+from baselines.comparison.comparing import write_tables
 from baselines.comparison.contenders import checked, split_label
 from baselines.comparison.kinds import Trainer, named
+from baselines.comparison.output import workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.reporting import page, suite_view, text

@@ -16,8 +16,9 @@ import gymnasium
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from baselines.learning.checkpoints import STATISTICS_FILE
-from baselines.scoring.environments import is_passive, stack_of
+from baselines.scoring.environments import is_passive, wrappers_of
 from baselines.scoring.equipment import Equipment, Equipped
+from baselines.scoring.gym_source import is_gym_env
 from baselines.scoring.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
@@ -49,7 +50,7 @@ class ForeignAgent(Equipped):
         layers = [] if self._normaliser is None or is_passive(self._normaliser) else [self._normaliser]
         if self._env is None:
             return Equipment(self.model, layers, doubted=self.model if self._normaliser is None else None)
-        return Equipment(self.model, layers + stack_of(self._env).layers, self.settings, is_complete=True)
+        return Equipment(self.model, layers + wrappers_of(self._env), self.settings, is_complete=True)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -152,7 +153,8 @@ def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent
         final = path / f"{folder.name}.zip"
         path = final if final.exists() else path / "best_model.zip"
     given = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {})}
-    settings = Settings(**Task(str(arguments.get("env")), given).given)
+    env_id = str(arguments.get("env"))
+    settings = None if is_gym_env(env_id) else Settings(**Task(env_id, given).given)
     statistics = statistics or folder / "vecnormalize.pkl"
     model = _load_zip(path)
     normalised = bool(config.get("normalize"))
@@ -162,7 +164,7 @@ def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent
             f"{statistics} is missing"
         )
     normaliser = _load_statistics(statistics, None) if normalised else None
-    env = DelayEnv(**settings.given())
+    env = gymnasium.make(env_id, **given) if settings is None else DelayEnv(**settings.given())
     if not any(config.get(key) for key in ("env_wrapper", "vec_env_wrapper", "frame_stack")):
         return ForeignAgent(model, normaliser, settings, env)
     # In RL Zoo's own order.

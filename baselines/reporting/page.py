@@ -52,34 +52,48 @@ def fragment(rankings: Sequence[Ranking], remarks: Remarks) -> str:
     """For a notebook."""
     verdict = paragraphs([text.overall_verdict(rankings)], "verdict")
     ranked = [_ranking(each, len(rankings) > 1, details=False) for each in rankings]
-    return "\n".join([verdict, _remarks(remarks), *ranked, paragraphs(text.legend(rankings))])
+    return "\n".join([verdict, listed_remarks(remarks), *ranked, paragraphs(text.legend(rankings))])
 
 
 def write_report(
     path: Path, rankings: Sequence[Ranking], context: Context, remarks: Remarks, pictures: Mapping[str, Path]
 ) -> None:
     single = len(rankings) == 1
-    shown = [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()]
+    shown = titled_pictures(pictures)
     ranked = [_ranking(each, not single or bool(each.point)) for each in rankings]
     ranked.append(paragraphs(text.legend(rankings, context)))
-    settings = [[name, _value(value)] for name, value in context.settings.items()]
-    asked = {**context.request, **library_versions()}
-    request = [[name, _value(value)] for name, value in asked.items() if name != "settings" and value not in ({}, [])]
-    parts = [
+    body = [
         paragraphs([text.overall_verdict(rankings)], "verdict"),
         paragraphs(text.about_task(context)),
-        _remarks(remarks),
+        listed_remarks(remarks),
         *(ranked + shown if single else shown + ranked),
-        f"<h2>Settings</h2>{html_table([['setting', 'value'], *settings])}",
-        _details("The request, and the versions", html_table([["key", "value"], *request])),
     ]
-    _write(path, str(context.request["command"]), parts)
+    write_page(path, body, context.settings, context.request)
+
+
+def titled_pictures(pictures: Mapping[str, Path]) -> list[str]:
+    return [f"<h2>{escape(title)}</h2>{_picture(title, file)}" for title, file in pictures.items()]
+
+
+def write_page(path: Path, body: Sequence[str], settings: Mapping[str, object], request: Mapping[str, object]) -> None:
+    stated = [[name, _value(value)] for name, value in settings.items()]
+    everything = {**request, **library_versions()}
+    asked = [
+        [name, _value(value)] for name, value in everything.items() if name != "settings" and value not in ({}, [])
+    ]
+    end = [
+        f"<h2>Settings</h2>{html_table([['setting', 'value'], *stated])}",
+        _details("The request, and the versions", html_table([["key", "value"], *asked])),
+    ]
+    _write(path, str(request["command"]), [*body, *end])
 
 
 def write_suite(path: Path, summary: str, picture: Path, rankings: Sequence[Ranking], remarks: Remarks) -> None:
     tasks = [*(_ranking(each, True) for each in rankings), paragraphs(text.legend(rankings))]
     versions = _details("Versions", html_table([["library", "version"], *map(list, library_versions().items())]))
-    _write(path, "suite", [summary, _remarks(remarks), _picture("The score in each task", picture), *tasks, versions])
+    _write(
+        path, "suite", [summary, listed_remarks(remarks), _picture("The score in each task", picture), *tasks, versions]
+    )
 
 
 def _write(path: Path, command: str, parts: Sequence[str]) -> None:
@@ -100,7 +114,7 @@ def _ranking(ranking: Ranking, titled: bool, details: bool = True) -> str:
     return "".join(parts)
 
 
-def _remarks(remarks: Remarks) -> str:
+def listed_remarks(remarks: Remarks) -> str:
     items = "".join(f"<li>{escape(line)}</li>" for line in remarks.problems)
     traced = [_details("Traceback", f"<pre class=wide>{escape(text)}</pre>") for text in remarks.tracebacks]
     return "".join([f"<ul class=problems>{items}</ul>" * bool(items), *traced, paragraphs(remarks.notes)])

@@ -20,7 +20,7 @@ from delay_gym.settings.traces import LatencyTrace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 12
+MOST_PANELS = 12
 # A diverged policy costs thousands of times more, and would flatten all the others.
 _WIDEST_RANGE = 300
 _LOG_COLUMNS = 1000
@@ -33,16 +33,20 @@ def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) ->
     if first is not None and all(isinstance(each.point[first], int | float) for each in rankings):
         _plot_curves(out / "costs.png", rankings, first, context.palette)
     else:
-        _plot_rankings(out / "costs.png", rankings[:_MOST_PANELS], context.palette)
-    for name in ("tracking.png", "latency.png"):
-        (out / name).unlink(missing_ok=True)
+        _plot_rankings(out / "costs.png", rankings[:MOST_PANELS], context.palette)
+    (out / "tracking.png").unlink(missing_ok=True)
     if len(rankings) == 1:
         pictures[f"The episode with seed {rankings[0].episodes.start}"] = out / "tracking.png"
         plot_episode(out / "tracking.png", rankings[0], context.palette)
-    if context.log:
-        pictures["The latency log"] = out / "latency.png"
-        _plot_log(out / "latency.png", context.log)
-    return pictures
+    return pictures | draw_log(out, context.log)
+
+
+def draw_log(out: Path, log: LatencyTrace | None) -> dict[str, Path]:
+    (out / "latency.png").unlink(missing_ok=True)
+    if not log:
+        return {}
+    _plot_log(out / "latency.png", log)
+    return {"The latency log": out / "latency.png"}
 
 
 def _least_cost(ranking: Ranking) -> float | None:
@@ -84,7 +88,7 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
     for ranking in sorted(rankings, key=lambda each: float(each.point[setting])):  # type: ignore[arg-type]
         others = json.dumps(plain({key: value for key, value in ranking.point.items() if key != setting}))
         panels.setdefault(others, []).append(ranking)
-    shown = list(panels.items())[:_MOST_PANELS]
+    shown = list(panels.items())[:MOST_PANELS]
     with figure(path, len(shown), 2, size=(11, 4.2 * len(shown)), sharex=True, sharey="col") as grid:
         for (scores, costs), (others, panel) in zip(grid, shown, strict=True):
             for label in palette.labels:

@@ -9,6 +9,7 @@ from baselines.reporting import tables
 from baselines.reporting.context import Context
 from baselines.scoring import yardstick
 from baselines.scoring.standings import Ranking, Standing
+from delay_gym.settings.traces import LatencyTrace
 
 _YARDSTICKS = {
     yardstick.OPTIMUM: "The optimum is the least cost that any commands within the limits reach in that episode.",
@@ -80,8 +81,7 @@ def _caveats(rows: list[Standing]) -> str:
         said += f" Their divergence rates differ: {shares[0]} against {shares[1]} of the episodes."
     elif rows[0].diverged.value:
         said += f" {'Both diverge' if rows[1:] else 'It diverges'} in {shares[0]} of the episodes."
-    if single := " and of ".join(each.label for each in rows if not each.entry.is_controller and each.seeds == 1):
-        said += f" With one training seed, this is about this one model of {single}, not its algorithm."
+    said += about_one_seed([each.label for each in rows if not each.entry.is_controller and each.seeds == 1])
     if helped := [each.label for each in rows if each.first.privileged]:
         said += f" {' and '.join(helped)} had privileged information."
     for each in rows:
@@ -92,6 +92,11 @@ def _caveats(rows: list[Standing]) -> str:
     if any(each.first.uses_preview for each in rows) and any(each.first.uses_preview is False for each in rows):
         said += f" Only {next(each.label for each in rows if each.first.uses_preview)} uses the reference's preview."
     return said
+
+
+def about_one_seed(labels: Sequence[str]) -> str:
+    single = " and of ".join(labels)
+    return f" With one training seed, this is about this one model of {single}, not its algorithm." * bool(single)
 
 
 def overall_verdict(rankings: Sequence[Ranking]) -> str:
@@ -166,10 +171,11 @@ def about_task(context: Context) -> list[str]:
             "The plant's dynamics read t, and a controller's model is those dynamics: what is written there as a "
             "function of time is known to it beforehand. For a load that no policy sees coming, use disturbance."
         )
-    if context.log:
-        replay = "by the clock" if len(context.log.times) else "one entry per command"
-        lines.append(f"Latency log: {context.log.summary}. Replayed {replay}.")
-    return lines
+    return [*lines, about_log(context.log)] if context.log else lines
+
+
+def about_log(log: LatencyTrace) -> str:
+    return f"Latency log: {log.summary}. Replayed {'by the clock' if len(log.times) else 'one entry per command'}."
 
 
 def as_text(rankings: Sequence[Ranking], context: Context) -> str:

@@ -83,7 +83,7 @@ class Entrant:
         def call(policy: Any) -> foreign.Call:
             return foreign.Call(policy, math.prod(acting.shape or ()), self._normaliser, box)
 
-        return OwnLoop(self._policy, call, self.settings, self._layers, self._batched(), _is_sb3s_own(self._policy))
+        return OwnLoop(self._policy, call, self.settings, self._layers, self._batched(), is_sb3s_own(self._policy))
 
     def _stated(self, name: str) -> Any:
         return getattr(self.source, name, getattr(self._policy, name, None))
@@ -170,7 +170,7 @@ def _equipped(given: Any, terms: Terms) -> Equipment:
     return own
 
 
-def _is_sb3s_own(policy: Any) -> bool:
+def is_sb3s_own(policy: Any) -> bool:
     """Whether all of it is the code of Stable-Baselines3, its relatives, or torch."""
     if not (is_sb3_model(policy) or is_sb3_network(policy)) or "predict" in vars(policy):
         return False

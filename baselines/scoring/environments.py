@@ -18,6 +18,7 @@ PASSIVE = (
     *("Monitor", "RecordEpisodeStatistics", "RecordVideo", "OrderEnforcing", "PassiveEnvChecker", "RenderCollection"),
     *("HumanRendering", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "TimeLimit"),
 )
+_OURS = "an environment of delay_gym; evaluate, compare and sweep also take any other single one, or its id"
 
 
 @dataclass
@@ -47,6 +48,13 @@ def inner_of(layer: Any) -> Any:
     if isinstance(layer, gymnasium.Wrapper | vector.VectorWrapper):
         return layer.env
     return vars(layer).get("venv") if hasattr(layer, "step_async") else None
+
+
+def wrappers_of(env: Any) -> list[Any]:
+    """Those of any environment that are not passive, outermost first. A vector's first environment stands for all."""
+    if (inner := inner_of(env)) is not None:
+        return [env] * (not is_passive(env)) + wrappers_of(inner)
+    return wrappers_of(env.envs[0]) if is_vector(env) and "envs" in vars(env) else []
 
 
 def is_vector(env: object) -> bool:
@@ -91,7 +99,7 @@ def stack_of(env: Any) -> Stack:
         return _common(env, [stack_of(each) for each in env.envs])
     if "processes" in own:
         return _common(env, _remote_stacks(env))
-    raise values.refuse("env", env, "an environment of delay_gym")
+    raise values.refuse("env", env, _OURS)
 
 
 def settings_of(env: object) -> Settings:
@@ -116,7 +124,7 @@ def _remote_stacks(env: Any) -> list[Stack]:
     except AttributeError:
         described = []
     if not described or not all("DelayEnv" in text for text in call("__str__")):
-        raise values.refuse("env", env, "an environment of delay_gym")
+        raise values.refuse("env", env, _OURS)
     limits = env.get_attr("_max_episode_steps") if all("TimeLimit" in names for names in described) else None
     stacks = []
     for index, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):

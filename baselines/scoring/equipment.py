@@ -117,6 +117,11 @@ def equipment_of(policy: Any) -> Equipment:
     return Equipment(policy, stack.layers, stack.settings, is_complete, doubted, stack.hidden)
 
 
+def attached_env(policy: Any) -> Any:
+    model = _model_of(policy)
+    return model.get_env() if hasattr(model, "get_env") else None
+
+
 def is_sb3_network(value: object) -> bool:
     return is_instance(value, "stable_baselines3.common.policies", "BasePolicy")
 

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from baselines.scoring import reach, seeds
 from baselines.scoring.entrant import Terms
+from baselines.scoring.gym_play import play_returns
+from baselines.scoring.gym_source import GymSource, is_gym_env
+from baselines.scoring.gym_task import GymTask
 from baselines.scoring.players import Player, is_ours, prepare, split_wrappers
 from baselines.scoring.robustness import is_stable
 from baselines.scoring.rollout import Flags, Scores
 from baselines.scoring.step_response import is_step_task
 from baselines.scoring.task import DEFAULT_ENV, Task
-from delay_gym import Settings, limits, values
+from delay_gym import InputError, Settings, limits, values
 from delay_gym.values import Array
 
 
@@ -70,7 +73,7 @@ def evaluate(
     split: str = "test",
     one_by_one: bool = False,
     **settings: Any,
-) -> Evaluation:
+) -> Evaluation | Any:
     """Scores a policy on seeded episodes, and returns an `Evaluation`: the cost and more, for each episode.
 
     Args:
@@ -93,11 +96,21 @@ def evaluate(
 
     An episode has diverged if its error passed `max_error`, or without one a bound at the task's own scale. The steps
     that it misses are charged, so that failing early is never cheap.
+
+    `env` may also be any other Gymnasium environment, or its id, for a policy of your own. `settings` then delay it,
+    and the result has `seed`, `returns`, `steps` and `terminated` for each episode: see docs/your-environment.md.
     """
-    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
     scored = scored_seeds(seed, episodes)
     if values.choice("split", split, ("test", "validation")) == "validation":
         scored = range(seeds.VALIDATION + scored.start, seeds.VALIDATION + scored.stop)
+    if is_gym_env(env):
+        if options or state is not None:
+            raise InputError("options and state are for delay_gym's own environments: leave them out")
+        task = GymTask(GymSource(env), settings)
+        for doubt in task.doubts():
+            warnings.warn(doubt, stacklevel=2)
+        return play_returns(policy, task, scored)
+    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
     terms = Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one))
     player = prepare(policy, Task(bare, settings), options, terms)
     return evaluation_of(player, player.score(scored, state), scored, state)

@@ -13,7 +13,7 @@ from delay_gym import InputError, Settings
 from delay_gym.settings.layout import observation_layout, observation_size
 from delay_gym.values import Array
 
-_REMEDY = (
+REMEDY = (
     "give them with load_agent(zip, statistics='vecnormalize.pkl') or --option LABEL.statistics=FILE, or pass as env "
     "the environment with its wrappers"
 )
@@ -36,23 +36,23 @@ def check_statistics(model: Any, settings: Settings) -> None:
     had_normaliser = raw is not None and getattr(model, "replay_buffer_class", None) is None
     misfit = None if seen is None else _misfits(seen, settings)
     if misfit is not None and original is not None and (misfit > 1e-3 + 100 * _misfits(original, settings)).all():
-        raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {_REMEDY}")
+        raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {REMEDY}")
     if misfit is not None and (misfit < 1e-5).any():
         return
     if raw is not None and last is None:
         # It was attached to another environment, which dropped the observation that would tell.
-        advice = f"load it without env=, which lets us check, or {_REMEDY}"
+        advice = f"load it without env=, which lets us check, or {REMEDY}"
         if had_normaliser:
             raise InputError(f"the model was trained behind a VecNormalize, and is now attached to none: {advice}")
         warnings.warn(f"the model may have been trained behind a VecNormalize: {advice}", stacklevel=2)
     elif had_normaliser:
         warnings.warn(
-            f"the model was trained behind a VecNormalize; if that normalised observations, {_REMEDY}", stacklevel=2
+            f"the model was trained behind a VecNormalize; if that normalised observations, {REMEDY}", stacklevel=2
         )
     elif misfit is not None and (misfit > 1e-3).all() and getattr(settings.reference, "kind", None) == "sine":
         warnings.warn(
             "the model's last training observation is not one that this task gives: it was trained on another "
-            f"reference, or behind a wrapper. If that normalised, its statistics are needed: {_REMEDY}",
+            f"reference, or behind a wrapper. If that normalised, its statistics are needed: {REMEDY}",
             stacklevel=2,
         )
 
@@ -65,7 +65,11 @@ def check_learned(given: Any, env: object) -> None:
     own = equipment_of(policy)
     outside = paired or (None if own.is_complete else env)
     borrowed = [] if outside is None or any(map(has_statistics, own.layers)) else stack_of(outside).layers
-    for layer in filter(has_statistics, own.layers + borrowed):
+    warn_if_blank(own.layers + borrowed)
+
+
+def warn_if_blank(layers: list[Any]) -> None:
+    for layer in filter(has_statistics, layers):
         parts = layer.obs_rms.values() if isinstance(layer.obs_rms, dict) else [layer.obs_rms]
         if all(_is_blank(each, getattr(layer, "num_envs", 1)) for each in parts):
             warnings.warn(

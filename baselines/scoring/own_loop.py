@@ -10,7 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,7 @@ from delay_gym import InputError, Settings
 # Costs agree to this share. A batch rounds its single-precision sums in another order.
 _AGREE = 2e-5
 _REPEATS = 1e-7
+Played = TypeVar("Played")
 
 
 class _PolicyError(Exception):
@@ -54,58 +55,44 @@ class _Habits:
     stochastic: bool = False
 
 
-class OwnLoop:
-    """`call` makes a `Call` of the policy or of a copy. `batched` puts one behind `layers`, if a batch can be.
+class OneByOne(Generic[Played]):
+    """Plays one episode after another, in any environment. `call` makes a `Call` of the policy or of a copy.
 
     A `trusted` policy is known to treat the rows of a batch apart, and to keep all its memory in its `state`.
     """
 
-    def __init__(
-        self,
-        policy: Any,
-        call: Callable[[Any], Call],
-        settings: Settings,
-        layers: Sequence[Any],
-        batched: Callable[[Policy], Policy] | None,
-        trusted: bool,
-    ) -> None:
+    # Of the episode in which the policy's habits are found.
+    trial_seed = VALIDATION
+
+    def __init__(self, policy: Any, call: Callable[[Any], Call], trusted: bool) -> None:
         self._call = call
         self._own_call = call(policy)
-        self._settings = settings
-        self._layers = layers
-        self._batched = batched
         self._trusted = trusted
         self._original = None if trusted else _original(policy)
+
+    @property
+    def _action_shape(self) -> tuple[int, ...] | None:
+        raise NotImplementedError
+
+    def _episode(self, act: Callable[[Any], Any], seed: int, **more: Any) -> Played:
+        raise NotImplementedError
+
+    def _is_repeated(self, first: Played, second: Played) -> bool:
+        raise NotImplementedError
 
     @property
     def is_stochastic(self) -> bool:
         return self._habits.stochastic
 
-    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+    def one_by_one(self, seeds: Sequence[int], start: ArrayLike | None = None, fresh: bool = False) -> list[Played]:
         habits = self._habits
-        fresh = habits.remembers
-        if self._batched and self._trusted:
-            return score_in_batches(self._batched(self._own_call), self._settings, seeds, start)
-        if self._batched and not (fresh or habits.stochastic or self._own_call.reset) and self._takes_batches():
-            if (quick := self._checked_batch(seeds, start)) is not None:
-                return quick
-            # The batch may have left its mark on the policy.
-            fresh = True
         played = []
         with _unmarked(), progress_bar("playing", len(seeds), "episodes") as bar:
             for index, seed in enumerate(seeds):
-                call = self._fresh(seed) if fresh else self._own_call
-                played.append(self._play(call, habits.needs_rows, seed, starts_of(start, index)))
+                call = self._fresh(seed) if fresh or habits.remembers else self._own_call
+                played.append(self._play(call, habits.needs_rows, seed, start=starts_of(start, index)))
                 bar.update()
-        return Scores.joined(played)
-
-    def show(self, seed: int, watcher: Watcher) -> None:
-        with _unmarked():
-            self._play(self._fresh(seed), self._habits.needs_rows, seed, watcher=watcher)
-
-    @functools.cached_property
-    def _loop(self) -> Loop:
-        return Loop(self._settings, self._layers)
+        return played
 
     def _fresh(self, seed: int) -> Call:
         return self._own_call if self._original is None else self._call(self._original.copy(seed))
@@ -115,71 +102,37 @@ class OwnLoop:
         """From copies that play one episode again and again."""
         if self._trusted:
             return _Habits()
+        trial = self.trial_seed
         failures = []
         for needs_rows in (False, True):
             try:
-                first = self._play(used := self._fresh(VALIDATION), needs_rows, VALIDATION)
+                first = self._play(used := self._fresh(trial), needs_rows, trial)
                 break
             except _PolicyError as failure:
                 failures.append(failure)
         else:
             raise max(failures, key=lambda each: each.step).error
 
-        def repeats(call: Call, noise: int = VALIDATION) -> bool:
+        def repeats(call: Call, noise: int = trial) -> bool:
             with _unmarked():
-                return _agree(first.cost, self._play(call, needs_rows, VALIDATION, noise=noise).cost, _REPEATS)
+                return self._is_repeated(first, self._play(call, needs_rows, trial, noise))
 
         remembers = not repeats(used)
-        if remembers and not repeats(self._fresh(VALIDATION)):
+        if remembers and not repeats(self._fresh(trial)):
             warnings.warn(
                 "the policy plays the same episode differently each time, so its score cannot be repeated. It draws "
                 "from a generator that we cannot seed, or remembers where a copy does not reach: give it a reset()",
                 stacklevel=2,
             )
             return _Habits(needs_rows, True, True)
-        if stochastic := not repeats(self._fresh(VALIDATION + 1), VALIDATION + 1):
+        if stochastic := not repeats(self._fresh(trial + 1), trial + 1):
             warnings.warn(
                 "the policy is stochastic. Each episode's seed also seeds its draws, so its score repeats", stacklevel=2
             )
         return _Habits(needs_rows, remembers, stochastic)
 
-    def _takes_batches(self) -> bool:
-        """Tried on a copy, so that a policy for one observation never meets a batch."""
-        steps = play(self._guarded(self._fresh(VALIDATION)), self._settings, range(VALIDATION, VALIDATION + 2))
-        try:
-            list(itertools.islice(steps, 3))
-        except _PolicyError:
-            return False
-        return True
-
-    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores | None:
-        try:
-            with seeded(seeds[0]):
-                quick = score_in_batches(self._guarded(self._own_call), self._settings, seeds, start)
-            # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
-            for index in {0, len(seeds) - 1, int(np.argmax(quick.cost))}:
-                seed = seeds[index]
-                plain = self._play(self._fresh(seed), self._habits.needs_rows, seed, starts_of(start, index))
-                if not _agree(plain.cost, quick.cost[index], _AGREE):
-                    return None
-        except _PolicyError:
-            return None
-        return quick
-
-    def _guarded(self, call: Call) -> Policy:
-        assert self._batched is not None
-        return self._batched(_OnRows(call, self._settings.plant.inputs))
-
-    def _play(
-        self,
-        call: Call,
-        needs_rows: bool,
-        seed: int,
-        start: ArrayLike | None = None,
-        watcher: Watcher | None = None,
-        noise: int | None = None,
-    ) -> Scores:
-        shape = self._loop.env.action_space.shape
+    def _play(self, call: Call, needs_rows: bool, seed: int, noise: int | None = None, **more: Any) -> Played:
+        shape = self._action_shape
         step = 0
         state = None
 
@@ -198,7 +151,82 @@ class OwnLoop:
         with seeded(seed if noise is None else noise):
             if call.reset:
                 call.reset()
-            return self._loop.play(act, seed, start, watcher)
+            return self._episode(act, seed, **more)
+
+
+class OwnLoop(OneByOne[Scores]):
+    """In our own environment, behind `layers`. `batched` puts a `Call` behind them, if a batch can be."""
+
+    def __init__(
+        self,
+        policy: Any,
+        call: Callable[[Any], Call],
+        settings: Settings,
+        layers: Sequence[Any],
+        batched: Callable[[Policy], Policy] | None,
+        trusted: bool,
+    ) -> None:
+        super().__init__(policy, call, trusted)
+        self._settings = settings
+        self._layers = layers
+        self._batched = batched
+
+    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+        habits = self._habits
+        fresh = habits.remembers
+        if self._batched and self._trusted:
+            return score_in_batches(self._batched(self._own_call), self._settings, seeds, start)
+        if self._batched and not (fresh or habits.stochastic or self._own_call.reset) and self._takes_batches():
+            if (quick := self._checked_batch(seeds, start)) is not None:
+                return quick
+            # The batch may have left its mark on the policy.
+            fresh = True
+        return Scores.joined(self.one_by_one(seeds, start, fresh))
+
+    def show(self, seed: int, watcher: Watcher) -> None:
+        with _unmarked():
+            self._play(self._fresh(seed), self._habits.needs_rows, seed, watcher=watcher)
+
+    @functools.cached_property
+    def _loop(self) -> Loop:
+        return Loop(self._settings, self._layers)
+
+    @property
+    def _action_shape(self) -> tuple[int, ...] | None:
+        return self._loop.env.action_space.shape
+
+    def _episode(self, act: Callable[[Any], Any], seed: int, **more: Any) -> Scores:
+        return self._loop.play(act, seed, **more)
+
+    def _is_repeated(self, first: Scores, second: Scores) -> bool:
+        return _agree(first.cost, second.cost, _REPEATS)
+
+    def _takes_batches(self) -> bool:
+        """Tried on a copy, so that a policy for one observation never meets a batch."""
+        steps = play(self._guarded(self._fresh(VALIDATION)), self._settings, range(VALIDATION, VALIDATION + 2))
+        try:
+            list(itertools.islice(steps, 3))
+        except _PolicyError:
+            return False
+        return True
+
+    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores | None:
+        try:
+            with seeded(seeds[0]):
+                quick = score_in_batches(self._guarded(self._own_call), self._settings, seeds, start)
+            # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
+            for index in {0, len(seeds) - 1, int(np.argmax(quick.cost))}:
+                seed = seeds[index]
+                plain = self._play(self._fresh(seed), self._habits.needs_rows, seed, start=starts_of(start, index))
+                if not _agree(plain.cost, quick.cost[index], _AGREE):
+                    return None
+        except _PolicyError:
+            return None
+        return quick
+
+    def _guarded(self, call: Call) -> Policy:
+        assert self._batched is not None
+        return self._batched(_OnRows(call, self._settings.plant.inputs))
 
 
 @dataclass(frozen=True)

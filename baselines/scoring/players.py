@@ -96,7 +96,7 @@ def _is_path(policy: object) -> bool:
     return isinstance(policy, os.PathLike)
 
 
-def _refuse_unmade(policy: Any) -> None:
+def refuse_unmade(policy: Any) -> None:
     if _is_path(policy):
         path = os.fspath(policy)
         raise InputError(f"policy={path!r} is a path: open it first, with baselines.load_agent({path!r})")
@@ -114,7 +114,7 @@ def split_wrappers(env: object) -> tuple[object, object]:
 
 
 def prepare(policy: Any, task: Task, options: Options | None = None, terms: Terms | None = None) -> Player:
-    _refuse_unmade(policy[0] if is_pair(policy) else policy)
+    refuse_unmade(policy[0] if is_pair(policy) else policy)
     if is_pair(policy) and is_system(policy[0]):
         raise InputError("a linear system takes the error r − y, and cannot play behind wrappers: give it alone")
     if isinstance(policy, str) or is_system(policy):

@@ -196,6 +196,11 @@ def _verdict(distinct: list[Standing]) -> Verdict:
 
 
 def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int = 1) -> Estimate:
+    """Of scores, which lie between 0 and 1."""
+    return paired_difference(first, second, first_of, second_of).within(-1.0, 1.0)
+
+
+def paired_difference(first: Array, second: Array, first_of: int = 1, second_of: int = 1) -> Estimate:
     """On common episodes. The training seeds of two policies have nothing in common."""
     tails = TAIL / first_of, TAIL / second_of
     lead = interval(first - second.mean(axis=0), tails=tails)
@@ -203,7 +208,7 @@ def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int =
     own = interval(-second.mean(axis=1, keepdims=True), tails=(TAIL, tails[1]))
     below = float(np.hypot(lead.value - lead.low, own.value - own.low))
     above = float(np.hypot(lead.high - lead.value, own.high - own.value))
-    return Estimate(lead.value, lead.value - below, lead.value + above).within(-1.0, 1.0)
+    return Estimate(lead.value, lead.value - below, lead.value + above)
 
 
 def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:

@@ -162,7 +162,10 @@ def _given_by_id(name: str) -> Given:
             return {"plant": name}
     ours = [key for key, spec in gymnasium.registry.items() if str(spec.entry_point).startswith("delay_gym.")]
     if env_id not in gymnasium.registry:
-        allowed = f'"module:object" for a plant, or one of {", ".join(ours)}{values.suggestion(env_id, ours)}'
+        allowed = (
+            f'"module:object" for a plant, or one of {", ".join(ours)}, or another id that Gymnasium knows'
+            f"{values.suggestion(env_id, gymnasium.registry)}"
+        )
         raise values.refuse("env", name, allowed)
     spec = gymnasium.registry[env_id]
     if env_id in ours and not spec.max_episode_steps and not spec.additional_wrappers:

@@ -132,7 +132,9 @@ def _stand_ins(layer: Any, inner: Any, bare: Any) -> dict[int, object]:
         chain.append(deeper)
     stand_ins: dict[int, object] = {id(each): inner for each in chain if is_passive(each)}
     if isinstance(chain[-1], DelayEnv):
-        stand_ins |= {id(chain[-1]): bare, id(chain[-1].simulator): bare.simulator}
+        stand_ins[id(chain[-1].simulator)] = bare.simulator
+    if isinstance(chain[-1], gymnasium.Env):
+        stand_ins[id(chain[-1])] = bare
     return stand_ins | {id(chain[0]): inner}
 
 

@@ -1,0 +1,135 @@
+"""The wrappers that a policy brings to somebody else's environment, and whether it fits there."""
+
+import contextlib
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from baselines.scoring.copies import is_sb3_model
+from baselines.scoring.environments import PASSIVE, inner_of, wrappers_of
+from baselines.scoring.equipment import attached_env, equipment_of, has_statistics, is_pair
+from baselines.scoring.gym_source import Env
+from baselines.scoring.lost_statistics import REMEDY, warn_if_blank
+from delay_gym import InputError
+from delay_gym.wrappers import DelayAction, DelayMujoco
+
+
+@dataclass(frozen=True)
+class GymEquipment:
+    """`policy` plays behind `layers`, outermost first, which lie around the task's environment and its delay."""
+
+    policy: Any
+    layers: list[Any]
+    # What the delay wrapper of its training showed it. The task's delay takes that wrapper's place.
+    observe_actions: int | None
+
+
+def equipment_in(given: Any, env: Env) -> GymEquipment:
+    source = given[0] if is_pair(given) else given
+    own = equipment_of(source)
+    home = given[1] if is_pair(given) else attached_env(source)
+    found = wrappers_of(home)
+    # Statistics that were read from a file lie around no environment.
+    brought = [each for each in own.layers if type(each) not in map(type, found)] + found
+    shared = wrappers_of(env)
+    _warn_of_hidden(home, shared)
+    _warn_of_other_task(home, env)
+    layers = []
+    shown = None
+    outside = None
+    for layer in brought:
+        name = type(layer).__name__
+        twin = next((each for each in shared if type(each) is type(layer)), None)
+        if twin is not None and twin is not layer and has_statistics(layer):
+            raise InputError(f"the policy has its own {name}, with its own statistics: pass env without that wrapper")
+        if twin is not None:
+            shared.remove(twin)
+            outside = name
+        elif isinstance(layer, DelayAction | DelayMujoco):
+            if layer.observation_space is not layer.env.observation_space:
+                shown = layer.actions_shown
+                outside = name
+        elif outside:
+            raise InputError(f"the policy has the wrapper {name} inside its {outside}: pass env with {name} too")
+        else:
+            layers.append(layer)
+    normalisers = list(filter(has_statistics, layers + wrappers_of(env)))
+    if getattr(own.policy, "num_timesteps", None) != 0:
+        warn_if_blank(normalisers)
+    if is_sb3_model(own.doubted) and not normalisers:
+        _check_statistics(own.doubted)
+    return GymEquipment(own.policy, layers, shown)
+
+
+def _innermost(env: Any) -> Any:
+    return env if (inner := inner_of(env)) is None else _innermost(inner)
+
+
+def _warn_of_other_task(home: Any, env: Env) -> None:
+    bare = _innermost(getattr(_innermost(home), "envs", [home])[0])
+    specs = getattr(bare, "spec", None), env.unwrapped.spec
+    if all(specs):
+        before, now = (
+            (each.id, {key: value for key, value in each.kwargs.items() if key != "render_mode"})
+            for each in filter(None, specs)
+        )
+        if repr(before) != repr(now):
+            warnings.warn(
+                f"the policy comes from {before[0]} with {before[1]}, and plays {now[0]} with {now[1]}", stacklevel=2
+            )
+
+
+def _warn_of_hidden(env: Any, shared: list[Any]) -> None:
+    """Of other processes we learn only the wrappers' names."""
+    env = _innermost(env)
+    if "processes" not in getattr(env, "__dict__", ()):
+        return
+    names = "wrappers, if it has any,"
+    with contextlib.suppress(OSError, EOFError, AttributeError):
+        described = (getattr(env, "env_method", None) or env.call)("__str__")[0]
+        known = (*PASSIVE, *(type(each).__name__ for each in shared), "DelayAction", "DelayMujoco")
+        # The last name is the environment's own, and may be followed by its id.
+        listed = re.findall(r"<(\w+)(?=<|, | instance)", described)[:-1]
+        names = ", ".join(name for name in listed if name not in known)
+    if names:
+        warnings.warn(
+            f"the model plays without the {names} of its environment in other processes: give the pair (model, env), "
+            "with one environment in this process",
+            stacklevel=2,
+        )
+
+
+def _check_statistics(model: Any) -> None:
+    """A model keeps its last training observation, and the original if that was normalised or it is off-policy."""
+    last, original = model._last_obs, model._last_original_obs
+    if original is None:
+        return
+    if isinstance(last, np.ndarray) and isinstance(original, np.ndarray) and last.dtype != original.dtype:
+        raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {REMEDY}")
+    if getattr(model, "replay_buffer_class", None) is None:
+        doubt = "the model was trained behind a VecNormalize; if that normalised observations,"
+    elif last is None or not isinstance(last, np.ndarray) or last.dtype == np.float32:
+        doubt = "an off-policy model does not tell whether it was trained behind a VecNormalize; if it was,"
+    else:
+        return
+    warnings.warn(f"{doubt} {REMEDY}", stacklevel=2)
+
+
+def refuse_misfit(policy: Any, env: Env) -> None:
+    seen = getattr(getattr(policy, "observation_space", None), "shape", None)
+    shown = env.observation_space.shape
+    # Stable-Baselines3 moves an image's channels to the front by itself.
+    if seen is not None and seen != shown and not (len(seen) == 3 and (*seen[1:], seen[0]) == shown):
+        raise InputError(
+            f"the policy expects observations of shape {seen}, but the environment gives {shown}. If it was trained "
+            "with observe_actions, give that the number of actions that it saw; if behind other wrappers, give the "
+            "pair (policy, env) with them"
+        )
+    if (acting := getattr(policy, "action_space", None)) not in (None, env.action_space):
+        raise InputError(
+            f"the policy acts in {acting}, but the environment takes {env.action_space}: give the pair (policy, env), "
+            "with the action wrapper that it was trained behind"
+        )
