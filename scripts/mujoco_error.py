@@ -10,7 +10,7 @@ import numpy as np
 from delay_gym.values import Array
 from delay_gym.wrappers import DelayAction, DelayMujoco
 
-_TASKS = ("InvertedPendulum-v5", "Reacher-v5", "Hopper-v5")
+_TASKS = ("InvertedPendulum-v5", "Reacher-v5", "Hopper-v5", "Pusher-v5")
 _DELAY, _STEPS, _SEEDS, _FINER = 1.37, 20, 10, 100
 _HOLD, _LINEAR = range(2)
 

@@ -166,7 +166,8 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
     context = Context.of(plan.task, plan.record, labels, list(plan.axes))
     with workplace(out, plan.record, RESULT_FILES, overwrite) as folder:
         findings = running.find(cells, folder, workers)
-        findings.warnings.extend(dict.fromkeys(doubt for task in tasks for doubt in _doubts_of_log(task)))
+        logged = [plan.task] if grid.SCALED_LOG in plan.axes else tasks
+        findings.warnings.extend(dict.fromkeys(doubt for task in logged for doubt in _doubts_of_log(task)))
         findings.notes.extend(notes)
         results = {each.label: each.entry.results for each in findings.rankings[0].standings}
         for contender in plan.contenders:

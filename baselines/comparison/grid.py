@@ -14,6 +14,8 @@ from delay_gym.settings.traces import LatencyTrace
 from delay_gym.wrappers.stated_delay import as_written
 
 Axes = dict[str, list[object]]
+# Its points get the bare delays of the log, so only the task before the sweep knows the doubts about its file.
+SCALED_LOG = "latency_trace.scale"
 
 
 def parse_axes(vary: object, names: Collection[str] = NAMES) -> Axes:
@@ -49,7 +51,8 @@ def settings_at(given: Mapping[str, object], point: dict[str, object]) -> dict[s
     for name, value in point.items():
         setting, _, key = name.partition(".")
         outer = changes.get(setting, given.get(setting))
-        outer = outer.to_dict() if isinstance(outer, LatencyTrace) else outer
+        if name == SCALED_LOG and isinstance(outer, LatencyTrace):
+            outer = outer.to_dict()
         changes[setting] = {**(outer if isinstance(outer, Mapping) else {}), key: value} if key else value
     # What the user fixed for the whole sweep holds in each scenario too.
     return {**given, **changes}

@@ -153,8 +153,9 @@ def carry_out_in_gym(plan: GymPlan, out: Path | None, workers: Workers, overwrit
             if (rows := list(_rows(own, results)))
         ]
         failures, tracebacks = running.failures_of(cells, outcomes, is_fatal=not rankings)
-        doubts = [f"latency_trace: {doubt}" for task in tasks if task.log for doubt in task.log.summary.warnings]
-        doubts += [doubt for task in tasks for doubt in task.doubts()]
+        logged = [plan.task] if grid.SCALED_LOG in plan.axes else tasks
+        doubts = [f"latency_trace: {doubt}" for task in logged if task.log for doubt in task.log.summary.warnings]
+        doubts += [doubt for task in logged for doubt in task.doubts()]
         warned = [*running.warnings_of(done), *(f"warning: {doubt}" for doubt in dict.fromkeys(doubts))]
         kept = [cell for cell, was in zip(cells, reused, strict=True) if was]
         findings = Findings([], failures, warned, running.reuse_notes(kept), tracebacks, [cell.title for cell in kept])

@@ -304,6 +304,8 @@ def named(
         return SavedModel(label, f"{source}.zip", own, wrapped)
     if ":" in source:
         return PythonObject(label, source, own, wrapped)
+    if source.endswith(".zip"):
+        raise InputError(f"unknown policy {source!r}: there is no such file")
     names = (*CONTROLLERS, *(TUNED + name for name in CONTROLLERS), *presets.AGENTS)
     raise InputError(
         f"unknown policy {source!r}{values.suggestion(source, names)}; known: {', '.join(CONTROLLERS)}, "

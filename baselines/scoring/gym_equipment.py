@@ -60,7 +60,7 @@ def equipment_in(given: Any, env: Env) -> GymEquipment:
     if getattr(own.policy, "num_timesteps", None) != 0:
         warn_if_blank(normalisers)
     if is_sb3_model(own.doubted) and not normalisers:
-        _check_statistics(own.doubted)
+        _check_statistics(own.doubted, is_at_home=home is not None)
     return GymEquipment(own.policy, layers, shown)
 
 
@@ -70,16 +70,16 @@ def _innermost(env: Any) -> Any:
 
 def _warn_of_other_task(home: Any, env: Env) -> None:
     bare = _innermost(getattr(_innermost(home), "envs", [home])[0])
-    specs = getattr(bare, "spec", None), env.unwrapped.spec
-    if all(specs):
-        before, now = (
-            (each.id, {key: value for key, value in each.kwargs.items() if key != "render_mode"})
-            for each in filter(None, specs)
-        )
-        if repr(before) != repr(now):
-            warnings.warn(
-                f"the policy comes from {before[0]} with {before[1]}, and plays {now[0]} with {now[1]}", stacklevel=2
-            )
+    before, now = _made_as(bare), _made_as(env.unwrapped)
+    if before and now and before != now:
+        warnings.warn(f"the policy comes from {before}, and plays {now}", stacklevel=2)
+
+
+def _made_as(bare: Any) -> str | None:
+    if (spec := getattr(bare, "spec", None)) is None:
+        return None
+    stated = [f"{key}={value!r}" for key, value in sorted(spec.kwargs.items()) if key != "render_mode"]
+    return f"{spec.id}({', '.join(stated)})"
 
 
 def _warn_of_hidden(env: Any, shared: list[Any]) -> None:
@@ -102,8 +102,11 @@ def _warn_of_hidden(env: Any, shared: list[Any]) -> None:
         )
 
 
-def _check_statistics(model: Any) -> None:
-    """A model keeps its last training observation, and the original if that was normalised or it is off-policy."""
+def _check_statistics(model: Any, is_at_home: bool) -> None:
+    """A model keeps its last training observation, and the original if that was normalised or it is off-policy.
+
+    Normalising makes single precision, which gives it away where the environment has double.
+    """
     last, original = model._last_obs, model._last_original_obs
     if original is None:
         return
@@ -111,7 +114,7 @@ def _check_statistics(model: Any) -> None:
         raise InputError(f"the model was trained behind a VecNormalize, whose statistics it does not hold: {REMEDY}")
     if getattr(model, "replay_buffer_class", None) is None:
         doubt = "the model was trained behind a VecNormalize; if that normalised observations,"
-    elif last is None or not isinstance(last, np.ndarray) or last.dtype == np.float32:
+    elif not is_at_home and getattr(last, "dtype", np.float32) == np.float32:
         doubt = "an off-policy model does not tell whether it was trained behind a VecNormalize; if it was,"
     else:
         return

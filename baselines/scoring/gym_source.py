@@ -77,7 +77,8 @@ class GymSource:
             self.is_exact = self.is_mujoco and _can_be_cut(made)
             # With it, a stored result is not reused after a change in a file that we cannot see being read.
             self.trial = _trial(made)
-            self.repeats = self.trial == _trial(made)
+        with self.opened() as again, warnings.catch_warnings(action="ignore"):
+            self.repeats = self.trial == _trial(again)
 
     @contextlib.contextmanager
     def opened(self, steps: int | None = None) -> Iterator[Env]:

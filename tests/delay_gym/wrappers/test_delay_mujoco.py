@@ -184,3 +184,20 @@ def test_drawn_whole_steps_equal_the_bare_task_played_by_the_ages():
     seen = np.array([bare.reset(seed=3)[0], *(step[0] for step in rollout(bare, applied))])
     np.testing.assert_array_equal([step[0] for step in played], seen[np.arange(1, 41) - ages[1]])
     assert min(len(set(each)) for each in ages) > 2
+
+
+@pytest.mark.parametrize(("task", "is_equal"), [("Pusher-v5", True), ("Reacher-v5", False)])
+def test_mujocos_own_delay_of_whole_physics_steps_is_ours_with_euler_but_not_with_rk4(task, is_equal):
+    import mujoco
+
+    own = gym.make(task).unwrapped
+    if not hasattr(own.model, "nhistory"):
+        pytest.skip("this MuJoCo has no delays")
+    spec = mujoco.MjSpec.from_file(own.fullpath)
+    for actuator in spec.actuators:
+        actuator.delay, actuator.nsample = 0.07, 9
+    own.model = spec.compile()
+    own.data = mujoco.MjData(own.model)
+    actions = actions_for(own, 8)
+    ours = rollout(DelayMujoco(gym.make(task), 0.07), actions)
+    assert np.array_equal(rollout(own, actions)[-1][0], ours[-1][0]) == is_equal
