@@ -87,7 +87,7 @@ def _warn_of_hidden(env: Any, shared: list[Any]) -> None:
     env = _innermost(env)
     if "processes" not in getattr(env, "__dict__", ()):
         return
-    names = "wrappers, if it has any,"
+    names = "any wrappers"
     with contextlib.suppress(OSError, EOFError, AttributeError):
         described = (getattr(env, "env_method", None) or env.call)("__str__")[0]
         known = (*PASSIVE, *(type(each).__name__ for each in shared), "DelayAction", "DelayMujoco")
@@ -96,7 +96,7 @@ def _warn_of_hidden(env: Any, shared: list[Any]) -> None:
         names = ", ".join(name for name in listed if name not in known)
     if names:
         warnings.warn(
-            f"the model plays without the {names} of its environment in other processes: give the pair (model, env), "
+            f"the model plays without {names} of its environment in other processes: give the pair (model, env), "
             "with one environment in this process",
             stacklevel=2,
         )

@@ -50,9 +50,16 @@ class Channel:
         return pieces
 
 
-def action_channel(neutral: Any) -> Channel:
-    """The neutral action counts as issued one step before the first."""
-    return Channel(neutral, -1.0)
+def action_channel(neutral: Any, fixed_delay: float = 0.0) -> Channel:
+    """The neutral action counts as issued one step before the first.
+
+    A `fixed_delay` cuts every step at the same instant, also those before the first arrival.
+    """
+    channel = Channel(neutral, -1.0)
+    steps, share = split_periods(fixed_delay, 1.0)
+    for step in range(steps if share else 0):
+        channel.send(neutral, step + share, age=1.0)
+    return channel
 
 
 def mean_age(pieces: list[Piece]) -> float:

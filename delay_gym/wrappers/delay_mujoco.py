@@ -111,7 +111,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             neutral = holding_controls(self._bare.model, self._bare.data)
         else:
             neutral = self._control(self._neutral(observation)) if callable(self._neutral) else self._neutral
-        self._channel = action_channel(neutral)
+        self._channel = action_channel(neutral, self._link.fixed_delay)
         self._physics.reset(neutral, self._link.rates())
         shape = self.action_space.shape or ()
         shown = neutral if neutral.shape == shape else np.zeros(shape, self.action_space.dtype)

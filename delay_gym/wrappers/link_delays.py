@@ -49,7 +49,9 @@ class LinkDelays:
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
         is_drawn = not settings.fixed_link or any(isinstance(rate, tuple) for rate in settings.rates)
         self._simulator = Simulator(settings, 1).dry_run() if is_drawn else None
-        self._fixed = settings.longest_delay / period
+        # 0 if the delay is drawn.
+        self.fixed_delay = settings.longest_delay / period if settings.fixed_link and is_setting else 0.0
+        self._longest = settings.longest_delay / period
         self._idle = np.zeros((1, inputs))
         self._started = False
         self._given = given
@@ -74,7 +76,7 @@ class LinkDelays:
 
     def next(self) -> float:
         if self._simulator is None:
-            return self._fixed + self._added.next()
+            return self._longest + self._added.next()
         self._simulator.step(self._idle, self._idle.shape)
         return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
 

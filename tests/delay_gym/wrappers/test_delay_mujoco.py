@@ -201,3 +201,10 @@ def test_mujocos_own_delay_of_whole_physics_steps_is_ours_with_euler_but_not_wit
     actions = actions_for(own, 8)
     ours = rollout(DelayMujoco(gym.make(task), 0.07), actions)
     assert np.array_equal(rollout(own, actions)[-1][0], ours[-1][0]) == is_equal
+
+
+def test_a_fixed_delay_cuts_the_steps_before_the_first_arrival_like_the_later_ones():
+    """With Euler's integrator, a cut shows in the trajectory."""
+    at_rest = np.zeros((2, 6))
+    waiting, arrived = (rollout(DelayMujoco(gym.make("HalfCheetah-v5"), delay), at_rest) for delay in (0.123, 0.023))
+    np.testing.assert_allclose(waiting[-1][0], arrived[-1][0], atol=1e-10)
