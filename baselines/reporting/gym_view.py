@@ -85,7 +85,7 @@ class GymView:
             return f"{said}. Nothing larger was tried."
         then = f"it keeps {_share(kept[beyond[0]])}" if beyond[0] in kept else "there is no result"
         again = next((each for each in beyond if kept.get(each, 0) >= ENOUGH), None)
-        recovers = "" if again is None else f", but at {self._at(curve, again)} {_share(kept[again])}"
+        recovers = "" if again is None else f", but {_share(kept[again])} again at {self._at(curve, again)}"
         return f"{said}. At {self._at(curve, beyond[0])} {then}{recovers}."
 
     def _at(self, curve: Curve, position: float) -> str:

@@ -72,7 +72,8 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                 name, value, f"{'0' if self._lag else 'whole steps'} for {space}, whose actions cannot be mixed"
             )
         self._delays = DelayDraws(own if self._blends else dataclasses.replace(own, whole_steps=True), _STREAM)
-        self._link = LinkDelays(values.known_keys("link setting", link, LINK_SETTINGS), period) if link else None
+        given = values.known_keys("link setting", link or {}, LINK_SETTINGS)
+        self._link = LinkDelays(given, period, own.high + late.high > 0) if given else None
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
             delay=as_written(delay),

@@ -63,8 +63,8 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             layer = layer.env
         CutPhysics.check(layer)
         self._bare = layer
-        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, layer.model.nu)
         late = Delay.of("measurement_delay", measurement_delay, layer.dt, in_seconds=True)
+        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, late.high > 0, layer.model.nu)
         if late.has_fractions and not (hasattr(layer, "_get_obs") and hasattr(sys.modules["mujoco"], "mj_copyData")):
             lack = "to read one between steps takes the task's _get_obs(), and a MuJoCo that has mj_copyData"
             raise values.refuse("measurement_delay", measurement_delay, f'whole steps, as in "2 steps": {lack}')

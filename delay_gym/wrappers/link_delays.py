@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from delay_gym import limits
+from delay_gym import limits, values
 from delay_gym.settings import Settings
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.settings.traces import LatencyTrace
@@ -22,9 +22,12 @@ _STREAM = 3
 
 
 class LinkDelays:
-    """`given` holds `LINK_SETTINGS` and `actuator_rate`. Delays come out in steps, with inf for a loss."""
+    """`given` holds `LINK_SETTINGS` and `actuator_rate`. Delays come out in steps, with inf for a loss.
 
-    def __init__(self, given: Mapping[str, Any], period: float | None, inputs: int = 1) -> None:
+    `has_other_delays` says whether the wrapper adds any of its own, to the actions or the observations.
+    """
+
+    def __init__(self, given: Mapping[str, Any], period: float | None, has_other_delays: bool, inputs: int = 1) -> None:
         system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
         others = {name: value for name, value in given.items() if name != "system_delay"}
         if period is None and (timed := next((name for name in others if name != "loss"), None)):
@@ -34,7 +37,7 @@ class LinkDelays:
         is_setting = system.is_fixed or (system.per_episode and not (system.table or system.whole_steps))
         added = Delay(0.0, 0.0) if is_setting else system
         self._added = DelayDraws(added, _STREAM)
-        self.settings = settings = Settings(
+        self._settings = settings = Settings(
             # It does nothing. Only the draws of its link and its actuator are used.
             plant=(-np.eye(inputs), np.eye(inputs)),
             reference="constant",
@@ -44,6 +47,9 @@ class LinkDelays:
             system_delay=(system.low * period, system.high * period) if is_setting else 0.0,
             **_DEFAULTS | {name: _in_seconds(name, value, period) for name, value in others.items()},
         )
+        if settings.nominal_model.computation and (has_other_delays or added.high):
+            allowed = "a time here: a model of it would not know of the delays that the wrapper draws itself"
+            raise values.refuse("computation_delay", given["computation_delay"], allowed)
         self.usual_longest = settings.nominal_model.usual_longest_delay / period + added.high
         self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
@@ -51,14 +57,15 @@ class LinkDelays:
         self._simulator = Simulator(settings, 1).dry_run() if is_drawn else None
         # 0 if the delay is drawn.
         self.fixed_delay = settings.longest_delay / period if settings.fixed_link and is_setting else 0.0
-        self._longest = settings.longest_delay / period
+        # Of this episode, unless commands fare differently.
+        self._constant: float | None = settings.longest_delay / period
         self._idle = np.zeros((1, inputs))
         self._started = False
         self._given = given
 
     def stated(self) -> dict[str, Any]:
         """For a wrapper's spec. That is copied for every environment, so it names a log's file and does not hold it."""
-        plain = self.settings.compact() | {"system_delay": as_written(self._given.get("system_delay"))}
+        plain = self._settings.compact() | {"system_delay": as_written(self._given.get("system_delay"))}
         trace = self._given.get("latency_trace")
         trace = {"path": trace} if isinstance(trace, str | os.PathLike) else trace
         if isinstance(trace, Mapping) and "path" in trace:
@@ -72,11 +79,14 @@ class LinkDelays:
         if self._simulator is not None:
             is_next = seed is None and self._started
             self._simulator.reset(None if is_next else [secrets.randbits(64) if seed is None else seed])
+            delay = self._settings.computation_time + self._simulator.now.system_delay.item(0)
+            self._constant = None if self._settings.nominal_model.uncertainty.link else delay / self._period
         self._started = True
 
     def next(self) -> float:
-        if self._simulator is None:
-            return self._longest + self._added.next()
+        if self._constant is not None:
+            return self._constant + self._added.next()
+        assert self._simulator is not None
         self._simulator.step(self._idle, self._idle.shape)
         return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
 
@@ -85,7 +95,7 @@ class LinkDelays:
         if not self.lags:
             return None
         if self._simulator is None:
-            return np.minimum(np.array(self.settings.rates), INSTANT)
+            return np.minimum(np.array(self._settings.rates), INSTANT)
         return self._simulator.now.rate[:, 0].copy()
 
 

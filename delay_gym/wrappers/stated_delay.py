@@ -1,6 +1,5 @@
 """A wrapper's delay as users write it: in seconds or steps, fixed or drawn, per step or per episode."""
 
-import bisect
 import itertools
 import re
 import warnings
@@ -12,10 +11,12 @@ import numpy as np
 
 from delay_gym import limits, values
 from delay_gym.settings.time import split_periods
-from delay_gym.values import InputError
+from delay_gym.values import Array, InputError
 
 _IN_STEPS = re.compile(r"\s*([-+.\deE]+)\s*steps?\s*")
 _KEYS = ("low", "high", "values", "probabilities", "per", "unit")
+# NumPy takes about as long for so many draws as for one.
+_BLOCK = 64
 # Published tables are rounded.
 _SUM_TOLERANCE = 1e-3
 
@@ -63,7 +64,12 @@ class Delay:
 
         Otherwise a bare number is steps, and a pair is drawn per step.
         """
+        if isinstance(value, Mapping) and value.keys() == {"range"}:
+            value = value["range"]
         if isinstance(value, Mapping):
+            if not value.keys().isdisjoint(("per_input", "per_output")):
+                allowed = "one delay for all channels: only delay_gym's own environments have one for each"
+                raise values.refuse(name, value, allowed)
             return cls._of_dict(name, values.known_keys(f"{name} key", value, _KEYS), period, in_seconds)
         if not values.is_sequence(value):
             steps = _steps(name, value, period, in_seconds)
@@ -92,7 +98,8 @@ class Delay:
             raise values.refuse(f"{name}.probabilities", weights, f"a list that sums to 1, not to {sum(shares):g}")
         delays = [_steps(f"{name}.values", each, period, in_seconds) for each in listed]
         table = tuple(itertools.compress(delays, shares))
-        return cls(min(table), max(table), False, per_episode, table, tuple(filter(None, shares)))
+        probabilities = tuple(share / sum(shares) for share in shares if share)
+        return cls(min(table), max(table), False, per_episode, table, probabilities)
 
     @classmethod
     def _between(cls, name: str, ends: Any, period: float | None, in_seconds: bool, per_episode: bool) -> "Delay":
@@ -144,8 +151,8 @@ def _steps(name: str, value: object, period: float | None, in_seconds: bool) -> 
             raise lack_of_period(name, value)
         if not has_unit and number.is_integer() and period < 1:
             warnings.warn(
-                f'{name}={number:g} is in seconds, which makes {number / period:g} steps: write "{number:g} steps" '
-                f'or "{number:g}s" to say which you mean',
+                f'{name}={number:g} is in seconds, which makes {number / period:g} steps: write "{number:g}s" if you '
+                f'mean that, or else "{number:g} step{"s" * (number > 1)}"',
                 stacklevel=1,
             )
         whole, rest = split_periods(number, period)
@@ -162,7 +169,7 @@ class DelayDraws:
         self._delay = delay
         self._stream = stream
         self._generator = np.random.default_rng()
-        self._cumulative = list(itertools.accumulate(delay.probabilities))
+        self._ahead: list[float] = []
         self._constant = delay.low if delay.is_fixed else None
 
     def reset(self, seed: int | None) -> None:
@@ -170,16 +177,21 @@ class DelayDraws:
             return
         if seed is not None:
             self._generator = np.random.default_rng([seed, self._stream])
+            self._ahead = []
         if self._delay.per_episode:
-            self._constant = self._drawn()
+            self._constant = self._drawn(1).item()
 
     def next(self) -> float:
-        return self._drawn() if self._constant is None else self._constant
+        if self._constant is not None:
+            return self._constant
+        if not self._ahead:
+            self._ahead = self._drawn(_BLOCK)[::-1].tolist()
+        return self._ahead.pop()
 
-    def _drawn(self) -> float:
+    def _drawn(self, count: int) -> Array:
         delay = self._delay
         if delay.table:
-            return delay.table[bisect.bisect_left(self._cumulative, self._generator.random() * self._cumulative[-1])]
+            return self._generator.choice(delay.table, count, p=delay.probabilities)
         if delay.whole_steps:
-            return float(self._generator.integers(int(delay.low), int(delay.high) + 1))
-        return self._generator.uniform(delay.low, delay.high)
+            return self._generator.integers(int(delay.low), int(delay.high) + 1, count).astype(float)
+        return self._generator.uniform(delay.low, delay.high, count)

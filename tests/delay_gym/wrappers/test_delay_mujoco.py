@@ -10,8 +10,10 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from delay_gym import InputError
+from delay_gym.env import DelayEnv
 from delay_gym.wrappers import DelayMujoco
 
+COMPUTATION = {"order": 1, "steps": 1, "model_time": 1e-4, "control_time": 1e-4}
 TASKS = sorted(
     name for name, spec in gym.registry.items() if name.endswith("-v5") and "mujoco" in str(spec.entry_point)
 )
@@ -208,3 +210,54 @@ def test_a_fixed_delay_cuts_the_steps_before_the_first_arrival_like_the_later_on
     at_rest = np.zeros((2, 6))
     waiting, arrived = (rollout(DelayMujoco(gym.make("HalfCheetah-v5"), delay), at_rest) for delay in (0.123, 0.023))
     np.testing.assert_allclose(waiting[-1][0], arrived[-1][0], atol=1e-10)
+
+
+def test_mujocos_sensor_delay_of_whole_physics_steps_is_our_measurement_delay():
+    import mujoco
+
+    own = gym.make("HalfCheetah-v5").unwrapped
+    if not hasattr(own.model, "nhistory"):
+        pytest.skip("this MuJoCo has no delays")
+    spec = mujoco.MjSpec.from_file(own.fullpath)
+    joint = {"type": mujoco.mjtSensor.mjSENS_JOINTPOS, "objtype": mujoco.mjtObj.mjOBJ_JOINT, "objname": "rootz"}
+    sensor = spec.add_sensor(**joint)
+    sensor.delay, sensor.nsample = 0.07, 9
+    own.model = spec.compile()
+    own.data = mujoco.MjData(own.model)
+    actions = actions_for(own, 8)
+    seen = rollout(own, actions)[-1][0]
+    mujoco.mj_forward(own.model, own.data)
+    ours = rollout(DelayMujoco(gym.make("HalfCheetah-v5"), measurement_delay=0.07), actions)[-1][0]
+    assert own.data.sensordata[0] == pytest.approx(ours[0], abs=1e-12) != seen[0]
+
+
+@pytest.mark.parametrize("link", [{"system_delay": {"range": [0.01, 0.07]}}, {"jitter": 0.07, "loss": 0.2}])
+def test_each_episode_meets_the_draws_of_our_own_environment(link):
+    stated = {"system_delay": 0.0, "computation_delay": 0.01} | link
+    env = DelayMujoco(gym.make("Reacher-v5"), **stated)
+    own = DelayEnv(sample_period=0.02, **stated)
+    for seed in (3, None, 3):
+        env.reset(seed=seed)
+        own.reset(seed=seed)
+        arrivals = []
+        for step in range(41):
+            own.step(np.zeros(1))
+            arrivals.append(step + own.simulator.now.command_delay.item(0) / 0.02)
+            # Each action acts from its arrival until that of a newer one.
+            until = np.minimum.accumulate([np.inf, *arrivals[::-1], -np.inf])[::-1]
+            age = np.diff(np.clip(until, step, step + 1)) @ np.arange(step + 1, -1, -1)
+            assert env.step(np.zeros(2))[4]["action_age"] == pytest.approx(age)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"system_delay": {"per_input": [0.01, 0.02]}}, "one delay for all channels"),
+        ({"measurement_delay": {"per_output": [0.01, 0.02]}}, "one delay for all channels"),
+        ({"computation_delay": COMPUTATION, "measurement_delay": 0.01}, "would not know"),
+        ({"computation_delay": COMPUTATION, "system_delay": {"low": 0, "high": 0.01}}, "not know"),
+    ],
+)
+def test_what_only_our_own_environments_can_do_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        DelayMujoco(gym.make("Reacher-v5"), **arguments)
