@@ -10,7 +10,7 @@ from baselines.reporting import page, tables, text
 from baselines.scoring.gym_standings import ENOUGH, Curve, GymRanking, Row, curves
 from baselines.scoring.gym_task import GymTask
 from baselines.scoring.standings import Point
-from baselines.scoring.statistics import Estimate
+from baselines.scoring.statistics import TAIL, Estimate
 
 _ENOUGH = f"{ENOUGH:.0%}"
 _MOST_SENTENCES = 12
@@ -117,13 +117,20 @@ class GymView:
 
     def legend(self) -> list[str]:
         rows = self._rows
+        episodes = len(rows[0].results[0].seed)
         seeds = ", and over training seeds" * any(len(each.results) > 1 for each in rows)
         lead = " lead: over the second, on the same episodes." * any(each.lead for each in self.rankings)
         lines = [
             f"return: the mean sum of an episode's rewards.{lead} steps: an episode's mean length. terminated: the "
             f"episodes that the task ended, and not the time limit. Brackets: 95% intervals over "
-            f"{len(rows[0].results[0].seed)} episodes{seeds}."
+            f"{episodes} episodes{seeds}."
         ]
+        if any(each.mean.low == each.mean.high for each in rows):
+            # The exact binomial bound on a share of which no case was seen.
+            lines.append(
+                f"An interval has no width where all {episodes} episodes returned the same. Up to "
+                f"{1 - TAIL ** (1 / episodes):.0%} of other episodes may still return something else."
+            )
         if self.is_delayed and any(each.kept for each in rows):
             lines.append("kept: (return − random) / (undelayed − random), where both of those play without any delay.")
         returns = {

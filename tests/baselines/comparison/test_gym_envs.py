@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
@@ -113,6 +114,7 @@ def test_the_headline_counts_from_the_random_policy():
     assert [each["largest"] for each in result.tolerated] == [0.2, None]
     assert result.verdict.startswith("mine keeps 90% of its undelayed return up to system_delay = 0.2 s (2 steps). At")
     assert "wrong is not surely better than a random policy" in result.verdict and "mine at 4 of" in result.verdict
+    assert f"Up to {binomtest(0, 50).proportion_ci().high:.0%} of other episodes" in " ".join(str(result).split())
 
 
 def test_a_log_is_replayed_and_scaled_and_its_doubt_is_kept():
@@ -200,6 +202,7 @@ def test_statistics_are_used_and_their_loss_is_noticed(learner, tmp_path):
         (lambda: evaluate(name_it, DelayAction(gym.make("Echo-v0")), system_delay=0.1), "already"),
         (lambda: evaluate(name_it, gym.make("Echo-v0"), duration=5), "TimeLimit"),
         (lambda: evaluate(name_it, gym.wrappers.NormalizeReward(gym.make("Echo-v0"))), "NormalizeReward"),
+        (lambda: evaluate(name_it, "Echo-v0", system_delay={"per_input": [0.1]}), "one delay for all channels"),
         (lambda: evaluate(lambda _: 0, "FrozenLake-v1", system_delay=0.1), "sample_period"),
     ],
 )
