@@ -30,8 +30,9 @@ class LinkDelays:
     def __init__(self, given: Mapping[str, Any], period: float | None, has_other_delays: bool, inputs: int = 1) -> None:
         system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
         others = {name: value for name, value in given.items() if name != "system_delay"}
-        if period is None and (timed := next((name for name in others if name != "loss"), None)):
-            raise lack_of_period(timed, others[timed])
+        for name, value in others.items():
+            if period is None and name != "loss" and steps_in(name, value) is None:
+                raise lack_of_period(name, value)
         self._period = period = period or 1.0
         # What our environments can draw, they do. The other kinds of system delay are added here.
         is_setting = system.is_fixed or (system.per_episode and not (system.table or system.whole_steps))

@@ -33,8 +33,8 @@ def steps_in(name: str, value: object, most: int = limits.DELAY_PERIODS) -> floa
 
 def lack_of_period(name: str, value: object) -> InputError:
     return InputError(
-        f"{name}={value!r} is in seconds, but the environment does not say how long its step is: give "
-        'sample_period, or write a delay in steps, as in "2 steps"'
+        f"{name}={value!r} needs the length of a step, which the environment does not state: give sample_period. "
+        'A single delay can instead be written in steps, as in "2 steps"'
     )
 
 

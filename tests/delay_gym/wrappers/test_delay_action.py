@@ -177,6 +177,15 @@ def test_a_link_replays_a_log_and_discrete_actions_wait_for_a_whole_step():
         DelayAction(gym.make("FrozenLake-v1"), "40ms")
 
 
+def test_a_link_in_steps_needs_no_sample_period():
+    def ages(**arguments):
+        env = DelayAction(gym.make("FrozenLake-v1").unwrapped, 0, link={"jitter": "2 steps"}, **arguments)
+        env.reset(seed=0)
+        return [env.step(0)[4]["action_age"] for _ in range(30)]
+
+    assert ages() == ages(sample_period=0.02) and set(ages()) == {1, 2}
+
+
 def test_new_arguments_survive_a_spec_and_a_function_gives_the_neutral_action():
     table = {"values": np.arange(3), "probabilities": [0.5, 0.25, 0.25]}
     link = {"jitter": "1 step", "latency_trace": [0.01, None]}
