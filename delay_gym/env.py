@@ -1,5 +1,6 @@
 """The single environment: a batch of one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -24,11 +25,13 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
     the next one arrives: ẋ = f(x, b·η, t), η̇ = λ·(u_held − η).
 
     Action: `Box(-1, 1, (m,))`. The command is u = trim + `max_command`·clip(action, −1, 1), or spans `command_range`.
+        With `chunk` it has the shape (length, m), and a step lasts `every` periods, whose rewards and costs add up.
     Observation: a flat float32 `Box`; `observation_layout` maps each part's name to its slice.
     Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|².
     Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
     End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
     Info: `time`, `state`, `error` and `cost`, and with `sensor="outputs"` also `output`; all true values.
+        With `chunk`, `stale_time` is how long the actuator has been without a fresh entry.
     Arguments: `render_mode` and those of `delay_gym.Settings`, kept in `settings`.
     """
 
@@ -40,8 +43,11 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.settings.period))}
         self._viewers = make_viewers(render_mode, RENDER_MODES, self.settings, 1)
-        self._action_shape = (self.settings.plant.inputs,)
-        self._shows_output = self.settings.sensor == "outputs"
+        self._action_shape = self.settings.action_shape
+        self._shows_more = self.settings.sensor == "outputs" or self.settings.chunk is not None
+        self._has_long_steps = self.settings.every > 1
+        # Called after each period of a step but its last.
+        self.within_step: Callable[[], None] | None = None
         self._ended = 0
         self._make_views()
 
@@ -71,24 +77,47 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         for viewer in self._viewers:
             viewer.record(self.simulator)
         info = {"time": 0.0, "state": state.copy(), "error": error.copy(), "cost": 0.0}
-        if self._shows_output:
-            info["output"] = self.simulator.outputs()[0]
+        if self._shows_more:
+            info |= self._more_info()
         return observation.copy(), info
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise ResetNeeded("the episode has ended: call reset() before step()")
+        if self._has_long_steps:
+            return self._long_step(action)
         ended = self._ended = self.simulator.step(action, self._action_shape)
         observation, state, error = self._views
         time, cost, reward, terminated, truncated = self._numbers
         for viewer in self._viewers:
             viewer.record(self.simulator)
         info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": cost()}
-        if self._shows_output:
-            info["output"] = self.simulator.outputs()[0]
+        if self._shows_more:
+            info |= self._more_info()
         if ended:
             return observation.copy(), reward(), terminated(), truncated(), info  # type: ignore[return-value]
         return observation.copy(), reward(), False, False, info
+
+    def _long_step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        observation, state, error = self._views
+        time, cost, reward, terminated, truncated = self._numbers
+        total_cost = total_reward = 0.0
+        for ended in self.simulator.decide(action, self._action_shape):
+            total_cost += cost()
+            total_reward += reward()
+            for viewer in self._viewers:
+                viewer.record(self.simulator)
+            if ended:
+                self._ended = ended
+                break
+            if self.within_step and self.simulator.phase:
+                self.within_step()
+        info = {"time": time(), "state": state.copy(), "error": error.copy(), "cost": total_cost} | self._more_info()
+        return observation.copy(), total_reward, bool(terminated()), bool(truncated()), info
+
+    def _more_info(self) -> dict[str, Any]:
+        info: dict[str, Any] = {"output": self.simulator.outputs()[0]} if self.settings.sensor == "outputs" else {}
+        return info | {"stale_time": self.simulator.now.stale_time.item()} if self.settings.chunk else info
 
     def render(self) -> Any:
         return self._viewers[0].render() if self._viewers else None

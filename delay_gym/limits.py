@@ -1,6 +1,7 @@
 """Sizes beyond which a request is refused at once, so that it cannot hang or exhaust the memory."""
 
 DELAY_PERIODS = 10_000
+CHUNK_PERIODS = 1_000
 EPISODE_STEPS = 10_000_000
 ENVIRONMENTS = 1_000_000
 BATCH_BYTES = 4 * 2**30

@@ -42,10 +42,15 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
             step_limit = values.whole("max_episode_steps", max_episode_steps, 1, limits.EPISODE_STEPS)
         self._next_step = autoreset_mode is AutoresetMode.NEXT_STEP
         self._same_step = autoreset_mode is AutoresetMode.SAME_STEP
-        self._adopt(Simulator(Settings(**settings), num_envs, step_limit=step_limit, restart_finished=self._next_step))
+        checked = Settings(**settings)
+        self._has_long_steps = checked.every > 1
+        restarts = self._next_step and not self._has_long_steps
+        self._adopt(Simulator(checked, num_envs, step_limit=step_limit, restart_finished=restarts))
         self.num_envs = self.simulator.num_envs
-        self._action_shape = self.num_envs, self.settings.plant.inputs
+        self._action_shape = self.num_envs, *checked.action_shape
         self._ended = 0
+        # After a long step, those whose episode ended in it.
+        self._finished = np.zeros(self.num_envs, bool)
         self.single_observation_space, self.single_action_space = spaces(self.settings)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -78,20 +83,53 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         if self._ended and not self._next_step:
             raise ResetNeeded("autoreset is disabled and an episode has ended: reset it with options['reset_mask']")
         observation = np.empty_like(self.simulator.observation)
-        self._ended = self.simulator.step(actions, self._action_shape, observation)
-        self._record(self._everyone)
-        now = self.simulator.now
-        reward = now.reward.copy()
-        terminated = now.terminated.copy()
-        truncated = now.truncated.copy()
+        if self._has_long_steps:
+            reward, terminated, truncated, info = self._long_step(actions, observation)
+        else:
+            self._ended = self.simulator.step(actions, self._action_shape, observation)
+            self._record(self._everyone)
+            now = self.simulator.now
+            reward, terminated, truncated = now.reward.copy(), now.terminated.copy(), now.truncated.copy()
+            info = self._info(self._everyone)
         if not (self._same_step and self._ended):
-            return observation, reward, terminated, truncated, self._info(self._everyone)
+            return observation, reward, terminated, truncated, info
         ended = terminated | truncated
         last = np.full(self.num_envs, None, object)
         for index in np.flatnonzero(ended):
             last[index] = observation[index].copy()
-        final = {"final_obs": last, "final_info": self._info(ended), "_final_obs": ended, "_final_info": ended.copy()}
-        return self._start(None, ended), reward, terminated, truncated, self._info(self._everyone) | final
+        final_info = {key: ended.copy() if key.startswith("_") else value for key, value in info.items()}
+        final = {"final_obs": last, "final_info": final_info, "_final_obs": ended, "_final_info": ended.copy()}
+        observation = self._start(None, ended)
+        restarted = self._info(self._everyone) | {"cost": np.where(ended, 0.0, info["cost"])}
+        return observation, reward, terminated, truncated, restarted | final
+
+    def _long_step(self, actions: Any, observation: Any) -> tuple[Any, Flags, Flags, dict[str, Any]]:
+        """Several periods. An episode that ends within them runs on, and is reported as it was at its end."""
+        now = self.simulator.now
+        restarting = self._finished
+        going = ~restarting
+        reward, cost = np.zeros((2, self.num_envs))
+        terminated, truncated = np.zeros((2, self.num_envs), bool)
+        endings = []
+        for ended in self.simulator.decide(actions, self._action_shape, observation):
+            np.add(reward, now.reward, out=reward, where=going)
+            np.add(cost, now.cost, out=cost, where=going)
+            self._record(going)
+            if ended and (ending := going & (now.terminated | now.truncated)).any():
+                terminated |= ending & now.terminated
+                truncated |= ending & now.truncated
+                endings.append((ending, observation[ending], self._info(self._everyone)))
+                going &= ~ending
+        if restarting.any():
+            observation[:] = self._start(None, restarting)
+        info = self._info(self._everyone)
+        for ending, last_observation, last_info in endings:
+            observation[ending] = last_observation
+            for key, value in info.items():
+                value[ending] = last_info[key][ending]
+        self._finished = terminated | truncated
+        self._ended = int(self._finished.sum())
+        return reward, terminated, truncated, info | {"cost": cost}
 
     def render(self) -> Any:
         return tuple(viewer.render() for viewer in self._viewers) or None
@@ -99,6 +137,9 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
     def _start(self, seeds: Any, mask: Flags, state: Any = None) -> Any:
         observation = np.empty_like(self.simulator.observation)
         self._ended = self.simulator.reset(seeds, mask, state, observation)
+        if self._has_long_steps:
+            self._finished = self._finished & ~mask
+            self._ended = int(self._finished.sum())
         self._record(mask)
         return observation
 
@@ -121,4 +162,6 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         }
         if self.settings.sensor == "outputs":
             info |= {"output": self.simulator.outputs(), "_output": valid.copy()}
+        if self.settings.chunk:
+            info |= {"stale_time": self.simulator.now.stale_time.copy(), "_stale_time": valid.copy()}
         return info

@@ -77,7 +77,7 @@ class ExtendedKalmanFilter(Estimator):
         nudged, nudges = self._nudged(np.vstack([z, np.zeros((nominal.plant.inputs, z.shape[1]))]))
         copies = len(nudges) + 1
         commands = np.tile(evidence.commands[..., going], copies) + nudged[size:]
-        time = np.tile((evidence.step[going] - 1) * nominal.period - nominal.measurement_delay, copies)
+        time = np.tile((evidence.step[going] - 1) * nominal.decision_period - nominal.measurement_delay, copies)
 
         def move(plan: list[Piece]) -> Array:
             return nominal.moved(nudged[: lifted.moving], commands, plan, nudged[lifted.force], time)
@@ -88,7 +88,7 @@ class ExtendedKalmanFilter(Estimator):
         force_noise, command_noise, drift = (
             self._unit * np.broadcast_to(each, going.shape)[going, None, None] for each in self._noise
         )
-        walk = drift * np.sqrt(nominal.period) * unit[:, lifted.force]
+        walk = drift * np.sqrt(nominal.decision_period) * unit[:, lifted.force]
         kicks = np.concatenate([force_noise * (A - unit)[..., lifted.force], command_noise * commanded, walk], axis=2)
         strayed = unit[:, : lifted.states] * unmodelled(nominal)
         return z, A @ covariance @ A.swapaxes(1, 2) + kicks @ kicks.swapaxes(1, 2) + strayed @ strayed.T

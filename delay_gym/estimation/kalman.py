@@ -57,7 +57,7 @@ class KalmanFilter(Estimator):
     def _kicks(self, force_noise: float, command_noise: float, drift: float) -> Array:
         model = self.model
         unit = np.eye(model.size)
-        walk = drift * np.sqrt(self.nominal.period) * unit[:, model.force]
+        walk = drift * np.sqrt(self.nominal.decision_period) * unit[:, model.force]
         kicks = noise_unit(self.nominal) * np.hstack(
             [force_noise * model.pushed, command_noise * model.commanded, walk]
         )

@@ -11,6 +11,7 @@ from delay_gym import values
 from delay_gym.plants import find_plant
 from delay_gym.plants.base import Plant
 from delay_gym.settings import parsers, randomness, scales
+from delay_gym.settings.chunks import Chunk, parse_chunk
 from delay_gym.settings.computation import ComputationModel, parse_computation
 from delay_gym.settings.randomness import Bursty, Disturbance, ExtraDelay
 from delay_gym.settings.references import Signal, UserSignal, parse_reference
@@ -95,7 +96,7 @@ class Declared:
     computation_delay: float | ComputationModel = setting(
         0.025,
         "s",
-        "0 to the sample period, or a computation model",
+        "0 to the time between decisions, or a computation model",
         "the time that a command takes to compute",
         _alone(parse_computation),
         of_link=True,
@@ -217,6 +218,14 @@ class Declared:
     )
     preview: bool = setting(
         True, "", "true or false", "shows the reference's true future, one delay ahead", _alone(values.flag)
+    )
+
+    chunk: Chunk | None = setting(
+        None,
+        "",
+        "a length, a dict with length and any of every, starts and blend, or none",
+        "makes each action a plan of several commands",
+        _alone(parse_chunk),
     )
 
     @property

@@ -18,7 +18,9 @@ def observation_layout(settings: Settings) -> dict[str, slice]:
         "reference_ahead": 4 * plant.channels,
     }
     if mode in ("augmented", "state"):
-        sizes["commands"] = settings.nominal_model.commands_shown * plant.inputs
+        sizes["commands"] = len(settings.nominal_model.ages_in_flight) * plant.inputs
+        if settings.chunk:
+            sizes["plan"] = settings.chunk.length * plant.inputs
         sizes["actuator"] = plant.paths if mode == "state" else plant.inputs
     if mode == "predicted":
         sizes |= {"predicted_error": settings.nominal_model.plant.states, "predicted_actuator": plant.inputs}
@@ -44,5 +46,5 @@ def spaces(settings: Settings) -> tuple[Box, Box]:
     size = observation_size(observation_layout(settings))
     return (
         Box(-limits.MAGNITUDE, limits.MAGNITUDE, (size,), np.float32),
-        Box(-1.0, 1.0, (settings.plant.inputs,), np.float32),
+        Box(-1.0, 1.0, settings.action_shape, np.float32),
     )

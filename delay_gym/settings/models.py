@@ -71,6 +71,7 @@ class Modelled(Timing):
             measurement_noise=self.measurement_noise,
             computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
             usual_longest_delay=self.computation_time + max(paths) + longer,
+            chunk=self.timed_chunk,
             uncertainty=Uncertainty(
                 delay=(delay - below, delay + below),
                 rates=tuple(map(low_high, rates)),

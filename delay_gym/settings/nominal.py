@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from delay_gym.compiling.functions import RowFunction
 from delay_gym.plants import feedforward
@@ -14,10 +15,11 @@ from delay_gym.plants.linear import LinearPlant
 from delay_gym.plants.sensors import Sensors
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.plants.tracking import Tracking
+from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.randomness import Disturbance
-from delay_gym.settings.schedule import Piece, Schedule
-from delay_gym.settings.time import periods_spanned, split_periods
+from delay_gym.settings.schedule import ChunkSchedule, Piece, Schedule
+from delay_gym.settings.time import periods_spanned
 from delay_gym.values import Array
 
 # Stands for "no lag" in arithmetic, where inf·0 would be NaN.
@@ -64,6 +66,18 @@ class NominalModel:
     uncertainty: Uncertainty
     # The command at which the true plant rests, if this model is wrong. Whoever runs a rig knows it.
     stated_trim: tuple[float, ...] | None = None
+    chunk: Chunk | None = None
+    # How long after a sample a planner takes its chunk to act, if that is not the `delay`.
+    planned_delay: float | None = None
+
+    @property
+    def decision_period(self) -> float:
+        return self.period * int(self.chunk.every) if self.chunk else self.period
+
+    @property
+    def flight_time(self) -> float:
+        """How long the `flight_plan` is."""
+        return self.horizon if self.planned_delay is None else self.measurement_delay + self.planned_delay
 
     @property
     def horizon(self) -> float:
@@ -72,12 +86,24 @@ class NominalModel:
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.period, self.horizon, self.path_delays)
+        return self.chunk_schedule if self.chunk else Schedule(self.period, self.horizon, self.path_delays)
+
+    @cached_property
+    def chunk_schedule(self) -> ChunkSchedule:
+        assert self.chunk is not None
+        stamps = [self.measurement_delay + each for each in self.plant.dead_times[: len(self.path_delays)]]
+        schedule = ChunkSchedule.of(Schedule(self.period, self.horizon, self.path_delays), self.chunk, stamps)
+        return replace(schedule, flight=self.flight_time)
+
+    @cached_property
+    def without_chunks(self) -> "NominalModel":
+        """To a policy whose one action fills each chunk, the time between decisions is the period."""
+        return replace(self, period=self.decision_period, chunk=None) if self.chunk else self
 
     @property
     def input_schedule(self) -> Schedule:
         """Of each input's quickest path."""
-        return Schedule(self.period, self.horizon, self.path_delays[: self.plant.inputs])
+        return self.schedule.of_paths(slice(self.plant.inputs))
 
     @property
     def has_one_delay(self) -> bool:
@@ -148,6 +174,23 @@ class NominalModel:
         return periods_spanned(self.usual_longest_delay + oldest, self.period)
 
     @cached_property
+    def ages_in_flight(self) -> list[int]:
+        """Of the commands that the augmented observation shows."""
+        if self.chunk is None:
+            return list(range(self.commands_shown))
+        period = self.decision_period
+        flight = self.chunk_schedule.between(
+            period - max(self.sensor_delays), period + self.horizon + max(self.path_delays)
+        )
+        return sorted({age for ages, _ in flight for age in ages})
+
+    @cached_property
+    def ages_of_plan(self) -> list[tuple[int, ...]]:
+        """By (entry of the next chunk, input): what would be played in its place."""
+        entries = range(self.chunk.length if self.chunk else 0)
+        return [self.chunk_schedule.replaced_by(entry)[: self.plant.inputs] for entry in entries]
+
+    @cached_property
     def rates(self) -> Array:
         """λ as a column."""
         return np.minimum(self.actuator_rate, INSTANT)[:, None]
@@ -198,20 +241,28 @@ class NominalModel:
         return np.sqrt(self.error_weights)[:, None] * scored
 
     @cached_property
-    def lag_update(self) -> tuple[list[int], Array]:
-        """For each path, the age of the command that arrived in the last period, and three weights.
+    def lag_update(self) -> tuple[Array, NDArray[np.int64], Array]:
+        """The weight of each path's η̂ in the next decision's, and by (path, term) the commands' ages and weights.
 
-        They are those of η̂, of the command before that one, and of that one, in the next η̂.
+        The terms are an even number, and the newest command comes last.
         """
-        ages, first = zip(*(split_periods(self.horizon + each, self.period) for each in self.path_delays), strict=True)
-        rates = self.rates[list(self.plant.path_inputs[: len(ages)])]
-        before = np.array(first)[:, None]
-        keep_first, keep_second = np.exp(-rates * before), np.exp(-rates * (self.period - before))
-        return list(ages), np.hstack([keep_first * keep_second, (1 - keep_first) * keep_second, 1 - keep_second])
+        plans = [self.schedule.of_paths(slice(path, path + 1)).period_plan() for path in range(len(self.path_delays))]
+        keep = np.ones(len(plans))
+        ages = np.zeros((len(plans), (max(map(len, plans)) + 1) // 2 * 2), np.int64)
+        weights = np.zeros(ages.shape)
+        for path, plan in enumerate(plans):
+            for term, (age, length) in enumerate(reversed(plan), 1):
+                kept = np.exp(-self.rates[self.plant.path_inputs[path], 0] * length)
+                ages[path, -term] = age[0]
+                weights[path, -term] = (1 - kept) * keep[path]
+                keep[path] *= kept
+        return keep, ages, weights
 
     def lagged(self, estimate: Array, commands: Array) -> Array:
-        """η̂ a period later, on as many paths as it has rows."""
-        ages = np.array(self.lag_update[0][: len(estimate)])
+        """η̂ a decision later, on as many paths as it has rows."""
+        keep, ages, weights = (each[: len(estimate)] for each in self.lag_update)
         inputs = np.array(self.plant.path_inputs[: len(estimate)])
-        keep, of_first, of_second = self.lag_update[1][: len(estimate)].T[:, :, None]
-        return keep * estimate + of_first * commands[ages + 1, inputs] + of_second * commands[ages, inputs]
+        estimate = keep[:, None] * estimate
+        for age, weight in zip(ages.T, weights.T, strict=True):
+            estimate += weight[:, None] * commands[age, inputs]
+        return estimate

@@ -59,7 +59,7 @@ class Settings(Modelled):
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
-        if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.period)):
+        if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.every * self.period)):
             warnings.warn(f"latency_trace: {doubt}", stacklevel=2)
         if isinstance(self.reference, UserSignal):
             self.reference.check_derivatives(self.duration)
@@ -111,6 +111,13 @@ class Settings(Modelled):
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
             doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+        chunk = self.chunk
+        lateness = self.computation_time + min(low_high(each)[0] for each in self.system_delays)
+        if chunk and not chunk.from_arrival and 1 < chunk.length <= lateness / self.period * (1 + ROUNDING):
+            doubts.append(
+                f"a chunk arrives {lateness:g} s after its observation, when the time of all its {chunk.length} "
+                "entries has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'"
+            )
         if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
             doubts += _pair_doubt(self.system_delay)
         nominal = self.true_model
@@ -132,8 +139,13 @@ class Settings(Modelled):
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
             raise InputError("sample_period='asap' needs a computation_delay above 0 and no computation_jitter")
-        if self.computation_time > self.period * (1 + ROUNDING):
-            raise refuse("computation_delay", self.computation_time, f"at most sample_period={self.period:g}")
+        if self.sample_period == "asap" and self.chunk:
+            raise refuse("sample_period", "asap", "a time if there is a chunk, whose every may be 'asap' instead")
+        if self.computation_time > self.thinking_limit * (1 + ROUNDING):
+            allowed = f"at most sample_period={self.period:g}, unless the policy sends a chunk with every='asap'"
+            if self.chunk:
+                allowed = f"at most chunk.every={self.every} times sample_period={self.period:g}, or give every='asap'"
+            raise refuse("computation_delay", self.computation_time, allowed)
         if not 0.5 < self.duration / self.period <= limits.EPISODE_STEPS:
             allowed = f"1 to {limits.EPISODE_STEPS:,} times sample_period={self.period:g}"
             raise refuse("duration", self.duration, allowed)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from delay_gym import values
 from delay_gym.plants.base import Plant
+from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import FIELDS, Declared
 from delay_gym.settings.randomness import ExtraDelay
-from delay_gym.settings.schedule import Schedule
+from delay_gym.settings.schedule import ChunkSchedule, Schedule
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import low_high, midpoint
 
@@ -22,9 +23,16 @@ class Timing(Declared):
         """Δc in seconds."""
         if not isinstance(self.computation_delay, ComputationModel):
             return self.computation_delay
-        period = math.inf if isinstance(self.sample_period, str) else self.sample_period
         slowest = max(by_path(self.model_plant, self._nominal_system_delays))
-        return self.computation_delay.delay(slowest + min(self.measurement_delays), period)
+        return self.computation_delay.delay(slowest + min(self.measurement_delays), self.thinking_limit)
+
+    @property
+    def thinking_limit(self) -> float:
+        """The longest Δc that is allowed."""
+        every = self.chunk.every if self.chunk else 1
+        if isinstance(self.sample_period, str) or isinstance(every, str):
+            return math.inf
+        return every * self.sample_period
 
     @property
     def period(self) -> float:
@@ -36,6 +44,25 @@ class Timing(Declared):
         """N, the length of an episode."""
         return round(self.duration / self.period)
 
+    @property
+    def every(self) -> int:
+        """The periods from one decision to the next."""
+        return self.chunk.periods(self.computation_time, self.period) if self.chunk else 1
+
+    @property
+    def decisions(self) -> int:
+        """The calls of `step` in an episode."""
+        return math.ceil(self.steps / self.every)
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return (self.chunk.length, self.plant.inputs) if self.chunk else (self.plant.inputs,)
+
+    @property
+    def timed_chunk(self) -> Chunk | None:
+        """With a number for `every`."""
+        return self.chunk and replace(self.chunk, every=self.every)
+
     def shifted_delay(self, quickest: float) -> object:
         """The `system_delay` that gives the quickest input this one, and keeps the others as far behind it."""
         if not isinstance(self.system_delay, Mapping):
@@ -46,6 +73,15 @@ class Timing(Declared):
     @property
     def link_schedule(self) -> Schedule:
         """The true one of a fixed link, counted from the sample."""
+        return self.chunk_schedule if self.chunk else self._command_schedule
+
+    @property
+    def chunk_schedule(self) -> ChunkSchedule:
+        assert self.timed_chunk is not None
+        return ChunkSchedule.of(self._command_schedule, self.timed_chunk, self.plant.dead_times)
+
+    @property
+    def _command_schedule(self) -> Schedule:
         paths = self._path_delays(1)
         return Schedule(self.period, self.computation_time + min(paths), tuple(each - min(paths) for each in paths))
 

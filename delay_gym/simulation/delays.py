@@ -158,14 +158,15 @@ def _entry_at(times: Array, time: float) -> int:
 def draw(delays: Delays, episodes: Episodes, envs: range) -> None:
     delay = delays.latest
     position = delays.trace_position
+    spare = episodes.every * episodes.period - delays.computation_time
     for i in envs:
         delay[i] = delays.computation_time + delays.system_delay[i]
     for stream in range(len(delays.distributions)):
         if delays.distributions[stream, 0] == _OFF:
             continue
         _draw(delays, episodes, stream, envs)
-        # A computation that is not done by the next sample is abandoned.
-        deadline = max(episodes.period - delays.computation_time, 0.0) if stream == COMPUTATION else math.inf
+        # A computation that is not done by the next decision is abandoned.
+        deadline = max(spare, 0.0) if stream == COMPUTATION else math.inf
         if stream != LOSS:
             for i in envs:
                 delay[i] += math.inf if delays.drawn[i] > deadline else delays.drawn[i]

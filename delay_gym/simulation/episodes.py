@@ -18,8 +18,12 @@ Indices = NDArray[np.uint64]
 @dataclass
 class Episodes:
     period: float
+    every: int  # the periods of a decision
     restart_finished: bool
-    tick: Integers  # one entry: the steps of the whole batch, which index the rings
+    # One entry each, for the whole batch.
+    phase: Integers  # the periods since the latest decision
+    tick: Integers  # all periods so far, which index the ring of samples
+    issued: Integers  # all commands so far, which index their ring
     counter: NDArray[np.uint64]  # from the seed and the episodes since
     key: NDArray[np.uint64]  # fixes all that is random in the episode
     step: NDArray[np.int32]  # most processors convert only 32-bit integers a vector at a time
@@ -32,7 +36,10 @@ class Episodes:
     def allocate(cls, settings: Settings, allocator: Allocator, restart_finished: bool) -> "Episodes":
         return cls(
             period=settings.period,
+            every=settings.every,
             restart_finished=restart_finished,
+            phase=allocator.zeros(1, dtype=np.int64),
+            issued=allocator.zeros(1, dtype=np.int64),
             tick=allocator.zeros(1, dtype=np.int64),
             counter=allocator.per_env(dtype=np.uint64),
             key=allocator.per_env(dtype=np.uint64),
@@ -51,6 +58,11 @@ def ring_size(entries: int) -> int:
 @inlined
 def ring_index(episodes: Episodes, age: int, size: int) -> int:
     return (episodes.tick[0] - age) & (size - 1)
+
+
+@inlined
+def command_index(episodes: Episodes, age: int, size: int) -> int:
+    return (episodes.issued[0] - age) & (size - 1)
 
 
 @kernel
@@ -74,6 +86,7 @@ def start(episodes: Episodes, starting: Indices) -> None:
 
 @kernel
 def count_step(episodes: Episodes, envs: range) -> None:
+    episodes.phase[0] = episodes.phase[0] + 1 if episodes.phase[0] + 1 < episodes.every else 0
     for i in envs:
         episodes.step[i] += 1
         episodes.time[i] = episodes.step[i] * episodes.period

@@ -11,26 +11,28 @@ from delay_gym.compiling.records import Integers
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
-from delay_gym.simulation import delays
+from delay_gym.simulation import chunks, delays
+from delay_gym.simulation.chunks import LONG_AGO, Chunks
 from delay_gym.simulation.delays import Delays
 from delay_gym.simulation.draws import LOAD_START, draw_between
-from delay_gym.simulation.episodes import Episodes, Indices, ring_index, ring_size
+from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_size
 from delay_gym.values import Array, low_high
 
 
 @dataclass
 class Link:
-    action: Array  # (m, B)
+    action: Array  # (entries·m, B)
     action_limit: float
     centre: Array
     reach: Array
     trim: Array
-    commands: Array  # (ring, m, B): as issued
+    commands: Array  # (ring, m, B): as issued; a chunk's entries one after another, blended as a fixed link would
     remembered: int  # the ages in the ring that are ever read
     delays: Delays
+    chunks: Chunks
     fixed: bool
-    fixed_ages: Integers  # (pieces, paths): of the commands that are held
-    queue: Array  # (B, ring, 1 + m): arrival in periods, then the command
+    fixed_ages: Integers  # (periods of a decision, pieces, paths): of the commands that are held
+    queue: Array  # (B, ring, 1 + m): arrival in periods, then the command; or a chunk's packet
     queue_back: Integers
     queue_fronts: Integers  # (paths, B), or one row if all paths have one delay
     next_arrival: Array  # as the fronts
@@ -54,21 +56,25 @@ class Link:
         delays = Delays.allocate(settings, allocator)
         fronts = max(len(delays.path_delay), 1)
         sampled_at = sorted({sampling_instant(delay, period) for delay in settings.measurement_delays})
-        plan = settings.link_schedule.period_plan(sampled_at)
+        plans = settings.link_schedule.periods(sampled_at)
+        plan = plans[0]
+        entries = math.prod(settings.action_shape)
         lengths = np.array([length for _, length in plan])
-        periods = split_periods(settings.longest_delay, period)[0]
-        remembered = max(nominal.commands_shown, nominal.schedule.ages)
+        packets = split_periods(settings.longest_delay, settings.every * period)[0]
+        remembered = max(max(nominal.ages_in_flight, default=0) + 1, nominal.schedule.ages)
         load_start = settings.disturbance.start
         load_range = np.array(low_high(math.inf if load_start is None else load_start))
         fixed = settings.fixed_link and load_start is None
         if fixed:
-            remembered = max(remembered, periods + 2)
-        queued = 0 if fixed else ring_size(min(periods, settings.steps) + 4)
-        pieces = len(plan) if fixed else fronts * queued + len(sampled_at) + 2
+            remembered = max(remembered, settings.link_schedule.ages)
+        queued = 0 if fixed else ring_size(min(packets, settings.decisions) + 4)
+        # Each packet may arrive within one period, and go on to its next entry there.
+        cuts = fronts * (2 * queued + 1 if settings.chunk else queued)
+        pieces = len(plan) if fixed else cuts + len(sampled_at) + 2
         commands = allocator.per_env(ring_size(remembered), plant.inputs)
         sampled_piece = np.abs(lengths.cumsum() - np.array(sampled_at)[:, None]).argmin(axis=1)
         link = cls(
-            action=allocator.per_env(plant.inputs),
+            action=allocator.per_env(entries),
             action_limit=1.0,
             centre=nominal.centre[:, 0].copy(),
             reach=nominal.reach[:, 0].copy(),
@@ -76,9 +82,10 @@ class Link:
             commands=commands,
             remembered=remembered,
             delays=delays,
+            chunks=Chunks.allocate(settings, allocator, pieces, fronts),
             fixed=fixed,
-            fixed_ages=np.array([ages for ages, _ in plan], np.int64),
-            queue=allocator.zeros(allocator.num_envs, queued, 1 + plant.inputs),
+            fixed_ages=np.array([[ages for ages, _ in each] for each in plans], np.int64),
+            queue=allocator.zeros(allocator.num_envs, queued, 1 + entries + bool(settings.chunk)),
             queue_back=allocator.per_env(dtype=np.int64),
             queue_fronts=allocator.per_env(fronts, dtype=np.int64),
             next_arrival=allocator.per_env(fronts),
@@ -109,9 +116,12 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
     delays.start(link.delays, episodes, starting)
     for j in range(len(link.trim)):
         for age in range(link.remembered):
-            commands = link.commands[ring_index(episodes, age, len(link.commands)), j]
+            commands = link.commands[command_index(episodes, age, len(link.commands)), j]
             for i in starting:
                 commands[i] = link.trim[j]
+    if link.chunks.used:
+        for i in starting:
+            link.chunks.stale_time[i] = 0.0
     if link.fixed:
         return
     draw_between(link.load_range, episodes.key, np.int64(LOAD_START), link.load_start, starting)
@@ -120,39 +130,52 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
         for row in range(len(link.queue_fronts)):
             link.queue_fronts[row, i] = 0
         link.queue[i, 0, 0] = math.inf
-        for j in range(len(link.trim)):
-            link.queue[i, -1, 1 + j] = link.trim[j]
+        for k in range(len(link.action)):
+            link.queue[i, -1, 1 + k] = link.trim[k % len(link.trim)]
+        if link.chunks.used:
+            link.queue[i, -1, -1] = LONG_AGO
 
 
 @kernel
 def issue(link: Link, episodes: Episodes, envs: range) -> None:
-    newest = link.commands[ring_index(episodes, 0, len(link.commands))]
-    for j in range(len(newest)):
-        centre, reach = link.centre[j], link.reach[j]
-        for i in envs:
-            newest[j, i] = centre + reach * min(max(link.action[j, i], -link.action_limit), link.action_limit)
+    """Sends the action off."""
+    inputs = len(link.trim)
+    for entry in range(link.chunks.length):
+        episodes.issued[0] += 1
+        newest = link.commands[command_index(episodes, 0, len(link.commands))]
+        for j in range(inputs):
+            centre, reach = link.centre[j], link.reach[j]
+            action = link.action[entry * inputs + j]
+            for i in envs:
+                newest[j, i] = centre + reach * min(max(action[i], -link.action_limit), link.action_limit)
+    if not link.fixed:
+        delays.draw(link.delays, episodes, envs)
+        _enqueue(link, episodes, envs)
+    chunks.blend_issued(link.chunks, episodes, link.commands, envs)
 
 
 @kernel
 def cut(link: Link, episodes: Episodes, envs: range) -> int:
     """Returns the number of pieces."""
-    if link.fixed:
-        return _cut_fixed_period(link, episodes, envs)
-    delays.draw(link.delays, episodes, envs)
-    _enqueue(link, episodes, envs)
-    return _cut_random_period(link, episodes, envs)
+    pieces = _cut_fixed_period(link, episodes, envs) if link.fixed else _cut_random_period(link, episodes, envs)
+    for piece in range(pieces if link.chunks.used else 0):
+        held = link.piece_commands[link.piece_row[piece]]
+        chunks.account(link.chunks, episodes, piece, link.piece_length[piece], held, link.trim, envs)
+    return pieces
 
 
 @kernel
 def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
     """The lengths of a fixed link's pieces never change; only their commands do."""
-    ages = link.fixed_ages
+    ages = link.fixed_ages[episodes.phase[0]]
     for piece in range(len(ages)):
         if not len(link.delays.path_delay):
-            link.piece_row[piece] = ring_index(episodes, ages[piece, 0], len(link.commands))
+            link.piece_row[piece] = command_index(episodes, ages[piece, 0], len(link.commands))
         for path in range(len(link.delays.path_delay)):
-            held = link.commands[ring_index(episodes, ages[piece, path], len(link.commands))]
+            held = link.commands[command_index(episodes, ages[piece, path], len(link.commands))]
             copy_rows(held[link.delays.path_inputs[path] :], link.piece_commands[piece, path : path + 1], envs)
+        if link.chunks.used:
+            chunks.note_fixed_end(link.chunks, episodes, piece, ages[piece, 0], envs)
     return len(ages)
 
 
@@ -165,7 +188,7 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
     queue = link.queue
     backs = link.queue_back
     arrivals = link.next_arrival[0]
-    newest = link.commands[ring_index(episodes, 0, len(link.commands))]
+    newest = link.commands[command_index(episodes, 0, len(link.commands))]
     wrap = queue.shape[1] - 1
     for i in envs:
         periods = link.delays.latest[i] / episodes.period
@@ -180,6 +203,11 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
         queue[i, np.uint64(back & wrap), 0] = arrival
         queue[i, np.uint64((back + 1) & wrap), 0] = math.inf
         backs[i] = back + (arrival < math.inf)
+    if link.chunks.used:
+        for i in envs:
+            place = backs[i] - (arrivals[i] < math.inf)
+            chunks.pack(link.chunks, episodes, link.commands, i, queue[i, place & wrap], queue[i, (place - 1) & wrap])
+        return
     for j in range(len(newest)):
         for i in envs:
             place = backs[i] - (arrivals[i] < math.inf)
@@ -201,6 +229,8 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
     unfinished = True
     while unfinished:
         _read_queue(link, episodes, piece, envs)
+        if link.chunks.used:
+            _read_entries(link, episodes, piece, now, envs)
         for i in envs:
             load = link.load_start[i] - episodes.time[i]
             end[i] = min(period, load if now[i] < load else period)
@@ -211,6 +241,9 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
         for row in range(len(link.next_arrival)):
             for i in envs:
                 end[i] = min(end[i], link.next_arrival[row, i])
+        for row in range(len(link.chunks.next_entry)):
+            for i in envs:
+                end[i] = min(end[i], link.chunks.next_entry[row, i])
         for row in range(len(link.next_arrival)):
             for i in envs:
                 link.queue_fronts[row, i] += (link.next_arrival[row, i] == end[i]) & (end[i] < period)
@@ -246,3 +279,23 @@ def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None
             for i in envs:
                 # Rounding must not put an arrival before the period.
                 arrival[i] = max(arrival[i] + later[path, i], 0.0)
+
+
+@kernel
+def _read_entries(link: Link, episodes: Episodes, piece: int, now: Array, envs: range) -> None:
+    """Of the chunk that each path holds: the entry that plays `now`, and when the next takes over."""
+    wrap = link.queue.shape[1] - 1
+    period = episodes.period
+    paths = link.delays
+    for path in range(link.piece_commands.shape[1]):
+        row = path if len(paths.path_delay) else 0
+        # An input's own delay makes a time-stamped chunk skip entries. A dead time comes after the actuator.
+        shifts = link.chunks.from_arrival and len(paths.path_delay) > 0
+        for i in envs:
+            packet = link.queue[i, (link.queue_fronts[row, i] - 1) & wrap]
+            later = paths.path_delay[path, i] if shifts else paths.dead_times[path]
+            played = episodes.step[i] - packet[-1] - later / period
+            entry, link.chunks.next_entry[row, i] = chunks.playing(link.chunks, played, now[i], period)
+            link.piece_commands[piece, path, i] = packet[1 + entry * len(link.trim) + paths.path_inputs[path]]
+            if path == 0:
+                link.chunks.runs_out[piece, i] = max((packet[-1] + link.chunks.length) * period + later, 0.0)

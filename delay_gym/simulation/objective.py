@@ -24,6 +24,7 @@ class Objective:
     last_terms: Integers  # of each output, the last state that it depends on
     output_weights: Array
     command_weight: float
+    played_effort: Array  # if there are chunks, what is charged in place of the issued command
     max_error: float
     steps: int
     step_limit: int
@@ -38,7 +39,7 @@ class Objective:
     truncated: Flags
 
     @classmethod
-    def allocate(cls, settings: Settings, allocator: Allocator, step_limit: int) -> "Objective":
+    def allocate(cls, settings: Settings, allocator: Allocator, step_limit: int, played_effort: Array) -> "Objective":
         plant = settings.plant
         weights = settings.error_weights
         quadratic = settings.reward == "quadratic"
@@ -49,6 +50,7 @@ class Objective:
             last_terms=np.array([np.flatnonzero(row).max(initial=0) for row in plant.output], np.int64),
             output_weights=np.array(weights) if settings.by_outputs else np.zeros(plant.channels),
             command_weight=settings.command_weight,
+            played_effort=played_effort,
             max_error=math.inf if settings.max_error is None else settings.max_error,
             steps=settings.steps,
             step_limit=step_limit,
@@ -106,6 +108,10 @@ def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> N
             for i in envs:
                 miss = (part[i] if begun else 0.0) + weight * error[last, i]
                 cost[i] += charged * miss * miss
+    if len(objective.played_effort):
+        for i in envs:
+            cost[i] += objective.command_weight * objective.played_effort[i]
+        return
     for j in range(len(trim)):
         resting = trim[j]
         for i in envs:

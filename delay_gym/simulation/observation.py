@@ -22,7 +22,7 @@ class Observation:
     predicted_error: Array
     predicted_angles: Flags
     drawn_parameters: Integers
-    commands_shown: int
+    command_ages: Integers  # (rows, m): of those in flight, and then of the plan
     true_actuator: bool
     commands_at: int
     actuator_at: int
@@ -33,7 +33,9 @@ class Observation:
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Observation":
         layout = observation_layout(settings)
-        model = settings.nominal_model.plant
+        nominal = settings.nominal_model
+        model = nominal.plant
+        ages = [*([age] * model.inputs for age in nominal.ages_in_flight), *nominal.ages_of_plan]
         parts = ("commands", "actuator", "predicted_error", "true_error", "parameters")
         return cls(
             row_table(observation_size(layout)),
@@ -41,7 +43,7 @@ class Observation:
             allocator.per_env(model.states),
             np.isin(np.arange(model.states), model.angles),
             np.array(settings.drawn_parameters, np.int64),
-            settings.nominal_model.commands_shown,
+            np.array(ages, np.int64).reshape(-1, model.inputs),
             settings.observation == "state",
             *(layout[part].start if part in layout else -1 for part in parts),
         )

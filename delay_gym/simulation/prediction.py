@@ -17,7 +17,7 @@ from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.settings.time import split_periods
-from delay_gym.simulation.episodes import Episodes, ring_index
+from delay_gym.simulation.episodes import Episodes, command_index
 from delay_gym.simulation.sensor import Sensor
 from delay_gym.values import Array
 
@@ -48,7 +48,7 @@ class SlidingSum:
 
 
 class FilteredPrediction(Callback):
-    """From the shared estimator, in Python. The kernels know only of a measured state and one delay."""
+    """From the shared estimator, in Python. The kernels know only of a measured state, one delay and no chunks."""
 
     def __init__(
         self, nominal: NominalModel, episodes: Episodes, sensor: Sensor, commands: Array, state: Array
@@ -76,9 +76,10 @@ class FilteredPrediction(Callback):
         sensor = self._sensor
         # A reset of some environments leaves the others as they are.
         chosen = slice(None) if stepped else episodes.starting
-        commands = self._commands[(episodes.tick[0] - self._ages) % len(self._commands)][..., chosen]
+        commands = self._commands[(episodes.issued[0] - self._ages) % len(self._commands)][..., chosen]
         readings = sensor.measured[: nominal.sensors.count, chosen]
-        evidence = Evidence(episodes.step[chosen].astype(float), readings, sensor.wanted.state[:, chosen], commands)
+        decisions = episodes.step[chosen] / episodes.every
+        evidence = Evidence(decisions, readings, sensor.wanted.state[:, chosen], commands)
         if not len(evidence.step):
             return
         estimate, self._memory[:, chosen] = self._estimator.update(evidence, self._memory[:, chosen])
@@ -99,7 +100,7 @@ def predictor(
     if settings.observation != "predicted":
         return Callback(), allocator.per_env(0), np.zeros(1)
     state = allocator.per_env(plant.states + plant.inputs)
-    if nominal.sensor == "outputs" or not nominal.has_one_delay or plant.paths > plant.inputs:
+    if nominal.sensor == "outputs" or not nominal.has_one_delay or plant.paths > plant.inputs or nominal.chunk:
         return FilteredPrediction(nominal, episodes, sensor, commands, state), state, np.zeros(1)
     # An unstable plant would blow up the sum's rounding errors.
     if plant.is_linear and np.linalg.eigvals(nominal.tracking.system.A).real.max() * settings.duration < 3:
@@ -158,7 +159,7 @@ def flow_forward(part: ForwardFlow, stepped: int, first: int, end: int) -> None:
     for i in envs:
         motion.time[i] = part.episodes.time[i] - part.measurement_delay
     for piece in range(len(part.ages)):
-        motion.held[piece] = ring_index(part.episodes, part.ages[piece], len(motion.commands))
+        motion.held[piece] = command_index(part.episodes, part.ages[piece], len(motion.commands))
         call(part.flow, piece, envs)
 
 
@@ -169,8 +170,10 @@ def slide(part: SlidingSum, stepped: int, first: int, end: int) -> None:
     commands = part.commands
     envs = index_range(first, end)
     size, m = len(state), commands.shape[1]
-    copy_rows(commands[ring_index(part.episodes, 0, len(commands))], terms[size:], envs)
-    copy_rows(commands[ring_index(part.episodes, part.sensor.lag_ages[0], len(commands))], terms[size + m :], envs)
+    copy_rows(commands[command_index(part.episodes, 0, len(commands))], terms[size:], envs)
+    copy_rows(
+        commands[command_index(part.episodes, part.sensor.lag_ages[0, -1], len(commands))], terms[size + m :], envs
+    )
     _load_state(part.sensor, terms[size + 2 * m :], envs)
     if stepped:
         for k in range(size):

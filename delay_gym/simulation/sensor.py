@@ -15,7 +15,7 @@ from delay_gym.plants.sensors import Sensors
 from delay_gym.settings import Settings
 from delay_gym.settings.time import split_periods
 from delay_gym.simulation.draws import NOISE, normals
-from delay_gym.simulation.episodes import Episodes, Indices, ring_index, ring_size
+from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_index, ring_size
 from delay_gym.simulation.link import Link, sampling_instant
 from delay_gym.simulation.reference import Instant
 from delay_gym.values import Array
@@ -57,7 +57,8 @@ class Sensor:
     perfect: bool  # policies see the true error
     measured: Array  # in the first p rows. Without delay and noise, the true values themselves.
     disturbed: bool
-    lag_ages: Integers
+    lag_kept: Array
+    lag_ages: Integers  # (m, terms)
     lag_weights: Array
     estimate: Array  # (m, B): η̂
 
@@ -83,7 +84,7 @@ class Sensor:
             target = allocator.per_env(nominal.plant.states)
             find_target = BoundFunction(nominal.tracking.target, target, now.values)
         true = Reading.of(truth.sensors, motion.state, allocator)
-        ages, weights = (each[: plant.inputs] for each in nominal.lag_update)
+        kept, ages, weights = (each[: plant.inputs] for each in nominal.lag_update)
         return cls(
             true=true,
             wanted=Reading.of(nominal.sensors, target, allocator),
@@ -102,6 +103,7 @@ class Sensor:
             perfect=settings.is_measured_exactly,
             measured=allocator.per_env(count) if disturbed else true.values,
             disturbed=disturbed,
+            lag_kept=np.array(kept),
             lag_ages=np.array(ages, np.int64),
             lag_weights=np.array(weights),
             estimate=allocator.per_env(plant.inputs),
@@ -172,11 +174,14 @@ def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
 
 @kernel
 def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, envs: range) -> None:
+    """At the end of a decision. Two commands to a pass, which is all that a period without chunks has."""
     estimate = sensor.estimate
-    weights = sensor.lag_weights
+    ages = sensor.lag_ages
     for j in range(len(estimate)):
-        old = ring_index(episodes, sensor.lag_ages[j] + 1, len(commands))
-        new = ring_index(episodes, sensor.lag_ages[j], len(commands))
-        keep, of_old, of_new = weights[j, 0], weights[j, 1], weights[j, 2]
-        for i in envs:
-            estimate[j, i] = keep * estimate[j, i] + of_old * commands[old, j, i] + of_new * commands[new, j, i]
+        for term in range(0, ages.shape[1], 2):
+            old = command_index(episodes, ages[j, term], len(commands))
+            new = command_index(episodes, ages[j, term + 1], len(commands))
+            keep = 1.0 if term else sensor.lag_kept[j]
+            of_old, of_new = sensor.lag_weights[j, term], sensor.lag_weights[j, term + 1]
+            for i in envs:
+                estimate[j, i] = keep * estimate[j, i] + of_old * commands[old, j, i] + of_new * commands[new, j, i]

@@ -5,7 +5,7 @@ import hashlib
 import math
 import numbers
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +54,15 @@ class Readings:
     force: Array
     command_delay: Array
     coming_load: Array
+    stale_time: Array  # with chunks, how long the first input has been without a fresh entry
     loaded_piece: NDArray[np.int64]  # of the latest period, if there is a load step
 
 
 class Simulator:
     """With `restart_finished`, a step starts a new episode in the environments whose episode had ended.
 
-    `observation` has a row per environment. Each call writes it, unless the call is given an `out`.
+    A step is one period, so a decision with a chunk may take several; `step_limit` counts decisions. `observation`
+    has a row per environment, and is written whenever a decision is due, unless the call is given an `out`.
     """
 
     def __init__(
@@ -69,8 +71,9 @@ class Simulator:
         self.settings = settings
         self.running = False
         self.num_envs = values.whole("num_envs", num_envs, 1, limits.ENVIRONMENTS)
-        self.step_limit = min(step_limit or settings.steps, settings.steps)
-        self._sim = sim = Simulation.allocate(settings, Allocator(self.num_envs), self.step_limit, restart_finished)
+        self.step_limit = min(step_limit or settings.decisions, settings.decisions)
+        periods = min(self.step_limit * settings.every, settings.steps)
+        self._sim = sim = Simulation.allocate(settings, Allocator(self.num_envs), periods, restart_finished)
         # Kept here, so that a copy of the simulator knows its own copies of them.
         self._dynamics = settings.plant.dynamics.function, settings.model_plant.dynamics.function
         self._seeded = np.zeros(self.num_envs, bool)
@@ -96,6 +99,7 @@ class Simulator:
             gain=sim.body.motion.gain,
             force=sim.body.motion.force,
             command_delay=sim.link.delays.latest,
+            stale_time=sim.link.chunks.stale_time,
             coming_load=sim.body.coming_load,
             loaded_piece=sim.link.loaded_piece,
         )
@@ -108,7 +112,7 @@ class Simulator:
             self._run = np.errstate(all="ignore")(self._run)
         self._functions = functions_in(self._sim)
         self._changeable = [each for each in self._functions if each.function.origin == "user"]
-        self._action = self._sim.link.action.T
+        self._action = np.moveaxis(self._sim.link.action.reshape(*self.settings.action_shape, -1), -1, 0)
         self._write_rows: Callable[[object, Array, Array], None] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -155,10 +159,21 @@ class Simulator:
         self._action[...] = _checked_action(action, shape)
         ended = self._advance(True, out)
         if ended == BAD_ACTION:
-            index = np.flatnonzero(~np.isfinite(self._action).all(axis=1))[0]
-            name = f"action[{index}]" if len(shape) > 1 else "action"
+            index = np.flatnonzero(~np.isfinite(self._sim.link.action).all(axis=0))[0]
+            name = f"action[{index}]" if len(shape) == self._action.ndim else "action"
             raise values.refuse(name, self._action[index].tolist(), "finite, without NaN")
         return ended
+
+    def decide(self, action: ArrayLike, shape: tuple[int, ...], out: Floats | None = None) -> Iterator[int]:
+        """Steps through the periods of one decision, up to the episode's last if all episodes end there."""
+        yield self.step(action, shape, out)
+        while self._sim.episodes.phase[0] and not self.now.truncated.all():
+            yield self._advance(True, out)
+
+    @property
+    def phase(self) -> int:
+        """The periods since the latest decision, or 0 if the next is due."""
+        return self._sim.episodes.phase.item(0)
 
     def state_and_error(self) -> tuple[Array, Array]:
         """Fresh arrays with a row per environment."""
@@ -175,7 +190,20 @@ class Simulator:
 
     def command(self, age: int = 0) -> Array:
         """Of shape (m, num_envs). Age 0 is the latest issued."""
-        return self._sim.link.commands[(self._sim.episodes.tick[0] - age) % len(self._sim.link.commands)]
+        return self._sim.link.commands[(self._sim.episodes.issued[0] - age) % len(self._sim.link.commands)]
+
+    def charged_command(self) -> Array:
+        """The latest issued, or of a chunk the entry that was being played as the latest period ended."""
+        if not self.settings.chunk:
+            return self.command()
+        lengths, held = self.pieces()
+        last = (lengths > 0).cumsum(axis=0).argmax(axis=0)
+        played = held[last, : self.settings.plant.inputs, np.arange(self.num_envs)].T
+        return np.where(self.now.step > 0, played, self._sim.link.trim[:, None])
+
+    def chunk_ends(self) -> Array:
+        """For each of the `pieces`, when the chunk that its first path plays has no fresh entry left."""
+        return self._sim.link.chunks.runs_out[: self._sim.link.last_piece.max() + 1]
 
     def reference_steps(self) -> tuple[Array, Array, Array]:
         return self._sim.reference.steps()
@@ -197,13 +225,15 @@ class Simulator:
     def dry_run(self) -> "Simulator":
         """A copy in which the plant stands still and actions pass as they are, with 0 held at first.
 
-        Sending each command's number, from 1, shows which one acts when. The episodes must have just begun.
+        Sending each command's number, from 1, shows which one acts when; chunks are not blended. The episodes
+        must have just begun.
         """
         twin = copy.deepcopy(self)
         sim = twin._sim
         sim.link.action_limit = sim.objective.max_error = math.inf
         sim.episodes.restart_finished = False
-        sim.link.centre[:] = sim.link.trim[:] = sim.link.commands[:] = sim.link.queue[..., 1:] = 0
+        sim.link.centre[:] = sim.link.trim[:] = sim.link.commands[:] = sim.link.chunks.blend = 0
+        sim.link.queue[..., 1 : 1 + len(sim.link.action)] = 0
         sim.link.reach[:] = 1
         sim.body.flow = sim.predict = Callback()
         twin._connect()

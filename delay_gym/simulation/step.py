@@ -14,7 +14,7 @@ from delay_gym.compiling.transposing import Floats, enter, gather, transpose
 from delay_gym.settings import Settings
 from delay_gym.simulation import body, episodes, link, objective, reference, sensor
 from delay_gym.simulation.body import Body
-from delay_gym.simulation.episodes import Episodes, ring_index
+from delay_gym.simulation.episodes import Episodes, command_index
 from delay_gym.simulation.link import Link
 from delay_gym.simulation.objective import Objective
 from delay_gym.simulation.observation import Observation, show
@@ -51,42 +51,49 @@ class Simulation:
         body = Body.allocate(settings, allocator, episodes, link)
         sensor = Sensor.allocate(settings, allocator, episodes, link, body.motion, reference.now)
         prediction = predictor(settings, allocator, episodes, sensor, link.commands)
-        objective = Objective.allocate(settings, allocator, step_limit)
+        objective = Objective.allocate(settings, allocator, step_limit, link.chunks.effort)
         observation = Observation.allocate(settings, allocator)
         return cls(episodes, link, reference, body, sensor, *prediction, objective, observation)
 
 
 @exported
 def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
-    """A step, or only the start of the environments flagged `starting`. Returns how many episodes have ended."""
+    """A period, or only the start of the environments flagged `starting`. Returns how many episodes have ended."""
     envs = index_range(0, sim.link.action.shape[1])
     fine = True
-    if stepped:
+    phase = sim.episodes.phase
+    if not stepped:
+        phase[0] = 0
+    elif phase[0] == 0:
         for j in range(len(sim.link.action)):
             for i in envs:
                 fine &= abs(sim.link.action[j, i]) < math.inf
         if not fine:
             return BAD_ACTION
+        link.issue(sim.link, sim.episodes, envs)
+    if stepped:
         sim.episodes.tick[0] += 1
         _move(sim, envs)
     _meet_reference(sim, envs)
     sensor.measure(sim.sensor, sim.episodes, envs)
-    call(sim.predict, np.int64(stepped), envs)
+    if phase[0] == 0:
+        call(sim.predict, np.int64(stepped), envs)
     objective.subtract(sim.objective.angles, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
-    latest = sim.link.commands[ring_index(sim.episodes, 0, len(sim.link.commands))]
+    latest = sim.link.commands[command_index(sim.episodes, 0, len(sim.link.commands))]
     ended = objective.score(sim.objective, sim.episodes, latest, sim.link.trim, envs)
-    fine = _observe(sim, envs, observation)
+    if phase[0] == 0 or ended:
+        fine = _observe(sim, envs, observation)
     return ended if fine and not (sim.body.motion.fault[0] or sim.prediction_fault[0]) else FAULT
 
 
 @kernel
 def _move(sim: Simulation, envs: range) -> None:
-    link.issue(sim.link, sim.episodes, envs)
     for piece in range(link.cut(sim.link, sim.episodes, envs)):
         body.add_load(sim.body, sim.link, piece, envs)
         call(sim.body.flow, piece, envs)
         sensor.sample(sim.sensor, sim.episodes, sim.link, piece, envs)
-    sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.commands, envs)
+    if sim.episodes.phase[0] + 1 == sim.episodes.every:
+        sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.commands, envs)
     body.draw_gust(sim.body, sim.episodes, envs)
     episodes.count_step(sim.episodes, envs)
 
@@ -125,8 +132,10 @@ def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
     show(seen, sensors, now.values)
     show(seen, sensors + len(now.values), sim.reference.ahead.values)
     if seen.commands_at >= 0:
-        for age in range(seen.commands_shown):
-            show(seen, seen.commands_at + age * inputs, commands[ring_index(sim.episodes, age, len(commands))])
+        for row in range(len(seen.command_ages)):
+            for j in range(inputs):
+                place = command_index(sim.episodes, seen.command_ages[row, j], len(commands))
+                enter(seen.sources, seen.commands_at + row * inputs + j, commands[place, j])
         show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else sim.sensor.estimate)
     if seen.predicted_at >= 0:
         modelled = len(seen.predicted_error)

@@ -1,0 +1,110 @@
+"""What the link needs beside a plain command's queue when a packet holds a chunk, and what it then reports."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from delay_gym.compiling.allocator import Allocator
+from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.settings import Settings
+from delay_gym.simulation.episodes import Episodes, command_index
+from delay_gym.values import Array
+
+# The origin of the trim that is held at first: it has run out before any episode.
+LONG_AGO = -1e9
+# Two arrivals that are whole periods apart stay so, whatever rounding makes of them.
+_SAME_PHASE = 1e-7
+
+
+@dataclass
+class Chunks:
+    """A packet in the link's queue is [arrival, the entries, origin]. Its origin is when entry 0 begins, in periods."""
+
+    used: bool
+    length: int
+    from_arrival: bool
+    blend: float
+    fixed_origin: float  # on a fixed link, the seconds from a decision to entry 0 on the first path
+    next_entry: Array  # (1 or paths, B): seconds into the period
+    runs_out: Array  # (pieces, B): the time at which the chunk that the first path plays has no fresh entry left
+    stale_time: Array
+    effort: Array  # the mean of |u − trim|² over the latest period, as played
+
+    @classmethod
+    def allocate(cls, settings: Settings, allocator: Allocator, pieces: int, fronts: int) -> "Chunks":
+        chunk = settings.chunk
+        if chunk is None:
+            return cls(False, 1, False, 0.0, 0.0, allocator.per_env(0), allocator.per_env(0), np.zeros(0), np.zeros(0))
+        return cls(
+            used=True,
+            length=chunk.length,
+            from_arrival=chunk.from_arrival,
+            blend=chunk.blend,
+            fixed_origin=settings.chunk_schedule.origins[0],
+            next_entry=allocator.per_env(fronts),
+            runs_out=allocator.per_env(pieces),
+            stale_time=allocator.per_env(),
+            effort=allocator.per_env(),
+        )
+
+
+@kernel
+def blend_issued(chunks: Chunks, episodes: Episodes, commands: Array, envs: range) -> None:
+    """As a link does that loses and reorders nothing."""
+    for entry in range(chunks.length - episodes.every if chunks.blend else 0):
+        age = chunks.length - 1 - entry
+        new = commands[command_index(episodes, age, len(commands))]
+        old = commands[command_index(episodes, age + chunks.length - episodes.every, len(commands))]
+        for j in range(len(new)):
+            for i in envs:
+                new[j, i] += (chunks.blend if episodes.step[i] else 0.0) * (old[j, i] - new[j, i])
+
+
+@inlined
+def pack(chunks: Chunks, episodes: Episodes, commands: Array, env: int, packet: Array, before: Array) -> None:
+    """Fills in the chunk that was just issued. `before` is the packet that will be playing when it arrives."""
+    inputs = commands.shape[1]
+    packet[-1] = packet[0] if chunks.from_arrival else episodes.step[env]
+    for entry in range(chunks.length):
+        row = command_index(episodes, chunks.length - 1 - entry, len(commands))
+        for j in range(inputs):
+            packet[1 + entry * inputs + j] = commands[row, j, env]
+    if chunks.blend and packet[0] < math.inf:
+        passed = inputs * int(packet[-1] - before[-1] + _SAME_PHASE)
+        for column in range(1, len(packet) - 1 - passed):
+            packet[column] += chunks.blend * (before[column + passed] - packet[column])
+
+
+@inlined
+def playing(chunks: Chunks, played: float, now: float, period: float) -> tuple[int, float]:
+    """The entry at `now`, and when the next takes over, of a chunk that has `played` so many periods as this begins."""
+    whole = np.floor(played)
+    change = (whole + 1 - played) * period
+    entry = whole + (now >= change)
+    last = chunks.length - 1
+    return int(min(max(entry, 0), last)), change if now < change and entry < last else period
+
+
+@kernel
+def note_fixed_end(chunks: Chunks, episodes: Episodes, piece: int, age: int, envs: range) -> None:
+    since = episodes.phase[0] + age // chunks.length * episodes.every
+    for i in envs:
+        decided = episodes.step[i] - since
+        end = (decided + chunks.length) * episodes.period + chunks.fixed_origin
+        chunks.runs_out[piece, i] = end if decided >= 0 else 0.0
+
+
+@kernel
+def account(
+    chunks: Chunks, episodes: Episodes, piece: int, length: Array, held: Array, trim: Array, envs: range
+) -> None:
+    """Adds a piece to what is reported of the period."""
+    share = 1 / episodes.period
+    for j in range(len(trim)):
+        resting = trim[j]
+        for i in envs:
+            effort = held[j, i] - resting
+            chunks.effort[i] = (chunks.effort[i] if piece or j else 0.0) + share * length[i] * effort * effort
+    for i in envs:
+        chunks.stale_time[i] = max((episodes.step[i] + 1) * episodes.period - chunks.runs_out[piece, i], 0.0)
