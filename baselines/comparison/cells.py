@@ -59,6 +59,7 @@ class Failure:
 class YardstickCell:
     snapshot: TaskSnapshot
     period: float
+    computation_time: float | None  # a policy's own, if it sends chunks
     episodes: range
     # The paths of the best policy in each episode, from which the search for the best known then starts.
     paths: Array | None = None
@@ -69,14 +70,14 @@ class YardstickCell:
     @cached_property
     def name(self) -> str:
         paths = [] if self.paths is None else [Result.packed(self.paths)]
-        return self.snapshot.cell_name("yardstick", self.period, str(self.episodes), *paths)
+        return self.snapshot.cell_name("yardstick", self.period, self.computation_time, str(self.episodes), *paths)
 
     @property
     def parts(self) -> list[TaskSnapshot | Contender]:
         return [self.snapshot]
 
     def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Yardstick:
-        return yardstick(self.snapshot.task, self.period, self.episodes, self.paths)
+        return yardstick(self.snapshot.task, self.period, self.episodes, self.paths, self.computation_time)
 
     @staticmethod
     def read(record: Mapping[str, Any]) -> Yardstick:
@@ -152,6 +153,8 @@ class Cell:
             advantages=tuple(self._advantages(prepared)),
             resumed=prepared.resumed,
             stable=evaluation.stable,
+            every=settings.every if settings.chunk else None,
+            repeats=evaluation.repeats,
             tolerated=tolerated_delays(player, self.snapshot.task) if evaluation.stable else None,
             uses_preview=player.uses_preview(),
             packed_path=Result.packed(scores.path),

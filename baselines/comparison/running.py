@@ -83,12 +83,12 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
     pairs = list(zip(cells, outcomes, strict=True))
     done = [(cell, each) for cell, each in pairs if isinstance(each, Result)]
     failures, tracebacks = failures_of(cells, outcomes, is_fatal=not done)
-    needed = {(cell.snapshot, result.sample_period): cell.episodes for cell, result in done}
+    needed = {_timing(cell, result): cell.episodes for cell, result in done}
     yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
     if measured:
         rivals = defaultdict(list)
         for cell, result in [] if frozen else done:
-            rivals[cell.snapshot, result.sample_period].append(result)
+            rivals[_timing(cell, result)].append(result)
         searches = [YardstickCell(*key, needed[key], _best_paths(key[0].task, rivals[key])) for key in needed]
         found, _ = run_cells(searches, out, workers, "yardsticks")
         for key, each in zip(needed, found, strict=True):
@@ -107,7 +107,7 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
             # The star is the row's.
             privileged = any(result.privileged for _, result in runs)
             results = [replace(result, privileged=privileged) for _, result in runs]
-            yardstick = yardsticks[cell.snapshot, first.sample_period]
+            yardstick = yardsticks[_timing(cell, first)]
             entries.append(Entry(label, cell.contender.kind, cell.contender.is_controller, seeds, results, yardstick))
         rankings.append(rank(cell.point, cell.episodes, entries))
     problems = dict.fromkeys(each.problem for each in yardsticks.values() if each.problem)
@@ -132,6 +132,11 @@ def failures_of(cells: Sequence[Cell], outcomes: Sequence[Outcome], is_fatal: bo
             error.add_note(text)
         raise error
     return failures, tracebacks
+
+
+def _timing(cell: Cell, result: Result) -> tuple[TaskSnapshot, float, float | None]:
+    """What a result's yardstick depends on."""
+    return cell.snapshot, result.sample_period, result.computation_delay if result.every else None
 
 
 def _best_paths(task: Task, results: list[Result]) -> Array | None:

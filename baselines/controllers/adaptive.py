@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Sample, Search
+from baselines.controllers.base import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
+from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation import noise
 from delay_gym.estimation.riccati import correction

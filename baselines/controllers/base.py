@@ -2,13 +2,15 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from baselines.controllers.planning import Planning
+from baselines.controllers.sample import Sample
 from baselines.controllers.state_watch import StateWatch
 from baselines.controllers.waiting import Waiting
 from delay_gym import InputError, Settings, values
@@ -25,23 +27,6 @@ State = tuple[Any, ...]
 Options = Mapping[str, Any]
 # One number, or one for each row of the batch.
 Gain = float | Array
-
-
-@dataclass
-class Sample:
-    """All that a law may use at one sample. Every array has a column per row of the batch."""
-
-    step: Array
-    error: Array  # of the state, as well as it is known; of the sensors, for a law that needs no state
-    reference: Array
-    reference_ahead: Array
-    commands: Array  # (ages, m, batch): the controller's own, newest first
-    memory: Array  # what the law returned at the sample before
-    estimate: Array = field(default_factory=lambda: np.zeros(0))  # the estimator's, if there is one
-
-    def with_memory(self, rows: int) -> "Sample":
-        """For the part of a controller that keeps the first rows."""
-        return replace(self, memory=self.memory[:rows])
 
 
 @dataclass(frozen=True)
@@ -75,22 +60,25 @@ class Controller:
     positive_gains: ClassVar[bool] = False
     # Whether its model has one delay, so that it holds its commands back to arrive with those of the slowest channel.
     waits: ClassVar[bool] = False
+    # Whether it has a `plan` for a chunk. Otherwise its one command fills the chunk.
+    plans: ClassVar[bool] = False
     remembers = True
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
-        self.stated = stated = settings.nominal_model
-        # What the law believes.
+        self.stated = settings.nominal_model
+        self.planning = self._planning(options)
+        # The link as the controller's commands meet it, and what the law believes of that.
+        self.believed = stated = self.planning.model if self.planning else self.stated.without_chunks
         self.nominal = stated.at_slowest if self.waits else stated
         self._layout = observation_layout(settings)
         if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
         defaults = self.defaults_beside(options, stated)
-        self.options = values.known_keys(
-            f"{self.name} option", options, dict.fromkeys([*defaults, *self.other_options()])
-        )
+        known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans]
+        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys(known))
         self.gains: dict[str, Gain] = {
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
@@ -99,9 +87,29 @@ class Controller:
         self.limits = self.nominal.centre - self.nominal.reach, self.nominal.centre + self.nominal.reach
         self._watch = StateWatch(repr(self.name))
         self.estimator = self.make_estimator()
+        if self.planning:
+            self.planning.prepare()
         self.prepare()
         self._waiting = Waiting(self.name, stated, self.ages) if self.waits and any(stated.path_delays) else None
         self.kept_ages = max(self.ages, stated.schedule.ages)
+
+    def _planning(self, options: Options) -> Planning | None:
+        lead = options.get("lead")
+        planning = Planning(self.stated, lead) if self.stated.chunk and self.can_plan(options) else None
+        if planning and planning.is_worthwhile:
+            return planning
+        if self.plans and lead is not None:
+            raise values.refuse("lead", lead, f"left out unless {self.name!r} has several entries of a chunk to plan")
+        return None
+
+    def can_plan(self, options: Options) -> bool:
+        is_wanted = values.flag("plan", options.get("plan", True))
+        return self.plans and is_wanted and not (self.waits and any(self.stated.path_delays))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it fills a chunk with one command."""
+        return self.planning is None and self.stated.chunk is not None and self.stated.chunk.length > 1
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
@@ -110,7 +118,7 @@ class Controller:
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """The options that tuning may scale."""
-        own = cls.law_gains(nominal)
+        own = cls.law_gains(nominal.without_chunks)
         return own | {key: gain for key, gain in cls.filter_gains(nominal).items() if key not in own}
 
     @classmethod
@@ -127,7 +135,7 @@ class Controller:
         return nominal.sensor == "outputs"
 
     def make_estimator(self) -> Estimator | None:
-        return filter_for(self.stated, self.noise) if self.is_filtered(self.stated) else None
+        return filter_for(self.believed, self.noise) if self.is_filtered(self.stated) else None
 
     @property
     def noise(self) -> Noise:
@@ -152,6 +160,10 @@ class Controller:
         """The command before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
+    def plan(self, sample: Sample, planning: Planning) -> tuple[Array, Array]:
+        """As `law`, with a command for each of `planning.lengths`."""
+        raise NotImplementedError
+
     def decide(self, sample: Sample) -> tuple[Array, Array]:
         """As `law`, for a sample whose error is the sensors' and whose memory has `all_memory_rows`."""
         own, filtered, planned = np.split(sample.memory, np.cumsum([self.memory_rows, self._estimator_rows]))
@@ -163,6 +175,9 @@ class Controller:
             seen.estimate, filtered = self.estimator.update(evidence, filtered)
             if self.stated.sensor == "outputs":
                 seen.error = plant.difference(seen.estimate[: plant.states], target)
+        if self.planning:
+            entries, own = self.plan(seen, self.planning)
+            return self.planning.chunk(entries, seen.commands), np.vstack([own, filtered, planned])
         if not self._waiting:
             command, own = self.law(seen)
             return command, np.vstack([own, filtered, planned])
@@ -227,7 +242,7 @@ class Controller:
         command, memory = self.decide(Sample(np.zeros(3), error, now, ahead, held, np.zeros((self.all_memory_rows, 3))))
         if self._waiting:
             command = memory[-self._waiting.memory_rows :][: plant.inputs]
-        return bool((np.ptp(command, axis=1) > 1e-9 * self.nominal.reach[:, 0]).any())
+        return bool((np.ptp(command, axis=-1) > 1e-9 * self.nominal.reach[:, 0]).any())
 
     def measured(self, sample: Sample) -> Array:
         return sample.error + self.nominal.tracking.target(sample.reference)
@@ -267,13 +282,20 @@ class Controller:
         commands = record[1:end].reshape(self.kept_ages, self.nominal.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
         command, record[end:] = self.decide(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
-        return np.ascontiguousarray(self.nominal.action(command).T, dtype=np.float32), (record.T,)
+        action = self.nominal.action(command)
+        if chunk := self.stated.chunk:
+            action = np.broadcast_to(action, (chunk.length, *action.shape[-2:]))
+        return np.ascontiguousarray(np.moveaxis(action, -1, 0), dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
         old = pending[0].T
-        sent = self.nominal.command(action.T.astype(float))
+        sent = self.nominal.command(np.moveaxis(action, 0, -1).astype(float))
         end = 1 + self.kept_ages * self.nominal.plant.inputs
-        return (np.vstack([old[:1] + 1, sent, old[1 : end - self.nominal.plant.inputs], old[end:]]).T,)
+        if self.planning:
+            sent = self.planning.as_played(sent, old[1:end].reshape(-1, *sent.shape[1:]), old[0] > 0)
+        elif self.stated.chunk:
+            sent = sent.mean(axis=0)
+        return (np.vstack([old[:1] + 1, sent, old[1 : end - len(sent)], old[end:]]).T,)
 
     def _checked(self, observation: ArrayLike) -> Array:
         seen = np.asarray(observation)

@@ -2,7 +2,8 @@
 
 from typing import ClassVar
 
-from baselines.controllers.base import Controller, Sample
+from baselines.controllers.base import Controller
+from baselines.controllers.sample import Sample
 from delay_gym.plants.double_integrator import DoubleIntegrator
 from delay_gym.values import Array
 
@@ -19,5 +20,5 @@ class Baseline(Controller):
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         nominal = self.nominal
-        wanted = nominal.tracking.law(sample.error, sample.reference, sample.step * nominal.period, self.gains)
+        wanted = nominal.tracking.law(sample.error, sample.reference, sample.step * nominal.decision_period, self.gains)
         return wanted / nominal.gain, sample.memory

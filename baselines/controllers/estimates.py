@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.controllers.base import Sample
+from baselines.controllers.sample import Sample
 from delay_gym.compiling.functions import RowFunction
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array, InputError
@@ -44,7 +44,9 @@ class Luenberger:
         commands = np.repeat(nominal.trim, plant.inputs, axis=1)
         time = np.zeros(plant.inputs)
         up, down = (
-            nominal.flow(rest + sign * nudges, commands, nominal.period, nominal.rates, nominal.gain, 0.0, time)
+            nominal.flow(
+                rest + sign * nudges, commands, nominal.decision_period, nominal.rates, nominal.gain, 0.0, time
+            )
             for sign in (1, -1)
         )
         on_state, on_actuator = np.split((up - down) / 2e-4, [plant.states])
@@ -58,17 +60,17 @@ class Luenberger:
         states = nominal.plant.states
         started = sample.step > 0
         expected = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
-        time = (sample.step - 1) * nominal.period - nominal.measurement_delay
+        time = (sample.step - 1) * nominal.decision_period - nominal.measurement_delay
         for ages, length in nominal.period_plan:
             held = sample.commands[ages, range(len(ages))]
             expected = nominal.flow(expected, held, length * started, nominal.rates, nominal.gain, 0.0, time)
             time = time + length
-        rate = self._rate(sample.error, sample.step * nominal.period) if callable(self._rate) else self._rate
+        rate = self._rate(sample.error, sample.step * nominal.decision_period) if callable(self._rate) else self._rate
         if (rate <= 0).any():
             raise InputError(f"observer_rate gave {rate.min():g}; it must stay above 0")
         # How wrong η̂ was a period ago.
         missed = self._explain @ nominal.plant.difference(measured, expected[:states])
-        estimate = expected[states:] + self._on_actuator @ missed - np.exp(-rate * nominal.period) * missed
+        estimate = expected[states:] + self._on_actuator @ missed - np.exp(-rate * nominal.decision_period) * missed
         return estimate, np.vstack([measured, estimate])
 
 
@@ -92,12 +94,12 @@ class Supplied:
         started = sample.step > 0
         before = np.where(started, sample.memory, np.vstack([measured, sample.commands[0]]))
         held = sum(length * sample.commands[ages, range(len(ages))] for ages, length in nominal.period_plan)
-        time = sample.step * nominal.period - nominal.measurement_delay
+        time = sample.step * nominal.decision_period - nominal.measurement_delay
         # An angle must not seem to have jumped.
         previous = measured - nominal.plant.difference(measured, before[:states])
         estimate = np.where(
             started,
-            self._function(before[states:], np.divide(held, nominal.period), previous, measured, time),
+            self._function(before[states:], np.divide(held, nominal.decision_period), previous, measured, time),
             nominal.trim,
         )
         return estimate, np.vstack([measured, estimate])

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Sample
+from baselines.controllers.base import Controller
+from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone

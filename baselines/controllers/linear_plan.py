@@ -3,6 +3,7 @@
 import numpy as np
 
 from baselines.controllers.linear_model import LinearModel
+from baselines.controllers.planning import Outlook
 from baselines.controllers.riccati import Regulator
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
@@ -59,10 +60,11 @@ class LinearPlan:
     def operations(self) -> int:
         return self._free.size + self._iterations * (self._pull.size + 4 * len(self._pull))
 
-    def __call__(self, state: Array, force: Array, reference: Array, memory: Array) -> tuple[Array, Array]:
-        """The first command, and the memory for the next period: how hard each later command presses on its limit."""
-        m = len(force)
-        plan = (self._free @ np.vstack([state, force, self.model.features(reference)]) - self._centre) / self._reach
+    def __call__(self, outlook: Outlook, memory: Array, periods: int) -> tuple[Array, Array]:
+        """The commands, and the memory for so many periods on: how hard each later one presses on its limit."""
+        m = self.model.system.inputs
+        features = self.model.features(outlook.reference)
+        plan = (self._free @ np.vstack([outlook.state, features]) - self._centre) / self._reach
         later = np.zeros_like(memory)
         limited = np.abs(plan).max(axis=0) > 1
         if limited.any():
@@ -74,5 +76,5 @@ class LinearPlan:
                 mirrored = 2 * inside - both
                 both = both + _RELAXATION * (mirrored + self._pull @ (free - mirrored) - inside)
             plan[:, limited] = np.clip(both, -1, 1)
-            later[:, limited] = np.vstack([both[m:], both[-m:]])
-        return self._centre[:m] + self._reach[:m] * plan[:m], later
+            later[:, limited] = np.vstack([both, *[both[-m:]] * periods])[periods * m :]
+        return (self._centre + self._reach * plan).reshape(-1, m, plan.shape[1]), later

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym import Settings
+from delay_gym import LinearPlant, Settings
+from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
@@ -22,7 +23,7 @@ _MOST_MODES = 24
 
 @dataclass(frozen=True)
 class LinkModel:
-    """P patterns of what happens in a period, as seen at the measured instants."""
+    """P patterns of what happens from one decision to the next, as seen at the measured instants."""
 
     before: NDArray[np.int64]  # the mode at its start
     after: NDArray[np.int64]
@@ -37,27 +38,36 @@ class LinkModel:
 
 def link_model(nominal: NominalModel) -> LinkModel:
     """By running the stated link on seeds of its own."""
-    computation = min(nominal.computation_time, nominal.period)
+    computation = min(nominal.computation_time, nominal.decision_period)
     link = nominal.uncertainty.link
-    stated = Settings(
-        **link, system_delay=0, computation_delay=computation, sample_period=nominal.period, duration=nominal.period
-    )
-    return _sampled(link, nominal.period, computation, max(nominal.horizon - stated.nominal_model.delay, 0.0))
+    period, chunk = nominal.period, nominal.chunk
+    timing = {"sample_period": period, "computation_delay": computation, "chunk": chunk, "duration": period}
+    fixed_delay = nominal.horizon - Settings(**link, **timing, system_delay=0).nominal_model.delay
+    # A late sensor and a dead time also shift the time stamps of a chunk's entries, which the link's delay does not.
+    shift = nominal.chunk_schedule.origins[0] if chunk and not chunk.from_arrival else 0.0
+    return _sampled(link, period, computation, max(fixed_delay - shift, 0.0), shift, chunk)
 
 
 @functools.lru_cache(maxsize=8)
-def _sampled(link: Mapping[str, object], period: float, computation: float, fixed_delay: float) -> LinkModel:
-    timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay}
-    warm_up = round(Settings(**link, **timing, duration=period).nominal_model.usual_longest_delay / period) + 10
-    simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * period), _EPISODES)
+def _sampled(
+    link: Mapping[str, object], period: float, computation: float, fixed_delay: float, shift: float, chunk: Chunk | None
+) -> LinkModel:
+    timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay, "chunk": chunk}
+    if shift:
+        link = {**link, "plant": LinearPlant([[-1.0]], [[1.0]], dead_time=shift)}
+    nominal = Settings(**link, **timing, duration=period).nominal_model
+    length = chunk.length if chunk else 1
+    warm_up = round(nominal.usual_longest_delay / nominal.decision_period) + 10
+    simulator = Simulator(Settings(**link, **timing, duration=(warm_up + _STEPS) * nominal.decision_period), _EPISODES)
     simulator.reset(range(_FIRST_SEED, _FIRST_SEED + _EPISODES))
     dry_run = simulator.dry_run()
     periods = []
     for step in range(warm_up + _STEPS):
-        dry_run.step(np.full((_EPISODES, 1), step + 1.0), (_EPISODES, 1))
-        lengths, numbers = dry_run.pieces()
-        ages = step + 1 - numbers[:, 0].astype(int)
-        periods.append((lengths, ages, ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_EPISODES)]))
+        pieces = [dry_run.pieces() for _ in dry_run.send_numbers(step)]
+        lengths, numbers = map(np.concatenate, zip(*pieces, strict=True))
+        ages = (step + 1) * length - numbers[:, 0].astype(int)
+        last = ages[(lengths > 0).cumsum(axis=0).argmax(axis=0), np.arange(_EPISODES)]
+        periods.append((lengths, ages, last // length))
     held = np.array([last for *_, last in periods[warm_up - 1 :]])
     # Rare ages share the last mode. A wide spread of ages is binned.
     youngest, oldest = held.min(), int(np.quantile(held, 0.9995))
@@ -76,8 +86,9 @@ def _sampled(link: Mapping[str, object], period: float, computation: float, fixe
         for index in generator.choice(np.flatnonzero(pairs == kind), taken, replace=False):
             lengths, ages, _ = periods[warm_up + index // _EPISODES]
             episode = index % _EPISODES
-            pieces = zip(np.minimum(ages[:, episode], oldest + 1).tolist(), lengths[:, episode].tolist(), strict=True)
-            plans.append([piece for piece in pieces if piece[1] > 0])
+            known = np.where(ages[:, episode] < (oldest + 2) * length, ages[:, episode], (oldest + 1) * length)
+            plan = zip(known.tolist(), lengths[:, episode].tolist(), strict=True)
+            plans.append([piece for piece in plan if piece[1] > 0])
             rows.append((*divmod(kind, len(names)), count / taken / starts[kind // len(names)]))
     before, after, chance = map(np.array, zip(*rows, strict=True))
     return LinkModel(before, after, chance, plans, starts / starts.sum())

@@ -1,16 +1,17 @@
 """Linear-quadratic control that knows the statistics of a link with jitter and loss."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Sample, Search
+from baselines.controllers.base import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
-from baselines.controllers.link_model import link_model
+from baselines.controllers.lqg import LQG
+from baselines.controllers.mode_filter import ModeFilter
+from baselines.controllers.sample import Sample
 from delay_gym import InputError
-from delay_gym.estimation.estimator import Evidence
-from delay_gym.estimation.kalman import KalmanFilter
+from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.noise import Noise
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
@@ -20,19 +21,21 @@ _MOST_ITERATIONS = 1000
 _MOST_ROWS = 300
 
 
-class Markov(FilterBank):
+class Markov(FilterBank, LQG):
     """The optimal regulator of a Markov jump system, whose mode is the age of the command that the actuator holds.
 
     It hedges each command against being held for long, or coming late. A filter for each mode weighs how likely
     that mode is, and the modes' commands are blended. The options are those of `lqg`, and `caution`, which scales the
     odds that an outage goes on: 1 minimises the mean cost, which the rare long outages decide, and less favours the
     usual episode.
+
+    A chunk goes on through an outage, so there is nothing to hedge: the law is then `lqg`'s, on the blended estimate.
     """
 
     name = "markov"
-    positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
+    in_sweep: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
@@ -46,49 +49,48 @@ class Markov(FilterBank):
             effort = 20.0
         return {"effort": effort, "damping": 1.0, "caution": 0.5} | noise._asdict()
 
+    def make_estimator(self) -> Estimator | None:  # type: ignore[override]
+        if self.is_filtered(self.believed):
+            return super().make_estimator()
+        return ModeFilter(self.nominal, self.noise) if self.planning else None
+
     def prepare(self) -> None:
+        if self.planning:
+            self.ages = max(self.ages, self.estimator.link.ages if isinstance(self.estimator, ModeFilter) else 0)
+            super().prepare()
+            return
         nominal = self.nominal
-        gains = {key: float(gain) for key, gain in self.gains.items()}
         warn_of_linearisation(repr(self.name), nominal.tracking)
         self._model = model = LinearModel(nominal)
-        self._link = link = link_model(nominal)
-        n, m = model.system.states, model.system.inputs
+        self._modes = modes = ModeFilter(nominal, self.noise)
+        self._link = link = modes.link
         self.ages = link.ages
-        if n + (self.ages + 2) * m > _MOST_ROWS:
+        if model.system.states + (self.ages + 2) * model.system.inputs > _MOST_ROWS:
             raise InputError(
                 f"{self.name!r} is limited to {_MOST_ROWS} states and commands in flight, and this link "
                 f"has {self.ages} periods"
             )
-        # Each pattern's matrix on [x; η; commands from trim, newest first; force].
-        self._moves = moves = _moves(model, link.plans, self.ages)
-        self._resting_force = nominal.gain * nominal.trim + model.force
-        self._filter = KalmanFilter(nominal, self.noise)
-        self._whiten = np.linalg.inv(np.linalg.cholesky(self._filter.innovation))
-        self._into = (link.after == np.arange(len(link.usual))[:, None]).astype(float)
-        weights, root = riccati.cost_roots(model, gains["effort"], gains["damping"])
+        weights, root = riccati.cost_roots(model, float(self.gains["effort"]), float(self.gains["damping"]))
         self._feedback = self._solve(weights, root)
-        self._feedforward = self._follow(np.tensordot(link.usual[link.before] * link.chance, moves, 1), weights, root)
-        self.memory_rows = len(link.usual) * (1 + n + 2 * m)
+        mean_move = np.tensordot(link.usual[link.before] * link.chance, modes.moves, 1)
+        self._feedforward = self._follow(mean_move, weights, root)
+        self.memory_rows = modes.memory_rows
 
     def linearised(self) -> Self:
         twin = super().linearised()
-        twin._filter = self._filter.steady()
+        twin._modes = self._modes.steady()
         return twin
-
-    def _missed(self, readings: Array, states: Array) -> Array:
-        """By (sensor, mode, column), for states by (mode, row, column)."""
-        sensors = self.nominal.sensors
-        expected = sensors.matrix @ states[:, : self._model.system.states] + self._filter.origin_readings
-        return sensors.difference(readings[:, None], expected.transpose(1, 0, 2))
 
     def _solve(self, weights: Array, root: float) -> Array:
         """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
         link = self._link
         n, m = self._model.system.states, self._model.system.inputs
-        size = self._moves.shape[2]
+        size = self._modes.moves.shape[2]
         # The next state is the moved [x; η], the commands but the oldest, and the force.
         kept = np.eye(size)[[*range(n + m, size - 2 * m), *range(size - m, size)]]
-        steps = np.concatenate([self._moves, np.broadcast_to(kept, (len(self._moves), *kept.shape))], axis=1)
+        steps = np.concatenate(
+            [self._modes.moves, np.broadcast_to(kept, (len(self._modes.moves), *kept.shape))], axis=1
+        )
         new = np.arange(n + m, n + 2 * m)
         old = np.delete(np.arange(size), new)
         charge = np.zeros((size - m, size - m))
@@ -143,69 +145,23 @@ class Markov(FilterBank):
 
     @property
     def law_operations(self) -> int:
-        patterns, size, _ = self._moves.shape
-        m = self._model.system.inputs
-        filtering = patterns * (size * (3 * m + size + 2) + 14) + len(self._feedback) * (
-            size * (size + m) + self._filter.gains[0, 0].size
-        )
-        return filtering + self._feedback.size + self._feedforward.size
+        if self.planning:
+            return super().law_operations
+        return self._modes.operations + self._feedback.size + self._feedforward.size
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         nominal = self.nominal
-        link = self._link
-        batch = len(sample.step)
         n, m = nominal.plant.states, nominal.plant.inputs
-        readings = self.readings(sample)
-        memory = sample.memory.reshape(len(link.usual), -1, batch)
-        chance = memory[:, 0]
-        states = memory[:, 1:]
-        commands = (sample.commands - nominal.trim).reshape(-1, batch)
-        some = self._moves[0]
-        free = np.hstack([some[:, : n + m], some[:, -m:]]) @ states + some[:, -m:] @ self._resting_force
-        moved = free[link.before] + (self._moves[:, :, n + m : -m].reshape(-1, len(commands)) @ commands).reshape(
-            -1, n + m, batch
+        evidence = Evidence(
+            sample.step, self.readings(sample), nominal.tracking.target(sample.reference), sample.commands
         )
-        missed = self._missed(readings, moved)
-        surprise = 0.5 * (np.tensordot(self._whiten, missed, 1) ** 2).sum(axis=0)
-        weights = (
-            (chance[link.before] + 1e-12) * link.chance[:, None] * (np.exp(surprise.min(axis=0) - surprise) + 1e-200)
-        )
-        chance = self._into @ weights
-        joined = np.concatenate([moved, states[link.before, n + m :]], axis=1) * weights[:, None]
-        states = np.tensordot(self._into, joined, 1) / (chance[:, None] + 1e-300)
-        if (fresh := sample.step == 0).any():
-            target = nominal.tracking.target(sample.reference)
-            first = self._filter.first_guess(Evidence(sample.step, readings, target, sample.commands - nominal.trim))
-            states = np.where(fresh, first, states)
-        missed = self._missed(readings, states).reshape(len(readings), -1)
-        corrections = self._filter.corrections(np.tile(sample.step, len(states)), missed)
-        states += corrections.reshape(-1, len(states), batch).transpose(1, 0, 2)
-        chance = np.where(fresh, link.usual[:, None], chance / chance.sum(axis=0))
+        chance, states, memory = self._modes.weigh(evidence, sample.memory)
+        commands = (sample.commands - nominal.trim).reshape(-1, len(sample.step))
         on_state, on_commands, on_force = np.split(self._feedback, [n + m, self._feedback.shape[2] - m], axis=2)
         wanted = (
             on_state @ states[:, : n + m]
             + on_commands @ commands[:-m]
-            + on_force @ (states[:, n + m :] + self._resting_force)
+            + on_force @ (states[:, n + m :] + self._modes.resting_force)
         )
         wanted += self._feedforward @ self._model.features(sample.reference)
-        memory = np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)  # type: ignore[assignment]
         return nominal.trim + (chance[:, None] * wanted).sum(axis=0), memory
-
-
-def _moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int) -> Array:
-    """A piece's effect is a step response from its start, less one from its end."""
-    nominal = model.nominal
-    size, m = model.system.states + model.system.inputs, model.system.inputs
-    whole = model.system.transitions(nominal.period, nominal.rates, nominal.gain)[0]
-    left = [np.maximum(nominal.period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans]
-    responses = model.system.transitions(np.concatenate(left), nominal.rates, nominal.gain)[:, :, size : size + m]
-    moves = np.zeros((len(plans), size, size + (ages + 1) * m))
-    at = 0
-    moves[:, :, :size] = whole[:, :size]
-    moves[:, :, -m:] = whole[:, -m:]
-    for move, plan in zip(moves, plans, strict=True):
-        for age, _ in plan:
-            move[:, size + age * m : size + (age + 1) * m] += responses[at] - responses[at + 1]
-            at += 1
-        at += 1
-    return moves

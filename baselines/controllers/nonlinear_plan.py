@@ -41,13 +41,15 @@ class Course:
     command_weight: float
     terminal: Terminal | None = None
     decided: Array | None = None  # (S, m, B): the commands that are on their way already, and NaN for the others
+    shares: Array | None = None  # (S, m, B): for how many periods an arriving command is charged, if not for one
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains", "parameters"
         terminal = self.terminal and Terminal(self.terminal.curvature, self.terminal.slope[:, episodes])
-        decided = None if self.decided is None else self.decided[..., episodes]
-        own = {name: getattr(self, name)[..., episodes] for name in names}
-        return dataclasses.replace(self, **own, terminal=terminal, decided=decided)
+        given = (name for name in (*names, "decided", "shares") if getattr(self, name) is not None)
+        return dataclasses.replace(
+            self, **{name: getattr(self, name)[..., episodes] for name in given}, terminal=terminal
+        )
 
     def left_over(self, last: Array, episodes: NDArray[np.int64]) -> Array:
         """The d of `Terminal`."""
@@ -115,7 +117,6 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
     nominal = course.nominal
     stages, batch, size = gaps.shape
     n, m = nominal.plant.states, nominal.plant.inputs
-    weight = course.command_weight
     errors = course.error_root.T @ course.error_root
     free = size - m
     slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
@@ -135,6 +136,7 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
             continue
         held = points[k + 1, free:].T[..., None]
         arrives = course.arrives[k].T[..., None]
+        weight = course.command_weight * (1.0 if course.shares is None else course.shares[k].T[..., None])
         # A command that stays is part of the state, and one that is replaced no longer matters.
         stays = np.concatenate([np.ones((batch, free, 1)), ~arrives], axis=1)
         by_command = (slope[:, free:] + weight * (held - nominal.trim)) * arrives
@@ -199,7 +201,8 @@ def _forward(
                 decided = course.decided[k][:, episodes]
                 sent = np.where(np.isnan(decided), sent, decided)
             point[-m:] = np.where(arrives, sent, point[-m:])
-            cost += course.command_weight * (arrives * (sent - nominal.trim) ** 2).sum(axis=0)
+            charged = arrives if course.shares is None else arrives * course.shares[k][:, episodes]
+            cost += course.command_weight * (charged * (sent - nominal.trim) ** 2).sum(axis=0)
         points[k + 1] = course.advance(point, np.full(len(episodes), k), episodes)
         if course.charged[k]:
             error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])

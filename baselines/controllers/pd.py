@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Sample
+from baselines.controllers.base import Controller
+from baselines.controllers.sample import Sample
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from baselines.controllers.base import Gain, Options, Sample
+from baselines.controllers.base import Gain, Options
 from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, resting_command
 from baselines.controllers.loop_shaping import decoupler, pid_gains
+from baselines.controllers.sample import Sample
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array

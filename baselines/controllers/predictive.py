@@ -1,10 +1,15 @@
 """The paper's predictive law: η̄″ at the state that a Runge-Kutta scheme predicts for the command's arrival."""
 
 import dataclasses
+import math
 
-from baselines.controllers.base import Options, Sample, Search
+import numpy as np
+
+from baselines.controllers.base import Options, Search
 from baselines.controllers.observer import ObserverBased
-from baselines.controllers.runge_kutta import RungeKutta
+from baselines.controllers.planning import Outlook, Planning
+from baselines.controllers.runge_kutta import RungeKutta, step_sizes
+from baselines.controllers.sample import Sample
 from delay_gym import ComputationModel, InputError
 from delay_gym.values import Array
 
@@ -23,10 +28,40 @@ class AtArrival(ObserverBased):
 
     search = Search(one_valley=True)
     waits = True
+    plans = True
+
+    def can_plan(self, options: Options) -> bool:
+        return super().can_plan(options) and options.get("error_rate") != "differenced"
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
         """[x; η] at the arrival, from [x; η̂] measured at `time`."""
         raise NotImplementedError
+
+    def advance(self, outlook: Outlook, command: Array, seconds: float) -> Array:
+        """[x; η] after one entry of a chunk."""
+        raise NotImplementedError
+
+    @property
+    def law_operations(self) -> int:
+        if not self.planning:
+            return super().law_operations
+        entries = len(self.planning.lengths)
+        return entries * super().law_operations + self.planning.operations(entries)
+
+    def plan(self, sample: Sample, planning: Planning) -> tuple[Array, Array]:
+        nominal = self.nominal
+        states = nominal.plant.states
+        measured = self.measured(sample)
+        estimate, memory = self._observer.update(sample, measured)
+        measured_at = sample.step * nominal.decision_period - nominal.measurement_delay
+
+        def law(at: Outlook) -> tuple[Array, Array]:
+            error = nominal.plant.difference(at.state[:states], nominal.tracking.target(at.reference))
+            command = self.command_at(error, at.state[states:], at.reference, at.time, nominal.rates, nominal.gain)
+            return command[None], memory
+
+        state = self.forecast(np.vstack([measured, estimate]), sample.commands, measured_at)
+        return planning.roll_out(sample, state, law, self.advance)
 
     def _look_at(self, sample: Sample, state: Array) -> tuple[Array, Array, Array, Array]:
         nominal = self.nominal
@@ -55,11 +90,22 @@ class Predictive(AtArrival):
                 f"the options {self.options} differ from the scheme that the environment charges for, {charged}: "
                 "change its computation_delay instead"
             )
-        self._runge_kutta = RungeKutta(self.nominal, self.scheme, self.ages)
+        nominal = self.nominal
+        order = self.scheme.order
+        sizes = step_sizes(nominal.flight_time, self.scheme)
+        self._runge_kutta = RungeKutta(nominal, order, sizes, nominal.flight_plan, self.ages)
+        self._lengths = self.planning.lengths if self.planning else []
+        self._through_entry = {}
+        for length in set(self._lengths):
+            # Steps as short as those through the delay, but no more of them.
+            steps = math.ceil(length / max(step_sizes(nominal.horizon, self.scheme), default=length))
+            steps = min(steps, len(sizes) or steps)
+            self._through_entry[length] = RungeKutta(nominal, order, [length / steps] * steps, [((0,), length)], 1)
 
     @property
     def law_operations(self) -> int:
-        return super().law_operations + self._runge_kutta.operations
+        entries = sum(self._through_entry[length].operations for length in self._lengths)
+        return super().law_operations + self._runge_kutta.operations + entries
 
     @property
     def full_options(self) -> Options:
@@ -67,3 +113,6 @@ class Predictive(AtArrival):
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
         return self._runge_kutta(state, commands, time)
+
+    def advance(self, outlook: Outlook, command: Array, seconds: float) -> Array:
+        return self._through_entry[seconds](outlook.state, command[None], outlook.time)

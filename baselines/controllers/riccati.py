@@ -34,7 +34,7 @@ def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array
     return root / np.sqrt(largest), np.sqrt(effort * (nominal.command_weight / largest or _LEAST_COMMAND_WEIGHT))
 
 
-def _transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:
+def transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:
     """From [z; the command; force] to the regulator's z, so many seconds after the command's first arrival."""
     plant = nominal.path_system
     schedule = nominal.schedule
@@ -61,7 +61,7 @@ class Regulator:
         size = n + plant.paths + nominal.schedule.pending * m
         self._model = model
         self._until_charged = nominal.period - split_periods(delay, nominal.period)[1]
-        whole, partial = (_transition(nominal, each, rates) for each in (nominal.period, self._until_charged))
+        whole, partial = (transition(nominal, each, rates) for each in (nominal.period, self._until_charged))
         weights, root = cost_roots(model, effort, damping)
         # Next state: A·z + B·u + E·force. Root of the cost: C·z + D·u + F·force, less what is wanted.
         self.A, self.B, self.E = A, B, E = np.split(whole, [size, size + m], axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from delay_gym import ComputationModel, limits, values
 from delay_gym.settings.nominal import INSTANT, NominalModel
+from delay_gym.settings.schedule import Piece
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
@@ -44,16 +45,16 @@ class UnstableSchemeWarning(UnstableLoopWarning):
 
 
 class RungeKutta:
-    """Maps [x; η̂] at the measured instant to the arrival. Each step holds the mean of its commands."""
+    """Moves [x; η̂] through a plan, in steps of these sizes. Each step holds the mean of its commands."""
 
-    def __init__(self, nominal: NominalModel, scheme: ComputationModel, ages: int) -> None:
+    def __init__(self, nominal: NominalModel, order: int, sizes: list[float], plan: list[Piece], ages: int) -> None:
         self._nominal = nominal
-        self._tableau = TABLEAUX[scheme.order]
-        self._sizes = _step_sizes(nominal.horizon, scheme)
-        self._shares = _command_shares(nominal, self._sizes, ages)
+        self._tableau = TABLEAUX[order]
+        self._sizes = sizes
+        self._shares = _command_shares(plan, sizes, ages)
         self._instant = nominal.rates >= INSTANT
         self._rates = np.where(self._instant, 0.0, nominal.rates)
-        self._warn_if_unstable(scheme.order)
+        self._warn_if_unstable(order)
         self._matrix: Array | None = None
         if nominal.plant.is_linear:
             # The steps are then linear, and need to be taken only once, on the identity.
@@ -103,7 +104,7 @@ class RungeKutta:
             )
 
 
-def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
+def step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
     if scheme.step_size is None:
         steps = scheme.steps or 1
         return [horizon / steps] * steps if horizon else []
@@ -116,13 +117,13 @@ def _step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
     return [scheme.step_size] * steps + ([rest] if rest else [])
 
 
-def _command_shares(nominal: NominalModel, sizes: list[float], ages: int) -> Array:
+def _command_shares(plan: list[Piece], sizes: list[float], ages: int) -> Array:
     """[step, age]: the share of the step during which that command acts."""
     edges = np.concatenate([[0.0], np.cumsum(sizes)])
     shares = np.zeros((len(sizes), ages))
     start = 0.0
-    for held, length in nominal.flight_plan:
-        shares[:, held[0]] = np.diff(np.clip(edges, start, start + length))
+    for held, length in plan:
+        shares[:, held[0]] += np.diff(np.clip(edges, start, start + length))
         start += length
     totals = shares.sum(axis=1, keepdims=True)
     return np.divide(shares, totals, out=shares, where=totals > 0)

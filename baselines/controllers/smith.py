@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from baselines.controllers.base import Gain, Options, Sample, apply
+from baselines.controllers.base import Gain, Options, apply
 from baselines.controllers.linear_model import output_delays, warn_of_linearisation
 from baselines.controllers.loop_shaping import pid_gains, predictable
 from baselines.controllers.pid import PID
+from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation.riccati import correction, steady_covariance
 from delay_gym.estimation.sampled import SampledModel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from baselines.controllers.base import Sample
 from baselines.controllers.discretisation import difference_equation
 from baselines.controllers.linear_model import OnOutputs, resting_command
+from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel

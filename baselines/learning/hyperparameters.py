@@ -7,6 +7,7 @@ number its range. A new field's default must be what the learner did without it,
 import contextlib
 import dataclasses
 import itertools
+import math
 import types
 import typing
 from collections.abc import Mapping, Sequence
@@ -75,8 +76,9 @@ class Hyperparameters:
         settings = task.settings()
         # An episode must outlast the delay.
         short = max(_SHORTEST_EPISODE, 5 * settings.nominal_model.commands_shown)
-        steps = self.episode_steps or (short if is_stationary(settings) else settings.steps)
-        return dataclasses.replace(self, episode_steps=steps)
+        steps = short if is_stationary(settings) else settings.steps
+        # With chunks, a step is several periods.
+        return dataclasses.replace(self, episode_steps=self.episode_steps or math.ceil(steps / settings.every))
 
     def for_sensors(self, settings: Settings) -> Self:
         """With a memory, if it has none and one reading does not show the state."""
@@ -119,8 +121,9 @@ class RewardHyperparameters(Hyperparameters):
 
     def for_task(self, task: Task, tuned: bool) -> Self:
         # The discount's horizon must outlast the delay.
-        horizon = max(_SHORTEST_HORIZON, 2 * task.settings().nominal_model.commands_shown)
-        gamma = 1 - 1 / horizon if self.gamma is None else self.gamma
+        settings = task.settings()
+        horizon = max(_SHORTEST_HORIZON, 2 * settings.nominal_model.commands_shown)
+        gamma = (1 - 1 / horizon) ** settings.every if self.gamma is None else self.gamma
         return dataclasses.replace(super().for_task(task, tuned), gamma=gamma)
 
     def cost_factor(self, settings: Settings) -> float:

@@ -3,6 +3,7 @@
 import bisect
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,6 +44,9 @@ class Recipe:
         seed = values.whole("seed", seed, 0, seeds.MOST_TRAINING_SEED)
         algorithm, _, variant = agent.partition("-")
         task = Task(task, {"observation": variant} if variant in OBSERVATIONS else {})
+        if task.given.get("chunk") and not learners.find_learner(algorithm).takes_chunks:
+            allowed = f"None for {algorithm!r}, which learns from the arrival of single commands. Train ppo or sac"
+            raise values.refuse("chunk", task.given["chunk"], allowed)
         chosen = chosen.for_task(task, tuned)
         if "changes" not in overrides:
             chosen = chosen.for_sensors(task.settings())
@@ -91,7 +95,7 @@ class Recipe:
 
     def operations(self, settings: Settings) -> int:
         adapter = self.chosen.adapter(settings)
-        return adapter.operations + self.chosen.operations(adapter.size, settings.plant.inputs)
+        return adapter.operations + self.chosen.operations(adapter.size, math.prod(settings.action_shape))
 
     def settings_in(self, task: Task, **changes: object) -> Settings:
         """An agent pays C_η and its operations, and a residual agent its controller's scheme too."""

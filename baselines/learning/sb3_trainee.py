@@ -74,21 +74,22 @@ class OffPolicyHyperparameters(Sb3Hyperparameters):
 
 
 class _CentredReward(VecEnvWrapper):
-    """Takes 1 off every reward, and off those that a terminated episode misses.
+    """Takes 1 for each period off every reward, and off those that a terminated episode misses.
 
     The best policy stays the same, but the critic need not learn a large constant under a small signal.
     """
 
-    def __init__(self, venv: VecEnv, gamma: float) -> None:
+    def __init__(self, venv: VecEnv, gamma: float, periods: int) -> None:
         super().__init__(venv)
-        self._missed = gamma / (1 - gamma)
+        self._periods = periods
+        self._missed = periods * gamma / (1 - gamma)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
         observation, reward, ended, infos = self.venv.step_wait()
-        reward = reward - 1
+        reward = reward - self._periods
         for index in np.flatnonzero(ended):
             reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._missed
         return observation, reward, ended, infos
@@ -109,7 +110,7 @@ class Sb3Trainee(Trainee):
         native = NativeVecEnv(chosen.n_envs, lean=True, max_episode_steps=chosen.episode_steps, **given)
         venv: VecEnv = VecMonitor(AdaptedVecEnv(native, self.adapter))
         if self.settings.reward == "bounded" and chosen.gamma < 1:
-            venv = _CentredReward(venv, chosen.gamma)
+            venv = _CentredReward(venv, chosen.gamma, self.settings.every)
         return VecNormalize(
             venv, norm_obs=chosen.normalize_observations, norm_reward=chosen.normalize_rewards, gamma=chosen.gamma
         )

@@ -10,6 +10,7 @@ from baselines.controllers.base import Options
 from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.linear_plan import LinearPlan
 from baselines.controllers.observer import ObserverBased
+from baselines.controllers.planning import Outlook
 from baselines.controllers.riccati import Regulator
 from baselines.learning.hindsight import Arrivals
 from baselines.scoring.task import Task
@@ -75,7 +76,9 @@ def _by_law(law: ObserverBased, at: Arrivals) -> Array:
 
 
 def _by_plan(nominal: NominalModel, plan: LinearPlan, at: Arrivals) -> Array:
-    return nominal.action(plan(at.state, at.force, at.reference, np.zeros((plan.memory_rows, len(at.time))))[0])
+    outlook = Outlook(np.vstack([at.state, at.force]), at.reference, at.time)
+    commands, _ = plan(outlook, np.zeros((plan.memory_rows, len(at.time))), 1)
+    return nominal.action(commands[0])
 
 
 def _by_regulators(nominal: NominalModel, effort: float) -> Teacher:

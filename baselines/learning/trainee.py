@@ -60,3 +60,4 @@ class Learner:
     few_timesteps: int = 0
     first_look: int | None = None  # the steps of `delay-gym compare`, if not the preset's
     privileged: bool = False  # whether training uses what no policy sees
+    takes_chunks: bool = True

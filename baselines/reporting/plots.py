@@ -24,6 +24,7 @@ MOST_PANELS = 12
 # A diverged policy costs thousands of times more, and would flatten all the others.
 _WIDEST_RANGE = 300
 _LOG_COLUMNS = 1000
+_OF_CHUNKS = {"stale": "share of time without a fresh entry", "jump": "mean jump between chunks"}
 
 
 def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) -> dict[str, Path]:
@@ -89,8 +90,10 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
         others = json.dumps(plain({key: value for key, value in ranking.point.items() if key != setting}))
         panels.setdefault(others, []).append(ranking)
     shown = list(panels.items())[:MOST_PANELS]
-    with figure(path, len(shown), 2, size=(11, 4.2 * len(shown)), sharex=True, sharey="col") as grid:
-        for (scores, costs), (others, panel) in zip(grid, shown, strict=True):
+    of_chunks = _OF_CHUNKS if any(row.first.every for each in rankings for row in each.standings) else {}
+    size = (14, 3.4 * len(shown) + 0.4) if of_chunks else (11, 4.2 * len(shown))
+    with figure(path, len(shown), 2 + len(of_chunks), size=size, sharex=True, sharey="col") as grid:
+        for (scores, costs, *further), (others, panel) in zip(grid, shown, strict=True):
             for label in palette.labels:
                 own = [(each.point[setting], row) for each in panel for row in each.standings if row.label == label]
                 for axes, name in ((scores, "score"), (costs, "cost")) if own else ():
@@ -99,6 +102,10 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
                     style = palette.style(label)
                     axes.plot(x, mean, marker=_marker(rows[0]), markersize=4, gid=marked(rows[0]), **style)
                     axes.fill_between(x, low, high, color=palette.colour(label), alpha=0.1, linewidth=0)
+                for axes, (name, words) in zip(further, of_chunks.items(), strict=True):
+                    heights = np.array([row.mean(name) for _, row in own], float)
+                    axes.plot([x for x, _ in own], heights, marker=".", **palette.style(label))
+                    axes.set(xlabel=setting, ylabel=words)
             if bounds := [(each.point[setting], least) for each in panel if (least := _least_cost(each))]:
                 costs.plot(*zip(*bounds, strict=True), "k--", lw=1, gid=panel[-1].yardstick)
             title = point_title(json.loads(others))

@@ -28,7 +28,7 @@ def percent(share: float) -> str:
 
 
 def marked(standing: Standing) -> str:
-    return standing.label + "*" * standing.first.privileged
+    return standing.label + "*" * standing.first.privileged + "†" * standing.first.repeats
 
 
 def _table(rows: list[Standing], columns: dict[str, Callable[[Standing], str]]) -> Table:
@@ -57,6 +57,7 @@ def ranked_table(ranking: Ranking) -> Table:
     columns: dict[str, Callable[[Standing], str]] = {
         "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
         "ms": lambda row: f"{1000 * row.first.computation_delay:.4g}",
+        "every": lambda row: str(row.first.every or "-"),
         "score": lambda row: estimate(row.score, ".3f"),
         "cost": lambda row: f"{row.cost.value:#.4g}".rstrip("."),
         "ratio": lambda row: "-" if row.ratio is None else f"{row.ratio.value:#.4g}".rstrip("."),
@@ -64,6 +65,8 @@ def ranked_table(ranking: Ranking) -> Table:
         "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
         "settling": settling,
         "stable (s)": stable_for,
+        "stale": lambda row: "-" if (share := row.mean("stale")) is None else percent(round(share, 4)),
+        "jump": lambda row: "-" if (jump := row.mean("jump")) is None else f"{jump:.3g}",
     }
     return _table(ranking.distinct, columns)
 

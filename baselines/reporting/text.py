@@ -146,6 +146,13 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
             "stable: the true system delays that leave the loop stable, while the controller assumes the nominal "
             "one. An unstable loop scores 0, however long its limits or the episode's end hide that."
         )
+    if any(each.first.every for each in rows):
+        lines.append(
+            "every: the periods from one decision to the next. stale: the share of the time in which the actuator "
+            "had no fresh entry. jump: the mean size of the command's step as a new chunk takes over."
+        )
+    if any(each.first.repeats for each in rows):
+        lines.append("† Gave one action at each decision, which was repeated to fill the chunk.")
     lines += _about_preview(rows)
     if any(each.diverged.value for each in rows):
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")

@@ -1,5 +1,6 @@
 """What stands between an environment and an agent's network. Training and evaluation share this code."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -46,7 +47,7 @@ class History(Adapter):
         super().__init__(settings)
         self._length = length
         self._sensors = settings.plant.sensors(settings.sensor)
-        self._width = self._sensors + settings.plant.inputs
+        self._width = self._sensors + math.prod(settings.action_shape)
         self.size += length * self._width
 
     def observe(
@@ -61,7 +62,7 @@ class History(Adapter):
 
     def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
         past, error = memory
-        return action, (np.hstack([error, action, past[:, : -self._width]]),)
+        return action, (np.hstack([error, _flat(action), past[:, : -self._width]]),)
 
 
 class Changes(History):
@@ -85,13 +86,13 @@ class Changes(History):
         if memory is not None:
             earlier, before, action = memory
             change = sensors.difference(measured.T, before.T).T
-            slope = np.clip(change / self._nominal.period, -limits.MAGNITUDE, limits.MAGNITUDE)
+            slope = np.clip(change / self._nominal.decision_period, -limits.MAGNITUDE, limits.MAGNITUDE)
             past = np.hstack([slope, action, earlier[:, : -self._width]], dtype=np.float32)
             past = past if starting is None else past * ~np.reshape(starting, (-1, 1)).astype(bool)
         return np.hstack([observation, past], dtype=np.float32), (past, measured)
 
     def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
-        return action, (*memory, np.clip(action, -1, 1))
+        return action, (*memory, np.clip(_flat(action), -1, 1))
 
 
 class Residual(History):
@@ -101,7 +102,7 @@ class Residual(History):
         super().__init__(settings, length)
         self._controller = controller
         self._scale = values.number("scale", scale, positive=True, high=2)
-        self.size += settings.plant.inputs
+        self.size += math.prod(settings.action_shape)
 
     @property
     def operations(self) -> int:
@@ -114,12 +115,17 @@ class Residual(History):
         history: State = ()
         if self._length:
             observation, history = super().observe(observation, memory and memory[1:], starting)
-        return np.hstack([observation, proposal]), (*pending, proposal, *history)
+        return np.hstack([observation, _flat(proposal)]), (*pending, proposal, *history)
 
     def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
         sent = np.clip(memory[1] + self._scale * np.clip(action, -1, 1), -1, 1).astype(np.float32)
         history = super().act(sent, memory[2:])[1] if self._length else ()
         return sent, (*self._controller.commit(memory[:1], sent), *history)
+
+
+def _flat(actions: Actions) -> Actions:
+    """A chunk as one row."""
+    return np.reshape(actions, (len(actions), -1))
 
 
 class AdaptedPolicy:

@@ -1,8 +1,10 @@
 """The best open-loop commands that trajectory optimisation finds for an episode of a nonlinear plant."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from baselines.controllers.base import Actions
 from baselines.controllers.mpc import MPC
@@ -34,14 +36,15 @@ def best_known_costs(settings: Settings, seeds: Sequence[int], paths: Array | No
 
 
 def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:
-    """What the environment itself charges for the actions, and those actions, of shape (steps, episodes, m)."""
+    """What the environment itself charges for the actions, and those actions, by (decision, episode)."""
     actions = _optimised(settings, seeds)
     cost = score(FixedActions(actions), settings, seeds).cost
+    at_limit = (np.abs(actions) >= 1).any(axis=-1).sum(axis=(0, *range(2, actions.ndim - 1))) / settings.steps
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
-    if (limited := np.flatnonzero((np.abs(actions) >= 1).any(axis=2).mean(axis=0) > _LONG_AT_LIMIT)).size:
+    if (limited := np.flatnonzero(at_limit > _LONG_AT_LIMIT)).size:
         again = [seeds[int(episode)] for episode in limited]
-        sent = [settings.nominal_model.action(each.command()).T for each in play(MPC(settings, {}), settings, again)]
-        played = np.array(sent[1:], np.float32)
+        sent = [each.latest_action() for each in play(MPC(settings, {}), settings, again)]
+        played = np.array(sent[1 :: settings.every], np.float32)
         for candidate in (played, _optimised(settings, again, played)):
             other = score(FixedActions(candidate), settings, again).cost
             better = other < cost[limited]
@@ -75,6 +78,7 @@ def _optimised(
         parameters=ahead.parameters,
         error_root=nominal.error_root,
         command_weight=nominal.command_weight,
+        shares=_periods_held(arrives, ahead.lengths / settings.period) if settings.chunk else None,
     )
     start = np.vstack([ahead.start, nominal.trim * np.ones(len(seeds))])
     # The first guess lies on the target, where an unstable plant is linearised best.
@@ -84,13 +88,14 @@ def _optimised(
         # The states guide it as well, because on an unstable plant the same commands would not lead the same way.
         samples = ((ahead.steps + 1) * path.shape[1] / settings.steps - 1).round().astype(int).clip(0)
         guess = path.transpose(1, 2, 0)[samples].astype(float)
-        guess[:, -m:] = np.take_along_axis(guess[:, -m:], np.searchsorted(ahead.steps, held.clip(0)), axis=0)
+        # A path has the commands as they were issued, or of chunks as they were played.
+        issued = np.searchsorted(ahead.steps, held.clip(0))
+        guess[:, -m:] = guess[:, -m:] if settings.chunk else np.take_along_axis(guess[:, -m:], issued, axis=0)
     plan = Trajectory(np.concatenate([start[None], guess]), np.full(len(seeds), np.inf))
     going = np.arange(len(seeds))
     if first is not None:
-        plan = follow(
-            course, start, nominal.command(np.take_along_axis(first.transpose(0, 2, 1), held.clip(0), axis=0))
-        )
+        in_order = np.moveaxis(first, 1, -1).reshape(-1, m, len(seeds))
+        plan = follow(course, start, nominal.command(np.take_along_axis(in_order, held.clip(0), axis=0)))
     for _ in range(_MOST_ITERATIONS):
         better = improve(
             course.of_episodes(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going])
@@ -100,7 +105,17 @@ def _optimised(
         plan.cost[going] = better.cost
         if not (going := going[gained]).size:
             break
-    commands = np.tile(nominal.trim.T, (settings.steps, len(seeds), 1))
+    commands = np.tile(nominal.trim, (settings.decisions * math.prod(settings.action_shape) // m, 1, len(seeds)))
     pieces, inputs, episodes = np.nonzero(arrives)
-    commands[held[arrives], episodes, inputs] = plan.points[pieces + 1, inputs - m, episodes]
-    return nominal.action(commands[..., None])[..., 0].astype(np.float32)
+    commands[held[arrives], inputs, episodes] = plan.points[pieces + 1, inputs - m, episodes]
+    actions = nominal.action(commands).reshape(settings.decisions, *settings.action_shape, len(seeds))
+    return np.moveaxis(actions, -1, 1).astype(np.float32)
+
+
+def _periods_held(arrives: NDArray[np.bool_], lengths: Array) -> Array:
+    """From each stage until the next arrival."""
+    held = np.zeros(arrives.shape)
+    held[-1] = lengths[-1]
+    for stage in reversed(range(len(held) - 1)):
+        held[stage] = lengths[stage] + held[stage + 1] * ~arrives[stage + 1]
+    return held

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Controller, Options, Sample
+from baselines.controllers.base import Controller, Options
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.runge_kutta import UnstableSchemeWarning
+from baselines.controllers.sample import Sample
 from delay_gym import InputError, Settings
 from delay_gym.estimation.sampled import SampledModel
 from delay_gym.plants.linearisation import central_differences
@@ -24,6 +25,8 @@ _SMALL_GAIN = 0.97
 def why_not_one_matrix(name: str, settings: Settings) -> str | None:
     if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
         return f"the analysis needs {need}"
+    if settings.chunk:
+        return "exact stability is computed only without a chunk: sweep the delay, and look at `diverged`"
     if not find_controller(name).linear:
         return f"exact stability needs a linear law, which {name!r} is not"
     if not settings.fixed_link or settings.draws_the_body:
@@ -42,7 +45,9 @@ def why_not_one_matrix(name: str, settings: Settings) -> str | None:
 
 def own_model_is_one_matrix(nominal: NominalModel) -> bool:
     """For a linear law, on the plant and the link that it believes in."""
-    return not lacks_linear_model(nominal.tracking) and not _is_too_large(nominal, nominal.at_slowest.horizon)
+    return not (
+        nominal.chunk or lacks_linear_model(nominal.tracking) or _is_too_large(nominal, nominal.at_slowest.horizon)
+    )
 
 
 def _is_too_large(nominal: NominalModel, horizon: float) -> bool:

@@ -35,11 +35,11 @@ class Stack:
         return [type(each).__name__ for each in self.layers] + self.hidden
 
     def refuse_cut(self) -> None:
-        if self.step_limit < self.settings.steps:
+        if self.step_limit < self.settings.decisions:
             raise InputError(
-                f"a TimeLimit or max_episode_steps={self.step_limit} cuts the episode of {self.settings.steps} steps "
-                "short, which would leave its cost incomplete: give "
-                f"duration={self.step_limit * self.settings.period:g} instead"
+                f"a TimeLimit or max_episode_steps={self.step_limit} cuts the episode of {self.settings.decisions} "
+                "steps short, which would leave its cost incomplete: give "
+                f"duration={self.step_limit * self.settings.every * self.settings.period:g} instead"
             )
 
 
@@ -84,7 +84,7 @@ def refuse_hidden(names: list[str]) -> None:
 def stack_of(env: Any) -> Stack:
     """Of a single, vector or Stable-Baselines3 environment."""
     if isinstance(env, Settings):
-        return Stack(env, env.steps)
+        return Stack(env, env.decisions)
     if (inner := inner_of(env)) is not None:
         stack = stack_of(inner)
         if isinstance(env, wrappers.TimeLimit):
@@ -129,7 +129,7 @@ def _remote_stacks(env: Any) -> list[Stack]:
     stacks = []
     for index, (settings, names) in enumerate(zip(env.get_attr("settings"), described, strict=True)):
         active = [name for name in names if name not in (*PASSIVE, "DelayEnv")]
-        stacks.append(Stack(settings, limits[index] if limits else settings.steps, hidden=active))
+        stacks.append(Stack(settings, limits[index] if limits else settings.decisions, hidden=active))
     return stacks
 
 

@@ -40,7 +40,10 @@ class Evaluation:
         iae: the integral of abs(r − y), as a sum over the samples and the outputs times the sample period.
         travel: the sum of the absolute changes of the commands, from the trim on.
         stable: whether the sampled loop is, while no limit is reached. None where that cannot be computed: for an
-            agent, or on a random link.
+            agent, on a random link, or with chunks.
+        stale: with chunks, the share of the time in which the actuator had no fresh entry.
+        jump: with chunks, the mean size of the command's step as a new chunk takes over.
+        repeats: whether the policy filled each of its chunks with one action.
     """
 
     seed: NDArray[np.int64]
@@ -55,6 +58,9 @@ class Evaluation:
     iae: Array | None = None
     travel: Array | None = None
     stable: bool | None = None
+    stale: Array | None = None
+    jump: Array | None = None
+    repeats: bool = False
 
     @property
     def computation_delay(self) -> float:
@@ -141,4 +147,7 @@ def evaluation_of(player: Player, scores: Scores, episodes: range, state: ArrayL
         iae=scores.iae,
         travel=scores.travel,
         stable=stable,
+        stale=scores.stale if settings.chunk else None,
+        jump=scores.jump if settings.chunk else None,
+        repeats=bool(scores.repeats.all()),
     )

@@ -163,6 +163,9 @@ def _on_tensors(module: Any) -> Callable[..., Any]:
 
 def box_to_map(own: object, ours: Box) -> Box | None:
     """`own` is the action space that the policy states, if any. None if its actions need no mapping."""
+    if isinstance(own, Box) and len(ours.shape) == 2 and own.shape == ours.shape[1:]:
+        # One action, which is to fill a chunk.
+        ours = Box(ours.low[0], ours.high[0])
     if own is None or (isinstance(own, Box) and own.shape == ours.shape and not np.isfinite([own.low, own.high]).any()):
         return None
     if not isinstance(own, Box) or own.shape != ours.shape or not np.isfinite([own.low, own.high]).all():

@@ -22,7 +22,7 @@ class Foresight:
     lengths: Array  # (P, B)
     begins: Array  # (P, B): seconds into the period
     times: Array  # (P, B)
-    sources: NDArray[np.int64]  # (P, paths, B): the step whose command is held, or −1
+    sources: NDArray[np.int64]  # (P, paths, B): which command, or entry of all chunks, is held; or −1
     forces: Array  # (P, paths, B)
 
 
@@ -30,12 +30,10 @@ def foresee(simulator: Simulator) -> Foresight:
     """Of episodes that have just begun."""
     settings = simulator.settings
     dry_run = simulator.dry_run()
-    shape = simulator.num_envs, settings.plant.inputs
     targets, pieces = [], []
-    for step in range(settings.steps):
-        force, load = dry_run.now.force.copy(), dry_run.now.coming_load.copy()
-        # Each command is its step's number, which tells where a held one came from.
-        dry_run.step(np.full(shape, step + 1.0), shape)
+    force, load = dry_run.now.force.copy(), dry_run.now.coming_load.copy()
+    periods = (period for decision in range(settings.decisions) for period in dry_run.send_numbers(decision))
+    for step, _ in enumerate(periods):
         lengths, numbers = dry_run.pieces()
         begins = lengths.cumsum(axis=0) - lengths
         # Summed in the solver's own order.
@@ -43,6 +41,7 @@ def foresee(simulator: Simulator) -> Foresight:
         forces = force + load * (np.arange(len(lengths))[:, None, None] >= dry_run.now.loaded_piece)
         pieces.append((np.full(len(lengths), step), lengths, begins, times, numbers.astype(int) - 1, forces))
         targets.append(dry_run.now.target.copy())
+        force, load = dry_run.now.force.copy(), dry_run.now.coming_load.copy()
     joined = (np.concatenate(part) for part in zip(*pieces, strict=True))
     now = simulator.now
     start, rate, gain, parameters = (each.copy() for each in (now.state, now.rate, now.gain, now.parameters))

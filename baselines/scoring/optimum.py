@@ -3,11 +3,11 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from baselines.scoring.environments import stack_of
@@ -23,10 +23,18 @@ _MOST_STEPS = 200_000
 _STEPS_PER_BATCH = 200_000
 
 
+class _Commands(NamedTuple):
+    """For each command that is to be found, its input, and the periods for which it is charged."""
+
+    inputs: NDArray[np.int64]
+    periods: Array
+
+
 def optimal_cost(env: Any) -> Any:
     """The least cost that commands within the limits can reach in the episode that `env` has just begun.
 
-    It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`.
+    It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`
+    and a chunk's `blend`.
 
     Args:
         env: an environment with a linear plant, just after `reset`. Its own Δc applies, and it is left as it is.
@@ -82,7 +90,7 @@ def _solve_batch(simulator: Simulator) -> Array:
     return np.array([programme.minimise(*_dynamics(settings, ahead, each)) for each in range(simulator.num_envs)])
 
 
-def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array]:
+def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array, _Commands]:
     """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
     plant = settings.true_model.path_system
     count = settings.steps
@@ -99,17 +107,29 @@ def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[spars
     left = np.maximum(settings.period - ahead.begins[used, episode], 0.0)
     responses = plant.transitions(left, rate, gain)[:, :, size:]
     effects, forced = np.split(responses - np.roll(responses * ~first[:, None, None], -1, axis=0), 2, axis=2)
-    rows, columns = np.broadcast_arrays(
-        steps[:, None, None] * size + np.arange(size)[:, None], sources[:, None] * m + plant.path_inputs
-    )
+    held_columns = sources * m + plant.path_inputs
+    unknowns = _Commands(np.tile(np.arange(m), count), np.ones(count * m))
+    if settings.chunk:
+        held_columns, unknowns = _played(held_columns, ahead.lengths[used, episode] / settings.period, m)
+    rows, columns = np.broadcast_arrays(steps[:, None, None] * size + np.arange(size)[:, None], held_columns[:, None])
     sent = columns >= 0
-    commands = sparse.coo_array((effects[sent], (rows[sent], columns[sent])), (count * size, count * m))
+    commands = sparse.coo_array((effects[sent], (rows[sent], columns[sent])), (count * size, len(unknowns.inputs)))
     states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
     wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, paths))])
     drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T
     np.add.at(drift, steps, np.einsum("psj,pj->ps", forced, ahead.forces[used, :, episode]))
     right_side = drift + held @ settings.true_model.trim[plant.path_inputs, 0] - wanted
-    return sparse.hstack([-commands, states], format="csc"), right_side.ravel()
+    return sparse.hstack([-commands, states], format="csc"), right_side.ravel(), unknowns
+
+
+def _played(columns: NDArray[np.int64], shares: Array, inputs: int) -> tuple[NDArray[np.int64], _Commands]:
+    """Numbers only the entries of chunks that are played, each of which is charged for as long as it is."""
+    sent = columns >= 0
+    entries, numbers = np.unique(columns[sent], return_inverse=True)
+    renumbered = np.full(columns.shape, -1)
+    renumbered[sent] = numbers
+    charged = shares[:, None] * (np.arange(columns.shape[1]) < inputs)
+    return renumbered, _Commands(entries % inputs, np.bincount(numbers, charged[sent]).astype(float))
 
 
 class _Programme:
@@ -118,38 +138,39 @@ class _Programme:
     def __init__(self, settings: Settings) -> None:
         nominal = settings.true_model
         count = settings.steps
-        m, paths = settings.plant.inputs, settings.plant.paths
+        paths = settings.plant.paths
         self._settings = settings
         amplitude = nominal.spectrum.amplitude or 1.0
         command_unit = float(nominal.reach.max())
         with contextlib.suppress(np.linalg.LinAlgError):
             command_unit = min(nominal.input_scale * amplitude, command_unit)
+        self._command_unit = command_unit
         state_units = np.concatenate([nominal.tracking.system.state_scale * amplitude, np.full(paths, command_unit)])
         self._rows = np.tile(state_units, count)
-        self._columns = np.concatenate([np.full(count * m, command_unit), self._rows])
         root = np.pad(nominal.error_root, [(0, 0), (0, paths)]) * state_units
-        on_commands = nominal.command_weight * command_unit**2 * sparse.eye_array(count * m)
-        weights = sparse.block_diag([on_commands, sparse.kron(sparse.eye_array(count), root.T @ root)], format="csc")
-        self._unit = float(abs(weights).max()) or 1.0
-        self._weights = weights / self._unit
-        self._objective = sparse.triu(2 * self._weights, format="csc")
+        self._on_command = nominal.command_weight * command_unit**2
+        self._on_states = sparse.kron(sparse.eye_array(count), root.T @ root, format="csc")
+        self._unit = max(self._on_command, float(abs(self._on_states).max())) or 1.0
         limits = [nominal.centre + side * nominal.reach - nominal.trim for side in (-1, 1)]
-        self._limits = [np.tile(limit[:, 0], count) / command_unit for limit in limits]
+        self._limits = [limit[:, 0] / command_unit for limit in limits]
 
-    def minimise(self, equations: sparse.csc_array, right_side: Array) -> float:
-        equations = sparse.csc_array(sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(self._columns))
+    def minimise(self, equations: sparse.csc_array, right_side: Array, unknowns: _Commands) -> float:
+        columns = np.concatenate([np.full(len(unknowns.inputs), self._command_unit), self._rows])
+        equations = sparse.csc_array(sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(columns))
         right_side = right_side / self._rows
-        low, high = self._limits
+        on_commands = sparse.diags_array(self._on_command * unknowns.periods)
+        weights = sparse.block_diag([on_commands, self._on_states], format="csc") / self._unit
+        low, high = (limit[unknowns.inputs] for limit in self._limits)
         cones = [clarabel.ZeroConeT(len(right_side))]
         # A limit that is never reached, such as 1e6, would only spoil the solver's scaling.
-        solution = self._solve(equations, right_side, cones)
+        solution = _solve(weights, equations, right_side, cones)
         commands = np.array(solution.x[: len(low)])
         if str(solution.status) != "Solved" or (commands < low).any() or (commands > high).any():
             reach = (high - low) / 2
-            pick = sparse.diags_array(1 / reach) @ sparse.eye_array(len(low), len(self._columns))
+            pick = sparse.diags_array(1 / reach) @ sparse.eye_array(len(low), len(columns))
             matrix = sparse.vstack([equations, pick, -pick], format="csc")
             bounds = np.concatenate([right_side, high / reach, -low / reach])
-            solution = self._solve(matrix, bounds, [*cones, clarabel.NonnegativeConeT(2 * len(low))])
+            solution = _solve(weights, matrix, bounds, [*cones, clarabel.NonnegativeConeT(2 * len(low))])
         gap = abs(solution.obj_val - solution.obj_val_dual)
         if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
             raise InputError(
@@ -157,11 +178,12 @@ class _Programme:
                 f"±{self._settings.nominal_model.reach.max():g} (max_command) cannot hold has none of a usable size"
             )
         found = np.array(solution.x)
-        return self._settings.period * self._unit * float(found @ self._weights @ found)
+        return self._settings.period * self._unit * float(found @ weights @ found)
 
-    def _solve(self, matrix: sparse.csc_array, bounds: Array, cones: list[object]) -> Any:
-        options = clarabel.DefaultSettings()
-        options.verbose = False
-        options.tol_gap_abs, options.tol_gap_rel = 1e-12, 1e-9
-        linear_term = np.zeros(len(self._columns))
-        return clarabel.DefaultSolver(self._objective, linear_term, matrix, bounds, cones, options).solve()
+
+def _solve(weights: sparse.csc_array, matrix: sparse.csc_array, bounds: Array, cones: list[object]) -> Any:
+    options = clarabel.DefaultSettings()
+    options.verbose = False
+    options.tol_gap_abs, options.tol_gap_rel = 1e-12, 1e-9
+    objective = sparse.triu(2 * weights, format="csc")
+    return clarabel.DefaultSolver(objective, np.zeros(matrix.shape[1]), matrix, bounds, cones, options).solve()

@@ -74,6 +74,11 @@ class OneByOne(Generic[Played]):
     def _action_shape(self) -> tuple[int, ...] | None:
         raise NotImplementedError
 
+    @property
+    def _is_chunk(self) -> bool:
+        """Whether the action's first axis counts a chunk's entries."""
+        return False
+
     def _episode(self, act: Callable[[Any], Any], seed: int, **more: Any) -> Played:
         raise NotImplementedError
 
@@ -142,7 +147,7 @@ class OneByOne(Generic[Played]):
                 action, state = call.predict(
                     _row(observation) if needs_rows else observation, state, np.array([not step])
                 )
-                action = action if shape is None else _shaped(action, shape)
+                action = action if shape is None else _shaped(action, shape, is_chunk=self._is_chunk)
             except Exception as error:
                 raise _PolicyError(error, step) from None
             step += 1
@@ -195,6 +200,10 @@ class OwnLoop(OneByOne[Scores]):
     def _action_shape(self) -> tuple[int, ...] | None:
         return self._loop.env.action_space.shape
 
+    @property
+    def _is_chunk(self) -> bool:
+        return self._settings.chunk is not None and self._action_shape == self._settings.action_shape
+
     def _episode(self, act: Callable[[Any], Any], seed: int, **more: Any) -> Scores:
         return self._loop.play(act, seed, **more)
 
@@ -226,20 +235,20 @@ class OwnLoop(OneByOne[Scores]):
 
     def _guarded(self, call: Call) -> Policy:
         assert self._batched is not None
-        return self._batched(_OnRows(call, self._settings.plant.inputs))
+        return self._batched(_OnRows(call, self._settings.action_shape))
 
 
 @dataclass(frozen=True)
 class _OnRows:
     call: Call
-    inputs: int
+    shape: tuple[int, ...]
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
         try:
             action, state = self.call.predict(observation, state, episode_start)
-            return _shaped(action, (len(observation), self.inputs)), state
+            return _shaped(action, self.shape, len(observation), len(self.shape) > 1), state
         except Exception as error:
             raise _PolicyError(error) from None
 
@@ -259,12 +268,19 @@ def _row(observation: Any) -> Any:
     return np.asarray(observation)[None]
 
 
-def _shaped(action: Any, shape: tuple[int, ...]) -> Any:
+def _shaped(action: Any, shape: tuple[int, ...], rows: int | None = None, is_chunk: bool = False) -> Any:
+    """One action in place of a chunk is repeated."""
     numbers = np.asarray(action)
-    if numbers.size != math.prod(shape) or numbers.dtype.kind not in "fiub":
-        got = f"numbers of shape {numbers.shape}" if numbers.dtype.kind in "fiub" else f"a {type(action).__name__}"
+    batch = () if rows is None else (rows,)
+    is_numeric = numbers.dtype.kind in "fiub"
+    if is_numeric and is_chunk and numbers.size == math.prod(batch) * shape[1]:
+        return np.broadcast_to(numbers.reshape(*batch, 1, shape[1]), (*batch, *shape))
+    # Only the order of a chunk's two axes can be mistaken without a change of size.
+    is_turned = is_chunk and min(shape) > 1 and numbers.shape[-2:] == shape[::-1] != shape
+    if not is_numeric or is_turned or numbers.size != math.prod((*batch, *shape)):
+        got = f"numbers of shape {numbers.shape}" if is_numeric else f"a {type(action).__name__}"
         raise InputError(f"the policy returned {got} for one observation; it must return an action of shape {shape}")
-    return numbers.reshape(shape)[()]
+    return numbers.reshape((*batch, *shape))[()]
 
 
 def _agree(first: ArrayLike, second: ArrayLike, share: float) -> bool:

@@ -144,7 +144,8 @@ def _prepare_controller(controller: Controller, task: Task) -> Player:
         as_given = None
     if controller.stated in (charged.nominal_model, as_given):
         controller = type(controller)(charged, options)
-    elif controller.nominal.period != charged.period:
-        period = controller.nominal.period
+    elif controller.stated.chunk != charged.timed_chunk:
+        raise InputError(f"the controller was made for chunk={controller.stated.chunk}, not {charged.timed_chunk}")
+    elif (period := controller.stated.period) != charged.period:
         raise InputError(f"the controller was made for sample_period={period:g}, not {charged.period:g}")
     return Player(controller, charged, operations=controller.operations)

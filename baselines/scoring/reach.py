@@ -55,7 +55,7 @@ def floored(
         return cost, []
     nominal = settings.nominal_model
     endless = Settings(**settings.given() | {"max_error": None})
-    idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.steps, len(failed), nominal.plant.inputs))
+    idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.decisions, len(failed), *settings.action_shape))
     # Doing nothing costs at least the optimum, and is quick to find.
     idle_cost = score(FixedActions(idle), endless, [seeds[int(i)] for i in failed], starts_of(start, failed)).cost
     failed = failed[cost[failed] < (1 + scores.missed[failed]) * idle_cost]

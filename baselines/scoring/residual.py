@@ -95,6 +95,7 @@ class _ResidualPolicy(AdaptedPolicy, Equipped):
         self._equipment = Equipment(own.policy, [*outer, wrapper], wrapper._settings, True, own.doubted)
         normaliser = next(filter(is_vec_normalize, own.layers), None)
         box = foreign.box_to_map(getattr(model, "action_space", None), wrapper.action_space)  # type: ignore[arg-type]
+        self._shape = wrapper._settings.action_shape
         self._call = foreign.Call(own.policy, wrapper._settings.plant.inputs, normaliser, box)
         is_function = not (hasattr(own.policy, "predict") or foreign.is_torch_module(own.policy))
         super().__init__(self._by_rows if is_function else self._call.predict, wrapper._adapter)
@@ -110,4 +111,4 @@ class _ResidualPolicy(AdaptedPolicy, Equipped):
                 played.append(self._call.predict(row, memory))
             except (IndexError, ValueError):
                 played.append(self._call.predict(row[None], memory))
-        return np.array([np.ravel(action) for action, _ in played]), [memory for _, memory in played]
+        return np.array([np.reshape(action, self._shape) for action, _ in played]), [memory for _, memory in played]

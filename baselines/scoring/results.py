@@ -16,7 +16,7 @@ from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
 # The arrays that a `Result` shares with an `Evaluation`.
-PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time", "iae", "travel")
+PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time", "iae", "travel", "stale", "jump")
 _MOST_POINTS = 1000
 _MOST_STEPS = 20_000
 
@@ -40,7 +40,7 @@ class TimeSeries:
             now = simulator.now
             if now.step[0] % stride == 0 or now.terminated[0]:
                 wanted = output @ now.target[:, 0]
-                command = simulator.command()[:, 0].copy()
+                command = simulator.charged_command()[:, 0].copy()
                 rows.append((now.time.item(), wanted + output @ now.error[:, 0], wanted, command))
             return bool(now.step[0] >= _MOST_STEPS)
 
@@ -75,6 +75,11 @@ class Result:
     iae: Array | None = None
     travel: Array | None = None
     stable: bool | None = None
+    # With chunks. `every` is the periods from one decision to the next.
+    stale: Array | None = None
+    jump: Array | None = None
+    every: int | None = None
+    repeats: bool = False
     # The system delay that it assumes, and the least and the greatest true one at which its loop is stable.
     tolerated: tuple[float, float, float] | None = None
     # Whether it acts on the reference's future, which its present values do not tell. None if it is shown that

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from baselines.scoring.playing import Playing
 from baselines.scoring.step_response import StepResponse, is_step_task
 from delay_gym import InputError, Settings
 from delay_gym.simulation.simulator import Simulator
@@ -40,6 +41,10 @@ class Scores:
     settling_time: Array
     iae: Array
     travel: Array
+    # With chunks: the share of the time without a fresh entry, and the mean step of the command at a new chunk.
+    stale: Array
+    jump: Array
+    repeats: Flags  # whether every chunk held one command throughout
     # (episodes, samples, n + 2m): x, η and the command at even times, where a search for the best known may start.
     # It has no samples for a linear plant, or for many episodes.
     path: Array
@@ -66,6 +71,7 @@ class Tally:
         self._cost, self._returns, self._squares, self._missed, self._distances, self._travel = np.zeros((6, count))
         self._diverged = np.zeros(count, bool)
         self.live = np.ones(count, bool)
+        self._playing = Playing(simulator) if self._settings.chunk else None
         self._response = StepResponse(simulator) if is_step_task(self._settings) else None
         plant = self._settings.plant
         self._stride = math.ceil(self._settings.steps / _MOST_PATH_SAMPLES)
@@ -81,14 +87,18 @@ class Tally:
         np.add(self._cost, now.cost, out=self._cost, where=self.live)
         np.add(self._returns, now.reward, out=self._returns, where=self.live)
         np.add(self._distances, distance, out=self._distances, where=self.live)
-        self._travel += self.live * np.abs(simulator.command() - simulator.command(1)).sum(axis=0)
+        if self._playing:
+            self._playing.add(self.live)
+        else:
+            self._travel += self.live * np.abs(simulator.command() - simulator.command(1)).sum(axis=0)
         if self._step > steps / 2:
             self._squares += np.where(self.live, now.distance_squared, 0.0)
         self._diverged |= self.live & (now.distance_squared > self._bound)
         if self._response:
             self._response.add(self.live)
         if len(self._path) and self._step % self._stride == 0:
-            self._path[self._step // self._stride - 1] = np.vstack([now.state, simulator.command()]).clip(-1e30, 1e30)
+            point = np.vstack([now.state, simulator.charged_command()])
+            self._path[self._step // self._stride - 1] = point.clip(-1e30, 1e30)
         if (failed := self.live & now.terminated).any():
             self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
             self._distances[failed] += (steps - self._step) * distance[failed]
@@ -98,6 +108,7 @@ class Tally:
 
     def scores(self) -> Scores:
         period = self._settings.period
+        playing = self._playing
         nothing = np.zeros(len(self.live))
         return Scores(
             cost=period * self._cost,
@@ -108,7 +119,10 @@ class Tally:
             overshoot=self._response.overshoot if self._response else nothing,
             settling_time=np.where(self.live, self._response.settling_time if self._response else nothing, np.inf),
             iae=period * self._distances,
-            travel=self._travel,
+            travel=playing.travel if playing else self._travel,
+            stale=playing.stale if playing else nothing,
+            jump=playing.jump if playing else nothing,
+            repeats=playing.repeats if playing else nothing > 0,
             path=self._path.transpose(2, 0, 1),
         )
 
@@ -116,17 +130,17 @@ class Tally:
 def play(
     policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
 ) -> Iterator[Simulator]:
-    """Yields the simulator after the reset and after every step. Episodes that have ended run on."""
+    """Yields the simulator after the reset and after every period. Episodes that have ended run on."""
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds, state=start)
     yield simulator
-    shape = len(seeds), settings.plant.inputs
+    shape = len(seeds), *settings.action_shape
     state = None
-    for step in range(settings.steps):
+    for step in range(settings.decisions):
         observation = simulator.observation.copy()
         action, state = policy.predict(observation, state, np.full(len(seeds), step == 0), True)
-        simulator.step(as_batch(action, observation, shape), shape)
-        yield simulator
+        for _ in simulator.decide(as_batch(action, observation, shape), shape):
+            yield simulator
 
 
 def as_batch(action: ArrayLike, observation: NDArray[np.float32], shape: tuple[int, ...]) -> ArrayLike:
@@ -159,7 +173,7 @@ def score_in_batches(
 
 
 class FixedActions:
-    """Sends given actions, of shape (steps, episodes, m)."""
+    """Sends given actions, by (decision, episode)."""
 
     def __init__(self, actions: NDArray[np.floating]) -> None:
         self._actions = actions

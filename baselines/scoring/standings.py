@@ -16,6 +16,7 @@ from delay_gym.values import Array
 Point = Mapping[str, object]
 # Costs that agree this closely in every episode cannot be told apart.
 _SAME = 1e-3
+_FURTHER = ("overshoot", "settling_time", "iae", "travel", "stale", "jump")
 
 
 @dataclass(frozen=True)
@@ -218,6 +219,9 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
     yardstick = entry.yardstick
     mean = None if yardstick.costs is None else float(yardstick.costs.mean())
     steps = {name: standing.median(name) for name in ("overshoot", "settling_time") if getattr(first, name) is not None}
+    chunks = {"every": first.every, "repeats": first.repeats} | {
+        name: standing.mean(name) for name in ("stale", "jump")
+    }
     return {
         "policy": entry.label,
         "kind": entry.kind,
@@ -254,6 +258,7 @@ def summary_row(ranking: Ranking, standing: Standing) -> dict[str, object]:
         "tolerated_delay_low": first.tolerated and first.tolerated[1],
         "tolerated_delay_high": first.tolerated and first.tolerated[2],
         "uses_preview": first.uses_preview,
+        **(chunks if first.every else {}),
     }
 
 
@@ -262,7 +267,7 @@ def episode_rows(ranking: Ranking, standing: Standing) -> Iterator[dict[str, obj
     entry = standing.entry
     costs = entry.yardstick.costs
     for training_seed, result, scores in zip(entry.training_seeds, entry.results, standing.scores, strict=True):
-        more = [name for name in ("overshoot", "settling_time", "iae", "travel") if getattr(result, name) is not None]
+        more = [name for name in _FURTHER if getattr(result, name) is not None]
         for index, seed in enumerate(ranking.episodes):
             least = None if costs is None else costs[index]
             yield {

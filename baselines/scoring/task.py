@@ -84,14 +84,16 @@ class Task:
         """A slower policy has more commands in flight, which may make it larger still, so the charge is iterated."""
         settings = self.settings(scheme, **changes)
         paid = 0
-        is_asap = isinstance(settings.sample_period, str)
-        spare = math.inf if is_asap else settings.period * (1 + ROUNDING) - settings.computation_time
+        spare = settings.thinking_limit * (1 + ROUNDING) - settings.computation_time
+        room, advice = f"sample_period={settings.period:g}", "sample_period='asap'"
+        if settings.chunk:
+            room, advice = f"chunk.every={settings.every} times {room}", "every='asap'"
         while self.operation_time and (operations := operations_in(settings)) > paid:
             if operations * self.operation_time > spare:
                 most = math.floor(spare / self.operation_time)
                 raise TooSlowError(
-                    f"{operations:,} operations at operation_time={self.operation_time:g} s do not fit sample_period="
-                    f"{settings.period:g}: at most {most:,} would; or give sample_period='asap'",
+                    f"{operations:,} operations at operation_time={self.operation_time:g} s do not fit {room}: "
+                    f"at most {most:,} would; or give {advice}",
                     most,
                 )
             paid = operations

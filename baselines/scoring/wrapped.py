@@ -40,7 +40,7 @@ class Loop:
     def play(
         self, act: Callable[[Any], Any], seed: int, start: ArrayLike | None = None, watcher: Watcher | None = None
     ) -> Scores:
-        """`watcher` is shown the reset and each step, and ends the episode by returning true."""
+        """`watcher` is shown the reset and each period, and ends the episode by returning true."""
         recorder = self._recorder
         recorder.prepare(seed, start, watcher)
         observation, _ = self.env.reset(seed=seed)
@@ -59,6 +59,7 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
     def __init__(self, bare: DelayEnv) -> None:
         super().__init__(bare)
         self._simulator = bare.simulator
+        bare.within_step = self._add
 
     def prepare(self, seed: int, start: ArrayLike | None, watcher: Watcher | None) -> None:
         self._seed = seed
@@ -79,10 +80,13 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Step:
         result = self.env.step(action)
+        self._add(result[2] or result[3])
+        return result
+
+    def _add(self, ended: bool = False) -> None:
         if self._tally is not None and not self.is_over:
             self._tally.add()
-            self._show(result[2] or result[3])
-        return result
+            self._show(ended)
 
     def _show(self, ended: bool) -> None:
         assert self._tally is not None

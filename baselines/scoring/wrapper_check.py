@@ -82,7 +82,7 @@ class WrapperCheck:
     def __init__(self, settings: Settings, layers: Sequence[Any]) -> None:
         self._layers = layers
         self._settings = settings
-        self._steps = min(settings.steps - 1, _LONGEST)
+        self._steps = min(settings.decisions - 1, _LONGEST)
         self._is_known = all(is_vec_normalize(each) or is_ours(each) for each in layers)
 
     def on_episodes(self) -> str | None:

@@ -19,6 +19,7 @@ WIDTH, HEIGHT = 512, 432
 _LEFT, _RIGHT = 44, WIDTH - 12
 _BLACK, _GREY, _PALE = "#222222", "#8A8A8A", "#DDDDDD"
 _PLANT, _ISSUED, _RECEIVED, _ACTUATOR, _LOST = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC0000"
+_EARLIER = "#F7DFAA"
 # The actuator's curve gets this many points within each piece.
 _LAG_POINTS = 3
 _MOST_STRIPS = 4
@@ -54,13 +55,13 @@ class _Panel:
         self.draw = ImageDraw.Draw(image)
         self.box = box
         self._across = across
-        self._up = up
+        self.up = up
         self.draw.rectangle(box, outline=_PALE)
 
     def pixel(self, x: float, y: float) -> Point:
         left, top, right, bottom = self.box
         x0, x1 = self._across
-        y0, y1 = self._up
+        y0, y1 = self.up
         share_x, share_y = (min(max(share, 0.0), 1.0) for share in ((x - x0) / (x1 - x0), (y - y0) / (y1 - y0)))
         return left + share_x * (right - left), bottom - share_y * (bottom - top)
 
@@ -78,7 +79,7 @@ class _Panel:
             x = _write(self.image, x, self.box[1] - 17, text, colour) + 12
 
     def scale(self) -> None:
-        for value, y in zip(self._up, (self.box[3] - 13, self.box[1]), strict=True):
+        for value, y in zip(self.up, (self.box[3] - 13, self.box[1]), strict=True):
             _write(self.image, self.box[0] - 3, y, f"{value:.3g}", _GREY, align=1, size=11)
 
 
@@ -134,13 +135,14 @@ def _draw_tracking(image: Image.Image, settings: Settings, moments: list[Moment]
 
 
 def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment], window: Point, scale: Scale) -> None:
+    past = window[1] - window[0]
+    if settings.chunk:
+        window = window[0], window[1] + min(settings.chunk.length * settings.period, past / 2)
     strips = _stacked(image, (_LEFT, 198, _RIGHT, 318), settings.plant.inputs, window, scale.commands)
     for j, strip in enumerate(strips):
-        issued: list[Point] = []
         received: list[Point] = []
         actuator: list[Point] = []
         for before, moment in itertools.pairwise(moments):
-            issued += [(before.time, moment.issued[j]), (moment.time, moment.issued[j])]
             time = before.time
             output = before.state[settings.plant.states + j]
             for length, commands in moment.pieces:
@@ -150,14 +152,35 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
                     output = commands[j] + (output - commands[j]) * math.exp(-moment.rate[j] * length / _LAG_POINTS)
                     actuator.append((time, output))
         strip.line([(edge, settings.nominal_model.trim.item(j)) for edge in window], _PALE, 1)
-        for points, colour, width in ((issued, _ISSUED, 2), (received, _RECEIVED, 1), (actuator, _ACTUATOR, 2)):
-            strip.line(points, colour, width)
-    strips[0].legend(("command issued", _ISSUED), ("command received", _RECEIVED), ("actuator output", _ACTUATOR))
-    _write(image, _RIGHT, 181, f"last {window[1] - window[0]:.3g} s", _GREY, align=1)
+        _draw_issued(strip, settings, moments, j, window)
+        strip.line(received, _RECEIVED, 1)
+        strip.line(actuator, _ACTUATOR)
+    issued = "newest plan" if settings.chunk else "command issued"
+    strips[0].legend((issued, _ISSUED), ("command received", _RECEIVED), ("actuator output", _ACTUATOR))
+    _write(image, _RIGHT, 181, f"last {past:.3g} s", _GREY, align=1)
+
+
+def _draw_issued(strip: _Panel, settings: Settings, moments: list[Moment], j: int, window: Point) -> None:
+    """A chunk's entries are drawn at the times that they are meant for, so the newest reaches into the future."""
+    period = settings.period
+    chunk = settings.chunk
+    stairs = []
+    for moment in moments[1:]:
+        delay = moment.delay if chunk and chunk.from_arrival else 0.0
+        begins = (moment.time + delay + (entry - 1) * period for entry in itertools.count())
+        treads = [(begin, entry[j]) for entry, begin in zip(moment.issued, begins, strict=False) if begin < window[1]]
+        stairs.append([(begin + side, command) for begin, command in treads for side in (0.0, period)])
+    if chunk is None:
+        strip.line(list(itertools.chain(*stairs)), _ISSUED)
+        return
+    strip.line([(moments[-1].time, edge) for edge in strip.up], _GREY, 1)
+    plans = list(filter(None, stairs))
+    for plan in plans:
+        strip.line(plan, *((_ISSUED, 2) if plan is plans[-1] else (_EARLIER, 1)))
 
 
 def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], scale: Scale) -> None:
-    """Each command in flight is a stem as high as its value, placed by the time left until it arrives."""
+    """Each packet in flight is a stem as high as its first command, placed by the time left until it arrives."""
     now = moments[-1].time
     trim = settings.nominal_model.trim.mean()
     low, high = scale.commands
@@ -169,9 +192,10 @@ def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], sc
     for moment in moments[1:]:
         lost = math.isinf(moment.delay)
         left = moment.time - settings.period + (settings.nominal_model.delay if lost else moment.delay) - now
-        for command in moment.issued if left >= -1e-9 * longest else ():
+        for command in moment.issued[0] if moment.issued and left >= -1e-9 * longest else ():
             link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
             link.dot(left, command, _LOST if lost else _ISSUED)
-    link.legend(("commands in flight", _ISSUED), *([] if settings.fixed_link else [("lost", _LOST)]))
+    packets = "chunks" if settings.chunk else "commands"
+    link.legend((f"{packets} in flight", _ISSUED), *([] if settings.fixed_link else [("lost", _LOST)]))
     _write(image, _LEFT, 413, f"controller: arrives in {longest:.3g} s", _GREY)
     _write(image, _RIGHT, 413, "actuator: arrives now", _GREY, align=1)

@@ -12,7 +12,7 @@ class Moment:
     time: float
     state: list[float]
     target: list[float]
-    issued: list[float]
+    issued: list[list[float]]  # the entries of what was sent as the period began, if anything was
     delay: float
     rate: list[float]
     pieces: list[tuple[float, list[float]]]
@@ -21,9 +21,11 @@ class Moment:
     @classmethod
     def of(cls, simulator: Simulator, index: int) -> "Moment":
         now = simulator.now
-        state, target, issued, rate = (
-            rows[:, index].tolist() for rows in (now.state, now.target, simulator.command(), now.rate)
-        )
+        settings = simulator.settings
+        state, target, rate = (rows[:, index].tolist() for rows in (now.state, now.target, now.rate))
+        entries = settings.chunk.length if settings.chunk else 1
+        was_due = simulator.phase == 1 % settings.every or not now.step[index]
+        issued = [simulator.command(age)[:, index].tolist() for age in reversed(range(entries * was_due))]
         pieces = simulator.pieces_of(index) if now.step[index] else []
         return cls(
             now.time.item(index),

@@ -29,7 +29,7 @@ class Scale:
         levels = [*spectrum.level, *(spectrum.initial or [0.0])]
         ends = (min(levels), max(levels)) if spectrum.starts_steady else (min(levels) if any(levels) else -size, size)
         outputs = _range([each @ plant.output.T for each in states], *ends)
-        issued = [np.array([each.issued for each in moments]) for moments in episodes]
+        issued = [np.array([entry for each in moments for entry in each.issued]) for moments in episodes]
         trim = nominal.trim.mean()
         commands = _range(
             issued,

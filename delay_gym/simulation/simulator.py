@@ -201,6 +201,10 @@ class Simulator:
         played = held[last, : self.settings.plant.inputs, np.arange(self.num_envs)].T
         return np.where(self.now.step > 0, played, self._sim.link.trim[:, None])
 
+    def latest_action(self) -> Array:
+        """A copy, with a row per environment."""
+        return self._action.copy()
+
     def chunk_ends(self) -> Array:
         """For each of the `pieces`, when the chunk that its first path plays has no fresh entry left."""
         return self._sim.link.chunks.runs_out[: self._sim.link.last_piece.max() + 1]
@@ -238,6 +242,13 @@ class Simulator:
         sim.body.flow = sim.predict = Callback()
         twin._connect()
         return twin
+
+    def send_numbers(self, decision: int) -> Iterator[int]:
+        """In a dry run: `decide`, with each command's number, or that of each entry of a chunk, on every input."""
+        shape = self.num_envs, *self.settings.action_shape
+        length = self._sim.link.chunks.length
+        numbers = decision * length + np.arange(1.0, length + 1)
+        return self.decide(np.broadcast_to(numbers[:, None], shape), shape)
 
     def _advance(self, stepped: bool, out: Floats | None) -> int:
         for each in self._changeable:

@@ -124,4 +124,4 @@ _PRESET = BpqlHyperparameters(
     cost_scale=0.1,
     normalize_cost=True,
 )
-LEARNER = Learner(_PRESET, Bpql, variants={"history": {"changes": 8}}, privileged=True)
+LEARNER = Learner(_PRESET, Bpql, variants={"history": {"changes": 8}}, privileged=True, takes_chunks=False)

@@ -99,4 +99,4 @@ class Dida(OwnTrainee):
 
 
 _PRESET = DidaHyperparameters(timesteps=900_000, n_envs=128, learning_rate=4e-3, batch_size=64, changes=1)
-LEARNER = Learner(_PRESET, Dida, variants={"history": {"changes": 8}}, privileged=True)
+LEARNER = Learner(_PRESET, Dida, variants={"history": {"changes": 8}}, privileged=True, takes_chunks=False)

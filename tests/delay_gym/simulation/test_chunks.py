@@ -195,7 +195,11 @@ def test_settings_and_running_episodes_can_be_stored():
 
 def test_a_computation_that_outlasts_the_decision_is_abandoned():
     env = make(
-        chunk={"length": 4, "every": 4, "starts": "arrival"}, computation_delay=0.3, computation_jitter=0.2, duration=400, max_error=None
+        chunk={"length": 4, "every": 4, "starts": "arrival"},
+        computation_delay=0.3,
+        computation_jitter=0.2,
+        duration=400,
+        max_error=None,
     )
     env.reset(seed=0)
     delays = []
