@@ -81,10 +81,10 @@ def _meanings(settings: Settings) -> dict[str, str]:
 
 def _actuator(settings: Settings) -> str:
     nominal = settings.nominal_model
-    ages, weights = nominal.lag_update
+    keep, ages, weights = nominal.lag_update
     updates = []
     for index in range(settings.plant.inputs):
-        terms = zip(weights[index], ("a", f"u({ages[index] + 2})", f"u({ages[index] + 1})"), strict=True)
+        terms = zip((keep[index], *weights[index]), ("a", *(f"u({age + 1})" for age in ages[index])), strict=True)
         updates.append("a ← " + " + ".join(f"{weight:.9g}·{name}" for weight, name in terms if weight))
     each = ", for each input in turn" * (len(updates) > 1)
     return f"a = {listed(nominal.trim)} at the first call. Before each later one{each}: {'; '.join(updates)}"
