@@ -10,6 +10,7 @@ from baselines.storage.files import plain
 from baselines.storage.written_values import parse_value
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
+from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.wrappers.stated_delay import as_written
 
@@ -53,6 +54,8 @@ def settings_at(given: Mapping[str, object], point: dict[str, object]) -> dict[s
         outer = changes.get(setting, given.get(setting))
         if name == SCALED_LOG and isinstance(outer, LatencyTrace):
             outer = outer.to_dict()
+        if setting == "chunk" and not isinstance(outer, Mapping) and (chunk := parse_chunk(setting, outer)):
+            outer = chunk.to_dict()
         changes[setting] = {**(outer if isinstance(outer, Mapping) else {}), key: value} if key else value
     # What the user fixed for the whole sweep holds in each scenario too.
     return {**given, **changes}

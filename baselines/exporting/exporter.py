@@ -19,7 +19,7 @@ from baselines.scoring.equipment import equipment_of, is_pair
 from baselines.scoring.players import is_ours, prepare, split_wrappers
 from baselines.scoring.task import Task
 from baselines.storage.handover import folder_of, hand_over
-from delay_gym import InputError
+from delay_gym import InputError, values
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def export(
     if is_name or isinstance(policy, Controller) or is_system(policy):
         if env is None:
             raise InputError("a controller is exported for an environment: give that as env")
-        player = prepare(policy, Task(env, settings), options)
+        player = prepare(policy, _task(env, settings), options)
         assert isinstance(player.policy, Controller)
         program, files = program_and_files(player.policy, player.settings)
     else:
@@ -102,11 +102,19 @@ def _of_agent(
         policy = load_agent(policy)
     env = _trained_on(policy) if env is None else env
     bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
-    player = prepare(policy, Task(bare, settings), options, Terms(wrapped))
+    player = prepare(policy, _task(bare, settings), options, Terms(wrapped))
 
     from baselines.exporting.onnx.writing import files_of
 
     return files_of(player, policy, wrapped)
+
+
+def _task(env: object, settings: Mapping[str, Any]) -> Task:
+    task = Task(env, settings)
+    if chunk := task.settings().chunk:
+        allowed = "none in an export: the rig would also need the code that plays a chunk, which is not written"
+        raise values.refuse("chunk", chunk.to_dict(), allowed)
+    return task
 
 
 def _trained_on(policy: Any) -> object:

@@ -35,6 +35,6 @@ def linear_system(nominal: NominalModel) -> StateSpace:
         raise InputError(
             "the paper's constants need a linear plant: give it as (A, B), a state space or a transfer function"
         )
-    if nominal.sensor == "outputs" or not nominal.has_one_delay:
-        raise InputError('the paper\'s constants need sensor="states" and one delay for all channels')
+    if nominal.sensor == "outputs" or not nominal.has_one_delay or nominal.chunk:
+        raise InputError('the paper\'s constants need sensor="states", one delay for all channels, and no chunk')
     return nominal.tracking.system
