@@ -26,6 +26,8 @@ def blocks(page):
 
 def shortened(command, flags):
     smaller = {"timesteps": 64, "episodes": 3, "jobs": 1, "seeds": 1}
+    if flags.get("env") == "InvertedPendulum-v5":
+        return ["--episodes=3", "--jobs=1", "--duration=1"]
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
     if command == "suite":
         return [*options, "--quick"]
@@ -64,7 +66,7 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
                     exit_code, _, errors = cli("", *arguments, *shortened(command, flags))
                     assert (program, exit_code) == ("delay-gym", 0), errors
         else:
-            assert language == "text"
+            assert language in ("text", "c")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

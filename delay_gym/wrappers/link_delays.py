@@ -4,7 +4,7 @@ import math
 import os
 import secrets
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from delay_gym import limits, values
 from delay_gym.settings import Settings
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.settings.traces import LatencyTrace
-from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array, low_high
 from delay_gym.wrappers.stated_delay import Delay, DelayDraws, as_written, lack_of_period, steps_in
+
+if TYPE_CHECKING:
+    from delay_gym.simulation.simulator import Simulator
 
 LINK_SETTINGS = ("system_delay", "computation_delay", "computation_jitter", "jitter", "loss", "latency_trace")
 _DEFAULTS = {"computation_delay": 0.0, "actuator_rate": math.inf}
@@ -55,7 +57,7 @@ class LinkDelays:
         self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
         is_drawn = not settings.fixed_link or any(isinstance(rate, tuple) for rate in settings.rates)
-        self._simulator = Simulator(settings, 1).dry_run() if is_drawn else None
+        self._simulator = _dry_run(settings) if is_drawn else None
         # 0 if the delay is drawn.
         self.fixed_delay = settings.longest_delay / period if settings.fixed_link and is_setting else 0.0
         # Of this episode, unless commands fare differently.
@@ -98,6 +100,13 @@ class LinkDelays:
         if self._simulator is None:
             return np.minimum(np.array(self._settings.rates), INSTANT)
         return self._simulator.now.rate[:, 0].copy()
+
+
+def _dry_run(settings: Settings) -> "Simulator":
+    # It brings in Numba, for which `import delay_gym` should not wait.
+    from delay_gym.simulation.simulator import Simulator
+
+    return Simulator(settings, 1).dry_run()
 
 
 def _in_seconds(name: str, value: Any, period: float) -> Any:

@@ -214,7 +214,7 @@ def test_help_has_an_example_and_imports_nothing_heavy():
         "assert not {'numba', 'scipy', 'matplotlib', 'torch'} & set(sys.modules)"
     )
     text = subprocess.check_output([sys.executable, "-c", program], text=True)
-    assert text.count("example: delay-gym") == text.count("--json") == text.count("--config") == len(COMMANDS)
+    assert text.count("example: delay-gym") == text.count("--json") == text.count("--config FILE") == len(COMMANDS)
     assert all(f"--{name.replace('_', '-')} " in text for name in NAMES)
 
 
