@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import enum
 import functools
+import gc
 import math
 import os
 import signal
@@ -407,6 +408,8 @@ def test_ctrl_c_is_never_swallowed(kind):
         raise KeyboardInterrupt
 
     before = signal.signal(signal.SIGALRM, interrupt)
+    # Python drops an exception in a hook of its garbage collector, and JAX, which other tests import, has one.
+    gc.disable()
     try:
         for delay in np.linspace(1e-4, 3e-3, 40):
             envs.reset(seed=0), fired.clear()
@@ -417,6 +420,7 @@ def test_ctrl_c_is_never_swallowed(kind):
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
+        gc.enable()
 
 
 def test_a_truncated_cache_is_compiled_again(tmp_path):
