@@ -6,7 +6,6 @@ from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.kinds import ReadyPolicy, TunedController
 from baselines.exporting.exporter import export
-from baselines.scoring.task import Task
 from delay_gym import InputError
 
 
@@ -19,7 +18,7 @@ def run(request: Request) -> Outcome:
     options = None
     if isinstance(contender, ReadyPolicy):
         policy = contender.load()
-        task = Task(task, {key: value for key, value in contender.options.items() if key == "observation"})
+        task = contender.own_task(task)
     else:
         policy = contender.source
         if isinstance(contender, TunedController):

@@ -194,11 +194,14 @@ class ReadyPolicy(Contender):
             values.choice(f"{self.label}.observation", self.options["observation"], OBSERVATIONS)
         values.flag(f"{self.label}.privileged", self.options.get("privileged", False))
 
+    def own_task(self, task: Task) -> Task:
+        """With the observation that its options ask for."""
+        return Task(task, {key: value for key, value in self.options.items() if key == "observation"})
+
     def prepare(self, job: Job) -> Prepared:
         policy = self.load()
         self.warn_of_shared_statistics(policy)
-        task = Task(job.snapshot.task, {key: value for key, value in self.options.items() if key == "observation"})
-        player = prepare(policy, task, terms=Terms(self.wrapped, True, job.one_by_one))
+        player = prepare(policy, self.own_task(job.snapshot.task), terms=Terms(self.wrapped, True, job.one_by_one))
         return Prepared(player, self.options, privileged=self.options.get("privileged", False))
 
     def for_suite(self, timesteps: int | None) -> Contender:

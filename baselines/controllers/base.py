@@ -70,13 +70,13 @@ class Controller:
         self.stated = settings.nominal_model
         self.planning = self._planning(options)
         # The link as the controller's commands meet it, and what the law believes of that.
-        self.believed = stated = self.planning.model if self.planning else self.stated.without_chunks
-        self.nominal = stated.at_slowest if self.waits else stated
+        self.believed = believed = self.planning.model if self.planning else self.stated.without_chunks
+        self.nominal = believed.at_slowest if self.waits else believed
         self._layout = observation_layout(settings)
         if need := self.unmet_need(self.nominal.tracking):
             raise InputError(f"the controller {self.name!r} needs {need}")
         self.observation_size = observation_size(self._layout)
-        defaults = self.defaults_beside(options, stated)
+        defaults = self.defaults_beside(options, believed)
         known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans]
         self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys(known))
         self.gains: dict[str, Gain] = {
@@ -90,8 +90,8 @@ class Controller:
         if self.planning:
             self.planning.prepare()
         self.prepare()
-        self._waiting = Waiting(self.name, stated, self.ages) if self.waits and any(stated.path_delays) else None
-        self.kept_ages = max(self.ages, stated.schedule.ages)
+        self._waiting = Waiting(self.name, believed, self.ages) if self.waits and any(believed.path_delays) else None
+        self.kept_ages = max(self.ages, believed.schedule.ages)
 
     def _planning(self, options: Options) -> Planning | None:
         lead = options.get("lead")
@@ -105,11 +105,6 @@ class Controller:
     def can_plan(self, options: Options) -> bool:
         is_wanted = values.flag("plan", options.get("plan", True))
         return self.plans and is_wanted and not (self.waits and any(self.stated.path_delays))
-
-    @property
-    def repeats(self) -> bool:
-        """Whether it fills a chunk with one command."""
-        return self.planning is None and self.stated.chunk is not None and self.stated.chunk.length > 1
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

@@ -98,7 +98,7 @@ class ChunkSchedule(Schedule):
 
     @property
     def ages(self) -> int:
-        return (periods_spanned(self.horizon + max(self.path_delays), self.period) + 2) * self.length
+        return super().ages * self.length
 
     def of_paths(self, paths: slice) -> Self:
         return replace(self, path_delays=self.path_delays[paths], origins=self.origins[paths])

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Sample
+from baselines.controllers.base import Controller
+from baselines.controllers.sample import Sample
 from delay_gym import InputError, Settings
 from delay_gym.estimation.kalman import KalmanFilter
 from delay_gym.values import Array
