@@ -182,3 +182,8 @@ def test_a_folder_is_locked_until_its_command_is_killed_with_its_workers(cli):
     wait_until(lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in workers))
     with held(Path("o")):
         assert cli("train --out o --overwrite")[0] == 2
+
+
+def test_a_chunks_length_and_one_of_its_keys_are_varied_together():
+    result = baselines.compare(["lqr"], episodes=2, duration=1, vary={"chunk": [8], "chunk.every": [1, 3]})
+    assert [(row["chunk"], row["every"]) for row in result.summary] == [(8, 1), (8, 3)]

@@ -186,6 +186,11 @@ def test_refuses_what_is_not_linear(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_refuses_chunks():
+    with pytest.raises(InputError, match=r"chunk=.*none in an export"):
+        baselines.export("lqr", ENV, chunk=8)
+
+
 def test_the_command_takes_options_and_refuses_before_it_tunes(cli, tmp_path, monkeypatch):
     code, result, _ = cli("export pid --option kp=0.3 --option kd=1 --out deploy --json")
     assert (code, result["files"]) == (0, ["deploy/controller.h", "deploy/controller.c", "deploy/replay.c"])

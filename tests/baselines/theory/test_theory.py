@@ -105,3 +105,8 @@ def test_the_sampling_theorem():
     )
     with pytest.raises(InputError, match="period"):
         certificate.residual_radius(limit, 0.01)
+
+
+def test_the_constants_refuse_chunks():
+    with pytest.raises(InputError, match="no chunk"):
+        theory.loop_constants(chunk=8)
