@@ -84,7 +84,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
             raise ResetNeeded("autoreset is disabled and an episode has ended: reset it with options['reset_mask']")
         observation = np.empty_like(self.simulator.observation)
         if self._has_long_steps:
-            reward, terminated, truncated, info = self._long_step(actions, observation)
+            observation, reward, terminated, truncated, info = self._long_step(actions, observation)
         else:
             self._ended = self.simulator.step(actions, self._action_shape, observation)
             self._record(self._everyone)
@@ -103,7 +103,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         restarted = self._info(self._everyone) | {"cost": np.where(ended, 0.0, info["cost"])}
         return observation, reward, terminated, truncated, restarted | final
 
-    def _long_step(self, actions: Any, observation: Any) -> tuple[Any, Flags, Flags, dict[str, Any]]:
+    def _long_step(self, actions: Any, observation: Any) -> tuple[Any, Any, Flags, Flags, dict[str, Any]]:
         """Several periods. An episode that ends within them runs on, and is reported as it was at its end."""
         now = self.simulator.now
         restarting = self._finished
@@ -112,24 +112,25 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         terminated, truncated = np.zeros((2, self.num_envs), bool)
         endings = []
         for ended in self.simulator.decide(actions, self._action_shape, observation):
-            np.add(reward, now.reward, out=reward, where=going)
-            np.add(cost, now.cost, out=cost, where=going)
+            reward += np.where(going, now.reward, 0.0)
+            cost += np.where(going, now.cost, 0.0)
             self._record(going)
-            if ended and (ending := going & (now.terminated | now.truncated)).any():
-                terminated |= ending & now.terminated
-                truncated |= ending & now.truncated
+            if ended and len(ending := np.flatnonzero(going & (now.terminated | now.truncated))):
+                terminated[ending] = now.terminated[ending]
+                truncated[ending] = now.truncated[ending]
                 endings.append((ending, observation[ending], self._info(self._everyone)))
-                going &= ~ending
+                going[ending] = False
         if restarting.any():
-            observation[:] = self._start(None, restarting)
+            observation = self._start(None, restarting)
         info = self._info(self._everyone)
         for ending, last_observation, last_info in endings:
             observation[ending] = last_observation
-            for key, value in info.items():
-                value[ending] = last_info[key][ending]
+            for key in info:
+                if not key.startswith("_"):
+                    info[key][ending] = last_info[key][ending]
         self._finished = terminated | truncated
         self._ended = int(self._finished.sum())
-        return reward, terminated, truncated, info | {"cost": cost}
+        return observation, reward, terminated, truncated, info | {"cost": cost}
 
     def render(self) -> Any:
         return tuple(viewer.render() for viewer in self._viewers) or None

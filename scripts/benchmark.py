@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import os
 import statistics
 import subprocess
@@ -57,6 +58,10 @@ def stepping(env: Any, steps: int) -> Work:
         return steps * (count or 1)
 
     return work
+
+
+def times(factor: int, work: Work) -> Work:
+    return lambda: factor * work()
 
 
 def verdict(least: float, most: float, target: float) -> str:
@@ -152,6 +157,15 @@ def rigs() -> Iterator[Line]:
     for name, (steps, plain, changes) in cases.items():
         ours, peer = batch(4096, steps, **plain | changes), batch(4096, steps, **plain)
         yield compared(f"4096, {name}", ours, "without", peer, 0.5)
+
+
+def chunks() -> Iterator[Line]:
+    """Periods per second with chunks of 16, beside the same link without."""
+    links = {"fixed link": (300, {}), "wireless": (60, {"scenario": "wireless"})}
+    for (name, (periods, link)), every in itertools.product(links.items(), (1, 4)):
+        chunked = batch(4096, periods // every, chunk={"length": 16, "every": every}, **link)
+        plain = batch(4096, periods, **link)
+        yield compared(f"4096, {name}, a chunk every {every}", times(every, chunked), "without", plain, 0.5)
 
 
 def sizes() -> Iterator[Line]:
@@ -285,7 +299,7 @@ def peers() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    listed = plants, environments, growth, rigs, sizes, compiling, latency_logs, mujoco, agents, peers
+    listed = plants, environments, growth, rigs, chunks, sizes, compiling, latency_logs, mujoco, agents, peers
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

@@ -62,28 +62,24 @@ def blend_issued(chunks: Chunks, episodes: Episodes, commands: Array, envs: rang
 
 
 @inlined
-def pack(chunks: Chunks, episodes: Episodes, commands: Array, env: int, packet: Array, before: Array) -> None:
-    """Fills in the chunk that was just issued. `before` is the packet that will be playing when it arrives."""
-    inputs = commands.shape[1]
-    packet[-1] = packet[0] if chunks.from_arrival else episodes.step[env]
-    for entry in range(chunks.length):
-        row = command_index(episodes, chunks.length - 1 - entry, len(commands))
-        for j in range(inputs):
-            packet[1 + entry * inputs + j] = commands[row, j, env]
+def stamp(chunks: Chunks, step: int, packet: Array, before: Array) -> None:
+    """Gives a new packet its origin, and blends it with the one `before`, which will be playing when it arrives."""
+    packet[-1] = packet[0] if chunks.from_arrival else step
     if chunks.blend and packet[0] < math.inf:
+        inputs = (len(packet) - 2) // chunks.length
         passed = inputs * int(packet[-1] - before[-1] + _SAME_PHASE)
         for column in range(1, len(packet) - 1 - passed):
             packet[column] += chunks.blend * (before[column + passed] - packet[column])
 
 
 @inlined
-def playing(chunks: Chunks, played: float, now: float, period: float) -> tuple[int, float]:
+def playing(length: int, played: float, now: float, period: float) -> tuple[float, float]:
     """The entry at `now`, and when the next takes over, of a chunk that has `played` so many periods as this begins."""
     whole = np.floor(played)
     change = (whole + 1 - played) * period
     entry = whole + (now >= change)
-    last = chunks.length - 1
-    return int(min(max(entry, 0), last)), change if now < change and entry < last else period
+    last = length - 1.0
+    return min(max(entry, 0.0), last), change if (now < change) & (entry < last) else period
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.maths import index_range
 from delay_gym.compiling.records import Integers
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
@@ -17,6 +18,8 @@ from delay_gym.simulation.delays import Delays
 from delay_gym.simulation.draws import LOAD_START, draw_between
 from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_size
 from delay_gym.values import Array, low_high
+
+_PACKED_TOGETHER = 64
 
 
 @dataclass
@@ -188,7 +191,6 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
     queue = link.queue
     backs = link.queue_back
     arrivals = link.next_arrival[0]
-    newest = link.commands[command_index(episodes, 0, len(link.commands))]
     wrap = queue.shape[1] - 1
     for i in envs:
         periods = link.delays.latest[i] / episodes.period
@@ -203,15 +205,19 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
         queue[i, np.uint64(back & wrap), 0] = arrival
         queue[i, np.uint64((back + 1) & wrap), 0] = math.inf
         backs[i] = back + (arrival < math.inf)
+    # A few environments at a time, so that their packets stay in the cache while they are filled.
+    for first in range(0, len(backs), _PACKED_TOGETHER):
+        for entry in range(link.chunks.length):
+            issued = link.commands[command_index(episodes, link.chunks.length - 1 - entry, len(link.commands))]
+            for j in range(len(issued)):
+                column = np.uint64(1 + entry * len(issued) + j)
+                for i in index_range(first, min(first + _PACKED_TOGETHER, len(backs))):
+                    place = backs[i] - (arrivals[i] < math.inf)
+                    queue[i, np.uint64(place & wrap), column] = issued[j, i]
     if link.chunks.used:
         for i in envs:
             place = backs[i] - (arrivals[i] < math.inf)
-            chunks.pack(link.chunks, episodes, link.commands, i, queue[i, place & wrap], queue[i, (place - 1) & wrap])
-        return
-    for j in range(len(newest)):
-        for i in envs:
-            place = backs[i] - (arrivals[i] < math.inf)
-            queue[i, np.uint64(place & wrap), 1 + j] = newest[j, i]
+            chunks.stamp(link.chunks, episodes.step[i], queue[i, place & wrap], queue[i, (place - 1) & wrap])
 
 
 @kernel
@@ -272,8 +278,10 @@ def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None
         fronts = link.queue_fronts[row]
         arrival = link.next_arrival[row]
         column = 1 + link.delays.path_inputs[path]
+        if not link.chunks.used:
+            for i in envs:
+                link.piece_commands[piece, path, i] = link.queue[i, np.uint64((fronts[i] - 1) & wrap), column]
         for i in envs:
-            link.piece_commands[piece, path, i] = link.queue[i, np.uint64((fronts[i] - 1) & wrap), column]
             arrival[i] = (link.queue[i, np.uint64(fronts[i] & wrap), 0] - episodes.step[i]) * episodes.period
         if len(later):
             for i in envs:
@@ -284,18 +292,31 @@ def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None
 @kernel
 def _read_entries(link: Link, episodes: Episodes, piece: int, now: Array, envs: range) -> None:
     """Of the chunk that each path holds: the entry that plays `now`, and when the next takes over."""
-    wrap = link.queue.shape[1] - 1
+    queue = link.queue
+    wrap = queue.shape[1] - 1
     period = episodes.period
     paths = link.delays
-    for path in range(link.piece_commands.shape[1]):
+    length = link.chunks.length
+    inputs = len(link.trim)
+    steps = episodes.step
+    # It holds each packet's origin, and then the entry that plays. Reading the queue apart lets the rest vectorise.
+    found = link.end
+    # The first path comes last, since `runs_out` is to be its own.
+    for path in range(link.piece_commands.shape[1] - 1, -1, -1):
         row = path if len(paths.path_delay) else 0
+        fronts = link.queue_fronts[row]
+        next_entry = link.chunks.next_entry[row]
+        runs_out = link.chunks.runs_out[piece]
+        held = link.piece_commands[piece, path]
         # An input's own delay makes a time-stamped chunk skip entries. A dead time comes after the actuator.
         shifts = link.chunks.from_arrival and len(paths.path_delay) > 0
+        dead_time = paths.dead_times[path]
         for i in envs:
-            packet = link.queue[i, (link.queue_fronts[row, i] - 1) & wrap]
-            later = paths.path_delay[path, i] if shifts else paths.dead_times[path]
-            played = episodes.step[i] - packet[-1] - later / period
-            entry, link.chunks.next_entry[row, i] = chunks.playing(link.chunks, played, now[i], period)
-            link.piece_commands[piece, path, i] = packet[1 + entry * len(link.trim) + paths.path_inputs[path]]
-            if path == 0:
-                link.chunks.runs_out[piece, i] = max((packet[-1] + link.chunks.length) * period + later, 0.0)
+            found[i] = queue[i, np.uint64((fronts[i] - 1) & wrap), -1]
+        for i in envs:
+            later = paths.path_delay[path, i] if shifts else dead_time
+            runs_out[i] = max((found[i] + length) * period + later, 0.0)
+            found[i], next_entry[i] = chunks.playing(length, steps[i] - found[i] - later / period, now[i], period)
+        first = 1 + paths.path_inputs[path]
+        for i in envs:
+            held[i] = queue[i, np.uint64((fronts[i] - 1) & wrap), np.uint64(first + int(found[i]) * inputs)]
