@@ -20,11 +20,19 @@ from delay_gym.values import Array
 MOST_LOOP_STATES = 2000
 # Below 1 by what a grid of frequencies may miss of a peak.
 _SMALL_GAIN = 0.97
+# A mode may stay as it is, such as a force that no sensor sees. Rounding moves its pole by less than this.
+NEUTRAL = 1e-11
+
+
+class SwampedError(InputError):
+    """A law that is linear on paper computes with such large numbers that rounding blurs its command."""
 
 
 def why_not_one_matrix(name: str, settings: Settings) -> str | None:
     if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
         return f"the analysis needs {need}"
+    if settings.true_model.sensors.doubts():
+        return "the analysis needs a plant whose output is smooth, and this one's changes in steps"
     if settings.chunk:
         return "exact stability is computed only without a chunk: sweep the delay, and look at `diverged`"
     if not find_controller(name).linear:
@@ -178,7 +186,15 @@ def law_matrix(controller: Controller) -> Array:
 
     size = first_memory + controller.all_memory_rows
     if model.is_exact and sensors.is_linear:
-        return jacobian(law, size)
+        try:
+            return jacobian(law, size)
+        except InputError as error:
+            if not controller.has_scheme or controller.stated.plant.own_law:
+                raise
+            raise SwampedError(
+                f"the Runge-Kutta steps of {controller.name!r} are so unstable that rounding blurs its command: "
+                "take more steps"
+            ) from error
     resting = np.zeros((size, 1))
     resting[sensors.count : first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.kept_ages, 1))
     resting[first_memory:] = law(resting, started=False)[m:]

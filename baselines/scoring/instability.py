@@ -1,4 +1,4 @@
-"""Warns when one of the paper's laws is unstable on its own model, and finds an option that mends it."""
+"""Warns when a predictor, or gains that we chose, are unstable on their own model, and finds a remedy."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from baselines.controllers.base import Controller, Options
 from baselines.controllers.baseline import Baseline
 from baselines.controllers.derivative import Derivative
+from baselines.controllers.pid import PID
 from baselines.controllers.predictive import AtArrival, Predictive
 from baselines.controllers.runge_kutta import UnstableLoopWarning
 from baselines.scoring.closed_loop import SampledLoop, own_model_is_one_matrix, scheme_is_stable
@@ -40,6 +41,8 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
 def _should_be_stable(controller: Controller) -> bool:
     """A predictor, or gains that we chose. That a user's gains fail under a delay that they ignore is a result."""
     has_our_gains = isinstance(controller, Baseline | Derivative) and not controller.nominal.plant.own_law
+    # The design of a PID checks its loop, but for several inputs it may find no gains that pass.
+    has_our_gains |= isinstance(controller, PID) and controller.nominal.plant.inputs > 1 and not controller.options
     return (isinstance(controller, AtArrival) or has_our_gains) and own_model_is_one_matrix(controller.stated)
 
 
@@ -60,6 +63,8 @@ class _Search:
         self._charged = charged
 
     def advice(self) -> str:
+        if isinstance(self._controller, PID):
+            return "no default gains suit this plant. Give kp and ki as lists, one for each loop, or use 'lqg'"
         schemes = self._finer_schemes()
         if mend := self._first_stable(schemes):
             return f"its Runge-Kutta steps are too long for the plant's fastest mode. {_stable_with(mend)}"

@@ -11,8 +11,8 @@ from baselines.scoring.players import Player
 from delay_gym import InputError, Settings
 from delay_gym.settings.references import Signal
 
-# Rounding moves a single pole at 1 by less than the first, and a double one by less than the second.
-_NEUTRAL, _GROWING = 1e-11, 1e-7
+# Rounding moves a double pole at 1 by less than this.
+_GROWING = 1e-7
 
 
 class Law(NamedTuple):
@@ -58,4 +58,4 @@ def is_stable(player: Player) -> bool | None:
         growth = closed_loop.radius_of(law.name, player.settings, law.options) - 1
     except (InputError, np.linalg.LinAlgError):
         return None
-    return None if _NEUTRAL < growth < _GROWING else growth <= _NEUTRAL
+    return None if closed_loop.NEUTRAL < growth < _GROWING else growth <= closed_loop.NEUTRAL

@@ -176,7 +176,7 @@ class _Search:
         return None
 
     def is_stable(self, options: Options) -> bool:
-        return all(self._radius(options, case) < 1 for case in self._cases)
+        return all(self._radius(options, case) < 1 + closed_loop.NEUTRAL for case in self._cases)
 
     def _radius(self, options: Options, case: float | None) -> float:
         """0 where it cannot be computed."""
@@ -191,7 +191,7 @@ class _Search:
 
     def _penalty(self, options: Options) -> float:
         radius = max((self._radius(options, case) for case in self._insisted), default=0.0)
-        return 0.0 if radius < 1 else _UNSTABLE * (1 + 100 * np.log(radius))
+        return 0.0 if radius < 1 + closed_loop.NEUTRAL else _UNSTABLE * (1 + 100 * np.log(radius))
 
     def _fits(self, options: Options) -> bool:
         try:

@@ -16,7 +16,7 @@ from baselines.controllers.observer import ObserverBased
 from baselines.controllers.predictive import DEFAULT_SCHEME, Predictive
 from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring import seeds
-from baselines.scoring.closed_loop import radius_of, scheme_is_stable
+from baselines.scoring.closed_loop import NEUTRAL, radius_of, scheme_is_stable
 from baselines.scoring.players import prepare
 from baselines.scoring.task import Task
 from baselines.scoring.tuning import feasible_schemes
@@ -87,7 +87,7 @@ def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | N
     gains = {key: value for key, value in used.get(name, {}).items() if key not in DEFAULT_SCHEME}
     for scheme in feasible_schemes(task, {}):
         settings = task.settings_for(name, options := gains | scheme)
-        if scheme_is_stable(name, settings, options) and (radius := radius_of(name, settings, options)) < 1:
+        if scheme_is_stable(name, settings, options) and (radius := radius_of(name, settings, options)) < 1 + NEUTRAL:
             cost = float(prepare(name, task, options).score(range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
             found.append(Recommendation(scheme["order"], scheme["steps"], settings.computation_time, radius, cost))
     good = [entry for entry in found if entry.cost <= _TIE * min(other.cost for other in found)]

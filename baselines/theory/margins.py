@@ -17,7 +17,9 @@ from baselines.controllers.discretisation import is_system, own_period
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.scoring.closed_loop import (
     MOST_LOOP_STATES,
+    NEUTRAL,
     SampledLoop,
+    SwampedError,
     loop_of,
     own_model_is_one_matrix,
     pole_magnitudes,
@@ -141,7 +143,7 @@ class _Loop:
         """The spectral radius less 1. A scheme that does not fit counts as unstable."""
         try:
             settings = self._task.settings_for(self._name, self._options, **changes)
-            return radius_of(self._name, settings, self._options) - 1
+            return radius_of(self._name, settings, self._options) - 1 - NEUTRAL
         except np.linalg.LinAlgError:
             # An unstable plant has overflowed over the delay.
             return 1.0
@@ -159,7 +161,7 @@ class _Loop:
 
         def excess(system_delay: float) -> float:
             try:
-                return float(loop.pole_magnitudes(other_delays + system_delay, *actuator).max()) - 1
+                return float(loop.pole_magnitudes(other_delays + system_delay, *actuator).max()) - 1 - NEUTRAL
             except np.linalg.LinAlgError:
                 return 1.0
 
@@ -174,13 +176,21 @@ class _Loop:
     ) -> float:
         """Where stability first changes on a walk from `start` to `end`, or infinity if it never does."""
 
+        reached = start
+
         def signed(value: float) -> float:
-            return excess(value) * (1 if from_stable else -1)
+            nonlocal reached
+            result = excess(value) * (1 if from_stable else -1)
+            reached = value
+            return result
 
         if from_stable and signed(start) >= 0:
             return start
-        if math.isfinite(found := _walk(signed, start, end, self.settings.period)):
-            return found
+        try:
+            if math.isfinite(found := _walk(signed, start, end, self.settings.period)):
+                return found
+        except SwampedError:
+            end = reached
         if end > start:
             warning = NoLimitFoundWarning(f"{self._name!r} is stable as far as was searched, up to {end:.4g} s")
             warning.searched = end

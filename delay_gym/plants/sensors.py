@@ -57,6 +57,21 @@ class Sensors:
         change = np.nan_to_num(np.ptp(self.function.unchecked(self._nearby), axis=1))
         return np.where(change > 0, change, 1.0)
 
+    def doubts(self) -> list[str]:
+        """Says so if a sensor reads in steps, since a filter goes by its slope."""
+        if self.is_linear:
+            return []
+        x = self._nearby
+        readings = self.function.unchecked(x)
+        nudged = self.function.unchecked(x + 1e-7 * (x[:, ::-1] - x))
+        stepped = np.flatnonzero((readings == nudged).all(axis=1) & (np.ptp(readings, axis=1) > 0))
+        if not len(stepped):
+            return []
+        return [
+            f"the plant's output {stepped.tolist()} changes in steps, so its slope misleads the controllers' "
+            'filter: give them a smooth output, as nominal={"plant": model}'
+        ]
+
     @cached_property
     def angles(self) -> list[int]:
         """The sensors that gain a whole turn when one of the plant's angles does."""

@@ -191,10 +191,11 @@ def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], sc
     link.line([(0, low), (0, high)], _ACTUATOR, 3)
     for moment in moments[1:]:
         lost = math.isinf(moment.delay)
-        left = moment.time - settings.period + (settings.nominal_model.delay if lost else moment.delay) - now
-        for command in moment.issued[0] if moment.issued and left >= -1e-9 * longest else ():
-            link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
-            link.dot(left, command, _LOST if lost else _ISSUED)
+        first = moment.time - settings.period + (settings.nominal_model.delay if lost else moment.delay) - now
+        for command, later in zip(moment.issued[0] if moment.issued else (), moment.later, strict=False):
+            if (left := first + later) >= -1e-9 * longest:
+                link.line([(left, trim), (left, command)], _LOST if lost else _ISSUED)
+                link.dot(left, command, _LOST if lost else _ISSUED)
     packets = "chunks" if settings.chunk else "commands"
     link.legend((f"{packets} in flight", _ISSUED), *([] if settings.fixed_link else [("lost", _LOST)]))
     _write(image, _LEFT, 413, f"controller: arrives in {longest:.3g} s", _GREY)

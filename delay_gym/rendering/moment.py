@@ -13,7 +13,8 @@ class Moment:
     state: list[float]
     target: list[float]
     issued: list[list[float]]  # the entries of what was sent as the period began, if anything was
-    delay: float
+    delay: float  # of its first arrival
+    later: list[float]  # how long after that it reaches each input
     rate: list[float]
     pieces: list[tuple[float, list[float]]]
     terminated: bool
@@ -27,12 +28,15 @@ class Moment:
         was_due = simulator.phase == 1 % settings.every or not now.step[index]
         issued = [simulator.command(age)[:, index].tolist() for age in reversed(range(entries * was_due))]
         pieces = simulator.pieces_of(index) if now.step[index] else []
+        inputs = settings.plant.inputs
+        paths = now.path_delay[:inputs, index].tolist() or [0.0] * inputs
         return cls(
             now.time.item(index),
             state,
             target,
             issued,
-            now.command_delay.item(index) + min(now.path_delay[:, index].tolist(), default=0.0),
+            now.command_delay.item(index) + min(paths),
+            [each - min(paths) for each in paths],
             rate,
             pieces,
             now.terminated.item(index),

@@ -1,5 +1,6 @@
 """What policies believe, and the truth on which the task is defined, as they follow from the settings."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,6 +35,30 @@ class Modelled(Timing):
         """Whether policies see the true error of the whole state."""
         blurred = any(self.measurement_delays) or any(self.measurement_noise)
         return self.sensor == "states" and not blurred and self.model_plant is self.true_plant
+
+    def model_doubts(self) -> list[str]:
+        truth = self.true_model
+        return [*self.nominal_model.sensors.doubts(), *truth.tracking.doubts(), *self._drawn_rest_doubt()]
+
+    def _drawn_rest_doubt(self) -> list[str]:
+        """All episodes share one target, so a draw that moves the plant's rest is charged for that."""
+        truth = self.true_model
+        plant = truth.plant
+        if plant.own_target or not truth.spectrum.settles or plant.may_depend_on_time:
+            return []
+        for name, drawn in self.parameters.items():
+            if not isinstance(drawn, tuple):
+                continue
+            with contextlib.suppress(values.InputError):
+                ends = [tracking_for(plant.with_parameters({name: end}), truth.spectrum, False) for end in drawn]
+                low, high = (each.linearisation.state for each in ends)
+                if len(moved := np.flatnonzero(~np.isclose(low, high, atol=1e-6) & np.array(self.error_weights, bool))):
+                    return [
+                        f"the drawn parameter {name!r} moves the rest of the states {moved.tolist()}, but every "
+                        "episode starts from, and is scored against, the rest at the middle of its range: give those "
+                        "states error_weights of 0"
+                    ]
+        return []
 
     def _model_of(self, plant: Plant) -> NominalModel:
         rates = values.each_channel(self.nominal.get("actuator_rate", self.actuator_rate), plant.inputs)

@@ -134,7 +134,7 @@ class Settings(Modelled):
                 f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
                 "that has not moved beforehand: raise max_error, or set it to None"
             )
-        return [*doubts, *self.plant.doubts(), *nominal.tracking.doubts()]
+        return [*doubts, *self.plant.doubts(), *self.model_doubts()]
 
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):

@@ -216,3 +216,48 @@ def test_the_yardstick_knows_the_drawn_parameters():
     episode = next(play(None, drawn, [3]))
     fixed = Settings(plant="pendulum", parameters={"gravity_over_length": episode.now.parameters[0, 0]}, duration=1.5)
     assert best_known_costs(drawn, [3]) == pytest.approx(best_known_costs(fixed, [3]), rel=1e-6)
+
+
+def oven(x, eta, t, loss):
+    return [x[1] - x[0] - loss * x[0], eta[0] - x[1] + x[0]]
+
+
+def test_a_force_that_no_sensor_sees_does_not_count_as_instability():
+    task = {"plant": {"num": [[[1], [2]]], "den": [[[1, 1], [3, 1]]]}, "reference": "step"}
+    _, high = baselines.delay_tolerance("lqg", V2, **task)
+    errors = [
+        baselines.evaluate(
+            "lqg", V2, episodes=1, **task, duration=200, system_delay=share * high, nominal={"system_delay": 0.2}
+        ).rmse[0]
+        for share in (0.9, 1.1)
+    ]
+    assert errors[0] < 1e-3 and errors[1] > 0.05
+
+
+def test_a_draw_that_moves_the_rest_of_a_scored_state_is_warned_of():
+    plant = Plant(oven, states=2, output=lambda x: x[:1], parameters={"loss": 1.0})
+    task = {"plant": plant, "parameters": {"loss": (0.5, 1.5)}, "reference": {"kind": "constant", "value": 2}}
+    assert "'loss' moves the rest of the states [1]" in " ".join(Settings(**task).doubts())
+    assert not Settings(**task, error_weights=[1, 0]).doubts()
+
+
+def test_a_sensor_that_reads_in_steps_is_warned_of_and_has_no_margins():
+    smooth, stepped = (
+        Plant(oven, states=2, output=output, parameters={"loss": 1.0})
+        for output in (lambda x: [x[0]], lambda x: [np.rint(100 * x[0]) / 100])
+    )
+    assert "changes in steps" in " ".join(Settings(plant=stepped, sensor="outputs").doubts())
+    assert not Settings(plant=stepped, sensor="outputs", nominal={"plant": smooth}).doubts()
+    with pytest.raises(InputError, match="changes in steps"):
+        baselines.spectral_radius("lqg", V2, plant=stepped, nominal={"plant": smooth})
+
+
+def test_default_pid_gains_that_are_unstable_are_warned_of():
+    plant = {"num": [[[1], [0.5]], [[0.4], [1]]], "den": [[[1, -0.3], [1, -0.3]], [[1, 1], [1, 2]]]}
+    with pytest.warns(UserWarning, match="no default gains suit this plant"):
+        baselines.evaluate("pid", V2, plant=plant, reference="step", episodes=1)
+
+
+def test_a_search_ends_where_rounding_blurs_a_predictor():
+    with pytest.warns(UserWarning, match="as far as was searched, up to 4"):
+        assert baselines.delay_margin("predictive", V2, plant={"num": [1], "den": [1, 1]}) == np.inf
