@@ -8,10 +8,14 @@ import subprocess
 import sys
 from typing import Any
 
+import numpy as np
 from mujoco_error import error_table
 from pages import DOCS, ROOT, fill, machine
 
+import baselines
 from baselines.reporting.tables import as_markdown, percent
+from baselines.scoring.task import Task
+from baselines.scoring.yardstick import yardstick
 
 WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
 _PAPER = "baseline,truncated,predictive,tuned-truncated,tuned-predictive"
@@ -113,6 +117,33 @@ def dead_time() -> None:
     keep_figure("dead_time", "tracking.png", "dead_time.png")
 
 
+def thinking() -> None:
+    command = (
+        """sweep --system-delay 0 --disturbance '{"std": 0.05}' --chunk '{"length": 12, "every": "asap"}' """
+        "--vary computation_delay=0.1:0.7:0.1 --vary chunk.starts=observation,arrival "
+        "--policies hold=lqg,unaware=lqg,planner=lqg --option hold.plan=false --option unaware.lead=0 "
+        "--option hold.effort=10 --option unaware.effort=10 --option planner.effort=10"
+    )
+    delay_gym("thinking", command)
+    fill(TABLES, "thinking", f"`delay-gym {command}`")
+    keep_figure("thinking", "costs.png", "thinking.png")
+
+
+def bridging() -> None:
+    """Each is scored against the yardstick of the link without chunks, so that the scores can be compared."""
+    link: dict[str, Any] = {"scenario": "wireless", "episodes": 300}
+    plain = baselines.evaluate("markov", **link)
+    least = yardstick(Task(plain.settings, {}), plain.settings.period, plain.seed.tolist()).costs
+    assert least is not None
+    table = [["policy", "chunk", "score", "cost", "diverged"]]
+    for name, chunk in (("markov", None), ("markov", 16), ("mpc", 16)):
+        played = baselines.evaluate(name, chunk=chunk, **link)
+        score = np.where(played.diverged, 0.0, np.minimum(least / played.cost, 1.0)).mean()
+        figures = f"{score:.3f}", f"{played.cost.mean():#.4g}", percent(played.diverged.mean())
+        table.append([f"`{name}`", str(chunk or "none"), *figures])
+    fill(TABLES, "bridging", as_markdown(table))
+
+
 def tradeoff() -> None:
     result = delay_gym("tradeoff", command := "tradeoff --timesteps 400000")
     table = [
@@ -155,8 +186,8 @@ def animation() -> None:
 
 
 if __name__ == "__main__":
-    listed = suite, nominal, uncertain, saturated, wireless, late, dead_time, tradeoff, mujoco, paper, animation
-    parts = {part.__name__: part for part in listed}
+    studies = suite, nominal, uncertain, saturated, wireless, late, dead_time, thinking, bridging, tradeoff
+    parts = {part.__name__: part for part in (*studies, mujoco, paper, animation)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     chosen = parser.parse_args().parts or list(parts)

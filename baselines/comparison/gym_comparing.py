@@ -112,12 +112,12 @@ def _entered(plan: GymPlan) -> Iterator[GymContender]:
 
 
 def _trials(plan: GymPlan, point: Point, task: GymTask, entered: list[GymContender], cells: _Cells) -> Iterator[_Trial]:
-    random = cells.of(entered[-1], task.without(*DELAYS, *WRAPPERS_OWN), _UNDELAYED)
+    random = cells.of(entered[-1], task.without(*DELAYS, *WRAPPERS_OWN, "chunk"), _UNDELAYED)
     for contender in entered[:-1]:
         shown = plan.options.get(contender.label, {}).get("observe_actions")
         own = task if shown is None else task.changed(observe_actions=shown).checked()
         played = cells.of(contender, own, point)
-        undelayed = None if task.source.is_delayed else cells.of(contender, own.without(*DELAYS), _UNDELAYED)
+        undelayed = None if task.source.is_delayed else cells.of(contender, own.undelayed(), _UNDELAYED)
         yield _Trial(played, undelayed, random)
 
 

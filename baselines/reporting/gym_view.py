@@ -132,13 +132,21 @@ class GymView:
                 f"{1 - TAIL ** (1 / episodes):.0%} of other episodes may still return something else."
             )
         if self.is_delayed and any(each.kept for each in rows):
-            lines.append("kept: (return − random) / (undelayed − random), where both of those play without any delay.")
+            often = ", and decide at every step" * ("chunk" in self.task.given)
+            lines.append(
+                f"kept: (return − random) / (undelayed − random), where both of those play without any delay{often}."
+            )
         returns = {
             f"{row.label} returns": _span(each.undelayed for each in rows if each.label == row.label) for row in rows
         }
         known = (returns if self.is_delayed else {}) | {"a random policy returns": _span(row.random for row in rows)}
         if listed := ", ".join(f"{who} {amount}" for who, amount in known.items() if amount):
             lines.append(f"{'For scale' if self.task.source.is_delayed else 'Without delay'}, {listed}.")
+        if any(result.repeats for row in rows for result in row.results):
+            held = dict.fromkeys(row.label for row in rows if any(result.repeats for result in row.results))
+            lines.append(
+                f"{' and '.join(held)} gave one action at each decision, which was repeated to fill the chunk."
+            )
         brought = {row.label: result.wrappers for row in rows for result in row.results if result.wrappers}
         return lines + [f"{label} plays behind its own {', '.join(names)}." for label, names in brought.items()]
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from baselines.scoring.chunk_libraries import planner_of
 from baselines.scoring.copies import is_instance
 from delay_gym import InputError, values
 
@@ -39,8 +40,13 @@ class Call:
         self._box = box
         policy = _owner_of(policy)
         self._is_predict = callable(getattr(policy, "predict", None))
+        planner = None if self._is_predict else planner_of(policy)
+        # Whether it answers with as many actions as it was trained to, whatever the chunk's length.
+        self.gives_horizon = planner is not None
         if self._is_predict:
             self._function = described = policy.predict
+        elif planner:
+            self._function = described = planner
         elif is_torch_module(policy):
             self._function = _on_tensors(policy)
             described = policy.forward

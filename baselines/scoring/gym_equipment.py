@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
+from gymnasium.vector.utils import batch_space
 
 from baselines.scoring.copies import is_sb3_model
 from baselines.scoring.environments import PASSIVE, inner_of, wrappers_of
@@ -121,7 +123,7 @@ def _check_statistics(model: Any, is_at_home: bool) -> None:
     warnings.warn(f"{doubt} {REMEDY}", stacklevel=2)
 
 
-def refuse_misfit(policy: Any, env: Env) -> None:
+def refuse_misfit(policy: Any, env: Env, has_chunks: bool) -> None:
     seen = getattr(getattr(policy, "observation_space", None), "shape", None)
     shown = env.observation_space.shape
     # Stable-Baselines3 moves an image's channels to the front by itself.
@@ -131,7 +133,13 @@ def refuse_misfit(policy: Any, env: Env) -> None:
             "with observe_actions, give that the number of actions that it saw; if behind other wrappers, give the "
             "pair (policy, env) with them"
         )
-    if (acting := getattr(policy, "action_space", None)) not in (None, env.action_space):
+    acting = getattr(policy, "action_space", None)
+    fills_chunk = (
+        has_chunks
+        and isinstance(acting, Space)
+        and batch_space(acting, (env.action_space.shape or (1,))[0]) == env.action_space
+    )
+    if acting not in (None, env.action_space) and not fills_chunk:
         raise InputError(
             f"the policy acts in {acting}, but the environment takes {env.action_space}: give the pair (policy, env), "
             "with the action wrapper that it was trained behind"

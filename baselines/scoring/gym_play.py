@@ -37,10 +37,11 @@ class Returns:
     Attributes:
         seed: the episode's.
         returns: the sum of the rewards.
-        steps: the episode's length.
+        steps: the episode's length, in the environment's own steps.
         terminated: whether the task ended it, and not the time limit.
         stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
         wrappers: the names of those that the policy brought along, outermost first.
+        repeats: whether the policy gave single actions, which were repeated to fill its chunks.
     """
 
     seed: NDArray[np.int64]
@@ -50,6 +51,7 @@ class Returns:
     stochastic: bool = False
     wrappers: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    repeats: bool = False
 
     @classmethod
     def of(cls, seeds: Sequence[int], episodes: Sequence["_Episode"], **more: Any) -> "Returns":
@@ -60,7 +62,8 @@ class Returns:
     def from_record(cls, record: Mapping[str, Any]) -> "Returns":
         arrays = {name: np.array(record[name]) for name in ("seed", "returns", "steps", "terminated")}
         texts = {name: tuple(record[name]) for name in ("wrappers", "warnings")}
-        return cls(**arrays, stochastic=record["stochastic"], **texts)  # type: ignore[arg-type]
+        flags = {name: record.get(name, False) for name in ("stochastic", "repeats")}
+        return cls(**arrays, **flags, **texts)  # type: ignore[arg-type]
 
 
 class _Episode(NamedTuple):
@@ -100,7 +103,7 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._actions.update(action.tobytes() if isinstance(action, np.ndarray) else pickle.dumps(action))
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._total += float(reward)
-        self._steps += 1
+        self._steps += info.get("steps_taken", 1)
         if (terminated or truncated) and self._episode is None:
             self._episode = _Episode(self._total, self._steps, bool(terminated), self._actions.digest())
         elif self._steps >= self._most_steps:
@@ -111,19 +114,26 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 class _GymLoop(OneByOne[_Episode]):
     trial_seed = TRIAL_SEED
 
-    def __init__(self, policy: Any, layers: list[Any], recorder: _Recorder) -> None:
+    def __init__(self, policy: Any, layers: list[Any], recorder: _Recorder, has_chunks: bool) -> None:
+        self._has_chunks = has_chunks
         # The statistics of an outermost VecNormalize are a function of the observation, and need no wrapper.
         normaliser = next(filter(is_vec_normalize, layers[:1]), None)
         self._recorder = recorder
         self._outermost = rebuilt(layers[1:] if normaliser else layers, recorder)
-        refuse_misfit(policy, self._outermost)
+        refuse_misfit(policy, self._outermost, has_chunks)
         space = self._outermost.action_space
-        inputs = len(space) if isinstance(space, gymnasium.spaces.Tuple) else math.prod(space.shape or ())
+        inputs = (
+            len(space) if isinstance(space, gymnasium.spaces.Tuple) else math.prod((space.shape or ())[has_chunks:])
+        )
         super().__init__(policy, lambda each: Call(each, inputs, normaliser), is_sb3s_own(policy))
 
     @property
     def _action_shape(self) -> tuple[int, ...] | None:
         return self._outermost.action_space.shape
+
+    @property
+    def _is_chunk(self) -> bool:
+        return self._has_chunks
 
     def _episode(self, act: Callable[[Any], Any], seed: int, **more: Any) -> _Episode:
         return self._recorder.play(self._outermost, act, seed)
@@ -142,9 +152,10 @@ def play_returns(policy: Any, task: GymTask, seeds: Sequence[int]) -> Returns:
     if own.observe_actions is not None and "observe_actions" not in task.given:
         task = task.changed(observe_actions=own.observe_actions)
     with task.opened() as env:
-        loop = _GymLoop(own.policy, own.layers, _recorded(env, task))
+        loop = _GymLoop(own.policy, own.layers, _recorded(env, task), has_chunks="chunk" in task.given)
         names = tuple(type(each).__name__ for each in own.layers)
-        return Returns.of(seeds, loop.one_by_one(seeds), stochastic=loop.is_stochastic, wrappers=names)
+        episodes = loop.one_by_one(seeds)
+        return Returns.of(seeds, episodes, stochastic=loop.is_stochastic, wrappers=names, repeats=loop.has_repeated)
 
 
 def random_returns(task: GymTask, seeds: Sequence[int]) -> Returns:

@@ -90,7 +90,7 @@ class Curve:
 
     @property
     def is_of_delay(self) -> bool:
-        return self.setting.partition(".")[0] in DELAYS
+        return _delays(self.setting)
 
     def rows_of(self, label: str) -> list[tuple[float, Row]]:
         pairs = zip(self.positions, self.rankings, strict=True)
@@ -107,9 +107,14 @@ class Curve:
         return max(itertools.takewhile(is_enough, self.positions), default=None)
 
 
+def _delays(setting: str) -> bool:
+    """A longer time between decisions makes the actions older too."""
+    return setting.partition(".")[0] in DELAYS or setting == "chunk.every"
+
+
 def curves(rankings: Sequence[GymRanking], period: float | None) -> list[Curve]:
     """Along the first varied delay whose values are all numbers, or else the first such setting; or none."""
-    for setting in sorted(rankings[0].point, key=lambda name: name.partition(".")[0] not in DELAYS):
+    for setting in sorted(rankings[0].point, key=lambda name: not _delays(name)):
         if (found := _positions(setting, [each.point[setting] for each in rankings], period)) is None:
             continue
         unit, positions = found
@@ -133,6 +138,8 @@ def _positions(setting: str, listed: list[object], period: float | None) -> tupl
         return "steps", [each or 0.0 for each in steps]
     if any(steps) and period is None:
         return None
+    if setting == "chunk.every":
+        return "steps", [each or 0.0 for each in numbers]
     is_time = setting.endswith(("_delay", "jitter", "duration", "period")) or any(steps)
     return "s" * is_time, [number or (count or 0.0) * (period or 0.0) for count, number in pairs]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from baselines.scoring.gym_source import Env, GymSource
 from delay_gym import InputError, limits, values
+from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.traces import LatencyTrace, parse_trace
 from delay_gym.wrappers import DelayAction, DelayMujoco
 from delay_gym.wrappers.link_delays import LINK_SETTINGS
@@ -15,7 +16,7 @@ from delay_gym.wrappers.stated_delay import Delay, as_written, lack_of_period, s
 DELAYS = (*LINK_SETTINGS, "measurement_delay")
 # Those that our own environments do not have.
 WRAPPERS_OWN = ("neutral_action", "observe_actions")
-GYM_SETTINGS = (*DELAYS, "actuator_rate", "sample_period", "duration", *WRAPPERS_OWN)
+GYM_SETTINGS = (*DELAYS, "actuator_rate", "sample_period", "duration", "chunk", *WRAPPERS_OWN)
 
 
 class GymTask:
@@ -51,7 +52,12 @@ class GymTask:
 
     @property
     def is_delayed(self) -> bool:
-        return not self.in_effect.keys().isdisjoint(DELAYS)
+        return not self.in_effect.keys().isdisjoint(DELAYS) or self.given.get("chunk", {}).get("every", 1) != 1
+
+    def undelayed(self) -> "GymTask":
+        """A policy with chunks then decides at every step."""
+        chunk = self.given.get("chunk")
+        return self.without(*DELAYS).changed(chunk=chunk and chunk | {"every": 1})
 
     def doubts(self) -> list[str]:
         doubts = []
@@ -97,7 +103,7 @@ class GymTask:
             measurement_delay=late.in_steps(),
             link={name: given[name] for name in LINK_SETTINGS if name in given},
             sample_period=self.period,
-            **{name: given[name] for name in WRAPPERS_OWN if name in given},
+            **{name: given[name] for name in (*WRAPPERS_OWN, "chunk") if name in given},
         )
 
     def _duration(self) -> int | None:
@@ -115,6 +121,8 @@ class GymTask:
 
 
 def _read(name: str, value: object) -> Any:
+    if name == "chunk" and (chunk := parse_chunk(name, value)):
+        return chunk.to_dict()
     return parse_trace(value) if name == "latency_trace" else as_written(value)
 
 

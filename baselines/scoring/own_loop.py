@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.scoring.chunk_libraries import first_entries
 from baselines.scoring.copies import Original, seeded
 from baselines.scoring.foreign import Call
 from baselines.scoring.optimum import starts_of
@@ -63,6 +64,8 @@ class OneByOne(Generic[Played]):
 
     # Of the episode in which the policy's habits are found.
     trial_seed = VALIDATION
+    # Whether one action has had to fill a chunk.
+    has_repeated = False
 
     def __init__(self, policy: Any, call: Callable[[Any], Call], trusted: bool) -> None:
         self._call = call
@@ -147,7 +150,11 @@ class OneByOne(Generic[Played]):
                 action, state = call.predict(
                     _row(observation) if needs_rows else observation, state, np.array([not step])
                 )
-                action = action if shape is None else _shaped(action, shape, is_chunk=self._is_chunk)
+                if call.gives_horizon:
+                    action = first_entries(action, shape, self._is_chunk)
+                if shape is not None:
+                    self.has_repeated |= np.size(action) < math.prod(shape)
+                    action = _shaped(action, shape, is_chunk=self._is_chunk)
             except Exception as error:
                 raise _PolicyError(error, step) from None
             step += 1
@@ -273,8 +280,8 @@ def _shaped(action: Any, shape: tuple[int, ...], rows: int | None = None, is_chu
     numbers = np.asarray(action)
     batch = () if rows is None else (rows,)
     is_numeric = numbers.dtype.kind in "fiub"
-    if is_numeric and is_chunk and numbers.size == math.prod(batch) * shape[1]:
-        return np.broadcast_to(numbers.reshape(*batch, 1, shape[1]), (*batch, *shape))
+    if is_numeric and is_chunk and numbers.size == math.prod((*batch, *shape[1:])):
+        return np.broadcast_to(numbers.reshape(*batch, 1, *shape[1:]), (*batch, *shape))
     # Only the order of a chunk's two axes can be mistaken without a change of size.
     is_turned = is_chunk and min(shape) > 1 and numbers.shape[-2:] == shape[::-1] != shape
     if not is_numeric or is_turned or numbers.size != math.prod((*batch, *shape)):

@@ -21,7 +21,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent.parent
 # All that goes into a kernel.
 _COMPILING = ("instructions", "kernels", "maths", "numba_internals", "records", "sums", "transposing")
-_SOURCES: tuple[str, ...] = ("plants/flows/*.py", "simulation/*.py", "limits.py", "settings/time.py")
+_SOURCES: tuple[str, ...] = (
+    "plants/flows/*.py",
+    "simulation/*.py",
+    "limits.py",
+    "settings/time.py",
+    "settings/chunks.py",
+)
 _SOURCES += tuple(f"compiling/{name}.py" for name in _COMPILING)
 _DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for pattern in _SOURCES for path in sorted(_PACKAGE.glob(pattern)))

@@ -5,10 +5,14 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from delay_gym import limits, values
 from delay_gym.settings.time import periods_spanned
 
 STARTS = ("observation", "arrival")
+# Two arrivals that are whole periods apart stay so, whatever rounding makes of them.
+SAME_PHASE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,15 @@ class Chunk:
 
 
 KEYS = [field.name for field in dataclasses.fields(Chunk)]
+
+
+def playing(length: int, played: float, now: float, period: float) -> tuple[float, float]:
+    """The entry at `now`, and when the next takes over, of a chunk that has `played` so many periods as this begins."""
+    whole = np.floor(played)
+    change = (whole + 1 - played) * period
+    entry = whole + (now >= change)
+    last = length - 1.0
+    return min(max(entry, 0.0), last), change if (now < change) & (entry < last) else period
 
 
 def parse_chunk(name: str, value: object) -> Chunk | None:

@@ -8,13 +8,13 @@ import numpy as np
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.settings import Settings
+from delay_gym.settings import chunks as chunks_setting
+from delay_gym.settings.chunks import SAME_PHASE
 from delay_gym.simulation.episodes import Episodes, command_index
 from delay_gym.values import Array
 
 # The origin of the trim that is held at first: it has run out before any episode.
 LONG_AGO = -1e9
-# Two arrivals that are whole periods apart stay so, whatever rounding makes of them.
-_SAME_PHASE = 1e-7
 
 
 @dataclass
@@ -67,19 +67,12 @@ def stamp(chunks: Chunks, step: int, packet: Array, before: Array) -> None:
     packet[-1] = packet[0] if chunks.from_arrival else step
     if chunks.blend and packet[0] < math.inf:
         inputs = (len(packet) - 2) // chunks.length
-        passed = inputs * int(packet[-1] - before[-1] + _SAME_PHASE)
+        passed = inputs * int(packet[-1] - before[-1] + SAME_PHASE)
         for column in range(1, len(packet) - 1 - passed):
             packet[column] += chunks.blend * (before[column + passed] - packet[column])
 
 
-@inlined
-def playing(length: int, played: float, now: float, period: float) -> tuple[float, float]:
-    """The entry at `now`, and when the next takes over, of a chunk that has `played` so many periods as this begins."""
-    whole = np.floor(played)
-    change = (whole + 1 - played) * period
-    entry = whole + (now >= change)
-    last = length - 1.0
-    return min(max(entry, 0.0), last), change if (now < change) & (entry < last) else period
+playing = inlined(chunks_setting.playing)
 
 
 @kernel

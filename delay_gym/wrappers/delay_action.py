@@ -11,8 +11,10 @@ import numpy as np
 from gymnasium import spaces
 
 from delay_gym import values
+from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.time import periods_spanned
-from delay_gym.wrappers.channel import Piece, action_channel, mean_age
+from delay_gym.wrappers.channel import Channel, Piece, action_channel, mean_age
+from delay_gym.wrappers.chunks import ChunkChannel, Chunks, Step
 from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
 from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
 from delay_gym.wrappers.servos import warn_of_servos
@@ -42,6 +44,8 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             `computation_delay`, `computation_jitter`, `jitter`, `loss`, `latency_trace`. It adds to `delay`. An action
             that cannot be mixed waits for the next whole step.
         sample_period: the seconds of one step, for delays in seconds. By default the environment's `dt`.
+        chunk: as in our own environments: an action holds `length` of the environment's, and a `step` takes `every`
+            of its steps and sums their rewards. `info` then also gains `stale_steps` and `steps_taken`.
 
     `info` gains `applied_action`, and the ages in steps `action_age` and `observation_age`.
     """
@@ -57,6 +61,7 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         measurement_delay: Any = 0,
         link: Mapping[str, Any] | None = None,
         sample_period: float | str | None = None,
+        chunk: Any = None,
     ) -> None:
         space = env.action_space
         stated_period = None if sample_period is None else values.seconds("sample_period", sample_period, positive=True)
@@ -73,7 +78,10 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             )
         self._delays = DelayDraws(own if self._blends else dataclasses.replace(own, whole_steps=True), _STREAM)
         given = values.known_keys("link setting", link or {}, LINK_SETTINGS)
-        self._link = LinkDelays(given, period, own.high + late.high > 0) if given else None
+        timing = parse_chunk("chunk", chunk)
+        self._link = LinkDelays(given, period, own.high + late.high > 0, timing) if given else None
+        every = self._link.every if self._link else timing.periods(0.0, 1.0) if timing else 1
+        self._chunks = Chunks(timing, every, space, self._blends) if timing else None
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
             delay=as_written(delay),
@@ -83,32 +91,45 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             measurement_delay=as_written(measurement_delay),
             link=self._link and self._link.stated(),
             sample_period=stated_period,
+            chunk=timing and timing.to_dict(),
         )
         gymnasium.Wrapper.__init__(self, env)
         self._neutral = neutral_action if callable(neutral_action) else _neutral(space, neutral_action)
         longest = own.high + (self._link.usual_longest if self._link else 0.0)
         if neutral_action is None and (longest or self._lag):
             warn_of_servos(env, "neutral_action")
-        self._feedback = Feedback(env, late, observed, longest, space if self._lag else None)
+        self._feedback = Feedback(env, late, observed, longest, space if self._lag else None, self._chunks)
+        if self._chunks:
+            self.action_space = self._chunks.space
         self.actions_shown = self._feedback.actions_shown
         if observed is not False:
             self.observation_space = self._feedback.space
         self._output: Any = None if callable(neutral_action) else self._neutral
-        self._channel = action_channel(self._output)
+        self._channel = self._new_channel(self._output)
+
+    def _new_channel(self, neutral: Any) -> Channel:
+        return ChunkChannel(neutral, self._chunks.chunk) if self._chunks else action_channel(neutral)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._delays.reset(seed)
         if self._link:
             self._link.reset(seed)
-        neutral = _neutral(self.action_space, self._neutral(observation)) if callable(self._neutral) else self._neutral
+        space = self.env.action_space
+        neutral = _neutral(space, self._neutral(observation)) if callable(self._neutral) else self._neutral
         self._output = neutral
-        self._channel = action_channel(neutral)
+        self._channel = self._new_channel(neutral)
         return self._feedback.reset(seed, (observation, neutral), info, neutral, _copied(neutral))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        issued = _checked(self.action_space, "action", action)
+        issued = checked_action(self.action_space, "action", action)
+        if self._chunks:
+            self._channel.send(self._chunks.entries(issued), self._next_delay())
+            return self._chunks.decision(self._advance, issued, self._channel)
         self._channel.send(issued, self._next_delay())
+        return self._advance(issued)
+
+    def _advance(self, issued: Any) -> Step:
         pieces = self._channel.step()
         applied = self._applied(pieces)
         self._feedback.plan_reading()
@@ -159,13 +180,13 @@ def _neutral(space: spaces.Space[Any], given: Any) -> Any:
         raise values.refuse(
             "neutral_action", given, "an action, or a function of the first observation: only DelayMujoco knows a pose"
         )
-    neutral = _nearest_to_zero(space) if given is None else _checked(space, "neutral_action", given)
+    neutral = _nearest_to_zero(space) if given is None else checked_action(space, "neutral_action", given)
     if not space.contains(neutral):
         raise values.refuse("neutral_action", given, f"in {space}")
     return neutral
 
 
-def _checked(space: spaces.Space[Any], name: str, action: Any) -> Any:
+def checked_action(space: spaces.Space[Any], name: str, action: Any) -> Any:
     """A copy. What lies beyond a `Box`'s bounds is left to the environment, as without the wrapper."""
     try:
         if isinstance(space, spaces.Box):

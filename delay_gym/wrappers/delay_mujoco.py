@@ -4,6 +4,7 @@ import copy
 import math
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -12,9 +13,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import data_equivalence
 
 from delay_gym import values
+from delay_gym.settings.chunks import parse_chunk
 from delay_gym.values import Array, InputError
-from delay_gym.wrappers.channel import Channel, action_channel, mean_age
+from delay_gym.wrappers.channel import Channel, Piece, action_channel, mean_age
+from delay_gym.wrappers.chunks import ChunkChannel, Chunks, Step
 from delay_gym.wrappers.cut_physics import CutPhysics
+from delay_gym.wrappers.delay_action import checked_action
 from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
 from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
 from delay_gym.wrappers.servos import holding_controls, warn_of_servos
@@ -39,9 +43,12 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             the newest that has arrived, and until then the first. The reward is not delayed.
         neutral_action: the control until the first arrival, which is 0 by default. "hold" tells each position servo
             to stay where the reset put it. A function gets the first observation, and returns the control.
+        chunk: as in our own environments: an action holds `length` of the task's, and a `step` takes `every` of its
+            steps and sums their rewards. `info` then also gains `stale_steps` and `steps_taken`.
 
-    The task's control cost is charged on the action that is issued. `info` gains `applied_action`, which is the mean
-    control of the step, and the ages in steps `action_age` and `observation_age`.
+    The task's control cost is charged on the action that is issued, or with a chunk on the mean of what plays.
+    `info` gains `applied_action`, which is the mean control of the step, and the ages in steps `action_age` and
+    `observation_age`.
     """
 
     def __init__(
@@ -52,6 +59,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         observe_actions: bool | int = False,
         measurement_delay: Any = 0.0,
         neutral_action: Any = None,
+        chunk: Any = None,
         **link: Any,
     ) -> None:
         given = values.known_keys("link setting", link, [*LINK_SETTINGS, "actuator_rate"])
@@ -64,7 +72,11 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         CutPhysics.check(layer)
         self._bare = layer
         late = Delay.of("measurement_delay", measurement_delay, layer.dt, in_seconds=True)
-        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, late.high > 0, layer.model.nu)
+        timing = parse_chunk("chunk", chunk)
+        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, late.high > 0, timing, layer.model.nu)
+        if timing and env.action_space.shape != (layer.model.nu,):
+            raise values.refuse("chunk", chunk, f"left out unless an action is the model's {layer.model.nu} controls")
+        self._chunks = Chunks(timing, self._link.every, env.action_space, can_be_mixed=True) if timing else None
         if late.has_fractions and not (hasattr(layer, "_get_obs") and hasattr(sys.modules["mujoco"], "mj_copyData")):
             lack = "to read one between steps takes the task's _get_obs(), and a MuJoCo that has mj_copyData"
             raise values.refuse("measurement_delay", measurement_delay, f'whole steps, as in "2 steps": {lack}')
@@ -73,6 +85,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             observe_actions=observed,
             measurement_delay=as_written(measurement_delay),
             neutral_action=as_written(neutral_action),
+            chunk=timing and timing.to_dict(),
             **self._link.stated(),
         )
         gymnasium.Wrapper.__init__(self, env)
@@ -84,7 +97,11 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         self._takes_actions_for_controls = neutral_action is not None and (observed is not False or not self._holds)
         self._physics = CutPhysics(layer.dt, layer.model.nu)
         outputs = self._controls() if self._link.lags else None
-        self._feedback = Feedback(env, late, observed, self._link.usual_longest, outputs, reads_within_steps=True)
+        self._feedback = Feedback(
+            env, late, observed, self._link.usual_longest, outputs, self._chunks, reads_within_steps=True
+        )
+        if self._chunks:
+            self.action_space = self._chunks.space
         self.actions_shown = self._feedback.actions_shown
         if observed is not False:
             self.observation_space = self._feedback.space
@@ -111,19 +128,49 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             neutral = holding_controls(self._bare.model, self._bare.data)
         else:
             neutral = self._control(self._neutral(observation)) if callable(self._neutral) else self._neutral
-        self._channel = action_channel(neutral, self._link.fixed_delay)
+        self._first_control = neutral
+        self._channel = (
+            ChunkChannel(neutral, self._chunks.chunk)
+            if self._chunks
+            else action_channel(neutral, self._link.fixed_delay)
+        )
         self._physics.reset(neutral, self._link.rates())
-        shape = self.action_space.shape or ()
+        shape = self.env.action_space.shape or ()
         shown = neutral if neutral.shape == shape else np.zeros(shape, self.action_space.dtype)
         return self._feedback.reset(seed, (observation, neutral), info, shown, neutral.copy())
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._channel is None:
             raise ResetNeeded("call reset() before step()")
+        if not self._chunks:
+            return self._advance(action, action, self._deliver)
+        issued = checked_action(self.action_space, "action", action)
+        self._channel.send(self._chunks.entries(issued.astype(float)), self._link.next())
+        return self._chunks.decision(self._play_entries, issued, self._channel)
+
+    def _play_entries(self, issued: Any) -> Step:
+        """The task gets the mean of what plays, so that it charges for that, and any wrapper inside can change it."""
+        assert self._channel is not None
+        pieces = self._channel.step()
+        mean = np.sum([share * entry for share, _, entry in pieces], axis=0)
+
+        def move(ctrl: Array) -> None:
+            control = np.array(ctrl, float)
+            if len(pieces) == 1 and pieces[0][2] is not self._first_control:
+                self._move([(1.0, pieces[0][1], control)], control)
+            elif len(pieces) == 1 or np.allclose(control, mean, atol=1e-6):
+                self._move(pieces, control)
+            else:
+                raise InputError(
+                    "a wrapper or the task turns each action into another control, so a step cannot be shared between "
+                    'a chunk\'s entries: put that wrapper outside DelayMujoco, or give whole steps, as in "2 steps"'
+                )
+
+        return self._advance(issued, mean.astype(self.action_space.dtype), move)
+
+    def _advance(self, issued: Any, action: Any, move: Callable[[Array], None]) -> Step:
         physics = self._physics
-        observation, reward, terminated, truncated, info = physics.during(
-            self._bare, action, self.env.step, self._deliver
-        )
+        observation, reward, terminated, truncated, info = physics.during(self._bare, action, self.env.step, move)
         if self._takes_actions_for_controls:
             self._doubt_neutral_action(action)
         if self._early_reading is not None and not data_equivalence(observation, self._bare._get_obs()):
@@ -132,7 +179,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                 'observation is another: put wrappers that change it outside DelayMujoco, or give "2 steps" or the like'
             )
         reading = self._early_reading or (observation, physics.output)
-        observation, info = self._feedback.step(reading, info, action, physics.applied, self._action_age)
+        observation, info = self._feedback.step(reading, info, issued, physics.applied, self._action_age)
         return observation, reward, terminated, truncated, info
 
     def _deliver(self, ctrl: Array) -> None:
@@ -142,7 +189,9 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         if not math.isfinite(sum(control.tolist())):
             raise values.refuse("action", ctrl, "finite, without NaN")
         self._channel.send(control, self._link.next())
-        pieces = self._channel.step()
+        self._move(self._channel.step(), control)
+
+    def _move(self, pieces: list[Piece], control: Array) -> None:
         self._action_age = mean_age(pieces)
         model = self._bare.model
         data = self._bare.data

@@ -13,6 +13,7 @@ from delay_gym import limits, values
 from delay_gym.settings.time import periods_spanned, split_periods
 from delay_gym.values import InputError
 from delay_gym.wrappers.channel import Channel
+from delay_gym.wrappers.chunks import Chunks
 from delay_gym.wrappers.stated_delay import Delay, DelayDraws
 
 _STREAM = 2
@@ -41,6 +42,7 @@ class Feedback:
         observe_actions: bool | int,
         longest_action_delay: float,
         output_space: spaces.Space[Any] | None,
+        chunks: Chunks | None,
         reads_within_steps: bool = False,
     ) -> None:
         self._is_late = delay.high > 0
@@ -48,11 +50,14 @@ class Feedback:
         self._reads_within_steps = reads_within_steps
         self._appends = observe_actions is not False
         self._own_space = self.space = env.observation_space
-        self._action_space = env.action_space
+        self._chunks = chunks
+        self._action_space = chunks.space if chunks else env.action_space
         self._output_space = output_space
         # While a slow reading is under way, the one before it grows older by whole steps.
         is_exact = reads_within_steps and (delay.is_fixed or delay.per_episode)
         needed = periods_spanned(longest_action_delay + (delay.high if is_exact else math.ceil(delay.high)), 1.0)
+        if chunks:
+            needed = max(math.ceil(needed / chunks.every), int(chunks.chunk.blend > 0))
         self.actions_shown = needed if observe_actions is True else int(observe_actions)
         if self._appends:
             self.space = self._widened()
@@ -79,6 +84,9 @@ class Feedback:
             self._draws.reset(seed)
             # Its clock stands at the end of the first step.
             self._channel = Channel(copy.deepcopy(reading), -1.0)
+        if self._chunks:
+            neutral = self._chunks.filled(neutral)
+            info = info | {"stale_steps": 0.0, "steps_taken": 0}
         if self._appends:
             self._latest.extend([_flat(self._action_space, neutral)] * self.actions_shown)
         return self._observation(*reading), _with_ages(info, applied, 0.0, 0.0)
@@ -101,7 +109,7 @@ class Feedback:
             self._channel.send(copy.deepcopy(reading), self._whole_steps, self._early)
             _, age, held = self._channel.step()[-1]
             reading = copy.deepcopy(held)
-        if self._appends:
+        if self._appends and issued is not None:
             self._latest.appendleft(_flat(self._action_space, issued))
         return self._observation(*reading), _with_ages(info, applied, action_age, age)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from delay_gym import limits, values
 from delay_gym.settings import Settings
+from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import Array, low_high
@@ -26,10 +27,18 @@ _STREAM = 3
 class LinkDelays:
     """`given` holds `LINK_SETTINGS` and `actuator_rate`. Delays come out in steps, with inf for a loss.
 
-    `has_other_delays` says whether the wrapper adds any of its own, to the actions or the observations.
+    `has_other_delays` says whether the wrapper adds any of its own, to the actions or the observations. With a
+    `chunk`, there is one delay for each decision, which lasts `every` steps.
     """
 
-    def __init__(self, given: Mapping[str, Any], period: float | None, has_other_delays: bool, inputs: int = 1) -> None:
+    def __init__(
+        self,
+        given: Mapping[str, Any],
+        period: float | None,
+        has_other_delays: bool,
+        chunk: Chunk | None,
+        inputs: int = 1,
+    ) -> None:
         system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
         others = {name: value for name, value in given.items() if name != "system_delay"}
         for name, value in others.items():
@@ -45,6 +54,7 @@ class LinkDelays:
             plant=(-np.eye(inputs), np.eye(inputs)),
             reference="constant",
             observation="measured",
+            chunk=chunk and Chunk(1, chunk.every),
             sample_period=period,
             duration=period * (limits.EPISODE_STEPS - 1),
             system_delay=(system.low * period, system.high * period) if is_setting else 0.0,
@@ -53,6 +63,7 @@ class LinkDelays:
         if settings.nominal_model.computation and (has_other_delays or added.high):
             allowed = "a time here: a model of it would not know of the delays that the wrapper draws itself"
             raise values.refuse("computation_delay", given["computation_delay"], allowed)
+        self.every = settings.every
         self.usual_longest = settings.nominal_model.usual_longest_delay / period + added.high
         self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
@@ -62,7 +73,7 @@ class LinkDelays:
         self.fixed_delay = settings.longest_delay / period if settings.fixed_link and is_setting else 0.0
         # Of this episode, unless commands fare differently.
         self._constant: float | None = settings.longest_delay / period
-        self._idle = np.zeros((1, inputs))
+        self._idle = np.zeros((1, *settings.action_shape))
         self._started = False
         self._given = given
 
@@ -91,6 +102,8 @@ class LinkDelays:
             return self._constant + self._added.next()
         assert self._simulator is not None
         self._simulator.step(self._idle, self._idle.shape)
+        while self._simulator.phase:
+            self._simulator.step(self._idle, self._idle.shape)
         return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
 
     def rates(self) -> Array | None:

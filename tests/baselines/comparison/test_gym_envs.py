@@ -2,6 +2,7 @@
 
 import csv
 import json
+import types
 from collections import deque
 from pathlib import Path
 
@@ -209,3 +210,39 @@ def test_statistics_are_used_and_their_loss_is_noticed(learner, tmp_path):
 def test_refusals(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+class Openpi:
+    def infer(self, observation):
+        return {"actions": np.full(10, name_it(observation)), "policy_timing": {}}
+
+
+class LeRobot:
+    def predict_action_chunk(self, batch):
+        assert batch["observation.image"].shape == (1, 3, 2, 2)
+        return (255 * batch["observation.image"][:, 0, 0, :1]).round().long().repeat(1, 10)
+
+
+@pytest.mark.parametrize("policy", [name_it, Openpi(), LeRobot()])
+@pytest.mark.parametrize("chunk", [None, {"length": 8, "every": 3}])
+def test_a_policy_of_another_library_gives_as_many_actions_as_are_wanted(policy, chunk):
+    played = evaluate(policy, Echo(), episodes=2, duration="40 steps", system_delay="2 steps", chunk=chunk)
+    assert (played.returns.tolist(), played.steps.tolist()) == ([38, 38], [40, 40])
+    assert played.repeats == (chunk is not None and policy is name_it)
+
+
+def test_a_lerobot_policy_without_its_statistics_is_refused():
+    policy = LeRobot()
+    policy.config = types.SimpleNamespace(normalization_mapping={"STATE": "MEAN_STD"})
+    with pytest.raises(InputError, match="its processors hold the statistics"):
+        evaluate(policy, Echo(), duration="4 steps")
+
+
+def test_a_sweep_over_every_leads_with_the_longest_decision_that_is_borne():
+    def right_for_four_steps(observation):
+        return [name_it(observation)] * 4 + [0] * 4
+
+    sweep = {"chunk": 8, "vary": {"chunk.every": [1, 2, 4, 8]}, "duration": "40 steps"}
+    result = compare({"mine": right_for_four_steps}, Echo(), episodes=5, **sweep)
+    assert [row["return"] for row in result.summary] == [40, 40, 40, 20]
+    assert "up to chunk.every = 4 steps" in result.verdict
