@@ -5,6 +5,7 @@ import warnings
 from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.kinds import ReadyPolicy, TunedController
+from baselines.controllers.discretisation import is_system
 from baselines.exporting.exporter import export
 from delay_gym import InputError
 
@@ -18,6 +19,11 @@ def run(request: Request) -> Outcome:
     options = None
     if isinstance(contender, ReadyPolicy):
         policy = contender.load()
+        if contender.trained_on() is None and not (request["env"] or request.settings or is_system(policy)):
+            raise InputError(
+                f"{contender.source} does not say what it was trained on: give that with --config, or with --env and "
+                "the settings' flags"
+            )
         task = contender.own_task(task)
     else:
         policy = contender.source

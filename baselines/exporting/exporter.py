@@ -1,6 +1,7 @@
 """`export`: makes a policy ready as scoring does, and has its format turn it into files."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from baselines.exporting.linear.writing import program_and_files
 from baselines.scoring.entrant import Terms
 from baselines.scoring.environments import stack_of
 from baselines.scoring.equipment import equipment_of, is_pair
+from baselines.scoring.fitting import changes_between
 from baselines.scoring.players import is_ours, prepare, split_wrappers
 from baselines.scoring.task import Task
 from baselines.storage.handover import folder_of, hand_over
@@ -68,7 +70,7 @@ def export(
             Stable-Baselines3 model, or its path; or a pair of such a model and its wrapped environment.
         env: an id or an environment, as for `evaluate`. For an agent, by default the one that it was trained on.
         out: the folder. Without one, no files are written.
-        options: of a controller that is given by its name, such as those that `tune` returns.
+        options: of a controller that is given by its name, such as those that `tune` returns. For a zip, `statistics`.
         overwrite: whether to replace other files of these names.
         settings: changes to the environment's.
 
@@ -99,10 +101,15 @@ def _of_agent(
     if isinstance(policy, str | os.PathLike):
         from baselines.learning.agent import load_agent
 
-        policy = load_agent(policy)
+        options = values.known_keys("option", options or {}, ["statistics"])
+        policy = load_agent(policy, statistics=options.pop("statistics", None))
     env = _trained_on(policy) if env is None else env
     bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
     player = prepare(policy, _task(bare, settings), options, Terms(wrapped))
+    # Scoring has warned for a policy that states its settings. The rig would get another's commands at another scale.
+    before = None if is_pair(policy) or hasattr(policy, "settings") else equipment_of(policy).settings
+    if before and (changes := "; ".join(changes_between(before, player.settings))):
+        warnings.warn(f"the model is exported for other settings than it was trained on: {changes}", stacklevel=3)
 
     from baselines.exporting.onnx.writing import files_of
 

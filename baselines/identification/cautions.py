@@ -12,9 +12,12 @@ from baselines.identification.search import other_minimum
 _LEAST_EXPLAINED = 0.8
 # A misfit matters if it is this many times the noise from row to row, and this share of the output's spread.
 _MISFIT_OVER_NOISE = 3.0
-_MISFIT_SHARE = 0.1
+_MISFIT_SHARE = 0.04
 # An interval is wide if it reaches this share of its number to either side.
 _WIDE = 0.5
+# An input repeats if it correlates this well with itself later, or with its opposite.
+_REPEATS = 0.98
+_GRID_POINTS = 4096
 
 
 def explained(fit: Fit) -> float:
@@ -30,7 +33,13 @@ def row_noise(fit: Fit) -> float:
 def cautions(evidence: Evidence) -> list[str]:
     fit = evidence.chosen
     timing = _slow_rows(fit) or _lag_or_dead_time(evidence)
-    found = [_weak_input(evidence), _poor_fit(fit), timing, _other_dead_time(evidence), _gap(fit)]
+    found = [
+        _weak_input(evidence),
+        _poor_fit(fit),
+        timing,
+        _repeating_input(fit) or _other_dead_time(evidence),
+        _gap(fit),
+    ]
     return [*fit.recording.notes, *filter(None, found)]
 
 
@@ -63,6 +72,26 @@ def _slow_rows(fit: Fit) -> str | None:
     return (
         f"A lag and the dead time cannot be told apart: the plant is quicker than the {fit.recording.period:.3g} s "
         "between rows. Record more often."
+    )
+
+
+def _repeating_input(fit: Fit) -> str | None:
+    """Only a start from rest shows which of its repeats the output answers."""
+    recording = fit.recording
+    # The first rows are left out if they do not agree with such a start.
+    if not fit.restarts and recording.times[0] <= fit.dead_time / 2:
+        return None
+    times, spacing = np.linspace(0, recording.duration, _GRID_POINTS, retstep=True)
+    held = recording.input.levels[np.maximum(np.searchsorted(recording.input.times, times, side="right") - 1, 0)]
+    with np.errstate(all="ignore"):
+        alike = np.array([abs(np.corrcoef(held[k:], held[:-k])[0, 1]) for k in range(1, _GRID_POINTS // 2)])
+    # Any input is like itself a moment later.
+    alike[: np.argmax(alike < _REPEATS)] = 0
+    if not len(repeats := np.flatnonzero(alike >= _REPEATS)):
+        return None
+    return (
+        f"The input repeats, as it is or reversed, after about {(repeats[0] + 1) * spacing:.2g} s, so another dead "
+        "time, sign or model may fit as well. Record from rest, with an input that does not repeat."
     )
 
 

@@ -74,6 +74,8 @@ class Identification:
             digits = min(max(4, 2 + math.ceil(math.log10(abs(fitted[name]) / (high - low + 1e-300) + 1))), 7)
             cells = f"{fitted[name]:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
             table.append([name.replace("_", " ") + _UNITS.get(name, ""), *cells])
+        low, high = self.settings["command_range"]
+        input, output = map(_to_resolve, self.operating_point, (high - low, self.settings["reference"]["final"]))
         start = "The plant is taken to rest before the first row."
         if not self.starts_at_rest:
             start = "The plant's state at the first row, and after any gap, was fitted too."
@@ -83,11 +85,14 @@ class Identification:
                 tables.as_text(table),
                 f"It explains {self.explained:.2%} of the output's variance, with an rmse of {self.rmse:.3g}.",
                 start,
-                "The settings count from the operating point: input {:.5g}, output {:.5g}.".format(
-                    *self.operating_point
-                ),
+                f"The settings count from the operating point: input {input}, output {output}.",
             ]
         )
+
+
+def _to_resolve(level: float, change: float) -> str:
+    """With the digits to show a ten-thousandth of this change."""
+    return f"{level:.{4 + math.ceil(math.log10(1 + abs(level / change)))}g}"
 
 
 def identify(

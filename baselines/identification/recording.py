@@ -32,6 +32,7 @@ _SECONDS |= {"millis": 1e-3, "micros": 1e-6}
 # The day numbers of our times, in spreadsheets and in MATLAB, and the most days that are likely between two rows.
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000))
 _DAYS_APART = 0.05
+_SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # (line number, cell)
 Column = list[tuple[int, str]]
 
@@ -90,12 +91,28 @@ def read_recording(
     content = read_bytes(path, limits.LOG_BYTES)
     try:
         text = Text(decode(content, "the file", re.compile("[°µ]")))
-        return _of_table(structured.as_table(text, output) or delimited.as_table(text), input, output, time, seconds)
+        table = structured.as_table(text, output) or delimited.as_table(text)
+        table.header = table.header or _commented_header(text, table.separator, output)
+        return _of_table(table, input, output, time, seconds, _empty_rows(text, table.separator) if seconds else [])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _of_table(table: Table, input: object, output: object, time: object, period: float | None) -> Recording:
+def _commented_header(text: Text, separator: str, output: object) -> list[str]:
+    """As NumPy and MATLAB write it. The output's name tells it from a remark."""
+    comments = [line.lstrip("#% ") for _, line in text.head if line.startswith(("#", "%"))]
+    rows = [[name.strip() for name in line.split(separator or None)] for line in comments]
+    return next((row for row in reversed(rows) if output in row), [])
+
+
+def _empty_rows(text: Text, separator: str) -> list[int]:
+    """The lines that a table leaves out because all their cells are empty. Each still takes a period."""
+    return [number for number, line in text.lines() if separator and set(line) - {" "} == {separator}]
+
+
+def _of_table(
+    table: Table, input: object, output: object, time: object, period: float | None, empty_rows: list[int]
+) -> Recording:
     rows = list(itertools.islice(table.rows(), _MOST_ROWS + 1))
     if len(rows) > _MOST_ROWS:
         raise InputError(f"it has more than the limit of {_MOST_ROWS:,} rows")
@@ -123,7 +140,10 @@ def _of_table(table: Table, input: object, output: object, time: object, period:
         raise InputError(f"{names['input']!r} has no values")
     if (count := np.isfinite(outputs).sum()) < FEWEST_ROWS:
         raise InputError(f"{names['output']!r} has {count} values, and a fit needs at least {FEWEST_ROWS}")
-    times = period * np.arange(len(rows)) if period else _seconds(names["time"], columns["time"], mark)
+    if period:
+        times = period * (np.arange(len(rows)) + np.searchsorted(empty_rows, [number for number, _ in rows]))
+    else:
+        times = _seconds(names["time"], columns["time"], mark)
     if times[-1] < times[0] and (np.diff(times) <= 0).all():
         times, inputs, outputs = times[::-1], inputs[::-1], outputs[::-1]
     if len(back := np.flatnonzero(np.diff(times) < 0)):
@@ -159,6 +179,8 @@ def _numbers(name: str, column: Column, mark: str, units: dict[str, float] | Non
     number_of = cells.number_reader(mark)
 
     def read(line: int, cell: str) -> float:
+        if units is None and cell.lower() in _SWITCH:
+            return _SWITCH[cell.lower()]
         if found := number_of(cell):
             number, unit = float(found[0]), found[1]
         elif units is None and cells.is_loss(cell):

@@ -42,21 +42,28 @@ def settings_for(fit: Fit, intervals: Intervals) -> dict[str, Any]:
     duration = _round(time_scale * (30 if fit.model.integrates else 12))
     # A few periods in the delay that feedback meets, but not too many steps in an episode.
     period = _round(float(np.clip(fit.apparent_delay / 5, duration / 1000, time_scale / 10)))
-    reach = float(np.abs(fit.recording.input.levels - operating_point(fit)[0]).max())
+    commands = np.append(fit.recording.input.levels - operating_point(fit)[0], 0.0)
+    low, high = float(commands.min()), float(commands.max())
+    reach = max(-low, high)
     step = 0.4 * reach * abs(fit.gain)
     if fit.model.integrates:
         step = min(step * 3 * time_scale, float(np.ptp(fit.recording.output)) / 2)
+    # The load pushes the way of the step, so that meeting it needs no more command than the step does.
+    step, load = _round(step), math.copysign(_round(reach / 5), fit.gain)
+    if min(-low, high) < reach / 2:
+        # An integrator's input may have gone only one way from its rest, as a pump's does. Both must need that way.
+        way = math.copysign(1.0, low + high)
+        step, load = math.copysign(step, way * fit.gain), -way * abs(load)
     return _rounded(
         _plant(fit, intervals)
         | {
             "sample_period": max(period, float(f"{fit.recording.period:.3g}")),
             "computation_delay": 0,
             "duration": duration,
-            "command_range": [-reach, reach],
+            "command_range": [low, high],
             "measurement_noise": float(f"{row_noise(fit):.2g}"),
-            "reference": {"kind": "step", "initial": 0, "final": _round(step), "start": duration / 20},
-            # It pushes the way of the step, so that meeting it needs no more command than the step does.
-            "disturbance": {"kind": "step", "size": math.copysign(_round(reach / 5), fit.gain), "start": duration / 2},
+            "reference": {"kind": "step", "initial": 0, "final": step, "start": duration / 20},
+            "disturbance": {"kind": "step", "size": load, "start": duration / 2},
         }
     )
 

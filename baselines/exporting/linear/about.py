@@ -14,7 +14,8 @@ def about(program: Program) -> list[str]:
     """As paragraphs."""
     controller = program.controller
     stated = controller.stated
-    options = {**controller.gains, **controller.full_options}
+    # Γ is among the gains only as a stand-in.
+    options = {key: gain for key, gain in controller.gains.items() if key != "gamma"} | dict(controller.full_options)
     chosen = ", ".join(f"{key}={' '.join(str(value).split())}" for key, value in options.items() if value is not None)
     if stated.sensor == "states":
         measured = "the plant's whole state x, in the model's order. If the rig measures less, set sensor to outputs"
@@ -50,9 +51,11 @@ def _tolerance(program: Program) -> list[str]:
     stated = controller.stated
     paragraphs = [
         f"It tolerates a true delay from {low:.4g} s to {'' if is_limit else 'at least '}{high:.4g} s in place of the "
-        f"assumed {stated.delay:.6g} s. Beyond that, the loop turns unstable on the controller's own model"
+        f"assumed {stated.delay:.6g} s. That is where the loop is stable on the controller's own model"
         f"{'' if stated.plant.is_linear else ', linearised'}, with a constant delay and the limits not reached."
     ]
+    if stated.uncertainty.link:
+        paragraphs.append("The settings have jitter or loss, which that range does not allow for: go by the scores.")
     shortest, longest = _true_delays(program.settings)
     if shortest < low or (is_limit and longest > high):
         paragraphs.append(

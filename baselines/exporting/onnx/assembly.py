@@ -21,6 +21,7 @@ from delay_gym.values import Array
 
 # They change nothing of a flat observation, or only the box of actions, which the network's stage undoes.
 _HARMLESS = ("FlattenObservation", "RescaleAction", "ClipAction")
+_OF_REWARDS = ("NormalizeReward", "ClipReward", "TransformReward")
 _KNOWN = ("VecNormalize", "VecFrameStack", "NormalizeObservation", "FrameStackObservation", *_HARMLESS)
 
 
@@ -83,7 +84,7 @@ def _linear_reading(adapter: Changes, example: Array) -> Array | None:
 
 def _of_wrapper(layer: Any) -> list[Stage]:
     name = type(layer).__name__
-    if is_passive(layer) or name in _HARMLESS:
+    if is_passive(layer) or name in (*_HARMLESS, *_OF_REWARDS):
         return []
     if name not in _KNOWN or not isinstance(space := outer_spaces(layer)[0], Box):
         raise InputError(f"the wrapper {name} cannot be exported; those that can are {', '.join(_KNOWN)}, on a Box")

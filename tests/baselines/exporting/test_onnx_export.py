@@ -14,6 +14,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import baselines
+from baselines.cli import main
 from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.recipe import Recipe
 from baselines.scoring.task import Task
@@ -164,3 +165,12 @@ def test_the_command_exports_a_released_run_and_keeps_another_file(cli, tmp_path
     code, _, errors = cli("export --out deploy", DATA / "release_2" / "ppo")
     assert (code, (tmp_path / "deploy" / "policy.onnx").read_bytes()) == (2, before)
     assert "--overwrite" in errors
+
+
+def test_a_model_is_not_exported_for_other_settings_without_a_word(tmp_path, capsys):
+    model = PPO("MlpPolicy", gym.wrappers.NormalizeReward(make(max_command=2)), seed=0)
+    with pytest.warns(UserWarning, match="max_command: 2.0 -> 10.0"):
+        baselines.export(model, max_command=10)
+    model.save(tmp_path / "model.zip")
+    assert main(["export", str(tmp_path / "model.zip"), "--out", str(tmp_path / "rig")]) == 2
+    assert "does not say what it was trained on" in capsys.readouterr().err

@@ -212,3 +212,44 @@ def test_the_command_writes_settings_and_keeps_an_edited_file(cli, tmp_path):
     code, _, errors = cli(*command)
     assert (code, file.read_text()) == (2, "loss = 0.1")
     assert "--overwrite" in errors
+
+
+def test_a_repeating_input_that_does_not_start_from_rest_is_warned_of(identify):
+    square = 40.0 + 5 * np.tile(np.repeat([1, -1], 10), 30)
+    for inputs in (square, 40 + 5 * np.sin(0.05 * np.arange(600))):
+        result = identify(inputs, noisy(response([3, 1], inputs)), rows=slice(300, None))
+        assert "The input repeats" in " ".join(result.warnings)
+
+
+def test_the_operating_point_is_printed_to_the_size_of_the_changes(identify):
+    result = identify(STEPS + 1e6, 101_305.5 + response([30, 1], STEPS))
+    assert "input 1000040, output 101325.5." in str(result)
+
+
+def test_a_pump_is_never_asked_to_run_backwards(identify):
+    pump = np.repeat([0.0, 1, 0, 1, 0], 60)
+    settings = identify(pump, noisy(response([1, 0], pump), 0.001)).settings
+    assert settings["command_range"] == pytest.approx([0, 1], abs=0.01)
+    assert settings["reference"]["final"] * GAIN > 0 > settings["disturbance"]["size"]
+
+
+def test_an_inverse_response_misses_more_than_noise(identify):
+    outputs = response([360, 42, 1], STEPS)
+    assert "misses more than noise" in " ".join(
+        identify(STEPS, noisy(outputs - 15 * np.gradient(outputs), 0.003)).warnings
+    )
+
+
+@pytest.mark.parametrize(("mark", "separator"), [("# ", ","), ("% ", " "), ("#", "\t")])
+def test_a_header_may_be_a_comment_and_an_input_a_switch(tmp_path, mark, separator):
+    rows = [separator.join([str(k), str(k > 5), str(k * k)]) for k in range(20)]
+    (tmp_path / "rig.txt").write_text("\n".join([mark + "a test", mark + separator.join(["time", "u", "y"]), *rows]))
+    recording = read_recording(tmp_path / "rig.txt", "u", "y", None, None)
+    assert (recording.input.times.tolist(), recording.input.levels.tolist()) == ([0, 6], [0, 1])
+
+
+def test_a_row_of_empty_cells_takes_a_period(tmp_path):
+    rows = ["," if k % 5 == 3 else f"{k // 6},{k}" for k in range(30)]
+    (tmp_path / "rig.csv").write_text("\n".join(["u,y", *rows]))
+    recording = read_recording(tmp_path / "rig.csv", "u", "y", None, 1)
+    np.testing.assert_array_equal(recording.times, recording.output)
