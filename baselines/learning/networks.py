@@ -43,10 +43,12 @@ class Scaled(nn.Module):
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("factor", torch.ones(size))
 
-    def fit(self, rows: NDArray[np.floating]) -> None:
-        """An input that never changed keeps its own size as its scale."""
+    def fit(self, rows: NDArray[np.floating], centred: bool = True) -> None:
+        """An input that never changed keeps its own size as its scale. Unless `centred`, 0 stays 0."""
         mean = rows.mean(axis=0, dtype=float)
         spread = rows.std(axis=0, dtype=float)
+        if not centred:
+            mean, spread = 0 * mean, np.hypot(mean, spread)
         scale = np.where(spread > 1e-6 * np.abs(mean), spread, np.abs(mean))
         self.mean[:] = torch.tensor(mean)
         self.factor[:] = torch.tensor(1 / np.where(scale > 0, scale, 1.0))

@@ -21,3 +21,13 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "measurement_noise": 0.005,
     },
 }
+SCENARIOS["field"] = SCENARIOS["wireless"] | {
+    "actuator_rate": (2.5, 7.5),
+    "gain": (0.5, 1.5),
+    "disturbance": (-0.5, 0.5),
+}
+SCENARIOS["handover"] = {
+    "system_delay": 0.0,
+    "latency_trace": {"delays": [0.05, 0.45], "interval": 5},
+    "measurement_noise": 0.005,
+}

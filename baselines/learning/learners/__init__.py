@@ -6,7 +6,7 @@ from baselines import learning
 from baselines.learning.trainee import Learner
 from delay_gym import values
 
-NAMES = ("ppo", "sac", "td3", "dida", "bpql")
+NAMES = ("ppo", "sac", "td3", "dida", "bpql", "apg")
 
 
 def find_learner(name: object) -> Learner:

@@ -1,0 +1,229 @@
+"""Analytic policy gradients: backpropagation of the cost through the simulation.
+
+A GRU gives gains, and the action is those times its inputs φ. So a good law for one link and plant is a constant output,
+and the memory need only tell which one holds. φ has the error, also through a steep tanh, the reference, and the latest
+changes of the readings and actions. It leaves out the rest of the observation, whatever its mode.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from baselines.controllers.base import Actions
+from baselines.learning.adjoint import Adjoint
+from baselines.learning.hyperparameters import Hyperparameters, Widths, is_stationary, layers_operations
+from baselines.learning.networks import Scaled, perceptron
+from baselines.learning.own_trainee import OwnTrainee
+from baselines.learning.trainee import Learner
+from baselines.scoring import seeds
+from baselines.scoring.adapters import Adapter, Features
+from baselines.scoring.task import Task
+from delay_gym import InputError, Settings, values
+from delay_gym.settings.layout import observation_layout
+from delay_gym.values import Array
+
+_MOST_CHANGES = 64
+# Until each share of the training, episodes are cut to so many periods, unless the delay needs more.
+_CURRICULUM = ((0.15, 25), (0.5, 60))
+# An error of one over this, as a share of its usual size, saturates the tanh.
+_STEEP = 20.0
+_SPIKE = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApgHyperparameters(Hyperparameters):
+    """`batch_size` is not used: each gradient step takes `n_envs` fresh episodes. The optimiser is SOAP."""
+
+    net_arch: Widths = ()  # between the GRU and the gains
+    memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
+    gradient_limit: float = 3.0  # on the slope of an episode's log cost by one command, in usual commands
+
+    def __post_init__(self) -> None:
+        if self.history:
+            raise values.refuse("history", self.history, "0 for apg, which has `changes` and a GRU")
+
+    def for_task(self, task: Task, tuned: bool) -> Self:
+        settings = task.settings()
+        # The actions that may not show in the readings yet, and some that do.
+        in_flight = math.ceil(settings.nominal_model.commands_shown / settings.every)
+        changes = self.changes or min(max(in_flight + 2, 8 // settings.every), _MOST_CHANGES)
+        return dataclasses.replace(self, episode_steps=self.episode_steps or settings.decisions, changes=changes)
+
+    def at_width(self, width: int) -> dict[str, object]:
+        return super().at_width(width) | {"memory_size": width}
+
+    def operations(self, features: int, inputs: int) -> int:
+        """With all the features, which is a little more than φ has."""
+        gains = inputs * (features + 1)
+        memory = 3 * self.memory_size * (features + self.memory_size)
+        return memory + layers_operations([self.memory_size, *self.net_arch, gains]) + gains
+
+
+class GainNetwork(nn.Module):
+    used: torch.Tensor
+
+    def __init__(self, settings: Settings, adapter: Adapter, chosen: ApgHyperparameters) -> None:
+        super().__init__()
+        layout = observation_layout(settings)
+        parts = [layout[name] for name in ("error", "reference", "reference_ahead", "parameters") if name in layout]
+        used = np.r_[(*parts, slice(adapter.observation_size, adapter.size))]
+        self.register_buffer("used", torch.tensor(used))
+        self.sensors = layout["error"].stop
+        self.unit = usual_action(settings)
+        self.scaled = Scaled(len(used))
+        size = len(used) + self.sensors + 1
+        self.memory = nn.GRUCell(size, chosen.memory_size)
+        outputs = math.prod(settings.action_shape)
+        self.gains = perceptron([chosen.memory_size, *chosen.net_arch, outputs * size], chosen.activation)
+
+    def forward(self, features: torch.Tensor, memory: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """On (episodes, features). The action is flat, and not yet clipped."""
+        scaled = self.scaled(features.index_select(1, self.used))
+        steep = torch.tanh(_STEEP * scaled[:, : self.sensors])
+        inputs = torch.cat([scaled, steep, torch.ones_like(steep[:, :1])], 1)
+        memory = self.memory(inputs, memory)
+        gains = self.gains(memory).unflatten(1, (-1, inputs.shape[1]))
+        return self.unit * (gains * inputs[:, None]).sum(2), memory
+
+
+def usual_action(settings: Settings) -> float:
+    """A limit far beyond the commands that the task needs must not make the first steps of learning violent."""
+    nominal = settings.nominal_model
+    try:
+        needed = nominal.input_scale * (nominal.spectrum.amplitude or 1.0) / nominal.gain
+    except (InputError, np.linalg.LinAlgError):
+        return 0.2
+    return float(np.clip(needed / nominal.reach.max(), 0.01 if nominal.by_outputs else 0.2, 0.2))
+
+
+class _World(torch.autograd.Function):
+    """One decision: from an action to the next features."""
+
+    @staticmethod
+    def forward(context: Any, action: torch.Tensor, episodes: "Episodes") -> torch.Tensor:
+        context.episodes = episodes
+        return torch.from_numpy(episodes.step(action.detach().numpy()))
+
+    @staticmethod
+    def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return torch.from_numpy(context.episodes.back(gradients[0].numpy())), None
+
+
+class Episodes:
+    """A batch behind the adapter `Changes`, forwards and then backwards. The loss is the sum of the log costs."""
+
+    def __init__(self, settings: Settings, adapter: Adapter, count: int, gradient_limit: float) -> None:
+        self._adjoint = Adjoint(settings, count)
+        self._adapter = adapter
+        self._shape = count, *settings.action_shape
+        self._sensors = settings.plant.sensors(settings.sensor)
+        self._period = settings.every * settings.period
+        self._limit = gradient_limit
+
+    def descend(self, network: GainNetwork, episodes: range, decisions: int) -> Array:
+        """Adds the loss's gradient to the network's, and returns the costs."""
+        features = torch.from_numpy(self.reset(episodes))
+        memory = torch.zeros(len(episodes), network.memory.hidden_size)
+        for _ in range(decisions):
+            action, memory = network(features, memory)
+            features = _World.apply(action, self)
+        costs = self._adjoint.finish()
+        self._adjoint.weigh(1 / (costs + 1e-300))
+        self._by_past = np.zeros((len(episodes), self._adapter.size - self._adapter.observation_size))
+        self._by_earlier_readings = np.zeros((len(episodes), self._sensors))
+        features.backward(torch.zeros_like(features))
+        return costs
+
+    def reset(self, episodes: range) -> Features:
+        self._free: list[Any] = []
+        features, self._memory = self._adapter.observe(self._adjoint.reset(episodes), None, None)
+        return features
+
+    def step(self, action: Actions) -> Features:
+        clipped = np.clip(action, -1, 1)
+        self._free.append(clipped == action)
+        sent, memory = self._adapter.act(clipped.reshape(self._shape), self._memory)
+        features, self._memory = self._adapter.observe(self._adjoint.step(sent), memory, None)
+        return features
+
+    def back(self, by_features: Features) -> Actions:
+        """The adapter's past is a shift register, whose newest entry is the readings' change and the action."""
+        free = self._free.pop()
+        width = self._sensors + free.shape[1]
+        by_past = self._by_past + by_features[:, self._adapter.observation_size :]
+        self._by_past[:, :-width] = by_past[:, width:]
+        by_change = by_past[:, : self._sensors] / self._period
+        by_readings = by_features[:, : self._sensors] + by_change + self._by_earlier_readings
+        self._by_earlier_readings = -by_change
+        by_action = self._adjoint.back(len(self._free), by_readings.T).reshape(free.shape)
+        by_action += by_past[:, self._sensors : width]
+        # In an unstable loop the gradient grows with each step back, and one such episode would drown the batch.
+        return (np.clip(by_action, -self._limit, self._limit) * free).astype(np.float32)
+
+
+class Apg(OwnTrainee):
+    recurrent = True
+
+    def build(self, for_training: bool) -> None:
+        self.model = GainNetwork(self.settings, self.adapter, self.chosen)
+        self.parts = {"network": self.model}
+        if for_training:
+            from pytorch_optimizer import SOAP
+
+            self.parts["optimiser"] = SOAP(self.model.parameters(), weight_decay=0.0, max_precondition_dim=512)
+            limit = self.chosen.gradient_limit / self.model.unit
+            self._batch = Episodes(self.settings, self.adapter, self.chosen.n_envs, limit)
+
+    def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]:
+        if memory is None:
+            memory = np.zeros((len(features), self.chosen.memory_size), np.float32)
+        elif starting is not None:
+            memory = memory * ~np.reshape(starting, (-1, 1)).astype(bool)
+        with torch.no_grad():
+            action, after = self.model(torch.tensor(features, dtype=torch.float32), torch.tensor(memory))
+        return action.clamp(-1, 1).numpy().reshape(-1, *self.settings.action_shape), after.numpy()
+
+    def learn_round(self, log: Callable[[str, float], object]) -> None:
+        first = seeds.training(self.seed) + self._episodes
+        episodes = range(first, first + self.chosen.n_envs)
+        if not self._episodes:
+            self._fit_scales(episodes)
+        decisions = self._decisions(self.timesteps / self.chosen.timesteps)
+        self.model.zero_grad()
+        costs = self._batch.descend(self.model, episodes, decisions)
+        usual = self.data.get("usual_norm", torch.tensor(math.inf))
+        norm = nn.utils.clip_grad_norm_(self.model.parameters(), _SPIKE * float(usual))
+        if 0 < norm < math.inf:
+            self.data = {"usual_norm": usual.lerp(norm.clamp(max=2 * _SPIKE * usual), 0.1) if self.data else norm}
+            self.parts["optimiser"].param_groups[0]["lr"] = self._rate
+            self.parts["optimiser"].step()
+        self._episodes += len(episodes)
+        self.timesteps += decisions * len(episodes)
+        log("train/cost", float(costs.mean()))
+
+    def _decisions(self, share: float) -> int:
+        """Short episodes give many steps of learning at first. Only whole ones show what a slow drift costs."""
+        settings = self.settings
+        whole = min(self.chosen.episode_steps, settings.decisions)
+        stretch = max(1.0, settings.nominal_model.commands_shown / 8)
+        cut = [math.ceil(stretch * periods / settings.every) for until, periods in _CURRICULUM if share < until]
+        return min(whole, *cut, whole) if is_stationary(settings) else whole
+
+    def _fit_scales(self, episodes: range) -> None:
+        """To the start of episodes under small random actions."""
+        rows = [self._batch.reset(episodes)]
+        steps = self._decisions(0.0)
+        for _ in range(steps // 2 if is_stationary(self.settings) else steps - 1):
+            actions = self.model.unit * torch.randn(len(episodes), math.prod(self.settings.action_shape))
+            rows.append(self._batch.step(actions.numpy()))
+        self.model.scaled.fit(np.concatenate(rows)[:, self.model.used], centred=False)
+
+
+_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=64, learning_rate=3e-3, batch_size=64)
+LEARNER = Learner(_PRESET, Apg, variants={"history": {"changes": 16}}, first_look=2_000_000, privileged=True)

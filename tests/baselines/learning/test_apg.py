@@ -1,0 +1,72 @@
+"""The gradient through the simulation, against central differences of plain episodes; and that it learns."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import COLUMN, ENV, V2
+
+import baselines
+from baselines.learning.agent import Agent, new_trainee
+from baselines.learning.learners.apg import Episodes
+from baselines.learning.recipe import Recipe
+from baselines.learning.training import train
+from baselines.scoring.task import Task
+from delay_gym import Plant
+
+
+def cart(x, eta, t, friction):
+    return [x[1], eta[0] * (1 + 0.3 * np.sin(t)) - friction * np.tanh(5 * x[1]) + 0.2 * eta[0] ** 2]
+
+
+CART = Plant(cart, states=2, output=lambda x: [np.sinh(x[0])], parameters={"friction": 0.5})
+LOAD = {"kind": "step", "size": (0.3, 1), "start": (0.2, 0.7)}
+TASKS = {
+    "field": (ENV, {"scenario": "field", "measurement_delay": 0.14, "observation": "predicted"}),
+    "quadrotor": ("DelayedQuadrotor-v0", {"sensor": "outputs", "parameters": {"mass": (0.8, 1.2)}, "duration": 0.4}),
+    "cart": (V2, {"plant": CART, "parameters": {"friction": (0, 1)}, "disturbance": LOAD, "reveal": True}),
+    "column": (
+        V2,
+        {"plant": COLUMN, "sample_period": 0.8, "duration": 16, "measurement_delay": {"per_output": [0.3, 1.6]}},
+    ),
+    "chunks": (ENV, {"chunk": {"length": 6, "every": 2}, "jitter": 0.2, "loss": 0.2, "duration": 1.5}),
+    "blended": (ENV, {"chunk": {"length": 5, "every": 2, "starts": "arrival", "blend": 0.3}}),
+}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_the_gradient_is_that_of_central_differences(name):
+    env_id, given = TASKS[name]
+    recipe = Recipe.of("apg", Task(env_id, {"duration": 1.6} | given), 0, {"memory_size": 4})
+    trainee = new_trainee(recipe, for_training=False)
+    agent = Agent(recipe, trainee)
+    weights = torch.nn.utils.parameters_to_vector(agent.model.parameters()).detach()
+    env = gym.make(env_id, **agent.settings.given())
+
+    def loss(change):
+        torch.nn.utils.vector_to_parameters(weights + change, agent.model.parameters())
+        logs = 0.0
+        for seed in range(3):
+            observation, state, cost = env.reset(seed=seed)[0], None, 0.0
+            for _ in range(agent.settings.decisions):
+                action, state = agent.predict(observation, state)
+                observation, *_, info = env.step(action)
+                cost += info["cost"]
+            logs += np.log(cost)
+        return logs
+
+    Episodes(agent.settings, trainee.adapter, 3, np.inf).descend(agent.model, range(3), agent.settings.decisions)
+    gradient = torch.cat([each.grad.ravel() for each in agent.model.parameters()])
+    for direction in (gradient.sign(), gradient * torch.rand(len(weights), generator=torch.manual_seed(0))):
+        change = 1e-3 * direction / direction.norm()
+        assert (loss(change) - loss(-change)) / 2 == pytest.approx(float(gradient @ change), rel=2e-3)
+
+
+def test_it_soon_beats_the_papers_predictor(tmp_path):
+    task = {"duration": 4}
+    Recipe.of("apg", Task(settings=task), 0, {"timesteps": 200_000, "n_envs": 32}).write(tmp_path)
+    train(tmp_path)
+    learned, paper = (
+        baselines.evaluate(each, episodes=20, **task) for each in (baselines.load_agent(tmp_path), "predictive")
+    )
+    assert learned.cost.mean() < 0.8 * paper.cost.mean()
