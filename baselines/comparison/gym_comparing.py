@@ -19,7 +19,7 @@ from baselines.reporting.gym_view import GymView
 from baselines.scoring import gym_standings
 from baselines.scoring.gym_play import Returns, not_for_gym
 from baselines.scoring.gym_standings import GymRanking, Row
-from baselines.scoring.gym_task import DELAYS, WRAPPERS_OWN, GymTask
+from baselines.scoring.gym_task import DELAYS, EVERY, WRAPPERS_OWN, GymTask
 from baselines.scoring.standings import Point
 from baselines.storage.files import write_csv
 from delay_gym import values
@@ -117,7 +117,10 @@ def _trials(plan: GymPlan, point: Point, task: GymTask, entered: list[GymContend
         shown = plan.options.get(contender.label, {}).get("observe_actions")
         own = task if shown is None else task.changed(observe_actions=shown).checked()
         played = cells.of(contender, own, point)
-        undelayed = None if task.source.is_delayed else cells.of(contender, own.undelayed(), _UNDELAYED)
+        at_once = own.without(*DELAYS)
+        if EVERY in point:
+            at_once = at_once.changed(chunk=own.given["chunk"] | {"every": 1})
+        undelayed = None if task.source.is_delayed else cells.of(contender, at_once, _UNDELAYED)
         yield _Trial(played, undelayed, random)
 
 
@@ -148,7 +151,7 @@ def carry_out_in_gym(plan: GymPlan, out: Path | None, workers: Workers, overwrit
         done = [(cell, each) for cell, each in zip(cells, outcomes, strict=True) if isinstance(each, Returns)]
         results: dict[GymCell | None, Returns] = dict(done)
         rankings = [
-            GymRanking.of(point, task.is_delayed, rows)
+            GymRanking.of(point, task.is_delayed or EVERY in point, rows)
             for point, task, own in zip(points, tasks, trials, strict=True)
             if (rows := list(_rows(own, results)))
         ]
@@ -160,7 +163,9 @@ def carry_out_in_gym(plan: GymPlan, out: Path | None, workers: Workers, overwrit
         kept = [cell for cell, was in zip(cells, reused, strict=True) if was]
         findings = Findings([], failures, warned, running.reuse_notes(kept), tracebacks, [cell.title for cell in kept])
         labels = list(dict.fromkeys(each.label for each in plan.contenders))
-        view = GymView(plan.task, points, rankings, labels, any(task.is_delayed for task in tasks))
+        view = GymView(
+            plan.task, points, rankings, labels, EVERY in plan.axes or any(task.is_delayed for task in tasks)
+        )
         result = GymComparison(findings, view, out)
         if out is not None:
             _write_files(out, plan, view, result, findings)

@@ -99,7 +99,8 @@ class Controller:
         if planning and planning.is_worthwhile:
             return planning
         if self.plans and lead is not None:
-            raise values.refuse("lead", lead, f"left out unless {self.name!r} has several entries of a chunk to plan")
+            needed = f"short enough to leave {self.name!r} several entries of a chunk to plan, or else left out"
+            raise values.refuse("lead", lead, needed)
         return None
 
     def can_plan(self, options: Options) -> bool:
@@ -172,7 +173,7 @@ class Controller:
                 seen.error = plant.difference(seen.estimate[: plant.states], target)
         if self.planning:
             entries, own = self.plan(seen, self.planning)
-            return self.planning.chunk(entries, seen.commands), np.vstack([own, filtered, planned])
+            return self.planning.chunk(entries, seen.commands, sample.step > 0), np.vstack([own, filtered, planned])
         if not self._waiting:
             command, own = self.law(seen)
             return command, np.vstack([own, filtered, planned])

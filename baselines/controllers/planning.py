@@ -1,5 +1,6 @@
 """How a law fills a chunk: it runs its model forward under its own commands."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,9 @@ from delay_gym.plants import feedforward
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.time import ROUNDING, split_periods
 from delay_gym.values import Array
+
+# Up to this, the default controllers have room to undo a blend.
+_MOST_BLEND = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,13 @@ class Planning:
 
     def prepare(self) -> None:
         model = self.model
+        assert model.chunk is not None
+        if model.chunk.blend > _MOST_BLEND and model.chunk.length > self.every:
+            warnings.warn(
+                f"with chunk.blend={model.chunk.blend:g}, a controller must send {1 / (1 - model.chunk.blend):.2g} "
+                "times the change that it wants. Where its limits forbid that, it may oscillate: raise its effort",
+                stacklevel=5,
+            )
         q = model.plant.channels
         leads = self.starts - model.delay * self._from_ahead
         series = None if model.spectrum.frequencies else np.vstack([feedforward.taylor(lead, q) for lead in leads])
@@ -109,8 +120,14 @@ class Planning:
             state = move(outlook, commands[0], length)
         return np.array(entries), memory
 
-    def chunk(self, entries: Array, commands: Array) -> Array:
-        return np.concatenate([commands[self._repeated], entries])
+    def chunk(self, entries: Array, commands: Array, has_older: NDArray[np.bool_]) -> Array:
+        """What to send so that these entries play, also after the actuator has blended them."""
+        assert self.model.chunk is not None
+        wanted = np.concatenate([commands[self._repeated], entries])
+        if blend := self.model.chunk.blend:
+            shared = wanted[::-1][self.every :]
+            shared += blend / (1 - blend) * has_older * (shared - commands[: len(shared)])
+        return wanted
 
     def as_played(self, sent: Array, commands: Array, has_older: NDArray[np.bool_]) -> Array:
         """The rows that a chunk adds to the commands: blended with the one before, and its last entry first."""

@@ -32,10 +32,10 @@ class _Period(NamedTuple):
     time: Array
     lengths: Array
     held: Array  # by piece and path
-    numbers: Array  # of the commands that are held, from 1; 0 is the trim
+    numbers: NDArray[Any]  # of the commands that are held, from 1; 0 is the trim
     error: Array  # as it ended
     cost: Array
-    terminated: NDArray[np.bool_]
+    terminated: NDArray[Any]
 
 
 class Adjoint:
@@ -86,7 +86,7 @@ class Adjoint:
         """Each episode's cost. One that was terminated is charged its last step's for those that it misses."""
         self._all = played = _stacked(self._periods)
         count = len(self._periods)
-        self._alive = np.cumsum(played.terminated, axis=0) - played.terminated == 0
+        self._alive: NDArray[np.bool_] = np.cumsum(played.terminated, axis=0) - played.terminated == 0
         self._charges = self._alive * (1.0 + played.terminated * np.arange(count)[::-1, None]) * self._settings.period
         return (self._charges * np.where(self._alive, played.cost, 0.0)).sum(axis=0)
 
@@ -108,7 +108,8 @@ class Adjoint:
         if truth.chunk:
             effort = (played.held[:, : plant.inputs] - truth.trim[..., None]) * played.lengths[:, None] / truth.period
             inputs = np.arange(plant.inputs)[:, None, None]
-            np.add.at(self._by_commands, (played.numbers[:, : plant.inputs], inputs, range(batch)), effort * charges)
+            places: Any = played.numbers[:, : plant.inputs], inputs, np.arange(batch)
+            np.add.at(self._by_commands, places, effort * charges)
         else:
             self._by_commands[1:] = (truth.command(sent) - truth.trim) * charges[:, None]
         self._by_state = np.zeros((len(played.state), batch))
@@ -141,13 +142,13 @@ class Adjoint:
         return np.moveaxis(own * truth.reach, -1, 0).reshape(self._actions[decision].shape)
 
     def _differentiate_up_to(self, end: int) -> None:
-        """Finds how the ends of a block of periods depend on their starts, and on the command of each piece and path."""
+        """How the ends of a block of periods depend on their starts, and on the command of each piece and path."""
         truth = self._truth
         plant = truth.plant
         size, batch = self._by_state.shape
         width = size + len(self._all.lengths) * plant.paths
         self._block_start = start = max(end - 1 - _BLOCK // (size * width * batch), 0)
-        block = _Period(*(part[..., start:end, :] for part in self._all))
+        block = _Period._make(part[..., start:end, :] for part in self._all)
         pieces = int(np.flatnonzero(block.lengths.any(axis=(1, 2))).max()) + 1
         # What follows an episode's end has no weight, and may be beyond what the plant's functions can take.
         alive = self._alive[start:end]

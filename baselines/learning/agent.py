@@ -43,8 +43,9 @@ class Agent(AdaptedPolicy):
         own = {"observation": self.settings.observation, "reveal": self.settings.reveal}
         settings = self.recipe.settings_in(task, **{key: value for key, value in own.items() if key not in task.given})
         changes = "; ".join(changes_between(self.settings, settings))
-        fits = observation_layout(settings) == observation_layout(self.settings)
-        if not fits or settings.action_shape != self.settings.action_shape:
+        if settings.action_shape != self.settings.action_shape:
+            raise InputError(f"the agent's actions no longer fit after {changes}: train it with this chunk")
+        if observation_layout(settings) != observation_layout(self.settings):
             raise InputError(
                 f"the agent's observation no longer fits after {changes}. In training, "
                 f"{describe_observation(self.settings)}. Now {describe_observation(settings)}. Train with "

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from baselines.reporting import page, tables, text
 from baselines.scoring.gym_standings import ENOUGH, Curve, GymRanking, Row, curves
-from baselines.scoring.gym_task import GymTask
+from baselines.scoring.gym_task import EVERY, GymTask
 from baselines.scoring.standings import Point
 from baselines.scoring.statistics import TAIL, Estimate
 
@@ -132,7 +132,7 @@ class GymView:
                 f"{1 - TAIL ** (1 / episodes):.0%} of other episodes may still return something else."
             )
         if self.is_delayed and any(each.kept for each in rows):
-            often = ", and decide at every step" * ("chunk" in self.task.given)
+            often = ", and decide at every step" * (EVERY in self.points[0])
             lines.append(
                 f"kept: (return − random) / (undelayed − random), where both of those play without any delay{often}."
             )

@@ -148,9 +148,10 @@ class Entrant:
         """Our own wrapper is made again to fit. The others' copies have the shapes of the originals."""
         copied = self._layers != self._residuals or (self._normaliser and not self._layers and self._space is None)
         if copied and (own := self._own.settings) and spaces(own) != spaces(self.settings):
+            before, now = ([space.shape for space in spaces(each)] for each in (own, self.settings))
             raise InputError(
-                f"the wrappers were made for observations of shape {spaces(own)[0].shape}, but these settings give "
-                f"{spaces(self.settings)[0].shape}: wrap an environment that has these settings"
+                f"the wrappers were made for observations of shape {before[0]} and actions of shape {before[1]}, but "
+                f"these settings give {now[0]} and {now[1]}: wrap an environment that has these settings"
             )
 
 

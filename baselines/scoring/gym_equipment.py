@@ -25,8 +25,9 @@ class GymEquipment:
 
     policy: Any
     layers: list[Any]
-    # What the delay wrapper of its training showed it. The task's delay takes that wrapper's place.
-    observe_actions: int | None
+    # The task's delay takes the place of the delay wrapper of its training, but keeps these of its settings.
+    kept: dict[str, Any]
+    chunk: dict[str, Any] | None
 
 
 def equipment_in(given: Any, env: Env) -> GymEquipment:
@@ -40,7 +41,8 @@ def equipment_in(given: Any, env: Env) -> GymEquipment:
     _warn_of_hidden(home, shared)
     _warn_of_other_task(home, env)
     layers = []
-    shown = None
+    kept: dict[str, Any] = {}
+    delayed: dict[str, Any] | None = None
     outside = None
     for layer in brought:
         name = type(layer).__name__
@@ -51,19 +53,29 @@ def equipment_in(given: Any, env: Env) -> GymEquipment:
             shared.remove(twin)
             outside = name
         elif isinstance(layer, DelayAction | DelayMujoco):
+            delayed = stated = vars(layer)["_saved_kwargs"]
+            if stated["neutral_action"] is not None:
+                kept["neutral_action"] = stated["neutral_action"]
             if layer.observation_space is not layer.env.observation_space:
-                shown = layer.actions_shown
+                kept["observe_actions"] = layer.actions_shown
+            if kept or layer.action_space is not layer.env.action_space:
                 outside = name
         elif outside:
             raise InputError(f"the policy has the wrapper {name} inside its {outside}: pass env with {name} too")
         else:
+            if delayed is not None:
+                warnings.warn(
+                    f"the policy's {name} lay inside the delay of its training, and now lies outside the delay: to "
+                    f"keep it inside, pass env with {name}",
+                    stacklevel=2,
+                )
             layers.append(layer)
     normalisers = list(filter(has_statistics, layers + wrappers_of(env)))
     if getattr(own.policy, "num_timesteps", None) != 0:
         warn_if_blank(normalisers)
     if is_sb3_model(own.doubted) and not normalisers:
         _check_statistics(own.doubted, is_at_home=home is not None)
-    return GymEquipment(own.policy, layers, shown)
+    return GymEquipment(own.policy, layers, kept, delayed and delayed["chunk"])
 
 
 def _innermost(env: Any) -> Any:
@@ -141,6 +153,6 @@ def refuse_misfit(policy: Any, env: Env, has_chunks: bool) -> None:
     )
     if acting not in (None, env.action_space) and not fills_chunk:
         raise InputError(
-            f"the policy acts in {acting}, but the environment takes {env.action_space}: give the pair (policy, env), "
-            "with the action wrapper that it was trained behind"
+            f"the policy acts in {acting}, but the environment takes {env.action_space}: give the chunk that it was "
+            "trained with, or the pair (policy, env) with the action wrapper that it was trained behind"
         )

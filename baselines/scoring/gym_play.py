@@ -1,6 +1,7 @@
 """Plays somebody else's environment in a plain loop, and sums its rewards."""
 
 import hashlib
+import itertools
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
@@ -149,10 +150,18 @@ def play_returns(policy: Any, task: GymTask, seeds: Sequence[int]) -> Returns:
         raise not_for_gym(source if isinstance(source, str) else type(source).__name__, task)
     with task.source.opened() as bare:
         own = equipment_in(policy, bare)
-    if own.observe_actions is not None and "observe_actions" not in task.given:
-        task = task.changed(observe_actions=own.observe_actions)
+    has_chunks = "chunk" in task.given
+    if own.chunk and not (has_chunks or task.source.is_delayed):
+        raise InputError(f"the policy was trained with chunk={own.chunk}: give that setting too")
+    if has_chunks and not own.chunk and (layer := next(itertools.filterfalse(is_vec_normalize, own.layers), None)):
+        raise InputError(
+            f"the policy's {type(layer).__name__} was made for single actions, and cannot lie around a chunk: pass env "
+            "with that wrapper, so that it lies inside"
+        )
+    if not task.source.is_delayed:
+        task = task.changed(**own.kept | task.given)
     with task.opened() as env:
-        loop = _GymLoop(own.policy, own.layers, _recorded(env, task), has_chunks="chunk" in task.given)
+        loop = _GymLoop(own.policy, own.layers, _recorded(env, task), has_chunks)
         names = tuple(type(each).__name__ for each in own.layers)
         episodes = loop.one_by_one(seeds)
         return Returns.of(seeds, episodes, stochastic=loop.is_stochastic, wrappers=names, repeats=loop.has_repeated)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.scoring.gym_play import Returns
-from baselines.scoring.gym_task import DELAYS
+from baselines.scoring.gym_task import DELAYS, EVERY
 from baselines.scoring.standings import Point, paired_difference
 from baselines.scoring.statistics import Estimate, columns, interval
 from delay_gym.values import Array
@@ -108,8 +108,7 @@ class Curve:
 
 
 def _delays(setting: str) -> bool:
-    """A longer time between decisions makes the actions older too."""
-    return setting.partition(".")[0] in DELAYS or setting == "chunk.every"
+    return setting.partition(".")[0] in DELAYS or setting == EVERY
 
 
 def curves(rankings: Sequence[GymRanking], period: float | None) -> list[Curve]:
@@ -138,7 +137,7 @@ def _positions(setting: str, listed: list[object], period: float | None) -> tupl
         return "steps", [each or 0.0 for each in steps]
     if any(steps) and period is None:
         return None
-    if setting == "chunk.every":
+    if setting == EVERY:
         return "steps", [each or 0.0 for each in numbers]
     is_time = setting.endswith(("_delay", "jitter", "duration", "period")) or any(steps)
     return "s" * is_time, [number or (count or 0.0) * (period or 0.0) for count, number in pairs]

@@ -14,6 +14,8 @@ from delay_gym.wrappers.link_delays import LINK_SETTINGS
 from delay_gym.wrappers.stated_delay import Delay, as_written, lack_of_period, steps_in
 
 DELAYS = (*LINK_SETTINGS, "measurement_delay")
+# A longer time between decisions makes the actions older too, so a sweep over it counts as one over a delay.
+EVERY = "chunk.every"
 # Those that our own environments do not have.
 WRAPPERS_OWN = ("neutral_action", "observe_actions")
 GYM_SETTINGS = (*DELAYS, "actuator_rate", "sample_period", "duration", "chunk", *WRAPPERS_OWN)
@@ -52,12 +54,7 @@ class GymTask:
 
     @property
     def is_delayed(self) -> bool:
-        return not self.in_effect.keys().isdisjoint(DELAYS) or self.given.get("chunk", {}).get("every", 1) != 1
-
-    def undelayed(self) -> "GymTask":
-        """A policy with chunks then decides at every step."""
-        chunk = self.given.get("chunk")
-        return self.without(*DELAYS).changed(chunk=chunk and chunk | {"every": 1})
+        return not self.in_effect.keys().isdisjoint(DELAYS)
 
     def doubts(self) -> list[str]:
         doubts = []

@@ -147,6 +147,9 @@ def as_batch(action: ArrayLike, observation: NDArray[np.float32], shape: tuple[i
     # A flat batch is accepted unless it may be one observation's worth, taken along the wrong axis.
     if np.shape(action) == shape[:1] != observation.shape[1:] and shape[1:] == (1,):
         return np.reshape(action, shape)
+    # One action is repeated to fill a chunk.
+    if len(shape) == 3 and np.shape(action) == shape[::2]:
+        return np.broadcast_to(np.asarray(action)[:, None], shape)
     if np.shape(action) != shape:
         raise InputError(
             f"the policy returned actions of shape {np.shape(action)} for a batch of observations of shape "

@@ -1,6 +1,7 @@
 """A wrapper's `chunk`: packets of several actions, and decisions that last several steps. All times are in steps."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -67,6 +68,14 @@ class Chunks:
         self.every = every
         self.space = batch_space(single, chunk.length)
         self._single = single
+
+    def warn_if_passed(self, least_delay: float) -> None:
+        if not self.chunk.from_arrival and 1 < self.chunk.length <= least_delay + SAME_PHASE:
+            warnings.warn(
+                f"a chunk arrives after {least_delay:g} steps, when the time of all its {self.chunk.length} entries "
+                "has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'",
+                stacklevel=3,
+            )
 
     def entries(self, action: Any) -> list[Any]:
         return list(iterate(self.space, action))

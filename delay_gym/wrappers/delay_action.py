@@ -101,6 +101,7 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         self._feedback = Feedback(env, late, observed, longest, space if self._lag else None, self._chunks)
         if self._chunks:
             self.action_space = self._chunks.space
+            self._chunks.warn_if_passed(own.low + (self._link.least if self._link else 0.0))
         self.actions_shown = self._feedback.actions_shown
         if observed is not False:
             self.observation_space = self._feedback.space

@@ -102,6 +102,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         )
         if self._chunks:
             self.action_space = self._chunks.space
+            self._chunks.warn_if_passed(self._link.least)
         self.actions_shown = self._feedback.actions_shown
         if observed is not False:
             self.observation_space = self._feedback.space

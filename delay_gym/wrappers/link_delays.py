@@ -64,6 +64,7 @@ class LinkDelays:
             allowed = "a time here: a model of it would not know of the delays that the wrapper draws itself"
             raise values.refuse("computation_delay", given["computation_delay"], allowed)
         self.every = settings.every
+        self.least = settings.computation_time / period + system.low
         self.usual_longest = settings.nominal_model.usual_longest_delay / period + added.high
         self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)

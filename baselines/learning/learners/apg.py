@@ -1,8 +1,8 @@
 """Analytic policy gradients: backpropagation of the cost through the simulation.
 
-A GRU gives gains, and the action is those times its inputs φ. So a good law for one link and plant is a constant output,
-and the memory need only tell which one holds. φ has the error, also through a steep tanh, the reference, and the latest
-changes of the readings and actions. It leaves out the rest of the observation, whatever its mode.
+A GRU gives gains, and the action is those times its inputs φ. So a good law for one link and plant is a constant
+output, and the memory need only tell which one holds. φ has the error, also through a steep tanh, the reference, and
+the latest changes of the readings and actions. It leaves out the rest of the observation, whatever its mode.
 """
 
 import dataclasses

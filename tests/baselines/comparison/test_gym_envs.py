@@ -246,3 +246,26 @@ def test_a_sweep_over_every_leads_with_the_longest_decision_that_is_borne():
     result = compare({"mine": right_for_four_steps}, Echo(), episodes=5, **sweep)
     assert [row["return"] for row in result.summary] == [40, 40, 40, 20]
     assert "up to chunk.every = 4 steps" in result.verdict
+
+
+def test_a_fixed_time_between_decisions_is_not_blamed_on_the_delay():
+    sweep = {"chunk": {"length": 8, "every": 8}, "vary": {"system_delay": [0, 0.1]}, "duration": "40 steps"}
+    result = compare({"mine": lambda seen: [name_it(seen)] * 4 + [0] * 4}, Echo(), episodes=5, **sweep)
+    assert result.summary[0]["kept"] == 1
+
+
+def test_a_model_keeps_the_neutral_action_of_its_training_and_is_told_what_it_cannot_keep():
+    def trained_behind(inner=lambda env: env, **delay):
+        return PPO("MlpPolicy", DelayAction(inner(gym.make("Pendulum-v1")), 5, **delay), seed=0)
+
+    def returns(model, **settings):
+        return evaluate(model, "Pendulum-v1", episodes=1, system_delay="5 steps", **settings).returns
+
+    kept = returns(trained_behind(neutral_action=[2.0]))
+    assert kept == returns(trained_behind(), neutral_action=[2.0]) != returns(trained_behind())
+    with pytest.warns(UserWarning, match="now lies outside the delay"):
+        returns(trained_behind(gym.wrappers.TimeAwareObservation))
+    with pytest.raises(InputError, match="give that setting too"):
+        returns(trained_behind(chunk=8))
+    with pytest.raises(InputError, match="cannot lie around a chunk"):
+        returns(PPO("MlpPolicy", gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1"))), chunk=8)

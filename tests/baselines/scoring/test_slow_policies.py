@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import ENV
 from scipy.optimize import lsq_linear
+from stable_baselines3 import PPO
 
 import baselines
 from baselines.learning.recipe import Recipe
@@ -127,3 +128,17 @@ def test_a_frame_shows_the_plan_ahead_of_the_present():
         return env.render()
 
     assert (frame(0.0) != frame(0.5)).any()
+
+
+def test_a_planner_undoes_the_blend():
+    task = {"max_command": 500, "computation_delay": 0.03, "episodes": 2}
+    plain = baselines.evaluate("lqr", chunk={"length": 10, "every": 4}, **task)
+    with pytest.warns(UserWarning, match="may oscillate"):
+        blended = baselines.evaluate("lqr", chunk={"length": 10, "every": 4, "blend": 0.7}, **task)
+    np.testing.assert_allclose(blended.cost, plain.cost, rtol=1e-4)
+
+
+def test_a_model_of_single_actions_fills_a_chunk_in_a_batch_too():
+    model = PPO("MlpPolicy", gym.make(ENV, observation="measured"), seed=0)
+    quick, plain = (baselines.evaluate(model, chunk=4, episodes=2, one_by_one=each) for each in (False, True))
+    np.testing.assert_allclose(quick.cost, plain.cost, rtol=1e-5)

@@ -127,6 +127,11 @@ def test_the_checker_passes_and_the_spec_makes_the_same(wrapper, name):
     assert gym.make(env.spec).action_space == env.action_space
 
 
+def test_a_chunk_whose_time_has_passed_when_it_arrives_is_warned_of():
+    with pytest.warns(UserWarning, match="only the last is ever played"):
+        DelayAction(Tape(), 3, link={"system_delay": 0.1}, chunk=4)
+
+
 def test_what_cannot_be_exact_is_refused():
     with pytest.raises(InputError, match="cannot be mixed"):
         DelayAction(gym.make("CartPole-v1"), chunk={"length": 4, "blend": 0.3})
