@@ -43,6 +43,7 @@ OPTIONS = {
     "neutral_action": Option("VALUE", "with another's environment: what acts until the first action arrives, or hold"),
     "time_here": Option(None, "take C_f, C_0 and C_eta from timing on this machine", False),
     "slowdown": Option("X", "how many times slower the target hardware is; implies --time-here"),
+    "suite": Option("VERSION", "v1, or v2, whose tasks are harder (v1)", "v1"),
     "quick": Option(None, "few episodes and little training, which is not citable", False),
     "widths": Option("N,N", "of the networks' layers (4,8,16,32,64,128)", "4,8,16,32,64,128"),
     "operation_times": Option("S,S", "of one multiply-add on each hardware (3us,10ns)", "3us,10ns"),
@@ -107,8 +108,8 @@ COMMANDS = {
     ),
     "suite": Command(
         "Score policies on the frozen tasks, for one number to cite.",
-        "suite mine:train --out runs/suite",
-        ("seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
+        "suite mine:train --suite v2 --out runs/suite",
+        ("suite", "seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
         ("policies", "*", _METHOD_HELP),
         takes_settings=False,
     ),

@@ -74,6 +74,11 @@ class Contender:
         return None
 
     @property
+    def gist(self) -> str | None:
+        """What one of our own policies is, in a few words. None for a user's."""
+        return None
+
+    @property
     def is_controller(self) -> bool:
         return False
 

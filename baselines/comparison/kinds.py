@@ -40,6 +40,10 @@ class NamedController(Contender):
     kind = "controller"
     is_controller = True
 
+    @property
+    def gist(self) -> str:
+        return CONTROLLERS[self.source].gist
+
     def check(self, task: Task) -> None:
         # Whether a scheme fits depends on the point of a sweep, and is the cell's own concern.
         with warnings.catch_warnings(action="ignore"):
@@ -77,6 +81,10 @@ class Learner(Contender):
     @property
     def algorithm(self) -> str:
         return self.source.partition("-")[0]
+
+    @property
+    def gist(self) -> str:
+        return learners.GISTS[self.algorithm]
 
     def check(self, task: Task) -> None:
         presets.hyperparameters(self.source, self.options, self.generation)

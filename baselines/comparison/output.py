@@ -55,7 +55,7 @@ class Comparison:
         return self._findings.below(text.as_text(self._findings.rankings, self._context), self.out)
 
     def _repr_html_(self) -> str:
-        return page.fragment(self._findings.rankings, self._findings.remarks)
+        return page.fragment(self._findings.rankings, self._context, self._findings.remarks)
 
     def to_dict(self) -> dict[str, object]:
         """The attributes, the environment's id, a latency log's summary and the notes, as `--json` prints them."""

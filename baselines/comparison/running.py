@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -77,14 +77,26 @@ def check_size(cells: int, episodes: int) -> None:
         )
 
 
-def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = True, frozen: bool = False) -> Findings:
-    """Unless `measured`, no yardstick is computed. A `frozen` one does not depend on the policies."""
+def find(
+    cells: Sequence[Cell],
+    out: Path,
+    workers: Workers,
+    measured: bool = True,
+    frozen: Callable[[Cell], Yardstick | None] | None = None,
+) -> Findings:
+    """Unless `measured`, no yardstick is computed. With `frozen`, none depends on the policies, and it gives those
+    that are stored.
+    """
     outcomes, reused = run_cells(cells, out, workers)
     pairs = list(zip(cells, outcomes, strict=True))
     done = [(cell, each) for cell, each in pairs if isinstance(each, Result)]
     failures, tracebacks = failures_of(cells, outcomes, is_fatal=not done)
     needed = {_timing(cell, result): cell.episodes for cell, result in done}
     yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
+    if frozen:
+        stored = {_timing(cell, result): own for cell, result in done if (own := frozen(cell))}
+        yardsticks |= stored
+        needed = {key: episodes for key, episodes in needed.items() if key not in stored}
     if measured:
         rivals = defaultdict(list)
         for cell, result in [] if frozen else done:
@@ -108,7 +120,8 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measured: bool = Tr
             privileged = any(result.privileged for _, result in runs)
             results = [replace(result, privileged=privileged) for _, result in runs]
             yardstick = yardsticks[_timing(cell, first)]
-            entries.append(Entry(label, cell.contender.kind, cell.contender.is_controller, seeds, results, yardstick))
+            who = cell.contender
+            entries.append(Entry(label, who.kind, who.is_controller, seeds, results, yardstick, who.gist))
         rankings.append(rank(cell.point, cell.episodes, entries))
     problems = dict.fromkeys(each.problem for each in yardsticks.values() if each.problem)
     unmeasured = [f"warning: {problem}; scores are against the best policy here" for problem in problems]

@@ -13,6 +13,7 @@ from baselines.comparison.kinds import Trainer, named
 from baselines.comparison.output import workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, usable_cores
+from baselines.comparison.suite_tasks import Suite
 from baselines.reporting import page, suite_view, text
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.statistics import columns
@@ -34,15 +35,17 @@ class SuiteResult:
         verdict, failures, warnings, reused, out: as of a `Comparison`.
     """
 
-    def __init__(self, findings: Findings, labels: list[str], shortcut: str | None, out: Path | None) -> None:
-        rows = overall(findings.rankings, labels, len(suite_tasks.TASKS))
+    def __init__(
+        self, suite: Suite, findings: Findings, labels: list[str], shortcut: str | None, out: Path | None
+    ) -> None:
+        rows = overall(findings.rankings, labels, len(suite.tasks))
         shortcut = shortcut or ("some cells failed" if findings.failures else None)
         shortcut = "; ".join(filter(None, [shortcut, *_advantages(findings)])) or None
-        opponents = {name: each.opponent for name, each in suite_tasks.TASKS.items()}
+        opponents = {name: each.opponent for name, each in suite.tasks.items()}
         self._findings = findings
-        self._view = suite_view.SuiteView(rows, opponents, suite_tasks.VERSION, shortcut)
+        self._view = suite_view.SuiteView(rows, opponents, suite.version, shortcut)
         self.out = out
-        self.version = suite_tasks.VERSION
+        self.version = suite.version
         self.citable = not shortcut
         self.verdict = self._view.verdict
         self.score, self.score_low, self.score_high = columns("score", rows[0].mean).values()
@@ -76,6 +79,7 @@ def _advantages(findings: Findings) -> list[str]:
 def run_suite(
     train: Train | str | Sequence[str] | Mapping[str, Train | str],
     *,
+    suite: str = "v1",
     seeds: int | None = None,
     quick: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -89,6 +93,7 @@ def run_suite(
     Args:
         train: train(env_id, settings, seed) -> a policy, for `gym.make(env_id, **settings)`. Or "module:function", or
             the name of one of our policies; or several of these, in a list or by label.
+        suite: "v1", or "v2", whose tasks are harder.
         seeds: training seeds per task: 3, or 1 if `quick`.
         quick: 20 episodes, and little training for our own agents. It is marked as not citable.
         out: a folder for the report and the picture. Work there is reused while all that `train` used is the same.
@@ -99,6 +104,7 @@ def run_suite(
     Returns:
         A `SuiteResult`: its `score` is the first policy's mean, from 0 to 1, and its `summary` has all the rest.
     """
+    chosen = suite_tasks.SUITES[values.choice("suite", suite, suite_tasks.SUITES)]
     labelled = (
         train.items()
         if isinstance(train, Mapping)
@@ -112,22 +118,24 @@ def run_suite(
     if not quick and count < suite_tasks.LEAST_SEEDS and any(each.is_trained_here for each in contenders):
         shortcut = f"it has fewer than {suite_tasks.LEAST_SEEDS} training seeds"
     workers = Workers(values.whole("jobs", usable_cores() if jobs is None else jobs, 1, 1024), scheduler)
-    episodes = suite_tasks.QUICK_EPISODES if quick else suite_tasks.EPISODES
+    episodes = chosen.episodes(quick)
     cells = []
-    for name, each in suite_tasks.TASKS.items():
-        opponent = named(BEST_CONTROLLER, each.opponent, {})
+    for name, each in chosen.tasks.items():
+        opponent = named(BEST_CONTROLLER, each.opponent, dict(each.options))
         cells += running.cells_at(
             {"task": name}, each.task, [*contenders, opponent], range(count), episodes, one_by_one
         )
     labels = [*(each.label for each in contenders), BEST_CONTROLLER]
     record = {"command": "suite", "policies": [each.written for each in contenders], "seeds": count, "quick": quick}
     record |= {"one_by_one": True} if one_by_one else {}
+    record |= {} if suite == "v1" else {"suite": suite}
     folder = None if out is None else Path(out)
     with workplace(folder, record, _FILES, overwrite) as work:
         for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
             stale.unlink()
-        findings = running.find(cells, work, workers, frozen=True)
-        result = SuiteResult(findings, labels, shortcut, folder)
+        stored = {name: each.stored_yardstick(len(episodes)) for name, each in chosen.tasks.items()}
+        findings = running.find(cells, work, workers, frozen=lambda cell: stored[str(cell.point["task"])])
+        result = SuiteResult(chosen, findings, labels, shortcut, folder)
         if folder is not None:
             write_tables(folder, findings, labels, result.summary)
             result._view.draw(picture := folder / "suite.png")

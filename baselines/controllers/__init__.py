@@ -8,6 +8,7 @@ from baselines.controllers.baseline import Baseline
 from baselines.controllers.derivative import Derivative
 from baselines.controllers.discretisation import is_system
 from baselines.controllers.exact_predictive import ExactPredictive
+from baselines.controllers.imm import IMM
 from baselines.controllers.lqg import LQG
 from baselines.controllers.lqr import LQR
 from baselines.controllers.markov import Markov
@@ -23,7 +24,7 @@ from delay_gym import values
 
 _LISTED: tuple[type[Controller], ...] = (
     *(Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive),
-    *(LQR, LQG, MPC, Adaptive, Markov, PID, Smith),
+    *(LQR, LQG, MPC, Adaptive, Markov, IMM, PID, Smith),
 )
 CONTROLLERS: Mapping[str, type[Controller]] = {kind.name: kind for kind in _LISTED}
 

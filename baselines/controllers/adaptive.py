@@ -29,6 +29,7 @@ class Adaptive(FilterBank):
     """
 
     name = "adaptive"
+    gist = "identifies the actuator"
     positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
@@ -110,19 +111,12 @@ class Adaptive(FilterBank):
 
     def _prepare_noise(self, coarseness: float) -> None:
         nominal = self.nominal
-        gust = nominal.uncertainty.disturbance
-        unit = noise.noise_unit(nominal)
         low, high = nominal.uncertainty.gain
         self._sensor = noise.sensor_variance(nominal)
         self._gain_bounds = (0.5 * low / nominal.gain, 2 * high / nominal.gain)
         self._gain_variance = ((high - low) / nominal.gain) ** 2 / 12
-        self._force_variance = noise.force_variance(nominal) + (0.03 * unit) ** 2
-        kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
-        # What is not linear acts as a force that changes.
-        wander = (0.003 if self._model.is_exact else 0.3) * unit * self.gains["drift"]
-        self._force_step = 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period
-        # A load may come at any step.
-        self._force_step += (0.1 * max(gust.largest_load(nominal.plant.inputs))) ** 2
+        self._force_variance = noise.unknown_force(nominal)
+        self._force_step = noise.force_step(nominal, float(self.gains["drift"]))
         scatter = nominal.usual_longest_delay - nominal.uncertainty.delay[1] if nominal.uncertainty.link else 0.0
         self._mismatch = self.gains["mismatch"] * (
             min(0.15 * (coarseness + scatter) / nominal.period, 1.0) + 0.01 + 0.1 * bool(nominal.uncertainty.link)

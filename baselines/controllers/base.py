@@ -48,6 +48,8 @@ class Controller:
     """A policy for one observation or a batch. Only `predict`, `name`, `options` and `operations` are public."""
 
     name: ClassVar[str]
+    # What it is, in a table.
+    gist: ClassVar[str] = ""
     search: ClassVar[Search] = Search()
     # Which of itself and its tuned form a comparison, and a sweep, include unless told otherwise.
     in_compare: ClassVar[tuple[str, ...]] = ("plain", "tuned")

@@ -12,6 +12,7 @@ class Baseline(Controller):
     """The plant's nominal controller η̄, as if there were no delay."""
 
     name = "baseline"
+    gist = "ignores the delay"
     in_sweep: ClassVar[tuple[str, ...]] = ("plain",)
 
     def prepare(self) -> None:

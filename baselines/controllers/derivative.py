@@ -19,6 +19,7 @@ class Derivative(Controller):
     """
 
     name = "derivative"
+    gist = "allows for the lag"
 
     @classmethod
     def other_options(cls) -> list[str]:

@@ -11,6 +11,7 @@ from delay_gym.values import Array
 
 class ExactPredictive(AtArrival):
     name = "exact_predictive"
+    gist = "predicts in closed form"
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

@@ -35,6 +35,24 @@ class LinkModel:
     def ages(self) -> int:
         return 1 + max(age for plan in self.plans for age, _ in plan)
 
+    def chances(self, caution: float) -> Array:
+        """Of each pattern, by the mode before. `caution` scales the odds that an outage goes on."""
+        ageing = self.after > np.maximum(self.before, self.usual.argmax() + 1)
+        out_of = (self.before == np.arange(len(self.usual))[:, None]) * self.chance * caution**ageing
+        return out_of / out_of.sum(axis=1, keepdims=True)
+
+    @classmethod
+    def side_by_side(cls, links: list["LinkModel"]) -> "LinkModel":
+        """A link that is one of these throughout an episode, each with the same chance."""
+        firsts = np.cumsum([0, *(len(each.usual) for each in links)])
+        return cls(
+            np.concatenate([first + each.before for first, each in zip(firsts, links, strict=False)]),
+            np.concatenate([first + each.after for first, each in zip(firsts, links, strict=False)]),
+            np.concatenate([each.chance for each in links]),
+            [plan for each in links for plan in each.plans],
+            np.concatenate([each.usual for each in links]) / len(links),
+        )
+
 
 def link_model(nominal: NominalModel) -> LinkModel:
     """By running the stated link on seeds of its own."""

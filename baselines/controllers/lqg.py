@@ -14,6 +14,7 @@ class LQG(LQR):
     """
 
     name = "lqg"
+    gist = "LQR with a Kalman filter"
     in_sweep: ClassVar[tuple[str, ...]] = ("tuned",)
     meets_force = True
 

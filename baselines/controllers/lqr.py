@@ -19,6 +19,7 @@ class LQR(LinearDesign):
     """
 
     name = "lqr"
+    gist = "LQR on a prediction"
     positive_gains = True
     plans = True
     # Whether it makes up for the force that its estimator finds.

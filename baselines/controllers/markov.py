@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from baselines.controllers import riccati
 from baselines.controllers.base import Search
+from baselines.controllers.jump_regulator import JumpRegulator
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.lqg import LQG
 from baselines.controllers.mode_filter import ModeFilter
@@ -17,7 +17,6 @@ from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
-_MOST_ITERATIONS = 1000
 _MOST_ROWS = 300
 
 
@@ -33,6 +32,7 @@ class Markov(FilterBank, LQG):
     """
 
     name = "markov"
+    gist = "hedges against outages"
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     in_sweep: ClassVar[tuple[str, ...]] = ()
@@ -70,51 +70,17 @@ class Markov(FilterBank, LQG):
                 f"{self.name!r} is limited to {_MOST_ROWS} states and commands in flight, and this link "
                 f"has {self.ages} periods"
             )
-        weights, root = riccati.cost_roots(model, float(self.gains["effort"]), float(self.gains["damping"]))
-        self._feedback = self._solve(weights, root)
+        effort, damping, caution = (float(self.gains[name]) for name in ("effort", "damping", "caution"))
+        regulator = JumpRegulator(model, link, modes.moves, link.chances(caution), effort, damping)
+        self._feedback = regulator.feedback
         mean_move = np.tensordot(link.usual[link.before] * link.chance, modes.moves, 1)
-        self._feedforward = self._follow(mean_move, weights, root)
+        self._feedforward = self._follow(mean_move, regulator.weights, regulator.root)
         self.memory_rows = modes.memory_rows
 
     def linearised(self) -> Self:
         twin = super().linearised()
         twin._modes = self._modes.steady()
         return twin
-
-    def _solve(self, weights: Array, root: float) -> Array:
-        """Each mode's gain on [x; η; earlier commands; force], by iterating the coupled Riccati equations."""
-        link = self._link
-        n, m = self._model.system.states, self._model.system.inputs
-        size = self._modes.moves.shape[2]
-        # The next state is the moved [x; η], the commands but the oldest, and the force.
-        kept = np.eye(size)[[*range(n + m, size - 2 * m), *range(size - m, size)]]
-        steps = np.concatenate(
-            [self._modes.moves, np.broadcast_to(kept, (len(self._modes.moves), *kept.shape))], axis=1
-        )
-        new = np.arange(n + m, n + 2 * m)
-        old = np.delete(np.arange(size), new)
-        charge = np.zeros((size - m, size - m))
-        charge[:n, :n] = weights.T @ weights
-        ageing = np.maximum(link.after - np.maximum(link.before, link.usual.argmax() + 1), 0) > 0
-        out_of = (
-            (link.before == np.arange(len(link.usual))[:, None]) * link.chance * float(self.gains["caution"]) ** ageing
-        )
-        out_of /= out_of.sum(axis=1, keepdims=True)
-        value = np.zeros((len(out_of), size - m, size - m))
-        feedback = np.zeros((len(out_of), m, size - m))
-        for _ in range(_MOST_ITERATIONS):
-            total = np.tensordot(out_of, steps.transpose(0, 2, 1) @ (value + charge)[link.after] @ steps, 1)
-            mixed = total[:, new][:, :, old]
-            earlier = feedback
-            feedback = -np.linalg.solve(total[:, new][:, :, new] + root**2 * np.eye(m), mixed)
-            value = total[:, old][:, :, old] + mixed.transpose(0, 2, 1) @ feedback
-            value = (value + value.transpose(0, 2, 1)) / 2
-            # An unstable plant on a link that is too poor has no finite cost, and gets the gain of a long horizon.
-            if (feedback.any() and np.allclose(feedback, earlier, rtol=1e-5, atol=0)) or np.abs(
-                value
-            ).max() > 1e12 * np.abs(charge).max():
-                break
-        return feedback
 
     def _follow(self, mean: Array, weights: Array, root: float) -> Array:
         """Each mode's feed-forward: its command when the state is on the best steady motion under the mean link."""

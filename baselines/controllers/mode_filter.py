@@ -23,7 +23,7 @@ class ModeFilter(Estimator):
         self._model = model = LinearModel(nominal)
         self.link = link = link_model(nominal)
         # Each pattern's matrix on [x; η; commands from trim, newest first; force].
-        self.moves = _moves(model, link.plans, link.ages)
+        self.moves = pattern_moves(model, link.plans, link.ages, nominal.rates)
         self.resting_force = nominal.gain * nominal.trim + model.force
         self._filter = KalmanFilter(nominal, noise)
         self._whiten = np.linalg.inv(np.linalg.cholesky(self._filter.innovation))
@@ -82,15 +82,15 @@ class ModeFilter(Estimator):
         return sensors.difference(readings[:, None], expected.transpose(1, 0, 2))
 
 
-def _moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int) -> Array:
+def pattern_moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int, rates: Array) -> Array:
     """A piece's effect is a step response from its start, less one from its end."""
     nominal = model.nominal
     size, m = model.system.states + model.system.inputs, model.system.inputs
-    whole = model.system.transitions(nominal.decision_period, nominal.rates, nominal.gain)[0]
+    whole = model.system.transitions(nominal.decision_period, rates, nominal.gain)[0]
     left = [
         np.maximum(nominal.decision_period - np.cumsum([0.0, *(length for _, length in plan)]), 0.0) for plan in plans
     ]
-    responses = model.system.transitions(np.concatenate(left), nominal.rates, nominal.gain)[:, :, size : size + m]
+    responses = model.system.transitions(np.concatenate(left), rates, nominal.gain)[:, :, size : size + m]
     moves = np.zeros((len(plans), size, size + (ages + 1) * m))
     at = 0
     moves[:, :, :size] = whole[:, :size]

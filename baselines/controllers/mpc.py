@@ -23,6 +23,7 @@ class MPC(LQG):
     """
 
     name = "mpc"
+    gist = "plans within the limits"
     search = Search(reach=100.0, batched=False)
     in_compare = ("plain",)
     in_sweep = ()

@@ -16,6 +16,7 @@ class ObserverBased(Derivative):
     """η̄″ = (I − Λ⁻¹Γ)·η̂ + Λ⁻¹Γ·η̄ + Λ⁻¹·dη̄/dt."""
 
     name = "observer"
+    gist = "observes the actuator"
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -13,6 +13,7 @@ class PD(Controller):
     """−(kp·x̃1 + kd·x̃2)/b, without feed-forward. Scored by outputs, it takes the output's error and its rate."""
 
     name = "pd"
+    gist = "PD, ignores the delay"
     remembers = False
 
     @classmethod

@@ -25,6 +25,7 @@ class PID(OnOutputs, LinearDesign):
     """
 
     name = "pid"
+    gist = "PID"
     in_compare = ("plain",)
 
     @classmethod

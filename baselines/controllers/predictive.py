@@ -74,6 +74,7 @@ class AtArrival(ObserverBased):
 
 class Predictive(AtArrival):
     name = "predictive"
+    gist = "the paper's predictor"
     in_sweep = ("plain", "tuned")
     has_scheme = True
 

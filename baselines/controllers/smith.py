@@ -26,6 +26,7 @@ class Smith(PID):
     """
 
     name = "smith"
+    gist = "Smith predictor"
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -12,6 +12,7 @@ class Truncated(Baseline):
     """η̄ + (Λ⁻¹ + Δ)·(η̄ − the previous η̄)/T. A chunk goes on along the same line."""
 
     name = "truncated"
+    gist = "extrapolates its command"
     in_sweep = ()
     waits = True
     plans = True

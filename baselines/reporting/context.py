@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from baselines.reporting.figures import Palette
+from baselines.reporting.task_line import task_line
 from baselines.scoring.task import Task
 from delay_gym.settings.traces import LatencyTrace
 
@@ -11,6 +12,7 @@ from delay_gym.settings.traces import LatencyTrace
 @dataclass(frozen=True)
 class Context:
     env_id: str
+    task: str  # the plant, the delay and the period, in a line
     by_outputs: bool
     # Every setting, the plant's own defaults included, but for those that a sweep varies.
     settings: Mapping[str, object]
@@ -33,6 +35,7 @@ class Context:
         log = settings.latency_trace
         return cls(
             task.env_id,
+            task_line(settings, {name.partition(".")[0] for name in varied}),
             settings.by_outputs,
             every,
             request,

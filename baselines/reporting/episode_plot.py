@@ -15,15 +15,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TRACES = 5
+_MOST_LINEAR = 10
 
 
 def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
-    """The two of the verdict, the other agents, and then controllers from the best to the middle of the field."""
+    """The two of the verdict, the user's, the agents, and then controllers from the best to the middle."""
     rows = ranking.distinct
     verdict = ranking.verdict
     controllers = [each for each in rows if each.entry.is_controller]
     spread = controllers[:: max(1, len(controllers) // 3)] if len(rows) > _MOST_TRACES else controllers
-    wanted = [verdict.winner, verdict.rival, *(each for each in rows if not each.entry.is_controller), *spread]
+    wanted = [
+        verdict.winner,
+        verdict.rival,
+        *(each for each in rows if each.is_users),
+        *(each for each in rows if not each.entry.is_controller),
+        *spread,
+    ]
     shown = list({each.label: each for each in wanted if each}.values())[:_MOST_TRACES]
     longest = max((each.first.trace for each in shown), key=lambda trace: trace.time[-1])
     outputs, inputs = len(longest.outputs), len(longest.commands)
@@ -47,10 +54,9 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
             for row in shown:
                 trace = row.first.trace
                 held = [trace.commands[j, 1], *trace.commands[j, 1:]]
-                commands[j].step(trace.time, held, where="pre", lw=1, **palette.style(row.label))
+                commands[j].step(trace.time, held, where="pre", **palette.style(row.label))
             commands[j].set(ylabel="command" + f" {j + 1}" * (inputs > 1), xlabel="time (s)")
         best = verdict.winner.first.trace
-        _keep_in_view(tracking[:outputs], np.hstack([longest.references, best.outputs]))
         _keep_in_view(errors[:outputs], best.outputs - best.references)
         if planar:
             cell = grid[-1, 0].get_gridspec()[-1, :]
@@ -66,8 +72,10 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
 
 
 def _keep_in_view(panels: list["Axes"], values: Array) -> None:
-    """A policy that runs away must not flatten the winner."""
-    room = 3 * (float(np.ptp(values)) or float(np.abs(values).max()) or 1.0)
+    """A policy that runs away must not flatten the winner, so the scale is logarithmic beyond its errors."""
+    size = float(np.abs(values).max()) or 1.0
     for axes in panels:
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))
+        if np.abs(axes.get_ylim()).max() > _MOST_LINEAR * size:
+            axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(size)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.autoscale(axis="y")

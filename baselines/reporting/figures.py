@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,16 @@ from baselines.storage.files import write_whole
 _CLEAREST = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#666666", "#8C510A")
 _MUTED = ("#999933", "#332288", "#AA4499", "#44AA99", "#882255", "#117733", "#88CCEE", "#CC6677")
 COLOURS = (*_CLEAREST, *_MUTED, "#B8A000", "#003F5C", "#FF7C43")
+# Controllers are cool or grey, and learners pink or amber. The vivid colours are kept for users' policies.
+_OURS = {
+    **{"mpc": "#0072B2", "lqr": "#56B4E9", "lqg": "#009E73", "adaptive": "#117733", "markov": "#44AA99"},
+    **{"imm": "#003F5C", "pid": "#999933", "smith": "#8C510A", "predictive": "#332288", "truncated": "#B8A000"},
+    **{"exact_predictive": "#88CCEE", "observer": "#6677CC", "derivative": "#999999", "pd": "#BBAA88"},
+    **{"baseline": "#666666", "ppo": "#CC79A7", "sac": "#AA4499", "td3": "#882255", "dida": "#CC6677"},
+    **{"bpql": "#661100", "apg": "#E69F00"},
+}
+_VIVID = ("#D55E00", "#7B3294", "#E7298A", "#00A0B0")
+_VARIANT_LINES = {"": "-", "history": "-.", "residual": "--"}
 _STYLE: Any = {
     # Names that users choose are text, even with dollar signs in them.
     "text.parse_math": False,
@@ -50,17 +61,34 @@ def line_style(index: int) -> dict[str, str]:
 
 
 class Palette:
-    """One colour for each policy, in all plots of a report."""
+    """A policy's colour follows from its name, so it is the same in every command.
+
+    Only if two names of a user's would share one does the later take another.
+    """
 
     def __init__(self, labels: Sequence[str]) -> None:
         self.labels = list(dict.fromkeys(labels))
+        self._others: dict[str, dict[str, Any]] = {}
+        taken = {_OURS[name] for name in map(_family, self.labels) if name in _OURS}
+        for label in sorted(each for each in self.labels if _family(each) not in _OURS):
+            first = zlib.crc32(label.encode(errors="replace")) % len(_VIVID)
+            wanted = [*_VIVID[first:], *_VIVID[:first], *(each for each in COLOURS if each not in (*_VIVID, *taken))]
+            styles = [{"color": colour, "linestyle": line} for line in ("-", "--", ":") for colour in wanted]
+            self._others[label] = next((each for each in styles if each not in self._others.values()), styles[0])
 
-    def style(self, label: str) -> dict[str, str]:
-        # Agents are usually named last, and get the clearest colours.
-        return line_style(len(self.labels) - 1 - self.labels.index(label))
+    def style(self, label: str) -> dict[str, Any]:
+        """A user's policy is drawn boldly, a tuned controller dashed, and a learner's variant dotted."""
+        if label in self._others:
+            return self._others[label] | {"linewidth": 2.2, "zorder": 2.5}
+        line = "--" if label.startswith("tuned-") else _VARIANT_LINES.get(label.partition("-")[2], ":")
+        return {"color": _OURS[_family(label)], "linestyle": line, "linewidth": 1.3}
 
     def colour(self, label: str) -> str:
         return self.style(label)["color"]
+
+
+def _family(label: str) -> str:
+    return label.removeprefix("tuned-").partition("-")[0]
 
 
 def shared_legend(axes: Any, place: str = "outside right upper", columns: int = 1) -> None:

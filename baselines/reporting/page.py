@@ -25,6 +25,8 @@ img { max-width: 100% }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
 th, td { padding: .25rem .7rem; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #888 }
+tr.yours { font-weight: 700; background: #fdf0e6 }
+@media (max-width: 30rem) { th, td { padding: .25rem .4rem } .verdict { font-size: 1rem } }
 summary { cursor: pointer; color: #0072B2 }
 .problems { border-left: 4px solid #D55E00; padding-left: 1.5rem }
 """
@@ -38,7 +40,8 @@ class Remarks(NamedTuple):
 
 def html_table(table: tables.Table) -> str:
     def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        start = "<tr class=yours>" if table[0][0] == "#" and cells[0].endswith(tables.YOURS) else "<tr>"
+        return start + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(line(cells, "td") for cells in table[1:])
     return f"<div class=wide><table>{line(table[0], 'th')}{body}</table></div>"
@@ -48,9 +51,9 @@ def paragraphs(lines: Sequence[str], style: str = "small") -> str:
     return "".join(f"<p class={style}>{escape(line)}</p>" for line in lines)
 
 
-def fragment(rankings: Sequence[Ranking], remarks: Remarks) -> str:
+def fragment(rankings: Sequence[Ranking], context: Context, remarks: Remarks) -> str:
     """For a notebook."""
-    verdict = paragraphs([text.overall_verdict(rankings)], "verdict")
+    verdict = paragraphs([context.task], "task") + paragraphs([text.overall_verdict(rankings)], "verdict")
     ranked = [_ranking(each, len(rankings) > 1, details=False) for each in rankings]
     return "\n".join([verdict, listed_remarks(remarks), *ranked, paragraphs(text.legend(rankings))])
 
@@ -61,10 +64,10 @@ def write_report(
     single = len(rankings) == 1
     shown = titled_pictures(pictures)
     ranked = [_ranking(each, not single or bool(each.point)) for each in rankings]
-    ranked.append(paragraphs(text.legend(rankings, context)))
+    ranked.append(paragraphs([*text.legend(rankings, context), *text.about_task(context)]))
     body = [
+        paragraphs([context.task], "task"),
         paragraphs([text.overall_verdict(rankings)], "verdict"),
-        paragraphs(text.about_task(context)),
         listed_remarks(remarks),
         *(ranked + shown if single else shown + ranked),
     ]

@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_PANELS = 12
-# A diverged policy costs thousands of times more, and would flatten all the others.
-_WIDEST_RANGE = 300
 _LOG_COLUMNS = 1000
 _OF_CHUNKS = {"stale": "share of time without a fresh entry", "jump": "mean jump between chunks"}
 
@@ -72,6 +70,11 @@ def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) ->
                 for axes, value in ((scores, row.score), (costs, row.cost)):
                     dot_with_interval(axes, place, value, palette.colour(row.label), _marker(row))
             scores.set_yticks(range(len(ranking.distinct)), [shortened(marked(row)) for row in ranking.distinct])
+            for place, (name, row) in enumerate(zip(scores.get_yticklabels(), ranking.distinct, strict=True)):
+                if row.is_users:
+                    name.set_fontweight("bold")
+                    for axes in (scores, costs):
+                        axes.axhspan(place - 0.5, place + 0.5, color="#fdf0e6", zorder=0, linewidth=0)
             scores.set(title=point_title(ranking.point), xlim=(0, 1), ylim=(len(ranking.distinct) - 0.5, -1.2))
             if least := _least_cost(ranking):
                 costs.axvline(least, color="black", linestyle="--", lw=1)
@@ -113,8 +116,7 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
             costs.set(xlabel=setting, ylabel="mean cost, with 95% interval")
         means = [row.cost.value for each in rankings for row in each.standings]
         if (floor := min([*means, *filter(None, map(_least_cost, rankings))])) > 0:
-            best = max(min(row.cost.high for row in each.standings) for each in rankings)
-            costs.set(yscale="log", ylim=(0.8 * floor, min(1.5 * max(means), max(_WIDEST_RANGE * floor, 2 * best))))
+            costs.set(yscale="log", ylim=(0.8 * floor, 1.5 * max(means)))
         shared_legend(grid[0, 0])
 
 

@@ -9,6 +9,9 @@ from baselines.scoring.statistics import Estimate
 Table = list[list[str]]
 WIDTH = 100
 _LONGEST_LABEL = 34
+_FIRST_LOOK = 8
+# Beside the rank of a user's policy.
+YOURS = "›"
 
 
 def point_title(point: Point) -> str:
@@ -31,15 +34,28 @@ def marked(standing: Standing) -> str:
     return standing.label + "*" * standing.first.privileged + "†" * standing.first.repeats
 
 
-def _table(rows: list[Standing], columns: dict[str, Callable[[Standing], str]]) -> Table:
+def _table(ranked: list[Standing], rows: list[Standing], columns: dict[str, Callable[[Standing], str]]) -> Table:
     """The header, then a line per policy. Columns that no policy has are left out."""
-    filled = {"#": [str(rank) for rank in range(1, len(rows) + 1)], "policy": list(map(marked, rows))}
+    ranks = {each.label: f"{rank}{f' {YOURS}' * each.is_users}" for rank, each in enumerate(ranked, 1)}
+    filled = {"#": [ranks[each.label] for each in rows], "policy": list(map(marked, rows))}
     filled |= {header: cells for header, cell in columns.items() if set(cells := list(map(cell, rows))) != {"-"}}
     return [list(line) for line in zip(*([header, *cells] for header, cells in filled.items()), strict=True)]
 
 
-def ranked_table(ranking: Ranking) -> Table:
-    """The view: without the rows that cannot be told from another."""
+def first_look(ranking: Ranking) -> list[Standing]:
+    """The user's policies, the agents, those of the verdict, and the best of the rest that differ from each other."""
+    rows = ranking.distinct
+    duel = ranking.verdict.winner, ranking.verdict.rival
+    kept = {each.label for each in rows if each.is_users or not each.entry.is_controller}
+    kept |= {each.label for each in duel if each}
+    others = [each.label for each in rows if each.label not in kept]
+    # To fold away one row would save nothing.
+    room = len(others) if len(rows) <= _FIRST_LOOK + 1 else max(_FIRST_LOOK - len(kept), 0)
+    return [each for each in rows if each.label not in others[room:]]
+
+
+def ranked_table(ranking: Ranking, with_gists: bool = True) -> Table:
+    """Of the `first_look`."""
 
     def diverged(row: Standing) -> str:
         return f"{percent(row.diverged.value)} [{percent(row.diverged.low)[:-1]}, {percent(row.diverged.high)[:-1]}]"
@@ -55,26 +71,29 @@ def ranked_table(ranking: Ranking) -> Table:
         return f"from {low:.3g}" if math.isinf(high) else f"{low:.3g}–{high:.3g}"
 
     columns: dict[str, Callable[[Standing], str]] = {
-        "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
-        "ms": lambda row: f"{1000 * row.first.computation_delay:.4g}",
-        "every": lambda row: str(row.first.every or "-"),
         "score": lambda row: estimate(row.score, ".3f"),
+        "what it is": lambda row: (row.entry.gist or "your policy") if with_gists else "-",
         "cost": lambda row: f"{row.cost.value:#.4g}".rstrip("."),
         "ratio": lambda row: "-" if row.ratio is None else f"{row.ratio.value:#.4g}".rstrip("."),
         "diverged": diverged,
+        "seeds": lambda row: "-" if row.entry.training_seeds[0] is None else str(row.seeds),
+        "Δc (ms)": lambda row: f"{1000 * row.first.computation_delay:.4g}",
+        "every": lambda row: str(row.first.every or "-"),
         "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
         "settling": settling,
         "stable (s)": stable_for,
         "stale": lambda row: "-" if (share := row.mean("stale")) is None else percent(round(share, 4)),
         "jump": lambda row: "-" if (jump := row.mean("jump")) is None else f"{jump:.3g}",
     }
-    return _table(ranking.distinct, columns)
+    return _table(ranking.distinct, first_look(ranking), columns)
 
 
 def full_table(ranking: Ranking) -> Table:
     """Every row, with the cost's intervals."""
     columns: dict[str, Callable[[Standing], str]] = {
+        "score": lambda row: estimate(row.score, ".3f"),
         f"score - {ranking.best_controller}": lambda row: estimate(row.score_difference, "+.3f"),
+        "what it is": lambda row: row.entry.gist or "your policy",
         "cost": lambda row: estimate(row.cost),
         "median cost": lambda row: f"{row.median('cost'):.4g}",
         f"cost / {ranking.yardstick}": lambda row: estimate(row.ratio),
@@ -83,13 +102,20 @@ def full_table(ranking: Ranking) -> Table:
         "travel": lambda row: "-" if (travel := row.mean("travel")) is None else f"{travel:.4g}",
         "operations": lambda row: "-" if row.first.operations is None else f"{row.first.operations:,}",
     }
-    return _table(ranking.standings, columns)
+    return _table(ranking.standings, ranking.standings, columns)
 
 
 def folded(ranking: Ranking) -> list[str]:
     rows = ranking.standings
     twins = {head.label: [each.label for each in rows if each.same_as == head.label] for head in ranking.distinct}
-    return [f"Within 0.1% of {head} in every episode: {', '.join(others)}." for head, others in twins.items() if others]
+    lines = [f"Within 0.1% of {head} in every episode: {', '.join(same)}." for head, same in twins.items() if same]
+    shown = {each.label for each in first_look(ranking)}
+    rest = [
+        f"{marked(each)} {'is unstable' if each.entry.is_unstable else format(each.score.value, '.3f')}"
+        for each in ranking.distinct
+        if each.label not in shown
+    ]
+    return [*lines, f"The other scores: {', '.join(rest)}."] if rest else lines
 
 
 def shortened(name: str, most: int = _LONGEST_LABEL) -> str:

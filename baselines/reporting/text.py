@@ -135,7 +135,7 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
     ratio = f" ratio: mean cost / {' or '.join(names)}." * any(each.ratio for each in rows)
     lines = [
         f"score: the mean of min(1, {names[0] if len(names) == 1 else 'yardstick'} / cost) per episode, 0 "
-        f"if it diverged.{ratio} ms: the computation delay that the policy paid. Brackets: 95% intervals over "
+        f"if it diverged.{ratio} Δc: the computation delay that the policy paid. Brackets: 95% intervals over "
         f"{len(rankings[0].episodes)} episodes{seeds}.",
         " ".join(_YARDSTICKS[name] for name in names),
     ]
@@ -186,10 +186,10 @@ def about_log(log: LatencyTrace) -> str:
 
 
 def as_text(rankings: Sequence[Ranking], context: Context) -> str:
-    parts = [wrapped([overall_verdict(rankings)])]
+    parts = [wrapped([context.task]), wrapped([overall_verdict(rankings)])]
     for ranking in rankings:
         if len(rankings) > 1 or ranking.point:
             parts.append(wrapped([tables.point_title(ranking.point), *[verdict(ranking)] * (len(rankings) > 1)]))
-        table = tables.as_text(tables.ranked_table(ranking), keys=2)
+        table = tables.as_text(tables.ranked_table(ranking, with_gists=len(rankings) == 1), keys=2)
         parts.append("\n".join(filter(None, [table, wrapped(tables.folded(ranking))])))
     return "\n\n".join([*parts, wrapped([*legend(rankings, context), *about_task(context)])])

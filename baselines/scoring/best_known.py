@@ -24,15 +24,23 @@ _MOST_NUMBERS = 20_000_000
 
 
 def best_known_costs(settings: Settings, seeds: Sequence[int], paths: Array | None = None) -> Array:
-    size = max(1, _MOST_NUMBERS // (4 * settings.steps * (settings.plant.states + 2 * settings.plant.inputs) ** 2))
-    batches = [slice(at, at + size) for at in range(0, len(seeds), size)]
-    costs = np.concatenate([best_known(settings, seeds[batch])[0] for batch in batches])
+    costs = np.concatenate([best_known(settings, seeds[batch])[0] for batch in _batches(settings, len(seeds))])
     if paths is None:
         return costs
-    found = (_optimised(settings, seeds[batch], path=paths[batch]) for batch in batches)
-    others = score(FixedActions(np.concatenate(list(found), axis=1)), settings, seeds).cost
+    others = costs_from(settings, seeds, paths)
     # Two searches that end in one minimum differ by less, and the yardstick then does not depend on the policies.
     return np.where(others < (1 - _OTHER_MINIMUM) * costs, others, costs)
+
+
+def costs_from(settings: Settings, seeds: Sequence[int], paths: Array) -> Array:
+    """Of the minimum that a search finds from each episode's path, as `Scores` has it."""
+    found = [_optimised(settings, seeds[batch], path=paths[batch]) for batch in _batches(settings, len(seeds))]
+    return score(FixedActions(np.concatenate(found, axis=1)), settings, seeds).cost
+
+
+def _batches(settings: Settings, episodes: int) -> list[slice]:
+    size = max(1, _MOST_NUMBERS // (4 * settings.steps * (settings.plant.states + 2 * settings.plant.inputs) ** 2))
+    return [slice(at, at + size) for at in range(0, episodes, size)]
 
 
 def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:

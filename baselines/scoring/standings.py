@@ -29,6 +29,8 @@ class Entry:
     training_seeds: list[int | None]
     results: list[Result]
     yardstick: Yardstick
+    # What it is, in a few words. None for a user's policy.
+    gist: str | None = None
 
     @property
     def is_unstable(self) -> bool:
@@ -56,6 +58,10 @@ class Standing:
     @property
     def label(self) -> str:
         return self.entry.label
+
+    @property
+    def is_users(self) -> bool:
+        return self.entry.gist is None
 
     @property
     def first(self) -> Result:

@@ -1,5 +1,6 @@
 """What a filter expects of the sensors, of the model and of the start, from the settings as stated."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -65,3 +66,19 @@ def force_variance(nominal: NominalModel) -> float:
     disturbance = nominal.uncertainty.disturbance
     low, high = low_high(disturbance.bias)
     return (low**2 + low * high + high**2) / 3 + disturbance.std**2
+
+
+def unknown_force(nominal: NominalModel) -> float:
+    """`force_variance`, and a little for what the settings do not state."""
+    return force_variance(nominal) + (0.03 * noise_unit(nominal)) ** 2
+
+
+def force_step(nominal: NominalModel, drift: float) -> float:
+    """The variance of the force's change in a period. `drift` scales the part that the settings do not state."""
+    gust = nominal.uncertainty.disturbance
+    kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
+    # What is not linear acts as a force that changes.
+    wander = (0.003 if nominal.plant.is_linear else 0.3) * noise_unit(nominal) * drift
+    # A load may come at any step.
+    load = 0.1 * max(gust.largest_load(nominal.plant.inputs))
+    return 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period + load**2

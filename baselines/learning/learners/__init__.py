@@ -6,7 +6,16 @@ from baselines import learning
 from baselines.learning.trainee import Learner
 from delay_gym import values
 
-NAMES = ("ppo", "sac", "td3", "dida", "bpql", "apg")
+# What each is, in a table.
+GISTS = {
+    "ppo": "on-policy RL",
+    "sac": "off-policy RL",
+    "td3": "off-policy RL",
+    "dida": "imitates a teacher",
+    "bpql": "RL with a true-state critic",
+    "apg": "learns from gradients",
+}
+NAMES = tuple(GISTS)
 
 
 def find_learner(name: object) -> Learner:

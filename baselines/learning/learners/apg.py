@@ -225,5 +225,5 @@ class Apg(OwnTrainee):
         self.model.scaled.fit(np.concatenate(rows)[:, self.model.used], centred=False)
 
 
-_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=64, learning_rate=3e-3, batch_size=64)
+_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=64)
 LEARNER = Learner(_PRESET, Apg, variants={"history": {"changes": 16}}, first_look=2_000_000, privileged=True)
