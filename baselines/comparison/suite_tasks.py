@@ -109,10 +109,17 @@ V2 = Suite(
         "nominal": V1.tasks["nominal"],
         "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm"),
         "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm"),
-        "one-sensor": SuiteTask(DEFAULT_ENV, {"scenario": "uncertain", "sensor": "outputs"}, "imm"),
-        "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc"),
+        "one-sensor": SuiteTask(
+            DEFAULT_ENV, {"scenario": "uncertain", "sensor": "outputs"}, "adaptive", {"effort": 1.7, "damping": 1.7}
+        ),
+        "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}),
         "column": SuiteTask(_OWN_PLANT, _COLUMN, "mpc"),
-        "friction": SuiteTask(_OWN_PLANT, _FRICTION, "mpc"),
+        "friction": SuiteTask(
+            _OWN_PLANT,
+            _FRICTION,
+            "mpc",
+            {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3},
+        ),
         "swing-up": SuiteTask(_OWN_PLANT, _SWING_UP, "mpc", best_known=Path(__file__).with_name("swing_up_costs.txt")),
     },
 )

@@ -41,7 +41,7 @@ class JumpRegulator:
         charge = np.zeros((len(old), len(old)))
         charge[:n, :n] = self.weights.T @ self.weights
         value: Array = np.zeros((len(self._chances), *charge.shape))
-        feedback = np.zeros((len(value), len(new), len(old)))
+        feedback: Array = np.zeros((len(value), len(new), len(old)))
         for _ in range(_MOST_ITERATIONS):
             total = np.tensordot(
                 self._chances, steps.transpose(0, 2, 1) @ (value + charge)[self._link.after] @ steps, 1

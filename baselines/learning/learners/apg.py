@@ -213,7 +213,8 @@ class Apg(OwnTrainee):
         whole = min(self.chosen.episode_steps, settings.decisions)
         stretch = max(1.0, settings.nominal_model.commands_shown / 8)
         cut = [math.ceil(stretch * periods / settings.every) for until, periods in _CURRICULUM if share < until]
-        return min(whole, *cut, whole) if is_stationary(settings) else whole
+        # A plant that can go round may have to swing away from its target first, which a short episode would punish.
+        return min([whole, *cut]) if is_stationary(settings) and not settings.plant.angles else whole
 
     def _fit_scales(self, episodes: range) -> None:
         """To the start of episodes under small random actions."""

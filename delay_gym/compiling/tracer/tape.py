@@ -59,7 +59,10 @@ class Trace:
                 if name in ("input", "constant"):
                     values.append(np.full(len(error), (inputs if name == "input" else self.constants)[operands[0]]))
                     continue
-                value = PRIMITIVES[name](*(values[operand] for operand in operands)).astype(float)
+                given = [values[operand] for operand in operands]
+                # Near a multiple of π these are small, and their error is a share of the angle.
+                given = [given[0] * error] if name in ("sin", "cos", "tan") else given
+                value = PRIMITIVES[name](*given).astype(float)
                 values.append(value if name in (*COMPARISONS, *ROUNDINGS, *EXTREMES, "where") else value * error)
             return np.ptp([values[place] for place in self.results], axis=1)
 

@@ -439,3 +439,12 @@ def test_a_truncated_cache_is_compiled_again(tmp_path):
         half = file.read_bytes()[: file.stat().st_size // 2]
         file.write_bytes(half)
         assert run() == "42\n" and file.stat().st_size > len(half)
+
+
+def test_a_sine_at_a_whole_turn_is_not_taken_for_miscompiled():
+    function = Plant(lambda x, eta, t: [x[1], 9.81 * np.sin(x[0]) + eta[0]], states=2).dynamics.function
+    point = np.array([[-6.283185307179587], [0.0]]), np.array([[2.873590815900593e-15]]), np.zeros(1)
+    for _ in range(1000):
+        compiled = function(*point)
+    function.compare(*point)
+    assert compiled[1, 0] == pytest.approx(9.81 * np.sin(point[0][0, 0]) + point[1][0, 0], abs=1e-21)
