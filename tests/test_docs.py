@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -46,7 +47,8 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
     monkeypatch.setattr(PPO, "learn", lambda model, steps, *more, **keywords: learn(model, 1, *more, **keywords))
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     # The other tasks have a test of their own.
-    monkeypatch.setattr(suite_tasks, "TASKS", {"nominal": suite_tasks.TASKS["nominal"]})
+    for name, suite in suite_tasks.SUITES.items():
+        monkeypatch.setitem(suite_tasks.SUITES, name, replace(suite, tasks={"nominal": suite.tasks["nominal"]}))
     sys.path.insert(0, str(tmp_path))
     recording = (f"{t},{50 * (t >= 5)},{55 - 35 * 0.9 ** max(t - 8.5, 0):.1f}" for t in range(60))
     Path("rig.csv").write_text("\n".join(["Time,Q1,T1", *recording]))

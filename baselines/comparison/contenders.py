@@ -53,8 +53,12 @@ def checked(contenders: list[Contender], options: Mapping[str, Options]) -> list
 
 def usual_controllers(task: Task, sweeping: bool = False) -> list[str]:
     """Those that suit the plant, with their default gains and tuned, as far as each asks for it."""
-    tracking = task.settings().nominal_model.tracking
-    suited = {name: kind for name, kind in CONTROLLERS.items() if not kind.unmet_need(tracking)}
+    nominal = task.settings().nominal_model
+    suited = {
+        name: kind
+        for name, kind in CONTROLLERS.items()
+        if not kind.unmet_need(nominal.tracking) and kind.is_worth_comparing(nominal)
+    }
     forms = {name: kind.in_sweep if sweeping else kind.in_compare for name, kind in suited.items()}
     untuned = [name for name in forms if "plain" in forms[name]]
     return untuned + [TUNED + name for name in forms if "tuned" in forms[name]]

@@ -114,6 +114,11 @@ class Controller:
         return tracking.lacks_law()
 
     @classmethod
+    def is_worth_comparing(cls, nominal: NominalModel) -> bool:
+        """If not, it takes part only when it is named."""
+        return True
+
+    @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """The options that tuning may scale."""
         own = cls.law_gains(nominal.without_chunks)

@@ -19,6 +19,7 @@ from delay_gym.values import Array
 
 _MOST_LEVELS, _MOST_RANDOM_LEVELS = 31, 4
 _MOST_ROWS = 3000
+_MOST_UNASKED = 24
 # Of the regulators that are designed. Any other is interpolated.
 _EFFORTS = 0.25 * 4.0 ** np.arange(5)
 # The share of the time at a limit is a running mean over so many periods.
@@ -38,8 +39,14 @@ class IMM(FilterBank):
     gist = "identifies link and actuator"
     positive_gains = True
     search = Search(reach=10.0, batched=False)
-    in_compare = ()
+    in_compare = ("plain",)
     linear = False
+
+    @classmethod
+    def is_worth_comparing(cls, nominal: NominalModel) -> bool:
+        """Where the link is random, and its design takes seconds. Elsewhere `adaptive` is as good."""
+        size = nominal.plant.states + nominal.commands_shown * nominal.plant.inputs
+        return bool(nominal.uncertainty.link) and size <= _MOST_UNASKED
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from baselines.learning.checkpoints import CurvePoint
 from baselines.learning.recipe import Recipe
-from baselines.reporting.figures import figure, line_style, shared_legend
+from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.scoring import seeds
 from baselines.scoring.players import prepare
 from baselines.scoring.tuning import tune_for
@@ -22,16 +22,19 @@ def write_curve(run: Path, recipe: Recipe, curve: Sequence[CurvePoint]) -> None:
     write_csv(run / "curve.csv", [dataclasses.asdict(point) | levels for point in curve])
     with figure(run / "curve.png", size=(9, 4.5)) as grid:
         axes = grid[0, 0]
+        palette = Palette([recipe.algorithm, *levels])
         costs = [point.cost for point in curve]
-        axes.plot([point.timesteps for point in curve], costs, marker="o", gid=recipe.algorithm, **line_style(0))
-        for index, (name, cost) in enumerate(levels.items(), 1):
-            axes.axhline(cost, color=line_style(index)["color"], linestyle="--", gid=name)
+        axes.plot(
+            [point.timesteps for point in curve],
+            costs,
+            marker="o",
+            gid=recipe.algorithm,
+            **palette.style(recipe.algorithm),
+        )
+        for name, cost in levels.items():
+            axes.axhline(cost, color=palette.colour(name), linestyle="--", gid=name)
         axes.set(xlabel="training steps", ylabel=f"mean cost of {len(seeds.VALIDATION_EPISODES)} validation episodes")
         axes.set(yscale="log" if min([*costs, *levels.values()]) > 0 else "linear", xlim=(0, None))
-        # An untrained agent's cost would flatten the part that matters.
-        ceiling = 10 * max([costs[-1], *levels.values()])
-        if axes.get_yscale() == "log" and max(costs) > ceiling:
-            axes.set_ylim(min([*costs, *levels.values()]) / 1.3, ceiling)
         shared_legend(axes)
 
 

@@ -80,6 +80,9 @@ def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) ->
                 costs.axvline(least, color="black", linestyle="--", lw=1)
                 costs.text(least, -0.7, f" {ranking.yardstick}", va="center", fontsize=9)
         means = [row.cost.value for each in rankings for row in each.standings]
+        means += [
+            end for each in rankings for row in each.standings for end in (row.cost.low, row.cost.high) if end > 0
+        ]
         means += [least for least in map(_least_cost, rankings) if least is not None]
         if min(means) > 0:
             costs.set(xscale="log", xlim=(min(means) / 1.5, 2 * max(means)))

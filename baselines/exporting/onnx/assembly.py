@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 from baselines.exporting.onnx import stages
 from baselines.exporting.onnx.stages import Chain, Stage
 from baselines.learning.agent import Agent
+from baselines.learning.learners.apg import GainNetwork
 from baselines.learning.learners.bpql import Actor
 from baselines.learning.learners.dida import Student
 from baselines.scoring.adapters import Adapter, Changes, History
@@ -104,6 +105,8 @@ def _of_network(model: Any) -> Stage:
     """Of a copy, since tracing switches a module's mode."""
     if isinstance(model, Student):
         return stages.DidaNetwork(copy.deepcopy(model))
+    if isinstance(model, GainNetwork):
+        return stages.ApgNetwork(copy.deepcopy(model))
     if isinstance(model, Actor):
         return stages.BpqlNetwork(copy.deepcopy(model))
     owner = getattr(model, "__self__", model)

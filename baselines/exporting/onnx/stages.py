@@ -112,6 +112,16 @@ class DidaNetwork(Stage):
         return action[0], memory[0]
 
 
+class ApgNetwork(Stage):
+    def __init__(self, network: Any) -> None:
+        super().__init__()
+        self.network = network
+        self.memory_size = network.memory.hidden_size
+
+    def forward(self, rows: Tensor, before: Before) -> tuple[Tensor, Tensor]:
+        return self.network(rows, before.memory)
+
+
 class BpqlNetwork(Stage):
     def __init__(self, actor: Any) -> None:
         super().__init__()

@@ -14,6 +14,7 @@ import pytest
 from helpers import OWN, TEXTBOOK, make
 
 import baselines
+from baselines.reporting.figures import Palette
 from baselines.storage.folders import held
 from delay_gym import Plant
 
@@ -52,9 +53,7 @@ def test_seeds_of_one_algorithm_make_one_row(tmp_path):
         and row["diverged_high"] > 0
     )
     text = str(result)
-    assert (
-        text.startswith("The best controller (lqr) beats mine") and "Within 0.1% of lqr in every episode: lqg" in text
-    )
+    assert "\n\nThe best controller (lqr) beats mine" in text and "Within 0.1% of lqr in every episode: lqg" in text
     assert max(map(len, text.splitlines()[:-1])) <= 100 and "<table>" in result._repr_html_()
 
 
@@ -187,3 +186,31 @@ def test_a_folder_is_locked_until_its_command_is_killed_with_its_workers(cli):
 def test_a_chunks_length_and_one_of_its_keys_are_varied_together():
     result = baselines.compare(["lqr"], episodes=2, duration=1, vary={"chunk": [8], "chunk.every": [1, 3]})
     assert [(row["chunk"], row["every"]) for row in result.summary] == [(8, 1), (8, 3)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "line"),
+    [
+        ({}, "the double integrator; system delay 200 ms; period 100 ms."),
+        ({"scenario": "wireless"}, "system delay 50 ms + jitter + losses; measurement delay 40 ms; period"),
+        ({"system_delay": (0.5, 1.5), "vary": {"sample_period": [0.1, 0.2]}}, "delay 0.5 to 1.5 s; period varied."),
+    ],
+)
+def test_the_first_line_states_the_task(settings, line):
+    assert line in str(baselines.compare(["pd"], episodes=2, duration=3, **settings)).splitlines()[0]
+
+
+def test_the_first_look_keeps_the_users_policy_however_far_down(tmp_path):
+    ours = ["lqr", "lqg", "pid", "smith", "markov", "predictive", "truncated", "derivative", "baseline", "pd"]
+    policies = {name: name for name in ours} | {"mine": lambda seen: np.ones(1)}
+    text = str(baselines.compare(policies, episodes=2, duration=3, measurement_noise=0.01, out=tmp_path))
+    table = text.split("\n\n")[2].splitlines()
+    assert len(table) == 1 + 8 and table[-1].startswith("11 ›  mine") and "The other scores: " in text
+    assert "<tr class=yours><td>11 ›</td><td>mine" in (tmp_path / "report.html").read_text()
+
+
+def test_a_policy_has_one_colour_whatever_it_is_drawn_with():
+    alone, crowded = Palette(["mine", "mpc"]), Palette(["ppo", "mpc", "tuned-lqr", "mine"])
+    assert [alone.style(each) for each in alone.labels] == [crowded.style(each) for each in alone.labels]
+    many = Palette([f"policy {k}" for k in range(30)])
+    assert len({str(many.style(each)) for each in many.labels}) == 30

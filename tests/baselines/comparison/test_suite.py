@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -10,27 +11,39 @@ from baselines.comparison import suite_tasks
 from baselines.scoring.yardstick import yardstick
 
 
-def frozen(name):
+def frozen(suite, name):
     """Every setting, and two episodes' yardsticks, which depend on the plant, the link and the cost."""
-    task = suite_tasks.TASKS[name].task
+    task = suite.tasks[name].task
     return {
-        "settings": task.settings().to_dict(),
-        "yardstick": yardstick(task, task.settings().period, suite_tasks.EPISODES[:2]).costs.tolist(),
+        "settings": json.loads(json.dumps(task.settings().to_dict())),
+        "yardstick": yardstick(task, task.settings().period, suite.episodes()[:2]).costs.tolist(),
     }
 
 
-def test_the_released_suite_has_not_changed():
-    released = json.loads((DATA / "suite_1.json").read_text())
-    assert (suite_tasks.VERSION, suite_tasks.EPISODES, list(suite_tasks.TASKS)) == (
-        1,
-        range(1_000_000, 1_000_300),
-        list(released),
-    )
+@pytest.mark.parametrize(("version", "first_seed"), [(1, 1_000_000), (2, 3_000_000)])
+def test_a_released_suite_has_not_changed(version, first_seed):
+    released = json.loads((DATA / f"suite_{version}.json").read_text())
+    suite = suite_tasks.SUITES[f"v{version}"]
+    assert (suite.version, suite.episodes()) == (version, range(first_seed, first_seed + 300))
+    assert list(suite.tasks) == list(released)
     for name, before in released.items():
-        now = frozen(name)
-        assert before["settings"].items() <= now["settings"].items() and now["yardstick"] == pytest.approx(
-            before["yardstick"], rel=1e-4
-        )
+        now = frozen(suite, name)
+        assert before["settings"].items() <= now["settings"].items()
+        assert now["yardstick"] == pytest.approx(before["yardstick"], rel=1e-4)
+
+
+def test_the_swing_up_is_scored_against_its_stored_costs(tmp_path, monkeypatch):
+    swing_up = suite_tasks.V2.tasks["swing-up"]
+    only = replace(suite_tasks.V2, tasks={"swing-up": replace(swing_up, opponent="lqr", options={})})
+    monkeypatch.setitem(suite_tasks.SUITES, "v2", only)
+    monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", 4)
+    with pytest.warns(UserWarning, match="linearisation"):
+        assert baselines.run_suite("lqg", suite="v2", quick=True, jobs=1, out=tmp_path).version == 2
+    used = np.genfromtxt(tmp_path / "results.csv", delimiter=",", names=True)["yardstick_cost"][:4]
+    np.testing.assert_allclose(used, np.loadtxt(swing_up.best_known)[:4])
+    # Many starts find no worse than the usual search, which is among them.
+    usual = yardstick(swing_up.task, 0.05, only.episodes(quick=True)).costs
+    assert np.all(used <= usual * 1.001) and np.any(used > 0.9 * usual)
 
 
 def train(env_id, settings, seed):
@@ -40,12 +53,12 @@ def train(env_id, settings, seed):
 
 
 def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", suite_tasks.EPISODES[:3])
+    monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", 3)
     result = baselines.run_suite(train, quick=True, seeds=2, jobs=1, out=tmp_path)
     mean, *tasks = (row for row in result.summary if row["policy"] == "train")
     assert (
         capsys.readouterr().out.count("training") == 14
-        and [row["task"] for row in tasks] == list(suite_tasks.TASKS)
+        and [row["task"] for row in tasks] == list(suite_tasks.V1.tasks)
         and mean["training_steps"] == 7000
     )
     assert result.score_low < result.score == pytest.approx(np.mean([row["score"] for row in tasks])) == mean["score"]
@@ -55,8 +68,9 @@ def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch, capsys):
 
 
 def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
-    monkeypatch.setattr(suite_tasks, "EPISODES", suite_tasks.EPISODES[:2])
-    monkeypatch.setattr(suite_tasks, "TASKS", {name: suite_tasks.TASKS[name] for name in ("nominal", "pendulum")})
+    monkeypatch.setattr(suite_tasks, "EPISODES", 2)
+    two = {name: suite_tasks.V1.tasks[name] for name in ("nominal", "pendulum")}
+    monkeypatch.setitem(suite_tasks.SUITES, "v1", replace(suite_tasks.V1, tasks=two))
     code, result, _ = cli("suite exact_predictive --jobs 1 --json")
     assert (code, result["score"], result["citable"]) == (1, None, False) and "needs a linear plant" in result[
         "failures"

@@ -40,8 +40,8 @@ METHOD = (
 def small_suite(monkeypatch, tmp_path):
     """One short task, in a folder whose modules are forgotten afterwards."""
     task = suite_tasks.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 2}, "lqr")
-    monkeypatch.setattr(suite_tasks, "TASKS", {"nominal": task})
-    monkeypatch.setattr(suite_tasks, "EPISODES", suite_tasks.EPISODES[:4])
+    monkeypatch.setitem(suite_tasks.SUITES, "v1", suite_tasks.Suite(1, 1_000_000, {"nominal": task}))
+    monkeypatch.setattr(suite_tasks, "EPISODES", 4)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.chdir(tmp_path)

@@ -174,3 +174,7 @@ def test_a_model_is_not_exported_for_other_settings_without_a_word(tmp_path, cap
     model.save(tmp_path / "model.zip")
     assert main(["export", str(tmp_path / "model.zip"), "--out", str(tmp_path / "rig")]) == 2
     assert "does not say what it was trained on" in capsys.readouterr().err
+
+
+def test_apg_with_its_gains(tmp_path):
+    check(agent_of("apg", options={"memory_size": 8}, **SHORT), tmp_path)

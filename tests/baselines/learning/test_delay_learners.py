@@ -29,14 +29,15 @@ def test_the_state_at_an_arrival_is_that_of_a_finely_sampled_run():
     np.testing.assert_allclose(played.arrivals.state[..., 0].T, fine[23::10][:9], atol=1e-12)
 
 
-@pytest.mark.parametrize("agent", ["dida", "bpql-history"])
+@pytest.mark.parametrize("agent", ["dida", "bpql-history", "apg"])
 def test_a_run_resumes_to_the_same_weights_and_opens_without_unpickling(tmp_path, agent, monkeypatch):
     def interrupt(timesteps):
         if timesteps > 350:
             raise KeyboardInterrupt
 
     task = Task(settings={"duration": 1, **EVERYTHING})
-    whole, broken = (begin(tmp_path / name, agent, task, **TINY) for name in "ab")
+    tiny = {key: value for key, value in TINY.items() if key != "gradient_steps" or agent != "apg"}
+    whole, broken = (begin(tmp_path / name, agent, task, **tiny) for name in "ab")
     train(whole)
     with pytest.raises(KeyboardInterrupt):
         train(broken, interrupt)
