@@ -72,10 +72,19 @@ def study(name: str, flags: str) -> None:
 
 
 def suite() -> None:
-    result = delay_gym("suite", command := "suite ppo dida")
+    _suite("suite", "suite ppo dida apg")
+
+
+def suite2() -> None:
+    fill(ROOT / "README.md", "headline", _suite("suite2", "suite apg ppo --suite v2"))
+    keep_figure("suite2", "suite.png", "suite.png")
+
+
+def _suite(name: str, command: str) -> str:
+    result = delay_gym(name, command)
     rows = {(row["policy"], row["task"]): row for row in result["summary"]}
     means = sorted((row for row in rows.values() if row["task"] == "mean"), key=lambda row: -row["score"])
-    tasks = [task for policy, task in rows if policy == "dida" and task != "mean"]
+    tasks = [task for policy, task in rows if policy == "ppo" and task != "mean"]
     table = [
         ["policy", "mean score", *tasks],
         *(
@@ -87,9 +96,8 @@ def suite() -> None:
             for row in means
         ),
     ]
-    fill(ROOT / "README.md", "headline", as_markdown(table))
-    fill(TABLES, "suite", f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}")
-    keep_figure("suite", "suite.png", "suite.png")
+    fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+    return as_markdown(table)
 
 
 def nominal() -> None:
@@ -97,7 +105,7 @@ def nominal() -> None:
 
 
 def uncertain() -> None:
-    study("uncertain", "--scenario uncertain --seeds 5 --episodes 300 --policies adaptive,tuned-lqg,ppo-history")
+    study("uncertain", "--scenario uncertain --seeds 5 --episodes 300 --policies adaptive,imm,tuned-lqg,ppo-history")
 
 
 def saturated() -> None:
@@ -105,7 +113,15 @@ def saturated() -> None:
 
 
 def wireless() -> None:
-    study("wireless", "--scenario wireless --episodes 300 --policies markov,lqg,tuned-lqg")
+    study("wireless", "--scenario wireless --episodes 300 --policies imm,markov,lqg,tuned-lqg")
+
+
+def field() -> None:
+    study("field", "--scenario field --episodes 300 --policies imm,adaptive,markov")
+
+
+def handover() -> None:
+    study("handover", "--scenario handover --episodes 300 --policies imm,adaptive,markov")
 
 
 def late() -> None:
@@ -186,8 +202,9 @@ def animation() -> None:
 
 
 if __name__ == "__main__":
-    studies = suite, nominal, uncertain, saturated, wireless, late, dead_time, thinking, bridging, tradeoff
-    parts = {part.__name__: part for part in (*studies, mujoco, paper, animation)}
+    scenarios = nominal, uncertain, saturated, wireless, field, handover
+    others = late, dead_time, thinking, bridging, tradeoff, mujoco, paper, animation
+    parts = {part.__name__: part for part in (suite2, suite, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     chosen = parser.parse_args().parts or list(parts)

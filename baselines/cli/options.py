@@ -70,9 +70,7 @@ class Command:
 
 
 _POLICY_HELP = "a controller, tuned-<controller>, a run's or RL Zoo's folder, a model.zip or module:object"
-_AGENT_HELP = (
-    "ppo (the default), sac, td3, dida or bpql; add -history, -residual or an observation mode, as in ppo-predicted"
-)
+_AGENT_HELP = "ppo (the default), sac, td3, dida, bpql or apg; add -history, -residual or a mode, as in ppo-predicted"
 _METHOD_HELP = "one of our policies, or module:function for a train(env_id, settings, seed) that returns a policy"
 COMMANDS = {
     "compare": Command(

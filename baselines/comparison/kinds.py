@@ -154,7 +154,10 @@ class Trainer(Contender):
 
     def prepare(self, job: Job) -> Prepared:
         task = job.snapshot.task
-        settings = {name: value for name, value in plain(task.given).items() if name != "plant"}
+        settings = plain(task.given)
+        if not task.env_id.startswith("DelayedPlant"):
+            # The id names it.
+            settings.pop("plant", None)
         with played_of(job.episodes) as leaked:
             policy = self.train(task.env_id, settings, job.training_seed)
         player = prepare(policy, task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))

@@ -107,20 +107,24 @@ V2 = Suite(
     first_seed=3_000_000,
     tasks={
         "nominal": V1.tasks["nominal"],
-        "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm"),
-        "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm"),
+        "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm", {"effort": 3.4}),
+        "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm", {"effort": 0.6, "drift": 0.1}),
         "one-sensor": SuiteTask(
             DEFAULT_ENV, {"scenario": "uncertain", "sensor": "outputs"}, "adaptive", {"effort": 1.7, "damping": 1.7}
         ),
         "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}),
-        "column": SuiteTask(_OWN_PLANT, _COLUMN, "mpc"),
+        "column": SuiteTask(
+            _OWN_PLANT, _COLUMN, "lqg", {"effort": 551.1, "force_noise": 13.6, "command_noise": 0.2988, "drift": 0.3406}
+        ),
         "friction": SuiteTask(
             _OWN_PLANT,
             _FRICTION,
             "mpc",
             {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3},
         ),
-        "swing-up": SuiteTask(_OWN_PLANT, _SWING_UP, "mpc", best_known=Path(__file__).with_name("swing_up_costs.txt")),
+        "swing-up": SuiteTask(
+            _OWN_PLANT, _SWING_UP, "mpc", {"iterations": 3}, best_known=Path(__file__).with_name("swing_up_costs.txt")
+        ),
     },
 )
 SUITES = {"v1": V1, "v2": V2}

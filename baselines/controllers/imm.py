@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from baselines.controllers.base import Search
 from baselines.controllers.imm_filter import PARABOLA, ImmFilter
@@ -18,7 +19,8 @@ from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
 
 _MOST_LEVELS, _MOST_RANDOM_LEVELS = 31, 4
-_MOST_ROWS = 3000
+# Beyond this, the design takes minutes.
+_MOST_ROWS = 1000
 _MOST_UNASKED = 24
 # Of the regulators that are designed. Any other is interpolated.
 _EFFORTS = 0.25 * 4.0 ** np.arange(5)
@@ -46,16 +48,13 @@ class IMM(FilterBank):
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:
         """Where the link is random, and its design takes seconds. Elsewhere `adaptive` is as good."""
         size = nominal.plant.states + nominal.commands_shown * nominal.plant.inputs
-        return bool(nominal.uncertainty.link) and size <= _MOST_UNASKED
+        is_drawn = np.ptp(nominal.uncertainty.delay) > 0
+        return bool(nominal.uncertainty.link) and size <= _MOST_UNASKED / (1 + is_drawn)
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        weights = {
-            "effort": 2.0 if nominal.uncertainty.link else 1.0,
-            "damping": 1.0,
-            "caution": 0.5,
-            "restraint": 30.0,
-        }
+        effort = 2.0 if nominal.uncertainty.link else 1.0
+        weights = {"effort": effort, "damping": 1.0, "caution": 0.5, "restraint": 30.0}
         return weights | {"mismatch": 1.0, "drift": 1.0, "change": 1e-6}
 
     def prepare(self) -> None:
@@ -70,7 +69,7 @@ class IMM(FilterBank):
         if (rows := len(link.usual) * (model.system.states + (link.ages + 1) * model.system.inputs)) > _MOST_ROWS:
             raise InputError(
                 f"{self.name!r} is limited to {_MOST_ROWS:,} states and commands in flight over all its modes, and "
-                f"this link has {rows:,}: raise sample_period, or use adaptive or lqg"
+                f"this link has {rows:,}: raise sample_period, or use markov or adaptive"
             )
         slow, fast = 1 / np.minimum(nominal.uncertainty.rates, INSTANT).T
         rates = [1 / lags[:, None] for lags in (fast, (slow + fast) / 2, slow)]
@@ -78,19 +77,15 @@ class IMM(FilterBank):
         mismatch = gains["mismatch"] * (0.01 + 0.15 * min(spacing / nominal.period, 5.0))
         self._filter = ImmFilter(model, link, moves, mismatch, gains["drift"], min(gains["change"], 0.5))
         self.memory_rows = self._filter.memory_rows + 1
-        chances = np.zeros((len(link.usual), len(link.plans)))
-        mode = pattern = 0
-        for each in levels:
-            own = each.chances(gains["caution"])
-            chances[mode : mode + len(own), pattern : pattern + own.shape[1]] = own
-            mode, pattern = np.add((mode, pattern), own.shape)
+        chances = block_diag(*(each.chances(gains["caution"]) for each in levels))
+        self._design(link, moves if np.ptp(rates, axis=0).any() else moves[:1], chances)
+
+    def _design(self, link: LinkModel, moves: Array, chances: Array) -> None:
+        """A regulator for each effort, at the ends and the middle of the lags' range, or at the one lag."""
         laws, curvatures = [], []
-        for effort in _EFFORTS:
-            distinct = moves if np.ptp(rates, axis=0).any() else moves[:1]
-            found = [
-                JumpRegulator(model, link, each, chances, effort * gains["effort"], gains["damping"])
-                for each in distinct
-            ]
+        damping = float(self.gains["damping"])
+        for effort in _EFFORTS * self.gains["effort"]:
+            found = [JumpRegulator(self._model, link, each, chances, effort, damping) for each in moves]
             matrices = [np.concatenate([each.feedback, each.feedforward()], axis=2) for each in found]
             laws.append(np.tensordot(PARABOLA, np.broadcast_to(matrices, (3, *matrices[0].shape)), 1))
             curvatures.append(np.trace(found[len(found) // 2].curvature, axis1=1, axis2=2))

@@ -13,7 +13,7 @@ from delay_gym.settings.schedule import first
 from delay_gym.settings.time import split_periods
 from delay_gym.values import Array
 
-# The Riccati equation needs this to be above 0. It is a share of the largest error weight.
+# The Riccati equation needs this to be above 0. It is a share of the largest error weight, for a usual command.
 _LEAST_COMMAND_WEIGHT = 1e-9
 # The reference's Taylor series is kept while it misses the exact feed-forward by less than this share. The first holds
 # where the plant's own feed-forward is that series too.
@@ -31,7 +31,8 @@ def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array
     root = nominal.error_root * np.sqrt(
         1.0 if nominal.by_outputs else np.where(model.system.output.any(axis=0), 1.0, damping)
     )
-    return root / np.sqrt(largest), np.sqrt(effort * (nominal.command_weight / largest or _LEAST_COMMAND_WEIGHT))
+    on_command = nominal.command_weight / largest or _LEAST_COMMAND_WEIGHT / max(nominal.input_scale, 1.0) ** 2
+    return root / np.sqrt(largest), np.sqrt(effort * on_command)
 
 
 def transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:

@@ -21,6 +21,8 @@ class Context:
     operation_time: float
     palette: Palette
     depends_on_time: bool = False
+    # Whether something that no policy is shown beforehand comes at the same time in every episode.
+    has_fixed_surprise: bool = False
 
     @classmethod
     def of(cls, task: Task, request: Mapping[str, object], labels: Sequence[str], varied: Sequence[str]) -> "Context":
@@ -32,7 +34,10 @@ class Context:
         every |= {name.partition(".")[0]: "varied" for name in varied}
         if "scenario" in varied:
             every["scenario"] = "varied, and overrides these"
-        log = settings.latency_trace
+        # A scenario's own trace is no log of the user's.
+        log = settings.latency_trace if "latency_trace" in task.given else None
+        step = every["reference"] if not settings.preview and isinstance(every["reference"], Mapping) else {}
+        starts = step.get("start"), settings.disturbance.start
         return cls(
             task.env_id,
             task_line(settings, {name.partition(".")[0] for name in varied}),
@@ -43,4 +48,5 @@ class Context:
             task.operation_time,
             Palette(labels),
             task.plant.may_depend_on_time,
+            any(isinstance(start, float) and start > 0 for start in starts),
         )

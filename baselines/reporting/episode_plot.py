@@ -76,6 +76,8 @@ def _keep_in_view(panels: list["Axes"], values: Array) -> None:
     size = float(np.abs(values).max()) or 1.0
     for axes in panels:
         if np.abs(axes.get_ylim()).max() > _MOST_LINEAR * size:
-            axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(size)))
+            linear = 10.0 ** math.floor(math.log10(size))
+            axes.set_yscale("symlog", linthresh=linear, subs=range(2, 10))
             axes.yaxis.set_major_formatter("{x:g}")
+            axes.set_ylabel(f"{axes.get_ylabel()}\n(logarithmic beyond ±{linear:g})")
             axes.autoscale(axis="y")

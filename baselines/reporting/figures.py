@@ -17,7 +17,7 @@ _MUTED = ("#999933", "#332288", "#AA4499", "#44AA99", "#882255", "#117733", "#88
 COLOURS = (*_CLEAREST, *_MUTED, "#B8A000", "#003F5C", "#FF7C43")
 # Controllers are cool or grey, and learners pink or amber. The vivid colours are kept for users' policies.
 _OURS = {
-    **{"mpc": "#0072B2", "lqr": "#56B4E9", "lqg": "#009E73", "adaptive": "#117733", "markov": "#44AA99"},
+    **{"mpc": "#0072B2", "lqr": "#56B4E9", "lqg": "#009E73", "adaptive": "#117733", "markov": "#8FCB5E"},
     **{"imm": "#003F5C", "pid": "#999933", "smith": "#8C510A", "predictive": "#332288", "truncated": "#B8A000"},
     **{"exact_predictive": "#88CCEE", "observer": "#6677CC", "derivative": "#999999", "pd": "#BBAA88"},
     **{"baseline": "#666666", "ppo": "#CC79A7", "sac": "#AA4499", "td3": "#882255", "dida": "#CC6677"},

@@ -133,8 +133,11 @@ def _plot_log(path: Path, log: LatencyTrace) -> None:
     low, high = np.fmin.reduceat(delays, starts), np.fmax.reduceat(delays, starts)
     with figure(path, size=(10, 2.4)) as grid:
         axes = grid[0, 0]
-        axes.fill_between(x, low, high, color=COLOURS[0], alpha=0.5, linewidth=0)
-        axes.plot(x, high, color=COLOURS[0], lw=1, marker="." * (count < 100), gid="delay")
+        # Each delay holds until the next.
+        edges = np.append(x, log.times[-1] if len(log.times) else count * (interval or 1))
+        low, high = np.append(low, low[-1]), np.append(high, high[-1])
+        axes.fill_between(edges, low, high, step="post", color=COLOURS[0], alpha=0.5, linewidth=0)
+        axes.step(edges, high, where="post", color=COLOURS[0], lw=1, gid="delay")
         if (lost := np.logical_or.reduceat(np.isnan(delays), starts)).any():
             axes.plot(x[lost], np.zeros(lost.sum()), "|", color=COLOURS[1], markersize=10, clip_on=False, gid="lost")
         axes.set(xlabel="time (s)" if interval else "probe", ylabel="ms", ylim=(0, None))

@@ -6,7 +6,7 @@ from delay_gym import Settings
 from delay_gym.plants import BUILT_IN
 from delay_gym.values import low_high
 
-_RANDOM = {"jitter": "jitter", "computation_jitter": "jitter", "loss": "losses", "latency_trace": "a latency log"}
+_RANDOM = {"jitter": "jitter", "computation_jitter": "jitter of Δc", "loss": "losses"}
 
 
 def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
@@ -17,20 +17,31 @@ def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
     def stated(name: str, text: str) -> str:
         return "varied" if name in varied else text
 
-    delays = ", ".join(dict.fromkeys(_span(*low_high(each)) for each in settings.system_delays))
-    further = [words for name, words in _RANDOM.items() if name in (*settings.nominal_model.uncertainty.link, *varied)]
-    if longest := max(settings.plant.dead_times, default=0):
-        further.append(f"a dead time of {_span(min(settings.plant.dead_times), longest)}")
-    parts = [
-        f"system delay {stated('system_delay', delays)}" + "".join(f" + {each}" for each in dict.fromkeys(further))
-    ]
+    scenario = settings.given().get("scenario")
+    parts = [_plant(settings) + f" in the scenario {scenario}" * bool(scenario), _system_delay(settings, varied)]
     if any(late := settings.measurement_delays) or "measurement_delay" in varied:
         parts.append(f"measurement delay {stated('measurement_delay', _span(min(late), max(late)))}")
     period = "each policy's Δc" if settings.sample_period == "asap" else _span(settings.period, settings.period)
     parts.append(f"period {stated('sample_period', period)}")
     if settings.chunk:
-        parts.append("chunks" if "chunk" in varied else f"chunks of {settings.chunk.length}")
-    return f"Task: {_plant(settings)}; {'; '.join(parts)}."
+        parts.append("chunks varied" if "chunk" in varied else f"chunks of {settings.chunk.length}")
+    if settings.nominal:
+        parts.append(f"policies believe another {' and '.join(settings.nominal)}")
+    return f"Task: {'; '.join(parts)}."
+
+
+def _system_delay(settings: Settings, varied: Collection[str]) -> str:
+    own = ", ".join(dict.fromkeys(_span(*low_high(each)) for each in settings.system_delays))
+    terms = ["varied" if "system_delay" in varied else own]
+    if log := settings.latency_trace:
+        logged = "a varied log" if "latency_trace" in varied else f"{_span(log.array.min(), log.high)} from a trace"
+        terms = [logged] if terms == [_span(0, 0)] else [*terms, logged]
+    for name, words in _RANDOM.items():
+        if name in varied or name in settings.nominal_model.uncertainty.link:
+            terms.append(f"varied {words}" if name in varied else words)
+    if longest := max(settings.plant.dead_times, default=0):
+        terms.append(f"a dead time of {_span(min(settings.plant.dead_times), longest)}")
+    return f"system delay {' + '.join(terms)}"
 
 
 def _plant(settings: Settings) -> str:

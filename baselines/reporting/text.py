@@ -156,6 +156,11 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
     lines += _about_preview(rows)
     if any(each.diverged.value for each in rows):
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")
+    if context and context.has_fixed_surprise and not all(each.entry.is_controller for each in rows):
+        lines.append(
+            "A step comes at the same time in every episode. An agent can learn that time and act early, as no "
+            "controller does. To rule that out, give its start as a range."
+        )
     if context and not context.operation_time and not all(each.entry.is_controller for each in rows):
         lines.append("An agent's computation delay is assumed; operation_time would charge it by its size.")
     return lines + [PRIVILEGED] * any(each.first.privileged for each in rows)

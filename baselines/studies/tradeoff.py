@@ -10,7 +10,7 @@ from baselines.comparison import kinds, running
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell
 from baselines.comparison.scheduling import Workers
-from baselines.learning import presets
+from baselines.learning import learners, presets
 from baselines.learning.recipe import Recipe
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.scoring.standings import Standing
@@ -96,12 +96,13 @@ def _row(study: Study, time: float, row: Standing) -> Measured:
 
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
     palette = Palette([study.agent, *_CONTROLLERS])
+    name = study.agent + "*" * learners.find_learner(study.agent.partition("-")[0]).privileged
     with figure(path, 1, len(study.operation_times), size=(11, 4.6), sharey=True) as grid:
         for axes, time in zip(grid.flat, study.operation_times, strict=True):
             own = [row for row in rows if row.operation_time == time]
             networks = [row for row in own if row.width]
             widths = [row.width for row in networks]
-            axes.plot(widths, [row.cost for row in networks], marker="s", gid=study.agent, **palette.style(study.agent))
+            axes.plot(widths, [row.cost for row in networks], marker="s", gid=name, **palette.style(study.agent))
             for row in own:
                 label = functools.partial(axes.annotate, f"{1000 * row.computation_delay:.3g} ms", fontsize=8)
                 if row.width:

@@ -192,7 +192,8 @@ def test_a_chunks_length_and_one_of_its_keys_are_varied_together():
     ("settings", "line"),
     [
         ({}, "the double integrator; system delay 200 ms; period 100 ms."),
-        ({"scenario": "wireless"}, "system delay 50 ms + jitter + losses; measurement delay 40 ms; period"),
+        ({"scenario": "wireless"}, "scenario wireless; system delay 50 ms + jitter + losses;"),
+        ({"scenario": "handover"}, "system delay 50 to 450 ms from a trace;"),
         ({"system_delay": (0.5, 1.5), "vary": {"sample_period": [0.1, 0.2]}}, "delay 0.5 to 1.5 s; period varied."),
     ],
 )
@@ -214,3 +215,11 @@ def test_a_policy_has_one_colour_whatever_it_is_drawn_with():
     assert [alone.style(each) for each in alone.labels] == [crowded.style(each) for each in alone.labels]
     many = Palette([f"policy {k}" for k in range(30)])
     assert len({str(many.style(each)) for each in many.labels}) == 30
+
+
+def test_a_step_that_an_agent_can_learn_the_time_of_is_pointed_out():
+    def text(start):
+        task = {"reference": {"kind": "step", "start": start}, "preview": False, "duration": 3, "episodes": 2}
+        return str(baselines.compare({"mine": lambda seen: np.zeros(1), "lqr": "lqr"}, **task))
+
+    assert "A step comes at the same time" in text(1.0) and "A step comes" not in text((0.5, 1.5))

@@ -8,6 +8,9 @@ from helpers import DATA
 
 import baselines
 from baselines.comparison import suite_tasks
+from baselines.comparison.base import Job
+from baselines.comparison.kinds import Trainer
+from baselines.comparison.snapshot import TaskSnapshot
 from baselines.scoring.yardstick import yardstick
 
 
@@ -76,3 +79,16 @@ def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
         "failures"
     ][0]
     assert cli("suite predictive --jobs 1 --json")[1]["citable"]
+
+
+@pytest.mark.parametrize("version", suite_tasks.SUITES)
+def test_what_train_is_given_makes_the_task(version):
+    for each in suite_tasks.SUITES[version].tasks.values():
+        made = []
+
+        def record(env_id, settings, seed, made=made):
+            made.append(gym.make(env_id, **settings).unwrapped.settings)
+            return lambda observation: np.zeros(made[0].action_shape)
+
+        Trainer("mine", "record", train=record).prepare(Job(TaskSnapshot.of(each.task), 0, episodes=range(2)))
+        assert made[0].to_dict() == each.task.settings().to_dict()

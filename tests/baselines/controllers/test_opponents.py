@@ -234,3 +234,12 @@ def test_a_controller_pays_for_its_operations():
         evaluate("mpc", episodes=1, computation_delay=hardware, sample_period="asap", system_delay=0).settings.period
         > 0.1
     )
+
+
+def test_a_free_command_costs_the_same_in_any_units():
+    def cost(size):
+        task = {"plant": {"num": [size], "den": [3, 1]}, "reference": {"kind": "step", "initial": 0, "final": size}}
+        played = evaluate("lqr", "DelayedPlant-v2", **task, command_weight=0, max_command=3, episodes=1)
+        return played.cost[0] / size**2
+
+    assert cost(1e-6) == pytest.approx(cost(1.0), rel=1e-4)
