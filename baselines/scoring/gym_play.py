@@ -104,7 +104,8 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._actions.update(action.tobytes() if isinstance(action, np.ndarray) else pickle.dumps(action))
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._total += float(reward)
-        self._steps += info.get("steps_taken", 1)
+        # With chunks, our wrapper says how many of the environment's steps this was.
+        self._steps += info["steps_taken"] if "stale_steps" in info else 1
         if (terminated or truncated) and self._episode is None:
             self._episode = _Episode(self._total, self._steps, bool(terminated), self._actions.digest())
         elif self._steps >= self._most_steps:
