@@ -288,6 +288,36 @@ def agents() -> Iterator[Line]:
         model.learn(50_000)
     yield bounded("share of PPO's time in the environment", 100 * sum(spent) / (time.perf_counter() - began), "%", 5)
 
+    yield analytic_gradients()
+
+
+def analytic_gradients() -> Line:
+    """Training steps on whole episodes of `field`, beside a bare GRU of that size, forwards and backwards."""
+    import torch
+    from stable_baselines3.common.logger import Logger
+
+    from baselines.learning.agent import new_trainee
+    from baselines.learning.networks import one_thread
+    from baselines.learning.recipe import Recipe
+    from baselines.scoring.task import Task
+
+    trainee = new_trainee(Recipe.of("apg", Task(settings={"scenario": "field"}), 0, {}), for_training=True)
+    trainee.timesteps = trainee.chosen.timesteps // 2
+    memory = torch.nn.GRU(40, 64)
+    rows = torch.zeros(200, trainee.chosen.n_envs, 40).normal_()
+
+    def ours() -> int:
+        before = trainee.timesteps
+        trainee.train(0, 1, lambda _: None, Logger(None, []))
+        return trainee.timesteps - before
+
+    def bare() -> int:
+        memory(rows)[0].sum().backward()
+        return rows.shape[0] * rows.shape[1]
+
+    with one_thread():
+        return compared("training apg", ours, "a bare torch GRU", bare)
+
 
 def peers() -> Iterator[Line]:
     if importlib.util.find_spec("gymnax"):
