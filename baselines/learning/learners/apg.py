@@ -13,6 +13,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 
 from baselines.controllers.base import Actions
@@ -72,9 +73,11 @@ class GainNetwork(nn.Module):
         super().__init__()
         layout = observation_layout(settings)
         parts = [layout[name] for name in ("error", "reference", "reference_ahead", "parameters") if name in layout]
-        used = np.r_[(*parts, slice(adapter.observation_size, adapter.size))]
-        self.register_buffer("used", torch.tensor(used))
         self.sensors = layout["error"].stop
+        of_a_step = np.r_[np.ones(self.sensors, bool), np.repeat(_played_entries(settings), settings.plant.inputs)]
+        past = np.arange(adapter.observation_size, adapter.size)[np.tile(of_a_step, chosen.changes)]
+        used = np.r_[(*parts, past)]
+        self.register_buffer("used", torch.tensor(used))
         self.unit = usual_action(settings)
         self.scaled = Scaled(len(used))
         size = len(used) + self.sensors + 1
@@ -90,6 +93,16 @@ class GainNetwork(nn.Module):
         memory = self.memory(inputs, memory)
         gains = self.gains(memory).unflatten(1, (-1, inputs.shape[1]))
         return self.unit * (gains * inputs[:, None]).sum(2), memory
+
+
+def _played_entries(settings: Settings) -> NDArray[np.bool_]:
+    """Those of a chunk that a nominal link plays. Fed back, the others would be a memory that no cost keeps stable."""
+    nominal = settings.nominal_model
+    if settings.chunk is None:
+        return np.ones(1, bool)
+    length = settings.chunk.length
+    ages = [age for held, _ in nominal.schedule.period_plan() for age in held]
+    return np.isin(np.arange(length), [length - 1 - age % length for age in ages])
 
 
 def usual_action(settings: Settings) -> float:
