@@ -121,7 +121,7 @@ def run_suite(
     episodes = chosen.episodes(quick)
     cells = []
     for name, each in chosen.tasks.items():
-        opponent = named(BEST_CONTROLLER, each.opponent, dict(each.options))
+        opponent = named(BEST_CONTROLLER, each.opponent, {BEST_CONTROLLER: each.options})
         cells += running.cells_at(
             {"task": name}, each.task, [*contenders, opponent], range(count), episodes, one_by_one
         )

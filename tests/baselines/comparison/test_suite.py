@@ -92,3 +92,11 @@ def test_what_train_is_given_makes_the_task(version):
 
         Trainer("mine", "record", train=record).prepare(Job(TaskSnapshot.of(each.task), 0, episodes=range(2)))
         assert made[0].to_dict() == each.task.settings().to_dict()
+
+
+def test_an_opponent_plays_with_its_options(monkeypatch):
+    task = suite_tasks.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 3}, "lqr", {"effort": 500})
+    monkeypatch.setitem(suite_tasks.SUITES, "v2", replace(suite_tasks.V2, tasks={"short": task}))
+    opponent = baselines.run_suite("pd", suite="v2", quick=True, jobs=1).summary[-1]
+    alone = baselines.evaluate("lqr", duration=3, options={"effort": 500}, seed=3_000_000, episodes=20)
+    assert opponent["cost"] == pytest.approx(alone.cost.mean())
