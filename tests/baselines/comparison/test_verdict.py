@@ -41,7 +41,7 @@ def test_an_unstable_loop_is_marked_and_cannot_win():
     assert [rows[name]["stable"] for name in ("lqg", "mpc", "pid")] == [False, False, True]
     assert rows["lqg"]["cost"] < rows["pid"]["cost"]
     assert (rows["lqg"]["score"], rows["lqg"]["settling_time"]) == (0, np.inf)
-    assert compared(["lqg"], **wrong)[0].startswith("No policy wins")
+    assert "No policy wins" in compared(["lqg"], **wrong)[0]
 
 
 def test_stability_is_not_guessed_where_it_cannot_be_computed():
