@@ -12,7 +12,6 @@ from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_
 from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation import noise
-from delay_gym.estimation.riccati import correction
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
 
@@ -163,14 +162,7 @@ class Adaptive(FilterBank):
         n, m = nominal.plant.states, nominal.plant.inputs
         ones = np.ones((1, measured.shape[1]))
         covariance = np.diag([*[0.0] * n, self._gain_variance, *[self._force_variance] * m])
-        if nominal.sensor == "states":
-            x = measured
-            covariance[:n, :n] = np.diag(self._sensor)
-        else:
-            doubt = noise.start_doubt(nominal)
-            gain, covariance[:n, :n] = correction(doubt @ doubt.T, nominal.sensors.matrix, self._sensor)
-            x = self._model.state(nominal.tracking.target(reference))
-            x += gain @ nominal.sensors.difference(measured, nominal.sensors.matrix @ x)
+        x, covariance[:n, :n] = self._model.first_guess(measured, nominal.tracking.target(reference))
         rows = [nominal.trim * ones, 0 * ones, x, ones, nominal.resting_force * ones, covariance.reshape(-1, 1) * ones]
         return np.vstack(rows)
 

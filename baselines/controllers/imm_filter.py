@@ -6,7 +6,6 @@ from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.link_model import LinkModel
 from delay_gym.estimation import noise
 from delay_gym.estimation.estimator import Evidence
-from delay_gym.estimation.riccati import correction
 from delay_gym.values import Array
 
 # A parabola through three values: its coefficients from those at −1, 0 and 1.
@@ -89,14 +88,7 @@ class ImmFilter:
         nominal = model.nominal
         mean = np.zeros((self.size, readings.shape[1]))
         covariance = np.diag(self._doubt)
-        if nominal.sensor == "states":
-            mean[self.x] = readings
-            covariance[self.x, self.x] = np.diag(self._sensor)
-        else:
-            doubt = noise.start_doubt(nominal)
-            gain, covariance[self.x, self.x] = correction(doubt @ doubt.T, nominal.sensors.matrix, self._sensor)
-            x = model.state(target)
-            mean[self.x] = x + gain @ nominal.sensors.difference(readings, nominal.sensors.matrix @ x)
+        mean[self.x], covariance[self.x, self.x] = model.first_guess(readings, target)
         mean[self.force] = nominal.resting_force + nominal.gain * nominal.trim + model.force
         mean[self.gain] = 1.0
         return mean.T, covariance

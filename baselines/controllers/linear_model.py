@@ -9,6 +9,8 @@ import numpy as np
 from baselines.controllers.base import Controller
 from baselines.controllers.sample import Sample
 from delay_gym import InputError
+from delay_gym.estimation import noise
+from delay_gym.estimation.riccati import correction
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
 from delay_gym.plants.linearisation import place
@@ -107,6 +109,18 @@ class LinearModel:
 
     def state(self, measured: Array) -> Array:
         return self.nominal.plant.difference(measured, self.origin)
+
+    def first_guess(self, readings: Array, target: Array) -> tuple[Array, Array]:
+        """The state and its covariance after an episode's first readings, which count from those of the origin."""
+        nominal = self.nominal
+        sensors = nominal.sensors
+        variance = noise.sensor_variance(nominal)
+        if nominal.sensor == "states":
+            return readings, np.diag(variance)
+        doubt = noise.start_doubt(nominal)
+        gain, covariance = correction(doubt @ doubt.T, sensors.matrix, variance)
+        x = self.state(target)
+        return x + gain @ sensors.difference(readings, sensors.matrix @ x), covariance
 
     @cached_property
     def target_offset(self) -> Array:

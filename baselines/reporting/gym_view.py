@@ -142,8 +142,7 @@ class GymView:
         known = (returns if self.is_delayed else {}) | {"a random policy returns": _span(row.random for row in rows)}
         if listed := ", ".join(f"{who} {amount}" for who, amount in known.items() if amount):
             lines.append(f"{'For scale' if self.task.source.is_delayed else 'Without delay'}, {listed}.")
-        if any(result.repeats for row in rows for result in row.results):
-            held = dict.fromkeys(row.label for row in rows if any(result.repeats for result in row.results))
+        if held := dict.fromkeys(row.label for row in rows if any(result.repeats for result in row.results)):
             lines.append(
                 f"{' and '.join(held)} gave one action at each decision, which was repeated to fill the chunk."
             )
