@@ -167,7 +167,7 @@ def tradeoff() -> None:
         *(
             [
                 f"{1e9 * row['operation_time']:,.0f}",
-                f"`{row['policy']}`",
+                named(row),
                 str(row["width"] or ""),
                 f"{row['operations']:,}",
                 *(f"{1000 * row[name]:.4g}" for name in ("computation_delay", "sample_period")),

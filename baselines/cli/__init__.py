@@ -13,7 +13,7 @@ from baselines.cli.parser import UsageError, parse_arguments
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exits with 0, with 1 if some cells failed, with 2 for a mistake in the input, or with 130 on Ctrl-C."""
+    """Exits with 0, with 1 if some cells failed, with 2 for a mistake in the input, or as a shell does on a signal."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -26,6 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(note, file=sys.stderr)
         _say("error", error)
         return 2
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt as interrupt:
         print(f"\ndelay-gym: interrupted. {interrupt}".rstrip(), file=sys.stderr)
         return 130
@@ -48,7 +52,7 @@ def _run(command: str, flags: dict[str, object]) -> int:
             outcome = importlib.import_module(f"{__name__}.{'compare' if command == 'sweep' else command}").run(request)
         except (InputError, MiscompiledError, OSError) as error:
             raise UsageError(error) from error
-    print(json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text)
+    print(json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text, flush=True)
     return outcome.exit_code
 
 

@@ -8,7 +8,7 @@ from baselines.comparison.contenders import parse_contenders, usual_controllers
 from baselines.comparison.kinds import PythonObject
 from baselines.comparison.output import workplace
 from baselines.controllers import CONTROLLERS, name_and_options
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.reporting import tables, text
 from baselines.reporting.context import Context

@@ -7,6 +7,7 @@ from baselines.comparison.output import workplace
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.reporting import tables
+from baselines.reporting.text import PRIVILEGED
 from baselines.storage.written_values import parse_value
 from baselines.studies import tradeoff
 from delay_gym import values
@@ -32,8 +33,9 @@ def run(request: Request) -> Outcome:
         milliseconds = (f"{1000 * each:.4g}" for each in (row.computation_delay, row.sample_period))
         sizes = str(row.width or "-"), f"{row.operations:,}"
         scores = f"{row.cost:.4g}", tables.percent(row.diverged)
-        table.append([f"{row.operation_time:g}", row.policy, *sizes, *milliseconds, *scores])
-    text = "\n".join([tables.as_text(table), *failures, f"The picture is {out / 'tradeoff.png'}"])
+        table.append([f"{row.operation_time:g}", row.marked, *sizes, *milliseconds, *scores])
+    notes = [PRIVILEGED] * any(row.privileged for row in rows)
+    text = "\n".join([tables.as_text(table), *notes, *failures, f"The picture is {out / 'tradeoff.png'}"])
     data = {"out": out, "rows": [dataclasses.asdict(row) for row in rows], "failures": failures}
     return Outcome(text, data, 1 if failures else 0)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.scoring.players import Player
 from baselines.scoring.results import Result
 from baselines.scoring.task import Given, Task

@@ -14,8 +14,8 @@ from baselines.comparison.kinds import PythonObject, named
 from baselines.comparison.output import Comparison, point_columns, workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers
-from baselines.controllers.base import Options
 from baselines.controllers.discretisation import is_system
+from baselines.controllers.law import Options
 from baselines.learning import presets
 from baselines.reporting import page, text
 from baselines.reporting.context import Context

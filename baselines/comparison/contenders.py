@@ -9,7 +9,7 @@ from baselines import learning
 from baselines.comparison.base import Contender
 from baselines.comparison.kinds import TUNED, named
 from baselines.controllers import CONTROLLERS
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.learning import learners, presets
 from baselines.scoring.task import Task
 from delay_gym import InputError, values

@@ -12,7 +12,7 @@ from baselines.comparison.output import Comparison, point_columns, workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import hashed
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.reporting import page
 from baselines.reporting.gym_plots import draw_returns
 from baselines.reporting.gym_view import GymView

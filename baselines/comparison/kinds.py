@@ -16,8 +16,9 @@ from baselines.comparison.base import Contender, Job, Prepared, is_privileged
 from baselines.comparison.leaks import played_of
 from baselines.comparison.snapshot import hashed
 from baselines.controllers import CONTROLLERS
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
 from baselines.controllers.discretisation import is_system
+from baselines.controllers.law import Options
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.scoring.entrant import Terms

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 
 from baselines.controllers.adaptive import Adaptive
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
 from baselines.controllers.baseline import Baseline
 from baselines.controllers.derivative import Derivative
 from baselines.controllers.discretisation import is_system
 from baselines.controllers.exact_predictive import ExactPredictive
 from baselines.controllers.imm import IMM
+from baselines.controllers.law import Options
 from baselines.controllers.lqg import LQG
 from baselines.controllers.lqr import LQR
 from baselines.controllers.markov import Markov

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers import riccati
-from baselines.controllers.base import Search
+from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.sample import Sample
 from delay_gym import values

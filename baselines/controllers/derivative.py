@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Gain
+from baselines.controllers.base import Controller
 from baselines.controllers.estimates import Luenberger, OpenLoop, Supplied
+from baselines.controllers.law import Gain
 from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.values import Array

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from baselines.controllers.base import Search
 from baselines.controllers.imm_filter import PARABOLA, ImmFilter
 from baselines.controllers.jump_regulator import JumpRegulator
+from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.link_model import LinkModel, link_model
 from baselines.controllers.mode_filter import pattern_moves

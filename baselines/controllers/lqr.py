@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.controllers.base import apply
+from baselines.controllers.law import apply
 from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.riccati import Regulator, transition

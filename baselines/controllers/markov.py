@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from baselines.controllers.base import Search
 from baselines.controllers.jump_regulator import JumpRegulator
+from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.lqg import LQG
 from baselines.controllers.mode_filter import ModeFilter

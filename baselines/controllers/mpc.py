@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from baselines.controllers.base import Search
 from baselines.controllers.iterated_plan import IteratedPlan
+from baselines.controllers.law import Search
 from baselines.controllers.linear_plan import LinearPlan
 from baselines.controllers.lqg import LQG
 from baselines.controllers.planning import Outlook, Planning

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from baselines.controllers.base import Gain, Options
 from baselines.controllers.derivative import Derivative
 from baselines.controllers.estimates import Luenberger, OpenLoop, Supplied
+from baselines.controllers.law import Gain, Options
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array

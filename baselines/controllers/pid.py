@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from baselines.controllers.base import Gain, Options
+from baselines.controllers.law import Gain, Options
 from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, resting_command
 from baselines.controllers.loop_shaping import decoupler, pid_gains
 from baselines.controllers.sample import Sample

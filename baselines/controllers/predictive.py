@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from baselines.controllers.base import Options, Search
+from baselines.controllers.law import Options, Search
 from baselines.controllers.observer import ObserverBased
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.runge_kutta import RungeKutta, step_sizes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.controllers.base import Gain, Options, apply
+from baselines.controllers.law import Gain, Options, apply
 from baselines.controllers.linear_model import output_delays, warn_of_linearisation
 from baselines.controllers.loop_shaping import pid_gains, predictable
 from baselines.controllers.pid import PID

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.scoring.adapters import Adapter, Changes, History
 from baselines.scoring.task import Task
 from delay_gym import Settings, limits, values
@@ -92,9 +92,16 @@ class Hyperparameters:
         """With the options of any controller that the agent imitates, tuned."""
         return self
 
+    @property
+    def width(self) -> int:
+        return max(self.net_arch, default=0)
+
     def at_width(self, width: int) -> dict[str, object]:
         """The options that give each hidden layer this width."""
         return {"net_arch": [width] * len(self.net_arch)}
+
+    def network_inputs(self, settings: Settings) -> int:
+        return self.adapter(settings).size
 
     def operations(self, features: int, inputs: int) -> int:
         """The network's multiply-adds in one decision."""

@@ -94,8 +94,8 @@ class Recipe:
         return learners.find_learner(self.algorithm)
 
     def operations(self, settings: Settings) -> int:
-        adapter = self.chosen.adapter(settings)
-        return adapter.operations + self.chosen.operations(adapter.size, math.prod(settings.action_shape))
+        network = self.chosen.operations(self.chosen.network_inputs(settings), math.prod(settings.action_shape))
+        return self.chosen.adapter(settings).operations + network
 
     def settings_in(self, task: Task, **changes: object) -> Settings:
         """An agent pays C_η and its operations, and a residual agent its controller's scheme too."""
@@ -112,7 +112,7 @@ class Recipe:
         try:
             return task.charged(self.operations, self.chosen.scheme(), **changes)
         except TooSlowError as error:
-            widest = bisect.bisect_left(range(1, max(self.chosen.net_arch, default=0) + 1), True, key=too_slow)
+            widest = bisect.bisect_left(range(1, self.chosen.width + 1), True, key=too_slow)
             sizes = ", ".join(f"{name}={value}" for name, value in at_width(widest).items())
             advice = f"{sizes} would fit" if widest else "No width of this network fits"
             raise TooSlowError(f"{error}. {advice}", error.most_operations) from None

@@ -16,7 +16,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, 
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Actions, Options
+from baselines.controllers.base import Actions
+from baselines.controllers.law import Options
 from baselines.learning.checkpoints import DATA_FILE, MODEL_FILE, STATISTICS_FILE, written
 from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters
 from baselines.learning.networks import ACTIVATIONS

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.linear_plan import LinearPlan
 from baselines.controllers.observer import ObserverBased

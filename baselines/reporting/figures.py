@@ -23,7 +23,7 @@ _OURS = {
     **{"baseline": "#666666", "ppo": "#CC79A7", "sac": "#AA4499", "td3": "#882255", "dida": "#CC6677"},
     **{"bpql": "#661100", "apg": "#E69F00"},
 }
-_VIVID = ("#D55E00", "#7B3294", "#E7298A", "#D7191C")
+_VIVID = ("#D55E00", "#7B3294", "#E7298A", "#1F3DFF")
 _VARIANT_LINES = {"": "-", "history": "-.", "residual": "--"}
 _STYLE: Any = {
     # Names that users choose are text, even with dollar signs in them.

@@ -53,6 +53,15 @@ def _least_cost(ranking: Ranking) -> float | None:
     return min((float(costs.mean()) for costs in yardsticks if costs is not None), default=None)
 
 
+def _fit_costs(axes: "Axes", along: str, rankings: Sequence[Ranking]) -> None:
+    """A logarithmic axis that holds every mean, interval and yardstick, unless a cost is 0."""
+    costs = [row.cost for each in rankings for row in each.standings]
+    shown = [cost.value for cost in costs] + [end for cost in costs for end in (cost.low, cost.high) if end > 0]
+    shown += [least for least in map(_least_cost, rankings) if least is not None]
+    if min(shown) > 0:
+        axes.set(**{f"{along}scale": "log", f"{along}lim": (min(shown) / 1.3, 1.5 * max(shown))})
+
+
 def _marker(row: Standing) -> str:
     return "o" if row.entry.is_controller else "s"
 
@@ -79,13 +88,7 @@ def _plot_rankings(path: Path, rankings: Sequence[Ranking], palette: Palette) ->
             if least := _least_cost(ranking):
                 costs.axvline(least, color="black", linestyle="--", lw=1)
                 costs.text(least, -0.7, f" {ranking.yardstick}", va="center", fontsize=9)
-        means = [row.cost.value for each in rankings for row in each.standings]
-        means += [
-            end for each in rankings for row in each.standings for end in (row.cost.low, row.cost.high) if end > 0
-        ]
-        means += [least for least in map(_least_cost, rankings) if least is not None]
-        if min(means) > 0:
-            costs.set(xscale="log", xlim=(min(means) / 1.5, 2 * max(means)))
+        _fit_costs(costs, "x", rankings)
         scores.set(xlabel="score, with 95% interval (higher is better)")
         costs.set(xlabel="mean cost, with 95% interval")
 
@@ -117,9 +120,7 @@ def _plot_curves(path: Path, rankings: Sequence[Ranking], setting: str, palette:
             title = point_title(json.loads(others))
             scores.set(title=title, xlabel=setting, ylabel="score, with 95% interval", ylim=(0, 1.02))
             costs.set(xlabel=setting, ylabel="mean cost, with 95% interval")
-        means = [row.cost.value for each in rankings for row in each.standings]
-        if (floor := min([*means, *filter(None, map(_least_cost, rankings))])) > 0:
-            costs.set(yscale="log", ylim=(0.8 * floor, 1.5 * max(means)))
+        _fit_costs(costs, "y", rankings)
         shared_legend(grid[0, 0])
 
 

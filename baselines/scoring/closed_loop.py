@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
+from baselines.controllers.law import Options
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.runge_kutta import UnstableSchemeWarning
 from baselines.controllers.sample import Sample

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
 from baselines.controllers.baseline import Baseline
 from baselines.controllers.derivative import Derivative
+from baselines.controllers.law import Options
 from baselines.controllers.pid import PID
 from baselines.controllers.predictive import AtArrival, Predictive
 from baselines.controllers.runge_kutta import UnstableLoopWarning

@@ -10,8 +10,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from baselines.controllers import CONTROLLERS, find_controller, name_and_options
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
 from baselines.controllers.discretisation import is_system
+from baselines.controllers.law import Options
 from baselines.scoring.entrant import Entrant, Terms
 from baselines.scoring.environments import settings_of, stack_of
 from baselines.scoring.equipment import is_pair

@@ -8,7 +8,8 @@ import gymnasium
 import numpy as np
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Controller, Options, State
+from baselines.controllers.base import Controller, State
+from baselines.controllers.law import Options
 from baselines.scoring import foreign
 from baselines.scoring.adapters import AdaptedPolicy, Residual
 from baselines.scoring.environments import is_vec_normalize, settings_of

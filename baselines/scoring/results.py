@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.scoring.players import Player
 from baselines.scoring.rollout import Flags
 from delay_gym.simulation.simulator import Simulator

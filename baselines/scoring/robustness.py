@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
+from baselines.controllers.law import Options
 from baselines.scoring import closed_loop
 from baselines.scoring.players import Player
 from delay_gym import InputError, Settings

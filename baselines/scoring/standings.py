@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.scoring.results import Result
 from baselines.scoring.statistics import TAIL, Estimate, columns, interval, share_interval
 from baselines.scoring.yardstick import BEST_HERE, BEST_KNOWN, Yardstick

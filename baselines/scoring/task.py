@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.controllers.predictive import DEFAULT_SCHEME, with_scheme
 from baselines.scoring.environments import stack_of
 from delay_gym import ComputationModel, InputError, Settings, values

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import differential_evolution, minimize
 
 from baselines.controllers import find_controller
-from baselines.controllers.base import Options
+from baselines.controllers.law import Options
 from baselines.controllers.runge_kutta import TABLEAUX
 from baselines.scoring import closed_loop, seeds
 from baselines.scoring.robustness import linear_law

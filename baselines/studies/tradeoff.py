@@ -1,7 +1,6 @@
 """The paper's trade-off for networks: a larger one decides better, but later."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,9 @@ from baselines.comparison import kinds, running
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell
 from baselines.comparison.scheduling import Workers
-from baselines.learning import learners, presets
+from baselines.learning import presets
 from baselines.learning.recipe import Recipe
-from baselines.reporting.figures import Palette, figure, shared_legend
+from baselines.reporting.figures import Palette, figure
 from baselines.scoring.standings import Standing
 from baselines.scoring.task import Task, TooSlowError
 from baselines.storage.files import write_csv
@@ -20,6 +19,7 @@ from delay_gym import ComputationModel, InputError
 
 FILES = ["tradeoff.csv", "tradeoff.png"]
 _CONTROLLERS = ("tuned-predictive", "tuned-mpc", "adaptive")
+_BESIDE_A_POINT = {"ha": "center", "fontsize": 8, "bbox": {"color": "white", "alpha": 0.8, "pad": 1}}
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,11 @@ class Measured:
     cost_high: float
     median_cost: float
     diverged: float
+    privileged: bool
+
+    @property
+    def marked(self) -> str:
+        return self.policy + "*" * self.privileged
 
 
 def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], list[str]]:
@@ -91,27 +96,25 @@ def _row(study: Study, time: float, row: Standing) -> Measured:
     width = None if row.entry.is_controller else int(row.label.rpartition(" ")[2])
     paid = row.first.operations, row.first.computation_delay, row.first.sample_period
     costs = row.cost.value, row.cost.low, row.cost.high, row.median("cost") or 0.0
-    return Measured(time, study.agent if width else row.label, width, *paid, *costs, row.diverged.value)
+    policy = study.agent if width else row.label
+    return Measured(time, policy, width, *paid, *costs, row.diverged.value, row.first.privileged)
 
 
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
     palette = Palette([study.agent, *_CONTROLLERS])
-    name = study.agent + "*" * learners.find_learner(study.agent.partition("-")[0]).privileged
-    with figure(path, 1, len(study.operation_times), size=(11, 4.6), sharey=True) as grid:
+    with figure(path, 1, len(study.operation_times), size=(11, 4.8), sharey=True) as grid:
         for axes, time in zip(grid.flat, study.operation_times, strict=True):
             own = [row for row in rows if row.operation_time == time]
-            networks = [row for row in own if row.width]
-            widths = [row.width for row in networks]
-            axes.plot(widths, [row.cost for row in networks], marker="s", gid=name, **palette.style(study.agent))
+            if networks := [row for row in own if row.width]:
+                points = [row.width for row in networks], [row.cost for row in networks]
+                axes.plot(*points, marker="s", label=networks[0].marked, **palette.style(study.agent))
             for row in own:
-                label = functools.partial(axes.annotate, f"{1000 * row.computation_delay:.3g} ms", fontsize=8)
+                paid = f"{1000 * row.computation_delay:.3g} ms"
                 if row.width:
-                    label((row.width, row.cost), (0, 8), textcoords="offset points", ha="center")
+                    axes.annotate(paid, (row.width, row.cost), (0, 8), textcoords="offset points", **_BESIDE_A_POINT)
                 else:
-                    colour = palette.colour(row.policy)
-                    axes.axhline(row.cost, linestyle="--", color=colour, gid=row.policy)
-                    label((1, row.cost), (2, -3), ("axes fraction", "data"), "offset points", color=colour)
+                    axes.axhline(row.cost, label=f"{row.policy}, {paid}", **palette.style(row.policy))
             axes.set(xscale="log", yscale="log", xlabel="network width", title=f"{time * 1e9:,.4g} ns per multiply-add")
             axes.margins(x=0.08)
-        grid[0, 0].set(ylabel="mean cost, beside the computation delay paid")
-        shared_legend(grid[0, 0], "outside lower center", 4)
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, fontsize=9)
+        grid[0, 0].set(ylabel="mean cost (labels: computation delay)")

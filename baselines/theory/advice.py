@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.controllers.base import Options
 from baselines.controllers.discretisation import own_period
 from baselines.controllers.exact_predictive import ExactPredictive
+from baselines.controllers.law import Options
 from baselines.controllers.observer import ObserverBased
 from baselines.controllers.predictive import DEFAULT_SCHEME, Predictive
 from baselines.controllers.runge_kutta import TABLEAUX

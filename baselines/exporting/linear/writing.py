@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 
 from baselines.controllers import CONTROLLERS
-from baselines.controllers.base import Controller, Options
+from baselines.controllers.base import Controller
+from baselines.controllers.law import Options
 from baselines.exporting.linear.about import about
 from baselines.exporting.linear.c_code import c_files
 from baselines.exporting.linear.reading import NotLinearError, Program, read_program

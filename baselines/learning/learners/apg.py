@@ -35,11 +35,12 @@ _CURRICULUM = ((0.15, 25), (0.5, 60))
 # An error of one over this, as a share of its usual size, saturates the tanh.
 _STEEP = 20.0
 _SPIKE = 1.5
+_UNUSED_BATCH = 64
 
 
 @dataclass(frozen=True, kw_only=True)
 class ApgHyperparameters(Hyperparameters):
-    """`batch_size` is not used: each gradient step takes `n_envs` fresh episodes. The optimiser is SOAP."""
+    """The optimiser is SOAP."""
 
     net_arch: Widths = ()  # between the GRU and the gains
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
@@ -48,6 +49,8 @@ class ApgHyperparameters(Hyperparameters):
     def __post_init__(self) -> None:
         if self.history:
             raise values.refuse("history", self.history, "0 for apg, which has `changes` and a GRU")
+        if self.batch_size != _UNUSED_BATCH:
+            raise values.refuse("batch_size", self.batch_size, "left out for apg, whose batch is `n_envs` episodes")
 
     def for_task(self, task: Task, tuned: bool) -> Self:
         settings = task.settings()
@@ -56,12 +59,27 @@ class ApgHyperparameters(Hyperparameters):
         changes = self.changes or min(max(in_flight + 2, 8 // settings.every), _MOST_CHANGES)
         return dataclasses.replace(self, episode_steps=self.episode_steps or settings.decisions, changes=changes)
 
+    @property
+    def width(self) -> int:
+        return max(super().width, self.memory_size)
+
     def at_width(self, width: int) -> dict[str, object]:
         return super().at_width(width) | {"memory_size": width}
 
+    def features_read(self, settings: Settings) -> NDArray[np.intp]:
+        layout, adapter = observation_layout(settings), self.adapter(settings)
+        parts = [layout[name] for name in ("error", "reference", "reference_ahead", "parameters") if name in layout]
+        actions = np.repeat(_played_entries(settings), settings.plant.inputs)
+        of_a_step = np.r_[np.ones(layout["error"].stop, bool), actions]
+        past = np.arange(adapter.observation_size, adapter.size)[np.tile(of_a_step, self.changes)]
+        return np.r_[(*parts, past)]
+
+    def network_inputs(self, settings: Settings) -> int:
+        """The size of φ."""
+        return len(self.features_read(settings)) + observation_layout(settings)["error"].stop + 1
+
     def operations(self, features: int, inputs: int) -> int:
-        """With all the features, which is a little more than φ has."""
-        gains = inputs * (features + 1)
+        gains = inputs * features
         memory = 3 * self.memory_size * (features + self.memory_size)
         return memory + layers_operations([self.memory_size, *self.net_arch, gains]) + gains
 
@@ -69,18 +87,14 @@ class ApgHyperparameters(Hyperparameters):
 class GainNetwork(nn.Module):
     used: torch.Tensor
 
-    def __init__(self, settings: Settings, adapter: Adapter, chosen: ApgHyperparameters) -> None:
+    def __init__(self, settings: Settings, chosen: ApgHyperparameters) -> None:
         super().__init__()
-        layout = observation_layout(settings)
-        parts = [layout[name] for name in ("error", "reference", "reference_ahead", "parameters") if name in layout]
-        self.sensors = layout["error"].stop
-        of_a_step = np.r_[np.ones(self.sensors, bool), np.repeat(_played_entries(settings), settings.plant.inputs)]
-        past = np.arange(adapter.observation_size, adapter.size)[np.tile(of_a_step, chosen.changes)]
-        used = np.r_[(*parts, past)]
+        self.sensors = observation_layout(settings)["error"].stop
+        used = chosen.features_read(settings)
         self.register_buffer("used", torch.tensor(used))
         self.unit = usual_action(settings)
         self.scaled = Scaled(len(used))
-        size = len(used) + self.sensors + 1
+        size = chosen.network_inputs(settings)
         self.memory = nn.GRUCell(size, chosen.memory_size)
         outputs = math.prod(settings.action_shape)
         self.gains = perceptron([chosen.memory_size, *chosen.net_arch, outputs * size], chosen.activation)
@@ -184,7 +198,7 @@ class Apg(OwnTrainee):
     recurrent = True
 
     def build(self, for_training: bool) -> None:
-        self.model = GainNetwork(self.settings, self.adapter, self.chosen)
+        self.model = GainNetwork(self.settings, self.chosen)
         self.parts = {"network": self.model}
         if for_training:
             from pytorch_optimizer import SOAP
@@ -239,5 +253,5 @@ class Apg(OwnTrainee):
         self.model.scaled.fit(np.concatenate(rows)[:, self.model.used], centred=False)
 
 
-_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=64)
+_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
 LEARNER = Learner(_PRESET, Apg, variants={"history": {"changes": 16}}, first_look=2_000_000, privileged=True)

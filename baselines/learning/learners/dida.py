@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from baselines.controllers.base import Actions, Options
+from baselines.controllers.base import Actions
+from baselines.controllers.law import Options
 from baselines.learning import teachers
 from baselines.learning.hyperparameters import BufferSize, GradientSteps, Hyperparameters
 from baselines.learning.networks import Scaled, perceptron

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import re
 import subprocess
 import sys
@@ -255,6 +256,15 @@ def test_watch_without_a_display_fails_in_one_line(monkeypatch):
     command = [sys.executable, "-m", "baselines", "watch", "lqr", "--duration", "1"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "--gif" in done.stderr
+
+
+def test_a_closed_pipe_ends_it_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "baselines", "evaluate", "pd", "--episodes", "1", "--duration", "1"]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert done.returncode == 141 and "Error" not in done.stderr
 
 
 def test_a_sweep_begins_with_who_won_by_how_much_and_how_surely(cli):

@@ -1,5 +1,7 @@
 """The gradient through the simulation, against central differences of plain episodes; and that it learns."""
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
 from baselines.scoring.task import Task
-from delay_gym import Plant
+from delay_gym import InputError, Plant
 
 
 def cart(x, eta, t, friction):
@@ -70,3 +72,29 @@ def test_it_soon_beats_the_papers_predictor(tmp_path):
         baselines.evaluate(each, episodes=20, **task) for each in (baselines.load_agent(tmp_path), "predictive")
     )
     assert learned.cost.mean() < 0.8 * paper.cost.mean()
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"chunk": {"length": 12, "every": 3}}, {"scenario": "uncertain", "reveal": True}]
+)
+def test_it_pays_for_the_weights_that_it_has(settings):
+    recipe = Recipe.of("apg", Task(settings=settings), 0, {})
+    trainee = new_trainee(recipe, for_training=False)
+    weights = sum(each.numel() for each in trainee.model.parameters() if each.ndim == 2)
+    gains = trainee.model.gains[-1].out_features
+    assert Agent(recipe, trainee).operations == trainee.adapter.operations + weights + gains
+
+
+def test_one_that_is_too_slow_is_told_a_width_that_fits():
+    task = Task(settings={"computation_delay": {"operation_time": 1e-5}})
+    with pytest.raises(InputError, match=r"memory_size=\d+ would fit") as refusal:
+        Recipe.of("apg", task, 0, {})
+    width = int(re.search(r"memory_size=(\d+)", str(refusal.value))[1])
+    assert Recipe.of("apg", task, 0, {"memory_size": width}).settings_in(task).computation_time <= 0.1
+    with pytest.raises(InputError):
+        Recipe.of("apg", task, 0, {"memory_size": width + 1})
+
+
+def test_a_batch_size_is_refused():
+    with pytest.raises(InputError, match="n_envs"):
+        Recipe.of("apg", Task(), 0, {"batch_size": 256})

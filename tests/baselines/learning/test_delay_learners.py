@@ -36,7 +36,7 @@ def test_a_run_resumes_to_the_same_weights_and_opens_without_unpickling(tmp_path
             raise KeyboardInterrupt
 
     task = Task(settings={"duration": 1, **EVERYTHING})
-    tiny = {key: value for key, value in TINY.items() if key != "gradient_steps" or agent != "apg"}
+    tiny = {key: value for key, value in TINY.items() if agent != "apg" or key not in ("gradient_steps", "batch_size")}
     whole, broken = (begin(tmp_path / name, agent, task, **tiny) for name in "ab")
     train(whole)
     with pytest.raises(KeyboardInterrupt):
@@ -103,5 +103,6 @@ def test_the_trade_off_is_drawn(cli, tmp_path):
     )
     rows = cli(line)[1]["rows"]
     assert [row["policy"] for row in rows] == ["dida", "dida", "tuned-predictive", "tuned-mpc", "adaptive"]
+    assert [row["privileged"] for row in rows] == [True, True, False, False, False]
     assert all(row["computation_delay"] == pytest.approx(0.025 + 5e-6 * row["operations"], rel=0.02) for row in rows)
     assert rows[0]["sample_period"] == 0.1 < rows[1]["sample_period"] and (tmp_path / "o/tradeoff.png").exists()
