@@ -57,7 +57,11 @@ class ApgHyperparameters(Hyperparameters):
         # The actions that may not show in the readings yet, and some that do.
         in_flight = math.ceil(settings.nominal_model.commands_shown / settings.every)
         changes = self.changes or min(max(in_flight + 2, 8 // settings.every), _MOST_CHANGES)
-        return dataclasses.replace(self, episode_steps=self.episode_steps or settings.decisions, changes=changes)
+        longest = settings.decisions
+        if settings.plant.angles and is_stationary(settings):
+            # A plant that goes round is chaotic, and the gradient over a long episode is noise.
+            longest = min(longest, _cut(settings, _CURRICULUM[-1][1]))
+        return dataclasses.replace(self, episode_steps=self.episode_steps or longest, changes=changes)
 
     @property
     def width(self) -> int:
@@ -119,6 +123,11 @@ def _played_entries(settings: Settings) -> NDArray[np.bool_]:
     return np.isin(np.arange(length), [length - 1 - age % length for age in ages])
 
 
+def _cut(settings: Settings, periods: int) -> int:
+    """The decisions of an episode of so many periods, or more under a long delay."""
+    return math.ceil(max(1.0, settings.nominal_model.commands_shown / 8) * periods / settings.every)
+
+
 def usual_action(settings: Settings) -> float:
     """A limit far beyond the commands that the task needs must not make the first steps of learning violent."""
     nominal = settings.nominal_model
@@ -126,7 +135,9 @@ def usual_action(settings: Settings) -> float:
         needed = nominal.input_scale * (nominal.spectrum.amplitude or 1.0) / nominal.gain
     except (InputError, np.linalg.LinAlgError):
         return 0.2
-    return float(np.clip(needed / nominal.reach.max(), 0.01 if nominal.by_outputs else 0.2, 0.2))
+    # To swing round takes all that the actuator has.
+    most = 1.0 if settings.plant.angles else 0.2
+    return float(np.clip(needed / nominal.reach.max(), 0.01 if nominal.by_outputs else 0.2, most))
 
 
 class _World(torch.autograd.Function):
@@ -238,10 +249,8 @@ class Apg(OwnTrainee):
         """Short episodes give many steps of learning at first. Only whole ones show what a slow drift costs."""
         settings = self.settings
         whole = min(self.chosen.episode_steps, settings.decisions)
-        stretch = max(1.0, settings.nominal_model.commands_shown / 8)
-        cut = [math.ceil(stretch * periods / settings.every) for until, periods in _CURRICULUM if share < until]
-        # A plant that can go round may have to swing away from its target first, which a short episode would punish.
-        return min([whole, *cut]) if is_stationary(settings) and not settings.plant.angles else whole
+        cuts = [_cut(settings, periods) for until, periods in _CURRICULUM if share < until]
+        return min([whole, *cuts]) if is_stationary(settings) else whole
 
     def _fit_scales(self, episodes: range) -> None:
         """To the start of episodes under small random actions."""

@@ -9,6 +9,7 @@ import torch
 from helpers import COLUMN, ENV, V2
 
 import baselines
+from baselines.comparison.suite_tasks import SUITES
 from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
@@ -98,3 +99,10 @@ def test_one_that_is_too_slow_is_told_a_width_that_fits():
 def test_a_batch_size_is_refused():
     with pytest.raises(InputError, match="n_envs"):
         Recipe.of("apg", Task(), 0, {"batch_size": 256})
+
+
+def test_it_swings_a_pendulum_up_and_holds_it(tmp_path):
+    task = Task(SUITES["v2"].tasks["swing-up"].env, SUITES["v2"].tasks["swing-up"].settings)
+    Recipe.of("apg", task, 2, {"timesteps": 1_000_000, "n_envs": 64}).write(tmp_path)
+    train(tmp_path)
+    assert np.median(baselines.evaluate(baselines.load_agent(tmp_path), task, episodes=40).rmse) < 0.05
