@@ -50,11 +50,14 @@ class Tracking:
         rest = np.concatenate([level, np.zeros(3 * len(level))])[:, None]
         return level, self._stated_target(rest)[:, 0] if self._stated_target else self.plant.output.T @ level
 
+    def _rest_at(self, levels: tuple[float, ...]) -> Array:
+        """[x; eta] at rest there."""
+        plant = self.plant
+        return equilibrium(plant.dynamics, plant.output, *self._level_and_guess(levels), plant.trim)
+
     @cached_property
     def _initial_rest(self) -> Array:
-        """[x; eta] at rest at the level before a step."""
-        plant = self.plant
-        return equilibrium(plant.dynamics, plant.output, *self._level_and_guess(self._initial_level), plant.trim)
+        return self._rest_at(self._initial_level)
 
     @property
     def _initial_level(self) -> tuple[float, ...]:
@@ -64,6 +67,11 @@ class Tracking:
     def initial_input(self) -> Array:
         """The eta that holds the level before a step, or else the reference's usual one."""
         return self._initial_rest[self.plant.states :]
+
+    @property
+    def resting_input(self) -> Array:
+        """The eta that holds the reference's usual level, which for a step is the one after it."""
+        return self._rest_at(self._spectrum.level)[self.plant.states :]
 
     def doubts(self) -> list[str]:
         """Says so if the plant cannot rest at the target that it was given."""
@@ -249,10 +257,9 @@ class LinearTracking(Tracking):
             return Servo(self.system, self._spectrum, self._by_outputs)
         return Servo(self.system, Spectrum(), False)
 
-    @cached_property
-    def _initial_rest(self) -> Array:
+    def _rest_at(self, levels: tuple[float, ...]) -> Array:
         q = self.plant.channels
-        return self.servo.series[:, :q] @ np.broadcast_to(self._initial_level, q)
+        return self.servo.series[:, :q] @ np.broadcast_to(levels, q)
 
     @property
     def _uses_servo(self) -> bool:

@@ -103,6 +103,12 @@ class GainNetwork(nn.Module):
         outputs = math.prod(settings.action_shape)
         self.gains = perceptron([chosen.memory_size, *chosen.net_arch, outputs * size], chosen.activation)
 
+    def start_from(self, action: Array) -> None:
+        """Adds it to the output, through the gains on φ's constant."""
+        bias = self.gains[-1].get_parameter("bias")
+        with torch.no_grad():
+            bias.view(action.size, -1)[:, -1] += torch.tensor(action.ravel() / self.unit, dtype=torch.float32)
+
     def forward(self, features: torch.Tensor, memory: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """On (episodes, features). The action is flat, and not yet clipped."""
         scaled = self.scaled(features.index_select(1, self.used))
@@ -138,6 +144,16 @@ def usual_action(settings: Settings) -> float:
     # To swing round takes all that the actuator has.
     most = 1.0 if settings.plant.angles else 0.2
     return float(np.clip(needed / nominal.reach.max(), 0.01 if nominal.by_outputs else 0.2, most))
+
+
+def resting_action(settings: Settings) -> Array:
+    """What holds the reference's usual level in the nominal model. From far off, learning may end stuck at a limit."""
+    nominal = settings.nominal_model
+    try:
+        command = nominal.tracking.resting_input[:, None] / nominal.gain
+    except (InputError, np.linalg.LinAlgError):
+        command = nominal.trim
+    return np.broadcast_to(nominal.action(command)[:, 0], settings.action_shape)
 
 
 class _World(torch.autograd.Function):
@@ -214,6 +230,7 @@ class Apg(OwnTrainee):
         if for_training:
             from pytorch_optimizer import SOAP
 
+            self.model.start_from(resting_action(self.settings))
             self.parts["optimiser"] = SOAP(self.model.parameters(), weight_decay=0.0, max_precondition_dim=512)
             limit = self.chosen.gradient_limit / self.model.unit
             self._batch = Episodes(self.settings, self.adapter, self.chosen.n_envs, limit)
