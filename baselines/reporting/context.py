@@ -21,7 +21,7 @@ class Context:
     operation_time: float
     palette: Palette
     depends_on_time: bool = False
-    # Whether something that no policy is shown beforehand comes at the same time in every episode.
+    # Whether a step comes at the same time in every episode. A preview shows it only one delay ahead.
     has_fixed_surprise: bool = False
 
     @classmethod
@@ -36,7 +36,7 @@ class Context:
             every["scenario"] = "varied, and overrides these"
         # A scenario's own trace is no log of the user's.
         log = settings.latency_trace if "latency_trace" in task.given else None
-        step = every["reference"] if not settings.preview and isinstance(every["reference"], Mapping) else {}
+        step = every["reference"] if isinstance(every["reference"], Mapping) else {}
         starts = step.get("start"), settings.disturbance.start
         return cls(
             task.env_id,

@@ -103,7 +103,9 @@ def _plain_log_ticks(axis: Any) -> None:
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())
-    if high / low < 3:
+    if isinstance(axis.get_major_locator(), ticker.FixedLocator):
+        axis.set_minor_locator(ticker.NullLocator())
+    elif high / low < 3:
         axis.set_major_locator(ticker.MaxNLocator(5))
     elif high / low < 300:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))

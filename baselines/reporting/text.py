@@ -105,10 +105,12 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
     winners = Counter(
         "no policy" if each.verdict.winner.entry.is_unstable else each.verdict.winner.label for each in rankings
     )
-    leaders = ", ".join(f"{label} at {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
-    who = f"{leaders} of the {len(rankings)}" if len(winners) > 1 else f"{next(iter(winners))} at all {len(rankings)}"
+    wins = ", ".join(f"{label} wins {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
     scores = _span(each.verdict.winner.score.value for each in rankings)
-    said = f"The winner is {who} points, and scores {scores}, where 1 is the yardstick."
+    who = f"The winner is {next(iter(winners))} at all {len(rankings)} points, and"
+    if len(winners) > 1:
+        who = f"Of the {len(rankings)} points, {wins}. The winner"
+    said = f"{who} scores {scores}, where 1 is the yardstick."
     verdicts = [each.verdict for each in rankings]
     duels = [each for each in verdicts if each.is_between_sides]
     if not duels:
@@ -118,8 +120,8 @@ def overall_verdict(rankings: Sequence[Ranking]) -> str:
     theory = sum(each.is_clear and each.winner.entry.is_controller for each in duels)
     learning = sum(each.is_clear for each in duels) - theory
     return (
-        f"{said} With 95% confidence at each, a controller beats every agent at {theory}, an agent every "
-        f"controller at {learning}, and {len(duels) - theory - learning} are too close to tell."
+        f"{said} With 95% confidence at each, a controller beats every agent at {theory} of the points, and an "
+        f"agent every controller at {learning} of them. Too close to tell: {len(duels) - theory - learning}."
     )
 
 
@@ -158,8 +160,8 @@ def legend(rankings: Sequence[Ranking], context: Context | None = None) -> list[
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")
     if context and context.has_fixed_surprise and not all(each.entry.is_controller for each in rows):
         lines.append(
-            "A step comes at the same time in every episode. An agent can learn that time and act early, as no "
-            "controller does. To rule that out, give its start as a range."
+            "A step comes at the same time in every episode. An agent can learn that time and act earlier than "
+            "any controller. To rule that out, give its start as a range."
         )
     if context and not context.operation_time and not all(each.entry.is_controller for each in rows):
         lines.append("An agent's computation delay is assumed; operation_time would charge it by its size.")

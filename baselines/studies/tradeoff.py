@@ -12,6 +12,7 @@ from baselines.comparison.scheduling import Workers
 from baselines.learning import presets
 from baselines.learning.recipe import Recipe
 from baselines.reporting.figures import Palette, figure
+from baselines.reporting.tables import percent
 from baselines.scoring.standings import Standing
 from baselines.scoring.task import Task, TooSlowError
 from baselines.storage.files import write_csv
@@ -19,7 +20,12 @@ from delay_gym import ComputationModel, InputError
 
 FILES = ["tradeoff.csv", "tradeoff.png"]
 _CONTROLLERS = ("tuned-predictive", "tuned-mpc", "adaptive")
-_BESIDE_A_POINT = {"ha": "center", "fontsize": 8, "bbox": {"color": "white", "alpha": 0.8, "pad": 1}}
+_BESIDE_A_POINT = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "fontsize": 8,
+    "bbox": {"color": "white", "alpha": 0.8, "pad": 1},
+}
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,13 @@ def _row(study: Study, time: float, row: Standing) -> Measured:
     return Measured(time, policy, width, *paid, *costs, row.diverged.value, row.first.privileged)
 
 
+def _notes(row: Measured, period: float) -> list[str]:
+    """What it paid, and what else may explain its cost."""
+    slowed = [f"T = {1000 * row.sample_period:.3g} ms"] * (row.sample_period > period)
+    diverged = [f"{percent(row.diverged)} diverged"] * bool(row.diverged)
+    return [f"{1000 * row.computation_delay:.3g} ms", *slowed, *diverged]
+
+
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
     palette = Palette([study.agent, *_CONTROLLERS])
     with figure(path, 1, len(study.operation_times), size=(11, 4.8), sharey=True) as grid:
@@ -109,12 +122,13 @@ def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
                 points = [row.width for row in networks], [row.cost for row in networks]
                 axes.plot(*points, marker="s", label=networks[0].marked, **palette.style(study.agent))
             for row in own:
-                paid = f"{1000 * row.computation_delay:.3g} ms"
+                notes = _notes(row, study.task.settings().period)
                 if row.width:
-                    axes.annotate(paid, (row.width, row.cost), (0, 8), textcoords="offset points", **_BESIDE_A_POINT)
+                    axes.annotate("\n".join(notes), (row.width, row.cost), (0, 8), **_BESIDE_A_POINT)
                 else:
-                    axes.axhline(row.cost, label=f"{row.policy}, {paid}", **palette.style(row.policy))
+                    axes.axhline(row.cost, label=", ".join([row.policy, *notes]), **palette.style(row.policy))
             axes.set(xscale="log", yscale="log", xlabel="network width", title=f"{time * 1e9:,.4g} ns per multiply-add")
-            axes.margins(x=0.08)
+            axes.set_xticks(study.widths)
+            axes.margins(x=0.1, y=0.12)
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, fontsize=9)
         grid[0, 0].set(ylabel="mean cost (labels: computation delay)")

@@ -121,8 +121,9 @@ def raise_fault(fault: Array, functions: Sequence[BoundFunction]) -> None:
             "sqrt(max(x, 0)) for sqrt(x), and let a table hold its last value"
         )
     raise InputError(
-        f"the plant's dynamics could not be integrated in {_MOST_TRIES:,} steps near x={x}, t={time:g}: they "
-        "oscillate too fast for this sample_period, or are random"
+        f"the plant's dynamics could not be integrated in {_MOST_TRIES:,} steps near x={x}, t={time:g}. If they "
+        "blow up there, lower max_error or sample_period, so that an episode ends before it gets that far. Otherwise "
+        "they oscillate too fast for this sample_period, or are random"
     )
 
 

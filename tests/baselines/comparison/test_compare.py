@@ -217,9 +217,10 @@ def test_a_policy_has_one_colour_whatever_it_is_drawn_with():
     assert len({str(many.style(each)) for each in many.labels}) == 30
 
 
-def test_a_step_that_an_agent_can_learn_the_time_of_is_pointed_out():
+@pytest.mark.parametrize("preview", [False, True])
+def test_a_step_that_an_agent_can_learn_the_time_of_is_pointed_out(preview):
     def text(start):
-        task = {"reference": {"kind": "step", "start": start}, "preview": False, "duration": 3, "episodes": 2}
+        task = {"reference": {"kind": "step", "start": start}, "preview": preview, "duration": 3, "episodes": 2}
         return str(baselines.compare({"mine": lambda seen: np.zeros(1), "lqr": "lqr"}, **task))
 
     assert "A step comes at the same time" in text(1.0) and "A step comes" not in text((0.5, 1.5))

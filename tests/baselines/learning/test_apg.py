@@ -106,3 +106,15 @@ def test_it_swings_a_pendulum_up_and_holds_it(tmp_path):
     Recipe.of("apg", task, 2, {"timesteps": 1_000_000, "n_envs": 64}).write(tmp_path)
     train(tmp_path)
     assert np.median(baselines.evaluate(baselines.load_agent(tmp_path), task, episodes=40).rmse) < 0.05
+
+
+@pytest.mark.parametrize("chunk", [None, {"length": 3}])
+def test_it_starts_from_the_command_that_holds_the_reference(chunk):
+    # The gain is 2, so 60 takes a command of 30, which is action -0.4.
+    step = {"kind": "step", "initial": 40, "final": 60, "start": 20}
+    heater = {"plant": {"num": [2], "den": [120, 1]}, "command_range": (0, 100), "reference": step, "chunk": chunk}
+    recipe = Recipe.of("apg", Task(V2, heater), 0, {})
+    fresh, started = (new_trainee(recipe, for_training=training) for training in (False, True))
+    features = np.random.default_rng(0).normal(0, 0.01, (5, fresh.adapter.size))
+    before, after = (each.act(features, None, None, True)[0] for each in (fresh, started))
+    np.testing.assert_allclose(after - before, -0.4, atol=1e-6)
