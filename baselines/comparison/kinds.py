@@ -67,8 +67,7 @@ class TunedController(NamedController):
         return TUNED + self.source
 
     def tuned_options(self, task: Task, show_progress: bool) -> Options:
-        with progress_bar(f"tuning {self.source}", unit="rounds", shown=show_progress) as bar:
-            return tune_for(self.source, task, self.options, tick=bar.update)
+        return tune_for(self.source, task, self.options, show_progress=show_progress)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,17 +6,14 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from baselines.controllers.law import Options
 from baselines.learning.checkpoints import CurvePoint
 from baselines.learning.recipe import Recipe
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.scoring import seeds
 from baselines.scoring.players import prepare
-from baselines.scoring.task import Task
 from baselines.scoring.tuning import tune_for
 from baselines.scoring.yardstick import yardstick
 from baselines.storage.files import write_csv
-from baselines.storage.progress import progress_bar
 from delay_gym import InputError
 
 
@@ -48,13 +45,8 @@ def _levels(recipe: Recipe) -> dict[str, float]:
     for label in ("baseline", "predictive", "tuned-predictive"):
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             name = label.removeprefix("tuned-")
-            options = {} if name == label else _tuned(name, task)
+            options = {} if name == label else tune_for(name, task, {}, show_progress=True)
             levels[label] = float(prepare(name, task, options).score(seeds.VALIDATION_EPISODES).cost.mean())
     if (best := yardstick(task, recipe.settings_in(task).period, seeds.VALIDATION_EPISODES)).costs is not None:
         levels[best.name] = float(best.costs.mean())
     return levels
-
-
-def _tuned(name: str, task: Task) -> Options:
-    with progress_bar(f"tuning {name} for the learning curve", unit="rounds") as bar:
-        return tune_for(name, task, {}, tick=bar.update)

@@ -17,6 +17,7 @@ from baselines.scoring import closed_loop, seeds
 from baselines.scoring.robustness import linear_law
 from baselines.scoring.rollout import score
 from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
+from baselines.storage.progress import progress_bar
 from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 
@@ -62,15 +63,18 @@ def tune(
 
 
 def tune_for(
-    name: str, task: Task, fixed: Options, episodes: int | None = None, tick: Callable[[], object] = lambda: None
+    name: str, task: Task, fixed: Options, episodes: int | None = None, show_progress: bool = False
 ) -> dict[str, Any]:
     """The `delay_tolerance` is among the `fixed` options, as it is for a `tuned-` policy."""
     fixed = dict(fixed)
     tolerance = values.number("delay_tolerance", fixed.pop("delay_tolerance", 0.0), low=0, high=10)
     if episodes is None:
         episodes = 192 if is_clairvoyant(task.settings()) else 48
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        search = _Search(name, task, fixed, values.whole("episodes", episodes, 1, 10_000), tick, tolerance)
+    with (
+        progress_bar(f"tuning {name}", unit="rounds", shown=show_progress) as bar,
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        search = _Search(name, task, fixed, values.whole("episodes", episodes, 1, 10_000), bar.update, tolerance)
         found = search.run()
         if not search.is_stable(found):
             # Over a finite episode, a slowly unstable loop can be the cheapest.

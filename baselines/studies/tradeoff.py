@@ -115,6 +115,7 @@ def _notes(row: Measured, period: float) -> list[str]:
 
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
     palette = Palette([study.agent, *_CONTROLLERS])
+    period = study.task.settings().period
     with figure(path, 1, len(study.operation_times), size=(11, 4.8), sharey=True) as grid:
         for axes, time in zip(grid.flat, study.operation_times, strict=True):
             own = [row for row in rows if row.operation_time == time]
@@ -122,7 +123,7 @@ def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
                 points = [row.width for row in networks], [row.cost for row in networks]
                 axes.plot(*points, marker="s", label=networks[0].marked, **palette.style(study.agent))
             for row in own:
-                notes = _notes(row, study.task.settings().period)
+                notes = _notes(row, period)
                 if row.width:
                     axes.annotate("\n".join(notes), (row.width, row.cost), (0, 8), **_BESIDE_A_POINT)
                 else:
