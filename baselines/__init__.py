@@ -6,40 +6,40 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from baselines.comparison.comparing import Comparison as Comparison
     from baselines.comparison.comparing import compare as compare
-    from baselines.comparison.suite import run_suite as run_suite
     from baselines.exporting.exporter import export as export
     from baselines.identification.identifying import identify as identify
     from baselines.learning.agent import load_agent as load_agent
     from baselines.learning.vec_env import make_vec_env as make_vec_env
+    from baselines.policies.players import make_policy as make_policy
+    from baselines.policies.residual import ResidualWrapper as ResidualWrapper
     from baselines.scoring.evaluation import Evaluation as Evaluation
     from baselines.scoring.evaluation import evaluate as evaluate
-    from baselines.scoring.optimum import optimal_cost as optimal_cost
-    from baselines.scoring.players import make_policy as make_policy
-    from baselines.scoring.residual import ResidualWrapper as ResidualWrapper
     from baselines.scoring.tuning import tune as tune
-    from baselines.theory.margins import delay_margin as delay_margin
-    from baselines.theory.margins import delay_tolerance as delay_tolerance
-    from baselines.theory.margins import period_margin as period_margin
-    from baselines.theory.stability import spectral_radius as spectral_radius
+    from baselines.stability.margins import delay_margin as delay_margin
+    from baselines.stability.margins import delay_tolerance as delay_tolerance
+    from baselines.stability.margins import period_margin as period_margin
+    from baselines.stability.radius import spectral_radius as spectral_radius
+    from baselines.suite.running import run_suite as run_suite
+    from baselines.yardsticks.optimum import optimal_cost as optimal_cost
 
 # Imported on first use, so that the command's help is quick and the core needs no torch.
 _MODULES = {
     "Comparison": "comparison.comparing",
     "Evaluation": "scoring.evaluation",
-    "ResidualWrapper": "scoring.residual",
+    "ResidualWrapper": "policies.residual",
     "compare": "comparison.comparing",
-    "delay_margin": "theory.margins",
-    "delay_tolerance": "theory.margins",
+    "delay_margin": "stability.margins",
+    "delay_tolerance": "stability.margins",
     "evaluate": "scoring.evaluation",
     "export": "exporting.exporter",
     "identify": "identification.identifying",
     "load_agent": "learning.agent",
-    "make_policy": "scoring.players",
+    "make_policy": "policies.players",
     "make_vec_env": "learning.vec_env",
-    "optimal_cost": "scoring.optimum",
-    "period_margin": "theory.margins",
-    "run_suite": "comparison.suite",
-    "spectral_radius": "theory.stability",
+    "optimal_cost": "yardsticks.optimum",
+    "period_margin": "stability.margins",
+    "run_suite": "suite.running",
+    "spectral_radius": "stability.radius",
     "tune": "scoring.tuning",
 }
 # A star import must work without the train extra.

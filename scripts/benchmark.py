@@ -299,7 +299,7 @@ def analytic_gradients() -> Line:
     from baselines.learning.agent import new_trainee
     from baselines.learning.networks import one_thread
     from baselines.learning.recipe import Recipe
-    from baselines.scoring.task import Task
+    from baselines.tasks.task import Task
 
     trainee = new_trainee(Recipe.of("apg", Task(settings={"scenario": "field"}), 0, {}), for_training=True)
     trainee.timesteps = trainee.chosen.timesteps // 2

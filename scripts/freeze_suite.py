@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.comparison.suite_tasks import V2
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Actions
-from baselines.scoring import seeds
-from baselines.scoring.best_known import best_known_costs, costs_from
-from baselines.scoring.rollout import score
-from baselines.scoring.yardstick import yardstick
+from baselines.suite.frozen import V2
+from baselines.tasks import seeds
+from baselines.tasks.rollout import score
+from baselines.yardsticks.best_known import best_known_costs, costs_from
+from baselines.yardsticks.yardstick import yardstick
 from delay_gym import Settings
 from delay_gym.plants.pendulum import GRAVITY_OVER_LENGTH
 from delay_gym.values import Array

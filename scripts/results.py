@@ -14,8 +14,8 @@ from pages import DOCS, ROOT, fill, machine
 
 import baselines
 from baselines.reporting.tables import as_markdown, percent
-from baselines.scoring.task import Task
-from baselines.scoring.yardstick import yardstick
+from baselines.tasks.task import Task
+from baselines.yardsticks.yardstick import yardstick
 
 WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
 _PAPER = "baseline,truncated,predictive,tuned-truncated,tuned-predictive"

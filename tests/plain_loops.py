@@ -7,7 +7,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from baselines import compare, evaluate
-from baselines.scoring.seeds import REPORTING
+from baselines.tasks.seeds import REPORTING
 
 SHORT = {"duration": 2, "max_error": None}
 EPISODES = 5

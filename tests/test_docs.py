@@ -11,8 +11,8 @@ from stable_baselines3 import PPO
 
 from baselines.cli.options import COMMANDS
 from baselines.cli.parser import parse_arguments
-from baselines.comparison import suite_tasks
 from baselines.learning.networks import one_thread
+from baselines.suite import frozen
 from delay_gym.settings import DECLARATIONS
 
 ROOT = Path(__file__).parent.parent
@@ -47,8 +47,8 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
     monkeypatch.setattr(PPO, "learn", lambda model, steps, *more, **keywords: learn(model, 1, *more, **keywords))
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     # The other tasks have a test of their own.
-    for name, suite in suite_tasks.SUITES.items():
-        monkeypatch.setitem(suite_tasks.SUITES, name, replace(suite, tasks={"nominal": suite.tasks["nominal"]}))
+    for name, suite in frozen.SUITES.items():
+        monkeypatch.setitem(frozen.SUITES, name, replace(suite, tasks={"nominal": suite.tasks["nominal"]}))
     sys.path.insert(0, str(tmp_path))
     recording = (f"{t},{50 * (t >= 5)},{55 - 35 * 0.9 ** max(t - 8.5, 0):.1f}" for t in range(60))
     Path("rig.csv").write_text("\n".join(["Time,Q1,T1", *recording]))

@@ -12,9 +12,9 @@ from baselines.controllers.law import Options
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.reporting import tables, text
 from baselines.reporting.context import Context
-from baselines.scoring.task import Task
 from baselines.storage.files import write_record
 from baselines.storage.progress import progress_bar
+from baselines.tasks.task import Task
 from baselines.theory import advice
 from delay_gym import InputError, values
 

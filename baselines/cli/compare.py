@@ -8,8 +8,8 @@ from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import usual_policies, with_timesteps
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
-from baselines.scoring.gym_source import is_gym_env
 from baselines.storage.folders import stored_settings
+from baselines.tasks.gym_source import is_gym_env
 
 
 def run(request: Request) -> Outcome:

@@ -6,8 +6,8 @@ from baselines.comparison.base import Contender
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import parse_contenders, split_label
 from baselines.comparison.scheduling import Workers
-from baselines.scoring.gym_source import is_gym_env
-from baselines.scoring.task import Task
+from baselines.tasks.gym_source import is_gym_env
+from baselines.tasks.task import Task
 from delay_gym import InputError
 
 

@@ -5,7 +5,7 @@ import warnings
 from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.kinds import ReadyPolicy, TunedController
-from baselines.controllers.discretisation import is_system
+from baselines.controllers.classic.discretisation import is_system
 from baselines.exporting.exporter import export
 from delay_gym import InputError
 

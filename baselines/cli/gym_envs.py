@@ -7,9 +7,9 @@ from baselines.comparison import grid
 from baselines.comparison.contenders import parse_contenders, split_label
 from baselines.comparison.gym_comparing import GymPlan, carry_out_in_gym, options_of_policies
 from baselines.comparison.scheduling import Workers, usable_cores
-from baselines.scoring.gym_source import GymSource
-from baselines.scoring.gym_task import GYM_SETTINGS, WRAPPERS_OWN, GymTask
 from baselines.storage.written_values import parse_value
+from baselines.tasks.gym_source import GymSource
+from baselines.tasks.gym_task import GYM_SETTINGS, WRAPPERS_OWN, GymTask
 from delay_gym import InputError
 
 

@@ -2,7 +2,7 @@
 
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.output import workplace
-from baselines.studies import FILES, reproduce
+from baselines.paper import FILES, reproduce
 
 
 def run(request: Request) -> Outcome:

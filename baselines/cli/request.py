@@ -10,12 +10,12 @@ from typing import Any
 from baselines.cli.config import read_config
 from baselines.cli.options import COMMANDS, OPTIONS
 from baselines.comparison.comparing import MOST_EPISODES, Comparison
-from baselines.comparison.suite import SuiteResult
-from baselines.scoring import seeds
-from baselines.scoring.gym_task import WRAPPERS_OWN
-from baselines.scoring.task import DEFAULT_ENV, Task, layered
 from baselines.storage.folders import SETTINGS_FILE
 from baselines.storage.written_values import parse_value
+from baselines.suite.running import SuiteResult
+from baselines.tasks import seeds
+from baselines.tasks.gym_task import WRAPPERS_OWN
+from baselines.tasks.task import DEFAULT_ENV, Task, layered
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
 

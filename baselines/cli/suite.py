@@ -4,7 +4,7 @@ import re
 import warnings
 
 from baselines.cli.request import Outcome, Request, resumable
-from baselines.comparison.suite import run_suite
+from baselines.suite.running import run_suite
 from delay_gym import InputError
 
 

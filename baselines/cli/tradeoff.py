@@ -6,10 +6,10 @@ from baselines.cli.request import Outcome, Request
 from baselines.comparison.output import workplace
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
+from baselines.paper import tradeoff
 from baselines.reporting import tables
 from baselines.reporting.text import PRIVILEGED
 from baselines.storage.written_values import parse_value
-from baselines.studies import tradeoff
 from delay_gym import values
 
 

@@ -12,10 +12,10 @@ from baselines.learning.finishing import finish
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.reporting import text
 from baselines.reporting.context import Context
-from baselines.scoring import seeds
 from baselines.storage import folders
 from baselines.storage.files import plain, write_record
 from baselines.storage.folders import SETTINGS_FILE
+from baselines.tasks import seeds
 from delay_gym import InputError, values
 
 _RUN_FOLDERS = ("checkpoints", "tensorboard")

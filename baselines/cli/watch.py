@@ -9,7 +9,7 @@ from baselines.cli.evaluate import ready_contenders
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.base import Job
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.scoring.players import Player
+from baselines.policies.players import Player
 from baselines.storage.files import write_whole
 from baselines.storage.progress import progress_bar
 from delay_gym import InputError, limits

@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 
 from baselines.comparison.snapshot import TaskSnapshot
 from baselines.controllers.law import Options
-from baselines.scoring.players import Player
+from baselines.policies.players import Player
 from baselines.scoring.results import Result
-from baselines.scoring.task import Given, Task
 from baselines.storage.inputs import Inputs
+from baselines.tasks.task import Given, Task
 
 
 @dataclass(frozen=True)

@@ -16,17 +16,17 @@ import numpy as np
 
 from baselines.comparison.base import Contender, Job, Prepared, is_privileged
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.policies.fitting import changes_between
+from baselines.policies.gym_play import Returns
+from baselines.policies.players import Player
 from baselines.scoring.evaluation import evaluation_of
-from baselines.scoring.fitting import changes_between
-from baselines.scoring.gym_play import Returns
-from baselines.scoring.players import Player
 from baselines.scoring.results import PER_EPISODE, Result, TimeSeries
 from baselines.scoring.standings import Point
-from baselines.scoring.yardstick import Yardstick, yardstick
+from baselines.scoring.tolerated import tolerated_delays
 from baselines.storage.files import plain
 from baselines.storage.inputs import Inputs
 from baselines.storage.origins import is_users
-from baselines.theory.tolerated import tolerated_delays
+from baselines.yardsticks.yardstick import Yardstick, yardstick
 from delay_gym import InputError, Settings
 from delay_gym.compiling.functions import MiscompiledError
 from delay_gym.settings.time import ROUNDING

@@ -14,24 +14,24 @@ from baselines.comparison.kinds import PythonObject, named
 from baselines.comparison.output import Comparison, point_columns, workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers
-from baselines.controllers.discretisation import is_system
+from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.law import Options
 from baselines.learning import presets
+from baselines.policies.entrant import UNFAIR
+from baselines.policies.equipment import is_pair
+from baselines.policies.players import split_wrappers
+from baselines.policies.wrapper_check import refuse_other_task
 from baselines.reporting import page, text
 from baselines.reporting.context import Context
 from baselines.reporting.plots import draw_comparison
-from baselines.scoring import seeds as reserved
 from baselines.scoring import standings
-from baselines.scoring.entrant import UNFAIR
-from baselines.scoring.environments import is_env, refuse_hidden, stack_of
-from baselines.scoring.equipment import is_pair
 from baselines.scoring.evaluation import scored_seeds
-from baselines.scoring.gym_source import GymSource, is_gym_env
-from baselines.scoring.gym_task import GYM_SETTINGS, GymTask
-from baselines.scoring.players import split_wrappers
-from baselines.scoring.task import DEFAULT_ENV, Task
-from baselines.scoring.wrapper_check import refuse_other_task
 from baselines.storage.files import plain, write_csv
+from baselines.tasks import seeds as reserved
+from baselines.tasks.environments import is_env, refuse_hidden, stack_of
+from baselines.tasks.gym_source import GymSource, is_gym_env
+from baselines.tasks.gym_task import GYM_SETTINGS, GymTask
+from baselines.tasks.task import DEFAULT_ENV, Task
 from delay_gym import InputError, values
 from delay_gym.settings import NAMES
 

@@ -11,7 +11,7 @@ from baselines.comparison.kinds import TUNED, named
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.law import Options
 from baselines.learning import learners, presets
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
 
 

@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Collection, Mapping
 
-from baselines.scoring.task import Task
 from baselines.storage.files import plain
 from baselines.storage.written_values import parse_value
+from baselines.tasks.task import Task
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
 from delay_gym.settings.chunks import parse_chunk

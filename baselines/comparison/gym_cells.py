@@ -11,11 +11,11 @@ from baselines.comparison.base import Contender, Job
 from baselines.comparison.cells import Cell
 from baselines.comparison.kinds import PythonObject, ReadyPolicy
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.scoring.gym_play import Returns, play_returns, random_returns
-from baselines.scoring.gym_source import GymSource
-from baselines.scoring.gym_task import GymTask
+from baselines.policies.gym_play import Returns, play_returns, random_returns
 from baselines.storage import fingerprints, origins
 from baselines.storage.inputs import Inputs
+from baselines.tasks.gym_source import GymSource
+from baselines.tasks.gym_task import GymTask
 
 
 def _digest_of(source: GymSource, neutral_action: object) -> fingerprints.Digest:

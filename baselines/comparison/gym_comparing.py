@@ -13,15 +13,15 @@ from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import hashed
 from baselines.controllers.law import Options
+from baselines.policies.gym_play import Returns, not_for_gym
 from baselines.reporting import page
 from baselines.reporting.gym_plots import draw_returns
 from baselines.reporting.gym_view import GymView
 from baselines.scoring import gym_standings
-from baselines.scoring.gym_play import Returns, not_for_gym
 from baselines.scoring.gym_standings import GymRanking, Row
-from baselines.scoring.gym_task import DELAYS, EVERY, WRAPPERS_OWN, GymTask
 from baselines.scoring.standings import Point
 from baselines.storage.files import write_csv
+from baselines.tasks.gym_task import DELAYS, EVERY, WRAPPERS_OWN, GymTask
 from delay_gym import values
 
 _RESULT_FILES = ["results.csv", "summary.csv", "report.html", "returns.png"]

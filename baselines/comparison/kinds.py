@@ -17,20 +17,20 @@ from baselines.comparison.leaks import played_of
 from baselines.comparison.snapshot import hashed
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
-from baselines.controllers.discretisation import is_system
+from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.law import Options
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
-from baselines.scoring.entrant import Terms
-from baselines.scoring.equipment import is_pair
-from baselines.scoring.lost_statistics import may_borrow_statistics
-from baselines.scoring.players import prepare
+from baselines.policies.entrant import Terms
+from baselines.policies.equipment import is_pair
+from baselines.policies.lost_statistics import may_borrow_statistics
+from baselines.policies.players import prepare
 from baselines.scoring.results import Result
-from baselines.scoring.task import Given, Task
 from baselines.scoring.tuning import tune_for
 from baselines.storage import fingerprints
 from baselines.storage.files import plain, read_record
 from baselines.storage.progress import progress_bar
+from baselines.tasks.task import Given, Task
 from delay_gym import InputError, values
 from delay_gym.settings.parsers import OBSERVATIONS
 

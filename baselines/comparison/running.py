@@ -13,13 +13,13 @@ from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell, Failure, Outcome, YardstickCell
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.policies.gym_play import Returns
 from baselines.reporting.page import Remarks
-from baselines.scoring.gym_play import Returns
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Entry, Point, Ranking, rank
-from baselines.scoring.task import Task
-from baselines.scoring.yardstick import BEST_HERE, Yardstick
 from baselines.storage.files import plain
+from baselines.tasks.task import Task
+from baselines.yardsticks.yardstick import BEST_HERE, Yardstick
 from delay_gym import InputError, limits
 from delay_gym.values import Array
 

@@ -6,9 +6,9 @@ import secrets
 from dataclasses import dataclass
 from functools import cached_property
 
-from baselines.scoring.task import Given, Task
 from baselines.storage import fingerprints, origins
 from baselines.storage.files import library_versions, plain
+from baselines.tasks.task import Given, Task
 from delay_gym import Plant
 from delay_gym.settings.references import UserSignal
 

@@ -1,4 +1,4 @@
-"""The nonlinear plants of suite v2. They are frozen with it."""
+"""The nonlinear plants of suite v2. Stored settings name this module, so it is frozen with the suite, name and all."""
 
 import numpy as np
 

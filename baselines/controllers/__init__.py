@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping
 
-from baselines.controllers.adaptive import Adaptive
+from baselines.controllers.adaptive.filter_bank import Adaptive
+from baselines.controllers.adaptive.imm import IMM
+from baselines.controllers.adaptive.markov import Markov
 from baselines.controllers.base import Controller
-from baselines.controllers.baseline import Baseline
-from baselines.controllers.derivative import Derivative
-from baselines.controllers.discretisation import is_system
-from baselines.controllers.exact_predictive import ExactPredictive
-from baselines.controllers.imm import IMM
+from baselines.controllers.classic.discretisation import is_system
+from baselines.controllers.classic.pid import PID
+from baselines.controllers.classic.smith import Smith
+from baselines.controllers.classic.users_system import UsersSystem
 from baselines.controllers.law import Options
-from baselines.controllers.lqg import LQG
-from baselines.controllers.lqr import LQR
-from baselines.controllers.markov import Markov
-from baselines.controllers.mpc import MPC
-from baselines.controllers.observer import ObserverBased
-from baselines.controllers.pd import PD
-from baselines.controllers.pid import PID
-from baselines.controllers.predictive import Predictive
-from baselines.controllers.smith import Smith
-from baselines.controllers.truncated import Truncated
-from baselines.controllers.users_system import UsersSystem
+from baselines.controllers.optimal.lqg import LQG
+from baselines.controllers.optimal.lqr import LQR
+from baselines.controllers.optimal.mpc import MPC
+from baselines.controllers.paper.baseline import Baseline
+from baselines.controllers.paper.derivative import Derivative
+from baselines.controllers.paper.exact_predictive import ExactPredictive
+from baselines.controllers.paper.observer import ObserverBased
+from baselines.controllers.paper.pd import PD
+from baselines.controllers.paper.predictive import Predictive
+from baselines.controllers.paper.truncated import Truncated
 from delay_gym import values
 
 _LISTED: tuple[type[Controller], ...] = (

@@ -9,18 +9,18 @@ from typing import Any
 
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
-from baselines.controllers.discretisation import is_system
+from baselines.controllers.classic.discretisation import is_system
 from baselines.exporting import onnx
 from baselines.exporting.linear import systems
 from baselines.exporting.linear.reading import Program
 from baselines.exporting.linear.writing import program_and_files
-from baselines.scoring.entrant import Terms
-from baselines.scoring.environments import stack_of
-from baselines.scoring.equipment import equipment_of, is_pair
-from baselines.scoring.fitting import changes_between
-from baselines.scoring.players import is_ours, prepare, split_wrappers
-from baselines.scoring.task import Task
+from baselines.policies.entrant import Terms
+from baselines.policies.equipment import equipment_of, is_pair
+from baselines.policies.fitting import changes_between
+from baselines.policies.players import is_ours, prepare, split_wrappers
 from baselines.storage.handover import folder_of, hand_over
+from baselines.tasks.environments import stack_of
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
 
 

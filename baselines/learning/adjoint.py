@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.controllers.base import Actions
-from baselines.scoring.adapters import Features
+from baselines.policies.adapters import Features
 from delay_gym import Settings
 from delay_gym.plants.flows.standalone import Flow
 from delay_gym.settings.time import split_periods

@@ -8,9 +8,9 @@ from baselines import learning
 from baselines.learning import checkpoints
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.learning.trainee import Trainee
-from baselines.scoring.adapters import AdaptedPolicy
-from baselines.scoring.fitting import changes_between, describe_observation
-from baselines.scoring.task import Task
+from baselines.policies.adapters import AdaptedPolicy
+from baselines.policies.fitting import changes_between, describe_observation
+from baselines.tasks.task import Task
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from baselines.learning.checkpoints import CurvePoint
 from baselines.learning.recipe import Recipe
+from baselines.policies.players import prepare
 from baselines.reporting.figures import Palette, figure, shared_legend
-from baselines.scoring import seeds
-from baselines.scoring.players import prepare
 from baselines.scoring.tuning import tune_for
-from baselines.scoring.yardstick import yardstick
 from baselines.storage.files import write_csv
+from baselines.tasks import seeds
+from baselines.yardsticks.yardstick import yardstick
 from delay_gym import InputError
 
 

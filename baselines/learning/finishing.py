@@ -7,9 +7,9 @@ from pathlib import Path
 from baselines.learning.curve import write_curve
 from baselines.learning.recipe import SCORE_FILE, Recipe
 from baselines.scoring.evaluation import evaluate
-from baselines.scoring.yardstick import BEST_KNOWN, yardstick
 from baselines.storage.files import write_record
 from baselines.storage.progress import progress_bar
+from baselines.yardsticks.yardstick import BEST_KNOWN, yardstick
 
 
 @dataclass(frozen=True)

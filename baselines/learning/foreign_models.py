@@ -16,10 +16,10 @@ import gymnasium
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from baselines.learning.checkpoints import STATISTICS_FILE
-from baselines.scoring.environments import is_passive, wrappers_of
-from baselines.scoring.equipment import Equipment, Equipped
-from baselines.scoring.gym_source import is_gym_env
-from baselines.scoring.task import Task
+from baselines.policies.equipment import Equipment, Equipped
+from baselines.tasks.environments import is_passive, wrappers_of
+from baselines.tasks.gym_source import is_gym_env
+from baselines.tasks.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
 from delay_gym.text_files import read_text

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.scoring.adapters import Adapter, Features, Network
-from baselines.scoring.rollout import Flags
+from baselines.policies.adapters import Adapter, Features, Network
+from baselines.tasks.rollout import Flags
 from delay_gym import Settings
 from delay_gym.plants.flows.standalone import Flow
 from delay_gym.settings.nominal import INSTANT

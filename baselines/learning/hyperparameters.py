@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from baselines.controllers.law import Options
-from baselines.scoring.adapters import Adapter, Changes, History
-from baselines.scoring.task import Task
+from baselines.policies.adapters import Adapter, Changes, History
+from baselines.tasks.task import Task
 from delay_gym import Settings, limits, values
 from delay_gym.settings import scales
 

@@ -15,8 +15,8 @@ from baselines.learning.hindsight import Played, play_with_hindsight
 from baselines.learning.hyperparameters import is_stationary
 from baselines.learning.networks import Scaled
 from baselines.learning.trainee import Trainee
-from baselines.scoring import seeds
-from baselines.scoring.adapters import Features
+from baselines.policies.adapters import Features
+from baselines.tasks import seeds
 
 
 class OwnTrainee(Trainee):

@@ -12,9 +12,9 @@ from typing import Any
 from baselines.learning import learners, presets
 from baselines.learning.hyperparameters import Hyperparameters
 from baselines.learning.trainee import Learner
-from baselines.scoring import seeds
-from baselines.scoring.task import Given, Task, TooSlowError
 from baselines.storage.files import library_versions, read_record, write_record
+from baselines.tasks import seeds
+from baselines.tasks.task import Given, Task, TooSlowError
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.parsers import OBSERVATIONS
 

@@ -23,11 +23,11 @@ from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSte
 from baselines.learning.networks import ACTIVATIONS
 from baselines.learning.trainee import Trainee
 from baselines.learning.vec_env import AdaptedVecEnv, NativeVecEnv
-from baselines.scoring import seeds
-from baselines.scoring.adapters import Adapter, Features, Residual
-from baselines.scoring.task import Task
+from baselines.policies.adapters import Adapter, Features, Residual
 from baselines.scoring.tuning import tune_for
 from baselines.storage.files import read_record, write_record
+from baselines.tasks import seeds
+from baselines.tasks.task import Task
 from delay_gym import Settings
 
 VARIANTS: dict[str, Options] = {"history": {"history": 8}, "residual": {"history": 8, "residual": "auto"}}

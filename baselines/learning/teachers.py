@@ -8,13 +8,13 @@ import numpy as np
 
 from baselines.controllers.law import Options
 from baselines.controllers.linear_model import LinearModel
-from baselines.controllers.linear_plan import LinearPlan
-from baselines.controllers.observer import ObserverBased
+from baselines.controllers.optimal.linear_plan import LinearPlan
+from baselines.controllers.optimal.riccati import Regulator
+from baselines.controllers.paper.observer import ObserverBased
 from baselines.controllers.planning import Outlook
-from baselines.controllers.riccati import Regulator
 from baselines.learning.hindsight import Arrivals
-from baselines.scoring.task import Task
 from baselines.scoring.tuning import tune_for
+from baselines.tasks.task import Task
 from delay_gym import Settings
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array

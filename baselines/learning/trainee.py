@@ -10,7 +10,7 @@ import numpy as np
 
 from baselines.controllers.base import Actions
 from baselines.learning.hyperparameters import Hyperparameters
-from baselines.scoring.adapters import Features
+from baselines.policies.adapters import Features
 from delay_gym import Settings
 
 

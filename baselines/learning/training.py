@@ -13,8 +13,8 @@ from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.checkpoints import CurvePoint, Progress
 from baselines.learning.networks import one_thread
 from baselines.learning.recipe import Recipe
-from baselines.scoring import seeds
-from baselines.scoring.rollout import score
+from baselines.tasks import seeds
+from baselines.tasks.rollout import score
 
 _STAGES = 10
 _LONGEST_STAGE = 1_000_000

@@ -8,9 +8,9 @@ from gymnasium.vector import AutoresetMode
 
 from baselines import learning
 from baselines.controllers.base import Actions, State
-from baselines.scoring.adapters import Adapter, Features
-from baselines.scoring.rollout import Flags
-from baselines.scoring.task import DEFAULT_ENV, Task
+from baselines.policies.adapters import Adapter, Features
+from baselines.tasks.rollout import Flags
+from baselines.tasks.task import DEFAULT_ENV, Task
 from delay_gym import InputError
 from delay_gym.vector_env import DelayVectorEnv
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from baselines.reporting.figures import Palette
 from baselines.reporting.task_line import task_line
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym.settings.traces import LatencyTrace
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from baselines.reporting import page, tables, text
 from baselines.scoring.gym_standings import ENOUGH, Curve, GymRanking, Row, curves
-from baselines.scoring.gym_task import EVERY, GymTask
 from baselines.scoring.standings import Point
 from baselines.scoring.statistics import TAIL, Estimate
+from baselines.tasks.gym_task import EVERY, GymTask
 
 _ENOUGH = f"{ENOUGH:.0%}"
 _MOST_SENTENCES = 12

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from baselines.reporting import tables
 from baselines.reporting.context import Context
-from baselines.scoring import yardstick
 from baselines.scoring.standings import Ranking, Standing
+from baselines.yardsticks import yardstick
 from delay_gym.settings.traces import LatencyTrace
 
 _YARDSTICKS = {

@@ -1,1 +1,1 @@
-"""The referee: who pays what, which episodes count, and what a policy scores on them."""
+"""How played episodes become numbers, intervals and rankings, and tuning for those numbers."""

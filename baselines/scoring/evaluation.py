@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.scoring import reach, seeds
-from baselines.scoring.entrant import Terms
-from baselines.scoring.gym_play import play_returns
-from baselines.scoring.gym_source import GymSource, is_gym_env
-from baselines.scoring.gym_task import GymTask
-from baselines.scoring.players import Player, is_ours, prepare, split_wrappers
+from baselines.policies.entrant import Terms
+from baselines.policies.gym_play import play_returns
+from baselines.policies.players import Player, is_ours, prepare, split_wrappers
 from baselines.scoring.robustness import is_stable
-from baselines.scoring.rollout import Flags, Scores
-from baselines.scoring.step_response import is_step_task
-from baselines.scoring.task import DEFAULT_ENV, Task
+from baselines.tasks import seeds
+from baselines.tasks.gym_source import GymSource, is_gym_env
+from baselines.tasks.gym_task import GymTask
+from baselines.tasks.rollout import Flags, Scores
+from baselines.tasks.step_response import is_step_task
+from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.yardsticks import out_of_reach
 from delay_gym import InputError, Settings, limits, values
 from delay_gym.values import Array
 
@@ -129,8 +130,8 @@ def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENT
 
 def evaluation_of(player: Player, scores: Scores, episodes: range, state: ArrayLike | None = None) -> Evaluation:
     settings = player.settings
-    cost, doubts = reach.floored(settings, episodes, state, scores)
-    for doubt in [*settings.doubts(), *(reach.beyond_limits(settings) or doubts)]:
+    cost, doubts = out_of_reach.floored(settings, episodes, state, scores)
+    for doubt in [*settings.doubts(), *(out_of_reach.beyond_limits(settings) or doubts)]:
         warnings.warn(doubt, stacklevel=3)
     stable = is_stable(player)
     is_step = is_step_task(settings)

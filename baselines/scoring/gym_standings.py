@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.scoring.gym_play import Returns
-from baselines.scoring.gym_task import DELAYS, EVERY
+from baselines.policies.gym_play import Returns
 from baselines.scoring.standings import Point, paired_difference
 from baselines.scoring.statistics import Estimate, columns, interval
+from baselines.tasks.gym_task import DELAYS, EVERY
 from delay_gym.values import Array
 from delay_gym.wrappers.stated_delay import steps_in
 

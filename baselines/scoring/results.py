@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from baselines.controllers.law import Options
-from baselines.scoring.players import Player
-from baselines.scoring.rollout import Flags
+from baselines.policies.players import Player
+from baselines.tasks.rollout import Flags
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 

@@ -7,8 +7,8 @@ import numpy as np
 from baselines.controllers import find_controller
 from baselines.controllers.base import Controller
 from baselines.controllers.law import Options
-from baselines.scoring import closed_loop
-from baselines.scoring.players import Player
+from baselines.policies.players import Player
+from baselines.stability import closed_loop
 from delay_gym import InputError, Settings
 from delay_gym.settings.references import Signal
 

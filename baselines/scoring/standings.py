@@ -9,7 +9,7 @@ import numpy as np
 from baselines.controllers.law import Options
 from baselines.scoring.results import Result
 from baselines.scoring.statistics import TAIL, Estimate, columns, interval, share_interval
-from baselines.scoring.yardstick import BEST_HERE, BEST_KNOWN, Yardstick
+from baselines.yardsticks.yardstick import BEST_HERE, BEST_KNOWN, Yardstick
 from delay_gym.values import Array
 
 # Settings that a sweep varies.

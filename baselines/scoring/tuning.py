@@ -12,12 +12,13 @@ from scipy.optimize import differential_evolution, minimize
 
 from baselines.controllers import find_controller
 from baselines.controllers.law import Options
-from baselines.controllers.runge_kutta import TABLEAUX
-from baselines.scoring import closed_loop, seeds
+from baselines.controllers.paper.runge_kutta import TABLEAUX
 from baselines.scoring.robustness import linear_law
-from baselines.scoring.rollout import score
-from baselines.scoring.task import DEFAULT_ENV, Task, is_clairvoyant
+from baselines.stability import closed_loop
 from baselines.storage.progress import progress_bar
+from baselines.tasks import seeds
+from baselines.tasks.rollout import score
+from baselines.tasks.task import DEFAULT_ENV, Task, is_clairvoyant
 from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 

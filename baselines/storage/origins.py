@@ -44,7 +44,9 @@ def file_hash(path: str | None) -> str | None:
 def own_code() -> str:
     """Changes with any of our sources, so that a corrected result is never taken from a cache."""
     paths = [path for package in _PACKAGES for path in sorted(package.rglob("*.py"))]
-    sources = (path.read_bytes() for path in paths if path.parent.name not in ("cli", "reporting", "studies"))
+    # These only ask for results, or show them.
+    spared = [_PACKAGES[1] / name for name in ("cli", "reporting", "paper")]
+    sources = (path.read_bytes() for path in paths if path.parent not in spared)
     return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 

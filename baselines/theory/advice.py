@@ -9,19 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.controllers.discretisation import own_period
-from baselines.controllers.exact_predictive import ExactPredictive
+from baselines.controllers.classic.discretisation import own_period
 from baselines.controllers.law import Options
-from baselines.controllers.observer import ObserverBased
-from baselines.controllers.predictive import DEFAULT_SCHEME, Predictive
-from baselines.controllers.runge_kutta import TABLEAUX
-from baselines.scoring import seeds
-from baselines.scoring.closed_loop import NEUTRAL, radius_of, scheme_is_stable
-from baselines.scoring.players import prepare
-from baselines.scoring.task import Task
+from baselines.controllers.paper.exact_predictive import ExactPredictive
+from baselines.controllers.paper.observer import ObserverBased
+from baselines.controllers.paper.predictive import DEFAULT_SCHEME, Predictive
+from baselines.controllers.paper.runge_kutta import TABLEAUX
+from baselines.policies.players import prepare
 from baselines.scoring.tuning import feasible_schemes
+from baselines.stability.closed_loop import NEUTRAL, radius_of, scheme_is_stable
+from baselines.stability.margins import NoLimitFoundWarning, delay_margin, delay_tolerance, period_margin
+from baselines.tasks import seeds
+from baselines.tasks.task import Task
 from baselines.theory.lyapunov import loop_constants, sampled_certificate
-from baselines.theory.margins import NoLimitFoundWarning, delay_margin, delay_tolerance, period_margin
 from delay_gym import InputError
 
 # Costs this close count as equal, and the quicker scheme wins.

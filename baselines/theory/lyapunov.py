@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from baselines.controllers.observer import gamma_matrix, observer_rates
-from baselines.scoring.closed_loop import jacobian
-from baselines.scoring.task import DEFAULT_ENV, Task
-from baselines.theory.stability import linear_system
+from baselines.controllers.paper.observer import gamma_matrix, observer_rates
+from baselines.stability.closed_loop import jacobian
+from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.theory.assumptions import linear_system
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import INSTANT
 from delay_gym.values import Array

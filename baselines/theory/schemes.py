@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
-from baselines.controllers.runge_kutta import TABLEAUX
-from baselines.scoring.task import DEFAULT_ENV, Task
-from baselines.theory.stability import linear_system
+from baselines.controllers.paper.runge_kutta import TABLEAUX
+from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.theory.assumptions import linear_system
 from delay_gym import ComputationModel, InputError, values
 from delay_gym.settings.nominal import INSTANT
 

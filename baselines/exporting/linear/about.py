@@ -5,7 +5,7 @@ import warnings
 
 from baselines.exporting.linear.reading import Program
 from baselines.exporting.wording import OPERATING_POINT, assumed_timing, listed
-from baselines.theory.margins import tolerance_on_own_model
+from baselines.stability.margins import tolerance_on_own_model
 from delay_gym import Settings
 from delay_gym.values import low_high
 

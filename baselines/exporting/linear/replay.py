@@ -7,8 +7,8 @@ import numpy as np
 
 from baselines.controllers.base import State
 from baselines.exporting.linear.reading import NotLinearError, Program
-from baselines.scoring.rollout import play
-from baselines.scoring.seeds import VALIDATION
+from baselines.tasks.rollout import play
+from baselines.tasks.seeds import VALIDATION
 from delay_gym.settings.layout import observation_layout
 from delay_gym.values import Array
 

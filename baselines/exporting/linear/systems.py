@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from baselines.exporting.linear.reading import Program, read_program
-from baselines.scoring.closed_loop import jacobian
+from baselines.stability.closed_loop import jacobian
 from delay_gym import InputError
 from delay_gym.values import Array
 

@@ -11,7 +11,7 @@ from baselines.exporting.linear.about import about
 from baselines.exporting.linear.c_code import c_files
 from baselines.exporting.linear.reading import NotLinearError, Program, read_program
 from baselines.exporting.linear.replay import check, record
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError, Settings
 
 # The strongest first.

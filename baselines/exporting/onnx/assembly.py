@@ -14,9 +14,9 @@ from baselines.learning.agent import Agent
 from baselines.learning.learners.apg import GainNetwork
 from baselines.learning.learners.bpql import Actor
 from baselines.learning.learners.dida import Student
-from baselines.scoring.adapters import Adapter, Changes, History
-from baselines.scoring.environments import is_passive, outer_spaces, stack_of
-from baselines.scoring.equipment import equipment_of, is_pair, is_sb3_network
+from baselines.policies.adapters import Adapter, Changes, History
+from baselines.policies.equipment import equipment_of, is_pair, is_sb3_network
+from baselines.tasks.environments import is_passive, outer_spaces, stack_of
 from delay_gym import InputError, Settings
 from delay_gym.values import Array
 

@@ -12,8 +12,8 @@ from baselines.exporting.onnx.assembly import Assembly, assemble
 from baselines.exporting.onnx.note import MODEL_FILE, NOTE_FILE, note
 from baselines.exporting.onnx.stages import Chain
 from baselines.learning.networks import one_thread
-from baselines.scoring.players import Player
-from baselines.scoring.seeds import VALIDATION
+from baselines.policies.players import Player
+from baselines.tasks.seeds import VALIDATION
 from delay_gym import InputError
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array

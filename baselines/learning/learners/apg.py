@@ -22,9 +22,9 @@ from baselines.learning.hyperparameters import Hyperparameters, Widths, is_stati
 from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
-from baselines.scoring import seeds
-from baselines.scoring.adapters import Adapter, Features
-from baselines.scoring.task import Task
+from baselines.policies.adapters import Adapter, Features
+from baselines.tasks import seeds
+from baselines.tasks.task import Task
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
 from delay_gym.values import Array

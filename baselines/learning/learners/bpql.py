@@ -21,7 +21,7 @@ from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSte
 from baselines.learning.networks import Scaled, TwinCritics, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
-from baselines.scoring.adapters import Features
+from baselines.policies.adapters import Features
 
 
 @dataclass(frozen=True, kw_only=True)

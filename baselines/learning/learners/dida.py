@@ -21,8 +21,8 @@ from baselines.learning.hyperparameters import BufferSize, GradientSteps, Hyperp
 from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
-from baselines.scoring.adapters import Features
-from baselines.scoring.task import Task
+from baselines.policies.adapters import Features
+from baselines.tasks.task import Task
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -236,11 +236,11 @@ def test_watch_saves_an_animation(cli):
 
 def test_paper_agrees_with_a_separate_implementation(cli, monkeypatch):
     # Tuning the PD takes half the time, and none of these claims is about it.
-    monkeypatch.setattr("baselines.studies.benchmarks._pd_gains", lambda delay, omega: {"kp": 0.3, "kd": 0.6})
+    monkeypatch.setattr("baselines.paper.benchmarks._pd_gains", lambda delay, omega: {"kp": 0.3, "kd": 0.6})
     # These points of the grids are enough for the claims below.
-    monkeypatch.setattr("baselines.studies.benchmarks._AXES", {"system_delay": [0.0, 0.3, 0.4], "omega": [1.0, 2.0]})
-    monkeypatch.setattr("baselines.studies.contour._COMBINED", [0.2, 0.4, 0.8])
-    monkeypatch.setattr("baselines.studies.contour._LAG_SHARES", [0.1, 0.9])
+    monkeypatch.setattr("baselines.paper.benchmarks._AXES", {"system_delay": [0.0, 0.3, 0.4], "omega": [1.0, 2.0]})
+    monkeypatch.setattr("baselines.paper.contour._COMBINED", [0.2, 0.4, 0.8])
+    monkeypatch.setattr("baselines.paper.contour._LAG_SHARES", [0.1, 0.9])
     claims = {claim["claim"]: claim for claim in cli("paper --out p --json")[1]["claims"]}
     assert (
         "0.341 s; rmse 0.056 at 0.3 s and 3.9 at"

@@ -7,14 +7,14 @@ import pytest
 from helpers import DATA
 
 import baselines
-from baselines.comparison import suite_tasks
 from baselines.comparison.base import Job
 from baselines.comparison.kinds import Trainer
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.scoring.yardstick import yardstick
+from baselines.suite import frozen
+from baselines.yardsticks.yardstick import yardstick
 
 
-def frozen(suite, name):
+def recorded(suite, name):
     """Every setting, and two episodes' yardsticks, which depend on the plant, the link and the cost."""
     task = suite.tasks[name].task
     return {
@@ -26,20 +26,20 @@ def frozen(suite, name):
 @pytest.mark.parametrize(("version", "first_seed"), [(1, 1_000_000), (2, 3_000_000)])
 def test_a_released_suite_has_not_changed(version, first_seed):
     released = json.loads((DATA / f"suite_{version}.json").read_text())
-    suite = suite_tasks.SUITES[f"v{version}"]
+    suite = frozen.SUITES[f"v{version}"]
     assert (suite.version, suite.episodes()) == (version, range(first_seed, first_seed + 300))
     assert list(suite.tasks) == list(released)
     for name, before in released.items():
-        now = frozen(suite, name)
+        now = recorded(suite, name)
         assert before["settings"].items() <= now["settings"].items()
         assert now["yardstick"] == pytest.approx(before["yardstick"], rel=1e-4)
 
 
 def test_the_swing_up_is_scored_against_its_stored_costs(tmp_path, monkeypatch):
-    swing_up = suite_tasks.V2.tasks["swing-up"]
-    only = replace(suite_tasks.V2, tasks={"swing-up": replace(swing_up, opponent="lqr", options={})})
-    monkeypatch.setitem(suite_tasks.SUITES, "v2", only)
-    monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", 4)
+    swing_up = frozen.V2.tasks["swing-up"]
+    only = replace(frozen.V2, tasks={"swing-up": replace(swing_up, opponent="lqr", options={})})
+    monkeypatch.setitem(frozen.SUITES, "v2", only)
+    monkeypatch.setattr(frozen, "QUICK_EPISODES", 4)
     with pytest.warns(UserWarning, match="linearisation"):
         assert baselines.run_suite("lqg", suite="v2", quick=True, jobs=1, out=tmp_path).version == 2
     used = np.genfromtxt(tmp_path / "results.csv", delimiter=",", names=True)["yardstick_cost"][:4]
@@ -56,12 +56,12 @@ def train(env_id, settings, seed):
 
 
 def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(suite_tasks, "QUICK_EPISODES", 3)
+    monkeypatch.setattr(frozen, "QUICK_EPISODES", 3)
     result = baselines.run_suite(train, quick=True, seeds=2, jobs=1, out=tmp_path)
     mean, *tasks = (row for row in result.summary if row["policy"] == "train")
     assert (
         capsys.readouterr().out.count("training") == 14
-        and [row["task"] for row in tasks] == list(suite_tasks.V1.tasks)
+        and [row["task"] for row in tasks] == list(frozen.V1.tasks)
         and mean["training_steps"] == 7000
     )
     assert result.score_low < result.score == pytest.approx(np.mean([row["score"] for row in tasks])) == mean["score"]
@@ -71,9 +71,9 @@ def test_a_users_function_is_scored_and_resumed(tmp_path, monkeypatch, capsys):
 
 
 def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
-    monkeypatch.setattr(suite_tasks, "EPISODES", 2)
-    two = {name: suite_tasks.V1.tasks[name] for name in ("nominal", "pendulum")}
-    monkeypatch.setitem(suite_tasks.SUITES, "v1", replace(suite_tasks.V1, tasks=two))
+    monkeypatch.setattr(frozen, "EPISODES", 2)
+    two = {name: frozen.V1.tasks[name] for name in ("nominal", "pendulum")}
+    monkeypatch.setitem(frozen.SUITES, "v1", replace(frozen.V1, tasks=two))
     code, result, _ = cli("suite exact_predictive --jobs 1 --json")
     assert (code, result["score"], result["citable"]) == (1, None, False) and "needs a linear plant" in result[
         "failures"
@@ -81,9 +81,9 @@ def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
     assert cli("suite predictive --jobs 1 --json")[1]["citable"]
 
 
-@pytest.mark.parametrize("version", suite_tasks.SUITES)
+@pytest.mark.parametrize("version", frozen.SUITES)
 def test_what_train_is_given_makes_the_task(version):
-    for each in suite_tasks.SUITES[version].tasks.values():
+    for each in frozen.SUITES[version].tasks.values():
         made = []
 
         def record(env_id, settings, seed, made=made):
@@ -95,8 +95,8 @@ def test_what_train_is_given_makes_the_task(version):
 
 
 def test_an_opponent_plays_with_its_options(monkeypatch):
-    task = suite_tasks.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 3}, "lqr", {"effort": 500})
-    monkeypatch.setitem(suite_tasks.SUITES, "v2", replace(suite_tasks.V2, tasks={"short": task}))
+    task = frozen.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 3}, "lqr", {"effort": 500})
+    monkeypatch.setitem(frozen.SUITES, "v2", replace(frozen.V2, tasks={"short": task}))
     opponent = baselines.run_suite("pd", suite="v2", quick=True, jobs=1).summary[-1]
     alone = baselines.evaluate("lqr", duration=3, options={"effort": 500}, seed=3_000_000, episodes=20)
     assert opponent["cost"] == pytest.approx(alone.cost.mean())

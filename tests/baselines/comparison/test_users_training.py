@@ -20,11 +20,11 @@ from helpers import DATA, OWN
 from stable_baselines3 import PPO
 
 import baselines
-from baselines.comparison import suite_tasks
 from baselines.comparison.scheduling import usable_cores
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.scoring.task import Task
 from baselines.storage.fingerprints import digest
+from baselines.suite import frozen
+from baselines.tasks.task import Task
 from delay_gym import InputError, Plant
 from delay_gym.compiling.tracer import tape
 
@@ -39,9 +39,9 @@ METHOD = (
 @pytest.fixture(autouse=True)
 def small_suite(monkeypatch, tmp_path):
     """One short task, in a folder whose modules are forgotten afterwards."""
-    task = suite_tasks.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 2}, "lqr")
-    monkeypatch.setitem(suite_tasks.SUITES, "v1", suite_tasks.Suite(1, 1_000_000, {"nominal": task}))
-    monkeypatch.setattr(suite_tasks, "EPISODES", 4)
+    task = frozen.SuiteTask("DelayedDoubleIntegrator-v0", {"duration": 2}, "lqr")
+    monkeypatch.setitem(frozen.SUITES, "v1", frozen.Suite(1, 1_000_000, {"nominal": task}))
+    monkeypatch.setattr(frozen, "EPISODES", 4)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.chdir(tmp_path)

@@ -6,7 +6,7 @@ import pytest
 
 import baselines
 from baselines.controllers import CONTROLLERS
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError, LinearPlant, Plant
 
 V1 = "delay_gym:DelayedPlant-v1"

@@ -6,7 +6,7 @@ import pytest
 from helpers import ENV, V2
 
 import baselines
-from baselines.scoring.optimum import optimal_costs
+from baselines.yardsticks.optimum import optimal_costs
 
 
 def scores(name, episodes=30, **settings):

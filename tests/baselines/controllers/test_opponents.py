@@ -7,10 +7,10 @@ from helpers import BUILT_IN, OWN, TEXTBOOK, closed_loop, make, timing
 
 from baselines import delay_tolerance, evaluate, make_policy, spectral_radius, theory, tune
 from baselines.controllers import CONTROLLERS
-from baselines.scoring import seeds
-from baselines.scoring.best_known import best_known
-from baselines.scoring.task import Task
-from baselines.scoring.yardstick import yardstick
+from baselines.tasks import seeds
+from baselines.tasks.task import Task
+from baselines.yardsticks.best_known import best_known
+from baselines.yardsticks.yardstick import yardstick
 from delay_gym import InputError, Plant, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,8 +9,8 @@ from scipy.optimize import lsq_linear
 
 import baselines
 from baselines.controllers.waiting import WaitingWarning
-from baselines.scoring.best_known import best_known_costs
-from baselines.scoring.rollout import FixedActions, play
+from baselines.tasks.rollout import FixedActions, play
+from baselines.yardsticks.best_known import best_known_costs
 from delay_gym import InputError, LinearPlant, Plant, Settings
 from delay_gym.estimation.kalman import KalmanFilter
 from delay_gym.estimation.noise import Noise

@@ -12,8 +12,8 @@ from helpers import ENV, TEXTBOOK, V2, column_settings, sine
 
 import baselines
 from baselines.controllers import CONTROLLERS
-from baselines.controllers.pid import PID
-from baselines.scoring.task import Task
+from baselines.controllers.classic.pid import PID
+from baselines.tasks.task import Task
 from delay_gym import InputError
 from delay_gym.env import DelayEnv
 

@@ -17,7 +17,7 @@ import baselines
 from baselines.cli import main
 from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.recipe import Recipe
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError
 from delay_gym.env import DelayEnv
 

@@ -9,12 +9,12 @@ import torch
 from helpers import COLUMN, ENV, V2
 
 import baselines
-from baselines.comparison.suite_tasks import SUITES
 from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.scoring.task import Task
+from baselines.suite.frozen import SUITES
+from baselines.tasks.task import Task
 from delay_gym import InputError, Plant
 
 

@@ -8,9 +8,9 @@ from baselines.learning.agent import new_trainee
 from baselines.learning.hindsight import play_with_hindsight
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.scoring import foreign
-from baselines.scoring.adapters import Adapter
-from baselines.scoring.task import Task
+from baselines.policies import calling
+from baselines.policies.adapters import Adapter
+from baselines.tasks.task import Task
 from delay_gym import InputError, Settings
 
 TINY = {"timesteps": 600, "n_envs": 4, "gradient_steps": 2, "batch_size": 4, "net_arch": [8]}
@@ -80,7 +80,7 @@ def test_an_agent_trains_under_the_delay_that_its_network_costs(agent):
     recipe = Recipe.of(agent, Task(settings={"computation_delay": {"operation_time": 4e-6}}), 0, {})
     settings, trainee = recipe.settings_in(recipe.task), new_trainee(recipe, for_training=False)
     features = np.zeros((1, trainee.adapter.size), np.float32)
-    counted = foreign.counted_operations(trainee.model, lambda: trainee.act(features, None, None, True))
+    counted = calling.counted_operations(trainee.model, lambda: trainee.act(features, None, None, True))
     assert settings.computation_time == pytest.approx(0.025 + 4e-6 * counted)
 
 

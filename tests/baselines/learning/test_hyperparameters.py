@@ -10,7 +10,7 @@ import baselines
 from baselines.learning import learners, presets
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError
 
 PPO = {"timesteps": 32, "n_envs": 2, "n_steps": 16, "batch_size": 32, "n_epochs": 1}

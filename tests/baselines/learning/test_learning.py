@@ -18,7 +18,7 @@ import baselines
 from baselines.learning.agent import new_trainee
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError
 
 TINY = {
@@ -118,7 +118,7 @@ def test_opening_a_run_unpickles_nothing(run, monkeypatch):
     curve = json.loads(max(run.glob("checkpoints/*/progress.json")).read_text())["curve"]
     agent = baselines.load_agent(run)
     assert (
-        baselines.scoring.rollout.score(agent, agent.settings, baselines.scoring.seeds.VALIDATION_EPISODES).cost.mean()
+        baselines.tasks.rollout.score(agent, agent.settings, baselines.tasks.seeds.VALIDATION_EPISODES).cost.mean()
         == curve[-1]["cost"]
     )
     assert safe and all(safe)

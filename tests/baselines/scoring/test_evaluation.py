@@ -5,8 +5,9 @@ from helpers import BUILT_IN, ENV, closed_loop, make
 
 from baselines import evaluate, make_policy, optimal_cost, tune
 from baselines.controllers import find_controller
-from baselines.scoring import seeds, tuning
-from baselines.scoring.task import Task
+from baselines.scoring import tuning
+from baselines.tasks import seeds
+from baselines.tasks.task import Task
 from delay_gym import ComputationModel, InputError
 
 

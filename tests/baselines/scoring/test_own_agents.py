@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 import baselines
 from baselines import evaluate, load_agent
 from baselines.learning.networks import one_thread
-from baselines.scoring.seeds import REPORTING
+from baselines.tasks.seeds import REPORTING
 from delay_gym import InputError
 from delay_gym.wrappers import DelayAction
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import OWN, TEXTBOOK, closed_loop, sine, timing
 
 from baselines import delay_margin, evaluate, make_policy, optimal_cost, spectral_radius
-from baselines.scoring.seeds import REPORTING
+from baselines.tasks.seeds import REPORTING
 from delay_gym import InputError, LinearPlant, Plant
 
 FIRST = "delay_gym:DelayedPlant-v0"

@@ -10,8 +10,8 @@ from stable_baselines3 import PPO
 import baselines
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.scoring.task import Task
-from baselines.scoring.yardstick import yardstick
+from baselines.tasks.task import Task
+from baselines.yardsticks.yardstick import yardstick
 
 SLOW = {"computation_delay": 0.4, "chunk": {"length": 16, "every": 4}}
 PLANNERS = ["lqr", "lqg", "mpc", "markov", "predictive", "exact_predictive"]

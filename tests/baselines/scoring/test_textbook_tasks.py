@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import baselines
-from baselines.scoring.task import Task
+from baselines.tasks.task import Task
 from delay_gym import InputError, LinearPlant, Plant, Settings
 from delay_gym.simulation.simulator import Simulator
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import closed_loop, make, table
 
 from baselines import delay_margin, delay_tolerance, evaluate, make_policy, period_margin, spectral_radius
-from baselines.controllers.baseline import Baseline
+from baselines.controllers.paper.baseline import Baseline
 from delay_gym import InputError, LinearPlant
 
 

@@ -1,0 +1,1 @@
+"""PID, the Smith predictor, and a user's own linear controller."""

@@ -1,0 +1,87 @@
+"""PID with anti-windup, on the tracked outputs alone."""
+
+import math
+
+import numpy as np
+
+from baselines.controllers.classic.loop_shaping import decoupler, pid_gains
+from baselines.controllers.law import Gain, Options
+from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, resting_command
+from baselines.controllers.sample import Sample
+from delay_gym import InputError, values
+from delay_gym.settings.nominal import NominalModel
+from delay_gym.values import Array
+
+_GAINS = ("kp", "ki", "kd")
+
+
+class PID(OnOutputs, LinearDesign):
+    """u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
+
+    d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
+    `derivative_filter` seconds (T). The sum stands still while it would push a command further beyond its limit.
+
+    Gains that are numbers act through a decoupler. If any is a list, output i drives input i alone.
+    """
+
+    name = "pid"
+    gist = "PID"
+    in_compare = ("plain",)
+
+    @classmethod
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return dict(pid_gains(nominal, False, math.inf))
+
+    @classmethod
+    def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
+        return dict.fromkeys(_GAINS, 0.0) | cls.filter_gains(nominal) if "kp" in options else cls.default_gains(nominal)
+
+    @classmethod
+    def other_options(cls) -> list[str]:
+        return ["derivative_filter"]
+
+    def _gain(self, key: str, value: object) -> Gain:
+        if not values.is_sequence(value):
+            return super()._gain(key, value)
+        plant = self.nominal.plant
+        if plant.inputs != plant.channels:
+            raise values.refuse(key, value, "one number, unless the plant has as many inputs as tracked outputs")
+        if "kp" not in self.options:
+            raise InputError(f"{key}={value} is given per loop, so give kp too: the default is not designed for that")
+        return np.array(values.one_each(key, value, plant.channels))[:, None]
+
+    def prepare(self) -> None:
+        nominal = self.nominal
+        self._model = LinearModel(nominal)
+        lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
+        self._smoothing = nominal.period / (nominal.period + lag)
+        per_loop = any(values.is_sequence(self.options.get(key)) for key in _GAINS)
+        self._decoupler = np.eye(nominal.plant.inputs) if per_loop else decoupler(self._model)
+        self._resting = resting_command(nominal)
+        self.memory_rows = 3 * nominal.plant.channels
+
+    @property
+    def law_operations(self) -> int:
+        return self.nominal.plant.output.size + 7 * self.nominal.plant.channels + 2 * self._decoupler.size
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        q = self.nominal.plant.channels
+        return self._regulate(sample, self.output_error(sample) + sample.reference[:q], sample.reference)
+
+    def _regulate(self, sample: Sample, output: Array, reference: Array) -> tuple[Array, Array]:
+        nominal = self.nominal
+        q = nominal.plant.channels
+        gains = self.gains
+        integral, previous, slope = np.split(sample.memory[: 3 * q], 3)
+        error = reference[:q] - output
+        change = output - previous
+        if nominal.plant.angles:
+            change = nominal.plant.output @ nominal.plant.difference(nominal.plant.output.T @ change, np.zeros(1))
+        moving = np.where(sample.step > 0, reference[q : 2 * q] - change / nominal.period, 0.0)
+        slope = slope + self._smoothing * (moving - slope)
+        # Without integral action there is no such state, and so no pole at 1.
+        integral = integral * (gains["ki"] != 0)
+        step = gains["ki"] * nominal.period * error
+        command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
+        beyond = self._decoupler.T @ self.excess(command)
+        return command, np.vstack([integral + self.unless_winding_up(step, beyond), output, slope])

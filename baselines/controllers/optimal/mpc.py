@@ -1,0 +1,105 @@
+"""Model predictive control: plans within the command limits, from the state predicted for the arrival."""
+
+import numpy as np
+
+from baselines.controllers.law import Search
+from baselines.controllers.optimal.iterated_plan import IteratedPlan
+from baselines.controllers.optimal.linear_plan import LinearPlan
+from baselines.controllers.optimal.lqg import LQG
+from baselines.controllers.planning import Outlook, Planning
+from baselines.controllers.sample import Sample
+from delay_gym import values
+from delay_gym.plants.tracking import Tracking
+from delay_gym.settings.nominal import NominalModel
+from delay_gym.values import Array
+
+
+class MPC(LQG):
+    """On a linear plant it is `lqg` until a limit comes within its `horizon` of periods.
+
+    A nonlinear plant's plan is linearised anew `iterations` times a period. Its state is predicted on the full model,
+    and filtered only if it is not measured. The reference is continued from its observed derivatives, which is exact
+    for a sine. A chunk is the start of the plan.
+    """
+
+    name = "mpc"
+    gist = "plans within the limits"
+    search = Search(reach=100.0, batched=False)
+    in_compare = ("plain",)
+    in_sweep = ()
+    linear = False
+
+    @classmethod
+    def unmet_need(cls, tracking: Tracking) -> str | None:
+        return None
+
+    @classmethod
+    def is_filtered(cls, nominal: NominalModel) -> bool:
+        return nominal.plant.is_linear or nominal.sensor == "outputs"
+
+    @classmethod
+    def other_options(cls) -> list[str]:
+        return ["horizon", "iterations"]
+
+    def prepare(self) -> None:
+        linear = self.nominal.plant.is_linear
+        planning = self.planning
+        entries = len(planning.lengths) if planning else 2
+        horizon = values.whole(
+            "horizon", self.options.get("horizon", max(50 if linear else 20, entries)), entries, 1000
+        )
+        self._every = planning.every if planning else 1
+        iterations = values.whole("iterations", self.options.get("iterations", 40 if linear else 1), 1, 10_000)
+        weights = float(self.gains["effort"]), float(self.gains["damping"])
+        steps = planning.entry_model if planning else self.nominal
+        self._plan = (LinearPlan if linear else IteratedPlan)(steps, *weights, horizon, iterations)
+        if linear:
+            super().prepare()
+        self.memory_rows = self._plan.memory_rows
+
+    @property
+    def law_operations(self) -> int:
+        plant = self.nominal.plant
+        # A first entry that plays for less than a period gets a plan of its own.
+        plans = 1 + bool(self.planning and self.planning.is_first_short)
+        flights = len(self.nominal.flight_plan) + plans - 1
+        return plans * self._plan.operations + (
+            super().law_operations if plant.is_linear else flights * plant.flow_operations
+        )
+
+    def _plan_operations(self, planning: Planning) -> int:
+        return planning.is_first_short * self._transitions[planning.lengths[0]].size + planning.operations(2)
+
+    def at_arrival(self, sample: Sample) -> Array:
+        nominal = self.nominal
+        if nominal.plant.is_linear:
+            return super().at_arrival(sample)
+        state, force = np.split(sample.estimate, [-nominal.plant.inputs])
+        time = sample.step * nominal.decision_period - nominal.measurement_delay
+        return np.vstack([nominal.moved(state, sample.commands, nominal.flight_plan, force, time), force])
+
+    def _move(self, outlook: Outlook, command: Array, seconds: float) -> Array:
+        nominal = self.nominal
+        if nominal.plant.is_linear:
+            return super()._move(outlook, command, seconds)
+        state, force = np.split(outlook.state, [-len(command)])
+        return np.vstack(
+            [nominal.flow(state, command, seconds, nominal.rates, nominal.gain, force, outlook.time), force]
+        )
+
+    def _solve(self, sample: Sample, outlook: Outlook) -> tuple[Array, Array]:
+        if isinstance(self._plan, LinearPlan):
+            return self._plan(outlook, sample.memory, self._every)
+        earlier = self.planning.earlier(sample.commands) if self.planning else sample.commands
+        return self._plan(outlook, earlier, sample.step == 0, sample.memory, self._every)
+
+    def law(self, sample: Sample) -> tuple[Array, Array]:
+        nominal = self.nominal
+        time = sample.step * nominal.period - nominal.measurement_delay + nominal.horizon
+        commands, memory = self._solve(sample, Outlook(self.at_arrival(sample), sample.reference_ahead, time))
+        return commands[0], memory
+
+    def plan(self, sample: Sample, planning: Planning) -> tuple[Array, Array]:
+        return planning.roll_out(
+            sample, self.at_arrival(sample), lambda outlook: self._solve(sample, outlook), self._move
+        )

@@ -1,0 +1,1 @@
+"""The poles and the margins of the exact sampled loop."""

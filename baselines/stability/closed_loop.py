@@ -1,0 +1,213 @@
+"""The sampled loop as one matrix, read off the controller's real code."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from baselines.controllers import find_controller
+from baselines.controllers.base import Controller
+from baselines.controllers.law import Options
+from baselines.controllers.linear_model import LinearModel, lacks_linear_model
+from baselines.controllers.paper.runge_kutta import UnstableSchemeWarning
+from baselines.controllers.sample import Sample
+from delay_gym import InputError, Settings
+from delay_gym.estimation.sampled import SampledModel
+from delay_gym.plants.linearisation import central_differences
+from delay_gym.settings.nominal import INSTANT, NominalModel
+from delay_gym.values import Array
+
+MOST_LOOP_STATES = 2000
+# Below 1 by what a grid of frequencies may miss of a peak.
+_SMALL_GAIN = 0.97
+# A mode may stay as it is, such as a force that no sensor sees. Rounding moves its pole by less than this.
+NEUTRAL = 1e-11
+
+
+class SwampedError(InputError):
+    """A law that is linear on paper computes with such large numbers that rounding blurs its command."""
+
+
+def why_not_one_matrix(name: str, settings: Settings) -> str | None:
+    if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
+        return f"the analysis needs {need}"
+    if settings.true_model.sensors.doubts():
+        return "the analysis needs a plant whose output is smooth, and this one's changes in steps"
+    if settings.chunk:
+        return "exact stability is computed only without a chunk: sweep the delay, and look at `diverged`"
+    if not find_controller(name).linear:
+        return f"exact stability needs a linear law, which {name!r} is not"
+    if not settings.fixed_link or settings.draws_the_body:
+        return (
+            "exact stability needs one fixed loop: give system_delay, actuator_rate, gain and parameters as single "
+            "numbers, and no jitter, computation_jitter, loss or latency_trace"
+        )
+    longest = max(settings.longest_delay + max(settings.measurement_delays), settings.nominal_model.at_slowest.horizon)
+    if _is_too_large(settings.nominal_model, longest):
+        return (
+            f"system_delay={settings.system_delay} over sample_period={settings.period:g} makes a loop of more "
+            f"than {MOST_LOOP_STATES:,} states, the limit of the stability analysis"
+        )
+    return None
+
+
+def own_model_is_one_matrix(nominal: NominalModel) -> bool:
+    """For a linear law, on the plant and the link that it believes in."""
+    return not (
+        nominal.chunk or lacks_linear_model(nominal.tracking) or _is_too_large(nominal, nominal.at_slowest.horizon)
+    )
+
+
+def _is_too_large(nominal: NominalModel, horizon: float) -> bool:
+    return horizon / nominal.period * nominal.plant.inputs + 2 * nominal.plant.states > MOST_LOOP_STATES
+
+
+def loop_of(name: str, settings: Settings, options: Options) -> "SampledLoop":
+    truth = replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
+    return SampledLoop(_made(name, settings, options), truth)
+
+
+def _made(name: str, settings: Settings, options: Options) -> Controller:
+    if problem := why_not_one_matrix(name, settings):
+        raise InputError(problem)
+    with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
+        return find_controller(name)(settings, options)
+
+
+def pole_magnitudes(name: str, settings: Settings, options: Options) -> Array:
+    """Of the sampled closed loop, which is stable if all are below 1."""
+    loop = loop_of(name, settings, options)
+    return loop.pole_magnitudes(true_horizon(settings), *true_actuator(settings))
+
+
+def radius_of(name: str, settings: Settings, options: Options) -> float:
+    return float(pole_magnitudes(name, settings, options).max())
+
+
+def radius_at_share(name: str, settings: Settings, options: Options, share: float) -> float:
+    """If every path's system delay and dead time are this share of what the controller assumes."""
+    nominal = settings.nominal_model
+    truth = settings.true_model
+    assumed = nominal.delay - nominal.computation_time
+    # A model of another structure has other paths, and then the plant's own stand in for them.
+    paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
+    loop = SampledLoop(
+        _made(name, settings, options), replace(truth, path_delays=tuple(share * each for each in paths))
+    )
+    return float(loop.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(settings)).max())
+
+
+def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
+    """Whether λ·h lies within the stability region of the controller's Runge-Kutta scheme, if it has one."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        find_controller(name)(settings, options)
+    return not any(each.category is UnstableSchemeWarning for each in caught)
+
+
+def true_horizon(settings: Settings) -> float:
+    return settings.link_schedule.horizon + min(settings.measurement_delays)
+
+
+def true_actuator(settings: Settings) -> tuple[Array, float]:
+    """λ as a column, and b."""
+    return np.minimum(np.array(settings.rates), INSTANT)[:, None], float(np.mean(settings.gain))
+
+
+class SampledLoop:
+    """A controller's law, read once, which can then be closed around a `plant` with any true delay and actuator."""
+
+    def __init__(self, controller: Controller, plant: NominalModel) -> None:
+        self._plant = plant
+        self._ages = controller.kept_ages
+        with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
+            self._law = law_matrix(controller)
+
+    def pole_magnitudes(self, horizon: float, rates: Array, gain: float) -> Array:
+        """`horizon` is the true time from the measured instant to the command's first arrival."""
+        with np.errstate(all="ignore"):
+            return np.abs(np.linalg.eigvals(self._matrix(horizon, rates, gain)))
+
+    def ignores_delay(self, rates: Array, gain: float) -> bool:
+        """Whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
+        n, m = self._plant.sensors.count, self._plant.plant.inputs
+        # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
+        peaks = np.abs(np.angle(np.linalg.eigvals(self._matrix(0.0, rates, 0.0))))
+        angles = np.concatenate([peaks, np.geomspace(1e-7, np.pi, 400), np.linspace(0, np.pi, 8 * self._ages)])
+        z = (1 + 1e-12) * np.exp(1j * np.unique(angles))[:, None, None]
+        on_state, on_commands, on_memory = np.split(self._law, [n, n + self._ages * m], axis=1)
+        lags = z[:, 0] ** -np.arange(1, self._ages + 1)
+        own = np.einsum("za,iaj->zij", lags, on_commands.reshape(-1, self._ages, m))
+        own = np.concatenate([own, on_memory + 0 * z], axis=2)
+        shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
+        controller = np.linalg.solve(shift - own, on_state + 0 * z)[:, :m]
+        for rest in np.linspace(0, self._plant.period, 8, endpoint=False):
+            A, B, H = self._sampled(rest, rates, gain)
+            driven = sum(effect * z**-age for age, effect in enumerate(np.split(B, B.shape[1] // m, axis=1)))
+            response = H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
+            if not np.abs(np.linalg.eigvals(controller @ response)).max() < _SMALL_GAIN:
+                return False
+        return True
+
+    def _sampled(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
+        """A, B and H of the plant, without a force."""
+        plant = self._plant
+        schedule = replace(plant.schedule, horizon=horizon)
+        model = SampledModel(plant.path_system, plant.sensors.matrix, schedule, plant.sensor_delays, rates, gain)
+        kept = np.delete(np.arange(model.size), model.force)
+        return model.A[np.ix_(kept, kept)], model.B[kept], model.H[:, kept]
+
+    def _matrix(self, horizon: float, rates: Array, gain: float) -> Array:
+        """On [the plant when it is measured; the commands, newest first; the controller's memory], about the rest."""
+        m = self._plant.plant.inputs
+        A, B, H = self._sampled(horizon, rates, gain)
+        kept = max(self._ages * m, B.shape[1])
+        state, commands, memory = np.split(np.eye(len(A) + kept + len(self._law) - m), [len(A), len(A) + kept])
+        command, memory = np.split(self._law @ np.vstack([H @ state, commands[: self._ages * m], memory]), [m])
+        commands = np.vstack([command, commands[:-m]])
+        return np.vstack([A @ state + B @ commands[: B.shape[1]], commands, memory])
+
+
+def law_matrix(controller: Controller) -> Array:
+    """From [the readings; its commands, newest first; its memory] to [the command; its memory], about the rest."""
+    controller = controller.linearised()
+    model = LinearModel(controller.stated)
+    sensors = controller.stated.sensors
+    m = model.system.inputs
+    first_memory = sensors.count + controller.kept_ages * m
+    resting_error = sensors(model.origin) - sensors(model.origin + model.target_offset)
+
+    def law(columns: Array, started: bool = True) -> Array:
+        readings, commands, memory = np.split(columns, [sensors.count, first_memory])
+        # The time differs from column to column, so that a law that depends on it fails the test of linearity.
+        time = np.arange(1.0, columns.shape[1] + 1) ** model.is_exact * started
+        reference = model.rest * np.ones(columns.shape[1])
+        sent = commands.reshape(controller.kept_ages, m, -1)
+        return np.vstack(controller.decide(Sample(time, readings + resting_error, reference, reference, sent, memory)))
+
+    size = first_memory + controller.all_memory_rows
+    if model.is_exact and sensors.is_linear:
+        try:
+            return jacobian(law, size)
+        except InputError as error:
+            if not controller.has_scheme or controller.stated.plant.own_law:
+                raise
+            raise SwampedError(
+                f"the Runge-Kutta steps of {controller.name!r} are so unstable that rounding blurs its command: "
+                "take more steps"
+            ) from error
+    resting = np.zeros((size, 1))
+    resting[sensors.count : first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.kept_ages, 1))
+    resting[first_memory:] = law(resting, started=False)[m:]
+    return central_differences(law, resting[:, 0], 1e-3)
+
+
+def jacobian(function: Callable[[Array], Array], size: int) -> Array:
+    """Of an affine function of columns. Any other is refused."""
+    probes = np.random.default_rng(0).normal(size=(size, 4))
+    outputs = function(np.hstack([np.zeros((size, 1)), np.eye(size), probes]))
+    matrix, probed = np.split(outputs[:, 1:] - outputs[:, :1], [size], axis=1)
+    if not np.abs(matrix @ probes - probed).max() <= 1e-6 * np.abs(matrix).max(initial=1.0):
+        needed = "linear in the error and independent of the time"
+        raise InputError(f"the plant's controller must be {needed} for this analysis")
+    return matrix

@@ -1,0 +1,1 @@
+"""The frozen benchmarks, and the mean score over their tasks."""

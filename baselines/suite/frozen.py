@@ -1,0 +1,130 @@
+"""The frozen benchmarks. A released version never changes: a change is a new version."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.yardsticks.yardstick import BEST_KNOWN, Yardstick
+
+EPISODES = 300
+QUICK_EPISODES = 20
+QUICK_TIMESTEPS = 20_000
+LEAST_SEEDS = 3
+_OWN_PLANT = "DelayedPlant-v2"
+
+
+@dataclass(frozen=True)
+class SuiteTask:
+    env: str
+    settings: Mapping[str, Any]
+    # The controller with the best score on validation episodes, and its options.
+    opponent: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    # A file with each episode's best known cost, where one search would end in a local minimum.
+    best_known: Path | None = None
+
+    @property
+    def task(self) -> Task:
+        return Task(self.env, self.settings)
+
+    def stored_yardstick(self, episodes: int) -> Yardstick | None:
+        return Yardstick(BEST_KNOWN, np.loadtxt(self.best_known)[:episodes]) if self.best_known else None
+
+
+@dataclass(frozen=True)
+class Suite:
+    version: int
+    first_seed: int
+    tasks: Mapping[str, SuiteTask]
+
+    def episodes(self, quick: bool = False) -> range:
+        return range(self.first_seed, self.first_seed + (QUICK_EPISODES if quick else EPISODES))
+
+
+def _column(gains: list[list[float]], lags: list[list[float]], dead_time: list[list[float]]) -> dict[str, object]:
+    return {
+        "num": [[[gain] for gain in row] for row in gains],
+        "den": [[[lag, 1] for lag in row] for row in lags],
+        "dead_time": dead_time,
+    }
+
+
+_COLUMN = {
+    "plant": _column([[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]),
+    "nominal": {"plant": _column([[11, -20], [7.5, -17]], [[20, 18], [13, 12]], [[1.5, 2.5], [6, 3.5]])},
+    "sample_period": 0.5,
+    "system_delay": 0,
+    "computation_delay": 0,
+    "actuator_rate": "inf",
+    "duration": 100,
+    "max_command": 0.5,
+    "gain": (0.8, 1.2),
+    "measurement_noise": 0.01,
+    "reference": {"kind": "step", "initial": 0, "final": {"per_output": [1, 0]}, "start": 0},
+    "disturbance": {"kind": "step", "size": (-0.05, 0.05), "start": (40, 60)},
+    "max_error": 10,
+}
+_FRICTION = {
+    "plant": "baselines.comparison.suite_plants:CART",
+    "parameters": {"dry": (0.0, 1.2), "viscous": (0.0, 1.0)},
+    "scored_by": "states",
+    "measurement_noise": 0.005,
+}
+_SWING_UP = {
+    "plant": "baselines.comparison.suite_plants:SWING",
+    "sensor": "states",
+    "scored_by": "states",
+    "reference": {"kind": "constant", "value": 0},
+    "sample_period": 0.05,
+    "system_delay": 0.06,
+    "computation_delay": 0.005,
+    "actuator_rate": 15,
+    "duration": 8,
+    "max_command": 4,
+    "max_error": None,
+}
+_SLOW = {"computation_delay": 0.4, "chunk": {"length": 12, "every": 4}, "disturbance": {"std": 0.1}}
+
+V1 = Suite(
+    version=1,
+    first_seed=1_000_000,
+    tasks={
+        "nominal": SuiteTask(DEFAULT_ENV, {"scenario": "nominal"}, "mpc"),
+        "long-delay": SuiteTask(DEFAULT_ENV, {"scenario": "long-delay"}, "mpc"),
+        "saturated": SuiteTask(DEFAULT_ENV, {"scenario": "saturated"}, "mpc"),
+        "wireless": SuiteTask(DEFAULT_ENV, {"scenario": "wireless"}, "markov"),
+        "uncertain": SuiteTask(DEFAULT_ENV, {"scenario": "uncertain"}, "adaptive"),
+        "pendulum": SuiteTask("DelayedPendulum-v0", {}, "mpc"),
+        "quadrotor": SuiteTask("DelayedQuadrotor-v0", {}, "mpc"),
+    },
+)
+V2 = Suite(
+    version=2,
+    first_seed=3_000_000,
+    tasks={
+        "nominal": V1.tasks["nominal"],
+        "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm", {"effort": 3.4}),
+        "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm", {"effort": 0.6, "drift": 0.1}),
+        "one-sensor": SuiteTask(
+            DEFAULT_ENV, {"scenario": "uncertain", "sensor": "outputs"}, "adaptive", {"effort": 1.7, "damping": 1.7}
+        ),
+        "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}),
+        "column": SuiteTask(
+            _OWN_PLANT, _COLUMN, "lqg", {"effort": 551.1, "force_noise": 13.6, "command_noise": 0.2988, "drift": 0.3406}
+        ),
+        "friction": SuiteTask(
+            _OWN_PLANT,
+            _FRICTION,
+            "mpc",
+            {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3},
+        ),
+        "swing-up": SuiteTask(
+            _OWN_PLANT, _SWING_UP, "mpc", {"iterations": 3}, best_known=Path(__file__).with_name("swing_up_costs.txt")
+        ),
+    },
+)
+SUITES = {"v1": V1, "v2": V2}

@@ -1,0 +1,165 @@
+"""One number to cite: the mean score over the frozen tasks."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from baselines.comparison import running
+from baselines.comparison.base import Contender
+from baselines.comparison.comparing import write_tables
+from baselines.comparison.contenders import checked, split_label
+from baselines.comparison.kinds import Trainer, named
+from baselines.comparison.output import workplace
+from baselines.comparison.running import Findings
+from baselines.comparison.scheduling import Workers, usable_cores
+from baselines.reporting import page, suite_view, text
+from baselines.scoring.overall import BEST_CONTROLLER, overall
+from baselines.scoring.statistics import columns
+from baselines.storage.files import plain
+from baselines.suite import frozen
+from baselines.suite.frozen import Suite
+from delay_gym import values
+
+# (environment id, settings, seed) -> a policy
+Train = Callable[[str, dict[str, Any], int], object]
+_FILES = ["results.csv", "summary.csv", "report.html", "suite.png"]
+
+
+class SuiteResult:
+    """What `run_suite` returns. It prints as a table under its verdict.
+
+    Attributes:
+        score, score_low, score_high: the first policy's mean, from 0 to 1, and its 95% interval; None if a task failed.
+        summary: a dict for each policy and task, and for its "mean", with the columns of summary.csv.
+        version: of the suite. citable: whether it was run in full, and no policy had it easier than the tasks allow.
+        verdict, failures, warnings, reused, out: as of a `Comparison`.
+    """
+
+    def __init__(
+        self, suite: Suite, findings: Findings, labels: list[str], shortcut: str | None, out: Path | None
+    ) -> None:
+        rows = overall(findings.rankings, labels, len(suite.tasks))
+        shortcut = shortcut or ("some cells failed" if findings.failures else None)
+        shortcut = "; ".join(filter(None, [shortcut, *_advantages(findings)])) or None
+        opponents = {name: each.opponent for name, each in suite.tasks.items()}
+        self._findings = findings
+        self._view = suite_view.SuiteView(rows, opponents, suite.version, shortcut)
+        self.out = out
+        self.version = suite.version
+        self.citable = not shortcut
+        self.verdict = self._view.verdict
+        self.score, self.score_low, self.score_high = columns("score", rows[0].mean).values()
+        lines = [line for row in rows for line in row.lines(opponent=rows[-1])]
+        self.summary = [{"suite": self.version, "citable": self.citable, **line} for line in lines]
+        self.failures = findings.failures
+        self.warnings = findings.warnings
+        self.reused = findings.reused
+
+    def __repr__(self) -> str:
+        return self._findings.below(self._view.as_text(), self.out)
+
+    def _repr_html_(self) -> str:
+        return self._view.fragment()
+
+    def to_dict(self) -> dict[str, object]:
+        """The attributes by name, as `--json` prints them."""
+        attributes = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return attributes | {"notes": self._findings.notes, "tracebacks": self._findings.tracebacks}
+
+
+def _advantages(findings: Findings) -> list[str]:
+    rows = (row for ranking in findings.rankings for row in ranking.standings)
+    return list(
+        dict.fromkeys(
+            f"{row.label} {each}" for row in rows for result in row.entry.results for each in result.advantages
+        )
+    )
+
+
+def run_suite(
+    train: Train | str | Sequence[str] | Mapping[str, Train | str],
+    *,
+    suite: str = "v1",
+    seeds: int | None = None,
+    quick: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    one_by_one: bool = False,
+) -> SuiteResult:
+    """Scores a way of making policies on the frozen tasks, beside the best controller of each.
+
+    Args:
+        train: train(env_id, settings, seed) -> a policy, for `gym.make(env_id, **settings)`. Or "module:function", or
+            the name of one of our policies; or several of these, in a list or by label.
+        suite: "v1", or "v2", whose tasks are harder.
+        seeds: training seeds per task: 3, or 1 if `quick`.
+        quick: 20 episodes, and little training for our own agents. It is marked as not citable.
+        out: a folder for the report and the picture. Work there is reused while all that `train` used is the same.
+        jobs: processes; by default, the cores that this one may use. scheduler: the address of a Dask scheduler to use.
+        overwrite: replaces other results in `out`, and calls `train` again.
+        one_by_one: never plays the policies that `train` returns in a batch.
+
+    Returns:
+        A `SuiteResult`: its `score` is the first policy's mean, from 0 to 1, and its `summary` has all the rest.
+    """
+    chosen = frozen.SUITES[values.choice("suite", suite, frozen.SUITES)]
+    labelled = (
+        train.items()
+        if isinstance(train, Mapping)
+        else _labelled(train if isinstance(train, list | tuple) else [train])
+    )
+    one_by_one = values.flag("one_by_one", one_by_one)
+    timesteps = frozen.QUICK_TIMESTEPS if values.flag("quick", quick) else None
+    contenders = checked([_contender(label, each, timesteps) for label, each in labelled], {})
+    count = values.whole("seeds", seeds if seeds is not None else 1 if quick else frozen.LEAST_SEEDS, 1, 1000)
+    shortcut = "it is the quick form" if quick else None
+    if not quick and count < frozen.LEAST_SEEDS and any(each.is_trained_here for each in contenders):
+        shortcut = f"it has fewer than {frozen.LEAST_SEEDS} training seeds"
+    workers = Workers(values.whole("jobs", usable_cores() if jobs is None else jobs, 1, 1024), scheduler)
+    episodes = chosen.episodes(quick)
+    cells = []
+    for name, each in chosen.tasks.items():
+        opponent = named(BEST_CONTROLLER, each.opponent, {BEST_CONTROLLER: each.options})
+        cells += running.cells_at(
+            {"task": name}, each.task, [*contenders, opponent], range(count), episodes, one_by_one
+        )
+    labels = [*(each.label for each in contenders), BEST_CONTROLLER]
+    record = {"command": "suite", "policies": [each.written for each in contenders], "seeds": count, "quick": quick}
+    record |= {"one_by_one": True} if one_by_one else {}
+    record |= {} if suite == "v1" else {"suite": suite}
+    folder = None if out is None else Path(out)
+    with workplace(folder, record, _FILES, overwrite) as work:
+        for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
+            stale.unlink()
+        stored = {name: each.stored_yardstick(len(episodes)) for name, each in chosen.tasks.items()}
+        findings = running.find(cells, work, workers, frozen=lambda cell: stored[str(cell.point["task"])])
+        result = SuiteResult(chosen, findings, labels, shortcut, folder)
+        if folder is not None:
+            write_tables(folder, findings, labels, result.summary)
+            result._view.draw(picture := folder / "suite.png")
+            summary = result._view.fragment()
+            page.write_suite(folder / "report.html", summary, picture, findings.rankings, findings.remarks)
+    text.warn_of(result.failures + result.warnings)
+    return result
+
+
+def _labelled(trains: Sequence[Any]) -> Iterator[tuple[str, Any]]:
+    """Functions of one name are numbered."""
+    names = [getattr(getattr(each, "func", each), "__name__", "policy") for each in trains]
+    for index, (name, train) in enumerate(zip(names, trains, strict=True)):
+        number = f" {names[: index + 1].count(name)}" if names.count(name) > 1 else ""
+        yield split_label(train) if isinstance(train, str) else (name + number, train)
+
+
+def _contender(label: str, train: object, timesteps: int | None) -> Contender:
+    if label == BEST_CONTROLLER:
+        raise values.refuse("label", label, "any but this one, which the opponents have")
+    if callable(train) and not hasattr(train, "predict"):
+        return Trainer(label, plain(train), train=train)
+    if not isinstance(train, str):
+        allowed = "a function of (env_id, settings, seed) that returns a policy, or one of our policies' names"
+        raise values.refuse("train", train, allowed)
+    return named(label, train, {}).for_suite(timesteps)

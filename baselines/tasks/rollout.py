@@ -1,0 +1,192 @@
+"""Plays a batch of episodes to their end, and scores them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from baselines.tasks.chunk_metrics import Playing
+from baselines.tasks.step_response import StepResponse, is_step_task
+from delay_gym import InputError, Settings
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array
+
+Flags = NDArray[np.bool_]
+_BATCH = 4096
+_MOST_PATHS = 1000
+_MOST_PATH_SAMPLES = 500
+
+
+class Policy(Protocol):
+    """Stable-Baselines3's `predict`, on a batch."""
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]: ...
+
+
+@dataclass
+class Scores:
+    """One entry per episode. Overshoot and settling time mean nothing unless the reference is a step."""
+
+    cost: Array
+    rmse: Array
+    returns: Array
+    diverged: Flags
+    missed: Array  # the share of the steps that a terminated episode did not reach
+    overshoot: Array
+    settling_time: Array
+    iae: Array
+    travel: Array
+    # With chunks: the share of the time without a fresh entry, and the mean step of the command at a new chunk.
+    stale: Array
+    jump: Array
+    repeats: Flags  # whether every chunk held one command throughout
+    # (episodes, samples, n + 2m): x, η and the command at even times, where a search for the best known may start.
+    # It has no samples for a linear plant, or for many episodes.
+    path: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scores"]) -> "Scores":
+        samples = min(part.path.shape[1] for part in parts)
+        alike = (vars(part) | {"path": part.path[:, :samples]} for part in parts)
+        return cls(*map(np.concatenate, zip(*(each.values() for each in alike), strict=True)))
+
+
+class Tally:
+    """Adds up the episodes that a simulator has just begun.
+
+    The steps that a terminated episode misses count with its last error, and cost at least the forfeit.
+    """
+
+    def __init__(self, simulator: Simulator) -> None:
+        count = simulator.num_envs
+        self._simulator = simulator
+        self._settings = simulator.settings
+        self._step = 0
+        self._bound = self._settings.divergence_bound**2
+        self._cost, self._returns, self._squares, self._missed, self._distances, self._travel = np.zeros((6, count))
+        self._diverged = np.zeros(count, bool)
+        self.live = np.ones(count, bool)
+        self._playing = Playing(simulator) if self._settings.chunk else None
+        self._response = StepResponse(simulator) if is_step_task(self._settings) else None
+        plant = self._settings.plant
+        self._stride = math.ceil(self._settings.steps / _MOST_PATH_SAMPLES)
+        samples = 0 if plant.is_linear or count > _MOST_PATHS else self._settings.steps // self._stride
+        self._path = np.zeros((samples, plant.states + 2 * plant.inputs, count), np.float32)
+
+    def add(self) -> None:
+        simulator = self._simulator
+        now = simulator.now
+        steps = self._settings.steps
+        self._step += 1
+        distance = np.abs(self._settings.plant.output @ now.error).sum(axis=0)
+        np.add(self._cost, now.cost, out=self._cost, where=self.live)
+        np.add(self._returns, now.reward, out=self._returns, where=self.live)
+        np.add(self._distances, distance, out=self._distances, where=self.live)
+        if self._playing:
+            self._playing.add(self.live)
+        else:
+            self._travel += self.live * np.abs(simulator.command() - simulator.command(1)).sum(axis=0)
+        if self._step > steps / 2:
+            self._squares += np.where(self.live, now.distance_squared, 0.0)
+        self._diverged |= self.live & (now.distance_squared > self._bound)
+        if self._response:
+            self._response.add(self.live)
+        if len(self._path) and self._step % self._stride == 0:
+            point = np.vstack([now.state, simulator.charged_command()])
+            self._path[self._step // self._stride - 1] = point.clip(-1e30, 1e30)
+        if (failed := self.live & now.terminated).any():
+            self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
+            self._distances[failed] += (steps - self._step) * distance[failed]
+            self._squares[failed] += (steps - max(self._step, steps // 2)) * now.distance_squared[failed]
+            self._missed[failed] = 1 - self._step / steps
+            self.live &= ~failed
+
+    def scores(self) -> Scores:
+        period = self._settings.period
+        playing = self._playing
+        nothing = np.zeros(len(self.live))
+        return Scores(
+            cost=period * self._cost,
+            rmse=np.sqrt(self._squares / math.ceil(self._settings.steps / 2)),
+            returns=self._returns,
+            diverged=self._diverged,
+            missed=self._missed,
+            overshoot=self._response.overshoot if self._response else nothing,
+            settling_time=np.where(self.live, self._response.settling_time if self._response else nothing, np.inf),
+            iae=period * self._distances,
+            travel=playing.travel if playing else self._travel,
+            stale=playing.stale if playing else nothing,
+            jump=playing.jump if playing else nothing,
+            repeats=playing.repeats if playing else nothing > 0,
+            path=self._path.transpose(2, 0, 1),
+        )
+
+
+def play(
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
+) -> Iterator[Simulator]:
+    """Yields the simulator after the reset and after every period. Episodes that have ended run on."""
+    simulator = Simulator(settings, len(seeds))
+    simulator.reset(seeds, state=start)
+    yield simulator
+    shape = len(seeds), *settings.action_shape
+    state = None
+    for step in range(settings.decisions):
+        observation = simulator.observation.copy()
+        action, state = policy.predict(observation, state, np.full(len(seeds), step == 0), True)
+        for _ in simulator.decide(as_batch(action, observation, shape), shape):
+            yield simulator
+
+
+def as_batch(action: ArrayLike, observation: NDArray[np.float32], shape: tuple[int, ...]) -> ArrayLike:
+    # A flat batch is accepted unless it may be one observation's worth, taken along the wrong axis.
+    if np.shape(action) == shape[:1] != observation.shape[1:] and shape[1:] == (1,):
+        return np.reshape(action, shape)
+    # One action is repeated to fill a chunk.
+    if len(shape) == 3 and np.shape(action) == shape[::2]:
+        return np.broadcast_to(np.asarray(action)[:, None], shape)
+    if np.shape(action) != shape:
+        raise InputError(
+            f"the policy returned actions of shape {np.shape(action)} for a batch of observations of shape "
+            f"{observation.shape}; it must return shape {shape}"
+        )
+    return action
+
+
+def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+    episodes = play(policy, settings, seeds, start)
+    tally = Tally(next(episodes))
+    for _ in episodes:
+        tally.add()
+        if not tally.live.any():
+            break
+    return tally.scores()
+
+
+def score_in_batches(
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
+) -> Scores:
+    batches = (seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH))
+    return Scores.joined([score(policy, settings, batch, start) for batch in batches])
+
+
+class FixedActions:
+    """Sends given actions, by (decision, episode)."""
+
+    def __init__(self, actions: NDArray[np.floating]) -> None:
+        self._actions = actions
+
+    def predict(
+        self, observation: object, state: int | None = None, episode_start: object = None, deterministic: bool = True
+    ) -> tuple[ArrayLike, int]:
+        return self._actions[state or 0], (state or 0) + 1
+
+
+def starts_of(start: ArrayLike | None, episodes: Any) -> ArrayLike | None:
+    """`start` is one state for all episodes, or a row for each."""
+    return np.asarray(start)[episodes] if np.asarray(start).ndim == 2 else start

@@ -1,0 +1,185 @@
+"""The least cost that any commands within the limits can reach in an episode of a linear plant."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from baselines.policies.wrapper_check import WrapperCheck
+from baselines.tasks.environments import stack_of
+from baselines.tasks.rollout import starts_of
+from baselines.yardsticks.foresight import Foresight, foresee
+from delay_gym import InputError, Settings, values
+from delay_gym.env import DelayEnv
+from delay_gym.simulation.simulator import Simulator
+from delay_gym.values import Array
+from delay_gym.vector_env import DelayVectorEnv
+
+_MOST_STEPS = 200_000
+_STEPS_PER_BATCH = 200_000
+
+
+class _Commands(NamedTuple):
+    """For each command that is to be found, its input, and the periods for which it is charged."""
+
+    inputs: NDArray[np.int64]
+    periods: Array
+
+
+def optimal_cost(env: Any) -> Any:
+    """The least cost that commands within the limits can reach in the episode that `env` has just begun.
+
+    It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`
+    and a chunk's `blend`.
+
+    Args:
+        env: an environment with a linear plant, just after `reset`. Its own Δc applies, and it is left as it is.
+
+    Returns:
+        A cost, in the units of `Evaluation.cost`. For a vector environment, an array of them.
+    """
+    stack = stack_of(env)
+    stack.refuse_cut()
+    if WrapperCheck(stack.settings, stack.layers).on_episodes():
+        changing = " and ".join(stack.active)
+        raise InputError(f"the optimum would leave out the wrapper {changing}: pass the environment without it")
+    bare = env.unwrapped
+    if not isinstance(bare, DelayEnv | DelayVectorEnv):
+        raise values.refuse("env", env, "made by gym.make, or by gym.make_vec in its native mode")
+    if not bare.simulator.running or bare.simulator.now.step.any():
+        raise InputError("optimal_cost needs an episode that has just begun: call env.reset() first")
+    costs = _solve_batch(bare.simulator)
+    return float(costs[0]) if isinstance(bare, DelayEnv) else costs
+
+
+def is_known(settings: Settings) -> bool:
+    return settings.plant.is_linear and settings.steps <= _MOST_STEPS
+
+
+def optimal_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Array:
+    costs: list[Array] = [np.zeros(0)]
+    size = math.ceil(_STEPS_PER_BATCH / settings.steps)
+    for at in range(0, len(seeds), size):
+        batch = slice(at, at + size)
+        simulator = Simulator(settings, len(seeds[batch]))
+        simulator.reset(seeds[batch], state=starts_of(start, batch))
+        costs.append(_solve_batch(simulator))
+    return np.concatenate(costs)
+
+
+def _solve_batch(simulator: Simulator) -> Array:
+    settings = simulator.settings
+    if not settings.plant.is_linear:
+        raise InputError("the optimum is known only for a linear plant")
+    if settings.steps > _MOST_STEPS:
+        raise values.refuse("duration", settings.duration, f"at most {_MOST_STEPS:,} periods for the optimum")
+    ahead = foresee(simulator)
+    if settings.plant.angles:
+        # An angle is followed from the nearest turn.
+        ahead.start[: settings.plant.states] = simulator.now.target + simulator.now.error
+    programme = _Programme(settings)
+    return np.array([programme.minimise(*_dynamics(settings, ahead, each)) for each in range(simulator.num_envs)])
+
+
+def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array, _Commands]:
+    """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
+    plant = settings.true_model.path_system
+    count = settings.steps
+    m, paths = plant.inputs, plant.paths
+    size = plant.states + paths
+    used = ahead.lengths[:, episode] > 0
+    steps = ahead.steps[used]
+    sources = ahead.sources[used, :, episode]
+    rate = ahead.rate[:, episode : episode + 1]
+    gain = ahead.gain[episode]
+    free, held, _ = np.split(plant.transitions(settings.period, rate, gain)[0], [size, size + paths], axis=1)
+    # A piece's effect at the period's end is a step response from its start, less one from its end.
+    first = np.concatenate([[True], np.diff(steps) > 0])
+    left = np.maximum(settings.period - ahead.begins[used, episode], 0.0)
+    responses = plant.transitions(left, rate, gain)[:, :, size:]
+    effects, forced = np.split(responses - np.roll(responses * ~first[:, None, None], -1, axis=0), 2, axis=2)
+    held_columns = sources * m + plant.path_inputs
+    unknowns = _Commands(np.tile(np.arange(m), count), np.ones(count * m))
+    if settings.chunk:
+        held_columns, unknowns = _played(held_columns, ahead.lengths[used, episode] / settings.period, m)
+    rows, columns = np.broadcast_arrays(steps[:, None, None] * size + np.arange(size)[:, None], held_columns[:, None])
+    sent = columns >= 0
+    commands = sparse.coo_array((effects[sent], (rows[sent], columns[sent])), (count * size, len(unknowns.inputs)))
+    states = sparse.eye_array(count * size) - sparse.kron(sparse.eye_array(count, k=-1), free)
+    wanted = np.hstack([ahead.targets[..., episode], np.zeros((count, paths))])
+    drift = np.vstack([ahead.start[:, episode], wanted[:-1]]) @ free.T
+    np.add.at(drift, steps, np.einsum("psj,pj->ps", forced, ahead.forces[used, :, episode]))
+    right_side = drift + held @ settings.true_model.trim[plant.path_inputs, 0] - wanted
+    return sparse.hstack([-commands, states], format="csc"), right_side.ravel(), unknowns
+
+
+def _played(columns: NDArray[np.int64], shares: Array, inputs: int) -> tuple[NDArray[np.int64], _Commands]:
+    """Numbers only the entries of chunks that are played, each of which is charged for as long as it is."""
+    sent = columns >= 0
+    entries, numbers = np.unique(columns[sent], return_inverse=True)
+    renumbered = np.full(columns.shape, -1)
+    renumbered[sent] = numbers
+    charged = shares[:, None] * (np.arange(columns.shape[1]) < inputs)
+    return renumbered, _Commands(entries % inputs, np.bincount(numbers, charged[sent]).astype(float))
+
+
+class _Programme:
+    """A sparse quadratic programme, in units that make its variables and its cost about 1 in any plant's own units."""
+
+    def __init__(self, settings: Settings) -> None:
+        nominal = settings.true_model
+        count = settings.steps
+        paths = settings.plant.paths
+        self._settings = settings
+        amplitude = nominal.spectrum.amplitude or 1.0
+        command_unit = float(nominal.reach.max())
+        with contextlib.suppress(np.linalg.LinAlgError):
+            command_unit = min(nominal.input_scale * amplitude, command_unit)
+        self._command_unit = command_unit
+        state_units = np.concatenate([nominal.tracking.system.state_scale * amplitude, np.full(paths, command_unit)])
+        self._rows = np.tile(state_units, count)
+        root = np.pad(nominal.error_root, [(0, 0), (0, paths)]) * state_units
+        self._on_command = nominal.command_weight * command_unit**2
+        self._on_states = sparse.kron(sparse.eye_array(count), root.T @ root, format="csc")
+        self._unit = max(self._on_command, float(abs(self._on_states).max())) or 1.0
+        limits = [nominal.centre + side * nominal.reach - nominal.trim for side in (-1, 1)]
+        self._limits = [limit[:, 0] / command_unit for limit in limits]
+
+    def minimise(self, equations: sparse.csc_array, right_side: Array, unknowns: _Commands) -> float:
+        columns = np.concatenate([np.full(len(unknowns.inputs), self._command_unit), self._rows])
+        equations = sparse.csc_array(sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(columns))
+        right_side = right_side / self._rows
+        on_commands = sparse.diags_array(self._on_command * unknowns.periods)
+        weights = sparse.block_diag([on_commands, self._on_states], format="csc") / self._unit
+        low, high = (limit[unknowns.inputs] for limit in self._limits)
+        cones = [clarabel.ZeroConeT(len(right_side))]
+        # A limit that is never reached, such as 1e6, would only spoil the solver's scaling.
+        solution = _solve(weights, equations, right_side, cones)
+        commands = np.array(solution.x[: len(low)])
+        if str(solution.status) != "Solved" or (commands < low).any() or (commands > high).any():
+            reach = (high - low) / 2
+            pick = sparse.diags_array(1 / reach) @ sparse.eye_array(len(low), len(columns))
+            matrix = sparse.vstack([equations, pick, -pick], format="csc")
+            bounds = np.concatenate([right_side, high / reach, -low / reach])
+            solution = _solve(weights, matrix, bounds, [*cones, clarabel.NonnegativeConeT(2 * len(low))])
+        gap = abs(solution.obj_val - solution.obj_val_dual)
+        if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
+            raise InputError(
+                f"the optimum could not be found ({solution.status}); an unstable plant that commands within "
+                f"±{self._settings.nominal_model.reach.max():g} (max_command) cannot hold has none of a usable size"
+            )
+        found = np.array(solution.x)
+        return self._settings.period * self._unit * float(found @ weights @ found)
+
+
+def _solve(weights: sparse.csc_array, matrix: sparse.csc_array, bounds: Array, cones: list[object]) -> Any:
+    options = clarabel.DefaultSettings()
+    options.verbose = False
+    options.tol_gap_abs, options.tol_gap_rel = 1e-12, 1e-9
+    objective = sparse.triu(2 * weights, format="csc")
+    return clarabel.DefaultSolver(objective, np.zeros(matrix.shape[1]), matrix, bounds, cones, options).solve()
