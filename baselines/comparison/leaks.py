@@ -1,25 +1,14 @@
 """Notices a training that plays the episodes on which it will be reported."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any
-from unittest import mock
+from collections.abc import Iterator
 
-from delay_gym.simulation.simulator import Simulator
+from delay_gym.simulation.seed_listeners import listening_for_seeds
 
 
 @contextlib.contextmanager
 def played_of(episodes: range) -> Iterator[set[int]]:
-    """Collects those that any environment of this process begins meanwhile."""
+    """Yield a set that collects those of `episodes` which any environment of this process begins in the block."""
     played: set[int] = set()
-    reset = Simulator.reset
-
-    def noting(simulator: Simulator, seeds: Sequence[int | None] | None = None, *more: Any, **named: Any) -> int:
-        ended = reset(simulator, seeds, *more, **named)
-        played.update(
-            int(seed) for seed in (() if seeds is None else seeds) if seed is not None and int(seed) in episodes
-        )
-        return ended
-
-    with mock.patch.object(Simulator, "reset", noting):
+    with listening_for_seeds(lambda seeds: played.update(seed for seed in map(int, seeds) if seed in episodes)):
         yield played

@@ -24,6 +24,7 @@ from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
 from delay_gym.simulation.draws import first_counters
+from delay_gym.simulation.seed_listeners import announce_seeds
 from delay_gym.simulation.step import BAD_ACTION, FAULT, Simulation, run, write_rows
 from delay_gym.values import Array, InputError
 
@@ -136,9 +137,11 @@ class Simulator:
         start = None if state is None else _checked_state(state, self.num_envs, len(self.now.state))
         chosen = slice(None) if mask is None else mask
         if seeds is not None:
-            seeded = [index for index in np.arange(self.num_envs)[chosen].tolist() if seeds[index] is not None]
-            episodes.counter[seeded] = first_counters(np.array([_seed_bits(seeds[i]) for i in seeded], np.uint64))
+            given = {i: seed for i in np.arange(self.num_envs)[chosen].tolist() if (seed := seeds[i]) is not None}
+            seeded = list(given)
+            episodes.counter[seeded] = first_counters(np.array(list(map(_seed_bits, given.values())), np.uint64))
             self._seeded[seeded] = True
+            announce_seeds(list(given.values()))
         if not self.running:
             fresh = ~self._seeded
             episodes.counter[fresh] = np.frombuffer(secrets.token_bytes(8 * int(fresh.sum())), np.uint64)
