@@ -8,6 +8,7 @@ from baselines.comparison.snapshot import TaskSnapshot
 from baselines.controllers.law import Options
 from baselines.policies.players import Player
 from baselines.scoring.results import Result
+from baselines.storage.fingerprints import Digest
 from baselines.storage.inputs import Inputs
 from baselines.tasks.task import Given, Task
 
@@ -86,6 +87,11 @@ class Contender:
     def is_kept(self) -> bool:
         """Whether its result is stored for reuse. An option that names an object may depend on anything."""
         return not any(callable(each) or (isinstance(each, str) and ":" in each) for each in self.options.values())
+
+    @property
+    def digest(self) -> Digest | None:
+        """The digest of the user's code that it runs, if it `is_watched`."""
+        return None
 
     @property
     def is_certain(self) -> bool:

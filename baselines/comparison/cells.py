@@ -208,7 +208,7 @@ class Runner:
                 # What libraries tell each other does not belong in a report.
                 warnings.simplefilter("ignore", DeprecationWarning)
                 if cell.is_kept and any(each.is_watched for each in cell.parts):
-                    watch.enter_context(inputs.watching(self._out))
+                    watch.enter_context(inputs.watching(self._out, [each.digest for each in cell.parts]))
                 outcome = cell.run(self._out, not self._is_remote, inputs)
         except MiscompiledError:
             raise

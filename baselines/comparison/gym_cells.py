@@ -54,7 +54,7 @@ class GymContender(Contender):
     is_watched = True
 
     @cached_property
-    def _digest(self) -> fingerprints.Digest:
+    def digest(self) -> fingerprints.Digest:
         """Taken by the client before any play. The files that a saved model is read from are watched."""
         if isinstance(self.ready, PythonObject):
             return fingerprints.digest(self.ready.find())
@@ -62,14 +62,14 @@ class GymContender(Contender):
 
     @property
     def is_kept(self) -> bool:
-        return self._digest.certain
+        return self.digest.certain
 
     @property
     def stays_here(self) -> bool:
         return self.ready is not None and self.ready.stays_here
 
     def fingerprint(self, job: Job) -> str:
-        return self._digest.text
+        return self.digest.text
 
     def staleness(self) -> str | None:
         ready = self.ready
@@ -77,7 +77,7 @@ class GymContender(Contender):
             isinstance(ready, PythonObject)
             and ready.given is None
             and self.is_kept
-            and fingerprints.digest(ready.find()) != self._digest
+            and fingerprints.digest(ready.find()) != self.digest
         ):
             return f"a worker holds another copy of {self.source}, or of what it imports, than this process"
         return None

@@ -20,7 +20,7 @@ from baselines.controllers.base import Controller
 from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.law import Options
 from baselines.learning import learners, presets
-from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
+from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.policies.entrant import Terms
 from baselines.policies.equipment import is_pair
 from baselines.policies.lost_statistics import may_borrow_statistics
@@ -28,7 +28,7 @@ from baselines.policies.players import prepare
 from baselines.scoring.results import Result
 from baselines.scoring.tuning import tune_for
 from baselines.storage import fingerprints
-from baselines.storage.files import plain, read_record
+from baselines.storage.files import plain
 from baselines.storage.progress import progress_bar
 from baselines.tasks.task import Given, Task
 from delay_gym import InputError, values
@@ -135,20 +135,20 @@ class Trainer(Contender):
     is_watched = True
 
     @cached_property
-    def _digest(self) -> fingerprints.Digest:
+    def digest(self) -> fingerprints.Digest:
         """Taken by the client, with the cell's name, before the cell is sent."""
         return fingerprints.digest(self.train)
 
     @property
     def is_certain(self) -> bool:
-        return self._digest.certain
+        return self.digest.certain
 
     def fingerprint(self, job: Job) -> str:
-        return hashed(self._digest.text, job.one_by_one) if self.is_certain else secrets.token_hex()
+        return hashed(self.digest.text, job.one_by_one) if self.is_certain else secrets.token_hex()
 
     def staleness(self) -> str | None:
         """Modules, and the functions in them, travel by their names."""
-        if fingerprints.digest(self.train) != self._digest:
+        if fingerprints.digest(self.train) != self.digest:
             return f"a worker holds another copy of {self.label}, or of what it imports, than this process"
         return None
 
@@ -232,13 +232,14 @@ class SavedRun(ReadyPolicy):
 
     def notes(self, result: Result, episodes: range) -> list[str]:
         """If it was scored as at the end of its training, whether it gave the cost that it logged then."""
-        if not (result.as_trained and (file := Path(self.source, SCORE_FILE)).exists()):
+        try:
+            logged = stored_runs.logged_cost(Path(self.source), episodes) if result.as_trained else None
+        except InputError as error:
+            return [f"{self.label}: the logged cost cannot be checked: {error}"]
+        if logged is None:
             return []
-        logged = read_record(file, ["cost", "episodes", "episode_seed"])
-        if (logged["episode_seed"], logged["episodes"]) != (episodes.start, len(episodes)):
-            return []
-        verdict = "reproduced" if math.isclose(logged["cost"], result.cost.mean(), rel_tol=1e-6) else "NOT reproduced"
-        return [f"{self.label}: the logged cost of {logged['cost']:.6g} is {verdict}"]
+        verdict = "reproduced" if math.isclose(logged, result.cost.mean(), rel_tol=1e-6) else "NOT reproduced"
+        return [f"{self.label}: the logged cost of {logged:.6g} is {verdict}"]
 
 
 class SavedModel(ReadyPolicy):

@@ -17,13 +17,14 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 from baselines.comparison.cells import AnyCell, Done, Failure, Outcome, Runner
-from baselines.storage.files import read_record, write_record
+from baselines.storage.files import read_record, timestamp, write_record
 from baselines.storage.inputs import Inputs
 from baselines.storage.progress import progress_bar
 from delay_gym import InputError
@@ -35,7 +36,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 def usable_cores() -> int:
-    """Within this process's affinity and its container's quota."""
+    """Return how many cores this process may use, within its affinity and its container's quota."""
     import joblib
 
     return joblib.cpu_count()
@@ -72,7 +73,7 @@ class _Work:
         return file.getvalue()
 
     def run(self, index: int) -> Done:
-        """In a worker, whose threads would share the global seeds of torch and NumPy."""
+        """Run a cell in a worker, one at a time: its threads would share the global seeds of torch and NumPy."""
         with _WORKER_LOCK:
             _allow_subprocesses()
             self._runner = self._runner or Runner(self._out, is_remote=True)
@@ -83,7 +84,8 @@ _work: _Work | None = None
 
 
 def _allow_subprocesses() -> None:
-    """For `SubprocVecEnv`. A child would not know loky's way of starting, and Dask's workers are daemons."""
+    """Let a worker start processes, as `SubprocVecEnv` does."""
+    # A child would not know loky's way of starting, and Dask's workers are daemons.
     if multiprocessing.get_start_method(allow_none=True) not in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(None, force=True)
     multiprocessing.current_process().daemon = False
@@ -91,13 +93,14 @@ def _allow_subprocesses() -> None:
 
 def run_cells(
     cells: Sequence[AnyCell], out: Path, workers: Workers, what: str = "cells"
-) -> tuple[list[Outcome], list[bool]]:
-    """The outcomes in the order of `cells`, and which of them were taken from `out`."""
+) -> tuple[list[Outcome], list[datetime | None]]:
+    """Return each cell's outcome, and for each the time at which it was made if it is reused from `out`, or None."""
     out = out.resolve()
     paths = [out / "cells" / f"{cell.name}.json" for cell in cells]
     checker = _Checker()
-    outcomes = {index: found for index, cell in enumerate(cells) if (found := _stored(cell, paths[index], checker))}
-    reused = [index in outcomes for index in range(len(cells))]
+    stored = [_stored(cell, path, checker) for cell, path in zip(cells, paths, strict=True)]
+    outcomes = {index: found[0] for index, found in enumerate(stored) if found}
+    reused = [found[1] if found else None for found in stored]
     # Cells that differ only in their label are computed once. The slowest go first.
     first = {cell.name: index for index, cell in reversed(list(enumerate(cells))) if index not in outcomes}
     waiting = {index: cells[index] for index in sorted(first.values(), key=lambda i: (not cells[i].is_slow, i))}
@@ -108,14 +111,14 @@ def run_cells(
             outcomes[index] = outcome
             if cells[index].is_kept and inputs.is_certain and not isinstance(outcome, Failure):
                 record = {"cell": cells[index].title, **dataclasses.asdict(outcome), "inputs": vars(inputs)}
-                write_record(paths[index], record)
+                write_record(paths[index], record | {"made": timestamp()})
             bar.update()
     return [outcomes[index if index in outcomes else first[cell.name]] for index, cell in enumerate(cells)], reused
 
 
 @contextlib.contextmanager
 def _removed_if_miscompiled(paths: list[Path]) -> Iterator[None]:
-    """The cells that have finished ran the same code, and were only not caught."""
+    """Remove the stored cells if a function turns out to be miscompiled, since they ran the same code."""
     try:
         yield
     except MiscompiledError:
@@ -125,7 +128,7 @@ def _removed_if_miscompiled(paths: list[Path]) -> Iterator[None]:
 
 
 class _Checker:
-    """`Inputs.difference`, once for the many cells that have read the same."""
+    """Computes `Inputs.difference` only once for all the cells that have the same inputs."""
 
     def __init__(self, must_find: bool = True) -> None:
         self._must_find = must_find
@@ -137,11 +140,13 @@ class _Checker:
         return self._found[key]
 
 
-def _stored(cell: AnyCell, path: Path, checker: _Checker) -> Outcome | None:
+def _stored(cell: AnyCell, path: Path, checker: _Checker) -> tuple[Outcome, datetime] | None:
     try:
         record = read_record(path)
-        return None if checker.difference(Inputs(**record["inputs"])) else cell.read(record)
-    except (InputError, KeyError, TypeError, ValueError):
+        if checker.difference(Inputs.read(record["inputs"])):
+            return None
+        return cell.read(record), datetime.fromisoformat(record["made"])
+    except (InputError, AttributeError, KeyError, TypeError, ValueError):
         return None
 
 
@@ -171,16 +176,21 @@ def _dispatch(waiting: dict[int, AnyCell], out: Path, workers: Workers) -> Numbe
         yield index, runner.run(waiting[index])
 
 
-def _begin_worker(packed: bytes, parent: int) -> None:
+def _begin_worker(packed: bytes) -> None:
     global _work
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     _work = pickle.loads(packed)
 
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
 
-    threading.Thread(target=follow_parent, daemon=True).start()
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    if parent.sentinel is not None:
+        parent.join()
+    # Only on Windows does loky give a worker that handle on its parent. Elsewhere an orphan gets another parent.
+    while parent.sentinel is None and os.getppid() == parent.pid:
+        time.sleep(0.2)
+    os._exit(1)
 
 
 def _run_own(index: int) -> Done:
@@ -195,7 +205,7 @@ def _across_cores(work: _Work, jobs: int) -> Numbered:
         # New processes, since old ones would hold old copies of the user's modules.
         sent = work.packed()
         count = min(jobs, len(indices))
-        pool = ProcessPoolExecutor(count, initializer=_begin_worker, initargs=(sent, os.getpid()), env=_ONE_THREAD)
+        pool = ProcessPoolExecutor(count, initializer=_begin_worker, initargs=(sent,), env=_ONE_THREAD)
         try:
             futures = {pool.submit(_run_own, index): index for index in indices}
             for future in as_completed(futures):

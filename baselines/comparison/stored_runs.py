@@ -1,12 +1,13 @@
-"""Which folder holds a learner's training. No stored run is ever replaced: one that does not fit is left as it is."""
+"""Finds and reads the stored runs of learners. No run is ever replaced: one that does not fit is left as it is."""
 
 import dataclasses
-import json
+from datetime import UTC, datetime
 from pathlib import Path
 
 from baselines.comparison.base import Job
 from baselines.comparison.snapshot import hashed
-from baselines.learning.recipe import RUN_FILE, Recipe
+from baselines.learning import checkpoints
+from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.storage.files import library_versions, plain, read_record, write_record
 from baselines.storage.inputs import Inputs
 from delay_gym import InputError
@@ -15,29 +16,56 @@ from delay_gym import InputError
 INPUTS_FILE = "inputs.json"
 # Filled in by tuning, unless they are given.
 _TUNED = ("residual_options", "teacher_options")
+# The one learner that uses each of these libraries. Earlier releases did not record their versions.
+_USED_ONLY_BY = {"pytorch-optimizer": "apg"}
+_VERSIONS = library_versions()
 
 
-def _third_party(versions: dict[str, str]) -> dict[str, str]:
-    """An agent outlives a new delay-gym, whose environments keep their meaning, and is scored again by it."""
-    return {name: version for name, version in versions.items() if name not in ("python", "delay-gym")}
+def _common_libraries(versions: dict[str, str]) -> dict[str, str]:
+    """Return the versions that go into a run's name. An agent outlives a new delay-gym, and is scored again by it."""
+    return {name: version for name, version in versions.items() if name not in ("python", "delay-gym", *_USED_ONLY_BY)}
 
 
-_LIBRARIES = _third_party(library_versions())
+_LIBRARIES = _common_libraries(_VERSIONS)
 
 
 def folder_for(name: str, untuned: Recipe, job: Job) -> Path:
-    """That of the same training, finished or not, or else a new one."""
+    """Return the folder that holds the same training, finished or not, or else a new one."""
     stem = f"{name}-{hashed(job.snapshot.key, untuned.settings, untuned.hyperparameters, untuned.seed, _LIBRARIES)}"
     if not (job.runs / stem).exists() and not job.snapshot.is_watched:
         released = (run for run in sorted(job.runs.glob(f"{name}-*")) if not (run / INPUTS_FILE).exists())
-        if found := next((run for run in released if _says(run, untuned)), None):
+        if found := next((run for run in released if _has_same_recipe(run, untuned)), None):
             return found
     folder = job.runs / stem
     count = 1
-    while (folder / RUN_FILE).exists() and not _has_same_inputs(folder, job):
+    while (folder / RUN_FILE).exists() and not (_has_same_libraries(folder) and _has_same_inputs(folder, job)):
         count += 1
         folder = job.runs / f"{stem}-{count}"
     return folder
+
+
+def made_at(run: Path) -> datetime:
+    """Return when the run's latest checkpoint was saved, or else when the run was begun, with a time zone."""
+    files = [*(folder / checkpoints.PROGRESS_FILE for folder in checkpoints.newest_first(run)), run / RUN_FILE]
+    file = next(filter(Path.exists, files), run)
+    try:
+        return datetime.fromisoformat(read_record(file)["made"])
+    except (InputError, KeyError, TypeError, ValueError):
+        # Earlier releases did not store the time.
+        return datetime.fromtimestamp(file.stat().st_mtime, UTC)
+
+
+def logged_cost(run: Path, episodes: range) -> float | None:
+    """Return the mean cost that the run logged for these episodes, if any. A damaged log raises an `InputError`."""
+    if not (file := run / SCORE_FILE).exists():
+        return None
+    logged = read_record(file, ["cost", "episodes", "episode_seed"])
+    if (logged["episode_seed"], logged["episodes"]) != (episodes.start, len(episodes)):
+        return None
+    try:
+        return float(logged["cost"])
+    except (TypeError, ValueError):
+        raise InputError(f"{file} is damaged: its cost is {logged['cost']!r}") from None
 
 
 def note_inputs(run: Path, job: Job) -> None:
@@ -46,10 +74,11 @@ def note_inputs(run: Path, job: Job) -> None:
 
 def _has_same_inputs(run: Path, job: Job) -> bool:
     try:
-        stored = Inputs(**read_record(run / INPUTS_FILE)["inputs"])
-    except (InputError, KeyError, TypeError):
+        stored = Inputs.read(read_record(run / INPUTS_FILE)["inputs"])
+    except (InputError, AttributeError, KeyError, TypeError, ValueError):
         return False
-    if not stored.is_certain or stored.difference():
+    # A module that was first imported during the training may since have been changed in memory.
+    if not stored.is_certain or job.inputs.modules.keys() - stored.modules.keys() or stored.difference():
         return False
     # They are this cell's too, although it will not train on them again.
     for kind, found in vars(stored).items():
@@ -57,10 +86,19 @@ def _has_same_inputs(run: Path, job: Job) -> bool:
     return True
 
 
-def _says(run: Path, untuned: Recipe) -> bool:
+def _has_same_libraries(run: Path) -> bool:
     try:
-        record = json.loads((run / RUN_FILE).read_bytes())
-        if record["seed"] != untuned.seed or _third_party(record["versions"]) != _LIBRARIES:
+        record = read_record(run / RUN_FILE, ["algorithm", "versions"])
+    except InputError:
+        return False
+    versions = record["versions"]
+    own = [name for name, user in _USED_ONLY_BY.items() if user == record["algorithm"] and name in versions]
+    return _common_libraries(versions) == _LIBRARIES and all(versions[name] == _VERSIONS.get(name) for name in own)
+
+
+def _has_same_recipe(run: Path, untuned: Recipe) -> bool:
+    try:
+        if read_record(run / RUN_FILE)["seed"] != untuned.seed or not _has_same_libraries(run):
             return False
         stored = Recipe.read(run)
     except (InputError, OSError, ValueError, KeyError):

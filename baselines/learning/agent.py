@@ -65,11 +65,7 @@ def new_trainee(recipe: Recipe, *, for_training: bool) -> Trainee:
 
 
 def open_run(run: Path, recipe: Recipe) -> Agent:
-    if (folder := checkpoints.latest(run)) is None:
-        raise InputError(f"{run} has no checkpoint yet: continue it with delay-gym train --resume {run}")
-    trainee = new_trainee(recipe, for_training=False)
-    checkpoints.restore(folder, trainee, for_training=False)
-    return Agent(recipe, trainee)
+    return Agent(recipe, checkpoints.open_latest(run, lambda: new_trainee(recipe, for_training=False)))
 
 
 def load_agent(

@@ -9,6 +9,7 @@ from baselines.learning.recipe import SCORE_FILE, Recipe
 from baselines.scoring.evaluation import evaluate
 from baselines.storage.files import write_record
 from baselines.storage.progress import progress_bar
+from baselines.storage.staging import replacing
 from baselines.yardsticks.yardstick import BEST_KNOWN, yardstick
 
 
@@ -48,6 +49,7 @@ def finish(run: Path) -> FinalScore:
         yardstick_cost=least,
         optimal_cost=None if best.name == BEST_KNOWN else least,
     )
-    write_record(run / SCORE_FILE, dataclasses.asdict(score))
-    write_curve(run, recipe, progress.curve)
+    with replacing(run) as stage:
+        write_record(stage / SCORE_FILE, dataclasses.asdict(score))
+        write_curve(stage, recipe, progress.curve)
     return score

@@ -1,4 +1,4 @@
-"""Trains a recipe into a run's folder, from the start or from its latest checkpoint."""
+"""Trains a recipe into a run's folder, from the start or from its last whole checkpoint."""
 
 import importlib.util
 import math
@@ -27,16 +27,14 @@ def train(
     tensorboard: bool = False,
     recipe: Recipe | None = None,
 ) -> Progress:
-    """Continues the run in the folder. `recipe` stands in for the stored one where the plant is an object.
+    """Continue the run in the folder. `recipe` stands in for the stored one where the plant is an object.
 
     Training goes in stages. Each starts from fresh seeds and new episodes and ends in a checkpoint, so a run that
     was interrupted ends with the same weights as one that was not.
     """
     recipe = recipe or Recipe.read(run)
-    trainee = new_trainee(recipe, for_training=True)
     total = recipe.chosen.timesteps
-    folder = checkpoints.latest(run)
-    progress = checkpoints.restore(folder, trainee, for_training=True) if folder else Progress()
+    folder, trainee, progress = checkpoints.resume(run, lambda: new_trainee(recipe, for_training=True), total)
     logged = tensorboard and importlib.util.find_spec("tensorboard") is not None
     logger = Logger(None, [TensorBoardOutputFormat(str(run / "tensorboard"))] if logged else [])
     length = min(math.ceil(total / _STAGES), _LONGEST_STAGE)

@@ -10,6 +10,7 @@ import os
 import platform
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,11 @@ from delay_gym.text_files import read_text
 FORMAT_VERSION = 2
 # A longer latency log is stored beside the record that names it.
 _MOST_INLINE_PROBES = 10_000
-_LIBRARIES = ("delay-gym", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
+_LIBRARIES = ("delay-gym", "gymnasium", "numba", "numpy", "pytorch-optimizer", "scipy", "stable-baselines3", "torch")
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """A reader, or a crash, finds either the old file or the new one."""
+    """Write a file so that a reader, or a crash, finds either the old content or the new."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -44,7 +45,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
 
 
 def plain(value: object) -> Any:
-    """Strict JSON values: infinity becomes the text "inf", NaN becomes null, and a Python object its description."""
+    """Return the value as strict JSON: infinity becomes "inf", NaN null, and a Python object its description."""
     if isinstance(value, LatencyTrace):
         if len(value.array) <= _MOST_INLINE_PROBES:
             return value.to_dict()
@@ -82,20 +83,21 @@ def read_record(path: Path, required: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def _store_trace(folder: Path, trace: LatencyTrace) -> None:
-    """The runs of a sweep link to the sweep's own copy."""
+    """Store a long latency log in the folder. A staging folder, or a run of a sweep, links to the copy above it."""
     name = plain(trace).get("stored")
-    if name is None or (folder / name).exists():
+    if name is None or zipfile.is_zipfile(folder / name):
         return
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        return os.link(folder.parent.parent / name, folder / name)
+    for copy in filter(zipfile.is_zipfile, (folder.parent / name, folder.parent.parent / name)):
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            return os.link(copy, folder / name)
     archive = io.BytesIO()
     np.savez(archive, delays=trace.array, **({"times": trace.times} if len(trace.times) and not trace.interval else {}))  # type: ignore[arg-type]
     write_whole(folder / name, archive.getvalue())
 
 
 def with_stored_trace(path: Path, settings: Any) -> Any:
-    """The settings of the record at `path`, with the long log that lies beside it."""
+    """Return the settings of the record at `path`, with the long latency log that lies beside it filled in."""
     trace = settings.get("latency_trace") if isinstance(settings, dict) else None
     if not (isinstance(trace, dict) and "stored" in trace):
         return settings
@@ -104,7 +106,7 @@ def with_stored_trace(path: Path, settings: Any) -> Any:
     try:
         with np.load(file, allow_pickle=False) as arrays:
             keys |= dict(arrays)
-    except (OSError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} needs the latency log {file}, which cannot be read: {error}") from error
     return settings | {"latency_trace": parse_trace(keys)}
 
@@ -129,6 +131,11 @@ def _cell(value: object) -> object:
         return json.dumps(value)
     # A spreadsheet would run text that starts like a formula.
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else value
+
+
+def timestamp() -> str:
+    """Return the present time as it is stored: in UTC, in the form that `datetime.fromisoformat` reads."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def library_versions() -> dict[str, str]:

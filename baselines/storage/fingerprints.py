@@ -5,6 +5,7 @@ counts by its version. What cannot be pickled makes the digest uncertain. `input
 """
 
 import copyreg
+import dis
 import functools
 import hashlib
 import os
@@ -12,7 +13,7 @@ import pickle
 import sys
 import types
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,11 @@ _MOST_OBJECTS = 1_000_000
 
 @dataclass(frozen=True)
 class Digest:
+    """A hash of an object. `imports` has each part of each name that the user's functions in it import as they run."""
+
     text: str
     certain: bool
+    imports: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
 
 def digest(value: object) -> Digest:
@@ -42,13 +46,14 @@ def digest(value: object) -> Digest:
         contents.add_variables_of_modules(every=isinstance(value, types.ModuleType))
     except RecursionError:
         return Digest("too deep", False)
-    return Digest(contents.hash.hexdigest()[:16], contents.certain)
+    return Digest(contents.hash.hexdigest()[:16], contents.certain, frozenset(contents.imports))
 
 
 class _Contents:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.certain = True
+        self.imports: set[str] = set()
         # Each object is kept, so that no other gets its id.
         self._seen: dict[int, tuple[int, object]] = {}
         self._modules: list[types.ModuleType] = []
@@ -70,7 +75,7 @@ class _Contents:
                 self.add(part)
 
     def add_variables_of_modules(self, every: bool) -> None:
-        """Those of the user's modules that any of the code names, which may lead to more code."""
+        """Add each variable of the user's modules that any of the code names. It may lead to more code."""
         done: set[tuple[str, str]] = set()
         while waiting := [
             (module, name)
@@ -130,6 +135,7 @@ class _Contents:
         if isinstance(value, types.CodeType):
             words = [*value.co_names, *(each for each in value.co_consts if isinstance(each, str))]
             self._names.update(words)
+            self.imports.update(part for name in _imported_by(value) for part in name.split("."))
             from_shell = [(word, os.environ[word]) for word in words if word.isidentifier() and word in os.environ]
             return [
                 value.co_code,
@@ -166,8 +172,15 @@ def _of_library(module: str, name: str) -> list[object]:
 
 
 def _source(namespace: Mapping[str, Any]) -> str | None:
-    """Importing a module may do more than define its variables. A script counts only by what the work uses of it."""
+    """Return the hash of a module's file, since importing it may do more than define variables. A script has none."""
     return None if namespace.get("__name__") == "__main__" else file_hash(namespace.get("__file__"))
+
+
+def _imported_by(code: types.CodeType) -> list[str]:
+    names = [each.argval for each in dis.get_instructions(code) if each.opname in ("IMPORT_NAME", "IMPORT_FROM")]
+    if "import_module" in code.co_names or "__import__" in code.co_names:
+        names += [each for each in code.co_consts if isinstance(each, str)]
+    return names
 
 
 def _names_in(code: types.CodeType) -> set[str]:

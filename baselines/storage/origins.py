@@ -1,4 +1,4 @@
-"""Whose code a file or a module is: the user's, which may change at any time, or a library's, which has a version."""
+"""Tells the user's code, which may change at any time, from a library's, which has a version."""
 
 import functools
 import hashlib
@@ -8,13 +8,16 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import delay_gym
 
 _PACKAGES = Path(delay_gym.__file__).parent, Path(__file__).parent.parent
 _INSTALLED = (sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-_NOT_USERS = tuple(os.path.join(str(folder), "") for folder in (*_INSTALLED, *_PACKAGES))
+_NOT_USERS = tuple(os.path.join(str(folder), "") for folder in (*_INSTALLED, Path(sys.base_prefix, "DLLs"), *_PACKAGES))
+# The running script, and what older versions of torch generate in a new temporary folder in every process.
+_NOT_MODULES = ("__main__", "__mp_main__", "_remote_module_")
 
 
 def is_users_file(path: str) -> bool:
@@ -22,7 +25,7 @@ def is_users_file(path: str) -> bool:
 
 
 def is_users(namespace: Mapping[str, Any]) -> bool:
-    """Of a module's variables, or a function's globals."""
+    """Return whether a module's variables, or a function's globals, are the user's."""
     if isinstance(file := namespace.get("__file__"), str):
         return is_users_file(file)
     if folders := list(namespace.get("__path__") or ()):
@@ -31,8 +34,21 @@ def is_users(namespace: Mapping[str, Any]) -> bool:
     return namespace.get("__spec__") is None
 
 
+def users_modules() -> dict[str, ModuleType]:
+    """Return the user's loaded modules by name. The running script is not among them."""
+    # Asking a lazily loaded module for an attribute would load it.
+    loaded = {name: each for name, each in sys.modules.copy().items() if type(each) is ModuleType}
+    return {
+        name: module
+        for name, module in loaded.items()
+        if not name.startswith(_NOT_MODULES)
+        and not vars(module).keys().isdisjoint(("__file__", "__path__"))
+        and is_users(vars(module))
+    }
+
+
 def file_hash(path: str | None) -> str | None:
-    """None if it cannot be read."""
+    """Return a hash of the file's content, or None if it cannot be read."""
     try:
         with open(path or "", "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -42,7 +58,7 @@ def file_hash(path: str | None) -> str | None:
 
 @functools.cache
 def own_code() -> str:
-    """Changes with any of our sources, so that a corrected result is never taken from a cache."""
+    """Return a hash of our sources, so that a corrected result is never taken from a cache."""
     paths = [path for package in _PACKAGES for path in sorted(package.rglob("*.py"))]
     # These only ask for results, or show them.
     spared = [_PACKAGES[1] / name for name in ("cli", "reporting", "paper")]
@@ -52,7 +68,7 @@ def own_code() -> str:
 
 @functools.cache
 def version_of(package: str) -> str:
-    """Of the library that is imported by this name. Empty for Python's own, and for ours."""
+    """Return the version of the library that is imported by this name, or "" for Python's own and for ours."""
     if package in (*sys.stdlib_module_names, *(folder.name for folder in _PACKAGES)):
         return ""
     try:

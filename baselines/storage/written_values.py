@@ -7,7 +7,7 @@ from delay_gym import InputError
 
 
 def parse_value(text: str) -> Any:
-    """JSON where it is JSON, a list where it has commas, and otherwise the text itself."""
+    """Return the text's value if it is JSON, a list if it has commas, and otherwise the text itself."""
     word = text.strip()
     if word.lower() in ("none", "true", "false"):
         return {"none": None, "true": True, "false": False}[word.lower()]

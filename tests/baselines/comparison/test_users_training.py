@@ -1,5 +1,6 @@
 """The suite with a user's `train`: never an old code's result, and citable only if it is fair."""
 
+import builtins
 import functools
 import importlib
 import json
@@ -10,6 +11,7 @@ import tempfile
 import threading
 import time
 import types
+from datetime import UTC, datetime
 from pathlib import Path
 
 import gymnasium as gym
@@ -20,13 +22,18 @@ from helpers import DATA, OWN
 from stable_baselines3 import PPO
 
 import baselines
-from baselines.comparison.scheduling import usable_cores
+from baselines.comparison import kinds, running, stored_runs
+from baselines.comparison.base import Job
+from baselines.comparison.scheduling import Workers, run_cells, usable_cores
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.learning.recipe import Recipe
 from baselines.storage.fingerprints import digest
+from baselines.storage.inputs import Inputs
 from baselines.suite import frozen
 from baselines.tasks.task import Task
 from delay_gym import InputError, Plant
 from delay_gym.compiling.tracer import tape
+from delay_gym.simulation.simulator import Simulator
 
 GAIN = 0.2
 WEIGHTS = torch.tensor([0.2])
@@ -103,12 +110,14 @@ def test_an_edit_of_what_the_training_reads_is_noticed(line, file, text):
         "len(os.listdir('data'))",
         "len(list(Path('data').rglob('*.txt')))",
         "sum(len(names) for _, _, names in os.walk('data'))",
-        "exists('data/new.txt')",
-        "Path('data/new.txt').is_file()",
+        "opens('data/new.txt')",
     ],
 )
 def test_a_file_that_comes_or_goes_is_noticed(count):
-    imports = "import glob, os\nfrom os.path import exists\nfrom pathlib import Path\n"
+    imports = "import glob, os\nfrom pathlib import Path\n"
+    imports += (
+        "def opens(name):\n    try:\n        return not open(name).close()\n    except OSError:\n        return False\n"
+    )
     write(method=imports + METHOD.format(f"gain = 0.2 + 0.2 * {count}"))
     Path("data").mkdir()
     assert [run("method:train") for _ in "12"] == [(cost_of(0.2), 0), (cost_of(0.2), 3)]
@@ -156,6 +165,78 @@ def test_old_code_that_is_still_loaded_is_told_and_not_kept_for_the_new():
     assert run("method:train") == (cost_of(0.4), 0)
     sys.modules["algo"].GAIN = 0.3
     assert run("method:train") == (cost_of(0.3), 0)
+
+
+@pytest.mark.parametrize("line", ["import algo; gain = algo.GAIN", "import helper; gain = helper.GAIN"])
+def test_a_module_that_was_changed_in_memory_does_not_pass_for_a_fresh_one(line):
+    write(method=METHOD.format(line), algo="from helper import GAIN", helper="GAIN = 0.2")
+    for gain in (0.3, 0.4, None):
+        restart()
+        if gain:
+            importlib.import_module("helper").GAIN = gain
+        assert run("method:train") == (cost_of(gain or 0.2), 0)
+
+
+def test_a_loaded_module_that_is_not_used_counts_only_by_its_source():
+    write(method=METHOD.format("gain = 0.2"), helper="import threading, time\nHELD = threading.Lock(), time.time()")
+    for reused in (0, 3):
+        restart()
+        importlib.import_module("helper")
+        assert run("method:train")[1] == reused
+    restart()
+    assert run("method:train")[1] == 3
+    write(helper="")
+    assert run("method:train")[1] == 0
+
+
+def test_nothing_of_pythons_is_replaced_while_a_training_runs():
+    def functions():
+        return builtins.__import__, importlib.import_module, os.stat, Simulator.reset
+
+    def train(env_id, settings, seed):
+        assert list(map(id, functions())) == before
+        return pd(0.2)
+
+    before = list(map(id, functions()))
+    assert run(train) == (cost_of(0.2), 0)
+
+
+def test_the_inputs_of_an_earlier_release_are_still_checked():
+    Path("data").mkdir()
+    # As that release wrote them for an empty folder, a file that was missing, and one that was there.
+    looks = {"listing data": "4f53cda18c2baa0c", "presence new.txt": None, "presence data": "there"}
+    inputs = Inputs.read({"files": {}, "modules": {}, "libraries": {}, "looks": looks})
+    assert inputs.difference() is None
+    Path("new.txt").touch()
+    assert inputs.difference() == "new.txt"
+    Path("data/more").touch()
+    assert inputs.difference() == "data"
+
+
+def test_a_reused_cell_says_when_it_was_made():
+    cells = running.cells_at({}, Task(settings={"duration": 1}), [kinds.named("pd", "pd", {})], range(1), range(2))
+    began = datetime.now(UTC).replace(microsecond=0)
+    assert run_cells(cells, Path("o"), Workers())[1] == [None]
+    os.utime(next(Path("o/cells").iterdir()), (0, 0))
+    assert began <= run_cells(cells, Path("o"), Workers())[1][0] <= datetime.now(UTC)
+
+
+@pytest.mark.parametrize(
+    ("agent", "version", "is_reused"), [("apg", None, True), ("apg", "0.1", False), ("ppo", "0.1", True)]
+)
+def test_only_apg_is_trained_again_under_another_pytorch_optimizer(agent, version, is_reused):
+    job = Job(TaskSnapshot.of(task := Task(settings={"duration": 1})))
+    recipe = Recipe.of(agent, task, 0, {}, tuned=False)
+    recipe.write(folder := stored_runs.folder_for(agent, recipe, job))
+    stored_runs.note_inputs(folder, job)
+    assert stored_runs.folder_for(agent, recipe, job) == folder
+    record = json.loads((folder / "run.json").read_text())
+    assert record["versions"].pop("pytorch-optimizer")
+    record["versions"] |= {"pytorch-optimizer": version} if version else {}
+    (folder / "run.json").write_text(json.dumps(record))
+    assert (stored_runs.folder_for(agent, recipe, job) == folder) == is_reused
+    (folder / "run.json").write_text("{")
+    assert stored_runs.folder_for(agent, recipe, job) != folder
 
 
 def by_globals(env_id, settings, seed):
@@ -346,11 +427,10 @@ def train(env_id, settings, seed):
 """
 
 
+@pytest.mark.filterwarnings("error:.*so this process does the work")
 def test_a_worker_may_start_processes_of_its_own():
     write(method=SUBPROCESSES, algo="GAIN = 0.2")
     assert run("method:train", jobs=2) == (cost_of(0.2), 0) and run("method:train") == (cost_of(0.2), 3)
-    # So no cell fell back on this process.
-    assert "algo" not in sys.modules
 
 
 @pytest.mark.filterwarnings("ignore:failed")
@@ -368,7 +448,9 @@ def test_dask_workers_that_lack_a_module_or_hold_an_old_one(tmp_path, monkeypatc
         assert run("method:train", **on_cluster) == (cost_of(0.2), 0)
         write(**{"later/algo": "GAIN = 0.4"})
         stale = baselines.run_suite("method:train", **on_cluster)
-    assert stale.score is None and "a worker holds another copy of algo" in stale.failures[0]
+    assert (
+        stale.score is None and "a worker holds another copy of" in stale.failures[0] and "algo.py" in stale.failures[0]
+    )
     assert run("method:train") == (cost_of(0.4), 0)
 
 

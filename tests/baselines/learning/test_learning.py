@@ -1,10 +1,12 @@
 import json
+import os
 import pickle
 import shutil
 import subprocess
 import sys
 import time
 import warnings
+from datetime import UTC, datetime
 
 import cloudpickle
 import numpy as np
@@ -15,6 +17,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import baselines
+from baselines.comparison.stored_runs import made_at
 from baselines.learning.agent import new_trainee
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
@@ -137,9 +140,74 @@ def test_other_settings_are_told(run):
     [("run.json", '{"format_version": 9}', "run.json"), ("checkpoints/*/model.zip", "x", "damaged")],
 )
 def test_damaged_runs_are_named(run, tmp_path, file, content, message):
-    max(shutil.copytree(run, tmp_path / "copy").glob(file)).write_text(content)
+    for path in shutil.copytree(run, tmp_path / "copy").glob(file):
+        path.write_text(content)
     with pytest.raises(InputError, match=message):
         baselines.load_agent(tmp_path / "copy")
+
+
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.fixture(scope="module")
+def sac_run(tmp_path_factory):
+    train(folder := begin(tmp_path_factory.mktemp("sac"), "sac", net_arch=[8]))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("file", "damage"),
+    [
+        ("model.zip", cut_short),
+        ("model.zip", flip_a_bit),
+        ("progress.json", cut_short),
+        ("normalization.json", os.remove),
+    ],
+)
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(sac_run, tmp_path, file, damage):
+    copy = shutil.copytree(sac_run, tmp_path / "copy")
+    damage(max(copy.glob(f"checkpoints/*/{file}")))
+    with pytest.warns(UserWarning, match="0160 is damaged.*step 144"):
+        assert baselines.load_agent(copy).num_timesteps == 144
+    with pytest.warns(UserWarning, match="continues from step 144"):
+        train(copy)
+    weights = (baselines.load_agent(each).model.policy.state_dict() for each in (sac_run, copy))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+def test_a_run_without_the_replay_data_to_go_on_starts_again(sac_run, tmp_path):
+    copy = shutil.copytree(sac_run, tmp_path / "copy")
+    before, last = sorted(copy.glob("checkpoints/*/replay.npz"))
+    before.unlink(), cut_short(last)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert train(copy).timesteps == 160
+    cut_short(last.with_name("model.zip"))
+    with pytest.warns(UserWarning, match="starts again"):
+        train(copy)
+    weights = (baselines.load_agent(each).model.policy.state_dict() for each in (sac_run, copy))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+def test_a_run_says_when_it_was_made(run, tmp_path):
+    copy, old = shutil.copytree(run, tmp_path / "copy"), shutil.copytree(DATA / "run_format_1", tmp_path / "old")
+    for path in tmp_path.rglob("*.json"):
+        os.utime(path, (0, 0))
+    assert made_at(old) == datetime(1970, 1, 1, tzinfo=UTC) < made_at(copy) == made_at(run) <= datetime.now(UTC)
+
+
+@pytest.mark.parametrize("damage", [lambda text: text[:20], lambda text: json.dumps(json.loads(text) | {"cost": None})])
+def test_a_damaged_score_does_not_block_an_evaluation(cli, tmp_path, damage):
+    file = shutil.copytree(DATA / "run_format_1", tmp_path / "run") / "score.json"
+    file.write_text(damage(file.read_text()))
+    code, text, _ = cli("evaluate run")
+    assert code == 0 and "the logged cost cannot be checked" in text and "score.json" in text
 
 
 def test_a_stored_run_of_format_1_still_gives_its_score(cli):
