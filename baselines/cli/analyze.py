@@ -6,13 +6,13 @@ import math
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.contenders import parse_contenders, usual_controllers
 from baselines.comparison.kinds import PythonObject
-from baselines.comparison.output import workplace
 from baselines.controllers import CONTROLLERS, name_and_options
 from baselines.controllers.law import Options
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.reporting import tables, text
 from baselines.reporting.context import Context
 from baselines.storage.files import write_record
+from baselines.storage.folders import workplace
 from baselines.storage.progress import progress_bar
 from baselines.tasks.task import Task
 from baselines.theory import advice
@@ -69,8 +69,8 @@ def run(request: Request) -> Outcome:
     if out := request.path("out"):
         policies = [each.written for each in contenders]
         record = {"command": "analyze", "settings": task.given, "policies": policies, "options": options}
-        with workplace(out, record, ["analysis.json"], request["overwrite"]):
-            write_record(out / "analysis.json", data)
+        with workplace(out, record, ["analysis.json"], request["overwrite"]) as (_, stage):
+            write_record(stage / "analysis.json", data)
     return Outcome("\n".join(lines), data)
 
 

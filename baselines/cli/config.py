@@ -15,7 +15,7 @@ from delay_gym.text_files import read_text
 
 # Keys of a file that are not settings. `options` is the table of what --option gives one at a time.
 _KEYS = (*(key for key in OPTIONS if key not in ("option", "overwrite")), "options", "agent", "presets")
-_RECORD_KEYS = ("format_version", "command", "versions", "settings")
+_RECORD_KEYS = ("format_version", "command", "versions", "outputs", "settings")
 
 
 def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:

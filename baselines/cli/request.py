@@ -10,7 +10,7 @@ from typing import Any
 from baselines.cli.config import read_config
 from baselines.cli.options import COMMANDS, OPTIONS
 from baselines.comparison.comparing import MOST_EPISODES, Comparison
-from baselines.storage.folders import SETTINGS_FILE
+from baselines.storage.folders import latest_settings
 from baselines.storage.written_values import parse_value
 from baselines.suite.running import SuiteResult
 from baselines.tasks import seeds
@@ -36,7 +36,7 @@ def resumable(command: str, out: Path) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        again = f"delay-gym {command} --config {out / SETTINGS_FILE} --out {out}"
+        again = f"delay-gym {command} --config {latest_settings(out)} --out {out}"
         raise KeyboardInterrupt(f"Finished work is kept. To continue: {again}") from None
 
 

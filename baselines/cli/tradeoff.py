@@ -3,12 +3,12 @@
 import dataclasses
 
 from baselines.cli.request import Outcome, Request
-from baselines.comparison.output import workplace
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.paper import tradeoff
 from baselines.reporting import tables
 from baselines.reporting.text import PRIVILEGED
+from baselines.storage.folders import workplace
 from baselines.storage.written_values import parse_value
 from delay_gym import values
 
@@ -26,18 +26,18 @@ def run(request: Request) -> Outcome:
     record: dict[str, object] = {"command": "tradeoff", "settings": task.given, "agent": agent}
     record |= {"widths": widths, "operation_times": times, "timesteps": timesteps}
     record |= {"seed": seeds.start, "seeds": len(seeds), "episodes": len(episodes), "episode_seed": episodes.start}
-    with workplace(out, record, tradeoff.FILES, request["overwrite"]):
-        rows, failures = tradeoff.measure(study, out, Workers(request.whole("jobs", 1, 1024, usable_cores())))
+    with workplace(out, record, tradeoff.FILES, request["overwrite"]) as place:
+        rows, found = tradeoff.measure(study, place, Workers(request.whole("jobs", 1, 1024, usable_cores())))
     table = [["s per operation", "policy", "width", "operations", "compute ms", "period ms", "cost", "diverged"]]
     for row in rows:
         milliseconds = (f"{1000 * each:.4g}" for each in (row.computation_delay, row.sample_period))
         sizes = str(row.width or "-"), f"{row.operations:,}"
         scores = f"{row.cost:.4g}", tables.percent(row.diverged)
         table.append([f"{row.operation_time:g}", row.marked, *sizes, *milliseconds, *scores])
-    notes = [PRIVILEGED] * any(row.privileged for row in rows)
-    text = "\n".join([tables.as_text(table), *notes, *failures, f"The picture is {out / 'tradeoff.png'}"])
-    data = {"out": out, "rows": [dataclasses.asdict(row) for row in rows], "failures": failures}
-    return Outcome(text, data, 1 if failures else 0)
+    notes = [PRIVILEGED] * any(row.privileged for row in rows) + found.notes
+    text = "\n".join([tables.as_text(table), *notes, *found.problems, f"The picture is {out / 'tradeoff.png'}"])
+    data = {"out": out, "rows": [dataclasses.asdict(row) for row in rows], "failures": found.failures}
+    return Outcome(text, data | {"reused": found.reused}, 1 if found.failures else 0)
 
 
 def _listed(value: object) -> list[object]:

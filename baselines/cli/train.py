@@ -1,7 +1,6 @@
 """`delay-gym train`."""
 
 import dataclasses
-import shutil
 from pathlib import Path
 
 from baselines import learning
@@ -13,12 +12,13 @@ from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.reporting import text
 from baselines.reporting.context import Context
 from baselines.storage import folders
-from baselines.storage.files import plain, write_record
+from baselines.storage.files import plain
 from baselines.storage.folders import SETTINGS_FILE
+from baselines.storage.staging import replacing
 from baselines.tasks import seeds
 from delay_gym import InputError, values
 
-_RUN_FOLDERS = ("checkpoints", "tensorboard")
+_RUN_FOLDERS = ("checkpoints/", "tensorboard/")
 _FINAL_FILES = (SCORE_FILE, *MODEL_FILES, "curve.csv", "curve.png")
 
 
@@ -61,17 +61,12 @@ def _begun(request: Request) -> tuple[Path, Recipe]:
 
 
 def _record_begun(request: Request, folder: Path, recipe: Recipe) -> None:
-    folders.claim(folder, _as_config(recipe), [], request["overwrite"])
-    (folder / RUN_FILE).unlink(missing_ok=True)
-    for name in _RUN_FOLDERS:
-        shutil.rmtree(folder / name, ignore_errors=True)
-    for name in _FINAL_FILES:
-        (folder / name).unlink(missing_ok=True)
-    recipe.write(folder)
+    folders.check_claim(folder, _as_config(recipe), [], request["overwrite"])
+    _record(folder, recipe, *_RUN_FOLDERS, *folders.earlier_outputs(folder))
 
 
 def _resumed(request: Request) -> tuple[Path, Recipe]:
-    """Only the number of steps may change."""
+    """Return the folder and the recipe of the run to resume. Only its number of steps may change."""
     folder = request.path("out" if request["resume"] is True else "resume")
     if folder is None:
         raise InputError("--resume needs the run's folder: delay-gym train --resume RUN")
@@ -91,9 +86,14 @@ def _resumed(request: Request) -> tuple[Path, Recipe]:
 
 def _record_resumed(request: Request, folder: Path, recipe: Recipe) -> None:
     if recipe != Recipe.read(folder):
-        (folder / SCORE_FILE).unlink(missing_ok=True)
-        recipe.write(folder)
-        write_record(folder / SETTINGS_FILE, _as_config(recipe))
+        _record(folder, recipe)
+
+
+def _record(folder: Path, recipe: Recipe, *stale: str) -> None:
+    """Store the recipe, and remove the final files of the one that it replaces."""
+    with replacing(folder, [*_FINAL_FILES, *stale]) as stage:
+        recipe.write(stage)
+        folders.write_settings(stage / SETTINGS_FILE, _as_config(recipe))
 
 
 def _as_config(recipe: Recipe) -> dict[str, object]:

@@ -11,7 +11,7 @@ from baselines.comparison.base import Contender
 from baselines.comparison.contenders import checked, split_label
 from baselines.comparison.gym_comparing import GymPlan, carry_out_in_gym, options_of_policies
 from baselines.comparison.kinds import PythonObject, named
-from baselines.comparison.output import Comparison, point_columns, workplace
+from baselines.comparison.output import Comparison, point_columns
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers
 from baselines.controllers.classic.discretisation import is_system
@@ -27,6 +27,7 @@ from baselines.reporting.plots import draw_comparison
 from baselines.scoring import standings
 from baselines.scoring.evaluation import scored_seeds
 from baselines.storage.files import plain, write_csv
+from baselines.storage.folders import workplace
 from baselines.tasks import seeds as reserved
 from baselines.tasks.environments import is_env, refuse_hidden, stack_of
 from baselines.tasks.gym_source import GymSource, is_gym_env
@@ -35,7 +36,7 @@ from baselines.tasks.task import DEFAULT_ENV, Task
 from delay_gym import InputError, values
 from delay_gym.settings import NAMES
 
-RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png"]
+RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png", "latency.png"]
 MOST_EPISODES = 100_000
 
 
@@ -164,7 +165,7 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         cells += running.cells_at(point, task, plan.contenders, plan.training_seeds, plan.episodes, plan.one_by_one)
     labels = [each.label for each in plan.contenders]
     context = Context.of(plan.task, plan.record, labels, list(plan.axes))
-    with workplace(out, plan.record, RESULT_FILES, overwrite) as folder:
+    with workplace(out, plan.record, RESULT_FILES, overwrite) as (folder, stage):
         findings = running.find(cells, folder, workers)
         logged = [plan.task] if grid.SCALED_LOG in plan.axes else tasks
         findings.warnings.extend(dict.fromkeys(doubt for task in logged for doubt in _doubts_of_log(task)))
@@ -175,9 +176,9 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
                 findings.notes.extend(contender.notes(own[0], plan.episodes))
         result = Comparison(findings, context, out)
         if out is not None:
-            write_tables(out, findings, labels, result.summary)
-            pictures = draw_comparison(out, findings.rankings, context)
-            page.write_report(out / "report.html", findings.rankings, context, findings.remarks, pictures)
+            write_tables(stage, findings, labels, result.summary)
+            pictures = draw_comparison(stage, findings.rankings, context)
+            page.write_report(stage / "report.html", findings.rankings, context, findings.remarks, pictures)
     return result
 
 

@@ -8,7 +8,7 @@ from baselines.comparison import grid, running
 from baselines.comparison.base import Contender
 from baselines.comparison.gym_cells import GymCell, GymContender, GymSnapshot
 from baselines.comparison.kinds import PythonObject, SavedModel
-from baselines.comparison.output import Comparison, point_columns, workplace
+from baselines.comparison.output import Comparison, point_columns
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import hashed
@@ -21,10 +21,11 @@ from baselines.scoring import gym_standings
 from baselines.scoring.gym_standings import GymRanking, Row
 from baselines.scoring.standings import Point
 from baselines.storage.files import write_csv
+from baselines.storage.folders import workplace
 from baselines.tasks.gym_task import DELAYS, EVERY, WRAPPERS_OWN, GymTask
 from delay_gym import values
 
-_RESULT_FILES = ["results.csv", "summary.csv", "report.html", "returns.png"]
+_RESULT_FILES = ["results.csv", "summary.csv", "report.html", "returns.png", "latency.png"]
 _UNDELAYED = {"delay": "none"}
 
 
@@ -146,7 +147,7 @@ def carry_out_in_gym(plan: GymPlan, out: Path | None, workers: Workers, overwrit
     trials = [list(_trials(plan, point, task, entered, made)) for point, task in zip(points, tasks, strict=True)]
     # The users' policies go first, since it is they that may fail.
     cells = sorted(made.made.values(), key=lambda cell: cell.contender.ready is None)
-    with workplace(out, plan.record, _RESULT_FILES, overwrite) as folder:
+    with workplace(out, plan.record, _RESULT_FILES, overwrite) as (folder, stage):
         outcomes, reused = run_cells(cells, folder, workers)
         done = [(cell, each) for cell, each in zip(cells, outcomes, strict=True) if isinstance(each, Returns)]
         results: dict[GymCell | None, Returns] = dict(done)
@@ -168,7 +169,7 @@ def carry_out_in_gym(plan: GymPlan, out: Path | None, workers: Workers, overwrit
         )
         result = GymComparison(findings, view, out)
         if out is not None:
-            _write_files(out, plan, view, result, findings)
+            _write_files(stage, plan, view, result, findings)
     return result
 
 

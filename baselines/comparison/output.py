@@ -1,16 +1,12 @@
-"""What a comparison hands back, and the folder that it works in."""
+"""What a comparison hands back."""
 
-import contextlib
 import dataclasses
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from baselines.comparison.running import Findings
 from baselines.reporting import page, text
 from baselines.reporting.context import Context
 from baselines.scoring import standings
-from baselines.storage import folders
 from delay_gym.settings.traces import LatencyTrace
 
 
@@ -71,18 +67,6 @@ class Comparison:
             "reused": self.reused,
             "tracebacks": self._findings.tracebacks,
         }
-
-
-@contextlib.contextmanager
-def workplace(out: Path | None, record: Mapping[str, object], files: Sequence[str], overwrite: bool) -> Iterator[Path]:
-    """`out`, locked and with its settings stored, or else a folder that goes away."""
-    if out is None:
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(folder)
-        return
-    with folders.held(out):
-        folders.claim(out, record, files, overwrite)
-        yield out
 
 
 def point_columns(point: standings.Point) -> dict[str, object]:

@@ -134,8 +134,9 @@ def identify(
         recording = evidence.chosen.recording
         source = f"From {recording.input_name!r} to {recording.output_name!r} in {Path(path).name!r}"
         heading = [source, *str(result).splitlines(), *result.warnings, ""]
-        hand_over(folder, {SETTINGS_FILE: rig_settings.as_toml(result.settings, heading)}, overwrite)
-        draw_fit(folder / PLOT_FILE, evidence.chosen, f"{result.model}: {result.formula}")
+        files = {SETTINGS_FILE: rig_settings.as_toml(result.settings, heading)}
+        title = f"{result.model}: {result.formula}"
+        hand_over(folder, files, overwrite, lambda stage: draw_fit(stage / PLOT_FILE, evidence.chosen, title))
     return result
 
 

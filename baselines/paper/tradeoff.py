@@ -15,6 +15,7 @@ from baselines.reporting.figures import Palette, figure
 from baselines.reporting.tables import percent
 from baselines.scoring.standings import Standing
 from baselines.storage.files import write_csv
+from baselines.storage.folders import Workplace
 from baselines.tasks.task import Task, TooSlowError
 from delay_gym import ComputationModel, InputError
 
@@ -59,8 +60,8 @@ class Measured:
         return self.policy + "*" * self.privileged
 
 
-def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], list[str]]:
-    """Also returns what failed. Every policy pays by its operations alone, on top of C_η."""
+def measure(study: Study, place: Workplace, workers: Workers) -> tuple[list[Measured], running.Findings]:
+    """Return the rows, and the findings behind them. Every policy pays by its operations alone, on top of C_η."""
     if study.task.hardware is None:
         raise InputError("the trade-off needs hardware: leave out computation_delay, or give it as a dict")
     contenders = [_network(study, width) for width in study.widths]
@@ -72,11 +73,11 @@ def measure(study: Study, out: Path, workers: Workers) -> tuple[list[Measured], 
             point = {"operation_time": time, "policy": contender.label}
             task = _fitting(study.task, hardware, contender)
             cells += running.cells_at(point, task, [contender], study.training_seeds, study.episodes)
-    found = running.find(cells, out, workers, measured=False)
+    found = running.find(cells, place.folder, workers, measured=False)
     rows = [_row(study, float(each.point["operation_time"]), each.standings[0]) for each in found.rankings]  # type: ignore[arg-type]
-    write_csv(out / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
-    _draw(out / "tradeoff.png", study, rows)
-    return rows, found.failures
+    write_csv(place.stage / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
+    _draw(place.stage / "tradeoff.png", study, rows)
+    return rows, found
 
 
 def _network(study: Study, width: int) -> Contender:

@@ -33,7 +33,6 @@ def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) ->
         _plot_curves(out / "costs.png", rankings, first, context.palette)
     else:
         _plot_rankings(out / "costs.png", rankings[:MOST_PANELS], context.palette)
-    (out / "tracking.png").unlink(missing_ok=True)
     if len(rankings) == 1:
         pictures[f"The episode with seed {rankings[0].episodes.start}"] = out / "tracking.png"
         plot_episode(out / "tracking.png", rankings[0], context.palette)
@@ -41,7 +40,6 @@ def draw_comparison(out: Path, rankings: Sequence[Ranking], context: Context) ->
 
 
 def draw_log(out: Path, log: LatencyTrace | None) -> dict[str, Path]:
-    (out / "latency.png").unlink(missing_ok=True)
     if not log:
         return {}
     _plot_log(out / "latency.png", log)

@@ -1,10 +1,11 @@
 """Files that users take away, and may have edited since."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from baselines.storage.files import write_whole
+from baselines.storage.staging import replacing
 from delay_gym import InputError, values
 
 
@@ -14,13 +15,21 @@ def folder_of(out: object) -> Path:
     return folder
 
 
-def hand_over(folder: Path, files: Mapping[str, str | bytes], overwrite: object) -> list[Path]:
-    """Writes none of them if one would replace a file with other content."""
+def hand_over(
+    folder: Path, files: Mapping[str, str | bytes], overwrite: object, draw: Callable[[Path], object] | None = None
+) -> list[Path]:
+    """Write all the files or none, and return their paths. Replacing a file with other content needs `overwrite`.
+
+    `draw` writes the pictures that go with the files into the folder that it is given.
+    """
     contents = {folder / name: each.encode() if isinstance(each, str) else each for name, each in files.items()}
     if not values.flag("overwrite", overwrite):
         for path, content in contents.items():
             if path.is_file() and path.read_bytes() != content:
                 raise InputError(f"{path} exists and differs: choose another --out, or pass --overwrite")
-    for path, content in contents.items():
-        write_whole(path, content)
+    with replacing(folder) as stage:
+        for path, content in contents.items():
+            write_whole(stage / path.name, content)
+        if draw:
+            draw(stage)
     return list(contents)

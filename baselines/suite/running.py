@@ -10,13 +10,13 @@ from baselines.comparison.base import Contender
 from baselines.comparison.comparing import write_tables
 from baselines.comparison.contenders import checked, split_label
 from baselines.comparison.kinds import Trainer, named
-from baselines.comparison.output import workplace
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.reporting import page, suite_view, text
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.statistics import columns
 from baselines.storage.files import plain
+from baselines.storage.folders import workplace
 from baselines.suite import frozen
 from baselines.suite.frozen import Suite
 from delay_gym import values
@@ -131,17 +131,17 @@ def run_suite(
     record |= {"one_by_one": True} if one_by_one else {}
     record |= {} if suite == "v1" else {"suite": suite}
     folder = None if out is None else Path(out)
-    with workplace(folder, record, _FILES, overwrite) as work:
+    with workplace(folder, record, _FILES, overwrite) as (work, stage):
         for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
             stale.unlink()
         stored = {name: each.stored_yardstick(len(episodes)) for name, each in chosen.tasks.items()}
         findings = running.find(cells, work, workers, frozen=lambda cell: stored[str(cell.point["task"])])
         result = SuiteResult(chosen, findings, labels, shortcut, folder)
         if folder is not None:
-            write_tables(folder, findings, labels, result.summary)
-            result._view.draw(picture := folder / "suite.png")
+            write_tables(stage, findings, labels, result.summary)
+            result._view.draw(picture := stage / "suite.png")
             summary = result._view.fragment()
-            page.write_suite(folder / "report.html", summary, picture, findings.rankings, findings.remarks)
+            page.write_suite(stage / "report.html", summary, picture, findings.rankings, findings.remarks)
     text.warn_of(result.failures + result.warnings)
     return result
 
