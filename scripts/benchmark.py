@@ -299,9 +299,9 @@ def analytic_gradients() -> Line:
     from baselines.learning.agent import new_trainee
     from baselines.learning.networks import one_thread
     from baselines.learning.recipe import Recipe
-    from baselines.tasks.task import Task
+    from baselines.tasks.plant_task import PlantTask
 
-    trainee = new_trainee(Recipe.of("apg", Task(settings={"scenario": "field"}), 0, {}), for_training=True)
+    trainee = new_trainee(Recipe.of("apg", PlantTask(settings={"scenario": "field"}), 0, {}), for_training=True)
     trainee.timesteps = trainee.chosen.timesteps // 2
     memory = torch.nn.GRU(40, 64)
     rows = torch.zeros(200, trainee.chosen.n_envs, 40).normal_()

@@ -14,7 +14,7 @@ from pages import DOCS, ROOT, fill, machine
 
 import baselines
 from baselines.reporting.tables import as_markdown, percent
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from baselines.yardsticks.yardstick import yardstick
 
 WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
@@ -149,7 +149,7 @@ def bridging() -> None:
     """Each is scored against the yardstick of the link without chunks, so that the scores can be compared."""
     link: dict[str, Any] = {"scenario": "wireless", "episodes": 300}
     plain = baselines.evaluate("markov", **link)
-    least = yardstick(Task(plain.settings, {}), plain.settings.period, plain.seed.tolist()).costs
+    least = yardstick(PlantTask(plain.settings, {}), plain.settings.period, plain.seed.tolist()).costs
     assert least is not None
     table = [["policy", "chunk", "score", "cost", "diverged"]]
     for name, chunk in (("markov", None), ("markov", 16), ("mpc", 16)):

@@ -5,16 +5,16 @@ import math
 
 from baselines.cli.request import Outcome, Request
 from baselines.comparison.contenders import parse_contenders, usual_controllers
-from baselines.comparison.kinds import PythonObject
-from baselines.controllers import CONTROLLERS, name_and_options
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.base import Controller
 from baselines.controllers.law import Options
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.reporting import tables, text
-from baselines.reporting.context import Context
+from baselines.reporting.score_words import about_task
 from baselines.storage.files import write_record
 from baselines.storage.folders import workplace
 from baselines.storage.progress import progress_bar
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from baselines.theory import advice
 from delay_gym import InputError, values
 
@@ -31,7 +31,7 @@ def run(request: Request) -> Outcome:
     lines = []
     if request["time_here"] or request["slowdown"] is not None:
         timed = advice.time_hardware(task, values.number("slowdown", request.given.get("slowdown", 1), positive=True))
-        task = Task(task, {"computation_delay": dataclasses.asdict(task.hardware) | timed})  # type: ignore[arg-type]
+        task = PlantTask(task, {"computation_delay": dataclasses.asdict(task.hardware) | timed})  # type: ignore[arg-type]
         lines.append(_TIMED.format(**timed))
     options = request.options()
     usual = [name for name in usual_controllers(task) if name in CONTROLLERS and CONTROLLERS[name].linear]
@@ -46,10 +46,9 @@ def run(request: Request) -> Outcome:
     with progress_bar("analysing", len(contenders), "controllers") as bar:
         for contender in contenders:
             try:
-                controller = contender.load() if isinstance(contender, PythonObject) else contender.source
-                name, own = name_and_options(controller, contender.tuned_options(task, show_progress=True))
-                used[name] = own
-                rows.append(advice.margins(contender.label, name, task, own))
+                design = contender.design(task, show_progress=True)
+                used[design.kind] = design.options
+                rows.append(advice.margins(contender.label, design, task))
             except InputError as error:
                 problems.append(f"{contender.label}: {error}")
             bar.update()
@@ -62,7 +61,7 @@ def run(request: Request) -> Outcome:
         "controllers": [dataclasses.asdict(row) for row in rows],
         "problems": problems,
     }
-    about = text.about_task(Context.of(task, {}, [], []))
+    about = about_task(task)
     advised = [_LEGEND, *about, "", _theorem(task, used, data), _recommendation(task, used, data)]
     header = ["controller", "computation", "radius", "delay margin", "largest period", "true delay"]
     lines += [tables.as_text([header, *map(_cells, rows)]), text.wrapped(advised), *problems]
@@ -86,7 +85,7 @@ def _cells(row: advice.Margins) -> list[str]:
     return [row.controller, f"{row.computation_delay:.4g}", f"{row.spectral_radius:.4f}", *margins, tolerated]
 
 
-def _theorem(task: Task, used: dict[str, Options], data: dict[str, object]) -> str:
+def _theorem(task: PlantTask, used: dict[type[Controller], Options], data: dict[str, object]) -> str:
     try:
         limits = advice.period_limits(task, used)
     except InputError as error:
@@ -96,7 +95,7 @@ def _theorem(task: Task, used: dict[str, Options], data: dict[str, object]) -> s
     return f"Sample period of exact_predictive: the paper's theorem guarantees {limits.theorem:.2g} s; {exact}."
 
 
-def _recommendation(task: Task, used: dict[str, Options], data: dict[str, object]) -> str:
+def _recommendation(task: PlantTask, used: dict[type[Controller], Options], data: dict[str, object]) -> str:
     try:
         best = advice.recommend_scheme(task, used)
     except InputError as error:

@@ -1,25 +1,24 @@
 """`delay-gym compare` and `delay-gym sweep`: a comparison is a sweep of one point."""
 
 from baselines import learning
-from baselines.cli import gym_envs
 from baselines.cli.request import Outcome, Request, resumable
 from baselines.comparison import grid
 from baselines.comparison.comparing import Plan, carry_out
-from baselines.comparison.contenders import usual_policies, with_timesteps
+from baselines.comparison.contenders import split_label, usual_policies, with_timesteps
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
 from baselines.storage.folders import stored_settings
-from baselines.tasks.gym_source import is_gym_env
+from baselines.tasks.plant_task import PlantTask
+from delay_gym import InputError
 
 
 def run(request: Request) -> Outcome:
-    if is_gym_env(request["env"]):
-        return gym_envs.run(request)
     sweeping = request.command == "sweep"
-    task = request.task()
+    task = request.any_task()
     out = request.new_folder()
-    axes = grid.parse_axes(request["vary"])
-    options = request.options()
+    axes = grid.parse_axes(request["vary"], task.setting_names)
+    named = request.policies([])
+    options = request.options(split_label(named[0])[0] if len(named) == 1 and request["policies"] else None)
     # A folder that is resumed keeps the usual policies and the presets of the release that began it.
     stored = {} if request["overwrite"] else stored_settings(out)
     stored = stored if stored.get("command") == request.command else {}
@@ -28,7 +27,10 @@ def run(request: Request) -> Outcome:
     timesteps = None if request["timesteps"] is None else request.whole("timesteps", 0, 10**10)
     usual: list[str] = []
     notes: list[str] = []
-    if request["policies"] is None:
+    if not isinstance(task, PlantTask):
+        if not named:
+            raise InputError(f"name your policies for {task.env_id}, as in: --policies mine=model.zip")
+    elif request["policies"] is None:
         usual, notes = usual_policies(task, options, sweeping)
         if stored.get("format_version") == 1:
             usual = [name for name in usual if name in stored.get("policies", usual)]

@@ -1,27 +1,27 @@
 """`delay-gym evaluate`."""
 
-from baselines.cli import gym_envs
-from baselines.cli.request import Outcome, Request
+import contextlib
+
+from baselines.cli.request import Outcome, Request, resumable
 from baselines.comparison.base import Contender
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import parse_contenders, split_label
 from baselines.comparison.scheduling import Workers
-from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.task import Task
 from delay_gym import InputError
 
 
 def run(request: Request) -> Outcome:
-    if is_gym_env(request["env"]):
-        return gym_envs.run(request)
     contenders, task = ready_contenders(request)
     options = {each.label: each.options for each in contenders if each.options}
     plan = Plan("evaluate", task, contenders, request.episodes(), options=options, one_by_one=request["one_by_one"])
-    return Outcome.of(carry_out(plan, request.path("out"), Workers(), request["overwrite"]))
+    out = request.path("out")
+    with resumable("evaluate", out) if out else contextlib.nullcontext():
+        return Outcome.of(carry_out(plan, out, Workers(), request["overwrite"]))
 
 
 def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
-    """Policies that need no training, on the settings of the first run among them."""
+    """Return the policies, which must need no training, and the task with the settings of the first run among them."""
     texts = request.policies([])
     if not texts:
         raise InputError(f"name a policy, as in: delay-gym {request.command} predictive")
@@ -30,7 +30,7 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
         raise InputError(f"{name} must be trained first: delay-gym train {name} --out DIR, then name DIR")
     trained_on = next((given for each in contenders if (given := each.trained_on()) is not None), {})
     # Each agent brings its own kind of observation.
-    task = request.task({key: value for key, value in trained_on.items() if key not in ("observation", "reveal")})
+    task = request.any_task({key: value for key, value in trained_on.items() if key not in ("observation", "reveal")})
     for contender in contenders:
         contender.check(task)
     return contenders, task

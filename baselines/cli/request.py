@@ -14,8 +14,11 @@ from baselines.storage.folders import latest_settings
 from baselines.storage.written_values import parse_value
 from baselines.suite.running import SuiteResult
 from baselines.tasks import seeds
+from baselines.tasks.choosing import task_in
+from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.gym_task import WRAPPERS_OWN
-from baselines.tasks.task import DEFAULT_ENV, Task, layered
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, layered
+from baselines.tasks.task import Task
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
 
@@ -57,21 +60,28 @@ class Request:
             raise values.refuse(key, self[key], "a path")
         return None if self[key] is None else Path(self[key]).expanduser()
 
-    def task(self, base: Mapping[str, Any] | None = None) -> Task:
-        """`base` is a run's own settings."""
+    def task(self, base: Mapping[str, Any] | None = None) -> PlantTask:
+        """Return the task in one of our environments. `base` is a run's own settings."""
         env = self["env"] or DEFAULT_ENV
         if name := next((key for key in WRAPPERS_OWN if self[key] is not None), None):
             raise InputError(f"{name} is for other people's environments, and {env} does not take it")
         if base and self["env"] and "DelayedPlant" not in env:
             base = {key: value for key, value in base.items() if key != "plant"}
-        return Task(env, layered(base or {}, self.settings))
+        return PlantTask(env, layered(base or {}, self.settings))
+
+    def any_task(self, base: Mapping[str, Any] | None = None) -> Task:
+        """Return the task for a command that also takes other people's environments."""
+        if not is_gym_env(self["env"]):
+            return self.task(base)
+        own = {name: parse_value(value) if isinstance(value := self[name], str) else value for name in WRAPPERS_OWN}
+        return task_in(self["env"], self.settings | own)[0]
 
     def policies(self, usual: list[str]) -> list[Any]:
         listed = _listed(usual if self["policies"] is None else self["policies"])
         return listed + _listed(self["policy"], split=False)
 
     def options(self, only_policy: str | None = None) -> dict[str, dict[str, Any]]:
-        """Per policy. Those written without one belong to `only_policy`."""
+        """Return the options by policy. Those written without one belong to `only_policy`."""
         table = self["options"] or {}
         if not isinstance(table, Mapping):
             raise values.refuse("options", table, "a table of policies, each a table of its options")
@@ -91,7 +101,7 @@ class Request:
         return options
 
     def new_folder(self) -> Path:
-        """--out, or a name under runs/ that is not taken."""
+        """Return --out, or a name under runs/ that is not taken."""
         if out := self.path("out"):
             return out
         stem = f"{self.command}-{time.strftime('%Y%m%d-%H%M%S')}"

@@ -9,8 +9,7 @@ from baselines.learning import presets
 from baselines.learning.checkpoints import MODEL_FILES
 from baselines.learning.finishing import finish
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
-from baselines.reporting import text
-from baselines.reporting.context import Context
+from baselines.reporting.score_words import about_task
 from baselines.storage import folders
 from baselines.storage.files import plain
 from baselines.storage.folders import SETTINGS_FILE
@@ -38,7 +37,7 @@ def run(request: Request) -> Outcome:
         said += f", {score.cost / score.yardstick_cost:.3f} times the {score.yardstick}"
     said += f"; {100 * score.diverged:.3g}% diverged; trained in {score.training_seconds:.0f} s"
     said += ", with privileged information" * recipe.learner.privileged
-    lines = [said, *text.about_task(Context.of(recipe.task, {}, [], [])), f"The run is in {folder}"]
+    lines = [said, *about_task(recipe.task), f"The run is in {folder}"]
     return Outcome("\n".join(lines), {"out": folder, **dataclasses.asdict(score)})
 
 

@@ -12,6 +12,7 @@ from baselines.comparison.snapshot import TaskSnapshot
 from baselines.policies.players import Player
 from baselines.storage.files import write_whole
 from baselines.storage.progress import progress_bar
+from baselines.tasks.choosing import with_model
 from delay_gym import InputError, limits
 from delay_gym.rendering.frame import Picture, draw_frame, side_by_side
 from delay_gym.rendering.moment import Moment
@@ -63,8 +64,9 @@ def run(request: Request) -> Outcome:
         raise InputError(f"{len(contenders)} policies do not fit side by side; the limit is {_MOST_POLICIES}")
     if gif is not None and gif.exists() and not request["overwrite"]:
         raise InputError(f"{gif} exists: choose another name, or pass --overwrite")
-    job = Job(TaskSnapshot.of(task))
-    episodes = [_Episode(each.label, each.prepare(job).player, seed) for each in contenders]
+    snapshot = TaskSnapshot.of(with_model(task, "watch"))
+    players = (each.prepare(Job(snapshot, own_settings=each.own_settings(task))).player for each in contenders)
+    episodes = [_Episode(each.label, player, seed) for each, player in zip(contenders, players, strict=True)]
     # All panels, and all frames, get one scale.
     scale = Scale.of(episodes[0].settings, [each.moments for each in sorted(episodes, key=lambda each: each.failed)])
     for episode in episodes:

@@ -1,16 +1,24 @@
-"""What a comparison asks of a policy that takes part. `kinds.py` has the answers."""
+"""What a comparison asks of a policy that takes part, whether that is ready-made, tuned or trained."""
 
-from dataclasses import dataclass, field
+import secrets
+import warnings
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.policies.players import Player
 from baselines.scoring.results import Result
+from baselines.scoring.standings import Style
+from baselines.storage.files import plain
 from baselines.storage.fingerprints import Digest
 from baselines.storage.inputs import Inputs
+from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
+from delay_gym.settings.time import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,12 @@ class Job:
     one_by_one: bool = False
     # What its work has read so far.
     inputs: Inputs = field(default_factory=Inputs)
+    # The settings that the contender has chosen for itself.
+    own_settings: Given = field(default_factory=dict)
+
+    @property
+    def task(self) -> Task:
+        return self.snapshot.task.changed(**self.own_settings)
 
 
 class Prepared(NamedTuple):
@@ -33,31 +47,26 @@ class Prepared(NamedTuple):
     training_seconds: float | None = None
     privileged: bool = False  # by the user's word
     leaked: int = 0  # how many of the reported episodes its training played
-    resumed: bool = False
-
-
-def is_privileged(value: object) -> bool:
-    """Whether a policy, or a way of training, declares that its training saw true values."""
-    return getattr(value, "privileged", False) is True
+    trained_at: datetime | None = None  # if its training was found stored
 
 
 @dataclass(frozen=True, eq=False)
 class Contender:
-    """A policy that takes part. Several that share a label are the training seeds of one row."""
+    """A way to get a player for a task and a seed. Several that share a label are the training seeds of one row."""
 
     label: str
     source: str
     options: Options = field(default_factory=dict)
+
     # Only a word for summary.csv and the names of cells.
     kind: ClassVar[str]
     is_trained_here: ClassVar[bool] = False
-    may_share_label: ClassVar[bool] = False
-    # Whether it runs code of the user's, whose imports and files a kept result depends on.
-    is_watched: ClassVar[bool] = False
+    # Whether it exists already. Then it may share its label, and is scored again wherever that is quick.
+    is_ready: ClassVar[bool] = False
 
     @property
     def written(self) -> str:
-        """As a command line names it."""
+        """The text by which a command line names it."""
         source = self._written_source()
         return source if self.label == source else f"{self.label}={source}"
 
@@ -66,12 +75,12 @@ class Contender:
 
     @property
     def identity(self) -> object:
-        """Equal for a policy that is named twice."""
+        """A value that is equal for a policy that is named twice."""
         return self.source
 
     @property
     def algorithm(self) -> str | None:
-        """Of one of our learners."""
+        """The name of our learner, if it is one."""
         return None
 
     @property
@@ -80,23 +89,23 @@ class Contender:
         return None
 
     @property
+    def style(self) -> Style | None:
+        """How one of our own policies is drawn. None for a user's."""
+        return None
+
+    @property
     def is_controller(self) -> bool:
         return False
 
     @property
     def is_kept(self) -> bool:
-        """Whether its result is stored for reuse. An option that names an object may depend on anything."""
+        """Whether its result may be stored for reuse. An option that names an object may depend on anything."""
         return not any(callable(each) or (isinstance(each, str) and ":" in each) for each in self.options.values())
 
     @property
     def digest(self) -> Digest | None:
-        """The digest of the user's code that it runs, if it `is_watched`."""
+        """The digest of the user's code and objects that it runs, as the client saw them. None if it runs none."""
         return None
-
-    @property
-    def is_certain(self) -> bool:
-        """Whether `fingerprint` covers all that it holds."""
-        return True
 
     @property
     def stays_here(self) -> bool:
@@ -104,35 +113,76 @@ class Contender:
         return False
 
     def as_seed(self, index: int, count: int) -> "Contender":
-        """As one of the `count` that share its label."""
+        """Return it as one of the `count` that share its label."""
         return self
 
     def check(self, task: Task) -> None:
-        """Finds the mistakes that need no long work to be found."""
+        """Find the mistakes that need no long work to be found."""
+
+    def own_settings(self, task: Task) -> Given:
+        """Return the settings that its options choose, such as its kind of observation."""
+        chosen = {key: value for key, value in self.options.items() if key in task.policy_settings and self.is_ready}
+        return {key: task.changed(**chosen).checked().given.get(key) for key in chosen}
 
     def prepare(self, job: Job) -> Prepared:
-        """Tunes, trains or loads the policy."""
+        """Tune, train or load the policy."""
         raise NotImplementedError
 
-    def tuned_options(self, task: Task, show_progress: bool) -> Options:
-        return self.options
+    def play(self, job: Job) -> Result:
+        """Prepare the policy, and play the job's episodes."""
+        prepared = self.prepare(job)
+        result = Result.of(prepared.player, job.episodes)
+        return replace(
+            result,
+            options=plain(prepared.options),
+            privileged=result.privileged or prepared.privileged,
+            training_seconds=prepared.training_seconds,
+            advantages=_advantages(prepared, job.snapshot.task),
+            trained_at=prepared.trained_at.isoformat() if prepared.trained_at else None,
+        )
 
-    def fingerprint(self, job: Job) -> str | None:
-        """What a kept result depends on, besides the task, the source, the options and the seed."""
-        return None
+    def design(self, task: PlantTask, show_progress: bool) -> Design:
+        """Return the design of a contender that `is_controller`, tuned if it is to be."""
+        raise NotImplementedError
+
+    def fingerprint(self, job: Job) -> object:
+        """Return what a kept result depends on, besides the task, the source, the options and the seed."""
+        if self.digest is None:
+            return None
+        return (self.digest.text, job.one_by_one) if self.digest.certain else secrets.token_hex()
 
     def staleness(self) -> str | None:
-        """Asked in a worker: says so if that holds other code for this policy than the client."""
+        """Say so if this worker holds other code for the policy than the client. Modules travel by their names."""
+        if replace(self).digest != self.digest:
+            return f"a worker holds another copy of {self.label}, or of what it imports, than this process"
         return None
 
     def for_suite(self, timesteps: int | None) -> "Contender":
-        """As a way of making a policy for any task. `timesteps` shortens our own learners' training."""
+        """Return it as a way of making a policy for any task. `timesteps` shortens our own learners' training."""
         return self
 
     def trained_on(self) -> Given | None:
-        """The settings that a saved policy states."""
+        """Return the settings that a saved policy states."""
         return None
 
     def notes(self, result: Result, episodes: range) -> list[str]:
-        """What the report should add about its only result."""
+        """Return what the report should add about its only result."""
         return []
+
+
+def _advantages(prepared: Prepared, task: Task) -> tuple[str, ...]:
+    found = []
+    if isinstance(task, PlantTask):
+        paid, least = prepared.player.settings.computation_time, task.settings().computation_time
+        if paid < least * (1 - ROUNDING):
+            found.append(f"pays a computation delay of {1000 * paid:g} ms, below the task's {1000 * least:g} ms")
+    if prepared.player.sees_truth:
+        found.append("sees true states or parameters while it plays")
+    if prepared.leaked:
+        warnings.warn(
+            "its training played episodes that it is reported on, so its score may be too high. Choose "
+            'checkpoints with evaluate(..., split="validation"), and keep training seeds below 1,000,000',
+            stacklevel=2,
+        )
+        found.append("played test episodes in training")
+    return tuple(found)

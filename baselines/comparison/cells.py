@@ -6,30 +6,25 @@ import secrets
 import traceback
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.comparison.base import Contender, Job, Prepared, is_privileged
+from baselines.comparison.base import Contender, Job
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.policies.fitting import changes_between
-from baselines.policies.gym_play import Returns
-from baselines.policies.players import Player
-from baselines.scoring.evaluation import evaluation_of
-from baselines.scoring.results import PER_EPISODE, Result, TimeSeries
+from baselines.scoring.results import Result
 from baselines.scoring.standings import Point
-from baselines.scoring.tolerated import tolerated_delays
-from baselines.storage.files import plain
 from baselines.storage.inputs import Inputs
 from baselines.storage.origins import is_users
+from baselines.tasks.choosing import with_model
+from baselines.tasks.task import Given
 from baselines.yardsticks.yardstick import Yardstick, yardstick
-from delay_gym import InputError, Settings
+from delay_gym import InputError
 from delay_gym.compiling.functions import MiscompiledError
-from delay_gym.settings.time import ROUNDING
 from delay_gym.values import Array
 
 
@@ -77,7 +72,9 @@ class YardstickCell:
         return [self.snapshot]
 
     def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Yardstick:
-        return yardstick(self.snapshot.task, self.period, self.episodes, self.paths, self.computation_time)
+        return yardstick(
+            with_model(self.snapshot.task, self.title), self.period, self.episodes, self.paths, self.computation_time
+        )
 
     @staticmethod
     def read(record: Mapping[str, Any]) -> Yardstick:
@@ -93,6 +90,9 @@ class Cell:
     training_seed: int | None
     episodes: range
     one_by_one: bool = False
+    # The settings that the contender has chosen for itself.
+    own_settings: Given = field(default_factory=dict)
+
     read = Result.from_record
 
     @property
@@ -106,81 +106,36 @@ class Cell:
 
     @property
     def is_kept(self) -> bool:
-        return self.contender.is_kept
+        # A ready-made policy may depend on anything, so it is scored again wherever that is quick.
+        is_worthwhile = self.snapshot.kind.plays_slowly or not self.contender.is_ready
+        return is_worthwhile and self.snapshot.is_portable and self.contender.is_kept
 
     @property
     def stays_here(self) -> bool:
-        return self.contender.stays_here
+        return self.contender.stays_here or not self.snapshot.is_portable
 
     @cached_property
     def name(self) -> str:
-        """Changes with all that the result depends on."""
+        """A name that changes with all that the result depends on."""
         contender = self.contender
         if not self.is_kept:
             return f"{contender.kind}-{secrets.token_hex(6)}"
         job = Job(self.snapshot, self.training_seed, one_by_one=self.one_by_one)
-        policy = contender.source, contender.options, contender.fingerprint(job)
+        policy = contender.source, contender.options, contender.fingerprint(job), self.own_settings
         return self.snapshot.cell_name(contender.kind, *policy, self.training_seed, str(self.episodes))
 
     @property
     def parts(self) -> list[TaskSnapshot | Contender]:
-        """Those that may hold code of the user's."""
-        return [self.snapshot, self.contender]
+        """The parts whose code a stored result depends on."""
+        return [self.snapshot, self.contender] if self.is_kept else [self.snapshot]
 
-    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result | Returns:
-        job = Job(
-            self.snapshot, self.training_seed, out / "runs", show_progress, self.episodes, self.one_by_one, inputs
-        )
-        prepared = self.contender.prepare(job)
-        player = prepared.player
-        scores = player.score(self.episodes)
-        evaluation = evaluation_of(player, scores, self.episodes)
-        settings = player.settings
-        trained_under = getattr(player.source, "settings", None)
-        steps = getattr(player.source, "num_timesteps", None)
-        return Result(
-            **{name: getattr(evaluation, name) for name in PER_EPISODE},
-            computation_delay=settings.computation_time,
-            sample_period=settings.period,
-            operations=player.operations,
-            options=plain(prepared.options),
-            trace=TimeSeries.of(player, self.episodes.start),
-            privileged=self._sees_truth(player) or prepared.privileged or is_privileged(player.source),
-            training_steps=int(steps) if isinstance(steps, int | np.integer) and steps else None,
-            training_seconds=prepared.training_seconds,
-            as_trained=isinstance(trained_under, Settings) and not changes_between(trained_under, settings),
-            stochastic=evaluation.stochastic,
-            advantages=tuple(self._advantages(prepared)),
-            resumed=prepared.resumed,
-            stable=evaluation.stable,
-            every=settings.every if settings.chunk else None,
-            repeats=evaluation.repeats,
-            tolerated=tolerated_delays(player, self.snapshot.task) if evaluation.stable else None,
-            uses_preview=player.uses_preview(),
-            packed_path=Result.packed(scores.path),
-        )
-
-    def _sees_truth(self, player: Player) -> bool:
-        revealing = player.settings.observation == "state" or player.settings.reveal
-        return player.sees_truth or (revealing and not self.contender.is_controller)
-
-    def _advantages(self, prepared: Prepared) -> Iterator[str]:
-        paid = prepared.player.settings.computation_time
-        if paid < (least := self.snapshot.task.settings().computation_time) * (1 - ROUNDING):
-            yield f"pays a computation delay of {1000 * paid:g} ms, below the task's {1000 * least:g} ms"
-        if self._sees_truth(prepared.player):
-            yield "sees true states or parameters while it plays"
-        if prepared.leaked:
-            warnings.warn(
-                "its training played episodes that it is reported on, so its score may be too high. Choose "
-                'checkpoints with evaluate(..., split="validation"), and keep training seeds below 1,000,000',
-                stacklevel=2,
-            )
-            yield "played test episodes in training"
+    def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result:
+        where = self.snapshot, self.training_seed, out / "runs", show_progress
+        return self.contender.play(Job(*where, self.episodes, self.one_by_one, inputs, self.own_settings))
 
 
 AnyCell = Cell | YardstickCell
-Outcome = Result | Returns | Yardstick | Failure
+Outcome = Result | Yardstick | Failure
 
 
 class Done(NamedTuple):
@@ -198,8 +153,10 @@ class Runner:
         self._inputs: dict[object, Inputs] = defaultdict(Inputs)
 
     def run(self, cell: AnyCell) -> Done:
-        """Never raises for a fault of the cell. A miscompiled function is one of the whole command."""
-        inputs = self._inputs[cell.contender if isinstance(cell, Cell) and cell.contender.is_watched else None]
+        """Run a cell, and return its fault as a `Failure`. Only a miscompiled function stops the whole command."""
+        inputs = self._inputs[
+            cell.contender if isinstance(cell, Cell) and cell.is_kept and cell.contender.digest else None
+        ]
         try:
             if self._is_remote and (problem := next(filter(None, map(self._stale, cell.parts)), None)):
                 return Done(Failure.of_stale(problem), Inputs())
@@ -207,7 +164,7 @@ class Runner:
                 warnings.simplefilter("always", UserWarning)
                 # What libraries tell each other does not belong in a report.
                 warnings.simplefilter("ignore", DeprecationWarning)
-                if cell.is_kept and any(each.is_watched for each in cell.parts):
+                if cell.is_kept and any(each.digest for each in cell.parts):
                     watch.enter_context(inputs.watching(self._out, [each.digest for each in cell.parts]))
                 outcome = cell.run(self._out, not self._is_remote, inputs)
         except MiscompiledError:
@@ -216,7 +173,7 @@ class Runner:
             return Done(Failure.of(error), Inputs())
         said = tuple(dict.fromkeys(str(warning.message) for warning in caught))
         return Done(
-            dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result | Returns) else outcome,
+            dataclasses.replace(outcome, warnings=said) if isinstance(outcome, Result) else outcome,
             inputs.copy(),
         )
 

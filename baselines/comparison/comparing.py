@@ -8,35 +8,28 @@ from typing import Any
 
 from baselines.comparison import grid, running
 from baselines.comparison.base import Contender
-from baselines.comparison.contenders import checked, split_label
-from baselines.comparison.gym_comparing import GymPlan, carry_out_in_gym, options_of_policies
-from baselines.comparison.kinds import PythonObject, named
-from baselines.comparison.output import Comparison, point_columns
-from baselines.comparison.running import Findings
+from baselines.comparison.contenders import checked, named, palette_of, split_label
+from baselines.comparison.measures import measure_of
+from baselines.comparison.output import Comparison, write_tables
+from baselines.comparison.ready import PythonObject
 from baselines.comparison.scheduling import Workers
 from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.law import Options
 from baselines.learning import presets
-from baselines.policies.entrant import UNFAIR
-from baselines.policies.equipment import is_pair
-from baselines.policies.players import split_wrappers
-from baselines.policies.wrapper_check import refuse_other_task
-from baselines.reporting import page, text
-from baselines.reporting.context import Context
-from baselines.reporting.plots import draw_comparison
-from baselines.scoring import standings
+from baselines.policies.inspection import is_pair
+from baselines.policies.players import refuse_unfair
+from baselines.reporting import text
 from baselines.scoring.evaluation import scored_seeds
-from baselines.storage.files import plain, write_csv
+from baselines.storage.files import plain
 from baselines.storage.folders import workplace
 from baselines.tasks import seeds as reserved
-from baselines.tasks.environments import is_env, refuse_hidden, stack_of
-from baselines.tasks.gym_source import GymSource, is_gym_env
-from baselines.tasks.gym_task import GYM_SETTINGS, GymTask
-from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.tasks.choosing import task_in
+from baselines.tasks.environments import is_env
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
-from delay_gym.settings import NAMES
 
-RESULT_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "tracking.png", "latency.png"]
+_FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
 MOST_EPISODES = 100_000
 
 
@@ -60,15 +53,17 @@ class Plan:
         """What `--config` needs to repeat it."""
         record = {
             "command": self.command,
-            "settings": self.task.given,
+            **self.task.record,
             "policies": [each.written for each in self.contenders],
             "options": self.options,
             "episodes": len(self.episodes),
             "episode_seed": self.episodes.start,
         } | ({"one_by_one": True} if self.one_by_one else {})
         seeds = self.training_seeds
-        training = {"vary": self.axes, "seed": seeds.start, "seeds": len(seeds), "presets": self.generation}
-        return record if self.command == "evaluate" else record | training
+        training = {"seed": seeds.start, "seeds": len(seeds), "presets": self.generation}
+        # In our own environments these are always stored, as they were by every release.
+        is_stated = isinstance(self.task, PlantTask) or any(each.is_trained_here for each in self.contenders)
+        return record if self.command == "evaluate" else record | {"vary": self.axes} | (training if is_stated else {})
 
 
 def compare(
@@ -111,29 +106,20 @@ def compare(
         A `Comparison`: print it, or read its `summary`, a dict per policy, and its `verdict`, a sentence on who won
         and how surely.
     """
-    is_gym = is_gym_env(env)
-    bare, wrapped = (env, None) if is_gym else split_wrappers(env)
+    task, wrapped = task_in(env, settings)
     if wrapped is not None:
-        refuse_hidden((stack := stack_of(wrapped)).hidden)
-        refuse_other_task(stack.settings, stack.layers, UNFAIR)
+        refuse_unfair(wrapped)
     written = [policies] if isinstance(policies, str) else policies
     labelled = policies.items() if isinstance(policies, Mapping) else map(split_label, written)
-    every = options or {}
-    own = options_of_policies(every) if is_gym else every
+    own = options or {}
     contenders = [each for label, listed in labelled for each in _contenders(str(label), listed, own, wrapped)]
     training_seeds = range(values.whole("seeds", seeds, 1, 1000))
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
-    contenders = checked(contenders, own)
-    axes = grid.parse_axes(vary or {}, GYM_SETTINGS if is_gym else NAMES)
+    axes = grid.parse_axes(vary or {}, task.setting_names)
     command = "sweep" if axes else "compare"
-    folder = None if out is None else Path(out)
+    plan = Plan(command, task, checked(contenders, own), scored, training_seeds, axes, own, one_by_one=one_by_one)
     workers = Workers(values.whole("jobs", jobs, 1, 1024))
-    if is_gym:
-        gym_plan = GymPlan(command, GymTask(GymSource(env), settings), contenders, scored, axes, every)
-        result: Comparison = carry_out_in_gym(gym_plan, folder, workers, overwrite)
-    else:
-        plan = Plan(command, Task(bare, settings), contenders, scored, training_seeds, axes, own, one_by_one=one_by_one)
-        result = carry_out(plan, folder, workers, overwrite)
+    result = carry_out(plan, None if out is None else Path(out), workers, overwrite)
     text.warn_of(result.failures + result.warnings)
     return result
 
@@ -163,39 +149,19 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
     cells = []
     for point, task in zip(points, tasks, strict=True):
         cells += running.cells_at(point, task, plan.contenders, plan.training_seeds, plan.episodes, plan.one_by_one)
-    labels = [each.label for each in plan.contenders]
-    context = Context.of(plan.task, plan.record, labels, list(plan.axes))
-    with workplace(out, plan.record, RESULT_FILES, overwrite) as (folder, stage):
-        findings = running.find(cells, folder, workers)
+    measure = measure_of(plan.task)
+    with workplace(out, plan.record, _FILES, overwrite) as (folder, stage):
+        findings = running.find(cells, folder, workers, measure)
         logged = [plan.task] if grid.SCALED_LOG in plan.axes else tasks
-        findings.warnings.extend(dict.fromkeys(doubt for task in logged for doubt in _doubts_of_log(task)))
+        findings.warnings.extend(dict.fromkeys(f"warning: {each}" for task in logged for each in task.warnings()))
         findings.notes.extend(notes)
         results = {each.label: each.entry.results for each in findings.rankings[0].standings}
         for contender in plan.contenders:
             if len(own := results.get(contender.label, [])) == 1:
                 findings.notes.extend(contender.notes(own[0], plan.episodes))
-        result = Comparison(findings, context, out)
+        report = measure.report(plan.task, points, findings.rankings, palette_of(plan.contenders))
+        result = Comparison(findings, report, out)
         if out is not None:
-            write_tables(stage, findings, labels, result.summary)
-            pictures = draw_comparison(stage, findings.rankings, context)
-            page.write_report(stage / "report.html", findings.rankings, context, findings.remarks, pictures)
+            write_tables(stage, findings, report.palette.labels, result.summary)
+            report.write(stage, findings.remarks, plan.record)
     return result
-
-
-def _doubts_of_log(task: Task) -> list[str]:
-    """They were said when the file was read, and belong in the report too."""
-    settings = task.settings()
-    doubts = (*log.summary.warnings, log.replay_doubt(settings.period)) if (log := settings.latency_trace) else ()
-    return [f"warning: latency_trace: {doubt}" for doubt in doubts if doubt]
-
-
-def write_tables(out: Path, findings: Findings, labels: list[str], summary: Sequence[Mapping[str, object]]) -> None:
-    """summary.csv, and results.csv with the policies in the order in which they were named."""
-    rows = [
-        {"policy": standing.label, **point_columns(ranking.point), **row}
-        for ranking in findings.rankings
-        for standing in sorted(ranking.standings, key=lambda each: labels.index(each.label))
-        for row in standings.episode_rows(ranking, standing)
-    ]
-    write_csv(out / "results.csv", rows)
-    write_csv(out / "summary.csv", summary)

@@ -9,18 +9,17 @@ from baselines.storage.files import plain
 from baselines.storage.written_values import parse_value
 from baselines.tasks.task import Task
 from delay_gym import InputError, limits, values
-from delay_gym.settings import NAMES
 from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.wrappers.stated_delay import as_written
 
 Axes = dict[str, list[object]]
-# Its points get the bare delays of the log, so only the task before the sweep knows the doubts about its file.
+# Its points get the bare delays of the log, so only the task before the sweep knows the warnings about its file.
 SCALED_LOG = "latency_trace.scale"
 
 
-def parse_axes(vary: object, names: Collection[str] = NAMES) -> Axes:
-    """From a file's table, or from flags of the form SETTING=VALUES."""
+def parse_axes(vary: object, names: Collection[str]) -> Axes:
+    """Read what a sweep varies, from a file's table or from flags of the form SETTING=VALUES."""
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
     elif values.is_sequence(vary) and all(isinstance(text, str) and "=" in text for text in vary):
@@ -44,10 +43,7 @@ def points(axes: Axes) -> list[dict[str, object]]:
 
 
 def task_at(base: Task, point: dict[str, object]) -> Task:
-    return Task(settings=settings_at(base.given, point))
-
-
-def settings_at(given: Mapping[str, object], point: dict[str, object]) -> dict[str, object]:
+    given = base.given
     changes: dict[str, object] = {}
     for name, value in point.items():
         setting, _, key = name.partition(".")
@@ -58,7 +54,7 @@ def settings_at(given: Mapping[str, object], point: dict[str, object]) -> dict[s
             outer = chunk.to_dict()
         changes[setting] = {**(outer if isinstance(outer, Mapping) else {}), key: value} if key else value
     # What the user fixed for the whole sweep holds in each scenario too.
-    return {**given, **changes}
+    return base.changed(**changes).checked()
 
 
 def _axis(name: str, listed: object) -> list[object]:
@@ -78,7 +74,7 @@ def _axis(name: str, listed: object) -> list[object]:
 
 
 def _as_number(entry: object) -> object:
-    """So that 200ms is plotted and stored as 0.2."""
+    """Return a time as its seconds, so that 200ms is plotted and stored as 0.2."""
     try:
         return values.number("", entry, time=True)
     except InputError:

@@ -2,33 +2,31 @@
 
 import json
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from baselines.comparison.base import Contender
-from baselines.comparison.cells import Cell, Failure, Outcome, YardstickCell
+from baselines.comparison.cells import AnyCell, Cell, Failure, Outcome
+from baselines.comparison.measures import Measure, Row
 from baselines.comparison.scheduling import Workers, run_cells
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.policies.gym_play import Returns
 from baselines.reporting.page import Remarks
 from baselines.scoring.results import Result
-from baselines.scoring.standings import Entry, Point, Ranking, rank
+from baselines.scoring.standings import Entry, Point, Ranking
 from baselines.storage.files import plain
 from baselines.tasks.task import Task
-from baselines.yardsticks.yardstick import BEST_HERE, Yardstick
 from delay_gym import InputError, limits
-from delay_gym.values import Array
 
 _MOST_ROWS = 5_000_000
 
 
 @dataclass(frozen=True)
 class Findings:
-    rankings: list[Ranking]
+    rankings: list[Ranking[Any]]
     failures: list[str]
     warnings: list[str]
     notes: list[str]
@@ -45,7 +43,7 @@ class Findings:
         return Remarks(self.problems, self.tracebacks, self.notes)
 
     def below(self, table: str, out: Path | None) -> str:
-        """The table, and under it all else that there is to say."""
+        """Return the table, and under it all else that there is to say."""
         where = [f"Results are in {out}; open {out / 'report.html'}"] if out else []
         return "\n".join([table, *self.tracebacks, *self.problems, *self.notes, *where])
 
@@ -58,14 +56,14 @@ def cells_at(
     episodes: range,
     one_by_one: bool = False,
 ) -> list[Cell]:
-    """Ready models that share a label are numbered as its training seeds."""
+    """Return the cells of one point. Ready models that share a label are numbered as its training seeds."""
     snapshot = TaskSnapshot.of(task)
     labels = [each.label for each in contenders]
     cells = []
     for index, each in enumerate(contenders):
         number = labels[:index].count(each.label) if labels.count(each.label) > 1 else None
         seeds = training_seeds if each.is_trained_here else [number]
-        cells += [Cell(point, snapshot, each, seed, episodes, one_by_one) for seed in seeds]
+        cells += [Cell(point, snapshot, each, seed, episodes, one_by_one, each.own_settings(task)) for seed in seeds]
     return cells
 
 
@@ -77,67 +75,62 @@ def check_size(cells: int, episodes: int) -> None:
         )
 
 
-def find(
-    cells: Sequence[Cell],
-    out: Path,
-    workers: Workers,
-    measured: bool = True,
-    frozen: Callable[[Cell], Yardstick | None] | None = None,
-) -> Findings:
-    """Unless `measured`, no yardstick is computed. With `frozen`, none depends on the policies, and it gives those
-    that are stored.
+def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -> Findings:
+    """Run the cells and those that the measure needs beside them, and rank the results at each point."""
+    outcomes: dict[AnyCell, Outcome] = {}
+    reused: dict[AnyCell, datetime] = {}
+
+    def run(some: Sequence[AnyCell], what: str) -> list[Outcome]:
+        found, made = run_cells(some, out, workers, what) if some else ([], [])
+        outcomes.update(zip(some, found, strict=True))
+        reused.update((cell, time) for cell, time in zip(some, made, strict=True) if time)
+        return found
+
+    grouped: dict[tuple[str, str], dict[Cell, Result]] = defaultdict(dict)
+    for cell, outcome in zip(cells, run(cells, "cells"), strict=True):
+        if isinstance(outcome, Result):
+            grouped[json.dumps(plain(cell.point)), cell.contender.label][cell] = outcome
+    references = measure.references(list(grouped.values()), run)
+    played = {cell: outcome for cell, outcome in outcomes.items() if isinstance(cell, Cell)}
+    failures, tracebacks = _failures(played, is_fatal=not grouped)
+    points: dict[str, tuple[Point, list[Entry]]] = {}
+    for ((key, _), row), reference in zip(grouped.items(), references, strict=True):
+        points.setdefault(key, (next(iter(row)).point, []))[1].append(_entry(row, reference))
+    rankings = [Ranking(point, measure.standing.of_all(entries)) for point, entries in points.values()]
+
+    done = {cell: outcome for cell, outcome in played.items() if isinstance(outcome, Result)}
+    warned = [*_warnings(done), *(f"warning: {each}" for each in measure.warnings(references))]
+    resumed = {
+        cell: datetime.fromisoformat(each.trained_at)
+        for cell, each in done.items()
+        if each.trained_at and cell not in reused
+    }
+    notes = [
+        *_never_reused(cells),
+        *_reuse_note("results", reused),
+        *_reuse_note("trained agents, scored again", resumed),
+    ]
+    titles = [cell.title for cell in (*reused, *resumed) if cell in done]
+    return Findings(rankings, failures, warned, notes, tracebacks, titles)
+
+
+def _entry(row: Row, reference: object) -> Entry:
+    who = next(iter(row)).contender
+    # The star is the row's.
+    privileged = any(result.privileged for result in row.values())
+    results = [replace(result, privileged=privileged) for result in row.values()]
+    seeds = [cell.training_seed for cell in row]
+    return Entry(who.label, who.kind, who.is_controller, seeds, results, reference, who.gist)
+
+
+def _failures(outcomes: Mapping[Cell, Outcome], is_fatal: bool) -> tuple[list[str], list[str]]:
+    """Return a line for each failure, and a traceback for each line at which the user's code failed.
+
+    If it `is_fatal`, the first failure is raised instead.
     """
-    outcomes, reused = run_cells(cells, out, workers)
-    pairs = list(zip(cells, outcomes, strict=True))
-    done = [(cell, each) for cell, each in pairs if isinstance(each, Result)]
-    failures, tracebacks = failures_of(cells, outcomes, is_fatal=not done)
-    needed = {_timing(cell, result): cell.episodes for cell, result in done}
-    yardsticks = dict.fromkeys(needed, Yardstick(BEST_HERE, None))
-    if frozen:
-        stored = {_timing(cell, result): own for cell, result in done if (own := frozen(cell))}
-        yardsticks |= stored
-        needed = {key: episodes for key, episodes in needed.items() if key not in stored}
-    if measured:
-        rivals = defaultdict(list)
-        for cell, result in [] if frozen else done:
-            rivals[_timing(cell, result)].append(result)
-        searches = [YardstickCell(*key, needed[key], _best_paths(key[0].task, rivals[key])) for key in needed]
-        found, _ = run_cells(searches, out, workers, "yardsticks")
-        for key, each in zip(needed, found, strict=True):
-            assert isinstance(each, Yardstick | Failure)
-            yardsticks[key] = Yardstick(BEST_HERE, None, each.error) if isinstance(each, Failure) else each
-            yardsticks[key] = yardsticks[key].at_most([result.cost for result in rivals[key]])
-    points: dict[str, dict[str, list[tuple[Cell, Result]]]] = defaultdict(lambda: defaultdict(list))
-    for cell, result in done:
-        points[json.dumps(plain(cell.point))][cell.contender.label].append((cell, result))
-    rankings = []
-    for policies in points.values():
-        entries = []
-        for label, runs in policies.items():
-            cell, first = runs[0]
-            seeds = [each.training_seed for each, _ in runs]
-            # The star is the row's.
-            privileged = any(result.privileged for _, result in runs)
-            results = [replace(result, privileged=privileged) for _, result in runs]
-            yardstick = yardsticks[_timing(cell, first)]
-            who = cell.contender
-            entries.append(Entry(label, who.kind, who.is_controller, seeds, results, yardstick, who.gist))
-        rankings.append(rank(cell.point, cell.episodes, entries))
-    problems = dict.fromkeys(each.problem for each in yardsticks.values() if each.problem)
-    unmeasured = [f"warning: {problem}; scores are against the best policy here" for problem in problems]
-    kept = [cell for cell, was in zip(cells, reused, strict=True) if was]
-    resumed = [cell for cell, result in done if result.resumed and cell not in kept]
-    titles = [cell.title for cell in kept + resumed]
-    return Findings(
-        rankings, failures, warnings_of(done) + unmeasured, _notes(cells, kept, resumed), tracebacks, titles
-    )
-
-
-def failures_of(cells: Sequence[Cell], outcomes: Sequence[Outcome], is_fatal: bool) -> tuple[list[str], list[str]]:
-    """A line for each, and a traceback for each line at which the user's code failed. Or the first as an error."""
-    failed = [(cell, each) for cell, each in zip(cells, outcomes, strict=True) if isinstance(each, Failure)]
-    failures = [f"failed: {cell.title}: {each.error}" for cell, each in failed]
-    traced = [each.traceback for _, each in failed if each.traceback]
+    failed = {cell: each for cell, each in outcomes.items() if isinstance(each, Failure)}
+    failures = [f"failed: {cell.title}: {each.error}" for cell, each in failed.items()]
+    traced = [each.traceback for each in failed.values() if each.traceback]
     tracebacks = list({tuple(re.findall(r"File .*", text)): text for text in traced}.values())
     if is_fatal:
         error = InputError(failures[0].removeprefix("failed: "))
@@ -147,24 +140,10 @@ def failures_of(cells: Sequence[Cell], outcomes: Sequence[Outcome], is_fatal: bo
     return failures, tracebacks
 
 
-def _timing(cell: Cell, result: Result) -> tuple[TaskSnapshot, float, float | None]:
-    """What a result's yardstick depends on."""
-    return cell.snapshot, result.sample_period, result.computation_delay if result.every else None
-
-
-def _best_paths(task: Task, results: list[Result]) -> Array | None:
-    """In each episode, that of the policy that cost least."""
-    if not (results := [each for each in results if each.packed_path]):
-        return None
-    paths = np.array([each.path(task.plant.states + 2 * task.plant.inputs) for each in results])
-    best = np.argmin([each.cost for each in results], axis=0)
-    return paths[best, np.arange(len(best))]
-
-
-def warnings_of(done: Sequence[tuple[Cell, Result | Returns]]) -> list[str]:
-    """Each text once."""
+def _warnings(done: Mapping[Cell, Result]) -> list[str]:
+    """Return each warning once, with who gave it."""
     titles = defaultdict(list)
-    for cell, result in done:
+    for cell, result in done.items():
         for text in result.warnings:
             titles[text].append(cell.title)
     return [
@@ -172,19 +151,19 @@ def warnings_of(done: Sequence[tuple[Cell, Result | Returns]]) -> list[str]:
     ]
 
 
-def _notes(cells: Sequence[Cell], kept: list[Cell], resumed: list[Cell]) -> list[str]:
-    doubted = [cell.contender.label for cell in cells if not cell.contender.is_certain]
-    doubted += ["The plant or the reference" for cell in cells if not cell.snapshot.is_certain]
-    notes = [
-        f"{name} holds something that cannot be checked for changes, so its work is never reused."
-        for name in dict.fromkeys(doubted)
+def _never_reused(cells: Sequence[Cell]) -> list[str]:
+    unsure = (part for cell in cells if cell.is_kept for part in cell.parts if part.digest and not part.digest.certain)
+    names = dict.fromkeys(part.label if isinstance(part, Contender) else "The task" for part in unsure)
+    return [
+        f"{name} holds something that cannot be checked for changes, so its work is never reused." for name in names
     ]
-    return notes + reuse_notes(kept, resumed)
 
 
-def reuse_notes(kept: Sequence[Cell], resumed: Sequence[Cell] = ()) -> list[str]:
-    notes = []
-    for what, some in (("results", kept), ("trained agents, scored again", resumed)):
-        if counts := Counter(cell.contender.label for cell in some):
-            notes.append(f"Reused {what}: {', '.join(f'{count} of {label}' for label, count in counts.items())}.")
-    return notes
+def _reuse_note(what: str, made: Mapping[Any, datetime]) -> Iterator[str]:
+    counts: dict[str, int] = defaultdict(int)
+    for cell in made:
+        counts[cell.contender.label if isinstance(cell, Cell) else cell.title] += 1
+    if counts:
+        listed = ", ".join(f"{count} of {label}" for label, count in counts.items())
+        ends = (f"{each.astimezone():%Y-%m-%d %H:%M %Z}" for each in (min(made.values()), max(made.values())))
+        yield f"Reused {what}: {listed}. They were made {' to '.join(dict.fromkeys(ends))}."

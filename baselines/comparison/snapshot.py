@@ -6,11 +6,10 @@ import secrets
 from dataclasses import dataclass
 from functools import cached_property
 
-from baselines.storage import fingerprints, origins
+from baselines.storage import origins
 from baselines.storage.files import library_versions, plain
+from baselines.storage.fingerprints import Digest
 from baselines.tasks.task import Given, Task
-from delay_gym import Plant
-from delay_gym.settings.references import UserSignal
 
 _LIBRARIES = library_versions()
 
@@ -21,49 +20,43 @@ def hashed(*parts: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class TaskSnapshot:
-    """A task, with a digest of the user's code in it as the client saw that."""
+    """A task, with a digest of the code in it as the client saw that."""
 
+    kind: type[Task]
+    world: object
     settings: Given
-    digest: fingerprints.Digest | None  # None if it has no code of the user's
+    digest: Digest | None  # None if it has no code but ours
+    is_portable: bool
     own_code: str
 
     @classmethod
     def of(cls, task: Task) -> "TaskSnapshot":
-        settings = task.settings()
-        sources = task.given.get("plant"), task.given.get("nominal", {}).get("plant")
-        is_users = any(isinstance(source, Plant) or (isinstance(source, str) and ":" in source) for source in sources)
-        has_code = is_users or isinstance(settings.reference, UserSignal)
-        code = [settings.plant, settings.reference, settings.nominal.get("plant")]
-        digest = fingerprints.digest(code) if has_code else None
-        return cls(task.given, digest, origins.own_code())
+        return cls(type(task), task.world, task.in_effect, task.digest(), task.is_portable, origins.own_code())
 
     @property
     def task(self) -> Task:
-        return Task(settings=self.settings)
+        return self.kind(self.world, self.settings)
 
     @property
     def is_watched(self) -> bool:
         """Whether it holds code of the user's."""
         return self.digest is not None
 
-    @property
-    def is_certain(self) -> bool:
-        return self.digest is None or self.digest.certain
-
     @cached_property
     def key(self) -> str:
-        """Where we cannot be sure what the result depends on, it is never the same twice."""
-        return hashed(self.settings, (self.digest and self.digest.text) if self.is_certain else secrets.token_hex())
+        """A hash of the task. Where we cannot be sure what a result depends on, it is never the same twice."""
+        is_certain = self.digest is None or self.digest.certain
+        return hashed(self.settings, (self.digest and self.digest.text) if is_certain else secrets.token_hex())
 
     def cell_name(self, kind: str, *inputs: object) -> str:
-        """Changes with the task, the inputs, our own code and the libraries."""
+        """Return a name that changes with the task, the inputs, our own code and the libraries."""
         return f"{kind}-{hashed(self.key, *inputs, self.own_code, _LIBRARIES)}"
 
     def staleness(self) -> str | None:
         if self.own_code != origins.own_code():
             return "a worker holds another version of delay-gym than this process"
-        if self.digest and TaskSnapshot.of(self.task).digest != self.digest:
+        if self.digest and (task := self.task).digest() != self.digest:
             sources = map(self.settings.get, ("plant", "reference"))
-            names = " or ".join(each for each in sources if isinstance(each, str) and ":" in each) or "the plant"
+            names = " or ".join(each for each in sources if isinstance(each, str) and ":" in each) or task.env_id
             return f"a worker holds another copy of {names}, or of what it imports, than this process"
         return None

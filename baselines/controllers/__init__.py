@@ -6,11 +6,9 @@ from baselines.controllers.adaptive.filter_bank import Adaptive
 from baselines.controllers.adaptive.imm import IMM
 from baselines.controllers.adaptive.markov import Markov
 from baselines.controllers.base import Controller
-from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.classic.pid import PID
 from baselines.controllers.classic.smith import Smith
 from baselines.controllers.classic.users_system import UsersSystem
-from baselines.controllers.law import Options
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.lqr import LQR
 from baselines.controllers.optimal.mpc import MPC
@@ -34,12 +32,3 @@ def find_controller(name: object) -> type[Controller]:
     if isinstance(name, str) and name == UsersSystem.name:
         return UsersSystem
     return CONTROLLERS[values.choice("controller", name, CONTROLLERS)]
-
-
-def name_and_options(controller: object, options: Options | None) -> tuple[str, Options]:
-    """Of a controller that is given by its name, or as a system of python-control or SciPy."""
-    if not is_system(controller):
-        return find_controller(controller).name, options or {}
-    if options:
-        raise values.refuse("options", options, "left out unless the policy is a controller's name")
-    return UsersSystem.name, {"system": controller}

@@ -25,9 +25,14 @@ class Controller(Law):
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         super().__init__(settings, options, per_row)
+        self.made_for = settings
         self._layout = observation_layout(settings)
         self.observation_size = observation_size(self._layout)
         self._watch = StateWatch(repr(self.name))
+
+    def suits(self, settings: Settings) -> bool:
+        """Return whether it believes what these settings state, and reads their observations."""
+        return self.stated == settings.nominal_model and self._layout == observation_layout(settings)
 
     def predict(
         self,

@@ -44,6 +44,8 @@ class Law:
     name: ClassVar[str]
     # What it is, in a table.
     gist: ClassVar[str] = ""
+    # In plots. Controllers are cool or grey, and the vivid colours are kept for users' policies.
+    colour: ClassVar[str]
     search: ClassVar[Search] = Search()
     # Which of itself and its tuned form a comparison, and a sweep, include unless told otherwise.
     in_compare: ClassVar[tuple[str, ...]] = ("plain", "tuned")
@@ -138,6 +140,11 @@ class Law:
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
         """What each gain is if `options` leave it out."""
         return cls.default_gains(nominal)
+
+    @classmethod
+    def linear_stand_in(cls, options: Options, nominal: NominalModel) -> tuple[type[Any], Options] | None:
+        """Return the class and options of a linear law that this one equals away from its limits, if there is one."""
+        return None
 
     @classmethod
     def other_options(cls) -> list[str]:

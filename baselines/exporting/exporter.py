@@ -8,19 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from baselines.controllers import CONTROLLERS
-from baselines.controllers.base import Controller
-from baselines.controllers.classic.discretisation import is_system
+from baselines.controllers.design import is_controller
 from baselines.exporting import onnx
 from baselines.exporting.linear import systems
 from baselines.exporting.linear.reading import Program
 from baselines.exporting.linear.writing import program_and_files
-from baselines.policies.entrant import Terms
-from baselines.policies.equipment import equipment_of, is_pair
 from baselines.policies.fitting import changes_between
-from baselines.policies.players import is_ours, prepare, split_wrappers
+from baselines.policies.inspection import profile_of
+from baselines.policies.players import Terms, is_ours, prepare
 from baselines.storage.handover import folder_of, hand_over
-from baselines.tasks.environments import stack_of
-from baselines.tasks.task import Task
+from baselines.tasks.choosing import task_in, with_model
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, values
 
 
@@ -83,12 +81,12 @@ def export(
     files: Mapping[str, str | bytes]
     # Without an environment, a text that names nothing is more likely a mistyped path than a controller.
     is_name = isinstance(policy, str) and (policy in CONTROLLERS or (env is not None and is_ours(policy)))
-    if is_name or isinstance(policy, Controller) or is_system(policy):
+    if is_name or is_controller(policy):
         if env is None:
             raise InputError("a controller is exported for an environment: give that as env")
-        player = prepare(policy, _task(env, settings), options)
-        assert isinstance(player.policy, Controller)
-        program, files = program_and_files(player.policy, player.settings)
+        player = prepare(policy, _unchunked(PlantTask(env, settings)), options)
+        assert player.controller
+        program, files = program_and_files(player.controller, player.settings)
     else:
         files = _of_agent(policy, env, options, settings)
     return Export([] if folder is None else hand_over(folder, files, overwrite), program)
@@ -103,30 +101,23 @@ def _of_agent(
 
         options = values.known_keys("option", options or {}, ["statistics"])
         policy = load_agent(policy, statistics=options.pop("statistics", None))
-    env = _trained_on(policy) if env is None else env
-    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
-    player = prepare(policy, _task(bare, settings), options, Terms(wrapped))
-    # Scoring has warned for a policy that states its settings. The rig would get another's commands at another scale.
-    before = None if is_pair(policy) or hasattr(policy, "settings") else equipment_of(policy).settings
+    own = profile_of(policy)
+    if env is None and (env := own.trained_on) is None:
+        raise InputError("the policy does not say what it was trained on: give that environment as env")
+    task, wrapped = (PlantTask(env, settings), None) if is_ours(own) else task_in(env, settings)
+    player = prepare(own, _unchunked(with_model(task, "export")), options, Terms(wrapped))
+    # The door has warned for a policy that states its settings. The rig would get another's commands at another scale.
+    before = None if own.stated_settings else own.trained_on
     if before and (changes := "; ".join(changes_between(before, player.settings))):
         warnings.warn(f"the model is exported for other settings than it was trained on: {changes}", stacklevel=3)
 
     from baselines.exporting.onnx.writing import files_of
 
-    return files_of(player, policy, wrapped)
+    return files_of(player)
 
 
-def _task(env: object, settings: Mapping[str, Any]) -> Task:
-    task = Task(env, settings)
+def _unchunked(task: PlantTask) -> PlantTask:
     if chunk := task.settings().chunk:
         allowed = "none in an export: the rig would also need the code that plays a chunk, which is not written"
         raise values.refuse("chunk", chunk.to_dict(), allowed)
     return task
-
-
-def _trained_on(policy: Any) -> object:
-    if is_pair(policy):
-        return stack_of(policy[1]).settings
-    if (settings := getattr(policy, "settings", None) or equipment_of(policy).settings) is None:
-        raise InputError("the policy does not say what it was trained on: give that environment as env")
-    return settings

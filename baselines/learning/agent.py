@@ -10,7 +10,7 @@ from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.learning.trainee import Trainee
 from baselines.policies.adapters import AdaptedPolicy
 from baselines.policies.fitting import changes_between, describe_observation
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
 
@@ -38,7 +38,7 @@ class Agent(AdaptedPolicy):
         self.operations = recipe.operations(self.settings)
         super().__init__(one_thread()(trainee.act), recipe.chosen.adapter(self.settings), trainee.recurrent)
 
-    def settings_in(self, task: Task) -> Settings:
+    def settings_in(self, task: PlantTask) -> Settings:
         """The agent keeps its kind of observation unless the task names one. Warns of what has changed."""
         own = {"observation": self.settings.observation, "reveal": self.settings.reveal}
         settings = self.recipe.settings_in(task, **{key: value for key, value in own.items() if key not in task.given})

@@ -16,10 +16,10 @@ import gymnasium
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from baselines.learning.checkpoints import STATISTICS_FILE
-from baselines.policies.equipment import Equipment, Equipped
-from baselines.tasks.environments import is_passive, wrappers_of
+from baselines.policies.inspection import HoldsPolicy, Profile
+from baselines.tasks.environments import is_passive, stack_of
 from baselines.tasks.gym_source import is_gym_env
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
 from delay_gym.text_files import read_text
@@ -30,7 +30,7 @@ _ALGORITHMS = {"common": "PPO", "recurrent": "RecurrentPPO", "crossq": "CrossQ",
 
 
 @dataclass(eq=False)
-class ForeignAgent(Equipped):
+class ForeignAgent(HoldsPolicy):
     """`model` with what it was trained behind. `settings` are those of its training, if they are known."""
 
     model: Any
@@ -46,22 +46,23 @@ class ForeignAgent(Equipped):
     def get_env(self) -> object:
         return self._env
 
-    def equipment(self) -> Equipment:
+    def profile(self) -> Profile:
         layers = [] if self._normaliser is None or is_passive(self._normaliser) else [self._normaliser]
         if self._env is None:
-            return Equipment(self.model, layers, doubted=self.model if self._normaliser is None else None)
-        return Equipment(self.model, layers + wrappers_of(self._env), self.settings, is_complete=True)
+            return Profile(self.model, layers, detached_model=self.model if self._normaliser is None else None)
+        home = stack_of(self._env)
+        return Profile(self.model, layers + home.layers, True, home, under_wrappers=self.settings)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
-        """On the plain environment's observations, unless it had other wrappers than a `VecNormalize`."""
+        """Act on the plain environment's observations, unless it had other wrappers than a `VecNormalize`."""
         seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
         return self.model.predict(seen, state, episode_start, deterministic)
 
 
 def zoo_config(folder: Path) -> Path | None:
-    """The folder in which RL Zoo keeps a run's arguments and statistics."""
+    """Return the folder in which RL Zoo keeps a run's arguments and statistics."""
     parents = (path.parent for path in sorted(folder.glob("*/config.yml")))
     return next((parent for parent in parents if (parent / "args.yml").exists()), None)
 
@@ -154,7 +155,7 @@ def _load_zoo(folder: Path, path: Path, statistics: Path | None) -> ForeignAgent
         path = final if final.exists() else path / "best_model.zip"
     given = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {})}
     env_id = str(arguments.get("env"))
-    settings = None if is_gym_env(env_id) else Settings(**Task(env_id, given).given)
+    settings = None if is_gym_env(env_id) else Settings(**PlantTask(env_id, given).given)
     statistics = statistics or folder / "vecnormalize.pkl"
     model = _load_zip(path)
     normalised = bool(config.get("normalize"))

@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal, Self
 
 from baselines.controllers.law import Options
 from baselines.policies.adapters import Adapter, Changes, History
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import Settings, limits, values
 from delay_gym.settings import scales
 
@@ -71,7 +71,7 @@ class Hyperparameters:
         omitted = defaults.difference(_ALWAYS_STORED.split())
         return {name: value for name, value in self.to_dict().items() if name not in omitted}
 
-    def for_task(self, task: Task, tuned: bool) -> Self:
+    def for_task(self, task: PlantTask, tuned: bool) -> Self:
         """With what was left to the task filled in. If `tuned`, a controller that the agent corrects is tuned."""
         settings = task.settings()
         # An episode must outlast the delay.
@@ -88,7 +88,7 @@ class Hyperparameters:
             return dataclasses.replace(self, changes=min(settings.model_plant.states + 2, _MOST_CHANGES))
         return self
 
-    def with_teacher(self, task: Task) -> Self:
+    def with_teacher(self, task: PlantTask) -> Self:
         """With the options of any controller that the agent imitates, tuned."""
         return self
 
@@ -126,7 +126,7 @@ class RewardHyperparameters(Hyperparameters):
     cost_scale: float = 0.5
     normalize_cost: bool = False  # whether the cost is first brought to the double integrator's scale
 
-    def for_task(self, task: Task, tuned: bool) -> Self:
+    def for_task(self, task: PlantTask, tuned: bool) -> Self:
         # The discount's horizon must outlast the delay.
         settings = task.settings()
         horizon = max(_SHORTEST_HORIZON, 2 * settings.nominal_model.commands_shown)

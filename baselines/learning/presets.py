@@ -5,6 +5,7 @@ from typing import Any
 
 from baselines.learning import learners
 from baselines.learning.hyperparameters import Hyperparameters, Timesteps, checked
+from baselines.scoring.standings import Style
 from delay_gym import InputError, values
 from delay_gym.settings.parsers import OBSERVATIONS
 
@@ -35,3 +36,9 @@ def choose(agent: str, overrides: Mapping[str, object], generation: int = GENERA
 def hyperparameters(agent: str, overrides: Mapping[str, object], generation: int = GENERATION) -> dict[str, Any]:
     """What `choose` gives, as a plain dict to hash and to store."""
     return choose(agent, overrides, generation).stored()
+
+
+def style_of(agent: str) -> Style:
+    """Return how an agent is drawn: in its learner's colour, with a line for its variant."""
+    algorithm, _, variant = agent.partition("-")
+    return Style(learners.LISTED[algorithm].colour, {"": "-", "history": "-.", "residual": "--"}.get(variant, ":"))

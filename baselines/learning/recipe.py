@@ -14,7 +14,8 @@ from baselines.learning.hyperparameters import Hyperparameters
 from baselines.learning.trainee import Learner
 from baselines.storage.files import library_versions, read_record, write_record
 from baselines.tasks import seeds
-from baselines.tasks.task import Given, Task, TooSlowError
+from baselines.tasks.plant_task import PlantTask, TooSlowError
+from baselines.tasks.task import Given
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.parsers import OBSERVATIONS
 
@@ -33,7 +34,7 @@ class Recipe:
     def of(
         cls,
         agent: str,
-        task: Task,
+        task: PlantTask,
         seed: object,
         overrides: Mapping[str, object],
         generation: int = presets.GENERATION,
@@ -43,7 +44,7 @@ class Recipe:
         chosen = presets.choose(agent, overrides, generation)
         seed = values.whole("seed", seed, 0, seeds.MOST_TRAINING_SEED)
         algorithm, _, variant = agent.partition("-")
-        task = Task(task, {"observation": variant} if variant in OBSERVATIONS else {})
+        task = PlantTask(task, {"observation": variant} if variant in OBSERVATIONS else {})
         if task.given.get("chunk") and not learners.find_learner(algorithm).takes_chunks:
             allowed = f"None for {algorithm!r}, which learns from the arrival of single commands. Train ppo or sac"
             raise values.refuse("chunk", task.given["chunk"], allowed)
@@ -81,8 +82,8 @@ class Recipe:
         write_record(folder / RUN_FILE, record)
 
     @functools.cached_property
-    def task(self) -> Task:
-        return Task(settings=self.settings)
+    def task(self) -> PlantTask:
+        return PlantTask(settings=self.settings)
 
     @functools.cached_property
     def chosen(self) -> Hyperparameters:
@@ -97,7 +98,7 @@ class Recipe:
         network = self.chosen.operations(self.chosen.network_inputs(settings), math.prod(settings.action_shape))
         return self.chosen.adapter(settings).operations + network
 
-    def settings_in(self, task: Task, **changes: object) -> Settings:
+    def settings_in(self, task: PlantTask, **changes: object) -> Settings:
         """An agent pays C_η and its operations, and a residual agent its controller's scheme too."""
 
         def too_slow(width: int) -> bool:

@@ -27,7 +27,7 @@ from baselines.policies.adapters import Adapter, Features, Residual
 from baselines.scoring.tuning import tune_for
 from baselines.storage.files import read_record, write_record
 from baselines.tasks import seeds
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import Settings
 
 VARIANTS: dict[str, Options] = {"history": {"history": 8}, "residual": {"history": 8, "residual": "auto"}}
@@ -46,7 +46,7 @@ class Sb3Hyperparameters(RewardHyperparameters):
     residual_options: Options | None = None  # that controller's; None is tuned for the task
     residual_scale: float = 0.3  # the largest correction, in units of the action
 
-    def for_task(self, task: Task, tuned: bool) -> Self:
+    def for_task(self, task: PlantTask, tuned: bool) -> Self:
         residual = self.residual
         if residual == "auto":
             residual = "lqg" if task.plant.is_linear else "predictive"

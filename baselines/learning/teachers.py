@@ -14,7 +14,7 @@ from baselines.controllers.paper.observer import ObserverBased
 from baselines.controllers.planning import Outlook
 from baselines.learning.hindsight import Arrivals
 from baselines.scoring.tuning import tune_for
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import Settings
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
@@ -26,7 +26,7 @@ _RATE_STEP = 0.05  # in the logarithm of the rate
 _PHASE_STEP = 0.125  # in shares of the period
 
 
-def tuned_options(task: Task) -> Options:
+def tuned_options(task: PlantTask) -> Options:
     """A nonlinear plant's teacher is the paper's law, tuned without the delay."""
     if task.plant.is_linear:
         return {}
@@ -42,7 +42,7 @@ def tuned_options(task: Task) -> Options:
         "gain": settings.nominal_model.gain,
         "actuator_rate": {"per_input": list(settings.nominal_model.actuator_rate)},
     }
-    return tune_for(ObserverBased.name, Task(settings=kept | undelayed), {})
+    return tune_for(ObserverBased.name, PlantTask(settings=kept | undelayed), {})
 
 
 def teacher(settings: Settings, options: Options) -> Teacher:

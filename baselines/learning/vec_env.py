@@ -9,8 +9,8 @@ from gymnasium.vector import AutoresetMode
 from baselines import learning
 from baselines.controllers.base import Actions, State
 from baselines.policies.adapters import Adapter, Features
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.tasks.rollout import Flags
-from baselines.tasks.task import DEFAULT_ENV, Task
 from delay_gym import InputError
 from delay_gym.vector_env import DelayVectorEnv
 
@@ -29,7 +29,7 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
     `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
     """
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
-    vector = NativeVecEnv(n_envs, **own, **Task(env, settings).given)
+    vector = NativeVecEnv(n_envs, **own, **PlantTask(env, settings).given)
     if seed is not None:
         vector.seed(seed)
     return vector

@@ -5,18 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from baselines.comparison import kinds, running
+from baselines.comparison import running
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell
+from baselines.comparison.contenders import named, palette_of
+from baselines.comparison.laws import NamedController
+from baselines.comparison.measures import ScoreMeasure
 from baselines.comparison.scheduling import Workers
+from baselines.comparison.trained import OwnLearner
 from baselines.learning import presets
 from baselines.learning.recipe import Recipe
-from baselines.reporting.figures import Palette, figure
+from baselines.reporting.figures import figure
 from baselines.reporting.tables import percent
-from baselines.scoring.standings import Standing
+from baselines.scoring.by_score import ByScore
 from baselines.storage.files import write_csv
 from baselines.storage.folders import Workplace
-from baselines.tasks.task import Task, TooSlowError
+from baselines.tasks.plant_task import PlantTask, TooSlowError
+from baselines.yardsticks.yardstick import BEST_HERE, Yardstick
 from delay_gym import ComputationModel, InputError
 
 FILES = ["tradeoff.csv", "tradeoff.png"]
@@ -31,7 +36,7 @@ _BESIDE_A_POINT = {
 
 @dataclass(frozen=True)
 class Study:
-    task: Task
+    task: PlantTask
     agent: str
     widths: Sequence[int]
     operation_times: Sequence[float]
@@ -65,7 +70,7 @@ def measure(study: Study, place: Workplace, workers: Workers) -> tuple[list[Meas
     if study.task.hardware is None:
         raise InputError("the trade-off needs hardware: leave out computation_delay, or give it as a dict")
     contenders = [_network(study, width) for width in study.widths]
-    contenders += [kinds.named(name, name, {}) for name in _CONTROLLERS]
+    contenders += [named(name, name, {}) for name in _CONTROLLERS]
     cells: list[Cell] = []
     for time in study.operation_times:
         hardware = dataclasses.replace(study.task.hardware, model_time=0.0, overhead=0.0, operation_time=time)
@@ -73,7 +78,7 @@ def measure(study: Study, place: Workplace, workers: Workers) -> tuple[list[Meas
             point = {"operation_time": time, "policy": contender.label}
             task = _fitting(study.task, hardware, contender)
             cells += running.cells_at(point, task, [contender], study.training_seeds, study.episodes)
-    found = running.find(cells, place.folder, workers, measured=False)
+    found = running.find(cells, place.folder, workers, ScoreMeasure(frozen=lambda cell: Yardstick(BEST_HERE, None)))
     rows = [_row(study, float(each.point["operation_time"]), each.standings[0]) for each in found.rankings]  # type: ignore[arg-type]
     write_csv(place.stage / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
     _draw(place.stage / "tradeoff.png", study, rows)
@@ -83,23 +88,23 @@ def measure(study: Study, place: Workplace, workers: Workers) -> tuple[list[Meas
 def _network(study: Study, width: int) -> Contender:
     sizes = presets.choose(study.agent, {}).at_width(width)
     steps = {} if study.timesteps is None else {"timesteps": study.timesteps}
-    return kinds.Learner(f"{study.agent} {width}", study.agent, sizes | steps)
+    return OwnLearner(f"{study.agent} {width}", study.agent, sizes | steps)
 
 
-def _fitting(task: Task, hardware: ComputationModel, contender: Contender) -> Task:
+def _fitting(task: PlantTask, hardware: ComputationModel, contender: Contender) -> PlantTask:
     """A policy that does not fit the period runs as often as it can."""
-    fixed = Task(task, {"computation_delay": hardware})
+    fixed = PlantTask(task, {"computation_delay": hardware})
     try:
-        if contender.is_controller:
-            fixed.settings_for(contender.source, {})
+        if isinstance(contender, NamedController):
+            fixed.settings_for(contender.untuned)
         else:
             Recipe.of(contender.source, fixed, 0, contender.options, tuned=False).settings_in(fixed)
     except TooSlowError:
-        return Task(fixed, {"sample_period": "asap"})
+        return PlantTask(fixed, {"sample_period": "asap"})
     return fixed
 
 
-def _row(study: Study, time: float, row: Standing) -> Measured:
+def _row(study: Study, time: float, row: ByScore) -> Measured:
     width = None if row.entry.is_controller else int(row.label.rpartition(" ")[2])
     paid = row.first.operations, row.first.computation_delay, row.first.sample_period
     costs = row.cost.value, row.cost.low, row.cost.high, row.median("cost") or 0.0
@@ -115,7 +120,7 @@ def _notes(row: Measured, period: float) -> list[str]:
 
 
 def _draw(path: Path, study: Study, rows: list[Measured]) -> None:
-    palette = Palette([study.agent, *_CONTROLLERS])
+    palette = palette_of(named(name, name, {}) for name in (study.agent, *_CONTROLLERS))
     period = study.task.settings().period
     with figure(path, 1, len(study.operation_times), size=(11, 4.8), sharey=True) as grid:
         for axes, time in zip(grid.flat, study.operation_times, strict=True):

@@ -124,7 +124,7 @@ class Residual(History):
 
 
 def _flat(actions: Actions) -> Actions:
-    """A chunk as one row."""
+    """Return each chunk as one row."""
     return np.reshape(actions, (len(actions), -1))
 
 

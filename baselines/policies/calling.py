@@ -78,7 +78,7 @@ class Call:
         return action, state
 
     def _split(self, returned: Any) -> tuple[Any, Any]:
-        """The action and the memory."""
+        """Return the action and the memory."""
         if not isinstance(returned, tuple) or (len(returned) == self._inputs and all(map(_is_number, returned))):
             return returned, None
         takes = self._takes
@@ -94,7 +94,7 @@ class Call:
 
 @dataclass(frozen=True)
 class _Parameters:
-    """Those after the observation, which comes first under any name."""
+    """The parameters of a policy after the observation, which comes first under any name."""
 
     flags: list[str]
     memory: str | None
@@ -168,7 +168,7 @@ def _on_tensors(module: Any) -> Callable[..., Any]:
 
 
 def box_to_map(own: object, ours: Box) -> Box | None:
-    """`own` is the action space that the policy states, if any. None if its actions need no mapping."""
+    """Return the box that a policy states as its action space, if its actions must be mapped from that onto ours."""
     if isinstance(own, Box) and len(ours.shape) == 2 and own.shape == ours.shape[1:]:
         # One action, which is to fill a chunk.
         ours = Box(ours.low[0], ours.high[0])
@@ -190,13 +190,13 @@ def box_to_map(own: object, ours: Box) -> Box | None:
 
 
 def network_of(policy: Any) -> Any:
-    """The torch module that acts, if there is one to be seen."""
+    """Return the torch module that acts, if there is one to be seen."""
     candidates = (policy, getattr(policy, "policy", None), getattr(getattr(policy, "model", None), "policy", None))
     return next(filter(is_torch_module, candidates), None)
 
 
 def counted_operations(policy: Any, act: Callable[[], object]) -> int | None:
-    """The multiply-adds of the layers that `act` runs for one observation, which leaves a critic out."""
+    """Return the multiply-adds of the layers that `act` runs for one observation, which leaves a critic out."""
     total = 0
 
     def count(layer: Any, inputs: object, output: Any) -> None:

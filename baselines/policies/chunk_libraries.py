@@ -14,7 +14,7 @@ _LEROBOT_KEYS = {"agent_pos": "observation.state", "environment_state": "observa
 
 
 def planner_of(policy: Any) -> Callable[[Any], Any] | None:
-    """From one observation to the policy's actions, with the time as their first axis."""
+    """Return a function from one observation to such a policy's actions, with the time as their first axis."""
     if callable(getattr(policy, "predict_action_chunk", None)):
         _refuse_without_processors(policy)
         return lambda observation: _ask_lerobot(policy, observation)
@@ -57,7 +57,7 @@ def _refuse_without_processors(policy: Any) -> None:
 
 
 def first_entries(actions: Any, shape: tuple[int, ...] | None, is_chunk: bool) -> Any:
-    """As many as the environment takes: a chunk's length, or one. A single action passes as it is."""
+    """Return as many actions as the environment takes: a chunk's length, or one. A single action passes as it is."""
     if shape is None or np.size(actions) == math.prod(shape[is_chunk:]):
         return actions
     return np.asarray(actions)[: shape[0] if is_chunk else 1]

@@ -4,7 +4,14 @@ import warnings
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
+from gymnasium.spaces import Box
+from gymnasium.vector.utils import batch_space
 
+from baselines.policies.calling import box_to_map
+from baselines.policies.inspection import Profile
+from baselines.tasks.environments import outer_spaces
+from baselines.tasks.gym_source import Env
 from delay_gym import InputError, Settings
 from delay_gym.settings.layout import observation_layout, spaces
 from delay_gym.settings.parsers import OBSERVATIONS
@@ -28,7 +35,7 @@ def changes_between(before: Settings, now: Settings) -> list[str]:
 
 
 def fitted(space: Any, settings: Settings, sure: bool) -> Settings:
-    """With the kind of observation that has the policy's shape, unless the kind is known."""
+    """Return the settings with the kind of observation that has the policy's shape, unless the kind is known."""
     if space is None:
         return settings
     # The privileged one has the shape of "augmented", and is never guessed.
@@ -56,3 +63,47 @@ def fitted(space: Any, settings: Settings, sure: bool) -> Settings:
         stacklevel=2,
     )
     return others[chosen]
+
+
+def refuse_other_spaces(own: Profile, env: Env, has_chunks: bool) -> None:
+    """Refuse a policy whose stated spaces are not those of somebody else's environment."""
+    seen = getattr(own.observation_space, "shape", None)
+    shown = env.observation_space.shape
+    # Stable-Baselines3 moves an image's channels to the front by itself.
+    if seen is not None and seen != shown and not (len(seen) == 3 and (*seen[1:], seen[0]) == shown):
+        raise InputError(
+            f"the policy expects observations of shape {seen}, but the environment gives {shown}. If it was trained "
+            "with observe_actions, give that the number of actions that it saw; if behind other wrappers, give the "
+            "pair (policy, env) with them"
+        )
+    acting = own.action_space
+    fills_chunk = (
+        has_chunks
+        and isinstance(acting, Space)
+        and batch_space(acting, (env.action_space.shape or (1,))[0]) == env.action_space
+    )
+    if acting not in (None, env.action_space) and not fills_chunk:
+        raise InputError(
+            f"the policy acts in {acting}, but the environment takes {env.action_space}: give the chunk that it was "
+            "trained with, or the pair (policy, env) with the action wrapper that it was trained behind"
+        )
+
+
+def box_of_actions(own: Profile, settings: Settings, wrapped: Env | None) -> Box | None:
+    """Return the box that the policy acts in, if that must be mapped onto ours. Refuse spaces that do not fit.
+
+    `wrapped` is our environment behind the policy's wrappers, if it has any.
+    """
+    seen, acting = spaces(settings) if wrapped is None else outer_spaces(wrapped)
+    if own.wrappers and own.observation_space is not None and own.observation_space.shape != seen.shape:
+        pays_scheme = any(getattr(each, "scheme", None) is not None for each in own.wrappers)
+        paid = f" at the Δc of {settings.computation_time:g} s that its controller pays, so train it with that"
+        raise InputError(
+            f"the policy expects observations of shape {own.observation_space.shape}, but the wrappers give "
+            f"{seen.shape}" + f"{paid} computation_delay" * pays_scheme
+        )
+    if acting == spaces(settings)[1]:
+        return box_to_map(own.action_space, acting)
+    if own.action_space not in (None, acting):
+        raise InputError(f"the policy acts in {own.action_space}, but the wrappers take {acting}")
+    return None

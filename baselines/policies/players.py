@@ -1,68 +1,100 @@
-"""Makes any policy ready to play a task: what acts, under which Δc and observation, and behind which wrappers."""
+"""The door to the arena: makes any policy a `Player` of any task."""
 
-import functools
-import inspect
-import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from baselines.controllers import CONTROLLERS, find_controller, name_and_options
 from baselines.controllers.base import Controller
-from baselines.controllers.classic.discretisation import is_system
+from baselines.controllers.design import Design, is_controller
 from baselines.controllers.law import Options
-from baselines.policies.entrant import Entrant, Terms
-from baselines.policies.equipment import is_pair
-from baselines.policies.lost_statistics import check_learned
-from baselines.policies.own_loop import OwnLoop
-from baselines.policies.wrapped import Watcher
+from baselines.policies import fitting, wrapper_choice
+from baselines.policies.batched_loop import BatchedLoop
+from baselines.policies.charging import charge
+from baselines.policies.inspection import Profile, is_pair, is_path, profile_of
+from baselines.policies.lost_statistics import check_statistics, has_statistics, warn_if_blank
+from baselines.policies.plain_loop import PlainLoop
+from baselines.policies.wrapper_check import WrapperCheck, refuse_other_task
+from baselines.policies.wrapper_copies import rebuilt, split_normaliser
 from baselines.stability.instability import warn_if_unstable
-from baselines.tasks.environments import settings_of, stack_of
-from baselines.tasks.rollout import Policy, Scores, play, score_in_batches
+from baselines.tasks.choosing import with_model
+from baselines.tasks.environments import refuse_hidden, settings_of, stack_of
+from baselines.tasks.gym_task import GymTask
+from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.recorders import bare_env
+from baselines.tasks.rollout import Watcher, play, score_in_batches
 from baselines.tasks.task import Task
 from delay_gym import InputError, Settings, values
+
+_UNFAIR = "and the other policies would play without it: give its effect as a setting, such as system_delay"
+_UNASKED = (
+    "and the model is attached to it: pass that environment as env to score it there, or save and load the model to "
+    "score it without"
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms on which a user's policy is scored."""
+
+    wrapped: object = None  # the environment that was given, if it has wrappers for the policies
+    is_ranked: bool = False
+    one_by_one: bool = False
 
 
 @dataclass(frozen=True)
 class Player:
-    """Our own policies play in batches. A user's has an `OwnLoop`."""
+    """A policy that is ready for a task: what it is, what it observes and pays, and how it is played."""
 
-    policy: Policy | OwnLoop
-    settings: Settings
+    profile: Profile
+    # The settings with its own Δc and kind of observation. None in somebody else's environment.
+    paid: Settings | None
     operations: int | None = None
-    source: object = None  # the object that the user gave
-    # Whether its wrappers show it true values that no observation holds.
+    # None for a controller or one of our agents, which take batches by construction.
+    loop: PlainLoop | None = None
+    # Whether it is shown true values that no ordinary observation holds.
     sees_truth: bool = False
 
     @property
+    def settings(self) -> Settings:
+        assert self.paid is not None
+        return self.paid
+
+    @property
+    def controller(self) -> Controller | None:
+        """The law, if it is one whose loop can be read."""
+        return self.profile.policy if isinstance(self.profile.policy, Controller) else None
+
+    @property
     def is_stochastic(self) -> bool:
-        return isinstance(self.policy, OwnLoop) and self.policy.is_stochastic
+        return self.loop is not None and self.loop.is_stochastic
 
     def uses_preview(self) -> bool | None:
-        """Whether it acts on a future that the reference's present values do not tell; None if it only may."""
+        """Return whether it acts on a future that the reference's present values do not tell; None if it may."""
         if not self.settings.preview or self.settings.is_foreseeable:
             return False
-        return self.policy.reads_reference_ahead() if isinstance(self.policy, Controller) else None
+        return self.controller.reads_reference_ahead() if self.controller else None
 
-    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
-        if isinstance(self.policy, OwnLoop):
-            return self.policy.score(seeds, start)
-        return score_in_batches(self.policy, self.settings, seeds, start)
+    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Any:
+        """Play the episodes, and return their `Scores`, or their `Totals` in somebody else's environment."""
+        if self.loop:
+            return self.loop.score(seeds, start)
+        return score_in_batches(self.profile.policy, self.settings, seeds, start)
 
     def show(self, seed: int, watcher: Watcher) -> None:
-        """Plays one episode to its end."""
-        if isinstance(self.policy, OwnLoop):
-            self.policy.show(seed, watcher)
+        """Play one episode of our own environment to its end."""
+        if self.loop:
+            self.loop.show(seed, watcher)
             return
-        for simulator in play(self.policy, self.settings, [seed]):
+        for simulator in play(self.profile.policy, self.settings, [seed]):
             if watcher(simulator) or simulator.now.terminated[0]:
                 break
 
 
 def make_policy(name: Any, env: Any, **options: Any) -> Controller:
-    """One of our controllers, as a policy with Stable-Baselines3's `predict`.
+    """Return one of our controllers, as a policy with Stable-Baselines3's `predict`.
 
     Args:
         name: such as "lqr", "predictive" or "mpc". docs/controllers.md lists the names and their options. Or a
@@ -74,79 +106,92 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
         A controller whose `predict(observation, state)` gives (action, state). Its memory is in `state`: pass that
         back in.
     """
-    name, own = name_and_options(name, options)
+    design = Design.of(name, options)
     settings = settings_of(env)
-    controller = find_controller(name)(settings, own)
+    controller = design.changed({}).build(settings)
 
-    def charged(other: Options) -> Settings:
-        return Task(settings).settings_for(name, other) if settings.nominal_model.computation else settings
+    def charged(other: Design) -> Settings:
+        return PlantTask(settings).settings_for(other) if settings.nominal_model.computation else settings
 
     warn_if_unstable(controller, settings, charged)
     return controller
 
 
+def is_law(policy: object) -> bool:
+    """Return whether it is a controller, in any form, or what can only be meant as a controller's name."""
+    return is_controller(policy) or (isinstance(policy, str) and not is_path(policy))
+
+
 def is_ours(policy: object) -> bool:
-    """Whether it is made for the bare environment."""
-    is_controller = isinstance(policy, str | Controller) and not _is_path(policy)
-    return is_controller or is_system(policy) or hasattr(policy, "settings_in")
+    """Return whether it is a controller or one of our agents, which are made for the bare environment."""
+    return is_law(policy) or hasattr(policy.policy if isinstance(policy, Profile) else policy, "settings_in")
 
 
-def _is_path(policy: object) -> bool:
-    if isinstance(policy, str):
-        return policy not in CONTROLLERS and (policy.endswith(".zip") or os.path.exists(policy))
-    return isinstance(policy, os.PathLike)
-
-
-def refuse_unmade(policy: Any) -> None:
-    if _is_path(policy):
-        path = os.fspath(policy)
-        raise InputError(f"policy={path!r} is a path: open it first, with baselines.load_agent({path!r})")
-    # A class whose predict is a static or a class method can play as it is.
-    if isinstance(policy, type) and inspect.isfunction(inspect.getattr_static(policy, "predict", None)):
-        raise InputError(f"policy={policy.__name__} is a class: give an object of it")
-
-
-def split_wrappers(env: object) -> tuple[object, object]:
-    """What `Task` takes, and the environment itself if it has wrappers that matter."""
-    if isinstance(env, str | Task) or not (stack := stack_of(env)).active:
-        return env, None
-    stack.refuse_cut()
-    return stack.settings, env
+def refuse_unfair(wrapped: object) -> None:
+    """Refuse an environment for a ranking if its wrappers change the task."""
+    refuse_hidden((stack := stack_of(wrapped)).hidden)
+    refuse_other_task(stack.settings, stack.layers, _UNFAIR)
 
 
 def prepare(policy: Any, task: Task, options: Options | None = None, terms: Terms | None = None) -> Player:
-    refuse_unmade(policy[0] if is_pair(policy) else policy)
-    if is_pair(policy) and is_system(policy[0]):
-        raise InputError("a linear system takes the error r − y, and cannot play behind wrappers: give it alone")
-    if isinstance(policy, str) or is_system(policy):
-        name, options = name_and_options(policy, options)
-        charged = task.settings_for(name, options)
-        controller = find_controller(name)(charged, options)
-        warn_if_unstable(controller, charged, functools.partial(task.settings_for, name))
-        return Player(controller, charged, operations=controller.operations)
+    """Return the player for a policy in any form that `evaluate` takes, or for its `Profile`."""
+    terms = terms or Terms()
+    if is_pair(policy) and is_law(policy[0]) and not isinstance(policy[0], Controller):
+        raise InputError("a controller's name or a linear system cannot play behind wrappers: give it alone")
+    if is_law(policy):
+        return _of_law(policy, with_model(task, policy if isinstance(policy, str) else type(policy).__name__), options)
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")
-    if isinstance(policy, Controller):
-        return _prepare_controller(policy, task)
-    if hasattr(policy, "settings_in"):
-        return Player(policy, policy.settings_in(task), operations=getattr(policy, "operations", None), source=policy)
-    entrant = Entrant(policy, task, terms or Terms())
-    check_learned(policy, terms and terms.wrapped)
-    return Player(entrant.loop(), entrant.settings, entrant.operations, entrant.source, entrant.sees_truth)
+    own = profile_of(policy)
+    if is_ours(own) and not own.paired:
+        settings = own.policy.settings_in(with_model(task, type(own.policy).__name__))
+        return Player(own, settings, own.operations, sees_truth=_reveals(settings))
+    if isinstance(task, GymTask):
+        return _in_gym_task(own, task)
+    return _in_plant_task(own, with_model(task, "the policy"), terms)
 
 
-def _prepare_controller(controller: Controller, task: Task) -> Player:
-    """One that was made for this very task is made again for its own Δc. Any other keeps its beliefs."""
-    options = controller.full_options
-    charged = task.settings_for(controller.name, options)
-    try:
-        as_given = Settings(**task.given).nominal_model
-    except InputError:
-        as_given = None
-    if controller.stated in (charged.nominal_model, as_given):
-        controller = type(controller)(charged, options)
-    elif controller.stated.chunk != charged.timed_chunk:
-        raise InputError(f"the controller was made for chunk={controller.stated.chunk}, not {charged.timed_chunk}")
-    elif (period := controller.stated.period) != charged.period:
-        raise InputError(f"the controller was made for sample_period={period:g}, not {charged.period:g}")
-    return Player(controller, charged, operations=controller.operations)
+def _of_law(controller: object, task: PlantTask, options: Options | None) -> Player:
+    design = task.design_of(controller, options)
+    settings = task.settings_for(design)
+    built = design.build(settings)
+    if not isinstance(controller, Controller):
+        warn_if_unstable(built, settings, task.settings_for)
+    return Player(Profile(built), settings, built.operations)
+
+
+def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:
+    shared = None if terms.wrapped is None else stack_of(terms.wrapped)
+    own = wrapper_choice.around_plant(own, shared, terms.is_ranked)
+    settings, operations = charge(own, task)
+    layers = split_normaliser(own.wrappers)[1]
+    if terms.is_ranked or not (own.paired or shared):
+        refuse_other_task(settings, layers, _UNFAIR if terms.is_ranked else _UNASKED)
+    sees_truth = _reveals(settings) or (terms.is_ranked and WrapperCheck(settings, layers).sees_truth())
+    if own.stated_settings and (changes := "; ".join(fitting.changes_between(own.stated_settings, settings))):
+        warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=4)
+    _check_normalisers(own, own.wrappers, settings)
+    box = fitting.box_of_actions(own, settings, rebuilt(layers, bare_env(settings)) if layers else None)
+    return Player(own, settings, operations, BatchedLoop(own, settings, box, terms.one_by_one), sees_truth)
+
+
+def _in_gym_task(own: Profile, task: GymTask) -> Player:
+    with task.source.opened() as world:
+        stack = stack_of(world)
+        own, task = wrapper_choice.around_delay(own, task, stack)
+    _check_normalisers(own, own.wrappers + stack.layers, None)
+    loop = PlainLoop(own, task.recorder)
+    with loop.opened() as env:
+        fitting.refuse_other_spaces(own, env, "chunk" in task.given)
+    return Player(own, None, loop=loop)
+
+
+def _reveals(settings: Settings) -> bool:
+    return settings.observation == "state" or settings.reveal
+
+
+def _check_normalisers(own: Profile, layers: list[Any], settings: Settings | None) -> None:
+    if own.training_steps != 0:
+        warn_if_blank(layers)
+    if own.detached_model is not None and not any(map(has_statistics, layers)):
+        check_statistics(own.detached_model, settings)

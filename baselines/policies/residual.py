@@ -7,12 +7,12 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from baselines.controllers import find_controller
 from baselines.controllers.base import Controller, State
+from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.policies import calling
 from baselines.policies.adapters import AdaptedPolicy, Residual
-from baselines.policies.equipment import Equipment, Equipped, equipment_of
+from baselines.policies.inspection import HoldsPolicy, Profile, profile_of
 from baselines.tasks.environments import is_vec_normalize, settings_of
 from delay_gym import InputError, Settings, values
 
@@ -32,14 +32,14 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
     def __init__(
         self,
         env: gymnasium.Env[Any, Any],
-        controller: str = "lqr",
+        controller: Any = "lqr",
         options: Mapping[str, Any] | None = None,
         scale: float = 0.3,
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, controller=controller, options=options, scale=scale)
         gymnasium.Wrapper.__init__(self, env)
         self._settings = settings_of(env)
-        self._controller = find_controller(controller)(self._settings, options or {})
+        self._controller = Design.of(controller, options).build(self._settings)
         self._scale = scale
         self._adapter = Residual(self._settings, 0, self._controller, scale)
         self.observation_space = self._adapter.space
@@ -59,7 +59,7 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
         return self._observe(observation, memory), reward, terminated, truncated, info
 
     def policy(self, model: Any) -> AdaptedPolicy:
-        """`model`, trained on this wrapper, as a policy for the plain environment and for `evaluate`."""
+        """Return a model that was trained on this wrapper as a policy for the plain environment."""
         return _ResidualPolicy(model, self)
 
     # The members below serve the scoring, which charges a Δc that may differ from that of the training.
@@ -75,12 +75,12 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
         return Residual(settings, 0, self._controller_for(settings), self._scale)
 
     def remade_around(self, env: gymnasium.Env[Any, Any]) -> "ResidualWrapper":
-        twin = ResidualWrapper(env, self._controller.name, self._controller.full_options, self._scale)
+        twin = ResidualWrapper(env, Design.of(self._controller).changed({}), None, self._scale)
         twin._adapter = self.adapter_for(twin._settings)
         return twin
 
     def _controller_for(self, settings: Settings) -> Controller:
-        """It keeps what it was told about the task, and learns only which Δc it pays."""
+        """Return the controller with what it was told about the task, and with the Δc that it now pays."""
         paid = {"computation_delay": settings.computation_delay, "observation": settings.observation}
         return type(self._controller)(Settings(**self._settings.given() | paid), self._controller.full_options)
 
@@ -89,20 +89,22 @@ class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Rec
         return features[0]
 
 
-class _ResidualPolicy(AdaptedPolicy, Equipped):
+class _ResidualPolicy(AdaptedPolicy, HoldsPolicy):
     def __init__(self, model: Any, wrapper: ResidualWrapper) -> None:
-        own = equipment_of(model)
-        outer = itertools.takewhile(lambda each: not isinstance(each, ResidualWrapper), own.layers)
-        self._equipment = Equipment(own.policy, [*outer, wrapper], wrapper._settings, True, own.doubted)
-        normaliser = next(filter(is_vec_normalize, own.layers), None)
-        box = calling.box_to_map(getattr(model, "action_space", None), wrapper.action_space)  # type: ignore[arg-type]
+        own = profile_of(model)
+        outer = itertools.takewhile(lambda each: not isinstance(each, ResidualWrapper), own.wrappers)
+        self._profile = Profile(
+            own.policy, [*outer, wrapper], True, under_wrappers=wrapper._settings, detached_model=own.detached_model
+        )
+        normaliser = next(filter(is_vec_normalize, own.wrappers), None)
+        box = calling.box_to_map(own.action_space, wrapper.action_space)  # type: ignore[arg-type]
         self._shape = wrapper._settings.action_shape
         self._call = calling.Call(own.policy, wrapper._settings.plant.inputs, normaliser, box)
         is_function = not (hasattr(own.policy, "predict") or calling.is_torch_module(own.policy))
         super().__init__(self._by_rows if is_function else self._call.predict, wrapper._adapter)
 
-    def equipment(self) -> Equipment:
-        return self._equipment
+    def profile(self) -> Profile:
+        return self._profile
 
     def _by_rows(self, features: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
         """A function may be written for one observation, and on a batch it might mix the rows."""

@@ -14,10 +14,11 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import flatten
 
-from baselines.policies.wrapped import Step, bare_env, is_ours, rebuilt
+from baselines.policies.wrapper_copies import is_ours, rebuilt
 from baselines.tasks import seeds
 from baselines.tasks.copies import seeded
 from baselines.tasks.environments import is_vec_normalize
+from baselines.tasks.recorders import Step, bare_env
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
 from delay_gym.settings.layout import observation_layout
@@ -86,7 +87,7 @@ class WrapperCheck:
         self._is_known = all(is_vec_normalize(each) or is_ours(each) for each in layers)
 
     def on_episodes(self) -> str | None:
-        """What they do to the true trajectory, beyond choosing the actions."""
+        """Return what they do to the true trajectory, beyond choosing the actions."""
         if self._is_known:
             return None
         # Within a step it only blends two actions, as a policy's own filter might.
@@ -106,7 +107,7 @@ class WrapperCheck:
         return None
 
     def on_observations(self) -> str | None:
-        """Ask `on_episodes` first."""
+        """Return what they do to the observations, given that `on_episodes` has found nothing."""
         if self._is_known:
             return None
         if not _same(self._usual.seen, self._trial(self._actions, noise=1).seen):
@@ -119,14 +120,14 @@ class WrapperCheck:
         return None
 
     def sees_truth(self) -> bool:
-        """Whether the policy gets anything from the episode but its observations, such as `info["state"]`."""
+        """Return whether the policy gets anything from the episode but its observations, such as `info["state"]`."""
         if self._is_known:
             return False
         other = self._trial(self._actions, episode=1)
         return not (_same(other.seen, self._usual.seen) and _same(other.sent, self._usual.sent))
 
     def _shows(self, step: int, part: slice) -> Any:
-        """From this step on, whether it makes a difference that this part of the observation was another."""
+        """Return, from this step on, whether the policy sees that this part of the observation was another."""
         altered = self._unwrapped[0].copy()
         altered[step, part] = -altered[step, part] - np.copysign(1, altered[step, part])
         seen = self._trial(self._actions[: step + _LOOK_AHEAD], altered).seen
@@ -184,7 +185,7 @@ def _same(first: Array, second: Array) -> bool:
 
 
 def refuse_other_task(settings: Settings, layers: Sequence[Any], advice: str) -> None:
-    """Names the innermost wrapper that changes the task."""
+    """Refuse wrappers that change the task, and name the innermost of them."""
 
     def finding(some: Sequence[Any]) -> str | None:
         check = WrapperCheck(settings, some)

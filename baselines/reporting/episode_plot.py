@@ -8,6 +8,7 @@ import numpy as np
 
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.reporting.tables import marked
+from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
 from delay_gym.values import Array
 
@@ -18,8 +19,8 @@ _MOST_TRACES = 5
 _MOST_LINEAR = 10
 
 
-def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
-    """The two of the verdict, the user's, the agents, and then controllers from the best to the middle."""
+def plot_episode(path: Path, ranking: Ranking[ByScore], palette: Palette) -> None:
+    """Draw the two of the verdict, the user's, the agents, and then controllers from the best to the middle."""
     rows = ranking.distinct
     verdict = ranking.verdict
     controllers = [each for each in rows if each.entry.is_controller]
@@ -32,7 +33,8 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
         *spread,
     ]
     shown = list({each.label: each for each in wanted if each}.values())[:_MOST_TRACES]
-    longest = max((each.first.trace for each in shown), key=lambda trace: trace.time[-1])
+    traces = {each.label: each.first.trace for each in shown if each.first.trace}
+    longest = max(traces.values(), key=lambda trace: trace.time[-1])
     outputs, inputs = len(longest.outputs), len(longest.commands)
     planar = outputs == 2
     across = min(max(outputs, inputs), 3)
@@ -44,7 +46,7 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
         for k in range(outputs):
             tracking[k].plot(longest.time, longest.references[k], "k--", gid="reference", zorder=3, lw=1)
             for row in shown:
-                trace = row.first.trace
+                trace = traces[row.label]
                 tracking[k].plot(trace.time, trace.outputs[k], gid=marked(row), **palette.style(row.label))
                 errors[k].plot(trace.time, trace.outputs[k] - trace.references[k], **palette.style(row.label))
             number = f" {k + 1}" * (outputs > 1)
@@ -52,11 +54,11 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
             errors[k].set(ylabel=f"error{number}")
         for j in range(inputs):
             for row in shown:
-                trace = row.first.trace
+                trace = traces[row.label]
                 held = [trace.commands[j, 1], *trace.commands[j, 1:]]
                 commands[j].step(trace.time, held, where="pre", **palette.style(row.label))
             commands[j].set(ylabel="command" + f" {j + 1}" * (inputs > 1), xlabel="time (s)")
-        best = verdict.winner.first.trace
+        best = traces[verdict.winner.label]
         _keep_in_view(errors[:outputs], best.outputs - best.references)
         if planar:
             cell = grid[-1, 0].get_gridspec()[-1, :]
@@ -65,7 +67,7 @@ def plot_episode(path: Path, ranking: Ranking, palette: Palette) -> None:
             plane = grid[0, 0].figure.add_subplot(cell)
             plane.plot(*longest.references, "k--", lw=1, zorder=3)
             for row in shown:
-                plane.plot(*row.first.trace.outputs, **palette.style(row.label))
+                plane.plot(*traces[row.label].outputs, **palette.style(row.label))
             plane.set(xlabel="output 1", ylabel="output 2")
             plane.set_aspect("equal", adjustable="datalim")
         shared_legend(tracking[0])

@@ -4,27 +4,20 @@ import contextlib
 import io
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from baselines.reporting.tables import shortened
+from baselines.scoring.standings import Style
 from baselines.storage.files import write_whole
 
 # Distinct under the common colour-vision deficiencies.
 _CLEAREST = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#666666", "#8C510A")
 _MUTED = ("#999933", "#332288", "#AA4499", "#44AA99", "#882255", "#117733", "#88CCEE", "#CC6677")
 COLOURS = (*_CLEAREST, *_MUTED, "#B8A000", "#003F5C", "#FF7C43")
-# Controllers are cool or grey, and learners pink or amber. The vivid colours are kept for users' policies.
-_OURS = {
-    **{"mpc": "#0072B2", "lqr": "#56B4E9", "lqg": "#009E73", "adaptive": "#117733", "markov": "#8FCB5E"},
-    **{"imm": "#003F5C", "pid": "#999933", "smith": "#8C510A", "predictive": "#332288", "truncated": "#B8A000"},
-    **{"exact_predictive": "#88CCEE", "observer": "#6677CC", "derivative": "#999999", "pd": "#BBAA88"},
-    **{"baseline": "#666666", "ppo": "#CC79A7", "sac": "#AA4499", "td3": "#882255", "dida": "#CC6677"},
-    **{"bpql": "#661100", "apg": "#E69F00"},
-}
+# For users' policies. Ours state their own colours.
 _VIVID = ("#D55E00", "#7B3294", "#E7298A", "#1F3DFF")
-_VARIANT_LINES = {"": "-", "history": "-.", "residual": "--"}
 _STYLE: Any = {
     # Names that users choose are text, even with dollar signs in them.
     "text.parse_math": False,
@@ -61,38 +54,38 @@ def line_style(index: int) -> dict[str, str]:
 
 
 class Palette:
-    """A policy's colour follows from its name, so it is the same in every command.
+    """The line of each label. Our own policies state their `Style`, and a user's colour follows from its label.
 
-    Only if two names of a user's would share one does the later take another.
+    So a policy looks the same in every command, unless an earlier one has taken its line.
     """
 
-    def __init__(self, labels: Sequence[str]) -> None:
-        self.labels = list(dict.fromkeys(labels))
-        self._others: dict[str, dict[str, Any]] = {}
-        taken = {_OURS[name] for name in map(_family, self.labels) if name in _OURS}
-        for label in sorted(each for each in self.labels if _family(each) not in _OURS):
+    def __init__(self, styles: Mapping[str, Style | None]) -> None:
+        self.labels = list(styles)
+        self._is_users = {label: style is None for label, style in styles.items()}
+        self._lines: dict[str, Style] = {}
+        for label, style in styles.items():
+            if style and style not in self._lines.values():
+                self._lines[label] = style
+        taken = {style.colour for style in self._lines.values()}
+        for label in sorted(styles.keys() - self._lines.keys()):
             first = zlib.crc32(label.encode(errors="replace")) % len(_VIVID)
             wanted = [*_VIVID[first:], *_VIVID[:first], *(each for each in COLOURS if each not in (*_VIVID, *taken))]
-            styles = [{"color": colour, "linestyle": line} for line in ("-", "--", ":") for colour in wanted]
-            self._others[label] = next((each for each in styles if each not in self._others.values()), styles[0])
+            lines = [Style(colour, line) for line in ("-", "--", ":") for colour in wanted]
+            self._lines[label] = next((each for each in lines if each not in self._lines.values()), lines[0])
 
     def style(self, label: str) -> dict[str, Any]:
-        """A user's policy is drawn boldly, a tuned controller dashed, and a learner's variant dotted."""
-        if label in self._others:
-            return self._others[label] | {"linewidth": 2.2, "zorder": 2.5}
-        line = "--" if label.startswith("tuned-") else _VARIANT_LINES.get(label.partition("-")[2], ":")
-        return {"color": _OURS[_family(label)], "linestyle": line, "linewidth": 1.3}
+        """Return Matplotlib's arguments for a line. A user's policy is drawn boldly."""
+        weight = {"linewidth": 2.2, "zorder": 2.5} if self._is_users[label] else {"linewidth": 1.3}
+        return {"color": self.colour(label), "linestyle": self._lines[label].line, **weight}
 
     def colour(self, label: str) -> str:
-        return self.style(label)["color"]
-
-
-def _family(label: str) -> str:
-    return label.removeprefix("tuned-").partition("-")[0]
+        return self._lines[label].colour
 
 
 def shared_legend(axes: Any, place: str = "outside right upper", columns: int = 1) -> None:
     lines = {line.get_gid(): line for each in axes.figure.axes for line in each.get_lines() if line.get_gid()}
+    if not lines:
+        return
     # The name is kept as the line's id, since a label that starts with "_" would be dropped.
     legend = axes.figure.legend(lines.values(), ["x"] * len(lines), loc=place, ncols=columns)
     for text, name in zip(legend.get_texts(), lines, strict=True):

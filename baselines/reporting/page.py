@@ -7,9 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from baselines.reporting import tables, text
-from baselines.reporting.context import Context
-from baselines.scoring.standings import Ranking
+from baselines.reporting import tables
 from baselines.storage.files import library_versions, plain, write_whole
 from delay_gym.settings.traces import LatencyTrace
 
@@ -38,6 +36,17 @@ class Remarks(NamedTuple):
     notes: Sequence[str]
 
 
+class Section(NamedTuple):
+    """A table under its title, if it needs one."""
+
+    table: tables.Table
+    title: str = ""
+    verdict: str = ""
+    notes: Sequence[str] = ()
+    # Further tables by their titles, which only the page shows.
+    details: Mapping[str, tables.Table] = {}
+
+
 def html_table(table: tables.Table) -> str:
     def line(cells: list[str], tag: str) -> str:
         start = "<tr class=yours>" if table[0][0] == "#" and cells[0].endswith(tables.YOURS) else "<tr>"
@@ -49,29 +58,6 @@ def html_table(table: tables.Table) -> str:
 
 def paragraphs(lines: Sequence[str], style: str = "small") -> str:
     return "".join(f"<p class={style}>{escape(line)}</p>" for line in lines)
-
-
-def fragment(rankings: Sequence[Ranking], context: Context, remarks: Remarks) -> str:
-    """For a notebook."""
-    verdict = paragraphs([context.task], "task") + paragraphs([text.overall_verdict(rankings)], "verdict")
-    ranked = [_ranking(each, len(rankings) > 1, details=False) for each in rankings]
-    return "\n".join([verdict, listed_remarks(remarks), *ranked, paragraphs(text.legend(rankings))])
-
-
-def write_report(
-    path: Path, rankings: Sequence[Ranking], context: Context, remarks: Remarks, pictures: Mapping[str, Path]
-) -> None:
-    single = len(rankings) == 1
-    shown = titled_pictures(pictures)
-    ranked = [_ranking(each, not single or bool(each.point)) for each in rankings]
-    ranked.append(paragraphs([*text.legend(rankings, context), *text.about_task(context)]))
-    body = [
-        paragraphs([context.task], "task"),
-        paragraphs([text.overall_verdict(rankings)], "verdict"),
-        listed_remarks(remarks),
-        *(ranked + shown if single else shown + ranked),
-    ]
-    write_page(path, body, context.settings, context.request)
 
 
 def titled_pictures(pictures: Mapping[str, Path]) -> list[str]:
@@ -91,8 +77,7 @@ def write_page(path: Path, body: Sequence[str], settings: Mapping[str, object], 
     _write(path, str(request["command"]), [*body, *end])
 
 
-def write_suite(path: Path, summary: str, picture: Path, rankings: Sequence[Ranking], remarks: Remarks) -> None:
-    tasks = [*(_ranking(each, True) for each in rankings), paragraphs(text.legend(rankings))]
+def write_suite(path: Path, summary: str, picture: Path, tasks: Sequence[str], remarks: Remarks) -> None:
     versions = _details("Versions", html_table([["library", "version"], *map(list, library_versions().items())]))
     _write(
         path, "suite", [summary, listed_remarks(remarks), _picture("The score in each task", picture), *tasks, versions]
@@ -107,14 +92,10 @@ def _write(path: Path, command: str, parts: Sequence[str]) -> None:
     write_whole(path, "\n".join([head, f"<h1>delay-gym {escape(command)}</h1>", *parts, "</html>\n"]))
 
 
-def _ranking(ranking: Ranking, titled: bool, details: bool = True) -> str:
-    parts = [f"<h2>{escape(tables.point_title(ranking.point))}</h2><p>{escape(text.verdict(ranking))}</p>"] * titled
-    parts += [html_table(tables.ranked_table(ranking)), paragraphs(tables.folded(ranking))]
-    if details:
-        parts.append(_details("Every row, with more columns", html_table(tables.full_table(ranking))))
-        if options := [[row.label, tables.point_title(row.options)] for row in ranking.standings if row.options]:
-            parts.append(_details("Options and tuned gains", html_table([["policy", "options"], *options])))
-    return "".join(parts)
+def section(part: Section, details: bool = True) -> str:
+    heading = f"<h2>{escape(part.title)}</h2><p>{escape(part.verdict)}</p>" * bool(part.title)
+    folded = [_details(title, html_table(table)) for title, table in part.details.items()] * details
+    return "".join([heading, html_table(part.table), paragraphs(part.notes), *folded])
 
 
 def listed_remarks(remarks: Remarks) -> str:

@@ -39,7 +39,7 @@ class SuiteView:
 
     @property
     def table(self) -> tables.Table:
-        """A column per policy."""
+        """The scores, with a column for each policy."""
         columns = [["task", "mean", *self.opponents, "training steps"]]
         for row in self._ranked:
             scores = [
@@ -67,9 +67,8 @@ class SuiteView:
     def fragment(self) -> str:
         return page.paragraphs([self.verdict], "verdict") + page.html_table(self.table) + page.paragraphs(self._legend)
 
-    def draw(self, path: Path) -> None:
+    def draw(self, path: Path, palette: Palette) -> None:
         rows = self._ranked
-        palette = Palette([row.label for row in self.rows if row.label != BEST_CONTROLLER])
         names = ["mean", *(f"{task} ({opponent})" for task, opponent in self.opponents.items())]
         with figure(path, size=(10, 1.2 + len(names) * (0.2 + 0.11 * len(rows)))) as grid:
             axes = grid[0, 0]

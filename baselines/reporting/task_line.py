@@ -10,7 +10,7 @@ _RANDOM = {"jitter": "jitter", "computation_jitter": "jitter of Δc", "loss": "l
 
 
 def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
-    """`varied` names the settings of a sweep. A scenario may change any."""
+    """Return the task in a line. `varied` names the settings of a sweep, and a scenario may change any."""
     if "scenario" in varied or "plant" in varied:
         return f"Task: it differs with the {'scenario' if 'scenario' in varied else 'plant'}."
 

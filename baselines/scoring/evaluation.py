@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from baselines.policies.entrant import Terms
-from baselines.policies.gym_play import play_returns
-from baselines.policies.players import Player, is_ours, prepare, split_wrappers
-from baselines.scoring.robustness import is_stable
+from baselines.policies.players import Player, Terms, is_ours, prepare
+from baselines.stability.judging import is_stable
 from baselines.tasks import seeds
-from baselines.tasks.gym_source import GymSource, is_gym_env
-from baselines.tasks.gym_task import GymTask
+from baselines.tasks.choosing import task_in, with_model
+from baselines.tasks.environments import refuse_wrappers, stack_of
+from baselines.tasks.plant_task import DEFAULT_ENV
+from baselines.tasks.recorders import Totals
 from baselines.tasks.rollout import Flags, Scores
 from baselines.tasks.step_response import is_step_task
-from baselines.tasks.task import DEFAULT_ENV, Task
 from baselines.yardsticks import out_of_reach
-from delay_gym import InputError, Settings, limits, values
+from delay_gym import Settings, limits, values
 from delay_gym.values import Array
 
 
@@ -69,6 +68,30 @@ class Evaluation:
         return self.settings.computation_time
 
 
+@dataclass(frozen=True)
+class Returns:
+    """What `evaluate` returns for an environment that is not ours. Each array has one entry per episode.
+
+    Attributes:
+        seed: the episode's.
+        returns: the sum of the rewards.
+        steps: the episode's length, in the environment's own steps.
+        terminated: whether the task ended it, and not the time limit.
+        stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
+        wrappers: the names of those that the policy brought along, outermost first.
+        repeats: whether the policy gave single actions, which were repeated to fill its chunks.
+    """
+
+    seed: NDArray[np.int64]
+    returns: Array
+    steps: NDArray[np.int64]
+    terminated: Flags
+    stochastic: bool = False
+    wrappers: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    repeats: bool = False
+
+
 def evaluate(
     policy: Any,
     env: Any = DEFAULT_ENV,
@@ -110,16 +133,15 @@ def evaluate(
     scored = scored_seeds(seed, episodes)
     if values.choice("split", split, ("test", "validation")) == "validation":
         scored = range(seeds.VALIDATION + scored.start, seeds.VALIDATION + scored.stop)
-    if is_gym_env(env):
-        if options or state is not None:
-            raise InputError("options and state are for delay_gym's own environments: leave them out")
-        task = GymTask(GymSource(env), settings)
-        for doubt in task.doubts():
-            warnings.warn(doubt, stacklevel=2)
-        return play_returns(policy, task, scored)
-    bare, wrapped = (env, None) if is_ours(policy) else split_wrappers(env)
-    terms = Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one))
-    player = prepare(policy, Task(bare, settings), options, terms)
+    task, wrapped = task_in(env, settings)
+    if state is not None:
+        with_model(task, "state")
+    if wrapped is not None and is_ours(policy):
+        refuse_wrappers(stack_of(wrapped))
+    player = prepare(policy, task, options, Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one)))
+    # Our own environments tell of their log as they read it.
+    for warning in [] if player.paid else task.warnings():
+        warnings.warn(warning, stacklevel=2)
     return evaluation_of(player, player.score(scored, state), scored, state)
 
 
@@ -128,12 +150,18 @@ def scored_seeds(first: object, episodes: object, most: int = limits.ENVIRONMENT
     return range(start, start + values.whole("episodes", episodes, 1, most))
 
 
-def evaluation_of(player: Player, scores: Scores, episodes: range, state: ArrayLike | None = None) -> Evaluation:
+def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, state: ArrayLike | None = None) -> Any:
+    """Return the `Evaluation` of played episodes, or their `Returns` in somebody else's environment."""
+    if isinstance(scores, Totals):
+        wrappers = tuple(type(each).__name__ for each in player.profile.wrappers)
+        totals = scores.returns, scores.steps, scores.terminated
+        repeats = bool(player.loop and player.loop.has_repeated)
+        return Returns(np.array(episodes), *totals, player.is_stochastic, wrappers, repeats=repeats)
     settings = player.settings
-    cost, doubts = out_of_reach.floored(settings, episodes, state, scores)
-    for doubt in [*settings.doubts(), *(out_of_reach.beyond_limits(settings) or doubts)]:
-        warnings.warn(doubt, stacklevel=3)
-    stable = is_stable(player)
+    cost, out_of_bounds = out_of_reach.floored(settings, episodes, state, scores)
+    for warning in [*settings.doubts(), *(out_of_reach.beyond_limits(settings) or out_of_bounds)]:
+        warnings.warn(warning, stacklevel=3)
+    stable = is_stable(player.controller, settings) if player.controller else None
     is_step = is_step_task(settings)
     return Evaluation(
         seed=np.array(episodes),

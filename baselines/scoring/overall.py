@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.scoring.standings import Ranking, Standing
+from baselines.scoring.by_score import ByScore
+from baselines.scoring.standings import Ranking
 from baselines.scoring.statistics import Estimate, columns, interval
 from delay_gym.values import Array
 
@@ -14,16 +15,16 @@ BEST_CONTROLLER = "best controller"
 
 @dataclass(frozen=True)
 class Overall:
-    """Without `scores` and `mean` unless every task was played with every seed."""
+    """A policy over all tasks. It has no `scores` and no `mean` unless every task was played with every seed."""
 
     label: str
-    tasks: dict[str, Standing]
+    tasks: dict[str, ByScore]
     scores: Array | None
     mean: Estimate | None
 
     @property
     def training_steps(self) -> int | None:
-        """Of one seed, over all tasks."""
+        """The training steps of one seed, summed over the tasks."""
         steps = [each.first.training_steps for each in self.tasks.values()]
         return sum(filter(None, steps)) if steps and all(steps) else None
 
@@ -32,7 +33,7 @@ class Overall:
         return any(each.first.privileged for each in self.tasks.values())
 
     def lines(self, opponent: "Overall") -> list[dict[str, object]]:
-        """Rows of the suite's summary.csv."""
+        """Return its rows of the suite's summary.csv."""
 
         def line(task: str, score: Estimate | None, best: Estimate | None, steps: int | None) -> dict[str, object]:
             scores = columns("score", score) | {"best_controller_score": best and best.value}
@@ -54,8 +55,8 @@ class Overall:
         return rows
 
 
-def overall(rankings: Sequence[Ranking], labels: Sequence[str], tasks: int) -> list[Overall]:
-    """In the order of `labels`."""
+def overall(rankings: Sequence[Ranking[ByScore]], labels: Sequence[str], tasks: int) -> list[Overall]:
+    """Return each policy's scores over the tasks, in the order of `labels`."""
     rows = []
     for label in labels:
         own = {str(each.point["task"]): row for each in rankings for row in each.standings if row.label == label}

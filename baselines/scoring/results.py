@@ -1,22 +1,21 @@
 """What one policy, with one training seed, did on a set of episodes."""
 
 import base64
-import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from baselines.controllers.law import Options
+from baselines.policies.fitting import changes_between
 from baselines.policies.players import Player
-from baselines.tasks.rollout import Flags
+from baselines.scoring.evaluation import evaluation_of
+from baselines.stability.judging import tolerated_delays
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
-# The arrays that a `Result` shares with an `Evaluation`.
-PER_EPISODE = ("cost", "rmse", "returns", "diverged", "overshoot", "settling_time", "iae", "travel", "stale", "jump")
 _MOST_POINTS = 1000
 _MOST_STEPS = 20_000
 
@@ -48,38 +47,36 @@ class TimeSeries:
         return cls(*(np.array(part).T for part in zip(*rows, strict=True)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
-    cost: Array
-    rmse: Array
-    returns: Array
-    diverged: Flags
-    overshoot: Array | None
-    settling_time: Array | None
-    computation_delay: float
-    sample_period: float
-    operations: int | None
-    options: Options
-    trace: TimeSeries
+    """What a cell stores. `per_episode` has the arrays of an `Evaluation`, or of `Returns`, by their names."""
+
+    per_episode: dict[str, Array]
+    options: Options = field(default_factory=dict)
     # Whether its training, or the policy itself, saw true values that no observation of the task holds.
     privileged: bool = False
     training_steps: int | None = None
     training_seconds: float | None = None
-    as_trained: bool = False
     warnings: tuple[str, ...] = ()
     stochastic: bool = False
+    # Whether it filled each chunk with one action.
+    repeats: bool = False
+    # The names of the wrappers that it played behind.
+    wrappers: tuple[str, ...] = ()
     # How it had it easier than the task allows, each to follow its label in a sentence.
     advantages: tuple[str, ...] = ()
-    # Whether its training was found stored, finished or not.
-    resumed: bool = False
-    iae: Array | None = None
-    travel: Array | None = None
+    # When its training was last saved, if that was found stored, finished or not.
+    trained_at: str | None = None
+
+    # Only our own environments tell the rest.
+    computation_delay: float = 0.0
+    sample_period: float = 0.0
+    operations: int | None = None
+    trace: TimeSeries | None = None
+    as_trained: bool = False
     stable: bool | None = None
-    # With chunks. `every` is the periods from one decision to the next.
-    stale: Array | None = None
-    jump: Array | None = None
+    # With chunks, the periods from one decision to the next.
     every: int | None = None
-    repeats: bool = False
     # The system delay that it assumes, and the least and the greatest true one at which its loop is stable.
     tolerated: tuple[float, float, float] | None = None
     # Whether it acts on the reference's future, which its present values do not tell. None if it is shown that
@@ -87,6 +84,40 @@ class Result:
     uses_preview: bool | None = False
     # `Scores.path` as text, which takes a quarter of the room that JSON's numbers would.
     packed_path: str = ""
+
+    @classmethod
+    def of(cls, player: Player, episodes: range) -> "Result":
+        """Play the episodes."""
+        played = player.score(episodes)
+        found = evaluation_of(player, played, episodes)
+        own = player.profile
+        result = cls(
+            per_episode={name: each for name, each in vars(found).items() if isinstance(each, np.ndarray)},
+            privileged=player.sees_truth or own.privileged,
+            training_steps=own.training_steps or None,
+            stochastic=found.stochastic,
+            repeats=found.repeats,
+            wrappers=tuple(type(each).__name__ for each in own.wrappers),
+        )
+        if (settings := player.paid) is None:
+            return result
+        return replace(
+            result,
+            computation_delay=settings.computation_time,
+            sample_period=settings.period,
+            operations=player.operations,
+            trace=TimeSeries.of(player, episodes.start),
+            as_trained=own.stated_settings is not None and not changes_between(own.stated_settings, settings),
+            stable=found.stable,
+            every=settings.every if settings.chunk else None,
+            tolerated=tolerated_delays(player.controller, settings) if player.controller and found.stable else None,
+            uses_preview=player.uses_preview(),
+            packed_path=cls.packed(played.path),
+        )
+
+    @property
+    def cost(self) -> Array:
+        return self.per_episode["cost"]
 
     @staticmethod
     def packed(path: Array) -> str:
@@ -97,12 +128,16 @@ class Result:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Result":
-        fields = {field.name: record[field.name] for field in dataclasses.fields(cls) if field.name in record}
-        for name in PER_EPISODE:
-            if fields.get(name) is not None:
-                fields[name] = np.array(fields[name], bool if name == "diverged" else float)
-        fields["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in record["trace"].items()})
-        fields |= {name: tuple(fields.get(name, ())) for name in ("warnings", "advantages")}
-        if fields.get("tolerated"):
-            fields["tolerated"] = tuple(map(float, fields["tolerated"]))
-        return cls(**fields)
+        own = {each.name: record[each.name] for each in fields(cls)}
+        own["per_episode"] = {name: _array(listed) for name, listed in own["per_episode"].items()}
+        own |= {name: tuple(own[name]) for name in ("warnings", "advantages", "wrappers")}
+        if own["trace"]:
+            own["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in own["trace"].items()})
+        if own["tolerated"]:
+            own["tolerated"] = tuple(map(float, own["tolerated"]))
+        return cls(**own)
+
+
+def _array(listed: list[Any]) -> Array:
+    # JSON holds infinity as text, and NaN as null.
+    return np.array(listed, None if all(isinstance(each, int) for each in listed) else float)

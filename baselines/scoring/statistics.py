@@ -25,13 +25,13 @@ class Estimate:
 
 
 def columns(name: str, estimate: Estimate | None) -> dict[str, float | None]:
-    """The value and the ends of its interval, as a CSV file names them."""
+    """Return the value and the ends of its interval, as a CSV file names them."""
     numbers = astuple(estimate) if estimate else (None, None, None)
     return dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
 
 
 def interval(table: Array, relative_to: Array | None = None, tails: tuple[float, float] = (TAIL, TAIL)) -> Estimate:
-    """The mean of a (training seeds, episodes) table, over that of `relative_to`, a number per episode.
+    """Return the mean of a (training seeds, episodes) table, over that of `relative_to`, a number per episode.
 
     Episodes are many, and get a percentile bootstrap. Seeds are few, and get Student's t. The two add in quadrature.
     """
@@ -50,7 +50,7 @@ def interval(table: Array, relative_to: Array | None = None, tails: tuple[float,
 
 
 def share_interval(flags: Array) -> Estimate:
-    """With Wilson's interval over episodes, which is not empty when none or all are flagged."""
+    """Return the share that is flagged, with Wilson's interval, which is not empty when none or all are."""
     share = float(flags.mean())
     spread = ndtri(1 - TAIL) ** 2 / flags.shape[1]
     centre = (share + spread / 2) / (1 + spread)

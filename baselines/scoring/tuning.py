@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import differential_evolution, minimize
 
-from baselines.controllers import find_controller
+from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.controllers.paper.runge_kutta import TABLEAUX
-from baselines.scoring.robustness import linear_law
 from baselines.stability import closed_loop
+from baselines.stability.judging import linear_design
 from baselines.storage.progress import progress_bar
 from baselines.tasks import seeds
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, can_be_made_again, is_clairvoyant
 from baselines.tasks.rollout import score
-from baselines.tasks.task import DEFAULT_ENV, Task, is_clairvoyant
 from delay_gym import InputError, Settings, values
 from delay_gym.values import Array
 
@@ -34,7 +34,7 @@ _STEP_COUNTS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32)
 
 
 def tune(
-    name: str,
+    name: Any,
     env: Any = DEFAULT_ENV,
     *,
     options: Mapping[str, Any] | None = None,
@@ -49,7 +49,7 @@ def tune(
     there is a warning.
 
     Args:
-        name: the controller's, such as "pid", "lqr" or "predictive". `evaluate` lists them all.
+        name: the controller's, such as "pid" or "lqr"; `evaluate` lists them all. Or a subclass of one.
         env: an id or an environment. settings: changes to its settings.
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
@@ -60,13 +60,17 @@ def tune(
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
     """
-    return tune_for(name, Task(env, settings), {"delay_tolerance": delay_tolerance, **(options or {})}, episodes)
+    return tune_for(name, PlantTask(env, settings), {"delay_tolerance": delay_tolerance, **(options or {})}, episodes)
 
 
 def tune_for(
-    name: str, task: Task, fixed: Options, episodes: int | None = None, show_progress: bool = False
+    controller: Any, task: PlantTask, fixed: Options, episodes: int | None = None, show_progress: bool = False
 ) -> dict[str, Any]:
-    """The `delay_tolerance` is among the `fixed` options, as it is for a `tuned-` policy."""
+    """Return the tuned options. `delay_tolerance` is among the `fixed` ones, as it is for a `tuned-` policy."""
+    design = Design.of(controller)
+    if design.made and not can_be_made_again(design.made):
+        raise InputError(f"{design.name!r} cannot be tuned: its class and options do not give the same controller")
+    name = design.name
     fixed = dict(fixed)
     tolerance = values.number("delay_tolerance", fixed.pop("delay_tolerance", 0.0), low=0, high=10)
     if episodes is None:
@@ -75,7 +79,9 @@ def tune_for(
         progress_bar(f"tuning {name}", unit="rounds", shown=show_progress) as bar,
         warnings.catch_warnings(action="ignore", category=UserWarning),
     ):
-        search = _Search(name, task, fixed, values.whole("episodes", episodes, 1, 10_000), bar.update, tolerance)
+        search = _Search(
+            Design(design.kind, fixed), task, values.whole("episodes", episodes, 1, 10_000), bar.update, tolerance
+        )
         found = search.run()
         if not search.is_stable(found):
             # Over a finite episode, a slowly unstable loop can be the cheapest.
@@ -98,7 +104,7 @@ def _wrong_delays(settings: Settings, tolerance: float) -> list[float]:
     return np.linspace(low, high, count).tolist()
 
 
-def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
+def feasible_schemes(task: PlantTask, fixed: dict[str, object]) -> list[Scheme]:
     """The orders and steps that fit the period, as far as `fixed` leaves them open."""
     orders = [{}] if "order" in fixed else [{"order": order} for order in TABLEAUX]
     counts = [{}] if fixed.keys() & {"steps", "step_size"} else [{"steps": steps} for steps in _STEP_COUNTS]
@@ -117,16 +123,16 @@ def feasible_schemes(task: Task, fixed: dict[str, object]) -> list[Scheme]:
 class _Search:
     def __init__(
         self,
-        name: str,
-        task: Task,
-        fixed: dict[str, object],
+        design: Design,
+        task: PlantTask,
         episodes: int,
         tick: Callable[[], object],
         tolerance: float,
     ) -> None:
-        self._kind = find_controller(name)
+        self._design = design
+        self._kind = design.kind
+        name, fixed = design.name, dict(design.options)
         self._task = task
-        self._fixed = fixed
         self._tick = tick
         self._seeds = list(range(seeds.TUNING, seeds.TUNING + episodes))
         settings = task.settings()
@@ -138,9 +144,9 @@ class _Search:
             # It weighs states that are not scored.
             self._defaults.pop("damping", None)
         self._nonlinear = not settings.plant.is_linear
-        self._checkable = bool(linear_law(name, fixed, settings))
+        self._checkable = bool(linear_design(design, settings))
         if tolerance and not self._checkable:
-            reason = closed_loop.why_not_one_matrix(name, settings) or "this nonlinear loop has no one point of rest"
+            reason = closed_loop.why_not_one_matrix(design, settings) or "this nonlinear loop has no one point of rest"
             raise InputError(f"delay_tolerance={tolerance:g} cannot be checked: {reason}")
         # The delays at which the loop must be stable: the true one, and shares of the assumed one. The search looks
         # only at those that have proved to matter.
@@ -151,7 +157,7 @@ class _Search:
             feasible = feasible_schemes(task, fixed)
             fitting = list(filter(self._fits, feasible)) or feasible[:1]
             stable = [
-                each for each in fitting if closed_loop.scheme_is_stable(name, self._settings(each), fixed | each)
+                each for each in fitting if closed_loop.scheme_is_stable(design.changed(each), self._settings(each))
             ]
             self._schemes = stable or fitting
 
@@ -188,10 +194,10 @@ class _Search:
         with contextlib.suppress(InputError):
             if self._checkable:
                 settings = self._settings(options)
-                if law := linear_law(self._kind.name, self._fixed | dict(options), settings):
+                if law := linear_design(self._design.changed(options), settings):
                     if case is None:
-                        return closed_loop.radius_of(law.name, settings, law.options)
-                    return closed_loop.radius_at_share(law.name, settings, law.options, case)
+                        return closed_loop.radius_of(law, settings)
+                    return closed_loop.radius_at_share(law, settings, case)
         return 0.0
 
     def _penalty(self, options: Options) -> float:
@@ -205,7 +211,7 @@ class _Search:
             return False
 
     def _settings(self, options: Options) -> Settings:
-        return self._task.settings_for(self._kind.name, self._fixed | dict(options), observation="measured")
+        return self._task.settings_for(self._design.changed(options), observation="measured")
 
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._schemes) == 1:
@@ -275,7 +281,7 @@ class _Search:
         count = max(map(len, candidates.values()), default=1)
         played = self._seeds[::4] if draft else self._seeds
         per_row = {key: np.repeat(gains, len(played)) for key, gains in candidates.items()}
-        costs = score(self._kind(settings, self._fixed | dict(options), per_row), settings, played * count).cost
+        costs = score(self._design.changed(options).build(settings, per_row), settings, played * count).cost
         self._tick()
         if settings.nominal_model.uncertainty.link:
             # One long outage, which no gains survive, would decide a mean.

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.controllers import find_controller
 from baselines.controllers.base import Controller
-from baselines.controllers.law import Options
+from baselines.controllers.design import Design
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.paper.runge_kutta import UnstableSchemeWarning
 from baselines.controllers.sample import Sample
@@ -29,15 +28,17 @@ class SwampedError(InputError):
     """A law that is linear on paper computes with such large numbers that rounding blurs its command."""
 
 
-def why_not_one_matrix(name: str, settings: Settings) -> str | None:
+def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
     if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
         return f"the analysis needs {need}"
     if settings.true_model.sensors.doubts():
         return "the analysis needs a plant whose output is smooth, and this one's changes in steps"
     if settings.chunk:
         return "exact stability is computed only without a chunk: sweep the delay, and look at `diverged`"
-    if not find_controller(name).linear:
-        return f"exact stability needs a linear law, which {name!r} is not"
+    if not design.kind.linear:
+        return f"exact stability needs a linear law, which {design.name!r} is not"
+    if not design.acts_by_its_law:
+        return f"exact stability is read off the method `law`, but {design.name!r} has a `predict` of its own"
     if not settings.fixed_link or settings.draws_the_body:
         return (
             "exact stability needs one fixed loop: give system_delay, actuator_rate, gain and parameters as single "
@@ -53,7 +54,7 @@ def why_not_one_matrix(name: str, settings: Settings) -> str | None:
 
 
 def own_model_is_one_matrix(nominal: NominalModel) -> bool:
-    """For a linear law, on the plant and the link that it believes in."""
+    """Return whether a linear law's loop can be analysed on the plant and the link that it believes in."""
     return not (
         nominal.chunk or lacks_linear_model(nominal.tracking) or _is_too_large(nominal, nominal.at_slowest.horizon)
     )
@@ -63,45 +64,43 @@ def _is_too_large(nominal: NominalModel, horizon: float) -> bool:
     return horizon / nominal.period * nominal.plant.inputs + 2 * nominal.plant.states > MOST_LOOP_STATES
 
 
-def loop_of(name: str, settings: Settings, options: Options) -> "SampledLoop":
+def loop_of(design: Design, settings: Settings) -> "SampledLoop":
     truth = replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
-    return SampledLoop(_made(name, settings, options), truth)
+    return SampledLoop(_made(design, settings), truth)
 
 
-def _made(name: str, settings: Settings, options: Options) -> Controller:
-    if problem := why_not_one_matrix(name, settings):
+def _made(design: Design, settings: Settings) -> Controller:
+    if problem := why_not_one_matrix(design, settings):
         raise InputError(problem)
     with warnings.catch_warnings(action="ignore", category=UserWarning), np.errstate(all="ignore"):
-        return find_controller(name)(settings, options)
+        return design.build(settings)
 
 
-def pole_magnitudes(name: str, settings: Settings, options: Options) -> Array:
-    """Of the sampled closed loop, which is stable if all are below 1."""
-    loop = loop_of(name, settings, options)
+def pole_magnitudes(design: Design, settings: Settings) -> Array:
+    """Return the magnitudes of the sampled closed loop's poles. The loop is stable if all are below 1."""
+    loop = loop_of(design, settings)
     return loop.pole_magnitudes(true_horizon(settings), *true_actuator(settings))
 
 
-def radius_of(name: str, settings: Settings, options: Options) -> float:
-    return float(pole_magnitudes(name, settings, options).max())
+def radius_of(design: Design, settings: Settings) -> float:
+    return float(pole_magnitudes(design, settings).max())
 
 
-def radius_at_share(name: str, settings: Settings, options: Options, share: float) -> float:
-    """If every path's system delay and dead time are this share of what the controller assumes."""
+def radius_at_share(design: Design, settings: Settings, share: float) -> float:
+    """Return the spectral radius if every path's system delay and dead time are this share of the assumed ones."""
     nominal = settings.nominal_model
     truth = settings.true_model
     assumed = nominal.delay - nominal.computation_time
     # A model of another structure has other paths, and then the plant's own stand in for them.
     paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
-    loop = SampledLoop(
-        _made(name, settings, options), replace(truth, path_delays=tuple(share * each for each in paths))
-    )
+    loop = SampledLoop(_made(design, settings), replace(truth, path_delays=tuple(share * each for each in paths)))
     return float(loop.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(settings)).max())
 
 
-def scheme_is_stable(name: str, settings: Settings, options: Options) -> bool:
-    """Whether λ·h lies within the stability region of the controller's Runge-Kutta scheme, if it has one."""
+def scheme_is_stable(design: Design, settings: Settings) -> bool:
+    """Return whether λ·h lies within the stability region of the controller's Runge-Kutta scheme, if it has one."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        find_controller(name)(settings, options)
+        design.build(settings)
     return not any(each.category is UnstableSchemeWarning for each in caught)
 
 
@@ -110,7 +109,7 @@ def true_horizon(settings: Settings) -> float:
 
 
 def true_actuator(settings: Settings) -> tuple[Array, float]:
-    """λ as a column, and b."""
+    """Return the true rates λ as a column, and the true gain b."""
     return np.minimum(np.array(settings.rates), INSTANT)[:, None], float(np.mean(settings.gain))
 
 
@@ -124,12 +123,12 @@ class SampledLoop:
             self._law = law_matrix(controller)
 
     def pole_magnitudes(self, horizon: float, rates: Array, gain: float) -> Array:
-        """`horizon` is the true time from the measured instant to the command's first arrival."""
+        """Return the poles' magnitudes if a command first arrives `horizon` after the instant that was measured."""
         with np.errstate(all="ignore"):
             return np.abs(np.linalg.eigvals(self._matrix(horizon, rates, gain)))
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
-        """Whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
+        """Return whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
         n, m = self._plant.sensors.count, self._plant.plant.inputs
         # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
         peaks = np.abs(np.angle(np.linalg.eigvals(self._matrix(0.0, rates, 0.0))))
@@ -150,7 +149,7 @@ class SampledLoop:
         return True
 
     def _sampled(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
-        """A, B and H of the plant, without a force."""
+        """Return A, B and H of the plant, without a force."""
         plant = self._plant
         schedule = replace(plant.schedule, horizon=horizon)
         model = SampledModel(plant.path_system, plant.sensors.matrix, schedule, plant.sensor_delays, rates, gain)
@@ -158,7 +157,7 @@ class SampledLoop:
         return model.A[np.ix_(kept, kept)], model.B[kept], model.H[:, kept]
 
     def _matrix(self, horizon: float, rates: Array, gain: float) -> Array:
-        """On [the plant when it is measured; the commands, newest first; the controller's memory], about the rest."""
+        """Return the loop's matrix on [the plant when it is measured; the commands, newest first; the memory]."""
         m = self._plant.plant.inputs
         A, B, H = self._sampled(horizon, rates, gain)
         kept = max(self._ages * m, B.shape[1])
@@ -169,7 +168,7 @@ class SampledLoop:
 
 
 def law_matrix(controller: Controller) -> Array:
-    """From [the readings; its commands, newest first; its memory] to [the command; its memory], about the rest."""
+    """Return the law, about its rest, from [readings; commands, newest first; memory] to [command; memory]."""
     controller = controller.linearised()
     model = LinearModel(controller.stated)
     sensors = controller.stated.sensors
@@ -203,11 +202,11 @@ def law_matrix(controller: Controller) -> Array:
 
 
 def jacobian(function: Callable[[Array], Array], size: int) -> Array:
-    """Of an affine function of columns. Any other is refused."""
+    """Return the matrix of an affine function of columns. Any other function is refused."""
     probes = np.random.default_rng(0).normal(size=(size, 4))
     outputs = function(np.hstack([np.zeros((size, 1)), np.eye(size), probes]))
     matrix, probed = np.split(outputs[:, 1:] - outputs[:, :1], [size], axis=1)
     if not np.abs(matrix @ probes - probed).max() <= 1e-6 * np.abs(matrix).max(initial=1.0):
         needed = "linear in the error and independent of the time"
-        raise InputError(f"the plant's controller must be {needed} for this analysis")
+        raise InputError(f"the controller must be {needed} for this analysis")
     return matrix

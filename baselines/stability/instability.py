@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
 from baselines.controllers.classic.pid import PID
-from baselines.controllers.law import Options
+from baselines.controllers.design import Design
 from baselines.controllers.paper.baseline import Baseline
 from baselines.controllers.paper.derivative import Derivative
 from baselines.controllers.paper.predictive import AtArrival, Predictive
@@ -24,13 +25,13 @@ _WEAKER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
 _STRONGER = (2.0, 5.0, 10.0, 30.0)
 
 
-def warn_if_unstable(controller: Controller, settings: Settings, charged: Callable[[Options], Settings]) -> None:
-    """`charged` gives the settings under other options, since more steps may take longer to compute."""
+def warn_if_unstable(controller: Controller, settings: Settings, charged: Callable[[Design], Settings]) -> None:
+    """Warn, with a remedy. `charged` gives the settings of another design, whose steps may take longer to compute."""
     if not _should_be_stable(controller):
         return
     radius = _radius(controller)
     # A scheme that the actuator's lag makes unstable has its own warning.
-    if radius > UNSTABLE_RADIUS and scheme_is_stable(controller.name, settings, controller.options):
+    if radius > UNSTABLE_RADIUS and scheme_is_stable(Design(type(controller), controller.options), settings):
         advice = _Search(controller, charged).advice()
         warnings.warn(
             f"{controller.name!r} is unstable even on its own model, with a spectral radius of {radius:.4g}: {advice}",
@@ -40,7 +41,9 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
 
 
 def _should_be_stable(controller: Controller) -> bool:
-    """A predictor, or gains that we chose. That a user's gains fail under a delay that they ignore is a result."""
+    """Return whether it is a predictor, or has gains that we chose. That a user's own law fails is a result."""
+    if type(controller) not in CONTROLLERS.values():
+        return False
     has_our_gains = isinstance(controller, Baseline | Derivative) and not controller.nominal.plant.own_law
     # The design of a PID checks its loop, but for several inputs it may find no gains that pass.
     has_our_gains |= isinstance(controller, PID) and controller.nominal.plant.inputs > 1 and not controller.options
@@ -48,7 +51,7 @@ def _should_be_stable(controller: Controller) -> bool:
 
 
 def _radius(controller: Controller) -> float:
-    """NaN where it cannot be computed."""
+    """Return the spectral radius on its own model, or NaN where that cannot be computed."""
     nominal = controller.stated
     try:
         return float(
@@ -59,7 +62,7 @@ def _radius(controller: Controller) -> float:
 
 
 class _Search:
-    def __init__(self, controller: Controller, charged: Callable[[Options], Settings]) -> None:
+    def __init__(self, controller: Controller, charged: Callable[[Design], Settings]) -> None:
         self._controller = controller
         self._charged = charged
 
@@ -78,7 +81,7 @@ class _Search:
         return "no scaling of its gains mends that. Try `tune`, a shorter sample_period, or 'lqr'"
 
     def _finer_schemes(self) -> list[dict[str, float]]:
-        """Those whose step is within the time constant of the plant's fastest mode."""
+        """Return the schemes whose step is within the time constant of the plant's fastest mode."""
         controller = self._controller
         if not isinstance(controller, Predictive):
             return []
@@ -95,7 +98,7 @@ class _Search:
         return {name: float(f"{factor * gains[name]:.3g}") for name in self._controller.nominal.plant.gains}
 
     def _first_stable(self, changes: Iterable[dict[str, float]]) -> dict[str, float] | None:
-        """Or the one after it, if that decays faster: the first may be barely stable."""
+        """Return the better of the first two stable changes, since the first may be barely stable."""
         tried = ((self._radius_with(change), change) for change in changes)
         first_two = itertools.islice((pair for pair in tried if pair[0] < 1), 2)
         return min(first_two, key=lambda pair: pair[0], default=(1.0, None))[1]
@@ -103,10 +106,10 @@ class _Search:
     def _radius_with(self, change: dict[str, float]) -> float:
         controller = self._controller
         kept = {key: value for key, value in controller.options.items() if key != "step_size" or "steps" not in change}
-        options = kept | change
+        design = Design(type(controller), kept | change)
         try:
             with warnings.catch_warnings(action="ignore"):
-                return _radius(type(controller)(self._charged(options), options))
+                return _radius(design.build(self._charged(design)))
         except InputError:
             return math.nan
 

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from baselines.controllers import find_controller, name_and_options
 from baselines.controllers.base import Controller
-from baselines.controllers.classic.discretisation import is_system, own_period
+from baselines.controllers.design import Design
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.stability.closed_loop import (
     MOST_LOOP_STATES,
@@ -29,8 +28,8 @@ from baselines.stability.closed_loop import (
     why_not_one_matrix,
 )
 from baselines.stability.instability import UNSTABLE_RADIUS
-from baselines.tasks.task import DEFAULT_ENV, Task, TooSlowError
-from delay_gym import InputError
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, TooSlowError, can_be_made_again
+from delay_gym import InputError, Settings
 from delay_gym.values import midpoint
 
 # A search goes at least so far, and on to a multiple of the slowest time constant of the plant and of the loop.
@@ -52,13 +51,14 @@ def delay_margin(
 ) -> float:
     """The least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
 
-    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
+    python-control or SciPy.
     `env` is an id or an environment, which `settings` change.
 
     The result is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
     search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
     """
-    loop = _Loop(name, Task(env, settings), options)
+    loop = _Redesigned(name, PlantTask(env, settings), options)
     start = 0.0
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.nominal_model.computation) and model.step_size:
@@ -76,12 +76,20 @@ def delay_tolerance(
 ) -> tuple[float, float]:
     """The (low, high) of the true system delay Δs, in seconds, that is stable while the nominal one is assumed.
 
-    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
+    python-control or SciPy.
     `env` is an id or an environment, which `settings` change.
 
     Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
-    loop = _Loop(name, Task(env, settings), options)
+    task = PlantTask(env, settings)
+    design = task.design_of(name, options)
+    return tolerance_under(design, task.settings_for(design))
+
+
+def tolerance_under(design: Design, settings: Settings) -> tuple[float, float]:
+    """Return what `delay_tolerance` does, for settings that already hold the Δc that the controller pays."""
+    loop = _Loop(design, settings)
     assumed = min(loop.settings.nominal_model.system_delay)
     mismatched = loop.excess_by_true_delay()
     if mismatched(assumed) >= 0:
@@ -96,15 +104,16 @@ def period_margin(
 ) -> float:
     """The largest stable sample period T, in seconds: where the loop first turns unstable as T grows from its setting.
 
-    `name` is a controller with a linear law, and `options` its options; or it is a system of python-control or SciPy.
+    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
+    python-control or SciPy.
     `env` is an id or an environment, which `settings` change.
 
     From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
     """
-    loop = _Loop(name, Task(env, settings), options)
+    loop = _Redesigned(name, PlantTask(env, settings), options)
     period = loop.settings.period
-    if is_system(name) and own_period(name):
-        raise InputError(f"a controller with dt={name.dt:g} runs at that period alone: give it in continuous time")
+    if own := loop.design.own_period:
+        raise InputError(f"a controller with dt={own:g} runs at that period alone: give it in continuous time")
 
     def sampled(period: float) -> float:
         return loop.excess(sample_period=period, duration=period)
@@ -117,18 +126,12 @@ def period_margin(
 
 
 class _Loop:
-    def __init__(self, controller: object, task: Task, options: Mapping[str, Any] | None) -> None:
-        name, options = name_and_options(controller, options)
-        self._name = name
-        self._task = task
-        self.settings = task.settings_for(name, options)
-        nominal = self.settings.nominal_model
-        # Default gains that follow from the loop are held while the loop changes.
-        kind = find_controller(name)
-        defaults = {} if why_not_one_matrix(name, self.settings) else kind.defaults_beside(options, nominal)
-        self._options = defaults | dict(options)
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design = design
+        self.settings = settings
+        nominal = settings.nominal_model
         # Raises for what cannot be analysed, which a search would take for instability.
-        magnitudes = pole_magnitudes(name, self.settings, self._options)
+        magnitudes = pole_magnitudes(design, settings)
         warn_of_linearisation("the analysis", nominal.tracking)
         plant_rates = np.abs(np.linalg.eigvals(self.settings.true_model.tracking.system.A))
         loop_rates = -np.log(magnitudes[(magnitudes > 0) & (magnitudes < 1 - 1e-9)]) / nominal.period
@@ -139,23 +142,10 @@ class _Loop:
             nominal.at_slowest.horizon - nominal.computation_time - min(nominal.system_delay)
         )
 
-    def excess(self, **changes: object) -> float:
-        """The spectral radius less 1. A scheme that does not fit counts as unstable."""
-        try:
-            settings = self._task.settings_for(self._name, self._options, **changes)
-            return radius_of(self._name, settings, self._options) - 1 - NEUTRAL
-        except np.linalg.LinAlgError:
-            # An unstable plant has overflowed over the delay.
-            return 1.0
-        except InputError as error:
-            if isinstance(error, TooSlowError) or any(word in str(error) for word in ("infeasible", "no stabilising")):
-                return 1.0
-            raise
-
     def excess_by_true_delay(self) -> Callable[[float], float]:
-        """The controller, and what it pays, follow from the nominal Δs, so its law is read only once."""
+        """Return the spectral radius less 1, as a function of the true Δs. The law is read only once."""
         settings = self.settings
-        loop = loop_of(self._name, settings, self._options)
+        loop = loop_of(self.design, settings)
         actuator = true_actuator(settings)
         other_delays = true_horizon(settings) - min(map(midpoint, settings.system_delays))
 
@@ -174,7 +164,7 @@ class _Loop:
     def first_crossing(
         self, excess: Callable[[float], float], start: float, end: float, from_stable: bool = True
     ) -> float:
-        """Where stability first changes on a walk from `start` to `end`, or infinity if it never does."""
+        """Return where stability first changes on a walk from `start` to `end`, or infinity if it never does."""
 
         reached = start
 
@@ -192,14 +182,46 @@ class _Loop:
         except SwampedError:
             end = reached
         if end > start:
-            warning = NoLimitFoundWarning(f"{self._name!r} is stable as far as was searched, up to {end:.4g} s")
+            warning = NoLimitFoundWarning(f"{self.design.name!r} is stable as far as was searched, up to {end:.4g} s")
             warning.searched = end
             warnings.warn(warning, stacklevel=3)
         return math.inf
 
 
+class _Redesigned(_Loop):
+    """A loop whose controller is built again for each delay or period."""
+
+    def __init__(self, controller: object, task: PlantTask, options: Mapping[str, Any] | None) -> None:
+        design = Design.of(controller, options)
+        settings = task.settings_for(design)
+        if problem := why_not_one_matrix(design, settings):
+            raise InputError(problem)
+        if design.made and not can_be_made_again(design.made):
+            raise InputError(
+                f"this margin builds {design.name!r} again for other settings, but its class and options do not give "
+                "the same controller: make all that sets it apart an option, or use delay_tolerance"
+            )
+        # Default gains that follow from the loop are held while the loop changes.
+        defaults = design.kind.defaults_beside(design.options, settings.nominal_model)
+        super().__init__(design.changed(defaults | dict(design.options)), settings)
+        self._task = task
+
+    def excess(self, **changes: object) -> float:
+        """Return the spectral radius less 1 under these settings. A scheme that does not fit counts as unstable."""
+        try:
+            settings = self._task.settings_for(self.design, **changes)
+            return radius_of(self.design, settings) - 1 - NEUTRAL
+        except np.linalg.LinAlgError:
+            # An unstable plant has overflowed over the delay.
+            return 1.0
+        except InputError as error:
+            if isinstance(error, TooSlowError) or any(word in str(error) for word in ("infeasible", "no stabilising")):
+                return 1.0
+            raise
+
+
 def _walk(excess: Callable[[float], float], start: float, end: float, period: float) -> float:
-    """Where `excess` first reaches 0, or infinity if it never does."""
+    """Return where `excess` first reaches 0, or infinity if it never does."""
     here = start
     while here != end:
         growth = 0.03 if here < _LEAST_PERIODS * period else 0.25
@@ -212,7 +234,7 @@ def _walk(excess: Callable[[float], float], start: float, end: float, period: fl
 
 
 def tolerance_on_own_model(controller: Controller) -> tuple[float, float, bool] | None:
-    """The (low, high) of the stable delays from a sample to the plant, and whether `high` is a limit that was found.
+    """Return the (low, high) of the stable delays from a sample to the plant, and whether `high` is a true limit.
 
     Unlike `delay_tolerance`, it needs no fixed link. The ends are NaN if the loop is unstable as it is, and the result
     is None if it cannot be computed.

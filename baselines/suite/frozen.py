@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.yardsticks.yardstick import BEST_KNOWN, Yardstick
 
 EPISODES = 300
@@ -28,8 +28,8 @@ class SuiteTask:
     best_known: Path | None = None
 
     @property
-    def task(self) -> Task:
-        return Task(self.env, self.settings)
+    def task(self) -> PlantTask:
+        return PlantTask(self.env, self.settings)
 
     def stored_yardstick(self, episodes: int) -> Yardstick | None:
         return Yardstick(BEST_KNOWN, np.loadtxt(self.best_known)[:episodes]) if self.best_known else None

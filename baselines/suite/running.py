@@ -7,12 +7,13 @@ from typing import Any
 
 from baselines.comparison import running
 from baselines.comparison.base import Contender
-from baselines.comparison.comparing import write_tables
-from baselines.comparison.contenders import checked, split_label
-from baselines.comparison.kinds import Trainer, named
+from baselines.comparison.contenders import checked, named, palette_of, split_label
+from baselines.comparison.measures import ScoreMeasure
+from baselines.comparison.output import write_tables
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, usable_cores
-from baselines.reporting import page, suite_view, text
+from baselines.comparison.trained import Trainer
+from baselines.reporting import page, score_report, score_words, suite_view, text
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.statistics import columns
 from baselines.storage.files import plain
@@ -63,7 +64,7 @@ class SuiteResult:
         return self._view.fragment()
 
     def to_dict(self) -> dict[str, object]:
-        """The attributes by name, as `--json` prints them."""
+        """Return the attributes by name, as `--json` prints them."""
         attributes = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return attributes | {"notes": self._findings.notes, "tracebacks": self._findings.tracebacks}
 
@@ -135,19 +136,20 @@ def run_suite(
         for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
             stale.unlink()
         stored = {name: each.stored_yardstick(len(episodes)) for name, each in chosen.tasks.items()}
-        findings = running.find(cells, work, workers, frozen=lambda cell: stored[str(cell.point["task"])])
+        findings = running.find(cells, work, workers, ScoreMeasure(lambda cell: stored[str(cell.point["task"])]))
         result = SuiteResult(chosen, findings, labels, shortcut, folder)
         if folder is not None:
             write_tables(stage, findings, labels, result.summary)
-            result._view.draw(picture := stage / "suite.png")
-            summary = result._view.fragment()
-            page.write_suite(stage / "report.html", summary, picture, findings.rankings, findings.remarks)
+            result._view.draw(picture := stage / "suite.png", palette_of(contenders))
+            tasks = [page.section(score_report.section_of(each)) for each in findings.rankings]
+            tasks.append(page.paragraphs(score_words.legend(findings.rankings)))
+            page.write_suite(stage / "report.html", result._view.fragment(), picture, tasks, findings.remarks)
     text.warn_of(result.failures + result.warnings)
     return result
 
 
 def _labelled(trains: Sequence[Any]) -> Iterator[tuple[str, Any]]:
-    """Functions of one name are numbered."""
+    """Yield each with its label. Functions of one name are numbered."""
     names = [getattr(getattr(each, "func", each), "__name__", "policy") for each in trains]
     for index, (name, train) in enumerate(zip(names, trains, strict=True)):
         number = f" {names[: index + 1].count(name)}" if names.count(name) > 1 else ""

@@ -14,7 +14,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from baselines.tasks.copies import seeded
-from baselines.tasks.environments import inner_of, wrappers_of
+from baselines.tasks.environments import stack_of
 from baselines.tasks.seeds import REPORTING
 from delay_gym import InputError
 from delay_gym.env import DelayEnv
@@ -29,7 +29,7 @@ _TRIAL_STEPS = 20
 
 
 def is_gym_env(env: object) -> bool:
-    """Whether it is a single environment, or the id of one, that is not ours. A mistake is left for `Task` to tell."""
+    """Return whether it is a single environment, or the id of one, that is not ours. A mistake is told elsewhere."""
     if not isinstance(env, str):
         return isinstance(env, gymnasium.Env) and not isinstance(env.unwrapped, DelayEnv)
     spec = _spec_of(env)
@@ -67,11 +67,11 @@ class GymSource:
         self._instance: Any = None if self.spec else env
         self.name = env if self.spec else f"<{env.spec.id if env.spec else type(env.unwrapped).__name__}, an object>"
         with self.opened() as made, warnings.catch_warnings(action="ignore"):
-            layers = wrappers_of(made)
-            if any(isinstance(each, gymnasium.wrappers.NormalizeReward) for each in layers):
+            stack = stack_of(made)
+            if any(isinstance(each, gymnasium.wrappers.NormalizeReward) for each in stack.layers):
                 raise InputError("env has a NormalizeReward, so its returns mean nothing: pass it without that wrapper")
-            self.is_delayed = any(isinstance(each, DelayAction | DelayMujoco) for each in layers)
-            self.step_limit = _step_limit(made)
+            self.is_delayed = any(isinstance(each, DelayAction | DelayMujoco) for each in stack.layers)
+            self.step_limit = stack.step_limit
             self.period = _period(made)
             self.is_mujoco = model_of(made) is not None
             self.is_exact = self.is_mujoco and _can_be_cut(made)
@@ -82,29 +82,23 @@ class GymSource:
 
     @contextlib.contextmanager
     def opened(self, steps: int | None = None) -> Iterator[Env]:
-        """With episodes of at most so many steps, if they are given."""
+        """Yield the environment, with episodes of at most so many steps if they are given."""
         if self.spec:
             with _made(dataclasses.replace(self.spec, max_episode_steps=steps or self.spec.max_episode_steps)) as made:
                 yield made
             return
-        if steps and steps > (limit := _step_limit(self._instance) or steps):
+        if steps and steps > (limit := self.step_limit or steps):
             raise InputError(f"duration makes {steps} steps, but the TimeLimit of env ends an episode after {limit}")
         with contextlib.ExitStack() as restore:
-            for layer in wrappers_of(self._instance):
+            for layer in stack_of(self._instance).layers:
                 if vars(layer).get("_update_running_mean"):
                     restore.callback(setattr, layer, "_update_running_mean", True)
                     layer._update_running_mean = False
             yield gymnasium.wrappers.TimeLimit(self._instance, steps) if steps else self._instance
 
 
-def _step_limit(env: Any) -> int | None:
-    below = None if (inner := inner_of(env)) is None else _step_limit(inner)
-    own = env._max_episode_steps if isinstance(env, gymnasium.wrappers.TimeLimit) else None
-    return min(filter(None, (own, below)), default=None)
-
-
 def _period(env: Any) -> float | None:
-    """MuJoCo's clock also shows a wrapper that repeats actions."""
+    """Return the seconds of a step. MuJoCo's clock also shows a wrapper that repeats actions."""
     if model_of(env) is None:
         return step_seconds(env)
     env.reset(seed=TRIAL_SEED)
@@ -124,14 +118,14 @@ def _can_be_cut(env: Env) -> bool:
 
 
 def random_actions(env: Env, seed: int) -> gymnasium.Space[Any]:
-    """To sample from. Its numbers are not those that the environment draws from the same seed."""
+    """Return a seeded copy of the action space. Its numbers differ from the environment's at this seed."""
     space = copy.deepcopy(env.action_space)
     space.seed(seed + 2**32)
     return space
 
 
 def _trial(env: Env) -> str:
-    """A digest of a few random steps, and of a MuJoCo model."""
+    """Return a digest of a few random steps, and of a MuJoCo model."""
     actions = random_actions(env, TRIAL_SEED)
     with seeded(TRIAL_SEED):
         content = hashlib.sha256(pickle.dumps((env.reset(seed=TRIAL_SEED)[0], model_of(env))))

@@ -2,10 +2,17 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
-from baselines.tasks.gym_source import Env, GymSource
+from gymnasium.envs.registration import load_env_creator
+
+from baselines.storage.fingerprints import Digest, digest
+from baselines.storage.origins import version_of
+from baselines.tasks.copies import seeded
+from baselines.tasks.gym_source import Env, GymSource, random_actions
+from baselines.tasks.recorders import ReturnRecorder, Totals
+from baselines.tasks.task import Task
 from delay_gym import InputError, limits, values
 from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.traces import LatencyTrace, parse_trace
@@ -21,54 +28,97 @@ WRAPPERS_OWN = ("neutral_action", "observe_actions")
 GYM_SETTINGS = (*DELAYS, "actuator_rate", "sample_period", "duration", "chunk", *WRAPPERS_OWN)
 
 
-class GymTask:
-    """Times are seconds, or text such as "2 steps". There is no delay but what `given` states."""
+class GymTask(Task):
+    """Any Gymnasium environment, behind the wrapper that delays it.
 
-    def __init__(self, source: GymSource, settings: Mapping[str, Any]) -> None:
-        self.source = source
-        known = values.known_keys(f"{source.name} setting", settings, GYM_SETTINGS)
+    Times are seconds, or text such as "2 steps". There is no delay but what `given` states.
+    """
+
+    setting_names = GYM_SETTINGS
+    policy_settings = ("observe_actions",)
+    plays_slowly = True
+
+    def __init__(self, source: GymSource, settings: Mapping[str, Any] | None = None) -> None:
+        self.world = self.source = source
+        known = values.known_keys(f"{source.name} setting", settings or {}, GYM_SETTINGS)
         self.given = {name: _read(name, value) for name, value in known.items() if value is not None}
-        self.period = source.period
-        if "sample_period" in self.given:
-            self.period = values.seconds("sample_period", self.given["sample_period"], positive=True)
-            if source.is_mujoco and self.period != source.period:
-                raise values.refuse("sample_period", self.period, f"left out: a step takes {source.period} s")
+        if source.is_mujoco and self.period != source.period:
+            raise values.refuse("sample_period", self.period, f"left out: a step takes {source.period} s")
         self._steps = self._duration()
         if source.is_delayed and (name := next(iter(self._for_wrapper()), None)):
             raise InputError(f"env has a delay wrapper already, and {name} would add another: pass env without it")
 
-    def changed(self, **changes: object) -> "GymTask":
-        return GymTask(self.source, self.given | changes)
+    @property
+    def env_id(self) -> str:
+        return self.source.name
+
+    @property
+    def period(self) -> float | None:
+        if "sample_period" not in self.given:
+            return self.source.period
+        return values.seconds("sample_period", self.given["sample_period"], positive=True)
+
+    @property
+    def is_portable(self) -> bool:
+        return self.source.spec is not None
+
+    @property
+    def record(self) -> dict[str, object]:
+        # A settings file holds our own environments' settings in a table, and these beside it.
+        settings = {name: value for name, value in self.given.items() if name not in WRAPPERS_OWN}
+        return {"env": self.env_id, "settings": settings, **{name: self.given.get(name) for name in WRAPPERS_OWN}}
+
+    def digest(self) -> Digest:
+        source = self.source
+        # An environment that is given as an object may hold anything.
+        if (spec := source.spec) is None or not source.repeats:
+            return Digest("unknown", certain=False)
+        makers = [spec.entry_point, *(each.entry_point for each in spec.additional_wrappers)]
+        code = [load_env_creator(each) if isinstance(each, str) else each for each in makers]
+        physics = version_of("mujoco") if source.is_mujoco else None
+        return digest([spec, code, physics, source.trial, self.given.get("neutral_action")])
 
     def without(self, *names: str) -> "GymTask":
         return self.changed(**dict.fromkeys(names))
 
     @property
-    def log(self) -> LatencyTrace | None:
+    def latency_log(self) -> LatencyTrace | None:
         return self.given.get("latency_trace")
 
     @property
     def in_effect(self) -> dict[str, Any]:
-        """`given` without the delays of 0, so that equal tasks look equal."""
         return {name: value for name, value in self.given.items() if not (name in DELAYS and _is_zero(value))}
 
     @property
     def is_delayed(self) -> bool:
         return not self.in_effect.keys().isdisjoint(DELAYS)
 
-    def doubts(self) -> list[str]:
-        doubts = []
-        if self.log and self.period and (doubt := self.log.replay_doubt(self.period)):
-            doubts.append(f"latency_trace: {doubt}")
-        if not self.source.repeats:
-            doubts.append(
-                f"{self.source.name} plays the same seed and actions differently each time, so its returns cannot be "
-                "repeated, and policies do not meet the same episodes"
-            )
-        return doubts
+    def warnings(self) -> list[str]:
+        unrepeatable = (
+            f"{self.env_id} plays the same seed and actions differently each time, so its returns cannot be "
+            "repeated, and policies do not meet the same episodes"
+        )
+        return super().warnings() + [unrepeatable] * (not self.source.repeats)
 
-    def checked(self) -> "GymTask":
-        """Finds a bad setting before any long work, and turns observe_actions=True into its number."""
+    @contextlib.contextmanager
+    def recorder(self) -> Iterator[ReturnRecorder]:
+        with self.opened() as env:
+            is_limited = bool(self.source.step_limit or "duration" in self.given)
+            yield ReturnRecorder(env, "chunk" in self.given, is_limited)
+
+    def random_returns(self, seeds: Sequence[int]) -> Totals:
+        """Play a policy that samples the action space."""
+
+        def play(seed: int) -> Totals:
+            actions = random_actions(recorder, seed)
+            with seeded(seed):
+                return recorder.play(recorder, lambda _: actions.sample(), seed)
+
+        with self.recorder() as recorder:
+            return Totals.joined(list(map(play, seeds)))
+
+    def checked(self) -> Self:
+        """Make the environment once, and turn observe_actions=True into its number."""
         with warnings.catch_warnings(action="ignore"), self.opened() as env:
             is_open = self.given.get("observe_actions") is True
             return self.changed(observe_actions=env.get_wrapper_attr("actions_shown")) if is_open else self

@@ -1,9 +1,9 @@
 """Plays a batch of episodes to their end, and scores them."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,8 @@ from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
 Flags = NDArray[np.bool_]
+# Is shown the simulator after the reset and after each period, and ends the episode by returning true.
+Watcher = Callable[[Simulator], object]
 _BATCH = 4096
 _MOST_PATHS = 1000
 _MOST_PATH_SAMPLES = 500
@@ -28,15 +30,27 @@ class Policy(Protocol):
     ) -> tuple[Any, Any]: ...
 
 
+class Episodes:
+    """What played episodes add up to: a dataclass of arrays, each with an entry per episode."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def agree_with(self, other: Any, share: float) -> bool:
+        """Return whether the same episodes went the same way, but for rounding by this share."""
+        raise NotImplementedError
+
+
 @dataclass
-class Scores:
-    """One entry per episode. Overshoot and settling time mean nothing unless the reference is a step."""
+class Scores(Episodes):
+    """What episodes of our own environments add up to. Overshoot and settling time need a step as the reference."""
 
     cost: Array
     rmse: Array
     returns: Array
     diverged: Flags
-    missed: Array  # the share of the steps that a terminated episode did not reach
+    unreached: Array  # the share of the steps that a terminated episode did not reach
     overshoot: Array
     settling_time: Array
     iae: Array
@@ -50,10 +64,12 @@ class Scores:
     path: Array
 
     @classmethod
-    def joined(cls, parts: Sequence["Scores"]) -> "Scores":
+    def joined(cls, parts: Sequence[Self]) -> Self:
         samples = min(part.path.shape[1] for part in parts)
-        alike = (vars(part) | {"path": part.path[:, :samples]} for part in parts)
-        return cls(*map(np.concatenate, zip(*(each.values() for each in alike), strict=True)))
+        return super().joined([replace(part, path=part.path[:, :samples]) for part in parts])
+
+    def agree_with(self, other: "Scores", share: float) -> bool:
+        return bool(np.allclose(self.cost, other.cost, rtol=share, atol=0))
 
 
 class Tally:
@@ -68,7 +84,7 @@ class Tally:
         self._settings = simulator.settings
         self._step = 0
         self._bound = self._settings.divergence_bound**2
-        self._cost, self._returns, self._squares, self._missed, self._distances, self._travel = np.zeros((6, count))
+        self._cost, self._returns, self._squares, self._unreached, self._distances, self._travel = np.zeros((6, count))
         self._diverged = np.zeros(count, bool)
         self.live = np.ones(count, bool)
         self._playing = Playing(simulator) if self._settings.chunk else None
@@ -103,7 +119,7 @@ class Tally:
             self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
             self._distances[failed] += (steps - self._step) * distance[failed]
             self._squares[failed] += (steps - max(self._step, steps // 2)) * now.distance_squared[failed]
-            self._missed[failed] = 1 - self._step / steps
+            self._unreached[failed] = 1 - self._step / steps
             self.live &= ~failed
 
     def scores(self) -> Scores:
@@ -115,7 +131,7 @@ class Tally:
             rmse=np.sqrt(self._squares / math.ceil(self._settings.steps / 2)),
             returns=self._returns,
             diverged=self._diverged,
-            missed=self._missed,
+            unreached=self._unreached,
             overshoot=self._response.overshoot if self._response else nothing,
             settling_time=np.where(self.live, self._response.settling_time if self._response else nothing, np.inf),
             iae=period * self._distances,
@@ -188,5 +204,5 @@ class FixedActions:
 
 
 def starts_of(start: ArrayLike | None, episodes: Any) -> ArrayLike | None:
-    """`start` is one state for all episodes, or a row for each."""
+    """Return the start of these episodes. `start` is one state for all, or a row for each."""
     return np.asarray(start)[episodes] if np.asarray(start).ndim == 2 else start

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.controllers.classic.discretisation import own_period
+from baselines.controllers.base import Controller
+from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.controllers.paper.exact_predictive import ExactPredictive
 from baselines.controllers.paper.observer import ObserverBased
@@ -20,7 +21,7 @@ from baselines.scoring.tuning import feasible_schemes
 from baselines.stability.closed_loop import NEUTRAL, radius_of, scheme_is_stable
 from baselines.stability.margins import NoLimitFoundWarning, delay_margin, delay_tolerance, period_margin
 from baselines.tasks import seeds
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from baselines.theory.lyapunov import loop_constants, sampled_certificate
 from delay_gym import InputError
 
@@ -54,25 +55,25 @@ class Recommendation:
     cost: float
 
 
-def margins(label: str, name: str, task: Task, options: Options) -> Margins:
-    settings = task.settings_for(name, options)
+def margins(label: str, design: Design, task: PlantTask) -> Margins:
+    settings = task.settings_for(design)
     found: dict[str, object] = {}
     searched = {}
     for search in (delay_margin, period_margin, delay_tolerance):
-        if search is period_margin and "system" in options and own_period(options["system"]):
+        if search is period_margin and design.own_period:
             found[search.__name__] = math.nan
             continue
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found[search.__name__] = search(name, task, options=options)
+            found[search.__name__] = search(design, task)
         for each in caught:
             if isinstance(each.message, NoLimitFoundWarning):
                 searched[search.__name__] = each.message.searched
-    return Margins(label, settings.computation_time, radius_of(name, settings, options), **found, searched=searched)  # type: ignore[arg-type]
+    return Margins(label, settings.computation_time, radius_of(design, settings), **found, searched=searched)  # type: ignore[arg-type]
 
 
-def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
+def period_limits(task: PlantTask, used: dict[type[Controller], Options]) -> PeriodLimit:
     """The third theorem's T and the exact limit, for `exact_predictive`. `used` has each controller's options."""
-    options = dict(used.get(ExactPredictive.name, {}))
+    options = dict(used.get(ExactPredictive, {}))
     if options.pop("error_rate", "model") != "model":
         raise InputError("it is for a dη̄/dt that follows the model")
     theorem = sampled_certificate(loop_constants(task, options=options)).longest_period
@@ -80,21 +81,20 @@ def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
         return PeriodLimit(theorem, period_margin(ExactPredictive.name, task, options=options))
 
 
-def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | None:
+def recommend_scheme(task: PlantTask, used: dict[type[Controller], Options]) -> Recommendation | None:
     """The feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the gains used."""
-    name = Predictive.name
     found = []
-    gains = {key: value for key, value in used.get(name, {}).items() if key not in DEFAULT_SCHEME}
+    gains = {key: value for key, value in used.get(Predictive, {}).items() if key not in DEFAULT_SCHEME}
     for scheme in feasible_schemes(task, {}):
-        settings = task.settings_for(name, options := gains | scheme)
-        if scheme_is_stable(name, settings, options) and (radius := radius_of(name, settings, options)) < 1 + NEUTRAL:
-            cost = float(prepare(name, task, options).score(range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
+        settings = task.settings_for(design := Design(Predictive, gains | scheme))
+        if scheme_is_stable(design, settings) and (radius := radius_of(design, settings)) < 1 + NEUTRAL:
+            cost = float(prepare(design, task).score(range(seeds.TUNING, seeds.TUNING + 32)).cost.mean())
             found.append(Recommendation(scheme["order"], scheme["steps"], settings.computation_time, radius, cost))
     good = [entry for entry in found if entry.cost <= _TIE * min(other.cost for other in found)]
     return min(good, key=lambda entry: (entry.computation_delay, entry.cost), default=None)
 
 
-def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
+def time_hardware(task: PlantTask, slowdown: float) -> dict[str, float]:
     """C_f, C_0 and C_η of this package's Python code for one state on this machine, times `slowdown`."""
     if task.hardware is None:
         raise InputError("timing would be ignored: leave out computation_delay, or give it as a model")

@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from baselines.controllers.paper.observer import gamma_matrix, observer_rates
 from baselines.stability.closed_loop import jacobian
-from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.theory.assumptions import linear_system
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import INSTANT
@@ -115,7 +115,7 @@ def loop_constants(
     `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
     ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
     """
-    nominal = Task(env, settings).settings().nominal_model
+    nominal = PlantTask(env, settings).settings().nominal_model
     plant = linear_system(nominal)
     rates = nominal.rates[:, 0]
     if rates.max() >= INSTANT:

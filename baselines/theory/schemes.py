@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 from baselines.controllers.paper.runge_kutta import TABLEAUX
-from baselines.tasks.task import DEFAULT_ENV, Task
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.theory.assumptions import linear_system
 from delay_gym import ComputationModel, InputError, values
 from delay_gym.settings.nominal import INSTANT
@@ -77,7 +77,7 @@ def prediction_constants(
     With F the generator of [x; η; u], one step multiplies by R = Σ_{k ≤ p} (hF)^k/k!. So M is
     `radius`·‖exp(hF) − R‖/h^(p+1), and L_RK is the norm of (R − I)/h on [x; η].
     """
-    nominal = Task(env, settings).settings().nominal_model
+    nominal = PlantTask(env, settings).settings().nominal_model
     plant = linear_system(nominal)
     h = values.seconds("step_size", step_size, positive=True)
     if nominal.rates.max() >= INSTANT:

@@ -50,7 +50,7 @@ def floored(
     The optimum plays on beyond `max_error`, so where even it must go there, the forfeit alone would be too little.
     """
     cost = scores.cost.copy()
-    failed = np.flatnonzero(scores.missed > 0)
+    failed = np.flatnonzero(scores.unreached > 0)
     if not failed.size or not is_known(settings):
         return cost, []
     nominal = settings.nominal_model
@@ -58,12 +58,12 @@ def floored(
     idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.decisions, len(failed), *settings.action_shape))
     # Doing nothing costs at least the optimum, and is quick to find.
     idle_cost = score(FixedActions(idle), endless, [seeds[int(i)] for i in failed], starts_of(start, failed)).cost
-    failed = failed[cost[failed] < (1 + scores.missed[failed]) * idle_cost]
+    failed = failed[cost[failed] < (1 + scores.unreached[failed]) * idle_cost]
     try:
         least = optimal_costs(settings, [seeds[int(i)] for i in failed], starts_of(start, failed))
     except InputError as error:
         return cost, [str(error)]
-    cost[failed] = np.maximum(cost[failed], (1 + scores.missed[failed]) * least)
+    cost[failed] = np.maximum(cost[failed], (1 + scores.unreached[failed]) * least)
     if not (raised := int((cost > scores.cost).sum())):
         return cost, []
     return cost, [

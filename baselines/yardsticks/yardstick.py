@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from baselines.tasks.task import Task, is_clairvoyant
+from baselines.tasks.plant_task import PlantTask, is_clairvoyant
 from baselines.yardsticks import optimum
 from baselines.yardsticks.best_known import best_known_costs
 from delay_gym import InputError, Settings
@@ -33,7 +33,11 @@ class Yardstick:
 
 
 def yardstick(
-    task: Task, period: float, seeds: Sequence[int], paths: Array | None = None, computation_time: float | None = None
+    task: PlantTask,
+    period: float,
+    seeds: Sequence[int],
+    paths: Array | None = None,
+    computation_time: float | None = None,
 ) -> Yardstick:
     """At Δc = C_η and this T. A search for the best known also starts from any `paths`, as `Scores` has them.
 

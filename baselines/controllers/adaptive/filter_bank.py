@@ -29,6 +29,7 @@ class Adaptive(FilterBank):
 
     name = "adaptive"
     gist = "identifies the actuator"
+    colour = "#117733"
     positive_gains = True
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)

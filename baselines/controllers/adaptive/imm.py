@@ -39,6 +39,7 @@ class IMM(FilterBank):
 
     name = "imm"
     gist = "identifies link and actuator"
+    colour = "#003F5C"
     positive_gains = True
     search = Search(reach=10.0, batched=False)
     in_compare = ("plain",)

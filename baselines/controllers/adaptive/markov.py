@@ -33,6 +33,7 @@ class Markov(FilterBank, LQG):
 
     name = "markov"
     gist = "hedges against outages"
+    colour = "#8FCB5E"
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     in_sweep: ClassVar[tuple[str, ...]] = ()

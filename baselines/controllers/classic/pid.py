@@ -26,6 +26,7 @@ class PID(OnOutputs, LinearDesign):
 
     name = "pid"
     gist = "PID"
+    colour = "#999933"
     in_compare = ("plain",)
 
     @classmethod

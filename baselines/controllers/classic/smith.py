@@ -27,6 +27,7 @@ class Smith(PID):
 
     name = "smith"
     gist = "Smith predictor"
+    colour = "#8C510A"
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -15,6 +15,7 @@ class LQG(LQR):
 
     name = "lqg"
     gist = "LQR with a Kalman filter"
+    colour = "#009E73"
     in_sweep: ClassVar[tuple[str, ...]] = ("tuned",)
     meets_force = True
 

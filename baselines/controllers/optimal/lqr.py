@@ -20,6 +20,7 @@ class LQR(LinearDesign):
 
     name = "lqr"
     gist = "LQR on a prediction"
+    colour = "#56B4E9"
     positive_gains = True
     plans = True
     # Whether it makes up for the force that its estimator finds.

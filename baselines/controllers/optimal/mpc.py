@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.controllers.law import Search
+from baselines.controllers.law import Options, Search
 from baselines.controllers.optimal.iterated_plan import IteratedPlan
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
@@ -24,6 +24,7 @@ class MPC(LQG):
 
     name = "mpc"
     gist = "plans within the limits"
+    colour = "#0072B2"
     search = Search(reach=100.0, batched=False)
     in_compare = ("plain",)
     in_sweep = ()
@@ -36,6 +37,14 @@ class MPC(LQG):
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:
         return nominal.plant.is_linear or nominal.sensor == "outputs"
+
+    @classmethod
+    def linear_stand_in(cls, options: Options, nominal: NominalModel) -> tuple[type[LQG], Options] | None:
+        # A subclass may have changed anything.
+        if cls is not MPC or not nominal.plant.is_linear:
+            return None
+        gains = LQG.default_gains(nominal)
+        return LQG, {key: value for key, value in options.items() if key in gains}
 
     @classmethod
     def other_options(cls) -> list[str]:

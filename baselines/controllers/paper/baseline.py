@@ -13,6 +13,7 @@ class Baseline(Controller):
 
     name = "baseline"
     gist = "ignores the delay"
+    colour = "#666666"
     in_sweep: ClassVar[tuple[str, ...]] = ("plain",)
 
     def prepare(self) -> None:

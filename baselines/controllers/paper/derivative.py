@@ -21,6 +21,7 @@ class Derivative(Controller):
 
     name = "derivative"
     gist = "allows for the lag"
+    colour = "#999999"
 
     @classmethod
     def other_options(cls) -> list[str]:

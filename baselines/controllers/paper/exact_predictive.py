@@ -12,6 +12,7 @@ from delay_gym.values import Array
 class ExactPredictive(AtArrival):
     name = "exact_predictive"
     gist = "predicts in closed form"
+    colour = "#88CCEE"
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

@@ -17,6 +17,7 @@ class ObserverBased(Derivative):
 
     name = "observer"
     gist = "observes the actuator"
+    colour = "#6677CC"
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -14,6 +14,7 @@ class PD(Controller):
 
     name = "pd"
     gist = "PD, ignores the delay"
+    colour = "#BBAA88"
     remembers = False
 
     @classmethod

@@ -75,6 +75,7 @@ class AtArrival(ObserverBased):
 class Predictive(AtArrival):
     name = "predictive"
     gist = "the paper's predictor"
+    colour = "#332288"
     in_sweep = ("plain", "tuned")
     has_scheme = True
 

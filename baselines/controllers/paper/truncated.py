@@ -13,6 +13,7 @@ class Truncated(Baseline):
 
     name = "truncated"
     gist = "extrapolates its command"
+    colour = "#B8A000"
     in_sweep = ()
     waits = True
     plans = True

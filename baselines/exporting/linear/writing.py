@@ -6,12 +6,12 @@ import numpy as np
 
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
-from baselines.controllers.law import Options
+from baselines.controllers.design import Design
 from baselines.exporting.linear.about import about
 from baselines.exporting.linear.c_code import c_files
 from baselines.exporting.linear.reading import NotLinearError, Program, read_program
 from baselines.exporting.linear.replay import check, record
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings
 
 # The strongest first.
@@ -36,20 +36,22 @@ def _read(controller: Controller, settings: Settings) -> Program:
 
 def _nearest(controller: Controller, settings: Settings) -> str:
     """It names only what was tried."""
-    readable = (name for name in _STAND_INS if _is_readable(CONTROLLERS[name], {}, Task(settings)))
+    readable = (name for name in _STAND_INS if _is_readable(Design.of(name), PlantTask(settings)))
     network = "dida, a network that learns from a controller: train it, and export its run"
-    nearest = next((name for name in readable if name != controller.name), network)
-    with_step = Task(settings, {"reference": {"kind": "step"}})
-    if controller.stated.spectrum.is_drawn_tone and _is_readable(type(controller), controller.options, with_step):
+    nearest = next((name for name in readable if CONTROLLERS[name] is not type(controller)), network)
+    with_step = PlantTask(settings, {"reference": {"kind": "step"}})
+    if controller.stated.spectrum.is_drawn_tone and _is_readable(
+        Design(type(controller), controller.options), with_step
+    ):
         nearest += f". With a step as the reference, in place of a sine of unknown frequency, {controller.name} can too"
     return f"The nearest that can is {nearest}"
 
 
-def _is_readable(kind: type[Controller], options: Options, task: Task) -> bool:
+def _is_readable(design: Design, task: PlantTask) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
-            settings = task.settings_for(kind.name, options)
-            _read(kind(settings, options), settings)
-    except InputError:
+            settings = task.settings_for(design)
+            _read(design.build(settings), settings)
+    except (InputError, TypeError):
         return False
     return True

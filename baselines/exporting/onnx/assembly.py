@@ -15,8 +15,9 @@ from baselines.learning.learners.apg import GainNetwork
 from baselines.learning.learners.bpql import Actor
 from baselines.learning.learners.dida import Student
 from baselines.policies.adapters import Adapter, Changes, History
-from baselines.policies.equipment import equipment_of, is_pair, is_sb3_network
-from baselines.tasks.environments import is_passive, outer_spaces, stack_of
+from baselines.policies.inspection import is_sb3_network
+from baselines.policies.players import Player
+from baselines.tasks.environments import is_passive, outer_spaces
 from delay_gym import InputError, Settings
 from delay_gym.values import Array
 
@@ -39,15 +40,13 @@ class Assembly:
         return np.hstack([observations, _measured(self.measuring, observations)], dtype=np.float32)
 
 
-def assemble(policy: Any, wrapped: object, settings: Settings, example: Array) -> Assembly:
-    """`example` is an observation."""
-    if isinstance(policy, Agent):
-        return _of_our_agent(policy, settings, example)
-    own = equipment_of(policy[0] if is_pair(policy) else policy)
-    for env in (policy[1] if is_pair(policy) else None, wrapped):
-        own = own if env is None else own.behind(stack_of(env))
-    found = [stage for layer in reversed(own.layers) for stage in _of_wrapper(layer)]
-    return Assembly(Chain([*found, _of_network(own.policy)], settings.nominal_model))
+def assemble(player: Player, example: Array) -> Assembly:
+    """Return the stages of a player's wrappers and network. `example` is an observation."""
+    own = player.profile
+    if isinstance(own.policy, Agent):
+        return _of_our_agent(own.policy, player.settings, example)
+    found = [stage for layer in reversed(own.wrappers) for stage in _of_wrapper(layer)]
+    return Assembly(Chain([*found, _of_network(own.policy)], player.settings.nominal_model))
 
 
 def _of_our_agent(agent: Agent, settings: Settings, example: Array) -> Assembly:

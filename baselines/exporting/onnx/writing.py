@@ -28,9 +28,9 @@ Episode = tuple[Array, Array]
 
 
 @one_thread()
-def files_of(player: Player, policy: Any, wrapped: object) -> dict[str, str | bytes]:
+def files_of(player: Player) -> dict[str, str | bytes]:
     episodes = [_played(player, VALIDATION + index) for index in range(_EPISODES)]
-    assembly = assemble(policy, wrapped, player.settings, episodes[0][0][0])
+    assembly = assemble(player, episodes[0][0][0])
     example = assembly.extended(episodes[0][0][:1])
     model = _traced(assembly.chain, example)
     miss = max(_largest_miss(model, assembly, player, episode) for episode in episodes)

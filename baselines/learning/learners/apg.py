@@ -24,7 +24,7 @@ from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
 from baselines.policies.adapters import Adapter, Features
 from baselines.tasks import seeds
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
 from delay_gym.values import Array
@@ -52,7 +52,7 @@ class ApgHyperparameters(Hyperparameters):
         if self.batch_size != _UNUSED_BATCH:
             raise values.refuse("batch_size", self.batch_size, "left out for apg, whose batch is `n_envs` episodes")
 
-    def for_task(self, task: Task, tuned: bool) -> Self:
+    def for_task(self, task: PlantTask, tuned: bool) -> Self:
         settings = task.settings()
         # The actions that may not show in the readings yet, and some that do.
         in_flight = math.ceil(settings.nominal_model.commands_shown / settings.every)

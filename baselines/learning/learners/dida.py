@@ -22,7 +22,7 @@ from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
 from baselines.policies.adapters import Features
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class DidaHyperparameters(Hyperparameters):
     loss_width: float = 0.1  # smaller misses count squared, and larger ones plainly
     teacher_options: Options | None = None  # None is tuned for the task
 
-    def with_teacher(self, task: Task) -> Self:
+    def with_teacher(self, task: PlantTask) -> Self:
         return dataclasses.replace(self, teacher_options=self.teacher_options or teachers.tuned_options(task))
 
     def at_width(self, width: int) -> dict[str, object]:

@@ -14,7 +14,7 @@ import pytest
 from helpers import OWN, TEXTBOOK, make
 
 import baselines
-from baselines.reporting.figures import Palette
+from baselines.comparison.contenders import palette_of, parse_contenders
 from baselines.storage.folders import held
 from delay_gym import Plant
 
@@ -211,10 +211,15 @@ def test_the_first_look_keeps_the_users_policy_however_far_down(tmp_path):
 
 
 def test_a_policy_has_one_colour_whatever_it_is_drawn_with():
-    alone, crowded = Palette(["mine", "mpc"]), Palette(["ppo", "mpc", "tuned-lqr", "mine"])
+    def palette(*policies):
+        return palette_of(parse_contenders(policies, {}))
+
+    alone, crowded = palette("mine=math:sin", "mpc"), palette("ppo", "mpc", "tuned-lqr", "mine=math:sin")
     assert [alone.style(each) for each in alone.labels] == [crowded.style(each) for each in alone.labels]
-    many = Palette([f"policy {k}" for k in range(30)])
-    assert len({str(many.style(each)) for each in many.labels}) == 30
+    many = palette(*(f"policy {k}=math:sin" for k in range(30)), "a=lqg", "b=lqg")
+    assert len({(many.colour(each), many.style(each)["linestyle"]) for each in many.labels}) == 32
+    swapped = palette("mpc=math:sin", "fast=mpc")
+    assert swapped.style("fast") == alone.style("mpc") != swapped.style("mpc")
 
 
 @pytest.mark.parametrize("preview", [False, True])

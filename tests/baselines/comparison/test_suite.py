@@ -8,8 +8,8 @@ from helpers import DATA
 
 import baselines
 from baselines.comparison.base import Job
-from baselines.comparison.kinds import Trainer
 from baselines.comparison.snapshot import TaskSnapshot
+from baselines.comparison.trained import Trainer
 from baselines.suite import frozen
 from baselines.yardsticks.yardstick import yardstick
 

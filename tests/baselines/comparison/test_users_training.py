@@ -22,7 +22,7 @@ from helpers import DATA, OWN
 from stable_baselines3 import PPO
 
 import baselines
-from baselines.comparison import kinds, running, stored_runs
+from baselines.comparison import contenders, running, stored_runs
 from baselines.comparison.base import Job
 from baselines.comparison.scheduling import Workers, run_cells, usable_cores
 from baselines.comparison.snapshot import TaskSnapshot
@@ -30,7 +30,7 @@ from baselines.learning.recipe import Recipe
 from baselines.storage.fingerprints import digest
 from baselines.storage.inputs import Inputs
 from baselines.suite import frozen
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Plant
 from delay_gym.compiling.tracer import tape
 from delay_gym.simulation.simulator import Simulator
@@ -214,7 +214,9 @@ def test_the_inputs_of_an_earlier_release_are_still_checked():
 
 
 def test_a_reused_cell_says_when_it_was_made():
-    cells = running.cells_at({}, Task(settings={"duration": 1}), [kinds.named("pd", "pd", {})], range(1), range(2))
+    cells = running.cells_at(
+        {}, PlantTask(settings={"duration": 1}), [contenders.named("pd", "pd", {})], range(1), range(2)
+    )
     began = datetime.now(UTC).replace(microsecond=0)
     assert run_cells(cells, Path("o"), Workers())[1] == [None]
     os.utime(next(Path("o/cells").iterdir()), (0, 0))
@@ -225,7 +227,7 @@ def test_a_reused_cell_says_when_it_was_made():
     ("agent", "version", "is_reused"), [("apg", None, True), ("apg", "0.1", False), ("ppo", "0.1", True)]
 )
 def test_only_apg_is_trained_again_under_another_pytorch_optimizer(agent, version, is_reused):
-    job = Job(TaskSnapshot.of(task := Task(settings={"duration": 1})))
+    job = Job(TaskSnapshot.of(task := PlantTask(settings={"duration": 1})))
     recipe = Recipe.of(agent, task, 0, {}, tuned=False)
     recipe.write(folder := stored_runs.folder_for(agent, recipe, job))
     stored_runs.note_inputs(folder, job)
@@ -316,7 +318,7 @@ def test_plants_that_differ_at_all_share_no_work(branches):
     def key(mass=1.0, **more):
         cfg = types.SimpleNamespace(mass=mass)
         plant = Plant(lambda x, u, t: [x[1], float(u[0]) / cfg.mass if branches else u[0] / cfg.mass], 2, **more)
-        return TaskSnapshot.of(Task(OWN, {"plant": plant})).key
+        return TaskSnapshot.of(PlantTask(OWN, {"plant": plant})).key
 
     keys = [key(), key(2.0), key(max_step=0.01), key(compile=False), key(2.0, compile=False)]
     assert len(set(keys)) == 5 and key() == keys[0] and key(compile=False) == keys[3]

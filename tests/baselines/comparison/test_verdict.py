@@ -6,7 +6,7 @@ import pytest
 
 import baselines
 from baselines.controllers import CONTROLLERS
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, LinearPlant, Plant
 
 V1 = "delay_gym:DelayedPlant-v1"
@@ -98,7 +98,7 @@ def test_a_later_load_is_no_part_of_the_step_response():
 @pytest.mark.parametrize("name", ["pid", "smith", "lqr", "lqg", "mpc", "markov", "adaptive", "baseline", "predictive"])
 def test_those_are_said_to_use_the_preview_whose_cost_it_changes(name, settings):
     costs = [baselines.evaluate(name, V1, episodes=1, **settings, preview=each).cost for each in (True, False)]
-    controller = CONTROLLERS[name](Task(V1, settings).settings(), {})
+    controller = CONTROLLERS[name](PlantTask(V1, settings).settings(), {})
     assert controller.reads_reference_ahead() == (costs[0] != costs[1])
 
 

@@ -8,7 +8,7 @@ from helpers import BUILT_IN, OWN, TEXTBOOK, closed_loop, make, timing
 from baselines import delay_tolerance, evaluate, make_policy, spectral_radius, theory, tune
 from baselines.controllers import CONTROLLERS
 from baselines.tasks import seeds
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from baselines.yardsticks.best_known import best_known
 from baselines.yardsticks.yardstick import yardstick
 from delay_gym import InputError, Plant, Settings
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def against_the_yardstick(policy, episodes, **settings):
-    task = Task(settings=settings)
+    task = PlantTask(settings=settings)
     scores = evaluate(policy, task, episodes=episodes)
     return scores.cost, yardstick(
         task, task.settings().period, range(seeds.REPORTING, seeds.REPORTING + episodes)
@@ -79,7 +79,7 @@ def test_markov_gains_on_lqg_over_a_lossy_link():
 @pytest.mark.parametrize("link", [{}, {"jitter": 0.06, "loss": 0.1, "gain": (0.9, 1.1), "disturbance": {"std": 0.2}}])
 def test_no_controller_beats_the_best_known_and_a_replay_proves_it(env_id, link):
     settings, episodes = (
-        Task(env_id, link | {"duration": 3 if link else 10}).settings(),
+        PlantTask(env_id, link | {"duration": 3 if link else 10}).settings(),
         range(seeds.REPORTING, seeds.REPORTING + 3),
     )
     least, actions = best_known(settings, episodes)

@@ -13,7 +13,7 @@ from helpers import ENV, TEXTBOOK, V2, column_settings, sine
 import baselines
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.classic.pid import PID
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
 from delay_gym.env import DelayEnv
 
@@ -173,10 +173,10 @@ def test_refuses_what_is_not_linear(tmp_path):
             command, memory = super().law(sample)
             return command * (sample.step != 13), memory
 
-    settings = Task(V2, RIG).settings()
+    settings = PlantTask(V2, RIG).settings()
     for policy, env, message in [
         ("mpc", settings, "'mpc' cannot be exported.*nearest that can is lqg"),
-        ("lqr", Task(V2, RIG | {"reference": {"omega": (0.5, 20)}}), "With a step as the reference.* lqr can too"),
+        ("lqr", PlantTask(V2, RIG | {"reference": {"omega": (0.5, 20)}}), "With a step as the reference.* lqr can too"),
         (Deaf(settings, {}), settings, "cannot be exported"),
         (Pausing(settings, {}), settings, "at step 13 of a trial"),
         ("pid", None, "give that as env"),
@@ -195,6 +195,6 @@ def test_the_command_takes_options_and_refuses_before_it_tunes(cli, tmp_path, mo
     code, result, _ = cli("export pid --option kp=0.3 --option kd=1 --out deploy --json")
     assert (code, result["files"]) == (0, ["deploy/controller.h", "deploy/controller.c", "deploy/replay.c"])
     assert "kp=0.3, ki=0.0, kd=1" in (tmp_path / "deploy" / "controller.h").read_text()
-    monkeypatch.setattr("baselines.comparison.kinds.tune_for", lambda *_, **__: pytest.fail("it tuned"))
+    monkeypatch.setattr("baselines.comparison.laws.tune_for", lambda *_, **__: pytest.fail("it tuned"))
     code, _, errors = cli("export tuned-mpc --out other")
     assert code == 2 and "nearest that can is lqg" in errors

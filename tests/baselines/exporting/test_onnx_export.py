@@ -17,7 +17,7 @@ import baselines
 from baselines.cli import main
 from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.recipe import Recipe
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
 from delay_gym.env import DelayEnv
 
@@ -40,7 +40,7 @@ def stirred(network):
 
 
 def agent_of(name, env="DelayedDoubleIntegrator-v0", options=None, **settings):
-    recipe = Recipe.of(name, Task(env, settings), 0, {"timesteps": 64, **(options or {})})
+    recipe = Recipe.of(name, PlantTask(env, settings), 0, {"timesteps": 64, **(options or {})})
     trainee = new_trainee(recipe, for_training=False)
     stirred(getattr(trainee.model, "policy", trainee.model))
     return Agent(recipe, trainee)

@@ -14,7 +14,7 @@ from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
 from baselines.suite.frozen import SUITES
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Plant
 
 
@@ -40,7 +40,7 @@ TASKS = {
 @pytest.mark.parametrize("name", TASKS)
 def test_the_gradient_is_that_of_central_differences(name):
     env_id, given = TASKS[name]
-    recipe = Recipe.of("apg", Task(env_id, {"duration": 1.6} | given), 0, {"memory_size": 4})
+    recipe = Recipe.of("apg", PlantTask(env_id, {"duration": 1.6} | given), 0, {"memory_size": 4})
     trainee = new_trainee(recipe, for_training=False)
     agent = Agent(recipe, trainee)
     weights = torch.nn.utils.parameters_to_vector(agent.model.parameters()).detach()
@@ -67,7 +67,7 @@ def test_the_gradient_is_that_of_central_differences(name):
 
 def test_it_soon_beats_the_papers_predictor(tmp_path):
     task = {"duration": 4}
-    Recipe.of("apg", Task(settings=task), 0, {"timesteps": 200_000, "n_envs": 32}).write(tmp_path)
+    Recipe.of("apg", PlantTask(settings=task), 0, {"timesteps": 200_000, "n_envs": 32}).write(tmp_path)
     train(tmp_path)
     learned, paper = (
         baselines.evaluate(each, episodes=20, **task) for each in (baselines.load_agent(tmp_path), "predictive")
@@ -79,7 +79,7 @@ def test_it_soon_beats_the_papers_predictor(tmp_path):
     "settings", [{}, {"chunk": {"length": 12, "every": 3}}, {"scenario": "uncertain", "reveal": True}]
 )
 def test_it_pays_for_the_weights_that_it_has(settings):
-    recipe = Recipe.of("apg", Task(settings=settings), 0, {})
+    recipe = Recipe.of("apg", PlantTask(settings=settings), 0, {})
     trainee = new_trainee(recipe, for_training=False)
     weights = sum(each.numel() for each in trainee.model.parameters() if each.ndim == 2)
     gains = trainee.model.gains[-1].out_features
@@ -87,7 +87,7 @@ def test_it_pays_for_the_weights_that_it_has(settings):
 
 
 def test_one_that_is_too_slow_is_told_a_width_that_fits():
-    task = Task(settings={"computation_delay": {"operation_time": 1e-5}})
+    task = PlantTask(settings={"computation_delay": {"operation_time": 1e-5}})
     with pytest.raises(InputError, match=r"memory_size=\d+ would fit") as refusal:
         Recipe.of("apg", task, 0, {})
     width = int(re.search(r"memory_size=(\d+)", str(refusal.value))[1])
@@ -98,11 +98,11 @@ def test_one_that_is_too_slow_is_told_a_width_that_fits():
 
 def test_a_batch_size_is_refused():
     with pytest.raises(InputError, match="n_envs"):
-        Recipe.of("apg", Task(), 0, {"batch_size": 256})
+        Recipe.of("apg", PlantTask(), 0, {"batch_size": 256})
 
 
 def test_it_swings_a_pendulum_up_and_holds_it(tmp_path):
-    task = Task(SUITES["v2"].tasks["swing-up"].env, SUITES["v2"].tasks["swing-up"].settings)
+    task = PlantTask(SUITES["v2"].tasks["swing-up"].env, SUITES["v2"].tasks["swing-up"].settings)
     Recipe.of("apg", task, 2, {"timesteps": 1_000_000, "n_envs": 64}).write(tmp_path)
     train(tmp_path)
     assert np.median(baselines.evaluate(baselines.load_agent(tmp_path), task, episodes=40).rmse) < 0.05
@@ -113,7 +113,7 @@ def test_it_starts_from_the_command_that_holds_the_reference(chunk):
     # The gain is 2, so 60 takes a command of 30, which is action -0.4.
     step = {"kind": "step", "initial": 40, "final": 60, "start": 20}
     heater = {"plant": {"num": [2], "den": [120, 1]}, "command_range": (0, 100), "reference": step, "chunk": chunk}
-    recipe = Recipe.of("apg", Task(V2, heater), 0, {})
+    recipe = Recipe.of("apg", PlantTask(V2, heater), 0, {})
     fresh, started = (new_trainee(recipe, for_training=training) for training in (False, True))
     features = np.random.default_rng(0).normal(0, 0.01, (5, fresh.adapter.size))
     before, after = (each.act(features, None, None, True)[0] for each in (fresh, started))

@@ -10,7 +10,7 @@ from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
 from baselines.policies import calling
 from baselines.policies.adapters import Adapter
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings
 
 TINY = {"timesteps": 600, "n_envs": 4, "gradient_steps": 2, "batch_size": 4, "net_arch": [8]}
@@ -35,7 +35,7 @@ def test_a_run_resumes_to_the_same_weights_and_opens_without_unpickling(tmp_path
         if timesteps > 350:
             raise KeyboardInterrupt
 
-    task = Task(settings={"duration": 1, **EVERYTHING})
+    task = PlantTask(settings={"duration": 1, **EVERYTHING})
     tiny = {key: value for key, value in TINY.items() if agent != "apg" or key not in ("gradient_steps", "batch_size")}
     whole, broken = (begin(tmp_path / name, agent, task, **tiny) for name in "ab")
     train(whole)
@@ -53,7 +53,7 @@ def test_a_run_resumes_to_the_same_weights_and_opens_without_unpickling(tmp_path
 
 @pytest.mark.parametrize(("agent", "timesteps", "most"), [("dida", 60_000, 1.1), ("bpql", 30_000, 2.0)])
 def test_they_learn_under_a_long_delay(tmp_path, agent, timesteps, most):
-    task = Task(settings={"system_delay": 0.87})
+    task = PlantTask(settings={"system_delay": 0.87})
     train(begin(tmp_path, agent, task, timesteps=timesteps, n_envs=32))
     assert (
         baselines.evaluate(baselines.load_agent(tmp_path), task).cost.mean()
@@ -77,7 +77,7 @@ def test_they_join_a_comparison_on_any_plant_and_are_marked(world):
 
 @pytest.mark.parametrize("agent", ["ppo-history", "sac", "td3", "dida", "bpql"])
 def test_an_agent_trains_under_the_delay_that_its_network_costs(agent):
-    recipe = Recipe.of(agent, Task(settings={"computation_delay": {"operation_time": 4e-6}}), 0, {})
+    recipe = Recipe.of(agent, PlantTask(settings={"computation_delay": {"operation_time": 4e-6}}), 0, {})
     settings, trainee = recipe.settings_in(recipe.task), new_trainee(recipe, for_training=False)
     features = np.zeros((1, trainee.adapter.size), np.float32)
     counted = calling.counted_operations(trainee.model, lambda: trainee.act(features, None, None, True))
@@ -85,11 +85,11 @@ def test_an_agent_trains_under_the_delay_that_its_network_costs(agent):
 
 
 def test_a_network_that_does_not_fit_is_refused_with_the_size_that_would():
-    task = Task(settings={"computation_delay": {"operation_time": 1e-4}})
+    task = PlantTask(settings={"computation_delay": {"operation_time": 1e-4}})
     with pytest.raises(InputError, match=r"at most 750 would.*net_arch=\[20, 20\] would fit"):
         Recipe.of("ppo", task, 0, {})
     assert Recipe.of("ppo", task, 0, {"net_arch": [20, 20]}).settings_in(task).computation_time <= 0.1
-    slow = Task(task, {"sample_period": "asap", "system_delay": 0})
+    slow = PlantTask(task, {"sample_period": "asap", "system_delay": 0})
     assert Recipe.of("ppo", slow, 0, {}).settings_in(slow).period == pytest.approx(
         0.025 + 1e-4 * (12 * 32 + 32 * 32 + 32)
     )

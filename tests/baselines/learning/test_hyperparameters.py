@@ -10,7 +10,7 @@ import baselines
 from baselines.learning import learners, presets
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
 
 PPO = {"timesteps": 32, "n_envs": 2, "n_steps": 16, "batch_size": 32, "n_epochs": 1}
@@ -18,7 +18,7 @@ OFF_POLICY = {"timesteps": 20, "n_envs": 2, "learning_starts": 8, "batch_size": 
 
 
 def trained(folder, agent, options):
-    Recipe.of(agent, Task(settings={"duration": 0.5}), 0, options).write(folder)
+    Recipe.of(agent, PlantTask(settings={"duration": 0.5}), 0, options).write(folder)
     train(folder)
     return baselines.load_agent(folder).model
 

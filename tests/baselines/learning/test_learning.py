@@ -21,7 +21,7 @@ from baselines.comparison.stored_runs import made_at
 from baselines.learning.agent import new_trainee
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
 
 TINY = {
@@ -47,7 +47,7 @@ SHORT = {"duration": 1}
 
 
 def begin(folder, agent="ppo", **overrides):
-    Recipe.of(agent, Task(settings=SHORT), 0, TINY[agent[:3]] | overrides).write(folder)
+    Recipe.of(agent, PlantTask(settings=SHORT), 0, TINY[agent[:3]] | overrides).write(folder)
     return folder
 
 
@@ -270,7 +270,7 @@ def test_a_models_own_normalisation_is_applied():
 def test_an_agent_sees_in_evaluation_what_it_saw_in_training(agent):
     recipe = Recipe.of(
         agent,
-        Task(settings=SHORT),
+        PlantTask(settings=SHORT),
         0,
         {"n_envs": 1, "n_steps": 8, "batch_size": 8, "residual_options": {}, "normalize_observations": False},
     )

@@ -5,9 +5,10 @@ from helpers import BUILT_IN, ENV, closed_loop, make
 
 from baselines import evaluate, make_policy, optimal_cost, tune
 from baselines.controllers import find_controller
+from baselines.controllers.design import Design
 from baselines.scoring import tuning
 from baselines.tasks import seeds
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import ComputationModel, InputError
 
 
@@ -106,7 +107,7 @@ def test_tuning_a_nonlinear_plant_ends_at_the_best_gains_for_all_its_episodes():
     found = tune("predictive", env, options={"order": 2}, episodes=len(played), **short)
 
     def cost(options):
-        settings = Task(env, short).settings_for("predictive", options, observation="measured")
+        settings = PlantTask(env, short).settings_for(Design.of("predictive", options), observation="measured")
         return tuning.score(find_controller("predictive")(settings, options), settings, played).cost.mean()
 
     nearby = [cost(found | {gain: found[gain] * factor}) for gain in ("k1", "k2", "gamma") for factor in (0.9, 1.1)]
@@ -116,7 +117,7 @@ def test_tuning_a_nonlinear_plant_ends_at_the_best_gains_for_all_its_episodes():
 @pytest.mark.parametrize("env_id", BUILT_IN)
 def test_an_agent_is_charged_the_delay_of_the_default_environment(env_id):
     trained_under = gym.make(env_id).unwrapped.settings
-    assert Task(env_id).settings().to_dict() == trained_under.to_dict()
+    assert PlantTask(env_id).settings().to_dict() == trained_under.to_dict()
     assert evaluate("predictive", env_id, episodes=1, duration=0.2).computation_delay > trained_under.computation_time
 
 

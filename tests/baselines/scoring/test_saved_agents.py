@@ -10,7 +10,7 @@ from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from baselines import ResidualWrapper, load_agent
+from baselines import ResidualWrapper, evaluate, export, load_agent
 from baselines.learning.networks import one_thread
 from delay_gym import InputError
 
@@ -132,3 +132,18 @@ def test_slips_are_told_in_a_line():
     ):
         with pytest.raises(InputError, match=advice):
             slip()
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+@pytest.mark.parametrize(("reference", "steps"), [("sine", 64), ("step", 64), ("step", 80), ("constant", 80)])
+def test_lost_statistics_are_never_scored_or_exported_in_silence(algorithm, reference, steps):
+    def env():
+        return make(reference=reference, duration=8)
+
+    brief = {"n_steps": steps, "batch_size": steps, "n_epochs": 1} if algorithm is PPO else {"buffer_size": 99}
+    algorithm("MlpPolicy", VecNormalize(DummyVecEnv([env])), seed=0, **brief).learn(steps).save("lost.zip")
+    algorithm("MlpPolicy", env(), seed=0, **brief).learn(steps).save("bare.zip")
+    for use in (lambda policy: evaluate(policy, env(), episodes=1), lambda policy: export(policy, env())):
+        with pytest.raises((InputError, UserWarning), match="VecNormalize"):
+            use(load_agent("lost.zip"))
+    assert evaluate(load_agent("bare.zip"), env(), episodes=1).cost > 0

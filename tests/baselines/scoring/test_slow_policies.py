@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 import baselines
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from baselines.yardsticks.yardstick import yardstick
 
 SLOW = {"computation_delay": 0.4, "chunk": {"length": 16, "every": 4}}
@@ -19,7 +19,7 @@ PLANNERS = ["lqr", "lqg", "mpc", "markov", "predictive", "exact_predictive"]
 
 def least_costs(evaluation):
     settings = evaluation.settings
-    return yardstick(Task(settings), settings.period, evaluation.seed.tolist()).costs
+    return yardstick(PlantTask(settings), settings.period, evaluation.seed.tolist()).costs
 
 
 def plain_cost(act, seed=1_000_000, **settings):
@@ -112,7 +112,7 @@ def test_a_larger_policy_decides_less_often_and_the_actuator_keeps_its_period():
 
 @pytest.mark.parametrize("learner", ["ppo", "sac"])
 def test_learners_train_on_chunks(learner, tmp_path):
-    Recipe.of(learner, Task(settings=SLOW), 0, {"timesteps": 64}).write(tmp_path)
+    Recipe.of(learner, PlantTask(settings=SLOW), 0, {"timesteps": 64}).write(tmp_path)
     train(tmp_path)
     agent = baselines.load_agent(tmp_path)
     played = baselines.evaluate(agent, episodes=1, max_error=None, **SLOW)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import baselines
-from baselines.tasks.task import Task
+from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, LinearPlant, Plant, Settings
 from delay_gym.simulation.simulator import Simulator
 
@@ -229,4 +229,4 @@ def test_a_common_factor_changes_no_cost(factor):
 
 def test_a_nonlinear_plant_is_reported_under_the_id_that_it_ran_as():
     for version in ("DelayedPlant-v0", "DelayedPlant-v1"):
-        assert Task(f"delay_gym:{version}", {"plant": Plant(two_tanks, 2)}).env_id == version
+        assert PlantTask(f"delay_gym:{version}", {"plant": Plant(two_tanks, 2)}).env_id == version

@@ -1,102 +1,31 @@
-"""A plain Gymnasium loop, behind copies of a policy's wrappers, on our episodes and by our cost."""
+"""Copies of a policy's wrappers, around the environment in which it is scored."""
 
 import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.vector.utils import batch_space, create_empty_array, iterate
-from numpy.typing import ArrayLike
 
 from baselines.tasks.copies import Original
 from baselines.tasks.environments import inner_of, is_passive, is_vec_normalize, is_vector, outer_spaces
-from baselines.tasks.rollout import Scores, Tally
-from delay_gym import InputError, Settings
+from baselines.tasks.gym_source import Env
+from baselines.tasks.recorders import Step
 from delay_gym.env import DelayEnv
-from delay_gym.simulation.simulator import Simulator
-
-Watcher = Callable[[Simulator], object]
-Env = gymnasium.Env[Any, Any]
-Step = tuple[Any, Any, bool, bool, dict[str, Any]]
-ENDS_EARLY = "a wrapper sets the start of an episode, or ends it early: pass the environment without it"
 
 
-def bare_env(settings: Settings) -> DelayEnv:
-    # Its doubts are told once, with the result.
-    with warnings.catch_warnings(action="ignore"):
-        return DelayEnv(**settings.given())
+def split_normaliser(layers: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """Return an outermost `VecNormalize`, or None, and the other wrappers.
 
-
-class Loop:
-    """Plays one episode after another. `layers` are wrappers, outermost first, and are left untouched."""
-
-    def __init__(self, settings: Settings, layers: Sequence[Any]) -> None:
-        self._recorder = _Recorder(bare_env(settings))
-        self.env = rebuilt(layers, self._recorder)
-
-    def play(
-        self, act: Callable[[Any], Any], seed: int, start: ArrayLike | None = None, watcher: Watcher | None = None
-    ) -> Scores:
-        """`watcher` is shown the reset and each period, and ends the episode by returning true."""
-        recorder = self._recorder
-        recorder.prepare(seed, start, watcher)
-        observation, _ = self.env.reset(seed=seed)
-        while not recorder.is_over:
-            observation, _, terminated, truncated, _ = self.env.step(act(observation))
-            if (terminated or truncated) and not recorder.is_over:
-                raise InputError(ENDS_EARLY)
-        return recorder.scores
-
-
-class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """Lies under all wrappers, so that none can change the episode's seed or what it is charged."""
-
-    scores: Scores
-
-    def __init__(self, bare: DelayEnv) -> None:
-        super().__init__(bare)
-        self._simulator = bare.simulator
-        bare.within_step = self._add
-
-    def prepare(self, seed: int, start: ArrayLike | None, watcher: Watcher | None) -> None:
-        self._seed = seed
-        self._options = None if start is None else {"state": start}
-        self._watcher = watcher
-        self._tally: Tally | None = None
-        self.is_over = False
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        if options or (self._tally is not None and not self.is_over):
-            raise InputError(ENDS_EARLY)
-        result = self.env.reset(seed=self._seed, options=self._options)
-        # A vector environment starts the next episode by itself.
-        if not self.is_over:
-            self._tally = Tally(self._simulator)
-            self._show(False)
-        return result
-
-    def step(self, action: Any) -> Step:
-        result = self.env.step(action)
-        self._add(result[2] or result[3])
-        return result
-
-    def _add(self, ended: bool = False) -> None:
-        if self._tally is not None and not self.is_over:
-            self._tally.add()
-            self._show(ended)
-
-    def _show(self, ended: bool) -> None:
-        assert self._tally is not None
-        if (self._watcher and self._watcher(self._simulator)) or ended:
-            self.is_over = True
-            self.scores = self._tally.scores()
+    Its statistics are a function of the observation, so it needs no environment under it.
+    """
+    return (layers[0], list(layers[1:])) if layers and is_vec_normalize(layers[0]) else (None, list(layers))
 
 
 def rebuilt(layers: Sequence[Any], base: Env, seed: int | None = None) -> Env:
-    """Copies of the wrappers around `base`, with their statistics frozen, as one environment.
+    """Return copies of the wrappers around `base`, with their statistics frozen, as one environment.
 
     With a `seed`, their own generators of random numbers start from it.
     """
@@ -117,12 +46,12 @@ def rebuilt(layers: Sequence[Any], base: Env, seed: int | None = None) -> Env:
 
 
 def is_ours(layer: object) -> bool:
-    """Whether it can be made again for other settings, as `ResidualWrapper` can."""
+    """Return whether the wrapper can be made again for other settings, as `ResidualWrapper` can."""
     return hasattr(type(layer), "remade_around")
 
 
 def _frozen_normaliser(layer: Any, inner: Any) -> Any:
-    """One that was read from a file lies around nothing."""
+    """Make the normaliser anew around `inner`, since one that was read from a file lies around nothing."""
     same = {name: vars(layer)[name] for name in ("clip_obs", "epsilon", "norm_obs_keys")}
     twin = type(layer)(inner, training=False, norm_reward=False, **same)
     twin.obs_rms = layer.obs_rms

@@ -1,0 +1,175 @@
+"""Contenders that exist already: a saved run, a saved model, or any object."""
+
+import math
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from baselines.comparison import stored_runs
+from baselines.comparison.base import Contender, Job, Prepared
+from baselines.comparison.trained import Trainer
+from baselines.controllers import CONTROLLERS
+from baselines.controllers.design import Design, is_controller
+from baselines.learning.recipe import Recipe
+from baselines.policies.inspection import is_pair
+from baselines.policies.players import Terms, prepare
+from baselines.scoring.results import Result
+from baselines.scoring.standings import Style
+from baselines.storage import fingerprints
+from baselines.tasks.choosing import with_model
+from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.task import Given, Task
+from delay_gym import InputError, values
+from delay_gym.settings.parsers import OBSERVATIONS
+
+
+@dataclass(frozen=True, eq=False)
+class ReadyPolicy(Contender):
+    """A policy that exists already. The wrappers of `wrapped` are for one whose own are not known."""
+
+    wrapped: object = None
+    # Its place among the training seeds of its row.
+    index: int = field(default=0, kw_only=True)
+    count: int = field(default=1, kw_only=True)
+    option_names: ClassVar[tuple[str, ...]] = ("privileged",)
+    is_ready = True
+
+    @cached_property
+    def digest(self) -> fingerprints.Digest:
+        # The files that a saved model is read from are watched.
+        return fingerprints.Digest(repr((os.path.abspath(self.source), self.index)), certain=True)
+
+    @property
+    def is_kept(self) -> bool:
+        return self.digest.certain
+
+    def staleness(self) -> str | None:
+        # A file is watched as it is read, and an object travels whole.
+        return None
+
+    def as_seed(self, index: int, count: int) -> Contender:
+        files = self.options.get("statistics")
+        if isinstance(files, list | tuple) and len(files) != count:
+            raise values.refuse(f"{self.label}.statistics", files, f"one file for each model, {count} in all")
+        return replace(self, index=index, count=count)
+
+    def load(self) -> Any:
+        files = self.options.get("statistics")
+        return _opened(self.source, files[self.index] if isinstance(files, list | tuple) else files)
+
+    def check(self, task: Task) -> None:
+        values.known_keys(f"{self.label} option", self.options, [*task.policy_settings, *self.option_names])
+        if "observation" in self.options:
+            values.choice(f"{self.label}.observation", self.options["observation"], OBSERVATIONS)
+        values.flag(f"{self.label}.privileged", self.options.get("privileged", False))
+
+    def prepare(self, job: Job) -> Prepared:
+        player = prepare(self.load(), job.task, terms=Terms(self.wrapped, True, job.one_by_one))
+        is_one_file = isinstance(self.options.get("statistics"), str | os.PathLike)
+        if self.count > 1 and (is_one_file or player.profile.borrows_statistics):
+            warnings.warn(
+                f"{self.count} models play behind the same statistics, but each training has its own: give a file for "
+                f"each, as in --option {self.label}.statistics=FIRST,SECOND, or a pair (model, env) for each",
+                stacklevel=2,
+            )
+        return Prepared(player, self.options, privileged=self.options.get("privileged", False))
+
+    def for_suite(self, timesteps: int | None) -> Contender:
+        needed = "the suite needs a function that makes a policy for each: module:function"
+        raise InputError(f"{self.source} is made for one task; {needed}")
+
+
+class SavedRun(ReadyPolicy):
+    kind = "run"
+
+    def check(self, task: Task) -> None:
+        with_model(task, self.source)
+        self.trained_on()
+        super().check(task)
+
+    def trained_on(self) -> Given:
+        return Recipe.read(Path(self.source)).settings
+
+    def notes(self, result: Result, episodes: range) -> list[str]:
+        """Say whether it gave the cost that it logged at the end of its training, if it was scored in the same way."""
+        try:
+            logged = stored_runs.logged_cost(Path(self.source), episodes) if result.as_trained else None
+        except InputError as error:
+            return [f"{self.label}: the logged cost cannot be checked: {error}"]
+        if logged is None:
+            return []
+        verdict = "reproduced" if math.isclose(logged, result.cost.mean(), rel_tol=1e-6) else "NOT reproduced"
+        return [f"{self.label}: the logged cost of {logged:.6g} is {verdict}"]
+
+
+class SavedModel(ReadyPolicy):
+    """A Stable-Baselines3 zip, or an RL Zoo folder."""
+
+    kind = "model"
+    option_names = ("privileged", "statistics")
+
+    def trained_on(self) -> Given | None:
+        settings = self.load().settings
+        return settings and settings.given()
+
+
+@dataclass(frozen=True, eq=False)
+class PythonObject(ReadyPolicy):
+    """The object `given`, or else the one that `source` names as module:object."""
+
+    given: Any = None
+    kind = "object"
+
+    @property
+    def identity(self) -> object:
+        return self.source, id(self.given)
+
+    @property
+    def is_controller(self) -> bool:
+        return is_controller(self.find())
+
+    @property
+    def style(self) -> Style | None:
+        kind = type(self.find())
+        return Style(kind.colour) if kind in CONTROLLERS.values() else None
+
+    @cached_property
+    def digest(self) -> fingerprints.Digest:
+        return fingerprints.digest(self.find())
+
+    @property
+    def stays_here(self) -> bool:
+        return self.given is not None
+
+    def staleness(self) -> str | None:
+        return Contender.staleness(self) if self.given is None else None
+
+    def find(self) -> Any:
+        return values.import_object("policy", self.source) if self.given is None else self.given
+
+    def check(self, task: Task) -> None:
+        self.find()
+        super().check(task)
+
+    def load(self) -> Any:
+        found = self.find()
+        if is_pair(found) and isinstance(found[0], str | os.PathLike):
+            return _opened(found[0]), found[1]
+        return found() if isinstance(found, type) and not self.is_controller else found
+
+    def design(self, task: PlantTask, show_progress: bool) -> Design:
+        return task.design_of(self.load())
+
+    def for_suite(self, timesteps: int | None) -> Contender:
+        if self.is_controller:
+            return super().for_suite(timesteps)
+        return Trainer(self.label, self.source, train=values.import_object("train", self.source))
+
+
+def _opened(path: str | os.PathLike[str], statistics: Any = None) -> Any:
+    from baselines.learning.agent import load_agent
+
+    return load_agent(path, statistics=statistics)

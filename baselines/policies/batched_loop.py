@@ -1,0 +1,95 @@
+"""The quick way to play a user's policy in our own environments: as a batch, if that gives the plain loop's costs."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from baselines.policies.adapters import AdaptedPolicy
+from baselines.policies.calling import Call
+from baselines.policies.inspection import Profile
+from baselines.policies.plain_loop import PlainLoop, PolicyError, shaped
+from baselines.policies.residual import ResidualWrapper
+from baselines.tasks.copies import seeded
+from baselines.tasks.recorders import CostRecorder
+from baselines.tasks.rollout import Policy, Scores, play, score_in_batches, starts_of
+from baselines.tasks.seeds import VALIDATION
+from delay_gym import Settings
+
+# Costs agree to this share. A batch rounds its single-precision sums in another order.
+_AGREE = 2e-5
+
+
+class BatchedLoop(PlainLoop):
+    """Falls back on the plain loop for every policy that is not seen to take batches, and always if `one_by_one`."""
+
+    def __init__(self, own: Profile, settings: Settings, box: Box | None, one_by_one: bool) -> None:
+        recorder = CostRecorder(settings)
+        super().__init__(own, lambda: contextlib.nullcontext(recorder), box)
+        self._settings = settings
+        # Of the wrappers, only our own can take a batch.
+        self._may_batch = not (one_by_one or self._layers[1:]) and all(
+            isinstance(each, ResidualWrapper) for each in self._layers
+        )
+
+    def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+        if self._may_batch and self._profile.is_trusted:
+            return score_in_batches(self._behind_wrapper(self._own_call), self._settings, seeds, start)
+        with self.opened():
+            fresh = self._habits.remembers
+            is_plain = not (fresh or self._habits.stochastic or self._own_call.reset)
+            if self._may_batch and is_plain and self._takes_batches():
+                if (quick := self._checked_batch(seeds, start)) is not None:
+                    return quick
+                # The batch may have left its mark on the policy.
+                fresh = True
+            return self._one_by_one(seeds, start, fresh)
+
+    def _takes_batches(self) -> bool:
+        """Try a batch on a copy, so that a policy for one observation never meets one."""
+        steps = play(self._guarded(self._fresh(VALIDATION)), self._settings, range(VALIDATION, VALIDATION + 2))
+        try:
+            list(itertools.islice(steps, 3))
+        except PolicyError:
+            return False
+        return True
+
+    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores | None:
+        try:
+            with seeded(seeds[0]):
+                quick = score_in_batches(self._guarded(self._own_call), self._settings, seeds, start)
+            # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
+            for index in {0, len(seeds) - 1, int(np.argmax(quick.cost))}:
+                seed = seeds[index]
+                plain: Any = self._play(self._fresh(seed), self._habits.needs_rows, seed, start=starts_of(start, index))
+                if not np.allclose(plain.cost, quick.cost[index], rtol=_AGREE, atol=0):
+                    return None
+        except PolicyError:
+            return None
+        return quick
+
+    def _guarded(self, call: Call) -> Policy:
+        return self._behind_wrapper(_OnRows(call, self._settings.action_shape))
+
+    def _behind_wrapper(self, policy: Policy) -> Policy:
+        return AdaptedPolicy(policy.predict, self._layers[0].adapter_for(self._settings)) if self._layers else policy
+
+
+@dataclass(frozen=True)
+class _OnRows:
+    call: Call
+    shape: tuple[int, ...]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        try:
+            action, state = self.call.predict(observation, state, episode_start)
+            return shaped(action, self.shape, len(observation), len(self.shape) > 1), state
+        except Exception as error:
+            raise PolicyError(error) from None

@@ -1,0 +1,115 @@
+"""A comparison as text, as a notebook's output and as a page. Each measure is a subclass, which finds the words."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar, Generic, TypeVar
+
+from baselines.reporting import page, plots, tables, text
+from baselines.reporting.figures import Palette
+from baselines.reporting.page import Remarks, Section
+from baselines.scoring.curves import Curve, curves
+from baselines.scoring.standings import Measured, Point, Ranking
+from baselines.tasks.task import Task
+
+World = TypeVar("World", bound=Task)
+
+
+@dataclass(frozen=True)
+class Report(ABC, Generic[World, Measured]):
+    """`rankings` lacks the `points` at which every policy failed."""
+
+    task: World
+    points: Sequence[Point]
+    rankings: Sequence[Ranking[Measured]]
+    palette: Palette
+
+    # The title and the file of the main picture.
+    picture: ClassVar[tuple[str, str]]
+
+    @abstractmethod
+    def verdict(self) -> str: ...
+
+    @abstractmethod
+    def sections(self, is_narrow: bool = False) -> list[Section]:
+        """Return the tables. `is_narrow` is for a terminal."""
+
+    @abstractmethod
+    def legend(self) -> list[str]:
+        """Return what the columns mean, and what else there is to say of the task."""
+
+    @abstractmethod
+    def quantities(self, along_curve: bool) -> list[plots.Quantity]:
+        """Return what the panels of the main picture show."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, object]:
+        """Return the settings that the page lists."""
+
+    def heading(self) -> list[str]:
+        """Return what stands above the verdict."""
+        return []
+
+    def further_pictures(self, folder: Path) -> dict[str, Path]:
+        """Draw what only this measure has, and return the files by their titles."""
+        return {}
+
+    def findings(self) -> dict[str, object]:
+        """Return what only this measure finds, by the name of the comparison's attribute."""
+        return {}
+
+    @property
+    def rows(self) -> list[Measured]:
+        return [row for each in self.rankings for row in each.standings]
+
+    @property
+    def varied(self) -> list[str]:
+        """The settings that are varied, with the one that a plot should have across first."""
+        return list(self.points[0])
+
+    @cached_property
+    def curves(self) -> list[Curve[Measured]]:
+        return curves(self.points, self.rankings, self.varied, self.task.period)
+
+    def as_text(self) -> str:
+        parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
+        for each in self.sections(is_narrow=True):
+            parts.append(text.wrapped(filter(None, [each.title, each.verdict * (each.verdict != self.verdict())])))
+            table = tables.as_text(each.table, keys=each.table[0].index("policy") + 1)
+            parts.append("\n".join(filter(None, [table, text.wrapped(each.notes)])))
+        return "\n\n".join(filter(None, [*parts, text.wrapped(self.legend())]))
+
+    def fragment(self, remarks: Remarks) -> str:
+        """Return the report without its pictures, as HTML for a notebook."""
+        return "\n".join([self._top(remarks), self._tables(details=False)])
+
+    def write(self, folder: Path, remarks: Remarks, request: Mapping[str, object]) -> None:
+        """Write report.html, and its pictures beside it."""
+        shown = page.titled_pictures(self._draw(folder))
+        ranked = [self._tables(details=True)]
+        body = [self._top(remarks), *(ranked + shown if len(self.points) == 1 else shown + ranked)]
+        settings = self.settings() | {name.partition(".")[0]: "varied" for name in self.varied}
+        if "scenario" in self.varied:
+            settings["scenario"] = "varied, and overrides these"
+        page.write_page(folder / "report.html", body, settings, request)
+
+    def _top(self, remarks: Remarks) -> str:
+        verdict = page.paragraphs([self.verdict()], "verdict")
+        return page.paragraphs(self.heading(), "task") + verdict + page.listed_remarks(remarks)
+
+    def _tables(self, details: bool) -> str:
+        return "".join(page.section(each, details) for each in self.sections()) + page.paragraphs(self.legend())
+
+    def _draw(self, folder: Path) -> dict[str, Path]:
+        title, name = self.picture
+        if self.curves and len(self.points) > 1:
+            plots.plot_curves(folder / name, self.curves, self.quantities(along_curve=True), self.palette)
+        else:
+            plots.plot_rankings(folder / name, self.rankings, self.quantities(along_curve=False), self.palette)
+        pictures = {title: folder / name} | self.further_pictures(folder)
+        if log := self.task.latency_log:
+            plots.plot_log(folder / "latency.png", log)
+            pictures["The latency log"] = folder / "latency.png"
+        return pictures

@@ -1,0 +1,76 @@
+"""The report of our own environments, which ranks by score."""
+
+from pathlib import Path
+
+from baselines.reporting import score_tables, score_words
+from baselines.reporting.episode_plot import plot_episode
+from baselines.reporting.page import Section
+from baselines.reporting.plots import Level, Quantity
+from baselines.reporting.report import Report
+from baselines.reporting.tables import point_title
+from baselines.reporting.task_line import task_line
+from baselines.scoring.by_score import ByScore
+from baselines.scoring.standings import Ranking
+from baselines.scoring.statistics import Estimate
+from baselines.tasks.plant_task import PlantTask
+
+_OF_CHUNKS = {"stale": "share of time without a fresh entry", "jump": "mean jump between chunks"}
+
+
+class ScoreReport(Report[PlantTask, ByScore]):
+    picture = "Score and cost", "costs.png"
+
+    def heading(self) -> list[str]:
+        return [task_line(self.task.settings(), {name.partition(".")[0] for name in self.varied})]
+
+    def verdict(self) -> str:
+        return score_words.overall_verdict(self.rankings)
+
+    def sections(self, is_narrow: bool = False) -> list[Section]:
+        return [section_of(each, with_gists=not is_narrow or len(self.rankings) == 1) for each in self.rankings]
+
+    def legend(self) -> list[str]:
+        return [*score_words.legend(self.rankings, self.task), *score_words.about_task(self.task)]
+
+    def settings(self) -> dict[str, object]:
+        task = self.task
+        settings = task.settings()
+        every = settings.compact() | ({"computation_delay": task.hardware.to_dict()} if task.hardware else {})
+        # Of the two limits, only one is in force.
+        if "command_range" not in self.varied:
+            del every["max_command" if settings.command_range and "max_command" not in self.varied else "command_range"]
+        return every
+
+    def quantities(self, along_curve: bool) -> list[Quantity]:
+        label = "score, with 95% interval" + " (higher is better)" * (not along_curve)
+        score = Quantity(label, lambda row: row.score, limits=(0, 1.02 if along_curve else 1))
+        cost = Quantity("mean cost, with 95% interval", lambda row: row.cost, is_logarithmic=True, common_level=_least)
+        has_chunks = along_curve and any(row.first.every for row in self.rows)
+        return [score, cost, *(_mean_of(name, words) for name, words in _OF_CHUNKS.items() if has_chunks)]
+
+    def further_pictures(self, folder: Path) -> dict[str, Path]:
+        if len(self.rankings) > 1:
+            return {}
+        plot_episode(folder / "tracking.png", self.rankings[0], self.palette)
+        return {f"The episode with seed {self.rows[0].first.per_episode['seed'][0]}": folder / "tracking.png"}
+
+
+def section_of(ranking: Ranking[ByScore], with_gists: bool = True) -> Section:
+    details = {"Every row, with more columns": score_tables.full_table(ranking)}
+    if options := [[row.label, point_title(row.options)] for row in ranking.standings if row.options]:
+        details["Options and tuned gains"] = [["policy", "options"], *options]
+    table = score_tables.ranked_table(ranking, with_gists)
+    return Section(
+        table, point_title(ranking.point), score_words.verdict(ranking), score_tables.folded(ranking), details
+    )
+
+
+def _least(ranking: Ranking[ByScore]) -> Level:
+    means = [
+        float(row.yardstick.costs.mean()) for row in ranking.standings if row.ratio and row.yardstick.costs is not None
+    ]
+    return (ranking.standings[0].against, min(means)) if means else None
+
+
+def _mean_of(name: str, label: str) -> Quantity:
+    return Quantity(label, lambda row: None if (mean := row.mean(name)) is None else Estimate(mean, mean, mean))

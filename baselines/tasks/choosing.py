@@ -1,0 +1,34 @@
+"""The one place that tells our own environments from all others."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from baselines.tasks.environments import stack_of
+from baselines.tasks.gym_source import GymSource, is_gym_env
+from baselines.tasks.gym_task import GymTask
+from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.task import Task
+from delay_gym import InputError
+
+
+def task_in(env: Any, settings: Mapping[str, Any]) -> tuple[Task, Any]:
+    """Return the task that an environment or an id sets, and the environment if it has wrappers for the policies.
+
+    The wrappers of somebody else's environment are part of its task. Ours is stated by its settings alone.
+    """
+    if is_gym_env(env):
+        return GymTask(GymSource(env), settings), None
+    if isinstance(env, str | Task) or not (stack := stack_of(env)).active:
+        return PlantTask(env, settings), None
+    stack.refuse_cut()
+    return PlantTask(stack.settings, settings), env
+
+
+def with_model(task: Task, who: str) -> PlantTask:
+    """Return the task if it offers a model, as `who` needs, and refuse it otherwise."""
+    if isinstance(task, PlantTask):
+        return task
+    raise InputError(
+        f"{who} needs a model, which only delay_gym's own environments offer. For {task.env_id}, give a policy "
+        "that you have trained or written: a model, its zip, a function, or module:object"
+    )

@@ -1,0 +1,158 @@
+"""Plays single episodes in a plain Gymnasium loop, and adds them up under all of a policy's wrappers."""
+
+import hashlib
+import math
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from baselines.tasks import seeds
+from baselines.tasks.gym_source import TRIAL_SEED, Env
+from baselines.tasks.rollout import Episodes, Flags, Tally, Watcher
+from delay_gym import InputError, Settings
+from delay_gym.env import DelayEnv
+from delay_gym.values import Array
+
+Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+_ENDS_EARLY = "a wrapper sets the start of an episode, or ends it early: give the policy and env without it"
+# Without a time limit, an episode that lasts this long is taken to have no end.
+_MOST_STEPS = 100_000
+
+
+def bare_env(settings: Settings) -> DelayEnv:
+    # Its warnings are given once, with the result.
+    with warnings.catch_warnings(action="ignore"):
+        return DelayEnv(**settings.given())
+
+
+class Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """The wrapper under all of a policy's own, which seeds each episode and adds it up."""
+
+    # The episode in which a policy's habits are found. Nothing is reported on it.
+    trial_seed: ClassVar[int]
+    # Whether an action's first axis counts the entries of a chunk.
+    has_chunks: bool
+
+    def play(
+        self,
+        outermost: Env,
+        act: Callable[[Any], Any],
+        seed: int,
+        start: ArrayLike | None = None,
+        watcher: Watcher | None = None,
+    ) -> Any:
+        """Return the `Episodes` of one episode of `outermost`, which lies around this wrapper or is this wrapper.
+
+        In our own environments it begins at the state `start`. There `watcher` is shown the reset and each period,
+        and ends the episode by returning true.
+        """
+        self._seed = seed
+        self._options = None if start is None else {"state": start}
+        self._watcher = watcher
+        self._played: Episodes | None = None
+        self._has_begun = False
+        observation, _ = outermost.reset(seed=seed)
+        while self._played is None:
+            observation, _, terminated, truncated, _ = outermost.step(act(observation))
+            if (terminated or truncated) and self._played is None:
+                raise InputError(_ENDS_EARLY)
+        return self._played
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        result = self.env.reset(seed=self._seed, options=self._options or options)
+        # A vector environment starts the next episode by itself.
+        if self._played is None:
+            self._begin(options)
+            self._has_begun = True
+        return result
+
+    def step(self, action: Any) -> Step:
+        result = self.env.step(action)
+        if self._played is None:
+            self._add(action, *result[1:])
+        return result
+
+    def _begin(self, options: object) -> None:
+        raise NotImplementedError
+
+    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+class CostRecorder(Recorder):
+    """Gives the `Scores` of our own environment."""
+
+    trial_seed = seeds.VALIDATION
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(bare := bare_env(settings))
+        self.has_chunks = settings.chunk is not None
+        self._simulator = bare.simulator
+        bare.within_step = self._add_period
+
+    def _begin(self, options: object) -> None:
+        if options or self._has_begun:
+            raise InputError(_ENDS_EARLY)
+        self._tally = Tally(self._simulator)
+        self._show(False)
+
+    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
+        self._add_period(terminated or truncated)
+
+    def _add_period(self, ended: bool = False) -> None:
+        if self._played is None:
+            self._tally.add()
+            self._show(ended)
+
+    def _show(self, ended: bool) -> None:
+        if (self._watcher and self._watcher(self._simulator)) or ended:
+            self._played = self._tally.scores()
+
+
+@dataclass
+class Totals(Episodes):
+    """What episodes of somebody else's environment add up to."""
+
+    returns: Array
+    steps: NDArray[np.int64]
+    terminated: Flags
+    # A digest of the actions. Returns would not tell two ways of playing apart, where every good one gets the highest.
+    actions: NDArray[np.str_]
+
+    def agree_with(self, other: "Totals", share: float) -> bool:
+        return all(np.array_equal(own, vars(other)[name]) for name, own in vars(self).items())
+
+
+class ReturnRecorder(Recorder):
+    """Gives the `Totals` of any environment."""
+
+    trial_seed = TRIAL_SEED
+
+    def __init__(self, env: Env, has_chunks: bool, is_limited: bool) -> None:
+        super().__init__(env)
+        self.has_chunks = has_chunks
+        self._most_steps = math.inf if is_limited else _MOST_STEPS
+
+    def _begin(self, options: object) -> None:
+        self._total = 0.0
+        self._steps = 0
+        self._actions = hashlib.sha256()
+
+    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
+        self._actions.update(action.tobytes() if isinstance(action, np.ndarray) else pickle.dumps(action))
+        self._total += float(reward)
+        # With chunks, our wrapper says how many of the environment's steps this was.
+        self._steps += info["steps_taken"] if "stale_steps" in info else 1
+        if terminated or truncated:
+            if not math.isfinite(self._total):
+                raise InputError(f"the return of the episode with seed {self._seed} is {self._total}")
+            sums = self._total, self._steps, bool(terminated), self._actions.hexdigest()
+            self._played = Totals(*(np.array([each]) for each in sums))
+        elif self._steps >= self._most_steps:
+            raise InputError(f'an episode has not ended after {self._steps:,} steps: give a duration, as "500 steps"')
