@@ -10,7 +10,7 @@ from baselines.controllers.base import Controller
 from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.estimation import noise
-from delay_gym.estimation.riccati import correction
+from delay_gym.estimation.update import kalman_gain
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex, Cubic, Response, Tone
 from delay_gym.plants.linearisation import place
@@ -118,7 +118,7 @@ class LinearModel:
         if nominal.sensor == "states":
             return readings, np.diag(variance)
         doubt = noise.start_doubt(nominal)
-        gain, covariance = correction(doubt @ doubt.T, sensors.matrix, variance)
+        gain, covariance = kalman_gain(doubt @ doubt.T, sensors.matrix, variance)
         x = self.state(target)
         return x + gain @ sensors.difference(readings, sensors.matrix @ x), covariance
 

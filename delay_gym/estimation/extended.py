@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.kalman import KalmanFilter
 from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_doubt, unmodelled
-from delay_gym.estimation.riccati import correction
 from delay_gym.estimation.sampled import Lifted
+from delay_gym.estimation.update import measurement_update
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.schedule import Piece
 from delay_gym.values import Array
@@ -49,8 +49,8 @@ class ExtendedKalmanFilter(Estimator):
         sensors = self.nominal.sensors
         nudged, nudges = self._nudged(z)
         expected, H = _differences(self._lifted.readings(nudged, sensors), nudges)
-        gain, covariance = correction(covariance, H, self._sensor)
-        z += np.einsum("bij,jb->ib", gain, sensors.difference(evidence.readings, expected))
+        innovation = sensors.difference(evidence.readings, expected)
+        measurement_update(z, covariance.transpose(1, 2, 0), H.transpose(1, 2, 0), self._sensor, innovation)
         return z[: self._lifted.force.stop], np.vstack([z, covariance.reshape(len(covariance), -1).T])
 
     def _first_guess(self, target: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_doubt, unmodelled
-from delay_gym.estimation.riccati import correction, steady_covariance
+from delay_gym.estimation.riccati import steady_covariance
 from delay_gym.estimation.sampled import SampledModel
+from delay_gym.estimation.update import kalman_gain
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
@@ -47,7 +48,7 @@ class KalmanFilter(Estimator):
         steady = np.array([steady_covariance(model, nominal.input_scale, each, self._sensor) for each in kicks])
         self.innovation = model.H @ steady[0] @ model.H.T + np.diag(self._sensor)
         # By (step, case). The last is steady.
-        self.gains = correction(steady, model.H, self._sensor)[0][None]
+        self.gains = kalman_gain(steady, model.H, self._sensor)[0][None]
         if nominal.sensor == "outputs":
             self.gains = self._first_gains(steady, kicks @ kicks.swapaxes(1, 2))
         self.memory_rows = model.size
@@ -75,7 +76,7 @@ class KalmanFilter(Estimator):
         for step in range(_MOST_LISTED + model.size):
             if step > model.size and np.abs(seen @ (covariance - steady) @ seen.T).max() < _SETTLED:
                 break
-            gain, covariance = correction(covariance, model.H, self._sensor)
+            gain, covariance = kalman_gain(covariance, model.H, self._sensor)
             covariance = model.A @ covariance @ model.A.T + noise
             gains.append(gain)
         return np.array([*gains, self.gains[-1]])

@@ -47,14 +47,3 @@ def steady_covariance(model: SampledModel, input_scale: float, kicks: Array, sen
     return solve_riccati(
         "Kalman filter", kept * model.A.T, seen, noise, np.eye(len(sensor)), None, 1 / (scale * unit), 1.0
     )
-
-
-def correction(covariance: Array, H: Array, sensor: Array) -> tuple[Array, Array]:
-    """The Kalman gain, and the covariance after the reading. Any leading axes are a batch."""
-    size = np.sqrt(sensor)
-    seen = H / size[:, None]
-    shared = seen @ covariance
-    gain = np.linalg.solve(shared @ seen.swapaxes(-1, -2) + np.eye(len(sensor)), shared).swapaxes(-1, -2)
-    # Joseph's form stays positive, however good the sensor is.
-    kept = np.eye(H.shape[-1]) - gain @ seen
-    return gain / size, kept @ covariance @ kept.swapaxes(-1, -2) + gain @ gain.swapaxes(-1, -2)

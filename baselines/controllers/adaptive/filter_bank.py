@@ -12,6 +12,7 @@ from baselines.controllers.optimal import riccati
 from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation import noise
+from delay_gym.estimation.update import measurement_update
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
 
@@ -192,17 +193,9 @@ class Adaptive(FilterBank):
 
     def _correct(self, measured: Array, mean: Array, covariance: Array, likelihood: Array) -> None:
         sensors = self.nominal.sensors
-        n = len(self._free)
-        for k, (row, sensor) in enumerate(zip(sensors.matrix, self._sensor, strict=True)):
-            missed = measured[k] - np.tensordot(row, mean[:n], 1)
-            with_reading = np.tensordot(row, covariance[:n], 1)
-            variance = np.maximum(np.tensordot(row, with_reading[:n], 1), 0.0) + sensor
-            if k in sensors.angles:
-                missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
-            shared = with_reading / np.sqrt(variance)
-            mean += shared * (missed / np.sqrt(variance))
-            covariance -= shared[:, None] * shared
-            likelihood -= 0.5 * (missed**2 / variance + np.log(variance))
+        expected = np.tensordot(sensors.matrix, mean[: len(self._free)], 1)
+        innovation = sensors.difference(measured[:, None], expected)
+        likelihood += measurement_update(mean, covariance, sensors.matrix, self._sensor, innovation)
         likelihood[:] = np.maximum(likelihood - likelihood.max(axis=0), -_FURTHEST_BEHIND)
 
 

@@ -6,6 +6,7 @@ from baselines.controllers.adaptive.link_model import LinkModel
 from baselines.controllers.linear_model import LinearModel
 from delay_gym.estimation import noise
 from delay_gym.estimation.estimator import Evidence
+from delay_gym.estimation.update import measurement_update
 from delay_gym.values import Array
 
 # A parabola through three values: its coefficients from those at −1, 0 and 1.
@@ -119,19 +120,11 @@ class ImmFilter:
         return after, covariance
 
     def _correct(self, readings: Array, mean: Array, covariance: Array) -> Array:
-        """In place, one sensor after another. Returns the log-likelihood."""
+        """Correct each filter in place, and return its log-likelihood."""
         sensors = self._model.nominal.sensors
-        likelihood = np.zeros(mean.shape[:2])
-        for k, (row, sensor) in enumerate(zip(sensors.matrix, self._sensor, strict=True)):
-            missed = readings[k] - mean[..., self.x] @ row
-            if k in sensors.angles:
-                missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
-            shared = covariance[..., self.x] @ row
-            variance = np.maximum(shared[..., self.x] @ row, 0.0) + sensor
-            mean += shared * (missed / variance)[..., None]
-            covariance -= _outer(shared / np.sqrt(variance)[..., None])
-            likelihood -= 0.5 * (missed**2 / variance + np.log(variance))
-        return likelihood
+        mean, covariance = mean.transpose(2, 0, 1), covariance.transpose(2, 3, 0, 1)
+        innovation = sensors.difference(readings[:, None], np.tensordot(sensors.matrix, mean[self.x], 1))
+        return measurement_update(mean, covariance, sensors.matrix, self._sensor, innovation)
 
 
 def _outer(vectors: Array) -> Array:

@@ -8,8 +8,9 @@ from baselines.controllers.law import Gain, Options, apply
 from baselines.controllers.linear_model import output_delays, warn_of_linearisation
 from baselines.controllers.sample import Sample
 from delay_gym import values
-from delay_gym.estimation.riccati import correction, steady_covariance
+from delay_gym.estimation.riccati import steady_covariance
 from delay_gym.estimation.sampled import SampledModel
+from delay_gym.estimation.update import kalman_gain
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
@@ -74,7 +75,7 @@ class Smith(PID):
         least = 1e-6 * np.abs(wander).max() * np.eye(len(wander))
         kicks = np.eye(sampled.size)[:, sampled.force] @ np.hstack([wander.real, wander.imag, least])
         sensor = np.ones(len(sampled.H))
-        return correction(steady_covariance(sampled, self.nominal.input_scale, kicks, sensor), sampled.H, sensor)[0]
+        return kalman_gain(steady_covariance(sampled, self.nominal.input_scale, kicks, sensor), sampled.H, sensor)[0]
 
     @property
     def law_operations(self) -> int:
