@@ -8,7 +8,7 @@ import re
 import reprlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ Array = NDArray[np.floating]
 # A fixed number, or the (low, high) range of a uniform draw per episode.
 Drawn = float | tuple[float, float]
 PerChannel = Drawn | Mapping[str, tuple[Drawn, ...]]
+T = TypeVar("T")
 
 SECONDS_PER_UNIT = {
     "s": Decimal(1),
@@ -89,7 +90,10 @@ def number(
         pass
     if not low <= parsed <= high or (positive and parsed <= 0):
         kind = 'a time in seconds (or text such as "200ms")' if time else "a number"
-        raise refuse(name, value, f"{kind} {'above 0 and up' if positive else f'from {low:g}'} to {high:g}")
+        allowed = f"{kind} {'above 0 and up' if positive else f'from {low:g}'} to {high:g}"
+        if time and isinstance(value, str) and "step" in value:
+            allowed += "; this time does not follow from the length of a step, so it cannot be counted in steps"
+        raise refuse(name, value, allowed)
     return parsed
 
 
@@ -129,8 +133,8 @@ def drawn(name: str, value: object, **bounds: Any) -> Drawn:
 
 
 def per_channel(
-    name: str, value: object, key: str, count: int, parse: Callable[..., Drawn], **bounds: Any
-) -> PerChannel:
+    name: str, value: object, key: str, count: int, parse: Callable[..., T], **bounds: Any
+) -> T | Mapping[str, tuple[T, ...]]:
     """One value for all inputs or outputs, or {key: [one for each]}."""
     if not isinstance(value, Mapping):
         return parse(name, value, **bounds)

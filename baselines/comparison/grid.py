@@ -11,8 +11,8 @@ from baselines.tasks.task import Task
 from delay_gym import InputError, limits, values
 from delay_gym.settings import NAMES
 from delay_gym.settings.chunks import parse_chunk
+from delay_gym.settings.delays import as_written
 from delay_gym.settings.traces import LatencyTrace
-from delay_gym.wrappers.stated_delay import as_written
 
 Axes = dict[str, list[object]]
 # Its points get the bare delays of the log, so only the task before the sweep knows the doubts about its file.

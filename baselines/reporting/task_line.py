@@ -33,6 +33,8 @@ def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
 def _system_delay(settings: Settings, varied: Collection[str]) -> str:
     own = ", ".join(dict.fromkeys(_span(*low_high(each)) for each in settings.system_delays))
     terms = ["varied" if "system_delay" in varied else own]
+    if settings.system_jitter and "system_delay" not in varied:
+        terms.append(f"{_span(0, settings.system_jitter.high)} drawn for each command")
     if log := settings.latency_trace:
         logged = "a varied log" if "latency_trace" in varied else f"{_span(log.array.min(), log.high)} from a trace"
         terms = [logged] if terms == [_span(0, 0)] else [*terms, logged]

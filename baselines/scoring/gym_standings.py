@@ -10,8 +10,8 @@ from baselines.policies.gym_play import Returns
 from baselines.scoring.standings import Point, paired_difference
 from baselines.scoring.statistics import Estimate, columns, interval
 from baselines.tasks.gym_task import DELAYS, EVERY
+from delay_gym.settings.delays import steps_in
 from delay_gym.values import Array
-from delay_gym.wrappers.stated_delay import steps_in
 
 # A policy bears a delay at which it keeps this share of its undelayed return.
 ENOUGH = 0.9

@@ -8,10 +8,10 @@ from typing import Any
 from baselines.tasks.gym_source import Env, GymSource
 from delay_gym import InputError, limits, values
 from delay_gym.settings.chunks import parse_chunk
+from delay_gym.settings.delays import Delay, as_written, lack_of_period, steps_in
 from delay_gym.settings.traces import LatencyTrace, parse_trace
 from delay_gym.wrappers import DelayAction, DelayMujoco
 from delay_gym.wrappers.link_delays import LINK_SETTINGS
-from delay_gym.wrappers.stated_delay import Delay, as_written, lack_of_period, steps_in
 
 DELAYS = (*LINK_SETTINGS, "measurement_delay")
 # A longer time between decisions makes the actions older too, so a sweep over it counts as one over a delay.

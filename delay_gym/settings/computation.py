@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from delay_gym import limits
+from delay_gym.settings.delays import Clock, states_a_draw
 from delay_gym.settings.time import ROUNDING
-from delay_gym.values import InputError, known_keys, seconds, whole
+from delay_gym.values import InputError, known_keys, refuse, seconds, whole
+
+_TIMES = ("model_time", "overhead", "control_time", "operation_time")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class ComputationModel:
             checked["steps"] = whole("steps", self.steps, 1, limits.PREDICTOR_STEPS)
         else:
             checked["step_size"] = seconds("step_size", self.step_size, positive=True)
-        for name in ("model_time", "overhead", "control_time", "operation_time"):
+        for name in _TIMES:
             checked[name] = seconds(name, getattr(self, name))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -96,7 +99,11 @@ class ComputationModel:
 KEYS = [field.name for field in dataclasses.fields(ComputationModel)]
 
 
-def parse_computation(name: str, value: object) -> float | ComputationModel:
+def parse_computation(name: str, value: object, clock: Clock) -> float | ComputationModel:
+    if states_a_draw(value):
+        raise refuse(name, value, "one time or a computation model: what varies between commands is computation_jitter")
     if isinstance(value, Mapping):
-        return ComputationModel(**{"order": None, **known_keys(f"{name} key", value, KEYS)})  # type: ignore[arg-type]
-    return value if isinstance(value, ComputationModel) else seconds(name, value)
+        given = {"order": None, **known_keys(f"{name} key", value, KEYS)}
+        times = {key: clock.time(key, given[key]) for key in ("step_size", *_TIMES) if given.get(key) is not None}
+        return ComputationModel(**given | times)  # type: ignore[arg-type]
+    return value if isinstance(value, ComputationModel) else clock.time(name, value)

@@ -13,6 +13,7 @@ from delay_gym.plants.base import Plant
 from delay_gym.settings import parsers, randomness, scales
 from delay_gym.settings.chunks import Chunk, parse_chunk
 from delay_gym.settings.computation import ComputationModel, parse_computation
+from delay_gym.settings.delays import Clock, Delay
 from delay_gym.settings.randomness import Bursty, Disturbance, ExtraDelay
 from delay_gym.settings.references import Signal, UserSignal, parse_reference
 from delay_gym.settings.scenarios import SCENARIOS
@@ -48,6 +49,10 @@ def _alone(parse: Callable[..., object], *arguments: object, optional: bool = Fa
     return lambda name, value, _: None if optional and value is None else parse(name, value, *arguments, **bounds)
 
 
+def _timed(parse: Callable[[str, object, Clock], object]) -> Parser:
+    return lambda name, value, earlier: parse(name, value, earlier.clock)
+
+
 @dataclass(frozen=True, init=False)
 class Declared:
     plant: Plant = setting(
@@ -79,18 +84,26 @@ class Declared:
         "",
         "a kind, a dict with a kind, a function of time or module:object",
         "what the tracked outputs must follow",
-        lambda name, value, earlier: parse_reference(value, earlier.plant.defaults.get(name), earlier.plant.channels),
+        lambda name, value, earlier: parse_reference(
+            value, earlier.plant.defaults.get(name), earlier.plant.channels, earlier.clock
+        ),
     )
-    duration: float = setting(20.0, "s", "above 0", "the length of an episode", _alone(values.seconds, positive=True))
+    duration: float = setting(
+        20.0,
+        "s",
+        "above 0",
+        "the length of an episode",
+        lambda name, value, earlier: earlier.clock.time(name, value, positive=True),
+    )
     sample_period: float | str = setting(
         0.1, "s", "above 0, or asap for the computation delay", "the time between commands", _alone(parsers.period)
     )
-    system_delay: PerChannel = setting(
+    system_delay: parsers.SystemDelay = setting(
         0.2,
         "s",
-        "0 or more, a (low, high) pair that is drawn per episode, or a dict with per_input",
+        "0 or more, a (low, high) pair that is drawn per episode, or a dict with a range, a table or per_input",
         "the time that a command travels",
-        lambda name, value, earlier: parsers.system_delay(name, value, earlier.plant.inputs),
+        lambda name, value, earlier: parsers.system_delay(name, value, earlier.plant.inputs, earlier.clock),
         of_link=True,
     )
     computation_delay: float | ComputationModel = setting(
@@ -98,7 +111,7 @@ class Declared:
         "s",
         "0 to the time between decisions, or a computation model",
         "the time that a command takes to compute",
-        _alone(parse_computation),
+        _timed(parse_computation),
         of_link=True,
     )
     actuator_rate: PerChannel = setting(
@@ -157,9 +170,9 @@ class Declared:
     jitter: ExtraDelay = setting(
         0.0,
         "s",
-        "the top of a uniform draw, or a dict for another distribution",
+        "the top of a uniform draw, a pair, or a dict for a table or another distribution",
         "extra delay of each command",
-        _alone(randomness.parse_extra_delay),
+        _timed(randomness.parse_extra_delay),
         of_link=True,
     )
     loss: float | Bursty = setting(
@@ -171,7 +184,7 @@ class Declared:
         of_link=True,
     )
     computation_jitter: ExtraDelay = setting(
-        0.0, "s", "as jitter", "extra computation time", _alone(randomness.parse_extra_delay), of_link=True
+        0.0, "s", "as jitter", "extra computation time", _timed(randomness.parse_extra_delay), of_link=True
     )
     latency_trace: LatencyTrace | None = setting(
         None,
@@ -186,7 +199,9 @@ class Declared:
         "s",
         "0 or more, or a dict with per_output",
         "the age of a measurement",
-        lambda name, value, earlier: parsers.measurement_delay(name, value, earlier.plant, earlier.sensor),
+        lambda name, value, earlier: parsers.measurement_delay(
+            name, value, earlier.plant, earlier.sensor, earlier.clock
+        ),
     )
     measurement_noise: tuple[float, ...] = setting(
         0.0,
@@ -200,14 +215,14 @@ class Declared:
         "",
         "a number, a pair, or a dict for gusts or a load step",
         "a force that adds to the actuator's",
-        lambda name, value, earlier: randomness.parse_disturbance(value, earlier.plant.inputs),
+        lambda name, value, earlier: randomness.parse_disturbance(value, earlier.plant.inputs, earlier.clock),
     )
     nominal: Mapping[str, Any] = setting(
         {},
         "",
         "a dict with any of system_delay, actuator_rate, gain, plant and parameters",
         "what policies believe, if not the truth",
-        lambda name, value, earlier: parsers.nominal(value, earlier.plant, earlier.sensor),
+        lambda name, value, earlier: parsers.nominal(value, earlier.plant, earlier.sensor, earlier.clock),
     )
     reveal: bool = setting(
         False,
@@ -227,6 +242,10 @@ class Declared:
         "makes each action a plan of several commands",
         _alone(parse_chunk),
     )
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.sample_period)
 
     @property
     def by_outputs(self) -> bool:
@@ -251,7 +270,22 @@ class Declared:
 
     @property
     def system_delays(self) -> tuple[Drawn, ...]:
-        return values.each_channel(self.system_delay, self.plant.inputs)
+        """Each input's Δs, or the range that an episode draws it from. If each command draws its own, the least."""
+        return tuple(
+            ((each.low, each.high) if each.per_episode else each.low) if isinstance(each, Delay) else each
+            for each in self.stated_system_delays
+        )
+
+    @property
+    def stated_system_delays(self) -> tuple[Drawn | Delay, ...]:
+        delay = self.system_delay
+        return delay["per_input"] if isinstance(delay, Mapping) else (delay,) * self.plant.inputs
+
+    @property
+    def system_jitter(self) -> Delay | None:
+        """What a command adds to `system_delays`, if `system_delay` is drawn for each command."""
+        delay = self.system_delay
+        return delay.shifted(-delay.low) if isinstance(delay, Delay) and not delay.per_episode else None
 
     @property
     def measurement_delays(self) -> tuple[float, ...]:

@@ -102,7 +102,7 @@ class Modelled(Timing):
                 rates=tuple(map(low_high, rates)),
                 gain=low_high(self.nominal.get("gain", self.gain)),
                 disturbance=self.disturbance,
-                link=values.FrozenDict({name: getattr(self, name) for name in self._random_link}),
+                link=values.FrozenDict(self._random_link),
                 parameters=values.FrozenDict({name: each for name, each in drawn.items() if name not in replaced}),
             ),
         )

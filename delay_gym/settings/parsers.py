@@ -9,10 +9,13 @@ import numpy as np
 from delay_gym import values
 from delay_gym.plants import find_plant
 from delay_gym.plants.base import Plant
+from delay_gym.settings.delays import KEYS, Clock, Delay, states_a_draw
 from delay_gym.values import Drawn, InputError, refuse
 
 OBSERVATIONS = ("measured", "augmented", "predicted", "state")
 REWARDS = ("bounded", "quadratic")
+# A `Delay` only where a number or a pair cannot say it: a table, or a draw for each command.
+SystemDelay = Drawn | Delay | Mapping[str, tuple[Drawn | Delay, ...]]
 
 
 def period(name: str, value: object) -> float | str:
@@ -31,21 +34,40 @@ class Range(tuple[float, float]):
         return {"range": list(self)}
 
 
-def system_delay(name: str, value: object, inputs: int) -> values.PerChannel:
-    if isinstance(value, Mapping) and "range" in values.known_keys(f"{name} key", value, ["per_input", "range"]):
-        drawn = values.drawn(name, values.known_keys(f"{name} key", value, ["range"])["range"], low=0, time=True)
-        return Range(drawn) if isinstance(drawn, tuple) else drawn
+def system_delay(name: str, value: object, inputs: int, clock: Clock) -> SystemDelay:
+    if isinstance(value, Mapping) and "kind" not in value:
+        keys = values.known_keys(f"{name} key", value, ["per_input", "range", *KEYS])
+        if "per_input" in keys:
+            return values.per_channel(name, value, "per_input", inputs, _input_delay, clock=clock)
     if inputs > 2 and values.is_sequence(value) and len(value) == inputs:
         raise refuse(name, value, f'a time, a (low, high) pair, or {{"per_input": {list(value)}}}')
-    return values.per_channel(name, value, "per_input", inputs, values.drawn, low=0, time=True)
+    delay = _simplest_delay(name, value, clock)
+    return Range(delay) if isinstance(delay, tuple) and isinstance(value, Mapping) else delay
 
 
-def measurement_delay(name: str, value: object, plant: Plant, sensor: str) -> values.PerChannel:
-    if values.is_sequence(value):
-        raise refuse(name, value, f'a time, or {{"per_output": {list(value)}}}')
+def _input_delay(name: str, value: object, clock: Clock) -> Drawn | Delay:
+    delay = _simplest_delay(name, value, clock)
+    if isinstance(delay, Delay) and not delay.per_episode:
+        allowed = 'fixed, or drawn with "per": "episode": all inputs travel in one packet, which jitter can delay'
+        raise refuse(f"{name}.per_input", value, allowed)
+    return delay
+
+
+def _simplest_delay(name: str, value: object, clock: Clock) -> Drawn | Delay:
+    delay = value if isinstance(value, Delay) else clock.delay(name, value, pair_per_episode=True)
+    if delay.is_fixed:
+        return delay.low
+    return (delay.low, delay.high) if delay.per_episode and not delay.table else delay
+
+
+def measurement_delay(name: str, value: object, plant: Plant, sensor: str, clock: Clock) -> values.PerChannel:
+    if states_a_draw(value):
+        each = list(value) if values.is_sequence(value) else "[...]"
+        reason = "our sensors read at fixed instants, and only the wrappers draw this delay"
+        raise refuse(name, value, f'a time, or {{"per_output": {each}}}: {reason}')
     if isinstance(value, Mapping) and sensor != "outputs":
         raise InputError(f'{name}={dict(value)} needs sensor="outputs": the whole state is measured at one instant')
-    return values.per_channel(name, value, "per_output", plant.sensors(sensor), values.seconds)
+    return values.per_channel(name, value, "per_output", plant.sensors(sensor), clock.time)
 
 
 def measurement_noise(name: str, value: object, plant: Plant, sensor: str) -> tuple[float, ...]:
@@ -93,10 +115,10 @@ def error_weights(name: str, value: object, plant: Plant, by_outputs: bool) -> t
     return values.one_each(name, usual if value is None else value, plant.states, low=0)
 
 
-def nominal(value: object, plant: Plant, sensor: str) -> values.FrozenDict:
+def nominal(value: object, plant: Plant, sensor: str, clock: Clock) -> values.FrozenDict:
     inputs = plant.inputs
     parsers: dict[str, Callable[[str, object], object]] = {
-        "system_delay": lambda name, delay: values.per_channel(name, delay, "per_input", inputs, values.seconds),
+        "system_delay": lambda name, delay: _believed_delay(name, delay, inputs, clock),
         "actuator_rate": lambda name, rate: actuator_rate(name, rate, inputs, values.number),
         "gain": lambda name, gain: values.number(name, gain, positive=True),
         "plant": lambda name, _: model,
@@ -105,6 +127,12 @@ def nominal(value: object, plant: Plant, sensor: str) -> values.FrozenDict:
     given = values.known_keys("nominal key", value, parsers)
     model = _model(given["plant"], plant, sensor) if "plant" in given else plant
     return values.FrozenDict({key: parsers[key](f"nominal.{key}", each) for key, each in given.items()})
+
+
+def _believed_delay(name: str, value: object, inputs: int, clock: Clock) -> values.PerChannel:
+    if states_a_draw(value):
+        raise refuse(name, value, 'one time, or {"per_input": [...]}: policies believe in one delay')
+    return values.per_channel(name, value, "per_input", inputs, clock.time)
 
 
 def _model(source: object, plant: Plant, sensor: str) -> Plant:

@@ -1,11 +1,12 @@
 """Settings of what is random within an episode: extra delay, loss and disturbance."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+from delay_gym.settings.delays import Clock, Delay, states_a_draw
 from delay_gym.values import (
     Drawn,
     InputError,
@@ -18,7 +19,6 @@ from delay_gym.values import (
     number,
     per_channel,
     refuse,
-    seconds,
 )
 
 
@@ -125,7 +125,7 @@ class Disturbance:
         return [largest(size) for size in each_channel(self.size, inputs)]
 
 
-ExtraDelay = Uniform | LogNormal | Bursty
+ExtraDelay = Uniform | LogNormal | Bursty | Delay
 
 
 def _fields(name: str, value: Mapping[str, Any], required: list[str], **defaults: Any) -> dict[str, Any]:
@@ -135,29 +135,37 @@ def _fields(name: str, value: Mapping[str, Any], required: list[str], **defaults
     return given
 
 
-def _bursty(name: str, given: Mapping[str, Any], **bounds: Any) -> Bursty:
-    calm = number(f"{name}.calm", given["calm"], low=0, **bounds)
-    burst = number(f"{name}.burst", given["burst"], low=calm, **bounds)
+def _bursty(name: str, given: Mapping[str, Any], read: Callable[..., float], **bounds: Any) -> Bursty:
+    calm = read(f"{name}.calm", given["calm"], low=0, **bounds)
+    burst = read(f"{name}.burst", given["burst"], low=calm, **bounds)
     length = number(f"{name}.length", given["length"], low=1)
     # A calm spell lasts at least one command, which caps the share of bursts.
     return Bursty(calm, burst, number(f"{name}.share", given["share"], low=0, high=length / (1 + length)), length)
 
 
-def parse_extra_delay(name: str, value: object) -> ExtraDelay:
+def parse_extra_delay(name: str, value: object, clock: Clock) -> ExtraDelay:
     if isinstance(value, ExtraDelay):
         return value
+    if states_a_draw(value):
+        delay = clock.delay(name, value, pair_per_episode=False)
+        if delay.per_episode:
+            raise refuse(name, value, "drawn per step: a delay that stays for an episode is a system_delay")
+        return delay
     if not isinstance(value, Mapping):
-        return Uniform(seconds(name, value))
+        return Uniform(clock.time(name, value))
+    if "per_input" in value:
+        raise refuse(name, value, "the same for all inputs, which travel in one packet")
     kind = choice(f"{name}.kind", value.get("kind"), ["uniform", "lognormal", "bursty"])
     if kind == "uniform":
-        return Uniform(seconds(f"{name}.high", _fields(name, value, ["high"])["high"]))
+        return Uniform(clock.time(f"{name}.high", _fields(name, value, ["high"])["high"]))
     if kind == "bursty":
-        return _bursty(name, _fields(name, value, ["burst", "share", "length"], calm=0.0), time=True)
+        return _bursty(name, _fields(name, value, ["burst", "share", "length"], calm=0.0), clock.time)
     given = _fields(name, value, ["median", "sigma"], high=None)
-    median = seconds(f"{name}.median", given["median"], positive=True)
+    median = clock.time(f"{name}.median", given["median"], positive=True)
     sigma = number(f"{name}.sigma", given["sigma"], positive=True, high=5)
-    high = median * math.exp(4 * sigma) if given["high"] is None else given["high"]
-    return LogNormal(median, sigma, number(f"{name}.high", high, low=median, time=True))
+    if given["high"] is None:
+        return LogNormal(median, sigma, number(f"{name}.high", median * math.exp(4 * sigma)))
+    return LogNormal(median, sigma, clock.time(f"{name}.high", given["high"], low=median))
 
 
 def parse_loss(value: object) -> float | Bursty:
@@ -166,10 +174,10 @@ def parse_loss(value: object) -> float | Bursty:
     if not isinstance(value, Mapping):
         return number("loss", value, low=0, high=1)
     choice("loss.kind", value.get("kind", "bursty"), ["bursty"])
-    return _bursty("loss", _fields("loss", value, ["share", "length"], calm=0.0, burst=1.0), high=1)
+    return _bursty("loss", _fields("loss", value, ["share", "length"], calm=0.0, burst=1.0), number, high=1)
 
 
-def parse_disturbance(value: object, inputs: int) -> Disturbance:
+def parse_disturbance(value: object, inputs: int, clock: Clock) -> Disturbance:
     if callable(value):
         raise refuse("disturbance", value, "a force, a (low, high) pair or a dict")
     if not isinstance(value, Mapping):
@@ -180,7 +188,7 @@ def parse_disturbance(value: object, inputs: int) -> Disturbance:
     return Disturbance(
         drawn("disturbance.bias", given["bias"]),
         number("disturbance.std", given["std"], low=0),
-        seconds("disturbance.correlation_time", given["correlation_time"]),
+        clock.time("disturbance.correlation_time", given["correlation_time"]),
         per_channel("disturbance.size", given.get("size", 0.0), "per_input", inputs, drawn),
-        drawn("disturbance.start", given["start"], low=0, time=True) if is_step else None,
+        clock.drawn("disturbance.start", given["start"]) if is_step else None,
     )

@@ -16,6 +16,7 @@ import numpy as np
 from delay_gym.compiling.functions import Origin, RowFunction
 from delay_gym.compiling.plain import PlainFunction, numbers_in
 from delay_gym.plants.feedforward import Spectrum
+from delay_gym.settings.delays import Clock
 from delay_gym.values import (
     Array,
     Drawn,
@@ -182,7 +183,7 @@ class UserSignal:
             warnings.warn(f"reference: derivative {order + 1} is not the slope of the one before it", stacklevel=2)
 
 
-def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSignal:
+def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Signal | UserSignal:
     """Keys that `value` omits come from the plant's `default` if that is of the same kind."""
     if isinstance(value, Signal | UserSignal):
         value = value.to_dict()
@@ -202,11 +203,11 @@ def parse_reference(value: Any, default: Any, channels: int) -> Signal | UserSig
     if kind == "figure_eight" and channels != 2:
         raise InputError(f"reference.kind='figure_eight' needs a plant that tracks 2 outputs, not {channels}")
     if kind != "sum_of_sines":
-        return Signal(kind, (_term(kind, given, channels),), channels)
+        return Signal(kind, (_term(kind, given, channels, clock),), channels)
     components = known_keys("reference key", given, ["components"]).get("components", _DEFAULT_COMPONENTS)
     if not is_sequence(components) or not 1 <= len(components) <= _MOST_COMPONENTS:
         raise refuse("reference.components", components, f"a list of 1 to {_MOST_COMPONENTS} dicts of sines")
-    return Signal(kind, tuple(_term("sine", component, channels) for component in components), channels)
+    return Signal(kind, tuple(_term("sine", component, channels, clock) for component in components), channels)
 
 
 def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
@@ -216,7 +217,7 @@ def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
     return UserSignal(source, channels, function, "user" if compiled else "uncompiled")
 
 
-def _term(kind: str, given: Any, channels: int) -> tuple[tuple[str, PerChannel], ...]:
+def _term(kind: str, given: Any, channels: int, clock: Clock) -> tuple[tuple[str, PerChannel], ...]:
     defaults = _DEFAULTS[kind]
     given = known_keys("reference key", given, [*defaults, *["initial", "final"] * (kind in _STEPS)])
     if given.keys() & {"initial", "final"}:
@@ -227,7 +228,8 @@ def _term(kind: str, given: Any, channels: int) -> tuple[tuple[str, PerChannel],
     def checked(key: str, value: object) -> PerChannel:
         bounds: dict[str, Any] = {"low": 0, "high": 1e6} if key.endswith("omega") else {}
         if key in ("start", "rise_time"):
-            bounds = {"time": True, "low": 1e-6 if key == "rise_time" else 0}
+            low = 1e-6 if key == "rise_time" else 0.0
+            return per_channel(f"reference.{key}", value, "per_output", channels, clock.drawn, low=low)
         if kind == "figure_eight":
             return drawn(f"reference.{key}", value, **bounds)
         return per_channel(f"reference.{key}", value, "per_output", channels, drawn, **bounds)

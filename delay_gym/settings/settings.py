@@ -11,8 +11,8 @@ from delay_gym import limits, values
 from delay_gym.settings import scales
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES
+from delay_gym.settings.delays import as_written, mentions_steps
 from delay_gym.settings.models import Modelled
-from delay_gym.settings.parsers import Range
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.time import ROUNDING, periods_spanned
@@ -25,8 +25,9 @@ class Settings(Modelled):
     """The checked, immutable settings of an environment, as in `env.unwrapped.settings`.
 
     Args:
-        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms".
-            They override the `scenario`, which overrides the plant's defaults. A bad one raises `InputError`.
+        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms" or
+            "3 steps". They override the `scenario`, which overrides the plant's defaults. A bad one raises
+            `InputError`.
 
     Each setting is a field; the list below gives their defaults. `to_dict`, `computation_time`, `period` and `steps`
     are public too, and the other members serve the two packages.
@@ -49,11 +50,17 @@ class Settings(Modelled):
         if "max_command" in given:
             stated.pop("command_range", None)
         stated |= given
-        for name, declared in list(FIELDS.items())[1:]:
+        # The period comes first, since any other time may be counted in it.
+        for name in dict.fromkeys(["sample_period", *list(FIELDS)[1:]]):
+            declared = FIELDS[name]
             derived = name not in stated and declared.output_default and self.by_outputs
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
         fields.update(_model_source=stated["nominal"]["plant"] if "plant" in self.nominal else None)
+        # A computation model describes hardware, whose times stay when the period changes.
+        is_model = isinstance(self.computation_delay, ComputationModel)
+        kept = given.keys() - {"plant", "latency_trace"} - ({"computation_delay"} if is_model else set())
+        fields.update(_in_steps={name: as_written(given[name]) for name in kept if mentions_steps(given[name])})
         self._check_timing()
         if self.scored_by == "outputs" and "max_error" not in stated:
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
@@ -79,8 +86,8 @@ class Settings(Modelled):
         return plain | {"plant": vars(self)["_plant_source"]}
 
     def given(self) -> dict[str, Any]:
-        """As `compact`, without the settings that were left to a default or to the scenario."""
-        plain = self.compact()
+        """Return the settings that the user gave, as plain values. Steps stay steps, and so follow a new period."""
+        plain = self.compact() | {name: _plain(value) for name, value in vars(self).get("_in_steps", {}).items()}
         scenario = vars(self)["_scenario"]
         return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in vars(self)["_given"]}
 
@@ -119,7 +126,7 @@ class Settings(Modelled):
                 "entries has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'"
             )
         if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
-            doubts += _pair_doubt(self.system_delay)
+            doubts += _pair_doubt(self.given()["system_delay"])
         nominal = self.true_model
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
@@ -162,12 +169,12 @@ Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
 )
 
 
-def _pair_doubt(delay: values.PerChannel) -> list[str]:
-    if not isinstance(delay, tuple) or isinstance(delay, Range):
+def _pair_doubt(delay: object) -> list[str]:
+    if not isinstance(delay, list) or delay[0] == delay[1]:
         return []
     return [
-        f"system_delay={list(delay)} is a range, from which each episode draws one delay for both inputs. For a delay "
-        f'on each input, write {{"per_input": {list(delay)}}}; if you mean the range, write {{"range": {list(delay)}}}'
+        f"system_delay={delay} is a range, from which each episode draws one delay for both inputs. For a delay "
+        f'on each input, write {{"per_input": {delay}}}; if you mean the range, write {{"range": {delay}}}'
     ]
 
 

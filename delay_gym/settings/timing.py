@@ -98,14 +98,15 @@ class Timing(Declared):
         return not (any(isinstance(delay, tuple) for delay in self.system_delays) or self._random_link)
 
     @property
-    def _random_link(self) -> list[str]:
-        """The settings in use that make one command fare differently from the next."""
+    def _random_link(self) -> dict[str, object]:
+        """The settings in use that make one command fare differently from the next, without any fixed Δs."""
         others = ("system_delay", "computation_delay", "actuator_rate")
-        return [name for name, each in FIELDS.items() if each.of_link and name not in others and getattr(self, name)]
+        stated = {name: getattr(self, name) for name, each in FIELDS.items() if each.of_link and name not in others}
+        return {name: value for name, value in (stated | {"system_delay": self.system_jitter}).items() if value}
 
     @property
     def _extra_delays(self) -> list[ExtraDelay | LatencyTrace]:
-        return [self.jitter, self.computation_jitter, *([self.latency_trace] if self.latency_trace else [])]
+        return [each for each in (self.jitter, self.computation_jitter, self.latency_trace, self.system_jitter) if each]
 
     @property
     def _nominal_system_delays(self) -> tuple[float, ...]:

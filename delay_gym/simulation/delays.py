@@ -10,6 +10,7 @@ from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
+from delay_gym.settings.delays import Delay
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
 from delay_gym.simulation.draws import (
     COMPUTATION,
@@ -25,7 +26,10 @@ from delay_gym.simulation.draws import (
 from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.values import Array, low_high
 
-_OFF, _UNIFORM, _LOGNORMAL, _BURSTY = range(4)
+_OFF, _UNIFORM, _LOGNORMAL, _BURSTY, _TABLE = range(5)
+# The rows of the tables: one for each stream that is drawn per command, and then one for each input.
+_FIRST_INPUT = SYSTEM_DELAY + 1
+_NO_TABLE = Delay(0.0, 0.0)
 
 
 @dataclass
@@ -39,7 +43,11 @@ class Delays:
     path_delay: Array
     path_inputs: Integers
     dead_times: Array
-    distributions: Array  # rows JITTER, COMPUTATION, LOSS: [kind, three parameters, enter, leave, share]
+    distributions: Array  # rows JITTER, COMPUTATION, LOSS, SYSTEM_DELAY: [kind, three parameters, enter, leave, share]
+    # All tables, one after another: each entry's delay, and the probability of it or an earlier one.
+    table_delays: Array
+    table_shares: Array
+    table_starts: Integers  # of each row, and then the end
     in_burst: Flags  # (3, B)
     trace: Array
     trace_times: Array  # when each entry begins, and then the end. Empty: each command takes the next entry.
@@ -52,13 +60,15 @@ class Delays:
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Delays":
         trace = settings.latency_trace
-        streams = settings.jitter, settings.computation_jitter, settings.loss
+        streams = settings.jitter, settings.computation_jitter, settings.loss, settings.system_jitter or 0.0
         plant = settings.plant
-        common = settings.system_delay
+        common = settings.system_delays[0]
         own = np.zeros((0, 2))
-        if isinstance(common, Mapping):
+        if isinstance(settings.system_delay, Mapping):
             common = 0.0
             own = np.array([low_high(delay) for delay in settings.system_delays])
+        per_episode = (0.0,) if settings.system_jitter else settings.stated_system_delays
+        tables = [each if isinstance(each, Delay) and each.table else _NO_TABLE for each in (*streams, *per_episode)]
         paths = plant.paths if len(own) or any(plant.dead_times) else 0
         return cls(
             computation_time=settings.computation_time,
@@ -70,6 +80,9 @@ class Delays:
             path_inputs=np.array(plant.path_inputs, np.int64),
             dead_times=np.array(plant.dead_times),
             distributions=np.array([_distribution(each) for each in streams], float),
+            table_delays=np.concatenate([each.table for each in tables]),
+            table_shares=np.concatenate([np.cumsum(each.probabilities) for each in tables]),
+            table_starts=np.cumsum([0, *(len(each.table) for each in tables)], dtype=np.int64),
             in_burst=allocator.per_env(3, dtype=bool),
             trace=trace.array if trace else np.zeros(0),
             trace_times=trace.times if trace else np.zeros(0),
@@ -86,8 +99,19 @@ def _distribution(setting: ExtraDelay | float) -> list[float]:
         return [_BURSTY, setting.calm, setting.burst, 0, setting.enter, setting.leave, setting.share]
     if isinstance(setting, LogNormal):
         return [_LOGNORMAL, setting.median, setting.sigma, setting.high, 0, 0, 0]
+    if isinstance(setting, Delay):
+        return [_TABLE if setting.table else _UNIFORM, setting.high - setting.low, setting.low, 0, 0, 0, 0]
     level = setting.high if isinstance(setting, Uniform) else setting
     return [_UNIFORM if level else _OFF, level, 0, 0, 0, 0, 0]
+
+
+@inlined
+def _from_table(delays: Delays, row: int, share: float) -> float:
+    low, high = delays.table_starts[row], delays.table_starts[row + 1] - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if share < delays.table_shares[middle] else (middle + 1, high)
+    return delays.table_delays[low]
 
 
 @kernel
@@ -96,6 +120,13 @@ def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starting)
     for j in range(len(delays.input_delay)):
         draw_between(delays.input_delay_range[j], key, INPUT_DELAY + j, delays.input_delay[j], starting)
+    for j in range(max(len(delays.input_delay), 1)):
+        row = _FIRST_INPUT + j
+        if delays.table_starts[row] < delays.table_starts[row + 1]:
+            out = delays.input_delay[j] if len(delays.input_delay) else delays.system_delay
+            stream = INPUT_DELAY + j if len(delays.input_delay) else SYSTEM_DELAY
+            for i in starting:
+                out[i] = _from_table(delays, row, uniforms(key[i], ONCE, stream)[0])
     for path in range(len(delays.path_delay)):
         for i in starting:
             own = delays.input_delay[delays.path_inputs[path], i] if len(delays.input_delay) else 0.0
@@ -125,9 +156,12 @@ def _draw(delays: Delays, episodes: Episodes, stream: int, envs: range) -> None:
     third = row[3]
     enter, leave = row[4], row[5]
     if kind == _UNIFORM:
-        scale, shift = (1.0, first) if stream == LOSS else (first, 0.0)
+        scale, shift = (1.0, first) if stream == LOSS else (first, -second)
         for i in envs:
             out[i] = scale * uniforms(episodes.key[i], episodes.step[i], stream)[0] - shift
+    elif kind == _TABLE:
+        for i in envs:
+            out[i] = _from_table(delays, stream, uniforms(episodes.key[i], episodes.step[i], stream)[0])
     elif kind == _LOGNORMAL:
         for i in envs:
             out[i] = min(first * math.exp(second * normals(episodes.key[i], episodes.step[i], stream)[0]), third)

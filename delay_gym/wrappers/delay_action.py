@@ -12,13 +12,14 @@ from gymnasium import spaces
 
 from delay_gym import values
 from delay_gym.settings.chunks import parse_chunk
+from delay_gym.settings.delays import Clock, Delay, as_written
 from delay_gym.settings.time import periods_spanned
 from delay_gym.wrappers.channel import Channel, Piece, action_channel, mean_age
 from delay_gym.wrappers.chunks import ChunkChannel, Chunks, Step
+from delay_gym.wrappers.draws import DelayDraws
 from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
 from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
 from delay_gym.wrappers.servos import warn_of_servos
-from delay_gym.wrappers.stated_delay import Delay, DelayDraws, as_written
 
 _STREAM = 1
 
@@ -32,8 +33,8 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             step then gets the time-weighted mean of its actions, which is an approximation. A pair of two
             integers draws whole steps. Other spaces take whole steps only. It may also be a time such as "40ms", or
             a dict with `low` and `high` or with `values` and `probabilities`, and with `per`: "step" or "episode".
-        lag: the time constant, in steps, of a first-order lag behind the delay (`Box` only). The step gets the
-            lag's mean output.
+        lag: the time constant of a first-order lag behind the delay (`Box` only), in steps or as a time such as
+            "40ms". The step gets the lag's mean output.
         observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
             and then the lag's state if there is a lag. A number says how many actions.
         neutral_action: what is held until the first action arrives, or a function from the first observation to
@@ -54,7 +55,7 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         self,
         env: gymnasium.Env[Any, Any],
         delay: Any = 1,
-        lag: float = 0.0,
+        lag: float | str = 0.0,
         observe_actions: bool | int = False,
         neutral_action: Any = None,
         *,
@@ -68,7 +69,7 @@ class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         period = stated_period or step_seconds(env)
         own = Delay.of("delay", delay, period, in_seconds=False)
         late = Delay.of("measurement_delay", measurement_delay, period, in_seconds=False)
-        self._lag = values.number("lag", lag, low=0)
+        self._lag = Clock(period, reads_steps=True, gives_steps=True).time("lag", lag)
         observed = parse_observe_actions(observe_actions)
         self._blends = can_be_mixed(space)
         if not self._blends and (self._lag or not own.has_whole_ends):

@@ -14,6 +14,7 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from delay_gym import values
 from delay_gym.settings.chunks import parse_chunk
+from delay_gym.settings.delays import Delay, as_written
 from delay_gym.values import Array, InputError
 from delay_gym.wrappers.channel import Channel, Piece, action_channel, mean_age
 from delay_gym.wrappers.chunks import ChunkChannel, Chunks, Step
@@ -22,7 +23,6 @@ from delay_gym.wrappers.delay_action import checked_action
 from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
 from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
 from delay_gym.wrappers.servos import holding_controls, warn_of_servos
-from delay_gym.wrappers.stated_delay import Delay, as_written
 
 _NEUTRAL = 'a control, "hold", or a function of the first observation'
 

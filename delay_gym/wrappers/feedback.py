@@ -10,11 +10,12 @@ import numpy as np
 from gymnasium import spaces
 
 from delay_gym import limits, values
+from delay_gym.settings.delays import Delay
 from delay_gym.settings.time import periods_spanned, split_periods
 from delay_gym.values import InputError
 from delay_gym.wrappers.channel import Channel
 from delay_gym.wrappers.chunks import Chunks
-from delay_gym.wrappers.stated_delay import Delay, DelayDraws
+from delay_gym.wrappers.draws import DelayDraws
 
 _STREAM = 2
 

@@ -11,10 +11,12 @@ import numpy as np
 from delay_gym import limits, values
 from delay_gym.settings import Settings
 from delay_gym.settings.chunks import Chunk
+from delay_gym.settings.delays import Clock, Delay, as_written, lack_of_period, steps_in
 from delay_gym.settings.nominal import INSTANT
+from delay_gym.settings.randomness import parse_extra_delay
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import Array, low_high
-from delay_gym.wrappers.stated_delay import Delay, DelayDraws, as_written, lack_of_period, steps_in
+from delay_gym.wrappers.draws import DelayDraws
 
 if TYPE_CHECKING:
     from delay_gym.simulation.simulator import Simulator
@@ -41,11 +43,11 @@ class LinkDelays:
     ) -> None:
         system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
         others = {name: value for name, value in given.items() if name != "system_delay"}
-        for name, value in others.items():
-            if period is None and name != "loss" and steps_in(name, value) is None:
-                raise lack_of_period(name, value)
+        if period is None:
+            for name, value in others.items():
+                _check_needs_no_period(name, value)
         self._period = period = period or 1.0
-        # What our environments can draw, they do. The other kinds of system delay are added here.
+        # Released seeds fix who draws what: our link a uniform delay per episode, and `DelayDraws` the other kinds.
         is_setting = system.is_fixed or (system.per_episode and not (system.table or system.whole_steps))
         added = Delay(0.0, 0.0) if is_setting else system
         self._added = DelayDraws(added, _STREAM)
@@ -58,7 +60,7 @@ class LinkDelays:
             sample_period=period,
             duration=period * (limits.EPISODE_STEPS - 1),
             system_delay=(system.low * period, system.high * period) if is_setting else 0.0,
-            **_DEFAULTS | {name: _in_seconds(name, value, period) for name, value in others.items()},
+            **_DEFAULTS | others,
         )
         if settings.nominal_model.computation and (has_other_delays or added.high):
             allowed = "a time here: a model of it would not know of the delays that the wrapper draws itself"
@@ -80,7 +82,7 @@ class LinkDelays:
 
     def stated(self) -> dict[str, Any]:
         """For a wrapper's spec. That is copied for every environment, so it names a log's file and does not hold it."""
-        plain = self._settings.compact() | {"system_delay": as_written(self._given.get("system_delay"))}
+        plain = self._settings.given() | {"system_delay": as_written(self._given.get("system_delay"))}
         trace = self._given.get("latency_trace")
         trace = {"path": trace} if isinstance(trace, str | os.PathLike) else trace
         if isinstance(trace, Mapping) and "path" in trace:
@@ -123,9 +125,8 @@ def _dry_run(settings: Settings) -> "Simulator":
     return Simulator(settings, 1).dry_run()
 
 
-def _in_seconds(name: str, value: Any, period: float) -> Any:
-    if name in ("loss", "latency_trace", "actuator_rate"):
-        return value
-    if isinstance(value, Mapping):
-        return {key: _in_seconds(f"{name}.{key}", entry, period) for key, entry in value.items()}
-    return value if (steps := steps_in(name, value)) is None else steps * period
+def _check_needs_no_period(name: str, value: object) -> None:
+    if name.endswith("jitter") and (isinstance(value, Mapping) or values.is_sequence(value)):
+        parse_extra_delay(name, value, Clock(None, gives_steps=True))
+    elif name != "loss" and steps_in(name, value) is None:
+        raise lack_of_period(name, value)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from delay_gym import LinearPlant, Settings
 from delay_gym.settings.chunks import Chunk
+from delay_gym.settings.delays import Delay
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
@@ -60,7 +61,7 @@ def link_model(nominal: NominalModel) -> LinkModel:
     link = nominal.uncertainty.link
     period, chunk = nominal.period, nominal.chunk
     timing = {"sample_period": period, "computation_delay": computation, "chunk": chunk, "duration": period}
-    fixed_delay = nominal.horizon - Settings(**link, **timing, system_delay=0).nominal_model.delay
+    fixed_delay = nominal.horizon - Settings(**{"system_delay": 0, **link}, **timing).nominal_model.delay
     # A late sensor and a dead time also shift the time stamps of a chunk's entries, which the link's delay does not.
     shift = nominal.chunk_schedule.origins[0] if chunk and not chunk.from_arrival else 0.0
     return _sampled(link, period, computation, max(fixed_delay - shift, 0.0), shift, chunk)
@@ -70,7 +71,10 @@ def link_model(nominal: NominalModel) -> LinkModel:
 def _sampled(
     link: Mapping[str, object], period: float, computation: float, fixed_delay: float, shift: float, chunk: Chunk | None
 ) -> LinkModel:
-    timing = {"sample_period": period, "computation_delay": computation, "system_delay": fixed_delay, "chunk": chunk}
+    timing = {"sample_period": period, "computation_delay": computation, "chunk": chunk}
+    is_random = bool(link or shift)
+    drawn = link.get("system_delay")
+    link = {**link, "system_delay": drawn.shifted(fixed_delay) if isinstance(drawn, Delay) else fixed_delay}
     if shift:
         link = {**link, "plant": LinearPlant([[-1.0]], [[1.0]], dead_time=shift)}
     nominal = Settings(**link, **timing, duration=period).nominal_model
@@ -100,7 +104,7 @@ def _sampled(
     rows = []
     plans = []
     for kind, count in zip(kinds.tolist(), counts.tolist(), strict=True):
-        taken = min(count, int(_PATTERNS * count**0.5 / np.sqrt(counts).sum()) + 1) if link else 1
+        taken = min(count, int(_PATTERNS * count**0.5 / np.sqrt(counts).sum()) + 1) if is_random else 1
         for index in generator.choice(np.flatnonzero(pairs == kind), taken, replace=False):
             lengths, ages, _ = periods[warm_up + index // _EPISODES]
             episode = index % _EPISODES
