@@ -19,8 +19,8 @@ class OnSimulator:
         self.observation_layout = observation_layout(self.settings)
         # The generator that our own seeding made. Any other was assigned by the user.
         self._own_generator: np.random.Generator | None = None
-        for doubt in self.settings.doubts():
-            warnings.warn(doubt, stacklevel=3)
+        for warning in self.settings.doubts():
+            warnings.warn(warning, stacklevel=3)
 
     @property
     def settings(self) -> Settings:
@@ -31,7 +31,10 @@ class OnSimulator:
         raise InputError("settings cannot be assigned: they are immutable, so make a new environment")
 
     def _assigned_seeds(self) -> list[int] | None:
-        """From a generator that the user has put in `np_random`. Otherwise the seed alone counts, whoever draws."""
+        """Return seeds from a generator that the user has put in `np_random`, or None if there is none.
+
+        Then the seed alone counts, whoever draws.
+        """
         if self._np_random is None or self._np_random is self._own_generator:
             return None
         return self._np_random.integers(2**63, size=self.simulator.num_envs).tolist()

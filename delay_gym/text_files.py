@@ -44,7 +44,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def decode(content: bytes, path: object, expected: re.Pattern[str] | None = None) -> str:
-    """The text with "\\n" line ends. Words that are `expected` in it settle a legacy code page, or it is guessed."""
+    """Return the text with "\\n" line ends.
+
+    Words that are `expected` in it settle a legacy code page, or it is guessed.
+    """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"

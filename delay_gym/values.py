@@ -74,7 +74,7 @@ def number(
     positive: bool = False,
     time: bool = False,
 ) -> float:
-    """A real number in [low, high], also from text such as "1e-3" or, for a time, "200ms"."""
+    """Check a real number in [low, high], also from text such as "1e-3" or, for a time, "200ms"."""
     parsed = math.nan
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
@@ -135,7 +135,7 @@ def drawn(name: str, value: object, **bounds: Any) -> Drawn:
 def per_channel(
     name: str, value: object, key: str, count: int, parse: Callable[..., T], **bounds: Any
 ) -> T | Mapping[str, tuple[T, ...]]:
-    """One value for all inputs or outputs, or {key: [one for each]}."""
+    """Check one value for all inputs or outputs, or {key: [one for each]}."""
     if not isinstance(value, Mapping):
         return parse(name, value, **bounds)
     entries = known_keys(f"{name} key", value, [key]).get(key, ())
@@ -161,7 +161,7 @@ def midpoint(value: Drawn) -> float:
 
 
 def one_each(name: str, value: object, count: int, **bounds: Any) -> tuple[float, ...]:
-    """One number for all `count` components, or one for each."""
+    """Check one number for all `count` components, or one for each."""
     if not is_sequence(value):
         return (number(name, value, **bounds),) * count
     if len(value) != count:
@@ -190,7 +190,7 @@ def known_keys(what: str, given: object, allowed: Collection[str]) -> dict[str, 
 
 
 def import_object(name: str, path: str) -> Any:
-    """The object that "module:object" names."""
+    """Return the object that "module:object" names."""
     module, _, attribute = path.partition(":")
     if not all(part.isidentifier() for part in [*module.split("."), attribute]):
         raise refuse(name, path, 'written as "module:object"')

@@ -104,7 +104,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         return observation, reward, terminated, truncated, restarted | final
 
     def _long_step(self, actions: Any, observation: Any) -> tuple[Any, Any, Flags, Flags, dict[str, Any]]:
-        """Several periods. An episode that ends within them runs on, and is reported as it was at its end."""
+        """Take a step of several periods. An episode that ends within them runs on, and is reported as at its end."""
         now = self.simulator.now
         restarting = self._finished
         going = ~restarting

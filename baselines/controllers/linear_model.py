@@ -117,8 +117,8 @@ class LinearModel:
         variance = noise.sensor_variance(nominal)
         if nominal.sensor == "states":
             return readings, np.diag(variance)
-        doubt = noise.start_doubt(nominal)
-        gain, covariance = kalman_gain(doubt @ doubt.T, sensors.matrix, variance)
+        error_root = noise.start_error_root(nominal)
+        gain, covariance = kalman_gain(error_root @ error_root.T, sensors.matrix, variance)
         x = self.state(target)
         return x + gain @ sensors.difference(readings, sensors.matrix @ x), covariance
 

@@ -21,12 +21,12 @@ _GRID_POINTS = 4096
 
 
 def explained(fit: Fit) -> float:
-    """The share of the output's variance."""
+    """Return the share of the output's variance that the fit explains."""
     return 1 - fit.rmse**2 / float(fit.recording.output.var())
 
 
 def row_noise(fit: Fit) -> float:
-    """The standard deviation of the residuals' white part."""
+    """Return the standard deviation of the residuals' white part."""
     return min(float(np.diff(fit.residuals).std()) / math.sqrt(2), fit.rmse)
 
 
@@ -76,7 +76,7 @@ def _slow_rows(fit: Fit) -> str | None:
 
 
 def _repeating_input(fit: Fit) -> str | None:
-    """Only a start from rest shows which of its repeats the output answers."""
+    """Return a warning if the input repeats. Only a start from rest shows which of its repeats the output answers."""
     recording = fit.recording
     # The first rows are left out if they do not agree with such a start.
     if not fit.restarts and recording.times[0] <= fit.dead_time / 2:
@@ -108,7 +108,7 @@ def _other_dead_time(evidence: Evidence) -> str | None:
 
 
 def _lag_or_dead_time(evidence: Evidence) -> str | None:
-    """Whether as good a fit has much less dead time and more lag, or the reverse."""
+    """Return a warning if as good a fit has much less dead time and more lag, or the reverse."""
     fit = evidence.chosen
     period = fit.recording.period
     rivals = [each for each in evidence.fits if each.model.integrates == fit.model.integrates]

@@ -22,7 +22,9 @@ Restarts = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Fit:
-    """`guess` is the dead time and then the shape. At the times `restarts` the plant is in an unknown state.
+    """A model fitted to a recording.
+
+    `guess` is the dead time and then the shape. At the times `restarts` the plant is in an unknown state.
 
     Without any, it rests before the first row, and the input holds through the gaps.
     """
@@ -49,7 +51,7 @@ class Fit:
 
     @property
     def is_quicker_than_rows(self) -> bool:
-        """Whether its lags have all but faded from one row to the next."""
+        """Whether the model's lags have all but faded from one row to the next."""
         poles = self.model.poles(self.shape)
         return not self.model.integrates and bool(np.abs(poles).min() * self.recording.period > 1.5)
 
@@ -59,7 +61,7 @@ class Fit:
 
     @property
     def size(self) -> int:
-        """How many numbers were fitted."""
+        """The count of the numbers that were fitted."""
         return len(self.guess) + len(self.weights)
 
     @functools.cached_property
@@ -112,7 +114,7 @@ class Fit:
         return dataclasses.replace(self, recording=recording)
 
     def refined(self, *, keep_dead_time: bool = False, most_steps: int = 25) -> Self:
-        """At the nearest minimum."""
+        """Return the fit at the nearest minimum of the squared error."""
         free = slice(int(keep_dead_time), None)
         low, high = self.bounds[:, free]
         # SciPy's steps and tolerances suit numbers near 1. It cannot leave a start at 0, hence the 1 that is added.
@@ -137,7 +139,7 @@ class Fit:
         return self.at(np.append(guess[0] * (guess[0] > 1e-4 * self.recording.period), guess[1:]))
 
     def jacobian(self) -> Array:
-        """Of the simulated output, by the guess and then by the weights."""
+        """Return the Jacobian of the simulated output, by the guess and then by the weights."""
         slopes = []
         for index, step in enumerate([1e-3 * self.recording.period, 1e-4, 1e-4][: len(self.guess)]):
             shift = step * (np.arange(len(self.guess)) == index)

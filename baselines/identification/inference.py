@@ -27,7 +27,10 @@ _SHAPE_PRIOR = (1.5, 1.0)
 
 
 def _possible_restarts(recording: Recording) -> Restarts:
-    """The start, and the ends of the longest gaps. None if all moves are early: an unknown state could mimic them."""
+    """Return the times at which the state may be unknown: the start, and the ends of the longest gaps.
+
+    There are none if all moves are early, since an unknown state could mimic them.
+    """
     held = recording.input
     moves = np.abs(held.changes)
     if moves[held.times > _EARLY * recording.duration].sum() < moves.max() / 4:
@@ -37,7 +40,7 @@ def _possible_restarts(recording: Recording) -> Restarts:
 
 
 class Evidence:
-    """Every model's `fits`. Of the `wanted` model, or of all, the simplest that no other beats is `chosen`."""
+    """The `fits` of every model. Of the `wanted` model, or of all, the simplest that no other beats is `chosen`."""
 
     def __init__(self, recording: Recording, wanted: Model | None) -> None:
         self._wanted = wanted
@@ -49,7 +52,7 @@ class Evidence:
         self._choose([fit.on(recording).refined(most_steps=_LAST_STEPS) for fit in fits])
 
     def _settle_start(self, recording: Recording, restarts: Restarts, fits: list[Fit]) -> tuple[Recording, list[Fit]]:
-        """The rows to use, and the fits either from rest or with restarts.
+        """Return the rows to use, and the fits either from rest or with restarts.
 
         For one dead time after a restart, the output may answer to an input that was not recorded. These rows are
         left out, unless they agree with a start from rest.
@@ -68,8 +71,8 @@ class Evidence:
         self._choose([fit.on(few.rows(kept)).refined() for fit in fits])
         fits = [fit for fit in self.fits if bool(fit.restarts) == bool(self.chosen.restarts)]
         if not self.chosen.restarts:
-            missed = (few.output - self.chosen.on(few).columns @ self.chosen.weights)[~kept]
-            if missed @ missed <= self.chosen.rmse**2 * special.chdtri(max(len(missed), 1), _FALSE_ALARMS):
+            residual = (few.output - self.chosen.on(few).columns @ self.chosen.weights)[~kept]
+            if residual @ residual <= self.chosen.rmse**2 * special.chdtri(max(len(residual), 1), _FALSE_ALARMS):
                 return recording, fits
         return recording.rows(known(recording.times)), fits
 
@@ -81,7 +84,7 @@ class Evidence:
         self.chosen = next(fit for fit in allowed if not any(self.beats(other, fit) for other in allowed))
 
     def beats(self, fit: Fit, other: Fit) -> bool:
-        """A likelihood-ratio test, by the noise's variance along the difference of the two."""
+        """Return whether `fit` beats `other` in a likelihood-ratio test, by the noise along their difference."""
         if other.rmse <= max(fit.rmse, _EXACT * fit.recording.output.std()):
             return False
         difference = fit.simulated - other.simulated
@@ -91,7 +94,7 @@ class Evidence:
 
     @functools.cached_property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """At 95%, from the covariance (JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹ of the fitted numbers, mapped to what users are told."""
+        """The 95% intervals of the reported numbers, from the fit's covariance (JᵀJ)⁻¹·JᵀΣJ·(JᵀJ)⁻¹."""
         fit = self.chosen
         count = len(fit.guess)
         jacobian = fit.jacobian()

@@ -33,7 +33,7 @@ class Model:
         return named["frequency"] * (-named["damping"] + np.array([1j, -1j]) * np.sqrt(1 - named["damping"] ** 2))
 
     def response(self, shape: Array, held: HeldInput, times: Array) -> Array:
-        """With a gain of 1 and no dead time, from rest at the input's first level."""
+        """Return the output with a gain of 1 and no dead time, from rest at the input's first level."""
         last = np.maximum(np.searchsorted(held.times, times, side="right") - 1, 0)
         since = np.maximum(times - held.times[last], 0)
         level = held.levels[last] - held.levels[0]
@@ -48,7 +48,7 @@ class Model:
         return total
 
     def free_motions(self, shape: Array, since: Array) -> list[Array]:
-        """What the output can do on its own from an unknown state, which it was in where `since` is 0."""
+        """Return what the output can do on its own from an unknown state, which it was in where `since` is 0."""
         poles = self.poles(shape)
         started = since >= 0
         modes = [started * np.exp(pole * np.maximum(since, 0)) for pole in poles]
@@ -56,7 +56,7 @@ class Model:
 
 
 def _faded_changes(pole: complex, held: HeldInput) -> Any:
-    """z[k] = e^(pole·(t[k] − t[k−1]))·z[k−1] + change[k]. As a bidiagonal system, it is solved for any spacing."""
+    """Solve z[k] = e^(pole·(t[k] − t[k−1]))·z[k−1] + change[k], as a bidiagonal system for any spacing."""
     bands = np.ones((2, len(held.times)), type(pole), order="F")
     bands[1, :-1] = -np.exp(pole * np.diff(held.times))
     return get_lapack_funcs("tbtrs", [bands])(bands, held.changes.astype(bands.dtype), uplo="L", diag="U")[0]
@@ -67,7 +67,10 @@ def _one_lag(log_lag: Array) -> dict[str, Array]:
 
 
 def _two_lags(log_sum: Array, evenness: Array) -> dict[str, Array]:
-    """The evenness is 4·τ1·τ2/(τ1 + τ2)². Unlike the lags themselves, it stays well defined where they are equal."""
+    """Return the two lags from the logarithm of their sum and their evenness.
+
+    The evenness is 4·τ1·τ2/(τ1 + τ2)². Unlike the lags themselves, it stays well defined where they are equal.
+    """
     apart = np.sqrt(1 - evenness)
     return {"lag": np.exp(log_sum) * (1 + apart) / 2, "second_lag": np.exp(log_sum) * (1 - apart) / 2}
 

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.003
 
 
 class _Covariance:
-    """Σ = I + ratio·e^(−|t_i − t_j|/correlation_time).
+    """The covariance Σ = I + ratio·e^(−|t_i − t_j|/correlation_time).
 
     With D taking from each row what the drift keeps of the row before, D·Σ·Dᵀ is tridiagonal: L·Lᵀ. So all work is
     linear in the rows, however they are spaced.
@@ -36,7 +36,10 @@ class _Covariance:
         self._factor = cholesky_banded([diagonal, -np.roll(self._kept, -1)], lower=True, check_finite=False)
 
     def restricted_likelihood(self, columns: Array) -> tuple[float, float]:
-        """Its logarithm, and the factor on Σ. The last of the `columns` is the residuals; the others were fitted."""
+        """Return the restricted log-likelihood, and the factor on Σ.
+
+        The last of the `columns` is the residuals; the others were fitted.
+        """
         differenced = columns.copy(order="F")
         differenced[1:] -= self._kept[1:, None] * columns[:-1]
         white = dtbtrs(self._factor, differenced, uplo="L", overwrite_b=True)[0]
@@ -45,7 +48,7 @@ class _Covariance:
         return -freedom * math.log(left) - np.log(fitted).sum() - np.log(self._factor[0]).sum(), left**2 / freedom
 
     def between(self, columns: Array) -> Array:
-        """columnsᵀ·Σ·columns."""
+        """Return columnsᵀ·Σ·columns."""
         differencing = np.array([np.ones(len(columns)), -np.roll(self._kept, -1)])
         summed = dtbtrs(differencing, columns, uplo="L", trans="T")[0]
         half = self._factor[0, :, None] * summed
@@ -74,5 +77,5 @@ class Noise:
         self._mixture = list(zip(shares, itertools.compress(covariances, likely), strict=True))
 
     def covariance(self, columns: Array) -> Array:
-        """Of the noise's products with these columns."""
+        """Return the covariance of the noise's products with these columns."""
         return np.sum([share * each.between(columns) for share, each in self._mixture], axis=0)

@@ -39,7 +39,10 @@ Column = list[tuple[int, str]]
 
 @dataclass(frozen=True)
 class HeldInput:
-    """`levels[k]` holds from `times[k]` on, and the first also before that. Each level differs from the one before."""
+    """An input that is held between its changes.
+
+    `levels[k]` holds from `times[k]` on, and the first also before that. Each level differs from the one before.
+    """
 
     times: Array
     levels: Array
@@ -55,7 +58,7 @@ class HeldInput:
 
     @functools.cached_property
     def integrals(self) -> Array:
-        """Of the distance from the first level, up to each of `times`."""
+        """The integral of the input's distance from its first level, up to each of `times`."""
         return np.append(0.0, np.cumsum((self.levels[:-1] - self.levels[0]) * np.diff(self.times)))
 
 
@@ -78,7 +81,7 @@ class Recording:
         return float(self.times[-1])
 
     def rows(self, kept: Any) -> Self:
-        """With only these rows of the output, and the whole input."""
+        """Return the recording with only these rows of the output, and the whole input."""
         return dataclasses.replace(self, times=self.times[kept], output=self.output[kept])
 
 
@@ -99,14 +102,14 @@ def read_recording(
 
 
 def _commented_header(text: Text, separator: str, output: object) -> list[str]:
-    """As NumPy and MATLAB write it. The output's name tells it from a remark."""
+    """Return a header that stands in a comment, as NumPy and MATLAB write it. It must name the output."""
     comments = [line.lstrip("#% ") for _, line in text.head if line.startswith(("#", "%"))]
     rows = [[name.strip() for name in line.split(separator or None)] for line in comments]
     return next((row for row in reversed(rows) if output in row), [])
 
 
 def _empty_rows(text: Text, separator: str) -> list[int]:
-    """The lines that a table leaves out because all their cells are empty. Each still takes a period."""
+    """Return the lines that a table leaves out because all their cells are empty. Each still takes a period."""
     return [number for number, line in text.lines() if separator and set(line) - {" "} == {separator}]
 
 
@@ -153,7 +156,7 @@ def _of_table(
 
 
 def _find(table: Table, key: str, column: object, width: int) -> int:
-    """A name may leave out what its column has in brackets."""
+    """Return the index of a column. Its name may leave out what the header has in brackets."""
     bare = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in table.header]
     for names in (table.header, bare):
         if names.count(column) == 1:  # type: ignore[arg-type]
@@ -171,7 +174,10 @@ def _clock(table: Table) -> str:
 
 
 def _numbers(name: str, column: Column, mark: str, units: dict[str, float] | None = None) -> Array:
-    """NaN for an empty cell. With `units`, a cell is multiplied by the entry of its own unit, which may be ""."""
+    """Return a column's numbers, with NaN for an empty cell.
+
+    With `units`, a cell is multiplied by the entry of its own unit, which may be "".
+    """
     with contextlib.suppress(ValueError):
         plain = np.array([float(cell) for _, cell in column])
         if mark == "." and np.abs(plain).max(initial=0) < (math.inf if units else limits.MAGNITUDE):
@@ -261,7 +267,10 @@ def _assembled(times: Array, inputs: Array, outputs: Array, input_name: str, out
 
 
 def _spread_out(stamps: Array, first: NDArray[np.intp], counts: NDArray[np.intp]) -> Array:
-    """The times of rows whose stamps were cut to whole ticks of a clock. The first and the last tick are partial."""
+    """Return the times of rows whose stamps were cut to whole ticks of a clock.
+
+    The first and the last tick are partial.
+    """
     tick = np.median(np.diff(stamps))
     spacing = tick / np.maximum(counts, np.median(counts))
     times = np.repeat(stamps, counts) + (np.arange(counts.sum()) - np.repeat(first, counts)) * np.repeat(

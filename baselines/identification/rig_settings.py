@@ -26,7 +26,7 @@ _REMARKS = {
 
 
 def operating_point(fit: Fit) -> tuple[float, float]:
-    """An input and an output at which the plant rests, amid those that were recorded."""
+    """Return an input and an output at which the plant rests, amid those that were recorded."""
     levels = fit.recording.input.levels
     if fit.model.integrates:
         drift = fit.weights[2] if fit.restarts else 0.0
@@ -36,7 +36,7 @@ def operating_point(fit: Fit) -> tuple[float, float]:
 
 
 def settings_for(fit: Fit, intervals: Intervals) -> dict[str, Any]:
-    """Commands and outputs count from the operating point."""
+    """Return the settings of a task that suits the fit. Commands and outputs count from the operating point."""
     poles = fit.model.poles(fit.shape)
     time_scale = max(fit.dead_time + float(np.sum(1 / np.abs(poles))), 2 * fit.recording.period)
     duration = _round(time_scale * (30 if fit.model.integrates else 12))
@@ -69,7 +69,10 @@ def settings_for(fit: Fit, intervals: Intervals) -> dict[str, Any]:
 
 
 def _plant(fit: Fit, intervals: Intervals) -> dict[str, Any]:
-    """It stays linear, for the exact optimum and margins. So its first lag or its oscillation cannot be drawn."""
+    """Return the settings that describe the fitted plant.
+
+    It stays linear, for the exact optimum and margins. So its first lag or its oscillation cannot be drawn.
+    """
     poles = fit.model.poles(fit.shape)
     nominal = {"gain": 1.0, "system_delay": fit.dead_time}
     rate: object = "inf"
@@ -92,7 +95,7 @@ def _range(fitted: float, ends: Any) -> list[float]:
 
 
 def _round(size: float) -> float:
-    """Down to 1, 1.5, 2, 3, 5 or 7 times a power of ten."""
+    """Round down to 1, 1.5, 2, 3, 5 or 7 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(size))
     return power * max(each for each in (1, 1.5, 2, 3, 5, 7) if each == 1 or each * power <= size)
 
@@ -106,7 +109,7 @@ def _rounded(value: Any) -> Any:
 
 
 def as_toml(settings: Mapping[str, Any], heading: list[str]) -> str:
-    """`heading` becomes comments, whatever it holds."""
+    """Return the settings as the text of a TOML file. `heading` becomes comments, whatever it holds."""
     lines = ["# " + "".join(each if each.isprintable() else " " for each in line) for line in heading]
     for key, value in {"env": ENV, **settings}.items():
         remark = f"  # {_REMARKS[key]}" if key in _REMARKS and value != "inf" else ""

@@ -20,7 +20,7 @@ _STARTS = 2
 
 
 def thinned(recording: Recording) -> Recording:
-    """Drawn rows, since every k-th might fall in step with the input."""
+    """Return a recording with fewer rows. They are drawn, since every k-th might fall in step with the input."""
     count = len(recording.times)
     if count <= _SEARCHED_ROWS:
         return recording
@@ -29,7 +29,7 @@ def thinned(recording: Recording) -> Recording:
 
 
 def fit_model(model: Model, recording: Recording, restarts: Restarts) -> list[Fit]:
-    """The best fit from rest, and the best with these restarts if there are any."""
+    """Return the best fit from rest, and the best with these restarts if there are any."""
     unfitted = [Fit(model, recording, each, np.zeros(0)) for each in dict.fromkeys([(), restarts])]
     shapes = _shapes(model, recording)
     # By the fit, the shape and the dead time.
@@ -43,7 +43,7 @@ def fit_model(model: Model, recording: Recording, restarts: Restarts) -> list[Fi
 
 
 def other_minimum(fit: Fit) -> Fit | None:
-    """The best fit in another valley of the error over the dead time, such as a periodic input makes."""
+    """Return the best fit in another valley of the error over the dead time, such as a periodic input makes."""
     few = fit.on(thinned(fit.recording))
     (errors,) = _errors_by_dead_time([few], fit.shape)
     valleys = np.flatnonzero((np.diff(errors, prepend=np.inf) < 0) & (np.diff(errors, append=np.inf) >= 0))
@@ -53,7 +53,10 @@ def other_minimum(fit: Fit) -> Fit | None:
 
 
 def _past_kinks(fit: Fit) -> Fit:
-    """The error of one lag has a kink wherever the dead time passes a sample, and may have a minimum on either side."""
+    """Return the best of the fit and its neighbours in dead time.
+
+    The error of one lag has a kink wherever the dead time passes a sample, and may have a minimum on either side.
+    """
     if fit.model.order != 1 or fit.model.integrates:
         return fit
     shift = 0.7 * fit.recording.period * (np.arange(len(fit.guess)) == 0)
@@ -82,7 +85,9 @@ def _spacing(recording: Recording) -> float:
 
 
 def _errors_by_dead_time(fits: list[Fit], shape: Array) -> Array:
-    """The squared error with this shape at each multiple of the spacing, a row for each fit. They differ in restarts.
+    """Return the squared error with this shape at each multiple of the spacing, a row for each fit.
+
+    They differ in restarts.
 
     A dead time only shifts the response. So on an even grid, correlations give the error at every dead time at once.
     """

@@ -25,7 +25,7 @@ _BLOCK = 100_000
 
 
 class _Period(NamedTuple):
-    """The batch is the last axis. Of several periods, the one before it counts them."""
+    """What was recorded of a period. The batch is the last axis; with several periods, the one before counts them."""
 
     state: Array  # as it began
     force: Array  # by piece and path
@@ -39,7 +39,9 @@ class _Period(NamedTuple):
 
 
 class Adjoint:
-    """Call `reset`, `step` for each decision and `finish`; then `weigh`, and `back` for each decision, last first.
+    """A batch of episodes that gives the gradient of its costs by its actions.
+
+    Call `reset`, `step` for each decision and `finish`; then `weigh`, and `back` for each decision, last first.
 
     With a chunk's `blend` on a random link, the gradient is that of a link that loses no chunk.
     """
@@ -65,7 +67,7 @@ class Adjoint:
         return self._simulator.observation
 
     def step(self, action: Actions) -> Features:
-        """The next call overwrites the observation."""
+        """Play one decision and return the observation, which the next call overwrites."""
         simulator = self._simulator
         now = simulator.now
         numbered = self._dry_run.send_numbers(len(self._actions))
@@ -83,7 +85,7 @@ class Adjoint:
         return simulator.observation
 
     def finish(self) -> Array:
-        """Each episode's cost. One that was terminated is charged its last step's for those that it misses."""
+        """Return each episode's cost. A terminated one is charged its last step's cost for each step left."""
         self._all = played = _stacked(self._periods)
         count = len(self._periods)
         self._alive: NDArray[np.bool_] = np.cumsum(played.terminated, axis=0) - played.terminated == 0
@@ -91,7 +93,7 @@ class Adjoint:
         return (self._charges * np.where(self._alive, played.cost, 0.0)).sum(axis=0)
 
     def weigh(self, weights: Array) -> None:
-        """`back` then gives the gradient of the sum of the costs times these."""
+        """Set the weights of the episodes' costs in the sum whose gradient `back` gives."""
         truth = self._truth
         plant = truth.plant
         played = self._all
@@ -116,7 +118,7 @@ class Adjoint:
         self._block_start = count
 
     def back(self, decision: int, by_readings: Array) -> Array:
-        """The gradient by this decision's action, given that by the readings in the observation after it."""
+        """Return the gradient by this decision's action, given that by the readings in the observation after it."""
         truth = self._truth
         size = len(self._by_state)
         first = decision * self._settings.every
@@ -142,7 +144,7 @@ class Adjoint:
         return np.moveaxis(own * truth.reach, -1, 0).reshape(self._actions[decision].shape)
 
     def _differentiate_up_to(self, end: int) -> None:
-        """How the ends of a block of periods depend on their starts, and on the command of each piece and path."""
+        """Compute how the ends of a block of periods depend on their starts, and on each piece's commands."""
         truth = self._truth
         plant = truth.plant
         size, batch = self._by_state.shape
@@ -159,7 +161,10 @@ class Adjoint:
         self._places = (rows * batch + np.arange(batch)).reshape(-1, end - start, batch)
 
     def _differences(self, block: _Period) -> Array:
-        """By (row of an end, what was nudged, period, episode). Each piece adds the copies with its commands nudged."""
+        """Return finite differences by (row of an end, what was nudged, period, episode).
+
+        Each piece adds the copies with its commands nudged.
+        """
         truth = self._truth
         now = self._simulator.now
         size, paths = len(block.state), truth.plant.paths
@@ -195,7 +200,7 @@ def _columns(values: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _stacked(periods: list[_Period]) -> _Period:
-    """A period with fewer pieces than another gets more, of length 0."""
+    """Stack the periods. One with fewer pieces than another gets more, of length 0."""
     pieces = max(len(each.lengths) for each in periods)
     parts: dict[str, Any] = {}
     for name, listed in zip(_Period._fields, zip(*periods, strict=True), strict=True):

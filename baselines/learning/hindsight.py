@@ -19,7 +19,10 @@ from delay_gym.values import Array, low_high
 
 @dataclass(frozen=True)
 class Arrivals:
-    """True values, with (steps + 1, episodes) as the last two axes, or one column for each chosen step."""
+    """The true values at each command's arrival.
+
+    The last two axes are (steps + 1, episodes), or there is one column for each chosen step.
+    """
 
     state: Array  # x, η of each path, and the commands that are still to act on the slower paths
     error: Array
@@ -36,7 +39,7 @@ class Arrivals:
 
     @property
     def rows(self) -> Features:
-        """(steps + 1, episodes, values): a Markov state without the delay."""
+        """A Markov state without the delay, of shape (steps + 1, episodes, values)."""
         lag = np.where(self.rate < INSTANT, 1 / self.rate, 0.0)
         parts = [
             self.error,
@@ -51,7 +54,7 @@ class Arrivals:
 
 
 def arrival_size(settings: Settings) -> int:
-    """Of `Arrivals.rows`."""
+    """Return the number of values in a row of `Arrivals.rows`."""
     plant = settings.plant
     state = plant.states + plant.paths + settings.true_model.schedule.pending * plant.inputs
     return state + 4 * plant.channels + 2 * plant.inputs + 1 + len(settings.drawn_parameters)
@@ -59,7 +62,7 @@ def arrival_size(settings: Settings) -> int:
 
 @dataclass(frozen=True)
 class Played:
-    """By (steps, episodes). `features` has one more step."""
+    """A batch of played episodes. Arrays are by (steps, episodes), and `features` has one more step."""
 
     features: Features
     actions: NDArray[np.float32]
@@ -73,7 +76,10 @@ class Played:
 def play_with_hindsight(
     network: Network, adapter: Adapter, settings: Settings, seeds: Sequence[int], steps: int
 ) -> Played:
-    """A command's arrival is its first, on any path. On a random link it is taken at the episode's mean delay."""
+    """Play a batch of episodes, and note the true state at each command's arrival.
+
+    A command's arrival is its first, on any path. On a random link it is taken at the episode's mean delay.
+    """
     nominal = settings.true_model
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
@@ -132,7 +138,7 @@ def play_with_hindsight(
 
 
 def _continued(reference: Array, lead: Array, fourth: Array) -> Array:
-    """The reference and its three derivatives `lead` seconds on, by Taylor's series."""
+    """Return the reference and its three derivatives `lead` seconds on, by Taylor's series."""
     orders = [*np.split(reference, 4), fourth]
     return np.vstack(
         [sum(later * lead**k / math.factorial(k) for k, later in enumerate(orders[first:])) for first in range(4)]

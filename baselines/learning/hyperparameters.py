@@ -66,13 +66,16 @@ class Hyperparameters:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()}
 
     def stored(self) -> dict[str, Any]:
-        """As run.json holds them."""
+        """Return the hyperparameters as run.json holds them."""
         defaults = {field.name for field in dataclasses.fields(self) if getattr(self, field.name) == field.default}
         omitted = defaults.difference(_ALWAYS_STORED.split())
         return {name: value for name, value in self.to_dict().items() if name not in omitted}
 
     def for_task(self, task: Task, tuned: bool) -> Self:
-        """With what was left to the task filled in. If `tuned`, a controller that the agent corrects is tuned."""
+        """Return a copy with what was left to the task filled in.
+
+        If `tuned`, a controller that the agent corrects is tuned.
+        """
         settings = task.settings()
         # An episode must outlast the delay.
         short = max(_SHORTEST_EPISODE, 5 * settings.nominal_model.commands_shown)
@@ -81,7 +84,7 @@ class Hyperparameters:
         return dataclasses.replace(self, episode_steps=self.episode_steps or math.ceil(steps / settings.every))
 
     def for_sensors(self, settings: Settings) -> Self:
-        """With a memory, if it has none and one reading does not show the state."""
+        """Return a copy with a memory, if there is none and one reading does not show the state."""
         lacks_state = settings.sensor == "outputs" and settings.observation in ("measured", "augmented")
         if lacks_state and not (self.changes or self.history or getattr(self, "residual", None)):
             # So many past readings and actions fix the state of a linear plant, with some to spare against noise.
@@ -89,7 +92,7 @@ class Hyperparameters:
         return self
 
     def with_teacher(self, task: Task) -> Self:
-        """With the options of any controller that the agent imitates, tuned."""
+        """Return a copy with the tuned options of any controller that the agent imitates."""
         return self
 
     @property
@@ -97,18 +100,18 @@ class Hyperparameters:
         return max(self.net_arch, default=0)
 
     def at_width(self, width: int) -> dict[str, object]:
-        """The options that give each hidden layer this width."""
+        """Return the options that give each hidden layer this width."""
         return {"net_arch": [width] * len(self.net_arch)}
 
     def network_inputs(self, settings: Settings) -> int:
         return self.adapter(settings).size
 
     def operations(self, features: int, inputs: int) -> int:
-        """The network's multiply-adds in one decision."""
+        """Return the network's multiply-adds in one decision."""
         return layers_operations([features, *self.net_arch, inputs])
 
     def scheme(self) -> Options | None:
-        """The options of any controller that predicts inside the agent, whose computation it pays for."""
+        """Return the options of any controller that predicts inside the agent, whose computation it pays for."""
         return None
 
     def adapter(self, settings: Settings) -> Adapter:
@@ -119,7 +122,7 @@ class Hyperparameters:
 
 @dataclass(frozen=True, kw_only=True)
 class RewardHyperparameters(Hyperparameters):
-    """Of a learner that learns from rewards."""
+    """The hyperparameters of a learner that learns from rewards."""
 
     gamma: Fraction | None = None  # the discount; None is chosen from the task's delay
     # The training reward sees the cost times this, so the bounded reward still slopes where costs are high.
@@ -134,7 +137,7 @@ class RewardHyperparameters(Hyperparameters):
         return dataclasses.replace(super().for_task(task, tuned), gamma=gamma)
 
     def cost_factor(self, settings: Settings) -> float:
-        """What the training reward multiplies the cost by."""
+        """Return what the training reward multiplies the cost by."""
         if not self.normalize_cost:
             return self.cost_scale
         nominal = settings.true_model
@@ -146,7 +149,10 @@ class RewardHyperparameters(Hyperparameters):
 
 
 def checked(name: str, value: object, hint: Any) -> Any:
-    """The value as the type that `hint` names. Without a range, an int is from 0 to 10¹⁰ and a float from 0 to 1000."""
+    """Return the value as the type that `hint` names.
+
+    Without a range, an int is from 0 to 10¹⁰ and a float from 0 to 1000.
+    """
     kind = typing.get_origin(hint) or hint
     arguments = typing.get_args(hint)
     if kind in (typing.Union, types.UnionType):
@@ -177,7 +183,7 @@ def checked(name: str, value: object, hint: Any) -> Any:
 
 
 def is_stationary(settings: Settings) -> bool:
-    """Whether the start of an episode shows all that the rest can."""
+    """Return whether the start of an episode shows all that the rest can."""
     return getattr(settings.reference, "kind", None) in ("sine", "sum_of_sines", "figure_eight", "constant")
 
 

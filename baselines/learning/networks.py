@@ -14,7 +14,10 @@ ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Networks this small are slower on more threads, and their last bits would depend on the count."""
+    """Keep torch on one thread.
+
+    Networks this small are slower on more threads, and their last bits would depend on the count.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -24,7 +27,7 @@ def one_thread() -> Iterator[None]:
 
 
 def perceptron(sizes: Sequence[int], activation: str) -> nn.Sequential:
-    """Its output starts near 0."""
+    """Return a perceptron with layers of these sizes, whose output starts near 0."""
     layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), ACTIVATIONS[activation]())]
     with torch.no_grad():
         for parameter in layers[-2].parameters():
@@ -33,7 +36,7 @@ def perceptron(sizes: Sequence[int], activation: str) -> nn.Sequential:
 
 
 class Scaled(nn.Module):
-    """Brings inputs in any units to about 1."""
+    """A layer that brings inputs in any units to about 1."""
 
     mean: torch.Tensor
     factor: torch.Tensor
@@ -44,7 +47,10 @@ class Scaled(nn.Module):
         self.register_buffer("factor", torch.ones(size))
 
     def fit(self, rows: NDArray[np.floating], centred: bool = True) -> None:
-        """An input that never changed keeps its own size as its scale. Unless `centred`, 0 stays 0."""
+        """Fit the scales to these rows. Unless `centred`, 0 stays 0.
+
+        An input that never changed keeps its own size as its scale.
+        """
         mean = rows.mean(axis=0, dtype=float)
         spread = rows.std(axis=0, dtype=float)
         if not centred:
@@ -67,7 +73,7 @@ class TwinCritics(nn.Module):
         self.biases = nn.ParameterList((2 * torch.rand(2, 1, after) - 1) / before**0.5 for before, after in pairs)
 
     def forward(self, state: torch.Tensor, action: torch.Tensor) -> torch.Tensor:
-        """Of shape (2, batch)."""
+        """Return both critics' values, of shape (2, batch)."""
         rows = torch.cat([state, 3 * action], -1).expand(2, -1, -1)
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             rows = torch.baddbmm(bias, nn.functional.silu(rows) if depth else rows, weight)

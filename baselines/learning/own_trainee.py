@@ -26,7 +26,7 @@ class OwnTrainee(Trainee):
 
     @abstractmethod
     def learn_round(self, log: Callable[[str, float], object]) -> None:
-        """Plays one batch, and learns."""
+        """Play one batch, and learn from it."""
 
     def train(self, stage: int, steps: int, report: Callable[[int], object], logger: Any) -> None:
         torch.manual_seed(self.stage_seed(stage))
@@ -37,7 +37,7 @@ class OwnTrainee(Trainee):
             report(self.timesteps)
 
     def play(self, seen: Scaled, truth: Scaled | None = None) -> Played:
-        """Before the first batch, the scales are fitted to a few steps of small random actions."""
+        """Play a batch of episodes. Before the first, fit the scales to a few steps of small random actions."""
         first = seeds.training(self.seed) + self._episodes
         steps = min(self.chosen.episode_steps, self.settings.steps)
         if not self._episodes:
@@ -57,7 +57,7 @@ class OwnTrainee(Trainee):
         return (0.25 * torch.randn(len(features), self.settings.plant.inputs)).clamp(-1, 1).numpy(), None
 
     def remember(self, columns: Mapping[str, NDArray[Any]], most: int) -> None:
-        """Adds these rows to the data, of which the newest `most` are kept."""
+        """Add these rows to the data, of which the newest `most` are kept."""
         new = {name: torch.tensor(rows) for name, rows in columns.items()}
         self.data = {name: torch.cat([self.data.get(name, rows[:0]), rows])[-most:] for name, rows in new.items()}
 

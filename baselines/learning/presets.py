@@ -17,7 +17,7 @@ _FIRST_VARIANTS = {"history": {"history": 8}}
 
 
 def choose(agent: str, overrides: Mapping[str, object], generation: int = GENERATION) -> Hyperparameters:
-    """The learner's preset, changed by the variant and then by the overrides."""
+    """Return the learner's preset, changed by the variant and then by the overrides."""
     algorithm, _, variant = values.choice("agent", agent, AGENTS).partition("-")
     learner = learners.find_learner(algorithm)
     if variant and variant not in (allowed := (*OBSERVATIONS, *learner.variants)):
@@ -33,5 +33,5 @@ def choose(agent: str, overrides: Mapping[str, object], generation: int = GENERA
 
 
 def hyperparameters(agent: str, overrides: Mapping[str, object], generation: int = GENERATION) -> dict[str, Any]:
-    """What `choose` gives, as a plain dict to hash and to store."""
+    """Return what `choose` gives, as a plain dict to hash and to store."""
     return choose(agent, overrides, generation).stored()

@@ -39,7 +39,10 @@ class Recipe:
         generation: int = presets.GENERATION,
         tuned: bool = True,
     ) -> "Recipe":
-        """Unless `tuned` is false, the controller that an agent corrects or imitates is tuned here."""
+        """Return the recipe for training this agent on the task.
+
+        Unless `tuned` is false, the controller that an agent corrects or imitates is tuned here.
+        """
         chosen = presets.choose(agent, overrides, generation)
         seed = values.whole("seed", seed, 0, seeds.MOST_TRAINING_SEED)
         algorithm, _, variant = agent.partition("-")
@@ -98,7 +101,10 @@ class Recipe:
         return self.chosen.adapter(settings).operations + network
 
     def settings_in(self, task: Task, **changes: object) -> Settings:
-        """An agent pays C_η and its operations, and a residual agent its controller's scheme too."""
+        """Return the settings under which the agent plays the task.
+
+        An agent pays C_η and its operations, and a residual agent its controller's scheme too.
+        """
 
         def too_slow(width: int) -> bool:
             narrower = dataclasses.replace(self, hyperparameters={**self.hyperparameters, **at_width(width)})

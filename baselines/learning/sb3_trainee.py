@@ -38,7 +38,10 @@ _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "
 
 @dataclass(frozen=True, kw_only=True)
 class Sb3Hyperparameters(RewardHyperparameters):
-    """A subclass's fields go to the algorithm under their own names or, if it has no such argument, to its policy."""
+    """The hyperparameters of an algorithm of Stable-Baselines3.
+
+    A subclass's fields go to the algorithm under their own names or, if it has no such argument, to its policy.
+    """
 
     normalize_observations: bool = False  # by their running mean and variance
     normalize_rewards: bool = False  # by the running variance of the returns
@@ -75,7 +78,7 @@ class OffPolicyHyperparameters(Sb3Hyperparameters):
 
 
 class _CentredReward(VecEnvWrapper):
-    """Takes 1 for each period off every reward, and off those that a terminated episode misses.
+    """A wrapper that takes 1 for each period off every reward, and off those that a terminated episode forgoes.
 
     The best policy stays the same, but the critic need not learn a large constant under a small signal.
     """
@@ -83,7 +86,7 @@ class _CentredReward(VecEnvWrapper):
     def __init__(self, venv: VecEnv, gamma: float, periods: int) -> None:
         super().__init__(venv)
         self._periods = periods
-        self._missed = periods * gamma / (1 - gamma)
+        self._forgone = periods * gamma / (1 - gamma)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
@@ -92,7 +95,7 @@ class _CentredReward(VecEnvWrapper):
         observation, reward, ended, infos = self.venv.step_wait()
         reward = reward - self._periods
         for index in np.flatnonzero(ended):
-            reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._missed
+            reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._forgone
         return observation, reward, ended, infos
 
 
@@ -193,7 +196,10 @@ class Sb3Trainee(Trainee):
 
 
 def _read_tensors(path: Path) -> dict[str, Any]:
-    """Stable-Baselines3's own reader unpickles them in some of the versions that we support."""
+    """Read a zip's tensors safely.
+
+    Stable-Baselines3's own reader unpickles them in some of the versions that we support.
+    """
     with zipfile.ZipFile(path) as archive:
         return {
             name.removesuffix(".pth"): torch.load(io.BytesIO(archive.read(name)), "cpu", weights_only=True)

@@ -27,7 +27,7 @@ _PHASE_STEP = 0.125  # in shares of the period
 
 
 def tuned_options(task: Task) -> Options:
-    """A nonlinear plant's teacher is the paper's law, tuned without the delay."""
+    """Return the teacher's options. A nonlinear plant's teacher is the paper's law, tuned without the delay."""
     if task.plant.is_linear:
         return {}
     settings = task.settings()
@@ -58,7 +58,7 @@ def teacher(settings: Settings, options: Options) -> Teacher:
 
 
 def _told_all(settings: Settings) -> Settings:
-    """With the true plant as its model, and all of its state measured."""
+    """Return the settings with the true plant as the model, and all of its state measured."""
     believed = {
         key: value for key, value in settings.compact()["nominal"].items() if key not in ("plant", "parameters")
     }
@@ -82,7 +82,10 @@ def _by_plan(nominal: NominalModel, plan: LinearPlan, at: Arrivals) -> Array:
 
 
 def _by_regulators(nominal: NominalModel, effort: float) -> Teacher:
-    """Each is designed for the nominal gain, and sees η scaled by the true one."""
+    """Return a teacher with a regulator for each delay and rate on a grid.
+
+    Each is designed for the nominal gain, and sees η scaled by the true one.
+    """
     model = LinearModel(nominal)
 
     @functools.cache

@@ -33,18 +33,18 @@ class Trainee(ABC):
 
     @abstractmethod
     def build(self, for_training: bool) -> None:
-        """Makes `model`."""
+        """Make `model`."""
 
     @abstractmethod
     def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]: ...
 
     @abstractmethod
     def train(self, stage: int, steps: int, report: Callable[[int], object], logger: Any) -> None:
-        """From seeds that depend on the stage alone, so that a resumed run equals an unbroken one."""
+        """Train one stage, on seeds that depend on the stage alone, so that a resumed run equals an unbroken one."""
 
     @abstractmethod
     def save(self, folder: Path) -> dict[str, int]:
-        """Returns the counters that `restore` needs."""
+        """Write the model to the folder, and return the counters that `restore` needs."""
 
     @abstractmethod
     def restore(self, folder: Path, counters: Mapping[str, int], for_training: bool) -> None: ...

@@ -23,7 +23,7 @@ Infos = list[dict[str, Any]]
 
 
 def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = None, **settings: Any) -> VecEnv:
-    """Stable-Baselines3's `VecEnv` that `DummyVecEnv` over `n_envs` copies of `env` would be, but as one batch.
+    """Return a `VecEnv` that acts as Stable-Baselines3's `DummyVecEnv` of `n_envs` copies of `env`, in one batch.
 
     `env` is an id or an environment. `settings` change its settings, and may include `render_mode` and
     `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
@@ -36,12 +36,15 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
 
 
 def _columns(info: dict[str, Any]) -> dict[str, Any]:
-    """Without Gymnasium's masks, and with Python's numbers, as a single environment gives them."""
+    """Return the info without Gymnasium's masks, and with Python's numbers, as a single environment gives them."""
     return {name: each.tolist() if each.ndim == 1 else each for name, each in info.items() if not name.startswith("_")}
 
 
 class NativeVecEnv(VecEnv):
-    """A `lean` one has infos only where an episode ends, which is all that training reads."""
+    """A `VecEnv` on `DelayVectorEnv`.
+
+    A `lean` one has infos only where an episode ends, which is all that training reads.
+    """
 
     def __init__(self, n_envs: int, lean: bool = False, **arguments: Any) -> None:
         self._lean = lean

@@ -34,7 +34,7 @@ class Row:
 
 @functools.cache
 def _pd_gains(system_delay: float, omega: float) -> dict[str, float]:
-    """Tuned at T = 0.1 s, on long episodes: within 20 s, a slowly unstable loop can be the cheapest."""
+    """Return PD gains tuned at T = 0.1 s on long episodes: within 20 s, a slowly unstable loop can be the cheapest."""
     return tune("pd", episodes=16, **paper_task(omega, system_delay=system_delay, duration=100))
 
 

@@ -31,13 +31,13 @@ class Claim:
 
 
 def paper_task(omega: float = 1.0, **settings: Any) -> dict[str, Any]:
-    """r = sin(ωt), without limits."""
+    """Return the settings of the paper's task: r = sin(ωt), without limits."""
     reference = {"amplitude": 1, "omega": omega, "phase": 0}
     return {"reference": reference, "max_command": 1e6, "max_error": None, **settings}
 
 
 def simulate(controller: str, options: Mapping[str, Any], settings: dict[str, Any]) -> tuple[float, float]:
-    """Δc, and the rmse from rest."""
+    """Return the controller's Δc, and its rmse in an episode that starts from rest."""
     with warnings.catch_warnings(action="ignore", category=UnstableLoopWarning):
         scores = evaluate(controller, episodes=1, options=options, state=[0, 0, 0], **settings)
     return scores.computation_delay, scores.rmse.item()
@@ -56,7 +56,7 @@ def counted(outcomes: list[bool], what: str) -> str:
 
 
 def trend_claims(groups: Sequence[Sequence[Any]], column: str, what: str) -> list[Claim]:
-    """The four statements that the paper makes of both the bound and the simulation.
+    """Return the four statements that the paper makes of both the bound and the simulation.
 
     Each group of rows has one system delay. The best order is judged on the first group.
     """

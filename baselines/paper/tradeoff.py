@@ -87,7 +87,7 @@ def _network(study: Study, width: int) -> Contender:
 
 
 def _fitting(task: Task, hardware: ComputationModel, contender: Contender) -> Task:
-    """A policy that does not fit the period runs as often as it can."""
+    """Return the task on this hardware. A policy that does not fit the period runs as often as it can."""
     fixed = Task(task, {"computation_delay": hardware})
     try:
         if contender.is_controller:
@@ -108,7 +108,7 @@ def _row(study: Study, time: float, row: Standing) -> Measured:
 
 
 def _notes(row: Measured, period: float) -> list[str]:
-    """What it paid, and what else may explain its cost."""
+    """Return the labels of a point: the Δc that it paid, and what else may explain its cost."""
     slowed = [f"T = {1000 * row.sample_period:.3g} ms"] * (row.sample_period > period)
     diverged = [f"{percent(row.diverged)} diverged"] * bool(row.diverged)
     return [f"{1000 * row.computation_delay:.3g} ms", *slowed, *diverged]

@@ -71,7 +71,10 @@ def margins(label: str, name: str, task: Task, options: Options) -> Margins:
 
 
 def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
-    """The third theorem's T and the exact limit, for `exact_predictive`. `used` has each controller's options."""
+    """Return the third theorem's T and the exact limit, for `exact_predictive`.
+
+    `used` has each controller's options.
+    """
     options = dict(used.get(ExactPredictive.name, {}))
     if options.pop("error_rate", "model") != "model":
         raise InputError("it is for a dη̄/dt that follows the model")
@@ -81,7 +84,7 @@ def period_limits(task: Task, used: dict[str, Options]) -> PeriodLimit:
 
 
 def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | None:
-    """The feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the gains used."""
+    """Return the feasible, stable scheme of `predictive` with the least cost on tuning episodes, at the gains used."""
     name = Predictive.name
     found = []
     gains = {key: value for key, value in used.get(name, {}).items() if key not in DEFAULT_SCHEME}
@@ -95,7 +98,7 @@ def recommend_scheme(task: Task, used: dict[str, Options]) -> Recommendation | N
 
 
 def time_hardware(task: Task, slowdown: float) -> dict[str, float]:
-    """C_f, C_0 and C_η of this package's Python code for one state on this machine, times `slowdown`."""
+    """Return C_f, C_0 and C_η of this package's Python code for one state on this machine, times `slowdown`."""
     if task.hardware is None:
         raise InputError("timing would be ignored: leave out computation_delay, or give it as a model")
     settings = task.settings()

@@ -43,7 +43,7 @@ class LoopConstants:
 
 @dataclass(frozen=True)
 class Certificate:
-    """‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t), with t in seconds.
+    """A guarantee that ‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t), with t in seconds.
 
     `alpha` and `beta` weigh η̃ and η̂ − η in the Lyapunov function, and exceed `least_alpha` and `least_beta`. The first
     theorem has no β. `matrix` is K1 or K2, and `decay` its least eigenvalue.
@@ -74,11 +74,11 @@ class SampledCertificate:
 
     @property
     def longest_period(self) -> float:
-        """ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds."""
+        """The theorem's limit on the period, ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds."""
         return math.log1p(self.nu / self.nu0 * self.decay / (2 * self.alpha * self.mu)) / self.nu
 
     def residual_radius(self, period: float, prediction_error: float, epsilon: float = 1.0) -> float:
-        """δ = (2αμν0·E_RK/c3″ + (μ·E_RK + 1/√3)·φ)/(ν0·(ε² − φ)), where φ grows from 0 to 1 with T.
+        """Return δ = (2αμν0·E_RK/c3″ + (μ·E_RK + 1/√3)·φ)/(ν0·(ε² − φ)), where φ grows from 0 to 1 with T.
 
         T is `period`, in seconds, and E_RK `prediction_error`. The default `epsilon` of 1 gives the lower limit of the
         ball's radius δ. With `period` 0 this is the continuous limit, 2αμ·E_RK/c3″.
@@ -93,7 +93,7 @@ class SampledCertificate:
         return (gain * self.nu0 * error + (self.mu * error + 1 / math.sqrt(3)) * phi) / (self.nu0 * (epsilon**2 - phi))
 
     def total_error(self, period: float, prediction_error: float, radius: float = 1.0) -> float:
-        """E_RK + (ν0·`radius` + μ·E_RK + 1/√3)·(exp(νT) − 1)/ν: what disturbs V̇ at the end of a period.
+        """Return E_RK + (ν0·`radius` + μ·E_RK + 1/√3)·(exp(νT) − 1)/ν: what disturbs V̇ at the end of a period.
 
         T is `period`, in seconds, E_RK is `prediction_error`, and `radius` bounds ‖z‖.
         """
@@ -109,7 +109,7 @@ def loop_constants(
     literal_rho: bool = False,
     **settings: Any,
 ) -> LoopConstants:
-    """The theorems' constants for the linear plant of `env`, an id or an environment, which `settings` change.
+    """Return the theorems' constants for the linear plant of `env`, an id or an environment, which `settings` change.
 
     V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
     `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
@@ -151,7 +151,9 @@ def loop_constants(
 
 
 def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> Certificate:
-    """The first theorem, for z = [x̃; η̃]: K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min).
+    """Return the certificate of the first theorem, for z = [x̃; η̃].
+
+    K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min).
 
     `loop` is from `loop_constants`. `alpha` is α, by default twice that limit.
     """
@@ -160,7 +162,7 @@ def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> C
 
 
 def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: float | None = None) -> Certificate:
-    """The second theorem, for z = [x̃; η̃; η̂ − η].
+    """Return the certificate of the second theorem, for z = [x̃; η̃; η̂ − η].
 
     K2 is positive definite if α > c4²·L_g²/(8·c3·γ_min) and β > 2·c3·α²·ρ²/(ω_min·(8·c3·α·γ_min − c4²·L_g²)).
     `loop` is from `loop_constants`. `alpha` and `beta` default to twice those limits, and β to no less than α.
@@ -177,7 +179,7 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
 def sampled_certificate(
     loop: LoopConstants, alpha: float | None = None, beta: float | None = None
 ) -> SampledCertificate:
-    """The third theorem's constants, on the Lyapunov function of `observer_certificate(loop, alpha, beta)`."""
+    """Return the third theorem's constants, on the Lyapunov function of `observer_certificate(loop, alpha, beta)`."""
     base = observer_certificate(loop, alpha, beta)
     g, law, rate = loop.lipschitz_dynamics, loop.lipschitz_law, loop.lipschitz_law_rate
     lam, gamma, omega = (float(each.max()) for each in (loop.actuator_rate, loop.gamma, loop.observer_rate))

@@ -18,7 +18,7 @@ from delay_gym.settings.nominal import INSTANT
 def feasible_step_sizes(
     order: int, system_delay: float, sample_period: float = math.inf, **hardware: float
 ) -> tuple[float, float]:
-    """The (low, high) of h: [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0].
+    """Return the (low, high) of the step size h: [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0].
 
     p is `order` (1 to 4), Δs `system_delay` and T `sample_period`. With the default T, for T = Δc, the lower end is
     p·C_f + C_0 and is itself not feasible. Times are in seconds.
@@ -32,7 +32,7 @@ def feasible_step_sizes(
 
 
 def computation_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
-    """Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0).
+    """Return Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0).
 
     p is `order` (1 to 4), h `step_size` and Δs `system_delay`. Times are in seconds.
     `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
@@ -41,7 +41,7 @@ def computation_delay(order: int, step_size: float, system_delay: float, **hardw
 
 
 def total_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
-    """Δ = Δc + Δs = (Δs + C_η)·h / (h − p·C_f − C_0).
+    """Return Δ = Δc + Δs = (Δs + C_η)·h / (h − p·C_f − C_0).
 
     p is `order` (1 to 4), h `step_size` and Δs `system_delay`. Times are in seconds.
     `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
@@ -52,7 +52,7 @@ def total_delay(order: int, step_size: float, system_delay: float, **hardware: f
 def prediction_error_bound(
     order: int, step_size: float, delay: float, *, smoothness: float, lipschitz: float, model_error: float = 0.0
 ) -> float:
-    """E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), which bounds the norm of the predicted state's error.
+    """Return E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), which bounds the norm of the predicted state's error.
 
     p is `order` (1 to 4); h is `step_size` and Δ `delay`, in seconds. M is `smoothness` and L_RK `lipschitz` (1/s), as
     from `prediction_constants`. w is `model_error`, a bound on the error of the state's rate.
@@ -71,7 +71,7 @@ def prediction_error_bound(
 def prediction_constants(
     order: int, step_size: float, env: Any = DEFAULT_ENV, *, radius: float = 1.0, **settings: Any
 ) -> tuple[float, float]:
-    """(M, L_RK) of a linear plant's [x; η], while the command is constant and ‖[x; η; u]‖ ≤ `radius`.
+    """Return (M, L_RK) of a linear plant's [x; η], while the command is constant and ‖[x; η; u]‖ ≤ `radius`.
 
     p is `order` (1 to 4) and h `step_size`, in seconds. `env` is an id or an environment, which `settings` change.
     With F the generator of [x; η; u], one step multiplies by R = Σ_{k ≤ p} (hF)^k/k!. So M is
@@ -107,7 +107,7 @@ def best_scheme(
     model_error: float = 0.0,
     **hardware: float,
 ) -> ComputationModel:
-    """The feasible (p, h) with the least E_RK, for the same M and L_RK at every order, as in the paper.
+    """Return the feasible (p, h) with the least E_RK, for the same M and L_RK at every order, as in the paper.
 
     The result holds them as `order` and `step_size`. `system_delay` and `sample_period` are in seconds; the default
     period is for T = Δc. `smoothness` is M, `lipschitz` L_RK and `model_error` w, as in `prediction_error_bound`.

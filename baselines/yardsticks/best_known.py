@@ -33,7 +33,7 @@ def best_known_costs(settings: Settings, seeds: Sequence[int], paths: Array | No
 
 
 def costs_from(settings: Settings, seeds: Sequence[int], paths: Array) -> Array:
-    """Of the minimum that a search finds from each episode's path, as `Scores` has it."""
+    """Return the cost of the minimum that a search finds from each episode's path, as `Scores` has it."""
     found = [_optimised(settings, seeds[batch], path=paths[batch]) for batch in _batches(settings, len(seeds))]
     return score(FixedActions(np.concatenate(found, axis=1)), settings, seeds).cost
 
@@ -44,7 +44,7 @@ def _batches(settings: Settings, episodes: int) -> list[slice]:
 
 
 def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions]:
-    """What the environment itself charges for the actions, and those actions, by (decision, episode)."""
+    """Return each episode's cost in the environment itself, and the best actions found, by (decision, episode)."""
     actions = _optimised(settings, seeds)
     cost = score(FixedActions(actions), settings, seeds).cost
     at_limit = (np.abs(actions) >= 1).any(axis=-1).sum(axis=(0, *range(2, actions.ndim - 1))) / settings.steps
@@ -64,7 +64,10 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
 def _optimised(
     settings: Settings, seeds: Sequence[int], first: Actions | None = None, path: Array | None = None
 ) -> Actions:
-    """The plan is made on the environment's own solver, which a replay repeats bit for bit."""
+    """Return the optimised actions.
+
+    The plan is made on the environment's own solver, which a replay repeats bit for bit.
+    """
     simulator = Simulator(settings, len(seeds))
     simulator.reset(seeds)
     ahead = foresee(simulator)
@@ -121,7 +124,7 @@ def _optimised(
 
 
 def _periods_held(arrives: NDArray[np.bool_], lengths: Array) -> Array:
-    """From each stage until the next arrival."""
+    """Return the time from the start of each stage until the next arrival, in the unit of `lengths`."""
     held = np.zeros(arrives.shape)
     held[-1] = lengths[-1]
     for stage in reversed(range(len(held) - 1)):

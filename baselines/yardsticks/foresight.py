@@ -11,7 +11,7 @@ from delay_gym.values import Array
 
 @dataclass(frozen=True)
 class Foresight:
-    """The last axis is that of the B episodes. There are P pieces in N steps."""
+    """What B episodes hold whatever the commands are. The episodes are the last axis, with P pieces in N steps."""
 
     start: Array
     rate: Array
@@ -27,7 +27,7 @@ class Foresight:
 
 
 def foresee(simulator: Simulator) -> Foresight:
-    """Of episodes that have just begun."""
+    """Return the `Foresight` of the simulator's episodes, which must have just begun."""
     settings = simulator.settings
     dry_run = simulator.dry_run()
     targets, pieces = [], []

@@ -25,14 +25,14 @@ _STEPS_PER_BATCH = 200_000
 
 
 class _Commands(NamedTuple):
-    """For each command that is to be found, its input, and the periods for which it is charged."""
+    """The unknown commands: each one's input, and the periods for which it is charged."""
 
     inputs: NDArray[np.int64]
     periods: Array
 
 
 def optimal_cost(env: Any) -> Any:
-    """The least cost that commands within the limits can reach in the episode that `env` has just begun.
+    """Return the least cost that commands within the limits can reach in the episode that `env` has just begun.
 
     It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`
     and a chunk's `blend`.
@@ -87,7 +87,7 @@ def _solve_batch(simulator: Simulator) -> Array:
 
 
 def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array, _Commands]:
-    """(matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
+    """Return the (matrix, right side) of the equations that tie every [error; η] to the commands, taken from trim."""
     plant = settings.true_model.path_system
     count = settings.steps
     m, paths = plant.inputs, plant.paths
@@ -119,7 +119,7 @@ def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[spars
 
 
 def _played(columns: NDArray[np.int64], shares: Array, inputs: int) -> tuple[NDArray[np.int64], _Commands]:
-    """Numbers only the entries of chunks that are played, each of which is charged for as long as it is."""
+    """Number only the entries of chunks that are played. Each is charged for as long as it plays."""
     sent = columns >= 0
     entries, numbers = np.unique(columns[sent], return_inverse=True)
     renumbered = np.full(columns.shape, -1)

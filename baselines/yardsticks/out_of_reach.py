@@ -13,7 +13,7 @@ from delay_gym.values import Array, each_channel, midpoint
 
 
 def beyond_limits(settings: Settings) -> list[str]:
-    """Says so if the usual episode needs, for good, a command beyond the limits."""
+    """Return a warning if the usual episode needs, for good, a command beyond the limits."""
     nominal = settings.true_model
     spectrum = nominal.spectrum
     if (not nominal.plant.is_linear and not any(spectrum.level)) or lacks_linear_model(nominal.tracking):
@@ -45,7 +45,9 @@ def beyond_limits(settings: Settings) -> list[str]:
 def floored(
     settings: Settings, seeds: Sequence[int], start: ArrayLike | None, scores: Scores
 ) -> tuple[Array, list[str]]:
-    """The costs, with a terminated episode's raised above its optimum, and the more so the earlier it failed.
+    """Return the costs and any warnings.
+
+    A terminated episode's cost is raised above its optimum, and the more so the earlier it failed.
 
     The optimum plays on beyond `max_error`, so where even it must go there, the forfeit alone would be too little.
     """

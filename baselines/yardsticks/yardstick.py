@@ -18,7 +18,7 @@ _MOST_PLANNED_STEPS = 5000
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Without costs, `problem` says why."""
+    """The least cost of each episode, possible or known. If there are no costs, `problem` says why."""
 
     name: str
     costs: Array | None
@@ -26,7 +26,7 @@ class Yardstick:
     clairvoyant: bool = False
 
     def at_most(self, costs: list[Array]) -> "Yardstick":
-        """What a policy has reached is known too."""
+        """Return the yardstick, lowered to these costs if it is only the best known."""
         if self.name != BEST_KNOWN or self.costs is None:
             return self
         return replace(self, costs=np.min([self.costs, *costs], axis=0))
@@ -35,7 +35,9 @@ class Yardstick:
 def yardstick(
     task: Task, period: float, seeds: Sequence[int], paths: Array | None = None, computation_time: float | None = None
 ) -> Yardstick:
-    """At Δc = C_η and this T. A search for the best known also starts from any `paths`, as `Scores` has them.
+    """Return the yardstick of these episodes at Δc = C_η and this T.
+
+    A search for the best known also starts from any `paths`, as `Scores` has them.
 
     With chunks, a policy's own `computation_time` can give it other packets, and entries that begin at other instants.
     They may happen to suit an episode better, so the lower of the two costs is taken.

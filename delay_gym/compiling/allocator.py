@@ -17,7 +17,7 @@ _BLOCK_BYTES_PER_ENV = 640
 
 
 class Allocator:
-    """Refuses what would pass the memory limit."""
+    """An allocator of a batch's arrays, which refuses what would pass the memory limit."""
 
     def __init__(self, num_envs: int) -> None:
         self.num_envs = num_envs
@@ -26,11 +26,11 @@ class Allocator:
         self._block = np.zeros(0, np.uint8)
 
     def per_env(self, *shape: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
-        """Zeros of this shape for each environment, which is the last axis."""
+        """Return zeros of this shape for each environment, which is the last axis."""
         return self.zeros(*shape, self.num_envs, dtype=dtype)
 
     def drawn(self, ranges: ArrayLike) -> Array:
-        """A row for each (low, high) that episodes draw from, filled with low."""
+        """Return a row for each (low, high) that episodes draw from, filled with low."""
         low = np.array(ranges, float)[..., :1]
         rows = self.per_env(*low.shape[:-1])
         rows[:] = low

@@ -12,7 +12,10 @@ from delay_gym.values import Array
 
 
 class BoundFunction(Callback):
-    """It writes `result`, and reads the leading rows of an array for each argument, and a row for each keyword."""
+    """A callback that writes a function's value to `result`.
+
+    It reads the leading rows of an array for each argument, and a row for each keyword.
+    """
 
     def __init__(self, function: RowFunction, result: Array, *arguments: Array, keywords: Array | None = None) -> None:
         super().__init__()
@@ -57,7 +60,7 @@ class BoundFunction(Callback):
 
 
 def functions_in(record: Any) -> list[BoundFunction]:
-    """Those that a record of the simulation may call, in the order of its fields."""
+    """Return the bound functions that a record of the simulation may call, in the order of its fields."""
     if isinstance(record, KernelCallback):
         return functions_in(record.record)
     if dataclasses.is_dataclass(record):

@@ -17,7 +17,7 @@ FAILURES: dict[int, BaseException] = {}
 
 
 class Callback:
-    """Works on a range of environments. By itself it does nothing."""
+    """Work on a range of environments that a kernel can call. This base class does nothing."""
 
     def __init__(self) -> None:
         self._pointers: NDArray[np.int64] | None = None
@@ -35,13 +35,13 @@ class Callback:
         return self._pointers
 
     def connect(self) -> None:
-        """Fills `pointers`."""
+        """Fill `pointers`."""
 
     def interpret(self, piece: int, envs: range) -> None:
-        """The same work, without machine code."""
+        """Do the callback's work without machine code."""
 
     def run(self, piece: int, envs: range) -> None:
-        """From Python."""
+        """Run the callback from Python."""
         if not JIT:
             return self.interpret(piece, envs)
         address, context = self.pointers[:2].tolist()
@@ -51,7 +51,7 @@ class Callback:
         raise_failure()
 
     def connect_to_python(self) -> None:
-        """Compiled code then calls `interpret`.
+        """Make compiled code call `interpret`.
 
         Ctrl-C during compiled code is raised on the first line of Python that runs. In a function, that would be before
         any `try`, and ctypes would swallow it. So compiled code resumes a generator that waits inside one.

@@ -31,15 +31,21 @@ HIDDEN_SWITCHES = (
 
 
 class SlowFunctionWarning(UserWarning):
-    """A function cannot be compiled."""
+    """A warning that a function cannot be compiled."""
 
 
 class MiscompiledError(RuntimeError):
-    """Compiled code differs from its function. No result of it may be reported, so this is not an `InputError`."""
+    """Raised if compiled code differs from its function.
+
+    No result of it may be reported, so this is not an `InputError`.
+    """
 
 
 class RowFunction:
-    """Arguments and the result of shape (`rows`, batch) have the batch as their last axis. Gains are keywords."""
+    """A function of one state, applied to a batch.
+
+    Arguments and the result of shape (`rows`, batch) have the batch as their last axis. Gains are keywords.
+    """
 
     def __init__(
         self,
@@ -79,7 +85,7 @@ class RowFunction:
         self._forget()
 
     def refresh(self, calls: int = 0) -> None:
-        """Follows what has changed in the function or in the numbers that it reads, before about so many calls."""
+        """Follow what has changed in the function or in the numbers that it reads, before about so many calls."""
         if self._mismatch:
             raise MiscompiledError(self._mismatch)
         if self._pause:
@@ -139,7 +145,7 @@ class RowFunction:
             warnings.warn(f"{slow} {error}", SlowFunctionWarning, stacklevel=7)
 
     def _refuse_if_broken(self, on_symbols: BaseException) -> None:
-        """What fails in the same way on symbols and on numbers, such as x[5] of two states, fails everywhere."""
+        """Raise if the function fails in the same way on symbols and on numbers, as x[5] of two states does."""
         plain = self.plain
         try:
             with np.errstate(all="ignore"):
@@ -150,7 +156,7 @@ class RowFunction:
                 raise InputError(f"{plain.name} failed on arguments of shapes {shapes}: {error!r}") from error
 
     def definition(self) -> object:
-        """The operations and constants that the function is today, or else the function itself."""
+        """Return the operations and constants that the function is today, or else the function itself."""
         self._debt = 0
         self.refresh(self._pause)
         return self._trace or self.plain.source
@@ -163,24 +169,24 @@ class RowFunction:
 
     @cached_property
     def time_switches(self) -> TimeSwitches | None:
-        """If it is traced and has any. The time is its last argument before the keywords."""
+        """The function's switches in time, if it is traced and has any. The time is its last positional argument."""
         switches = self._trace and TimeSwitches(self._trace, sum(self.plain.sizes) - len(self.plain.keywords) - 1)
         return switches if switches and (switches.exist or switches.also_with_state) else None
 
     @property
     def is_paused(self) -> bool:
-        """Whether it changes so often that it is called plainly for a while."""
+        """Whether the function changes so often that it is called plainly for a while."""
         return self._pause > 0
 
     def hides_switches(self) -> bool:
-        """Whether it may switch, because of the time, at instants that cannot be found beforehand."""
+        """Return whether the function may switch, because of the time, at instants that cannot be found beforehand."""
         self.refresh()
         if self._trace is None:
             return self.origin != "batched" and self.plain.may_read(len(self.plain.shapes) - 1)
         return self.time_switches is not None and self.time_switches.also_with_state
 
     def code(self) -> tuple[int, Array] | None:
-        """The callback's address and its constants, as of the last `refresh`. None if it is called plainly."""
+        """Return the callback's address and constants as of the last `refresh`, or None if it is called plainly."""
         if self._trace is None or self._pause or not JIT:
             return None
         if not self._address:
@@ -201,7 +207,7 @@ class RowFunction:
         return result
 
     def unchecked(self, *arguments: Array, **gains: ArrayLike) -> Array:
-        """NaN outside the function's domain."""
+        """Return the function's values, with NaN outside its domain."""
         batch = arguments[0].shape[-1]
         self.refresh(batch)
         if self.code() is None:
@@ -209,7 +215,7 @@ class RowFunction:
         return self._run((*arguments, *(gains[name] for name in self.plain.keywords)), batch)
 
     def _columns(self, arguments: Sequence[Array], gains: Mapping[str, ArrayLike]) -> Array:
-        """A row for each entry of the batch."""
+        """Return the arguments and gains with a row for each entry of the batch."""
         zeros = np.zeros(arguments[0].shape[-1])
         given = (*arguments, *(gains[name] for name in self.plain.keywords))
         return np.vstack([np.reshape(np.add(each, zeros), (-1, len(zeros))) for each in given]).T
@@ -231,7 +237,7 @@ class RowFunction:
             return np.array([plain(column) for column in columns]).reshape(-1, plain.rows).T[:, index]
 
     def compare(self, *arguments: Array, **gains: ArrayLike) -> None:
-        """Holds the compiled code against the function, at one of these points, which episodes have visited."""
+        """Check the compiled code against the function, at one of these points, which episodes have visited."""
         with self.schedule.checking(), np.errstate(all="ignore"):
             if self._trace is None or self.code() is None or not (batch := arguments[0].shape[-1]):
                 return
@@ -254,7 +260,7 @@ class RowFunction:
                 raise MiscompiledError(self._mismatch)
 
     def _run(self, given: Sequence[ArrayLike], batch: int) -> Array:
-        """Through rows that are kept, because finding an array's address takes longer than copying a small one."""
+        """Run the compiled code on kept rows, because finding an array's address is slower than copying a small one."""
         space = self._workspaces.get(thread := threading.get_ident())
         if space is None or space.width < batch or space.constants is not self._constants:
             space = self._workspaces[thread] = _Workspace(self._constants, [self.plain.rows, *self.plain.sizes], batch)

@@ -25,7 +25,10 @@ Operand: TypeAlias = ir.Value | float
 
 
 class Instructions:
-    """The common functions are polynomials, which vectorise. The others call the C library for each entry."""
+    """A writer of LLVM instructions.
+
+    The common functions are polynomials, which vectorise. The others call the C library for each entry.
+    """
 
     def __init__(self, builder: ir.IRBuilder, width: int) -> None:
         self._builder = builder
@@ -89,7 +92,7 @@ class Instructions:
         return self._builder.select(condition, self._value(a), self._value(b))
 
     def series(self, coefficients: Sequence[Operand], x: ir.Value) -> ir.Value:
-        """A polynomial, with the lowest power first."""
+        """Evaluate a polynomial, whose coefficients begin with the lowest power."""
         total = self._value(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             total = self._fused(total, x, coefficient)
@@ -117,7 +120,7 @@ class Instructions:
         return self._choose(self._builder.fcmp_unordered("uno", a, a), a, self("min", b, a))
 
     def sine(self, x: ir.Value, shift: float) -> ir.Value:
-        """sin(x + shift·π), to rounding while x is below `_LARGEST_ANGLE`."""
+        """Return sin(x + shift·π), to rounding while x is below `_LARGEST_ANGLE`."""
         turns = self("rint", self._fused(x, 1 / math.pi, shift))
         whole = self("subtract", turns, shift)
         rest = self._fused(whole, -_PI_TAIL, self._fused(whole, -_PI_HEAD, x))
@@ -145,7 +148,7 @@ class Instructions:
         return result
 
     def _doublings(self, x: ir.Value, low: float, high: float) -> tuple[ir.Value, ir.Value]:
-        """(k, g) with exp(x) = 2^k·(1 + g). A NaN gives k = 0."""
+        """Return (k, g) with exp(x) = 2^k·(1 + g). A NaN gives k = 0."""
         x = self._choose(self._below(x, low), low, self._choose(self._below(high, x), high, x))
         count = self._choose(self._below(x, math.inf), self("rint", self("multiply", x, 1 / math.log(2))), 0.0)
         rest = self._fused(count, -_LOG_2_TAIL, self._fused(count, -_LOG_2_HEAD, x))

@@ -38,17 +38,17 @@ _INNER = _OPTIONS | numba_internals.WITHOUT_WRAPPERS
 
 
 def kernel(function: Function) -> Function:
-    """Called from compiled code only."""
+    """Compile a function that is called from compiled code only."""
     return cast(Function, numba.njit(**_INNER)(function))
 
 
 def inlined(function: Function) -> Function:
-    """Merged into the calling loop, which can then be vectorised."""
+    """Compile a function so that it is merged into the calling loop, which can then be vectorised."""
     return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def exported(function: Function) -> Function:
-    """Marks a function for `entry_point` or `c_function`."""
+    """Mark a function for `entry_point` or `c_function`."""
     # Numba watches only a function's own file, and would keep stale copies of callees from other files.
     function.__qualname__ += f"_{_DIGEST}"
     return function
@@ -56,7 +56,7 @@ def exported(function: Function) -> Function:
 
 @functools.cache
 def entry_point(function: Function, signature: tuple[Any, ...], announced: bool = False) -> Function:
-    """The compiled function itself: a dispatcher's type check would take as long as a step."""
+    """Return the compiled function itself, since a dispatcher's type check would take as long as a step."""
     if not JIT:
         return function
 
@@ -73,7 +73,7 @@ def c_function(function: Callable[..., None], record_type: Any) -> Any:
 
 
 def _compiled(function: Callable[..., Any], build: Callable[[bool], Any], announced: bool) -> Any:
-    """From the cache if it can be read there. What cannot, such as a file that was cut short, is compiled again."""
+    """Return the function from the cache, or compile it again if that cannot be read, as when a file is cut short."""
     folder = numba_internals.cache_folder(function)
     pattern = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
     if folder and (cached := list(Path(folder).glob(pattern))):
@@ -90,7 +90,7 @@ def _compiled(function: Callable[..., Any], build: Callable[[bool], Any], announ
 
 @contextlib.contextmanager
 def _undisturbed() -> Iterator[None]:
-    """Without the garbage collector, which would search the compiler's objects again and again.
+    """Turn off the garbage collector, which would search the compiler's objects again and again.
 
     The compiler's callbacks from LLVM swallow a Ctrl-C, so that is raised again afterwards.
     """

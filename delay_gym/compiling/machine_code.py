@@ -27,7 +27,10 @@ _ENGINES: list[binding.ExecutionEngine] = []
 
 @functools.cache
 def compile_tape(operations: tuple[Operation, ...], results: tuple[int, ...]) -> int:
-    """The address of a callback. Its context lists the addresses of the constants, the results and the inputs."""
+    """Return the address of a callback.
+
+    Its context lists the addresses of the constants, the results and the inputs.
+    """
     with _LOCK:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
@@ -122,7 +125,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, code: bytes) -> None:
-    """A file that is cut short fails its checksum, and is written again."""
+    """Write the code with a checksum, so that a file that is cut short is written again."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(hashlib.sha256(code).digest() + code)

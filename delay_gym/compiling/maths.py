@@ -27,7 +27,7 @@ def _horner(typing_context: object, coefficients: types.Type, x: types.Type) -> 
 
 
 def _elementary(write: Callable[[Instructions, ir.Value], ir.Value], plain: Any) -> Callable[[float], float]:
-    """The instructions that a user's function is compiled to, for a kernel."""
+    """Return a function for kernels that has the instructions which a user's function is compiled to."""
 
     def typed(typing_context: object, x: types.Type) -> object:
         return types.float64(types.float64), lambda _, builder, __, given: write(Instructions(builder, 1), given[0])
@@ -44,7 +44,7 @@ _exp = _elementary(lambda write, x: write("exp", x), np.exp)
 
 @inlined
 def logarithm(x: float) -> float:
-    """Of a positive normal number, to 1e-15."""
+    """Return the natural logarithm of a positive normal number, to 1e-15."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -54,17 +54,20 @@ def logarithm(x: float) -> float:
 
 @inlined
 def decay(x: float) -> float:
-    """exp(−x) for x ≥ 0, without the numbers so small that processors handle them slowly."""
+    """Return exp(−x) for x ≥ 0, without the numbers so small that processors handle them slowly."""
     return _exp(-min(x, 700.0)) if x < 700.0 else 0.0
 
 
 @inlined
 def updated(old: float, new: float, condition: bool) -> float:
-    """Without the + 0.0 a loop would store under a mask, which some processors do very slowly."""
+    """Return `new` if the condition holds, and otherwise `old`.
+
+    Without the + 0.0 a loop would store under a mask, which some processors do very slowly.
+    """
     return new if condition else old + 0.0
 
 
 @inlined
 def index_range(first: int, end: int) -> range:
-    """Unsigned, so that an index needs no check for counting from the end."""
+    """Return an unsigned range, so that an index needs no check for counting from the end."""
     return range(np.uint64(first), np.uint64(end))

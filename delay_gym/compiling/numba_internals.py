@@ -35,13 +35,13 @@ _WORD = ir.IntType(64)
 
 
 def compile_checked(compile_it: Callable[[], Any]) -> Any:
-    """Only our own kernels are compiled by Numba, so if it cannot compile one, it has changed."""
+    """Call `compile_it`, and blame a failure on Numba's version, since it compiles only our own kernels."""
     with _explained(NumbaError, AttributeError, KeyError, TypeError):
         return compile_it()
 
 
 def cache_folder(function: Callable[..., Any]) -> str | None:
-    """None if no folder is writable."""
+    """Return the folder in which Numba caches the function, or None if no folder is writable."""
     try:
         dispatcher = numba.njit(cache=True)(function)
     except RuntimeError:

@@ -22,14 +22,14 @@ _SHARE_OF_TIME = 0.01
 
 
 class Schedule:
-    """When to check a function: at each of its first uses, and then for a small share of the time."""
+    """A schedule for checking a function: at each of its first uses, and then for a small share of the time."""
 
     def __init__(self) -> None:
         self.checks = 0
         self._due = 0.0
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Another process has another clock."""
+        """Pickle as a fresh schedule, since another process has another clock."""
         return Schedule, ()
 
     def is_due(self) -> bool:
@@ -45,7 +45,7 @@ class Schedule:
 
 
 class PlainFunction:
-    """A column holds the entries of all arguments, and then the keywords."""
+    """A user's function, called on one column: the entries of all arguments, and then the keywords."""
 
     def __init__(self, name: str, source: Any, shapes: Sequence[Shape], keywords: Sequence[str], rows: int) -> None:
         self.name = name
@@ -73,7 +73,7 @@ class PlainFunction:
         return f"({', '.join(str(np.asarray(each).tolist()) for each in self.arguments(column))})"
 
     def __call__(self, column: Array, source: Any = None) -> list[float]:
-        """NaN outside the function's domain, as NumPy would give: a solver or a search then tries nearer by."""
+        """Return the function's values, or NaN outside its domain, so that a solver or a search tries nearer by."""
         if not math.isfinite(sum(column.tolist())):
             # A solver goes on with NaN after a step that was too long.
             return [math.nan] * self.rows
@@ -96,7 +96,7 @@ class PlainFunction:
         return numbers
 
     def _times_needed(self, error: Exception | None = None) -> str:
-        """A table over the time tends to end too early."""
+        """Return a hint on the times at which the function is called, since a table tends to end too early."""
         if self.shapes == ((),):
             return (
                 ". A reference is read ahead by the delay, and so beyond the episode's duration: let a table hold its "
@@ -113,7 +113,10 @@ class PlainFunction:
         return InputError(f"{self.name} returned shape {shape}; it must return shape ({self.rows},)")
 
     def check_stateless(self, columns: Array) -> None:
-        """Asks twice, and elsewhere in between. The first check is on a copy, which spares the original."""
+        """Refuse a function that keeps state, by asking twice, and elsewhere in between.
+
+        The first check is on a copy, which spares the original.
+        """
         if not self._schedule.is_due():
             return
         with self._schedule.checking():
@@ -140,7 +143,7 @@ class PlainFunction:
                 )
 
     def may_read(self, position: int) -> bool:
-        """False only if the code plainly never looks at this argument."""
+        """Return False only if the code plainly never looks at this argument."""
         source = self.source
         while isinstance(source, functools.partial):
             source = source.func
@@ -156,7 +159,7 @@ class PlainFunction:
 
 
 def numbers_in(name: str, returned: Any) -> list[float]:
-    """From nested lists, arrays, matrices and tensors. What is not real is NaN."""
+    """Return the numbers in nested lists, arrays, matrices and tensors. What is not real is NaN."""
     numbers: list[float] = []
     for leaf in leaves(returned):
         if isinstance(leaf, float):
@@ -173,7 +176,7 @@ def numbers_in(name: str, returned: Any) -> list[float]:
 
 
 def detached(value: Any, memo: dict[int, Any]) -> Any:
-    """A copy that shares no state with the value, as far as one can be made."""
+    """Return a copy that shares no state with the value, as far as one can be made."""
     if id(value) in memo:
         return memo[id(value)]
     if not isinstance(value, types.FunctionType):

@@ -21,7 +21,7 @@ Flags = NDArray[np.bool_]
 
 
 class Packed:
-    """`handle` stands for the record in a call. Arrays are shared with it; numbers are copied."""
+    """A record packed for compiled code, in which `handle` stands for it. Arrays are shared; numbers are copied."""
 
     def __init__(self, record: Any) -> None:
         self._kept_alive: list[object] = []
@@ -55,7 +55,7 @@ class Packed:
 
 
 class KernelCallback(Callback):
-    """`function(record, piece, first, end)`, compiled apart from its caller and only when it is needed."""
+    """A callback to `function(record, piece, first, end)`, compiled apart from its caller and only when needed."""
 
     def __init__(self, function: Callable[..., None], record: object) -> None:
         super().__init__()

@@ -14,7 +14,7 @@ _TERMS = 4
 
 @dataclass
 class Sparse:
-    """Row r has the terms from `starts[r]` to `starts[r + 1]`, padded with zeros to whole passes."""
+    """A sparse matrix. Row r has the terms from `starts[r]` to `starts[r + 1]`, padded with zeros to whole passes."""
 
     starts: Integers
     columns: Integers
@@ -36,7 +36,7 @@ class Sparse:
 
 @kernel
 def multiply(matrix: Sparse, row: int, rows: Array, out: Array, lanes: range) -> None:
-    """out = matrix[row] @ rows."""
+    """Set out = matrix[row] @ rows."""
     columns = matrix.columns
     weights = matrix.weights
     first = matrix.starts[row]

@@ -40,7 +40,7 @@ def enter(table: RowTable, index: int, row: Array) -> None:
 
 
 def _at(builder: ir.IRBuilder, address: ir.Value, index: ir.Value, element: ir.Type, count: int = 1) -> ir.Value:
-    """A pointer to `count` elements of the array at `address`."""
+    """Return a pointer to `count` elements of the array at `address`."""
     first = builder.gep(builder.inttoptr(address, element.as_pointer()), [index])
     return first if count == 1 else builder.bitcast(first, ir.VectorType(element, count).as_pointer())
 
@@ -62,7 +62,7 @@ _read: Callable[[Any, int], float] = _load if JIT else np.ndarray.__getitem__
 
 @intrinsic
 def _narrow_tile(typing_context: object, table: Any, first_env: Any, corner: Any, width: Any) -> object:
-    """Moves 8 rows of 8 environments as float32, to rows of `width`. Says whether all are within `MAGNITUDE`."""
+    """Move 8 rows of 8 environments as float32, to rows of `width`. Return whether all are within `MAGNITUDE`."""
 
     def generate(context: object, builder: ir.IRBuilder, signature: object, given: list[ir.Value]) -> ir.Value:
         table, first_env, corner, width = given
@@ -93,7 +93,7 @@ def _narrow_tile(typing_context: object, table: Any, first_env: Any, corner: Any
 
 @kernel
 def gather(table: RowTable, out: Floats) -> bool:
-    """At least 8 rows, clipped to `MAGNITUDE`. Returns whether all are finite."""
+    """Gather at least 8 rows into `out`, clipped to `MAGNITUDE`, and return whether all are finite."""
     num_envs, width = out.shape
     tiled = num_envs - num_envs % _TILE if JIT else 0
     usual = finite = True
@@ -112,7 +112,7 @@ def gather(table: RowTable, out: Floats) -> bool:
 
 
 def _tile_mover(height: int) -> Any:
-    """Moves 8 environments of so many rows."""
+    """Return an intrinsic that moves 8 environments of so many rows."""
 
     def generate(context: object, builder: ir.IRBuilder, signature: object, given: list[ir.Value]) -> None:
         rows, num_envs, first, out = given
@@ -130,7 +130,7 @@ _move_2, _move_3, _move_4 = map(_tile_mover, (2, 3, 4))
 
 @kernel
 def transpose(rows: Array, out: Array) -> None:
-    """Only a small plant's step is quick enough for tiles to matter."""
+    """Write the transpose of `rows` to `out`. Only a small plant's step is quick enough for tiles to matter."""
     num_envs, height = out.shape
     tiled = num_envs - num_envs % _TILE if JIT and 2 <= height <= 4 else 0
     for first in range(0, tiled, _TILE):

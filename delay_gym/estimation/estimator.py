@@ -19,7 +19,7 @@ class Evidence:
 
 
 class Estimator:
-    """Of [x; η of each path; the force on each input] at the instant that the newest measurement shows."""
+    """An estimator of [x; η of each path; the force on each input] at the instant of the newest measurement."""
 
     memory_rows: int
     operations: int
@@ -31,16 +31,16 @@ class Estimator:
         self._path_inputs = list(nominal.plant.path_inputs[: len(nominal.path_delays)])
 
     def update(self, evidence: Evidence, memory: Array) -> tuple[Array, Array]:
-        """The estimate, and the memory for the next sample. That of step 0 is ignored."""
+        """Return the estimate, and the memory for the next sample. The memory given at step 0 is ignored."""
         raise NotImplementedError
 
     def steady(self) -> "Estimator":
-        """As it is once it has settled, near the plant's rest. The margins are those of this."""
+        """Return the estimator as it is once it has settled, near the plant's rest. The margins are those of this."""
         return self
 
 
 class ReadOff(Estimator):
-    """Takes the measured state as it is, follows η on the model, and expects no force."""
+    """An estimator that takes the measured state as it is, follows η on the model, and expects no force."""
 
     operations = 0
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.kalman import KalmanFilter
-from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_doubt, unmodelled
+from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_error_root, unmodelled
 from delay_gym.estimation.sampled import Lifted
 from delay_gym.estimation.update import measurement_update
 from delay_gym.settings.nominal import NominalModel
@@ -17,7 +17,7 @@ _NUDGE = 1e-3
 
 
 class ExtendedKalmanFilter(Estimator):
-    """It expects the noise that `KalmanFilter` does. Its memory is z, and then z's covariance."""
+    """An extended Kalman filter that expects the noise of `KalmanFilter`. Its memory is z and z's covariance."""
 
     def __init__(self, nominal: NominalModel, noise: Noise) -> None:
         super().__init__(nominal)
@@ -26,8 +26,8 @@ class ExtendedKalmanFilter(Estimator):
         self._lifted = lifted = Lifted(nominal.schedule, nominal.sensor_delays, plant.states, plant.inputs)
         self._sensor = sensor_variance(nominal)
         self._unit = noise_unit(nominal)
-        self._start_doubt = start_doubt(nominal)
-        sizes = np.linalg.norm(self._start_doubt, axis=1)
+        self._start_error_root = start_error_root(nominal)
+        sizes = np.linalg.norm(self._start_error_root, axis=1)
         self._sizes = np.full(lifted.size + plant.inputs, self._unit)
         self._sizes[: plant.states] = np.where(sizes > 0, sizes, sizes.max())
         self.memory_rows = lifted.size * (1 + lifted.size)
@@ -62,10 +62,10 @@ class ExtendedKalmanFilter(Estimator):
         z, by_state = _differences(lifted.at_start(x, slope, nominal.sensors), nudges)
         z[lifted.states : lifted.moving] = nominal.trim
         z[lifted.force] = nominal.resting_force
-        doubt = by_state @ self._start_doubt
+        error_root = by_state @ self._start_error_root
         force = np.eye(lifted.size)[:, lifted.force]
         variance = force_variance(nominal) + (self._unit * Noise().drift) ** 2
-        return z, doubt @ doubt.swapaxes(1, 2) + variance * force @ force.T
+        return z, error_root @ error_root.swapaxes(1, 2) + variance * force @ force.T
 
     def _predict(
         self, z: Array, covariance: Array, evidence: Evidence, going: NDArray[np.bool_]
@@ -89,24 +89,29 @@ class ExtendedKalmanFilter(Estimator):
             self._unit * np.broadcast_to(each, going.shape)[going, None, None] for each in self._noise
         )
         walk = drift * np.sqrt(nominal.decision_period) * unit[:, lifted.force]
-        kicks = np.concatenate([force_noise * (A - unit)[..., lifted.force], command_noise * commanded, walk], axis=2)
+        noise_root = np.concatenate(
+            [force_noise * (A - unit)[..., lifted.force], command_noise * commanded, walk], axis=2
+        )
         strayed = unit[:, : lifted.states] * unmodelled(nominal)
-        return z, A @ covariance @ A.swapaxes(1, 2) + kicks @ kicks.swapaxes(1, 2) + strayed @ strayed.T
+        return z, A @ covariance @ A.swapaxes(1, 2) + noise_root @ noise_root.swapaxes(1, 2) + strayed @ strayed.T
 
     def _nudged(self, points: Array) -> tuple[Array, Array]:
-        """The batch once for each row, with that row nudged, and once as it is; and the nudges."""
+        """Return the batch once for each row, with that row nudged, and once as it is; and the nudges."""
         nudges = _NUDGE * self._sizes[: len(points), None] + 1e-7 * np.abs(points)
         nudged = points[:, None] + np.eye(len(points), len(points) + 1)[..., None] * nudges[:, None]
         return nudged.reshape(len(points), -1), nudges
 
 
 def _differences(results: Array, nudges: Array) -> tuple[Array, Array]:
-    """Of a function at `_nudged` points: its values, and its Jacobians by (batch, row, column)."""
+    """Return a function's values and Jacobians, by (batch, row, column), from its results at `_nudged` points."""
     results = results.reshape(len(results), len(nudges) + 1, -1)
     return results[:, -1].copy(), ((results[:, :-1] - results[:, -1:]) / nudges).transpose(2, 0, 1)
 
 
 def filter_for(nominal: NominalModel, noise: Noise) -> Estimator:
-    """A nonlinear plant whose whole state is measured is filtered on its linearisation, as `lqg` expects."""
+    """Return the linear or the extended Kalman filter, whichever suits the model.
+
+    A nonlinear plant whose whole state is measured is filtered on its linearisation, as `lqg` expects.
+    """
     is_linear = nominal.sensor == "states" or (nominal.plant.is_linear and nominal.sensors.is_linear)
     return KalmanFilter(nominal, noise) if is_linear else ExtendedKalmanFilter(nominal, noise)

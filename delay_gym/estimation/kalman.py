@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from delay_gym.estimation.estimator import Estimator, Evidence
-from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_doubt, unmodelled
+from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_error_root, unmodelled
 from delay_gym.estimation.riccati import steady_covariance
 from delay_gym.estimation.sampled import SampledModel
 from delay_gym.estimation.update import kalman_gain
@@ -18,7 +18,9 @@ _MOST_LISTED = 200
 
 
 class KalmanFilter(Estimator):
-    """The force is a random walk, which absorbs disturbance and model error. Its memory is z, with x from the origin.
+    """A Kalman filter of the state and of a force. Its memory is z, with x from the origin.
+
+    The force is a random walk, which absorbs disturbance and model error.
 
     If the whole state is measured, it starts from the first reading, and its gain is steady. Otherwise it starts from
     the target, and its first gains allow for how far from that an episode may begin.
@@ -44,34 +46,34 @@ class KalmanFilter(Estimator):
         self._sensor = sensor_variance(nominal)
         cases, index = np.unique(np.vstack(np.broadcast_arrays(*noise)).T, axis=0, return_inverse=True)
         self._case = index.ravel()
-        kicks = np.array([self._kicks(*case) for case in cases])
-        steady = np.array([steady_covariance(model, nominal.input_scale, each, self._sensor) for each in kicks])
-        self.innovation = model.H @ steady[0] @ model.H.T + np.diag(self._sensor)
+        noise_root = np.array([self._process_noise_root(*case) for case in cases])
+        steady = np.array([steady_covariance(model, nominal.input_scale, each, self._sensor) for each in noise_root])
+        self.innovation_covariance = model.H @ steady[0] @ model.H.T + np.diag(self._sensor)
         # By (step, case). The last is steady.
         self.gains = kalman_gain(steady, model.H, self._sensor)[0][None]
         if nominal.sensor == "outputs":
-            self.gains = self._first_gains(steady, kicks @ kicks.swapaxes(1, 2))
+            self.gains = self._first_gains(steady, noise_root @ noise_root.swapaxes(1, 2))
         self.memory_rows = model.size
         reading = nominal.sensors.operations
         self.operations = model.operations + self.gains[0, 0].size + 2 * reading
 
-    def _kicks(self, force_noise: float, command_noise: float, drift: float) -> Array:
+    def _process_noise_root(self, force_noise: float, command_noise: float, drift: float) -> Array:
         model = self.model
         unit = np.eye(model.size)
         walk = drift * np.sqrt(self.nominal.decision_period) * unit[:, model.force]
-        kicks = noise_unit(self.nominal) * np.hstack(
+        noise_root = noise_unit(self.nominal) * np.hstack(
             [force_noise * model.pushed, command_noise * model.commanded, walk]
         )
-        return np.hstack([kicks, unit[:, : model.states] * unmodelled(self.nominal)])
+        return np.hstack([noise_root, unit[:, : model.states] * unmodelled(self.nominal)])
 
     def _first_gains(self, steady: Array, noise: Array) -> Array:
         model = self.model
-        doubt = start_doubt(self.nominal)
-        doubt = model.at_start(doubt, model.system.A @ doubt, model.rows.__matmul__)
+        error_root = start_error_root(self.nominal)
+        error_root = model.at_start(error_root, model.system.A @ error_root, model.rows.__matmul__)
         force = np.eye(model.size)[:, model.force]
-        covariance: Array = steady + doubt @ doubt.T + force_variance(self.nominal) * force @ force.T
+        covariance: Array = steady + error_root @ error_root.T + force_variance(self.nominal) * force @ force.T
         # The readings' own scale decides when a gain has settled, so that the choice of states cannot.
-        seen = model.H / np.sqrt(np.diag(self.innovation))[:, None]
+        seen = model.H / np.sqrt(np.diag(self.innovation_covariance))[:, None]
         gains = []
         for step in range(_MOST_LISTED + model.size):
             if step > model.size and np.abs(seen @ (covariance - steady) @ seen.T).max() < _SETTLED:
@@ -92,7 +94,7 @@ class KalmanFilter(Estimator):
         z = model.A @ memory + model.B @ commands + self._offset
         if (fresh := evidence.step == 0).any():
             z = np.where(fresh, self.first_guess(evidence), z)
-        z += self.corrections(evidence.step, self.missed(evidence.readings, z))
+        z += self.corrections(evidence.step, self._innovation(evidence.readings, z))
         estimate = z[: model.force.stop].copy()
         estimate[: model.states] += self.origin
         return estimate, z
@@ -109,12 +111,12 @@ class KalmanFilter(Estimator):
         z[model.force] = nominal.resting_force
         return z
 
-    def missed(self, readings: Array, z: Array) -> Array:
+    def _innovation(self, readings: Array, z: Array) -> Array:
         return self.nominal.sensors.difference(readings - self.origin_readings, self.model.H @ z)
 
-    def corrections(self, step: Array, missed: Array) -> Array:
-        """What is added to z."""
+    def corrections(self, step: Array, innovation: Array) -> Array:
+        """Return what is added to z: this step's gain times the innovation."""
         listed = np.minimum(step, len(self.gains) - 1).astype(int)
         if self.gains.shape[1] == 1 and listed.min() == listed.max():
-            return self.gains[listed[0], 0] @ missed
-        return np.einsum("bij,jb->ib", self.gains[listed, self._case], missed)
+            return self.gains[listed[0], 0] @ innovation
+        return np.einsum("bij,jb->ib", self.gains[listed, self._case], innovation)

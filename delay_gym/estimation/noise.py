@@ -16,7 +16,7 @@ _USUAL_REACH = 5.0
 
 
 class Noise(NamedTuple):
-    """In `noise_unit`s, as one number or one for each row of a batch."""
+    """A filter's process noise, in `noise_unit`s, as one number or one for each row of a batch."""
 
     force_noise: float | Array = 0.3  # white, per period
     command_noise: float | Array = 0.3  # white, per period
@@ -24,7 +24,7 @@ class Noise(NamedTuple):
 
 
 def noise_unit(nominal: NominalModel) -> float:
-    """What a force of 1 stands for in a filter's options."""
+    """Return what a force of 1 stands for in a filter's options."""
     if nominal.by_outputs:
         return nominal.input_scale * (nominal.spectrum.amplitude or 1.0)
     return 1.0 if nominal.sensor == "states" else float(nominal.reach.max()) / _USUAL_REACH
@@ -43,15 +43,18 @@ def sensor_variance(nominal: NominalModel) -> Array:
 
 
 def unmodelled(nominal: NominalModel) -> Array:
-    """How far each state may stray from a linearisation in a period."""
+    """Return the standard deviation by which each state may stray from a linearisation in a period."""
     if nominal.plant.is_linear:
         return np.zeros(nominal.plant.states)
     # What is not measured must be inferred through the model, which therefore has to be trusted more.
     return nominal.plant.start_error * (0.02 if nominal.sensor == "states" else 0.002)
 
 
-def start_doubt(nominal: NominalModel) -> Array:
-    """Columns of independent errors of the guess that the plant starts on its target."""
+def start_error_root(nominal: NominalModel) -> Array:
+    """Return a root of the covariance of the guess that the plant starts on its target.
+
+    Each column is an independent error.
+    """
     plant = nominal.plant
     spread = scales.start_spread(plant, nominal.spectrum, nominal.by_outputs)
     tracking = nominal.tracking
@@ -62,19 +65,19 @@ def start_doubt(nominal: NominalModel) -> Array:
 
 
 def force_variance(nominal: NominalModel) -> float:
-    """At the start of an episode."""
+    """Return the variance of the stated disturbance at the start of an episode."""
     disturbance = nominal.uncertainty.disturbance
     low, high = low_high(disturbance.bias)
     return (low**2 + low * high + high**2) / 3 + disturbance.std**2
 
 
 def unknown_force(nominal: NominalModel) -> float:
-    """`force_variance`, and a little for what the settings do not state."""
+    """Return `force_variance`, and a little for what the settings do not state."""
     return force_variance(nominal) + (0.03 * noise_unit(nominal)) ** 2
 
 
 def force_step(nominal: NominalModel, drift: float) -> float:
-    """The variance of the force's change in a period. `drift` scales the part that the settings do not state."""
+    """Return the variance of the force's change in a period. `drift` scales the part that the settings do not state."""
     gust = nominal.uncertainty.disturbance
     kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
     # What is not linear acts as a force that changes.

@@ -12,7 +12,10 @@ _MOST_STATES = 1000
 def solve_riccati(
     what: str, A: Array, B: Array, Q: Array, R: Array, cross: Array | None, scale: Array, input_scale: float
 ) -> Array:
-    """In units where the states have the sizes `scale`, which the solver's own balancing does not find."""
+    """Solve the discrete algebraic Riccati equation.
+
+    The states are first brought to the sizes `scale`, which the solver's own balancing does not find.
+    """
     from scipy.linalg import solve_discrete_are
 
     if len(A) > _MOST_STATES:
@@ -33,17 +36,20 @@ def solve_riccati(
     raise InputError(f"no stabilising {what} exists for this plant with these weights: {failure}")
 
 
-def steady_covariance(model: SampledModel, input_scale: float, kicks: Array, sensor: Array) -> Array:
-    """Of a Kalman filter's error before it reads the sensors. Each column of `kicks` is a noise on z."""
+def steady_covariance(model: SampledModel, input_scale: float, noise_root: Array, sensor: Array) -> Array:
+    """Return the steady covariance of a Kalman filter's error before it reads the sensors.
+
+    Each column of `noise_root` is an independent process noise on z, and `sensor` holds the sensors' variances.
+    """
     system = model.system
     scale = np.ones(model.size)
     scale[: system.states] = system.state_scale
     scale[system.states : model.force.stop] = input_scale
-    unit = float(np.abs(kicks / scale[:, None]).max()) or 1.0
+    unit = float(np.abs(noise_root / scale[:, None]).max()) or 1.0
     # With fewer sensors than inputs some forces cannot be seen, and are taken to fade very slowly.
     kept = 1 - 1e-6 * (len(sensor) < system.inputs)
     seen = model.H.T / np.sqrt(sensor)
-    noise = kicks @ kicks.T
+    noise = noise_root @ noise_root.T
     return solve_riccati(
         "Kalman filter", kept * model.A.T, seen, noise, np.eye(len(sensor)), None, 1 / (scale * unit), 1.0
     )

@@ -32,7 +32,7 @@ class Lifted:
             self.size += periods + 1
 
     def advance(self, z: Array, move: Callable[[list[Piece]], Array], read: Read) -> Array:
-        """`move` gives [x; η] after a plan."""
+        """Return z one period later. `move` gives [x; η] after a plan."""
         rows = [move(self._plan), z[self.force]]
         for sensor, own, rest in self._late:
             then = move(first(self._plan, self.schedule.period - rest))
@@ -40,14 +40,14 @@ class Lifted:
         return np.vstack(rows)
 
     def readings(self, z: Array, read: Read) -> Array:
-        """What arrives from the sensors now."""
+        """Return what arrives from the sensors now."""
         readings = np.array(read(z[: self.states]))
         for sensor, own, _ in self._late:
             readings[sensor] = z[own][-1]
         return readings
 
     def at_start(self, x: Array, slope: Array, read: Read) -> Array:
-        """With η and the force at 0. Before the start, the plant has moved along its `slope`."""
+        """Return z at the start, with η and the force at 0. Before it, the plant has moved along its `slope`."""
         z = np.zeros((self.size, x.shape[1]))
         z[: self.states] = x
         for sensor, own, rest in self._late:
@@ -57,7 +57,10 @@ class Lifted:
 
 
 class SampledModel(Lifted):
-    """z′ = A·z + B·commands and y = H·z, for a linear system whose sensors read `rows`·x. Commands go newest first."""
+    """The model z′ = A·z + B·commands and y = H·z of a linear system whose sensors read `rows`·x.
+
+    Commands go newest first.
+    """
 
     def __init__(
         self,

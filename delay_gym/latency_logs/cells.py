@@ -16,11 +16,11 @@ DAY = 86_400.0
 
 
 class CommaError(Exception):
-    """The decimal mark must be settled first."""
+    """Raised if a cell has a comma before the decimal mark is settled."""
 
 
 class NoDelayError(InputError):
-    """A cell holds neither a delay nor a loss."""
+    """Raised if a cell holds neither a delay nor a loss."""
 
 
 def is_loss(cell: str) -> bool:
@@ -45,8 +45,11 @@ def unit_of(cell: str) -> str | None:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """A comma before exactly three digits may also group thousands, so some other cell must settle it."""
-    doubtful = None
+    """Return the decimal mark of these cells.
+
+    A comma before exactly three digits may also group thousands, so some other cell must settle it.
+    """
+    ambiguous = None
     has_points = False
     for number, cell in cells:
         if match := _NUMBER.fullmatch(cell):
@@ -54,21 +57,24 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
             has_points |= "." in text
             if "," in text and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text):
                 return ","
-            doubtful = doubtful or ((number, text) if "," in text else None)
-    if doubtful and not has_points:
-        number, text = doubtful
+            ambiguous = ambiguous or ((number, text) if "," in text else None)
+    if ambiguous and not has_points:
+        number, text = ambiguous
         raise InputError(f"line {number}: in {text!r} the comma may mark decimals or thousands: write a point or none")
     return "."
 
 
 def scaled(number: str, exponent: int) -> float:
-    """Rounded once, so that 20 ms is the same float as 0.02 s."""
+    """Return the number times 10^`exponent`, rounded once, so that 20 ms is the same float as 0.02 s."""
     digits, _, power = number.lower().partition("e")
     return float(f"{digits}e{int(power or 0) + exponent}")
 
 
 def number_reader(point: str) -> Callable[[str], tuple[str, str] | None]:
-    """A cell's number as Python writes it, and its unit of time or "". `point` is the decimal mark."""
+    """Return a reader of a cell's number, as Python writes it, and its unit of time or "".
+
+    `point` is the decimal mark.
+    """
     group = re.compile("[,' ]" if point == "." else "[.' ]")
     form = re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group.pattern}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?")
 
@@ -86,7 +92,7 @@ def number_reader(point: str) -> Callable[[str], tuple[str, str] | None]:
 
 
 def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterable[float]) -> Callable[[str], float]:
-    """Seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
+    """Return a reader of a cell as seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
     suffix = f"e{exponent}"
     sentinels = {-1.0, *lost}
     point = mark or "."
@@ -116,7 +122,7 @@ def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterab
 
 
 def clock_time(text: str) -> float:
-    """Seconds of a date and time in ISO form. Of any other form, the seconds into the day. NaN without a time."""
+    """Return the seconds of a date and time in ISO form, or for another form those into the day, or else NaN."""
     try:
         moment = datetime.datetime.fromisoformat(text)
         return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
@@ -128,7 +134,7 @@ def clock_time(text: str) -> float:
 
 
 def stamp_reader(exponent: int | None, example: str) -> Callable[[str], float] | None:
-    """A number without a unit is a time stamp only if it counts from 1970."""
+    """Return a reader of time stamps like `example`, or None. Without a unit, a number must count from 1970."""
     if is_stamp(example):
         return clock_time
     size = number(example)

@@ -31,7 +31,7 @@ class Columns:
         return [row[index] for row in self.sample if index < len(row) and row[index].lower() not in known.LOST]
 
     def delay(self, column: object) -> int | tuple[int, int]:
-        """A pair is when a probe was sent and when it was received."""
+        """Return the delay's column, or the pair of columns with when a probe was sent and when it was received."""
         if column is not None:
             return self._table.find("column", column, self.width)
         mentioned = self._with(known.DELAY)
@@ -40,14 +40,16 @@ class Columns:
             found = [index for index in found if self._may_be_delays(index, rivals=len(found) > 1)]
         if self.width - self._table.derived == 1:
             if self._words[0] & (known.NOT_A_DELAY - known.COUNTER):
-                self._table.doubts["column"] = f"{self.names[0]!r} is read as the delay; give 'column' if that is meant"
+                self._table.warnings["column"] = (
+                    f"{self.names[0]!r} is read as the delay; give 'column' if that is meant"
+                )
             return 0
         if not mentioned and self._table.format != "table":
             # As in "seq=1 time=20ms".
             found = [index for index in self._with(known.CLOCK) if any(map(cells.unit_of, self.filled(index)))]
         if len(found) == 1:
             if self._words[found[0]] & known.AVERAGE:
-                self._table.doubts["column"] = (
+                self._table.warnings["column"] = (
                     f"{self.names[found[0]]!r} hides each probe's delay; give 'column' to use it"
                 )
             return found[0]
@@ -65,7 +67,7 @@ class Columns:
         return units_in(self.names[index][:200])
 
     def sequence(self, besides: int) -> tuple[int, bool] | None:
-        """The column, and whether its name leaves no doubt that it numbers the probes."""
+        """Return the column of sequence numbers, and whether its name makes sure that it numbers the probes."""
         for names, sure in ((known.SEQUENCE, True), (known.COUNTER, False)):
             for index in self._with(names):
                 plain = self._words[index] <= known.SEQUENCE | known.COUNTER | {"icmp", "ping", "pkt"}
@@ -74,7 +76,7 @@ class Columns:
         return None
 
     def clock(self, besides: int) -> tuple[int, Callable[[str], float]] | None:
-        """A column of times without a unit comes last, and is read by `cells.number`."""
+        """Return the column of time stamps and its reader. One without a unit comes last, read by `cells.number`."""
         bare = None
         for index in dict.fromkeys([*self._with(known.SENT), *self._with(known.CLOCK), *range(self.width)]):
             filled = self.filled(index)
@@ -87,7 +89,7 @@ class Columns:
         return bare
 
     def statuses(self, besides: int) -> list[tuple[int, Callable[[str], bool]]]:
-        """Columns that say of a probe that it failed."""
+        """Return the columns that say of a probe that it failed, each with its test."""
         found: list[tuple[int, Callable[[str], bool]]] = []
         for index, name in enumerate(self._words):
             filled = {cell.lower() for cell in self.filled(index)}
@@ -104,7 +106,7 @@ class Columns:
         return found
 
     def are_bins(self, delay: int) -> bool:
-        """Whether sorted values stand beside how often each was seen, or beside their rank."""
+        """Return whether sorted values stand beside how often each was seen, or beside their rank."""
         for index in self._with(known.BINS):
             counter = self.rises(index) and "count" in self._words[index]
             timed = set(self._with(known.CLOCK | known.SEQUENCE)) - {delay}
@@ -118,7 +120,7 @@ class Columns:
         return len(numbers) >= fewest and all(earlier < later for earlier, later in itertools.pairwise(numbers))
 
     def are_shifted(self, delay: int) -> bool:
-        """Whether the cells that the header lacks may be the first: a row's number or its time."""
+        """Return whether the cells that the header lacks may be the first: a row's number or its time."""
         counts = self.rises(0) or cells.is_stamp(self.sample[0][0])
         expected = self._words[0] & (known.CLOCK | known.SENT | known.SEQUENCE | known.COUNTER)
         numbers_probes = self.rises(delay) and (len(self.sample) > 5 or self.filled(delay)[0] in ("0", "1"))
@@ -128,7 +130,7 @@ class Columns:
         return [index for index, name in enumerate(self._words) if name & wanted]
 
     def _may_be_delays(self, index: int, rivals: bool) -> bool:
-        """Not text, a time of day or, beside another candidate, a counter or a clock."""
+        """Return False for a column of text or times of day or, beside another candidate, a counter or a clock."""
         filled = self.filled(index)
         if filled and not any(map(cells.is_value, filled)):
             return False

@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 
 
 def as_table(text: Text, blank_lines: bool = False) -> Table:
-    """With `blank_lines`, those of a table of one column are rows."""
+    """Read delimited text as a table. With `blank_lines`, those of a table of one column are rows."""
     kept = [(number, line) for number, line in text.head if not _SKIPPED.match(line)]
     comments = [(number, line[found.end() :]) for number, line in text.head if (found := _COMMENT.match(line))]
     numeric = [line for _, line in kept[-200:] if re.search(r"\d", line)]
@@ -47,7 +47,7 @@ def as_table(text: Text, blank_lines: bool = False) -> Table:
     numbers = [number for number, _ in text.head if number >= first]
     blanks = sum(later - earlier > 1 for earlier, later in itertools.pairwise(numbers))
     if len(header) == 1 and 0 < blanks < len(numbers) - 1:
-        table.doubts["blanks"] = "blank lines between the probes are skipped; give 'blanks': 'lost' or 'ignored'"
+        table.warnings["blanks"] = "blank lines between the probes are skipped; give 'blanks': 'lost' or 'ignored'"
     return table
 
 
@@ -128,8 +128,8 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
                 row = _tokens(line)
             if len(row) < width and spans:
                 row = [line[start:end].strip() for start, end in spans]
-            elif len(row) < (len(header) or width) and not table.doubts:
-                table.doubts["unused"] = (
+            elif len(row) < (len(header) or width) and not table.warnings:
+                table.warnings["unused"] = (
                     f"line {number} has too few cells; give 'unused': 'ignored' if the missing ones are the last"
                 )
             yield number, row
@@ -139,7 +139,7 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
 
 
 def _aligned_spans(lines: list[str], width: int) -> list[tuple[int, int | None]]:
-    """Where each column lies, if blank strips run down between them. Then an empty cell can be placed."""
+    """Return where each column lies, if blank strips run down between them. Then an empty cell can be placed."""
     if not any("  " in line for line in lines):
         return []
     used = "".join(" " if set(column) <= {" "} else "x" for column in itertools.zip_longest(*lines, fillvalue=" "))
@@ -159,7 +159,7 @@ def _is_units(row: list[str]) -> bool:
 
 
 def _below_other_data(rows: list[Row]) -> list[Row]:
-    """From the heading of the main block, if a block of another shape stands above it."""
+    """Return the rows from the heading of the main block, if a block of another shape stands above it."""
     shapes = [(sum(map(bool, row)), cells.is_stamp(row[0])) if _is_data(row) else None for _, row in rows]
     counts = Counter(filter(None, reversed(shapes)))
     if not counts:
@@ -172,7 +172,7 @@ def _below_other_data(rows: list[Row]) -> list[Row]:
 
 
 def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[str], int]:
-    """The header, which is the last line before the numbers, and the number of the first line below it."""
+    """Return the header, which is the last line before the numbers, and the number of the first line below it."""
     rows = _below_other_data(list(split(kept)))
     start = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
     if start is None:

@@ -29,7 +29,7 @@ def check_size(probes: float, listed: int) -> None:
 
 
 def past_midnight(stamps: Array) -> Array:
-    """Times of day go on counting."""
+    """Return the stamps, with times of day counting on past midnight."""
     stamps[~(np.abs(stamps) < limits.MAGNITUDE)] = np.nan
     known = np.flatnonzero(np.isfinite(stamps))
     if len(known) and stamps[known].max() <= DAY:
@@ -38,13 +38,13 @@ def past_midnight(stamps: Array) -> Array:
 
 
 def _newest_first(stamps: Array) -> bool:
-    """Whether the stamps go back in time throughout, and too often for chance."""
+    """Return whether the stamps go back in time throughout, and too often for chance."""
     steps = np.diff(past_midnight(stamps[np.isfinite(stamps)][::-1]))
     return bool((steps >= 0).all() and (steps > 0).sum() >= 4)
 
 
 def mend(log: Log, lines: LineNumbers, numbering: Numbering | None, gaps: str | None) -> None:
-    """Puts a table's rows, read from these `lines`, in the order of sending, and a loss where a probe is missing."""
+    """Put a table's rows, read from these `lines`, in the order of sending, and a loss where a probe is missing."""
     name, numbers, sure = numbering or (None, None, False)
     rows = np.arange(len(lines))
     if numbers is not None and sure and gaps == "lost" and (numbers != numbers[:1]).any():
@@ -70,9 +70,9 @@ def _fill(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: s
             return _fill(log, None, None, False, gaps)
         if gaps == "lost" or (sure and (stride == 1 or len(places) < 6)):
             return _spread(log, places)
-        log.doubts.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")
+        log.warnings.append(f"{name!r} skips {missing:,} numbers, which are not counted as losses; {_SETTLE}")
     elif numbers is not None and places is None and sure:
-        log.doubts.append(
+        log.warnings.append(
             f"{name!r} repeats or lacks numbers, so rows are taken as they come; give 'gaps': 'ignored', or 'lost' to "
             "keep the first of the replies to a probe that follow each other"
         )
@@ -81,7 +81,7 @@ def _fill(log: Log, numbers: Array | None, name: str | None, sure: bool, gaps: s
 
 
 def _places(numbers: Array) -> NDArray[np.int64] | None:
-    """From 0, through wrapping and several runs. None if some come twice."""
+    """Return each probe's place from 0, through wrapping and several runs, or None if some come twice."""
     if not (numbers < 2**53).all():
         return None
     steps = np.diff(numbers.astype(np.int64))
@@ -112,7 +112,7 @@ def _mend_by_time(log: Log, pauses: Array, gaps: str | None) -> None:
         check_size(beats.sum(), len(log.delays))
         _spread(log, np.concatenate([[0], np.cumsum(beats)]).astype(np.int64))
     elif beats.max() > 1:
-        log.doubts.append(
+        log.warnings.append(
             f"the time stamps pause for up to {pauses[beats > 1].max():.3g} s, where about {int((beats - 1).sum()):,} "
             f"probes are missing and are not counted as losses; {_SETTLE}"
         )

@@ -22,7 +22,7 @@ _REPLY = re.compile(r" (?:from|von|de|от) (\S*[^\s:]):?(?: [(\[](\S+)[)\]])?[ 
 
 
 def differ(groups: Sequence[Array], losses: bool) -> bool:
-    """Whether one group is plainly slower than another or, if `losses` count, loses far more."""
+    """Return whether one group is plainly slower than another or, if `losses` count, loses far more."""
     shares = [np.isinf(delays).mean() for delays in groups]
     if losses and len(groups) > 1 and np.ptp(shares) > 0.5:
         return True
@@ -44,7 +44,7 @@ def several(column: str, groups: Mapping[str, Array]) -> str:
 
 
 def wanted_hosts(keys: Keys) -> tuple[str, ...]:
-    """Of the keys for tables, ping and fping take only those that name a host."""
+    """Return the hosts that the keys ask for, and refuse the keys that ping and fping do not take."""
     if keys.unit not in (None, "ms") or keys.lost or keys.lost_where or keys.gaps == "ignored":
         raise InputError("ping writes ms and states its losses: leave out 'unit', 'lost' and 'gaps'")
     if set(keys.where or ()) - {"host"}:
@@ -53,7 +53,7 @@ def wanted_hosts(keys: Keys) -> tuple[str, ...]:
 
 
 def lines_of_one_host(text: Text, keys: Keys) -> Iterator[tuple[int, float, str]]:
-    """A line belongs to the target that it comes from, or else to the latest heading."""
+    """Yield the lines of one host. A line belongs to the target that it comes from, or else to the latest heading."""
     wanted = set(wanted_hosts(keys))
     targets: dict[str, str] = {}  # by each name and address
     samples: dict[str, list[float]] = defaultdict(list)
@@ -94,7 +94,7 @@ def lines_of_one_host(text: Text, keys: Keys) -> Iterator[tuple[int, float, str]
 
 
 def _heading_names(line: str) -> list[str]:
-    """The target's name and address. In most languages of Windows, a heading is known by its colon."""
+    """Return the target's name and address. In most languages of Windows, a heading is known by its colon."""
     if target := _TARGET.match(line):
         return [target[1] or target[2], *ADDRESS.findall(line, target.end())[:1]]
     return ADDRESS.findall(line)[:1] if line.endswith(":") else []

@@ -36,13 +36,16 @@ class Log:
     round_trip: bool | None
     stamps: Array | None = None  # when each probe was sent; NaN where the log does not say
     usual_interval: float | None = None  # where there are no stamps
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     exact_starts: Array | None = None
     reply_lines: LineNumbers = field(default_factory=lambda: np.zeros(0, np.intc))  # of each finite delay
     unused_lines: int = 0
 
     def starts(self) -> Array | None:
-        """When each probe was sent, from 0, and then the end of the last. None unless the stamps only go forward."""
+        """Return when each probe was sent, from 0, and then the end of the last.
+
+        None unless the stamps only go forward.
+        """
         if self.exact_starts is not None:
             return self.exact_starts
         if self.stamps is None or len(index := np.flatnonzero(np.isfinite(self.stamps))) < 2:

@@ -16,7 +16,10 @@ _LABELLED_TIME = re.compile(rf"([A-Za-z_ ]{{0,30}}[:=]|[A-Za-z_]{{0,30}}(?= )) *
 
 
 def as_table(text: Text, pattern: str) -> Table:
-    """A line that matches is a probe, and a lost one if the delay's group takes no part. Named groups are columns."""
+    """Read a log as a table, through the pattern.
+
+    A line that matches is a probe, and a lost one if the delay's group takes no part. Named groups are columns.
+    """
     try:
         compiled = re.compile(tidied(pattern))
     except (re.error, OverflowError, RecursionError) as error:
@@ -45,7 +48,7 @@ def as_table(text: Text, pattern: str) -> Table:
 
 
 def _delay(number: int, match: re.Match[str], groups: list[int]) -> str:
-    """With the unit that follows it."""
+    """Return the matched delay with the unit that follows it, or "lost"."""
     if not (groups := [group for group in groups if match[group] is not None]):
         return "lost"
     if len(groups) > 1:
@@ -65,7 +68,7 @@ def _delay(number: int, match: re.Match[str], groups: list[int]) -> str:
 
 
 def advice(text: Text, refusal: str) -> str:
-    """The end of a refusal: a pattern that fits the file, unless it names what is sure to settle it."""
+    """Return the end of a refusal: a pattern that fits the file, unless it names what is sure to settle it."""
     if re.search(r"'(where|unit|gaps|delays)'|keep only that", refusal):
         return ""
     lines = (line[:300] for _, line in text.head if not states_failure(line))

@@ -45,7 +45,7 @@ def read_ping(text: Text, keys: Keys) -> Log:
 
 
 def _seconds(match: re.Match[str]) -> float:
-    """Windows writes "<1ms", which counts as half of that."""
+    """Return a matched time in seconds. Windows writes "<1ms", which counts as half of that."""
     return scaled(match[2].replace(",", "."), EXPONENTS.get(match[3].lower(), -3)) / (2 if match[1] == "<" else 1)
 
 
@@ -86,7 +86,7 @@ def _read_numbered(text: Text, keys: Keys) -> Log:
 
 
 def _read_windows(text: Text, keys: Keys) -> Log:
-    """Each line between the heading and the totals is a probe."""
+    """Read the ping of Windows. Each line between the heading and the totals is a probe."""
     runs = Runs()
     unknown: list[tuple[int, str]] = []
     probing = True
@@ -108,7 +108,7 @@ def _read_windows(text: Text, keys: Keys) -> Log:
             sent, received = int(totals[1]), int(totals[2])
             listed, replies = len(runs.delays) - runs.start, int(np.isfinite(runs.delays[runs.start :]).sum())
             if listed != sent or replies > received:
-                runs.doubts.append(mismatch(number, sent, received, listed, replies))
+                runs.warnings.append(mismatch(number, sent, received, listed, replies))
             elif not english:
                 unknown.clear()
             probing = False
@@ -133,5 +133,5 @@ def _read_windows(text: Text, keys: Keys) -> Log:
         problem = f"line {unknown[0][0]}: {unknown[0][1][:100]!r} is neither a reply nor a known failure"
         if english or not runs.reply_lines:
             raise InputError(f"{problem}; {SETTLE}" if runs.reply_lines else problem)
-        runs.doubts.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep the totals, or {SETTLE}")
+        runs.warnings.append(f"{problem}; it and {len(unknown) - 1} more count as losses. Keep the totals, or {SETTLE}")
     return runs.log("ping", 1.0)

@@ -38,18 +38,18 @@ def stamped_lines(text: Text) -> Iterator[tuple[int, float, str]]:
 
 
 class Runs:
-    """A gap in the sequence numbers is a loss. A file may hold several runs."""
+    """The probes of one or several runs. A gap in the sequence numbers is a loss."""
 
     def __init__(self, first: int | None = None) -> None:
         self.delays, self.stamps = array("d"), array("d")
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.reply_lines = array("i")
         self.longest = 0  # the most probes in a run
         self._listed = 0
         self.begin(first)
 
     def begin(self, first: int | None) -> None:
-        """`first` is the number that the run counts from, if its heading tells."""
+        """Begin a run. `first` is the number that the run counts from, if its heading tells."""
         self.start = len(self.delays)
         self._first = self._origin = first
         self._latest: int | None = None
@@ -91,7 +91,7 @@ class Runs:
             self.add(number, sequence, delay, stamp)
 
     def append(self, number: int, delay: float, stamp: float) -> None:
-        """The next probe of a run that numbers none."""
+        """Append the next probe of a run that numbers none."""
         self.delays.append(delay)
         self.stamps.append(stamp)
         self.longest = max(self.longest, len(self.delays) - self.start)
@@ -99,7 +99,7 @@ class Runs:
             self.reply_lines.append(number)
 
     def close(self, number: int, sent: int, received: int) -> None:
-        """The totals tell of the losses at both ends."""
+        """End a run with its totals, which tell of the losses at both ends."""
         replies = int(np.isfinite(self.delays[self.start :]).sum())
         if replies < received:
             raise InputError(
@@ -115,7 +115,7 @@ class Runs:
             del self.delays[self.start], self.stamps[self.start]
         self._pad(sent - (len(self.delays) - self.start), at=len(self.delays))
         if (listed := len(self.delays) - self.start) != sent or replies != received:
-            self.doubts.append(mismatch(number, sent, received, listed, replies))
+            self.warnings.append(mismatch(number, sent, received, listed, replies))
         self.begin(None)
 
     def _pad(self, count: int, at: int) -> None:
@@ -124,11 +124,14 @@ class Runs:
             self.delays[at:at], self.stamps[at:at] = array("d", [math.inf]) * count, array("d", [math.nan]) * count
 
     def log(self, form: str, interval: float) -> Log:
-        """A loop around single probes keeps a pace of its own, not the tool's `interval`."""
+        """Return all runs as one log.
+
+        A loop around single probes keeps a pace of its own, not the tool's `interval`.
+        """
         stamps = gaps.past_midnight(np.array(self.stamps))
         usual = None if self.longest == 1 else interval
         lines = np.array(self.reply_lines)
-        return Log(np.array(self.delays), form, None, "ms", True, stamps, usual, self.doubts[:5], reply_lines=lines)
+        return Log(np.array(self.delays), form, None, "ms", True, stamps, usual, self.warnings[:5], reply_lines=lines)
 
 
 def mismatch(number: int, sent: int, received: int, listed: int, replies: int) -> str:

@@ -130,7 +130,10 @@ def _of_document(document: object, remarks: list[str]) -> Table:
 
 
 def _of_records(form: str, records: Records, derived: tuple[str, ...] = ()) -> Table:
-    """A record without the delay is a loss, unless it has nothing in common with the probes, as a summary has not."""
+    """Read records as a table.
+
+    A record without the delay is a loss, unless it has nothing in common with the probes, as a summary has not.
+    """
     counts: Counter[str] = Counter()
     timed: Counter[str] = Counter()
     for seen, (_, record) in enumerate(records()):
@@ -149,8 +152,10 @@ def _of_records(form: str, records: Records, derived: tuple[str, ...] = ()) -> T
             own = record.keys() - derived
             unlike = len(own - usual) > len(own & usual) + (len(usual) <= 2)
             if unlike and not FAILURE.search(" ".join(record[key] for key in own).lower()):
-                doubt = f"line {number} is unlike the probes, and is skipped; give 'unused': 'ignored' if that is right"
-                table.doubts.setdefault("unused", doubt)
+                warning = (
+                    f"line {number} is unlike the probes, and is skipped; give 'unused': 'ignored' if that is right"
+                )
+                table.warnings.setdefault("unused", warning)
                 continue
             yield number, [record.get(name, "") for name in names]
 

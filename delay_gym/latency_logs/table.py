@@ -15,17 +15,17 @@ Row = tuple[int, list[str]]
 
 @dataclass
 class Table:
-    """`rows` reads the file anew, so that a long one is never held as cells."""
+    """A file as a table. `rows` reads the file anew, so that a long one is never held as cells."""
 
     format: str
     header: list[str]
     rows: Callable[[], Iterator[Row]]
-    doubts: dict[str, str] = field(default_factory=dict)  # by the key that settles each
+    warnings: dict[str, str] = field(default_factory=dict)  # by the key that settles each
     separator: str = ""
     derived: int = 0  # how many of the last columns were made from the rest of each line
 
     def find(self, key: str, column: object, width: int) -> int:
-        """The index of the column that the user's `key` gives by name or by index."""
+        """Return the index of the column that the user's `key` gives by name or by index."""
 
         def spelt(name: str) -> tuple[list[str], list[str]]:
             return words(name[:200]), re.findall(r"\d+", name[:200])
@@ -49,7 +49,7 @@ def without_unit(name: str) -> str:
 
 
 def matcher(wanted: Iterable[str]) -> Callable[[str], bool]:
-    """Whether a cell is one of these, as text in any case or as a number."""
+    """Return a test of whether a cell is one of these, as text in any case or as a number."""
     texts = {each.lower() for each in wanted}
     numbers = set(map(cells.exact, texts)) - {None}
     return functools.lru_cache(256)(lambda cell: cell.lower() in texts or cells.exact(cell) in numbers)

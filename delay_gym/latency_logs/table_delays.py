@@ -76,7 +76,7 @@ class _Reader:
         self._exponent = min(stated, default=None)
 
     def read(self, mark: str | None) -> Log:
-        """`mark` is the decimal mark. None is a point, until a comma turns up."""
+        """Read the table's delays. `mark` is the decimal mark. None is a point, until a comma turns up."""
         columns = self._columns
         keys = self._keys
         index = self.index
@@ -118,10 +118,10 @@ class _Reader:
         log = self._log(np.asarray(delays), np.asarray(stamps) if clock else None)
         sequence = None if place is None else gaps.Numbering(columns.names[place], np.asarray(numbers), sure)
         own_numbers = np.asarray(numbers) if sure else None
-        log.doubts += unused_columns.doubts(
+        log.warnings += unused_columns.warnings_about(
             others, log, np.asarray(lines), np.frombuffer(blank, bool), own_numbers, keys
         )
-        _doubt_odd_numbers(log, keys)
+        _warn_of_odd_numbers(log, keys)
         if LEFT_OUT in self._uses and keys.gaps is None and sequence:
             # The rows that were left out may hold the missing numbers.
             sequence = sequence._replace(sure=False) if sure else None
@@ -132,7 +132,7 @@ class _Reader:
         return log
 
     def rows(self) -> Iterator[Row]:
-        """Those that may be probes, each with a cell for every column."""
+        """Yield the rows that may be probes, each with a cell for every column."""
         width = self._columns.width
         index = self.index
         repeated = list(map(without_unit, self._table.header)), self._table.header
@@ -177,7 +177,7 @@ class _Reader:
         return None
 
     def _split_cell(self, row: list[str], places: range) -> str | None:
-        """Two cells that may be one, cut at a decimal comma, between thousands or between words."""
+        """Return two cells that may be one, cut at a decimal comma, between thousands or between words."""
         commas = self._table.separator == ","
         digits = r"\d{1,3},\d{3}(\.\d+)?" if any(re.fullmatch(r"-?\d+\.\d+", cell) for cell in row) else r"-?\d+,\d+"
         for first, second in itertools.pairwise(row[places.start : places.stop + 1]):
@@ -186,7 +186,7 @@ class _Reader:
         return None
 
     def _check_unnamed_cells(self) -> None:
-        """They are taken as the last of each row, unless there is a sign that they are not."""
+        """Refuse cells that the header does not name, unless nothing speaks against their being the last of a row."""
         columns = self._columns
         index = self.index
         problem = f"the header has {len(self._table.header)} names, but the rows have {columns.width} cells"
@@ -201,8 +201,10 @@ class _Reader:
         units = sorted({cells.unit_of(cell) or unit for cell in self._columns.filled(self.index)})
         name_words = set(words(self._name[:200]))
         round_trip = False if name_words & ONE_WAY else True if name_words & ROUND_TRIP else None
-        doubts = [doubt for key, doubt in self._table.doubts.items() if getattr(self._keys, key) is None]
-        return Log(delays, self._table.format, self._name, ", ".join(units) or unit, round_trip, stamps, doubts=doubts)
+        warnings = [warning for key, warning in self._table.warnings.items() if getattr(self._keys, key) is None]
+        return Log(
+            delays, self._table.format, self._name, ", ".join(units) or unit, round_trip, stamps, warnings=warnings
+        )
 
 
 def _difference(number: int, sent: str, received: str) -> str:
@@ -218,20 +220,20 @@ def _difference(number: int, sent: str, received: str) -> str:
     return str(end - start)
 
 
-def _doubt_odd_numbers(log: Log, keys: Keys) -> None:
+def _warn_of_odd_numbers(log: Log, keys: Keys) -> None:
     arrived = log.delays[np.isfinite(log.delays)]
     if not len(arrived):
         return
     if keys.column is None and np.median(arrived) > cells.DAY:
         raise InputError(f"{log.column!r} holds time stamps, not delays: give the delays' column as 'column'")
     if keys.column is None and not keys.pattern and len(arrived) >= 8 and (arrived[1:] > arrived[:-1]).all():
-        log.doubts.append(f"{log.column!r} only ever rises, like a clock; give 'column' if it does hold the delays")
+        log.warnings.append(f"{log.column!r} only ever rises, like a clock; give 'column' if it does hold the delays")
     if keys.lost is not None:
         return
     if 0 < (zeros := int((arrived == 0).sum())) < len(arrived) and arrived[arrived > 0].min() > 2e-3:
-        log.doubts.append(f"{zeros} probes took no time at all; give 'lost': [0] if they were lost, or 'lost': []")
+        log.warnings.append(f"{zeros} probes took no time at all; give 'lost': [0] if they were lost, or 'lost': []")
     longest = float(arrived.max())
     others = arrived[arrived < longest]
     round_number = re.fullmatch(r"[1-9]0*|9{3,}|65535", f"{longest:.9f}".replace(".", "").strip("0") or "0")
     if round_number and longest >= 0.999 and 0 < len(others) <= len(arrived) - 2 and longest > 5 * others.max():
-        log.doubts.append(f"several probes took exactly {longest:g} s; list a time-out in 'lost', or give 'lost': []")
+        log.warnings.append(f"several probes took exactly {longest:g} s; list a time-out in 'lost', or give 'lost': []")

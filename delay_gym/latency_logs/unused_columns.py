@@ -59,10 +59,13 @@ class Column:
         return known.states_failure(cell) and not (cell.lower() == "down" and self.words & {"direction", "dir"})
 
 
-def doubts(
+def warnings_about(
     columns: list[Column], log: Log, lines: LineNumbers, blank: NDArray[np.bool_], sequence: Array | None, keys: Keys
 ) -> Iterator[str]:
-    """`log` holds an entry per row, read from these `lines`. `sequence` is the probes' own numbering."""
+    """Yield warnings about the columns beside the delay.
+
+    `log` holds an entry per row, read from these `lines`. `sequence` is the probes' own numbering.
+    """
     numbered = sequence is not None and np.diff(sequence).all()
     if keys.blanks is None and blank.any() and not numbered and (rows := _no_probes(columns, log, blank)).any():
         yield (
@@ -72,16 +75,16 @@ def doubts(
         )
         return
     for column in columns:
-        doubt = None
+        warning = None
         if keys.unused != "ignored":
             counts = column.counts_losses
-            doubt = _uncounted_losses(column, log, lines, sequence) if counts else _failures(column, log, lines, keys)
-        if doubt := doubt or (None if keys.where == {} else _groups(column, log)):
-            yield doubt
+            warning = _uncounted_losses(column, log, lines, sequence) if counts else _failures(column, log, lines, keys)
+        if warning := warning or (None if keys.where == {} else _groups(column, log)):
+            yield warning
 
 
 def _no_probes(columns: list[Column], log: Log, blank: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The rows without a delay that alternate with the replies, or are of a kind that never has one."""
+    """Mark the rows without a delay that alternate with the replies, or are of a kind that never has one."""
     replies = np.isfinite(log.delays)
     alternate = max((blank[:-1] & replies[1:]).sum(), (blank[1:] & replies[:-1]).sum())
     if alternate >= max(3, 0.8 * replies.sum()) or known.CAPTURE.match(log.column or ""):
@@ -113,7 +116,7 @@ def _failures(column: Column, log: Log, lines: LineNumbers, keys: Keys) -> str |
 
 
 def _uncounted_losses(column: Column, log: Log, lines: LineNumbers, sequence: Array | None) -> str | None:
-    """A running count or share rises at a loss that was read, and nowhere else."""
+    """Return a warning if a running count or share of losses rises where no loss was read."""
     amounts = np.nan_to_num(column.by_row(lambda cell: cells.number(cell.rstrip("% "))))
     lost = np.isinf(log.delays)
     explained = lost | np.append(False, lost[:-1] if sequence is None else lost[:-1] | (np.diff(sequence) > 1))
@@ -130,7 +133,10 @@ def _uncounted_losses(column: Column, log: Log, lines: LineNumbers, sequence: Ar
 
 
 def _groups(column: Column, log: Log) -> str | None:
-    """Groups that follow each other in time are one link that changes, as at a handover, unless they are hosts."""
+    """Return a warning if the column parts the rows into several links.
+
+    Groups that follow each other in time are one link that changes, as at a handover, unless they are hosts.
+    """
     if len(column.labels) >= _MOST_GROUPS or column.counts_losses:
         return None
     labels = {label: code for label, code in column.labels.items() if column.names_a_group(label)}

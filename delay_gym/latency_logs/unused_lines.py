@@ -27,7 +27,7 @@ def account_for(text: Text, log: Log, keys: Keys) -> None:
     shapes = {_shape(_TIME.sub("", line)) for line in probes}
     in_units = set(map(_shape, probes))
     log.unused_lines = text.uses.count(LEFT_OUT) - len(text.remarks)
-    missed = None
+    unmatched = None
     for number, line in text.unused():
         log.unused_lines += 1
         if number < last_reply and (host := _HOST.match(line)) and (number > first_reply or not hosts):
@@ -43,11 +43,11 @@ def account_for(text: Text, log: Log, keys: Keys) -> None:
         if text.uses[number] == FAILED or (not stated and not title and states_failure(line)):
             failures.append(number)
         elif probes and _TIME.search(line) and _shape(_TIME.sub("", line)) in shapes and _shape(line) not in in_units:
-            missed = missed or _quote(number, line)
-    if missed:
-        log.doubts.append(f"{missed} is like the probes; widen 'pattern' to match it, or give 'unused': 'ignored'")
+            unmatched = unmatched or _quote(number, line)
+    if unmatched:
+        log.warnings.append(f"{unmatched} is like the probes; widen 'pattern' to match it, or give 'unused': 'ignored'")
     if len(hosts) > 1 and keys.where is None:
-        log.doubts.append(
+        log.warnings.append(
             f"{[*hosts.values()][1]} names another host; split the file, or give 'where': {{}} for one link"
         )
     if failures:
@@ -69,7 +69,10 @@ def _insert_losses(log: Log, places: NDArray[np.intp]) -> None:
 
 
 def _check_failures(text: Text, log: Log, lines: LineNumbers, keys: Keys) -> None:
-    """Between two replies, each loss explains one line that tells of a failure."""
+    """Count or warn of the failures that no loss explains.
+
+    Between two replies, each loss explains one line that tells of a failure.
+    """
     replies = np.append(np.flatnonzero(np.isfinite(log.delays)), len(log.delays))
     stretches = np.searchsorted(np.sort(log.reply_lines), lines)
     if len(replies) > 1 and log.reply_lines[0] > log.reply_lines[-1]:
@@ -86,11 +89,14 @@ def _check_failures(text: Text, log: Log, lines: LineNumbers, keys: Keys) -> Non
         log.unused_lines -= len(unexplained)
     elif unexplained:
         quote = next(_quote(number, line) for number, line in text.unused() if number == lines[unexplained[0]])
-        log.doubts.append(f"{quote} tells of a failure not counted as a loss ({len(unexplained):,} in all); {SETTLE}")
+        log.warnings.append(f"{quote} tells of a failure not counted as a loss ({len(unexplained):,} in all); {SETTLE}")
 
 
 def _check_totals(log: Log, totals: dict[str, list[tuple[str, str]]], keys: Keys) -> None:
-    """Several totals are those of several runs, unless the last is that of the whole."""
+    """Hold the stated totals against what was read.
+
+    Several totals are those of several runs, unless the last is that of the whole.
+    """
     pad = keys.unused == "lost"
     for kind, stated in totals.items():
         if not stated:
@@ -108,7 +114,9 @@ def _check_totals(log: Log, totals: dict[str, list[tuple[str, str]]], keys: Keys
             else:
                 quote = stated[figures.index(max(figures))][1]
                 settle = "give 'unused': 'ignored'" if keys.unused else f"{SETTLE} ('lost' adds the rest at the end)"
-                log.doubts.append(f"{quote} counts more than the {probes:,} probes and {lost:,} losses read; {settle}")
+                log.warnings.append(
+                    f"{quote} counts more than the {probes:,} probes and {lost:,} losses read; {settle}"
+                )
                 return
         # The first total settles how many probes there are. The others can only confirm it.
         pad = False

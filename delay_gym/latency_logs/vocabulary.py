@@ -122,7 +122,7 @@ def states_failure(text: str) -> bool:
 
 
 def units_in(name: str) -> set[int]:
-    """The powers of ten of the units that a header states. The "us" of "us-east-1" is none."""
+    """Return the powers of ten of the units that a header states. The "us" of "us-east-1" is none."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
     found = set()
     for match in re.finditer(r"[^\W\d_]+", spaced):

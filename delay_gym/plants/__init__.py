@@ -29,7 +29,7 @@ def find_plant(source: Any, name: str = "plant") -> Plant:
 
 
 def plain_matrices(system: Any) -> dict[str, Any] | None:
-    """A linear system as JSON. None for anything else."""
+    """Return a linear system as JSON, or None for anything else."""
     if isinstance(system, tuple | list) and len(system) == 2:
         system = dict(zip("AB", system, strict=True))
     if isinstance(system, Plant) or not realisation.is_system(system):
@@ -43,5 +43,5 @@ def plain_matrices(system: Any) -> dict[str, Any] | None:
 
 @functools.lru_cache(maxsize=64)
 def _linear_plant(matrices: str) -> LinearPlant:
-    """Equal matrices give the same plant, and so equal settings."""
+    """Return the plant of these matrices. Equal matrices give the same plant, and so equal settings."""
     return LinearPlant(json.loads(matrices))

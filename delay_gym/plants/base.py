@@ -156,17 +156,17 @@ class Plant:
 
     @property
     def sensor_matrix(self) -> Array:
-        """y = this·x, unless the plant has `own_sensors`."""
+        """The matrix C of y = C·x, unless the plant has `own_sensors`."""
         return np.eye(self.states)
 
     def sensors(self, sensor: str) -> int:
-        """How many numbers are measured under this setting."""
+        """Return how many numbers are measured under this setting."""
         if sensor == "states":
             return self.states
         return self.own_sensors.plain.rows if self.own_sensors else len(self.sensor_matrix)
 
     def difference(self, state: Array, target: Array) -> Array:
-        """`state` − `target`, with angles taken the short way round."""
+        """Return `state` − `target`, with angles taken the short way round."""
         return short_way(state - target, self.angles)
 
     def doubts(self) -> list[str]:
@@ -177,12 +177,12 @@ class Plant:
         return not self.is_linear and self.dynamics.function.plain.may_read(2)
 
     def linearise(self, level: Array, guess: Array) -> Linearisation:
-        """At the equilibrium near the state `guess` that holds the tracked states at `level`."""
+        """Linearise the plant at the equilibrium near the state `guess` that holds the tracked states at `level`."""
         rest = equilibrium(self.dynamics, self.output, level, guess, self.trim)
         return linearise(self.dynamics, self.output, level, rest)
 
     def flow_callback(self, motion: "Motion") -> Callback:
-        """What moves `motion` through a piece."""
+        """Return the callback that moves `motion` through a piece."""
         # Imported late, so that describing a plant, or asking for help, does not load Numba.
         from delay_gym.plants.flows.solver import solver_flow
 
@@ -190,13 +190,13 @@ class Plant:
         return solver_flow(self.dynamics.function, error_floor, self.max_step, motion)
 
     def make_flow(self) -> Callable[..., Array]:
-        """A function that moves the plant outside an environment, with the arguments of `Flow`."""
+        """Return a function that moves the plant outside an environment, with the arguments of `Flow`."""
         from delay_gym.plants.flows.standalone import Flow
 
         return Flow(self)
 
     def definition(self) -> list[object]:
-        """All that a result on this plant depends on."""
+        """Return all that a result on this plant depends on."""
         functions = self.dynamics.function, [self.own_target, self.own_law, self.own_law_rate]
         sizes = self.output, self.angles, self.trim, self.start_error
         optional = filter(None, [self.max_step, self.own_sensors, self.parameters])
@@ -204,7 +204,7 @@ class Plant:
 
 
 def short_way(differences: Array, angles: list[int]) -> Array:
-    """Brings the rows that are angles within ±π, in place."""
+    """Bring the rows that are angles within ±π, in place."""
     if angles:
         differences[angles] -= 2 * math.pi * np.rint(differences[angles] / (2 * math.pi))
     return differences
@@ -224,7 +224,7 @@ def _parameters(dynamics: Callable[..., Any], given: Mapping[str, float]) -> Fro
 
 
 def _size(output: Callable[..., Any], states: int) -> int:
-    """Of h(x). Its domain is not known yet, so states of several sizes are tried."""
+    """Return the size of h(x). Its domain is not known yet, so states of several sizes are tried."""
     if not callable(output):
         raise values.refuse("output", output, "a function h(x), such as lambda x: x[:1] for the first state")
     for level in (0.5, 2.0, 300.0, 0.01, 30.0, 1e3, 1e5, -0.5):

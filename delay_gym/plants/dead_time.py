@@ -11,7 +11,7 @@ from delay_gym.values import Array
 
 
 class Paths(NamedTuple):
-    """An input has a path, and a column of B, for each of its distinct dead times."""
+    """A linear plant with a path, and a column of B, for each distinct dead time of each input."""
 
     A: Array
     B: Array
@@ -21,7 +21,7 @@ class Paths(NamedTuple):
 
 
 def table(value: Any, outputs: int, inputs: int) -> Array:
-    """Seconds by [output, input]."""
+    """Return the dead times in seconds by [output, input]."""
     if not values.is_sequence(value):
         return np.full((outputs, inputs), values.seconds("dead_time", value))
     if len(value) != outputs or not all(values.is_sequence(row) and len(row) == inputs for row in value):
@@ -31,7 +31,7 @@ def table(value: Any, outputs: int, inputs: int) -> Array:
 
 
 def paths(A: Array, B: Array, C: Array, dead_time: Array) -> Paths:
-    """The states stay as they are if no input has more than one dead time."""
+    """Return the plant with its paths. The states stay as they are if no input has more than one dead time."""
     from scipy.linalg import block_diag
 
     inputs = range(B.shape[1])

@@ -11,7 +11,7 @@ from delay_gym.values import Array
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The parameters are inputs of the compiled `function`, so all their values share it."""
+    """A plant's f with its parameters' values. These are inputs of the compiled `function`, which all values share."""
 
     function: RowFunction
     parameters: Mapping[str, float]
@@ -20,7 +20,7 @@ class Dynamics:
         return self.function(x, eta, t, **self.parameters)
 
     def at_time_zero(self, points: Array) -> Array:
-        """For columns [x; eta]. NaN outside the function's domain."""
+        """Return f at t = 0 for columns [x; eta], with NaN outside its domain."""
         n = self.function.plain.rows
         return self.function.unchecked(points[:n], points[n:], np.zeros(points.shape[1]), **self.parameters)
 

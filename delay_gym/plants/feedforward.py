@@ -49,7 +49,7 @@ class Spectrum:
 
 
 def product(matrix: Array, rows: Any) -> Any:
-    """matrix @ rows term by term, for symbols too, and with the same rounding in a batch of any size."""
+    """Return matrix @ rows term by term, for symbols too, and with the same rounding in a batch of any size."""
     if isinstance(rows, Traced):
         return computed(np.matmul, sparse_product, matrix, rows)
     return sum(np.multiply.outer(column, row) for column, row in zip(matrix.T, rows, strict=True))
@@ -75,7 +75,7 @@ class Cubic:
 
 @dataclass(frozen=True, eq=False)
 class Tone:
-    """Re H(jω)·r + Im H(jω)·ṙ/ω, with both factors as Chebyshev series in √ω."""
+    """The filter Re H(jω)·r + Im H(jω)·ṙ/ω, with both factors as Chebyshev series in √ω."""
 
     low: float
     high: float
@@ -91,7 +91,7 @@ class Tone:
         )
 
     def basis(self, reference: Any) -> Any:
-        """Each Chebyshev polynomial at each channel's frequency."""
+        """Return each Chebyshev polynomial at each channel's frequency."""
         low, high = self.low**0.5, self.high**0.5
         point = (np.sqrt(np.sqrt(self._squared_frequency(reference))) - (low + high) / 2) * (2 / (high - low))
         twice = 2.0 * point
@@ -119,7 +119,7 @@ def series_response(series: Array, omega: float) -> Complex:
 
 
 def miss(response: Response, series: Array, spectrum: Spectrum, rows: slice = slice(None)) -> float:
-    """How far a cubic is from the filter over the spectrum, as a share of the filter's output."""
+    """Return how far a cubic is from the filter over the spectrum, as a share of the filter's output."""
     true = np.array([response(omega)[rows] for omega in spectrum.frequencies])
     made = np.array([series_response(series[rows], omega) for omega in spectrum.frequencies])
     weights = np.reshape(spectrum.weights, (-1, 1, 1))
@@ -127,7 +127,10 @@ def miss(response: Response, series: Array, spectrum: Spectrum, rows: slice = sl
 
 
 def follower(response: Response, series: Array, spectrum: Spectrum) -> Cubic | Tone:
-    """`series` is the filter's Taylor series, whose first block is the response to a constant."""
+    """Return a filter on the reference's rows that has this `response` over the spectrum.
+
+    `series` is the filter's Taylor series, whose first block is the response to a constant.
+    """
     if spectrum.is_drawn_tone:
         return _converged_tone(response, min(spectrum.frequencies), max(spectrum.frequencies))
     omega, weights = np.array(spectrum.frequencies), np.array(spectrum.weights)[:, None]
@@ -148,7 +151,10 @@ def follower(response: Response, series: Array, spectrum: Spectrum) -> Cubic | T
 
 
 def continuation(spectrum: Spectrum, channels: int, leads: Array, series: Array | None = None) -> Cubic | Tone:
-    """From the reference's 4·q rows now to those at each lead. A `series` is kept if it misses r by little."""
+    """Return the filter from the reference's 4·q rows now to those at each lead.
+
+    A `series` is kept if its error in r is small.
+    """
     unit = np.eye(channels)
 
     def response(omega: float) -> Complex:
@@ -161,7 +167,7 @@ def continuation(spectrum: Spectrum, channels: int, leads: Array, series: Array 
 
 
 def taylor(seconds: float, channels: int) -> Array:
-    """Moves the reference's rows on along their Taylor polynomial."""
+    """Return the matrix that moves the reference's rows on along their Taylor polynomial."""
     rows = [[seconds ** (k - j) / math.factorial(k - j) if k >= j else 0 for k in range(4)] for j in range(4)]
     return np.kron(rows, np.eye(channels))
 

@@ -12,7 +12,7 @@ from delay_gym.values import Array, InputError
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """d(x − `state`)/dt ≈ A·(x − `state`) + B·(eta − `input`), where the outputs are at `level`."""
+    """The model d(x − `state`)/dt ≈ A·(x − `state`) + B·(eta − `input`), where the outputs are at `level`."""
 
     system: StateSpace
     state: Array
@@ -25,20 +25,20 @@ def place(state: Array, eta: Array) -> str:
 
 
 def central_differences(function: Callable[[Array], Array], point: Array, share: float = 1e-5) -> Array:
-    """The Jacobian of a function of columns."""
+    """Return the Jacobian of a function of columns."""
     nudges = share * np.maximum(np.abs(point), 1.0)
     up, down = np.split(function(point[:, None] + np.hstack([np.diag(nudges), -np.diag(nudges)])), 2, axis=1)
     return (up - down) / (2 * nudges)
 
 
 def equilibrium(dynamics: Dynamics, output: Array, level: Array, guess: Array, trim: Array) -> Array:
-    """[x; eta] at which the plant rests with its outputs at `level`."""
+    """Return the [x; eta] at which the plant rests with its outputs at `level`."""
 
-    def missed(point: Array) -> Array:
+    def residual(point: Array) -> Array:
         rows = np.concatenate([dynamics.at_time_zero(point[:, None])[:, 0], output @ point[: len(guess)] - level])
         return np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=-1e6)
 
-    if (point := _root(missed, np.concatenate([guess, trim]), 1 + np.abs(level).max())) is None:
+    if (point := _root(residual, np.concatenate([guess, trim]), 1 + np.abs(level).max())) is None:
         levels = ", ".join(f"{each:g}" for each in (level if np.ptp(level) else level[:1]))
         raise InputError(
             f"the plant has no equilibrium with its tracked states at {levels} that could be found from "
@@ -49,7 +49,7 @@ def equilibrium(dynamics: Dynamics, output: Array, level: Array, guess: Array, t
 
 
 def closest_to_rest(dynamics: Dynamics, state: Array, trim: Array) -> tuple[Array, Array]:
-    """The eta that moves `state` least, and ẋ then, with 0 for what a target's rounding explains."""
+    """Return the eta that moves `state` least, and ẋ then, with 0 for what a target's rounding explains."""
     from scipy.optimize import least_squares
 
     def slope(eta: Array) -> Array:
@@ -86,16 +86,16 @@ def linearise(dynamics: Dynamics, output: Array, level: Array, point: Array) -> 
     return Linearisation(StateSpace(A, B, output), point[:n], point[n:], level)
 
 
-def _root(missed: Callable[[Array], Array], guess: Array, size: float) -> Array | None:
+def _root(residual: Callable[[Array], Array], guess: Array, size: float) -> Array | None:
     from scipy.optimize import least_squares
 
-    if not missed(guess).any():
+    if not residual(guess).any():
         return guess
     shifts = np.random.default_rng(0).uniform(-1, 1, (8, len(guess)))
     # A state that is not tracked, such as a temperature in kelvin, may rest far from 0.
     far = (np.where(guess, guess, value) for value in (10.0, 100.0, 300.0, 1000.0, 1e4, 1e5))
     for start in (guess, guess + 0.5, *(guess + shifts * size), *far):
-        found = least_squares(missed, start, xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=200).x
-        if np.abs(missed(found)).max() <= 1e-9 * size and np.abs(found).max() < 1e9:
+        found = least_squares(residual, start, xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=200).x
+        if np.abs(residual(found)).max() <= 1e-9 * size and np.abs(found).max() < 1e9:
             return found
     return None

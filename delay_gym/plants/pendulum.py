@@ -21,7 +21,7 @@ def output(x: Array) -> Array:
 
 
 def controller(error: Array, r: Array, t: Array, k1: float, k2: float) -> Array:
-    """Feedback linearisation."""
+    """Return the command by feedback linearisation."""
     angle, speed = error + r[:2]
     return r[2] - k1 * error[0] - k2 * error[1] - GRAVITY_OVER_LENGTH * np.sin(angle) + DAMPING * speed
 

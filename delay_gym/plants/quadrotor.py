@@ -22,14 +22,14 @@ def output(x: Array) -> Array:
 
 
 def target(r: Array) -> list[Array]:
-    """The position is a flat output: its derivatives fix the roll and its rate."""
+    """Return the state that follows r. The position is a flat output: its derivatives fix the roll and its rate."""
     sideways, upwards = r[2][0], r[2][1] + GRAVITY
     roll_rate = (sideways * r[3][1] - upwards * r[3][0]) / (sideways**2 + upwards**2)
     return [r[0][0], r[0][1], np.arctan2(-sideways, upwards), r[1][0], r[1][1], roll_rate]
 
 
 def controller(error: Array, r: Array, t: Array, kp: float, kd: float, roll_kp: float, roll_kd: float) -> list[Array]:
-    """A position loop asks for an acceleration, and a roll loop points the thrust along it."""
+    """Return both thrusts. A position loop asks for an acceleration, and a roll loop points the thrust along it."""
     roll = error[2] + target(r)[2]
     sideways = r[2][0] - kp * error[0] - kd * error[3]
     upwards = r[2][1] - kp * error[1] - kd * error[4] + GRAVITY

@@ -28,7 +28,7 @@ def matrix(name: str, value: Any) -> Array:
 
 
 def matrices_of(system: Any) -> tuple[Any, Any, Any]:
-    """C is None if the system has none."""
+    """Return the system's (A, B, C), with None for C if it has none."""
     if not is_system(system):
         raise values.refuse("LinearPlant's argument", system, "a state space, a transfer function, or A and B")
     if isinstance(system, Mapping):
@@ -50,7 +50,7 @@ def matrices_of(system: Any) -> tuple[Any, Any, Any]:
 
 
 def _from_fractions(num: Any, den: Any) -> Matrices:
-    """Polynomials, highest power first: one pair, or a pair for each [output][input]."""
+    """Realise a transfer function from its polynomials, highest power first: one pair, or one per [output][input]."""
     from scipy.linalg import block_diag
 
     if not (values.is_sequence(den) and len(den) and values.is_sequence(den[0])):
@@ -69,7 +69,7 @@ def _from_fractions(num: Any, den: Any) -> Matrices:
 
 
 def minimal(A: Array, B: Array, C: Array) -> Matrices:
-    """Without the states that no input moves or no output shows. If there are none, it is left as it is."""
+    """Return (A, B, C) without the states that no input moves or no output shows, or as it is if there are none."""
     for _ in range(2):
         basis = _reachable(A, B)
         A, B, C = (basis.T @ A @ basis, basis.T @ B, C @ basis) if basis.shape[1] < len(A) else (A, B, C)
@@ -78,7 +78,10 @@ def minimal(A: Array, B: Array, C: Array) -> Matrices:
 
 
 def _from_fraction(num: Any, den: Any) -> Matrices:
-    """The first state is the output. Without zeros the others are its derivatives, in the plant's own time scale."""
+    """Realise one transfer function, with the output as the first state.
+
+    Without zeros the other states are its derivatives, in the plant's own time scale.
+    """
     above, below = (np.trim_zeros(matrix(name, each).ravel(), "f") for name, each in (("num", num), ("den", den)))
     if not len(above) or len(above) >= len(below):
         raise InputError(
@@ -101,7 +104,7 @@ def _from_fraction(num: Any, den: Any) -> Matrices:
 
 
 def _cancelled(above: Array, below: Array) -> tuple[Array, Array]:
-    """Without the common factors that do not decay: as states, no input could stabilise them."""
+    """Cancel the common factors that do not decay: as states, no input could stabilise them."""
     while not above[-1] and not below[-1]:
         above, below = above[:-1], below[:-1]
     for zero in np.roots(above):
@@ -113,7 +116,7 @@ def _cancelled(above: Array, below: Array) -> tuple[Array, Array]:
 
 
 def _reachable(A: Array, B: Array) -> Array:
-    """An orthonormal basis."""
+    """Return an orthonormal basis of the reachable states."""
     basis = np.zeros((len(A), 0))
     waiting = list(B.T)
     while waiting:

@@ -16,7 +16,7 @@ _MOST_TRACED_TERMS = 1600
 
 
 class Sensors:
-    """Arrays have one column per environment."""
+    """A plant's sensors, as a function of its state. Arrays have one column per environment."""
 
     def __init__(self, tracking: Tracking, sensor: str) -> None:
         plant = tracking.plant
@@ -48,7 +48,7 @@ class Sensors:
 
     @cached_property
     def matrix(self) -> Array:
-        """dy/dx where the plant is linearised."""
+        """The Jacobian dy/dx where the plant is linearised."""
         return self._rows if self.is_linear else central_differences(self, self._tracking.linearisation.state)
 
     @property
@@ -58,7 +58,7 @@ class Sensors:
         return np.where(change > 0, change, 1.0)
 
     def doubts(self) -> list[str]:
-        """Says so if a sensor reads in steps, since a filter goes by its slope."""
+        """Return a warning if a sensor reads in steps, since a filter goes by its slope."""
         if self.is_linear:
             return []
         x = self._nearby
@@ -84,7 +84,7 @@ class Sensors:
 
     @cached_property
     def of_tracked(self) -> list[int] | None:
-        """For each tracked output, the sensor that reads it as it is. None if one has no such sensor."""
+        """The sensor that reads each tracked output as it is, or None if one has no such sensor."""
         output = self._tracking.plant.output
         sensed, tracked = (
             (self._rows, output) if self.is_linear else (self.function.unchecked(self._nearby), output @ self._nearby)

@@ -11,7 +11,7 @@ from delay_gym.values import Array, InputError
 
 
 class Servo:
-    """Solves s·X = A·X + B·U and C·X = I. Of many solutions it takes the least, or with `by_outputs` the least U."""
+    """The solution of s·X = A·X + B·U and C·X = I. Of many it is the least, or with `by_outputs` the least in U."""
 
     def __init__(self, system: StateSpace, spectrum: Spectrum, by_outputs: bool) -> None:
         self._plant = system
@@ -24,19 +24,19 @@ class Servo:
         self._unit = np.eye(len(self._system))[:, n:]
 
     def check(self, needs_feedback: bool) -> None:
-        """Designs now, so that a plant that cannot be regulated is refused at once."""
+        """Design now, so that a plant that cannot be regulated is refused at once."""
         _ = self.series, needs_feedback and self.feedback
 
     @functools.cached_property
     def series(self) -> Array:
-        """[X; U] in powers of s, up to the third."""
+        """The solution [X; U] in powers of s, up to the third."""
         blocks = []
         wanted = self._unit
         for _ in range(4):
             blocks.append(self._solve(self._system, wanted).real)
             allowed = 1e-8 * (np.abs(self._system) @ np.abs(blocks[-1]) + np.abs(wanted).max())
-            missed = np.abs(self._system @ blocks[-1] - wanted)
-            if not (missed <= allowed).all() or missed.max() > 1e-3 * np.abs(wanted).max():
+            residual = np.abs(self._system @ blocks[-1] - wanted)
+            if not (residual <= allowed).all() or residual.max() > 1e-3 * np.abs(wanted).max():
                 raise InputError(
                     "the plant's outputs cannot follow a reference, as when it has a zero at s = 0 or more outputs "
                     "than inputs: choose others with tracked= or C="
@@ -48,12 +48,12 @@ class Servo:
         return self._solve(self._system - 1j * omega * self._shift, self._unit)
 
     def input_response(self, omega: float) -> Complex:
-        """The η that makes each output exp(jωt)."""
+        """Return the η that makes each output exp(jωt)."""
         return self.response(omega)[self._states :]
 
     @property
     def follower(self) -> Cubic | Tone:
-        """From the reference's rows to [x; η] on it."""
+        """The filter from the reference's rows to the [x; η] that follow it."""
         return self._fitted_follower or Cubic(self.series)
 
     @property
@@ -83,7 +83,7 @@ class Servo:
 
     @functools.cached_property
     def _fitted_follower(self) -> Cubic | Tone | None:
-        """None if the series serves as well."""
+        """A follower that is fitted to the spectrum, or None if the series serves as well."""
         spectrum = self._spectrum
         if not spectrum.frequencies or self._series_is_exact(max(spectrum.frequencies)):
             return None
@@ -96,7 +96,10 @@ class Servo:
         return better
 
     def _series_is_exact(self, omega: float) -> bool:
-        """What the series leaves out is driven by the third derivative's state."""
+        """Return whether the series is exact up to this frequency.
+
+        What the series leaves out is driven by the third derivative's state.
+        """
         blocks = np.split(np.abs(self.series[: self._states]), 4, axis=1)
         return bool(
             (blocks[3] * omega**3 <= 1e-12 * sum(block * omega**k for k, block in enumerate(blocks)).max()).all()  # type: ignore[union-attr]

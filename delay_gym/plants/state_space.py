@@ -16,7 +16,7 @@ Plan = Sequence[tuple[int | tuple[int, ...], float]]
 
 
 class StateSpace:
-    """B has a column for each path. An input may feed several, and then `path_inputs` says which."""
+    """A linear system with a column of B for each path. If an input feeds several, `path_inputs` says which."""
 
     def __init__(self, A: Array, B: Array, C: Array, path_inputs: Sequence[int] | None = None) -> None:
         self.A, self.B, self.output = A, B, C
@@ -34,12 +34,12 @@ class StateSpace:
         return self.scale_of(np.eye(self.states))
 
     def scale_of(self, rows: Array) -> Array:
-        """How far each of `rows`·x moves for outputs that move by 1, at the plant's own speeds."""
+        """Return how far each of `rows`·x moves for outputs that move by 1, at the plant's own speeds."""
         sizes = np.linalg.norm(rows @ self._moved, axis=1) / (np.linalg.norm(self.output @ self._moved) or 1.0)
         return np.where(sizes > 0, sizes, 1.0)
 
     def reaches(self, rows: Array) -> NDArray[np.bool_]:
-        """[row, path]: whether that path moves that entry of `rows`·x."""
+        """Return by [row, path]: whether that path moves that entry of `rows`·x."""
         moved = np.abs(rows @ self._moved).reshape(len(rows), -1, self.paths).max(axis=1)
         # Neither an output's unit nor an input's may decide.
         moved /= moved.max(axis=1, keepdims=True) + 1e-300
@@ -56,14 +56,14 @@ class StateSpace:
     def flow(
         self, state: Array, command: Array, length: ArrayLike, rate: Array, gain: ArrayLike, force: ArrayLike, t: Array
     ) -> Array:
-        """[x; η] after `length` seconds under a held command."""
+        """Return [x; η] after `length` seconds under a held command."""
         columns = np.vstack([state, command, np.broadcast_to(force, command.shape)])
         matrices = self.transitions(length, rate, gain)
         moved = product(matrices[0], columns) if len(matrices) == 1 else np.einsum("bij,jb->ib", matrices, columns)
         return np.clip(moved, -(limits.MAGNITUDE**4), limits.MAGNITUDE**4)
 
     def propagator(self, plan: Plan, rate: Array, gain: float, ages: int) -> Array:
-        """The matrix from [x; η; the `ages` latest commands, newest first; force] to [x; η] after `plan`.
+        """Return the matrix from [x; η; the `ages` latest commands, newest first; force] to [x; η] after `plan`.
 
         η has a row for each path. `rate`, a command and the force have one for each input.
         """

@@ -26,7 +26,7 @@ Gains = Mapping[str, ArrayLike]
 
 
 class Tracking:
-    """For a nonlinear plant. Arrays have one column per environment, and a reference has 4·q rows."""
+    """How a nonlinear plant follows a reference. Arrays have a column per environment, and a reference 4·q rows."""
 
     def __init__(self, plant: Plant, spectrum: Spectrum, by_outputs: bool) -> None:
         self.plant = plant
@@ -45,13 +45,13 @@ class Tracking:
         return found
 
     def _level_and_guess(self, levels: tuple[float, ...]) -> tuple[Array, Array]:
-        """One level for each output, and the state from which its equilibrium is sought."""
+        """Return one level for each output, and the state from which its equilibrium is sought."""
         level = np.broadcast_to(levels, self.plant.channels).copy()
         rest = np.concatenate([level, np.zeros(3 * len(level))])[:, None]
         return level, self._stated_target(rest)[:, 0] if self._stated_target else self.plant.output.T @ level
 
     def _rest_at(self, levels: tuple[float, ...]) -> Array:
-        """[x; eta] at rest there."""
+        """Return the [x; eta] at which the plant rests at these levels."""
         plant = self.plant
         return equilibrium(plant.dynamics, plant.output, *self._level_and_guess(levels), plant.trim)
 
@@ -74,7 +74,7 @@ class Tracking:
         return self._rest_at(self._spectrum.level)[self.plant.states :]
 
     def doubts(self) -> list[str]:
-        """Says so if the plant cannot rest at the target that it was given."""
+        """Return a warning if the plant cannot rest at the target that it was given."""
         plant = self.plant
         if not plant.own_target or not self._spectrum.settles or plant.may_depend_on_time:
             return []
@@ -102,7 +102,7 @@ class Tracking:
         return servo
 
     def is_current(self) -> bool:
-        """False once a program has changed a number that the dynamics read."""
+        """Return False once a program has changed a number that the dynamics read."""
         then = self._slope_then
         return then is None or np.array_equal(then, self._slope_near(self.linearisation), equal_nan=True)
 
@@ -118,14 +118,14 @@ class Tracking:
 
     @cached_property
     def target(self) -> RowFunction:
-        """From the reference to the state that follows it."""
+        """The function from the reference to the state that follows it."""
         if not self._stated_target and (reason := self.why_no_linear_model()):
             raise InputError(f"the plant needs a target=, because {reason}")
         return self._stated_target or self._designed(self._designed_target)
 
     @property
     def resting_target(self) -> Array:
-        """At the reference's usual level, as a column."""
+        """The target at the reference's usual level, as a column."""
         rest = np.zeros((4 * self.plant.channels, 1))
         rest[: self.plant.channels, 0] = self._spectrum.level
         return self.target(rest)
@@ -139,7 +139,7 @@ class Tracking:
         return self._designed(self._derivatives)
 
     def _is_chain(self) -> bool:
-        """Whether the states after the tracked ones are their derivatives, wherever the dynamics are defined."""
+        """Return whether the states after the tracked ones are their derivatives, wherever the dynamics are defined."""
         plant = self.plant
         q = plant.channels
         x, eta = np.split(
@@ -153,7 +153,7 @@ class Tracking:
         return r.ravel()[: self.plant.states]
 
     def _on_reference(self, r: Array) -> Array:
-        """[x; eta] that follow the reference on the linearisation, for one state or its symbols."""
+        """Return the [x; eta] that follow the reference on the linearisation, for one state or its symbols."""
         at = self.linearisation
         q = self.plant.channels
         change = self.servo.follower(np.concatenate([r.ravel()[:q] - at.level, r.ravel()[q:]]))
@@ -163,7 +163,7 @@ class Tracking:
 
     @cached_property
     def _secant(self) -> Array:
-        """Added to the tangent, it makes the line pass through the rest before a step as well."""
+        """The matrix that, added to the tangent, makes the line pass through the rest before a step as well."""
         at = self.linearisation
         apart = self._initial_level - at.level
         on_tangent = np.concatenate([at.state, at.input]) + self.servo.series[:, : len(apart)] @ apart
@@ -185,7 +185,7 @@ class Tracking:
 
     @property
     def _law_origin(self) -> Origin:
-        """It calls the target, which may be the user's."""
+        """The target's origin, since the law calls the target, which may be the user's."""
         return self.target.origin
 
     def _designed(self, source: Callable[..., Array]) -> RowFunction:
@@ -193,7 +193,7 @@ class Tracking:
         return RowFunction("the plant's target", source, [plant.reference_shape], plant.states, (), self._own_origin)
 
     def lacks_law(self) -> str | None:
-        """What the plant needs in order to have a nominal controller, if it has none."""
+        """Return what the plant needs in order to have a nominal controller, if it has none."""
         reason = None if self.plant.own_law else self.why_no_linear_model()
         return reason and f"a nominal controller: pass controller= to Plant, because {reason}"
 
@@ -211,11 +211,11 @@ class Tracking:
             return RowFunction("the plant's controller", law, shapes, plant.inputs, plant.gains, self._law_origin)
 
     def law(self, error: Array, reference: Array, time: Array, gains: Gains) -> Array:
-        """η̄, the nominal controller."""
+        """Return η̄, the command of the nominal controller."""
         return self.law_function(error, reference, time, **gains)
 
     def law_rate(self, error: Array, eta: Array, reference: Array, time: Array, gains: Gains) -> Array:
-        """The law's total derivative along the plant's motion under `eta`."""
+        """Return the law's total derivative along the plant's motion under `eta`."""
         plant = self.plant
         if plant.own_law_rate:
             return plant.own_law_rate(error, eta, reference, time, **gains)
@@ -228,7 +228,10 @@ class Tracking:
     def law_rate_along(
         self, error_after: Callable[[float, Array], Array], reference: Array, time: Array, gains: Gains
     ) -> Array:
-        """`error_after` gives the error a little later, from that time and the reference then."""
+        """Return the law's derivative along a motion.
+
+        `error_after` gives the error a little later, from that time and the reference then.
+        """
         reference_slope = np.vstack([reference[self.plant.channels :], self.fourth_derivative(reference)])
 
         def law_after(lead: float) -> Array:
@@ -238,7 +241,7 @@ class Tracking:
         return (law_after(1e-6) - law_after(-1e-6)) / 2e-6
 
     def fourth_derivative(self, reference: Array) -> Array:
-        """It is not observed, and counts as 0 unless the feed-forward knows better."""
+        """Return the reference's fourth derivative, which is taken as 0 unless the feed-forward knows better."""
         if self._uses_servo:
             return self.servo.follower.fourth_derivative(reference)
         return np.zeros_like(reference[: self.plant.channels])
@@ -249,7 +252,7 @@ class Tracking:
 
 
 class LinearTracking(Tracking):
-    """Its linear model is the plant itself, so what is designed has no offsets, and can take a whole batch."""
+    """How a linear plant follows a reference. What is designed has no offsets, and can take a whole batch."""
 
     @cached_property
     def servo(self) -> Servo:

@@ -24,7 +24,7 @@ class Transitions:
         self._kept: dict[tuple[float, ...], Array] = {}
 
     def __call__(self, length: ArrayLike, rate: Array, gain: ArrayLike) -> Array:
-        """For each column, the matrix from [x; η; command; force] to [x; η] after `length` seconds."""
+        """Return for each column the matrix from [x; η; command; force] to [x; η] after `length` seconds."""
         cases = np.vstack(np.broadcast_arrays(length, gain, *rate)).T
         if len(cases) == 1:
             if (key := tuple(cases[0].tolist())) not in self._kept:
@@ -35,12 +35,12 @@ class Transitions:
         return self._whole(distinct)[index.ravel()]
 
     def effects(self, length: float, rate: Array) -> tuple[Array, Array, Array]:
-        """On x after `length`: of x, of a constant input, and of one that fades at `rate`."""
+        """Return the effects on x after `length` seconds: of x, of a constant input, and of one fading at `rate`."""
         free, constant, fading = self._effects(np.array([length]), rate[None])
         return free[0], constant[0], fading[0]
 
     def lag_series(self, length: float, terms: int) -> Array:
-        """(terms, m, n): the fading input's effect in powers of −λ·length, for a length at which ‖A‖·length ≤ 1/2."""
+        """Return the fading input's effect in powers of −λ·length, of shape (terms, m, n), if ‖A‖·length ≤ 1/2."""
         powers = [length * self.B]
         for _ in range(terms + 2):
             powers.append(length * self.A @ powers[-1])

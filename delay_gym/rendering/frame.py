@@ -32,7 +32,7 @@ def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 @functools.lru_cache(maxsize=512)
 def _lettering(text: str, size: int) -> Image.Image:
-    """Cached, because setting type would take most of a frame's time."""
+    """Return the text as a mask. It is cached, because setting type would take most of a frame's time."""
     mask = Image.new("L", (math.ceil(_font(size).getlength(text)) + 1, size + 5))
     ImageDraw.Draw(mask).text((0, 0), text, 255, _font(size))
     return mask
@@ -41,7 +41,7 @@ def _lettering(text: str, size: int) -> Image.Image:
 def _write(
     image: Image.Image, x: float, y: float, text: str, colour: str = _BLACK, *, align: float = 0, size: int = 12
 ) -> float:
-    """Returns where the text ends. `align` is the share of it that lies left of x."""
+    """Draw the text, and return where it ends. `align` is the share of it that lies left of x."""
     mask = _lettering(text, size)
     image.paste(colour, (round(x - align * mask.width), round(y)), mask)
     return x + (1 - align) * mask.width
@@ -103,7 +103,7 @@ def side_by_side(titled: list[tuple[str, Picture]]) -> Picture:
 
 
 def _stacked(image: Image.Image, box: tuple[int, int, int, int], count: int, across: Point, up: Point) -> list[_Panel]:
-    """A strip for each of a few curves. Many share the strips."""
+    """Return a strip for each curve. Many curves share a few strips."""
     left, top, right, bottom = box
     edges = np.linspace(top, bottom + 4, min(count, _MOST_STRIPS) + 1).round().astype(int).tolist()
     strips = [_Panel(image, (left, upper, right, lower - 4), across, up) for upper, lower in itertools.pairwise(edges)]
@@ -161,7 +161,10 @@ def _draw_commands(image: Image.Image, settings: Settings, moments: list[Moment]
 
 
 def _draw_issued(strip: _Panel, settings: Settings, moments: list[Moment], j: int, window: Point) -> None:
-    """A chunk's entries are drawn at the times that they are meant for, so the newest reaches into the future."""
+    """Draw the issued commands.
+
+    A chunk's entries are drawn at the times that they are meant for, so the newest reaches into the future.
+    """
     period = settings.period
     chunk = settings.chunk
     stairs = []
@@ -180,7 +183,7 @@ def _draw_issued(strip: _Panel, settings: Settings, moments: list[Moment], j: in
 
 
 def _draw_link(image: Image.Image, settings: Settings, moments: list[Moment], scale: Scale) -> None:
-    """Each packet in flight is a stem as high as its first command, placed by the time left until it arrives."""
+    """Draw each packet in flight as a stem as high as its first command, placed by the time left until it arrives."""
     now = moments[-1].time
     trim = settings.nominal_model.trim.mean()
     low, high = scale.commands

@@ -20,7 +20,10 @@ class Scale:
 
     @classmethod
     def of(cls, settings: Settings, episodes: Sequence[Sequence[Moment]]) -> "Scale":
-        """Episodes after the first, which may run away, widen it at most threefold."""
+        """Return the scale that shows these episodes.
+
+        Those after the first may run away, and widen it at most threefold.
+        """
         plant = settings.plant
         nominal = settings.nominal_model
         states = [np.array([[each.state[: plant.states], each.target] for each in moments]) for moments in episodes]
@@ -45,7 +48,7 @@ class Scale:
 
 
 def _range(values: list[np.ndarray], low: float, high: float) -> Range:
-    """With round ends, so that the scale seldom changes."""
+    """Return a range for these values with round ends, so that the scale seldom changes."""
     low, high = min(low, values[0].min()), max(high, values[0].max())
     room = high - low
     low, high = (

@@ -9,7 +9,7 @@ _LONGEST_LAG = 0.25
 
 
 class Window:
-    """Without a display it never opens, and shows nothing."""
+    """A Matplotlib window. Without a display it never opens, and shows nothing."""
 
     def __init__(self) -> None:
         from matplotlib import pyplot

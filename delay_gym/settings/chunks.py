@@ -30,7 +30,7 @@ class Chunk:
         return self.starts == "arrival"
 
     def periods(self, computation_time: float, period: float) -> int:
-        """From one decision to the next."""
+        """Return the number of periods from one decision to the next."""
         return max(periods_spanned(computation_time, period), 1) if isinstance(self.every, str) else self.every
 
 
@@ -38,7 +38,7 @@ KEYS = [field.name for field in dataclasses.fields(Chunk)]
 
 
 def playing(length: int, played: float, now: float, period: float) -> tuple[float, float]:
-    """The entry at `now`, and when the next takes over, of a chunk that has `played` so many periods as this begins."""
+    """Return a chunk's entry at `now`, and when the next takes over. It has `played` periods as this one begins."""
     whole = np.floor(played)
     change = (whole + 1 - played) * period
     entry = whole + (now >= change)

@@ -54,16 +54,16 @@ class ComputationModel:
             object.__setattr__(self, name, value)
 
     def to_dict(self) -> dict[str, float | None]:
-        """Without an `operation_time` of 0, so that stored settings which lack it stay equal."""
+        """Return the fields, without an `operation_time` of 0, so that stored settings which lack it stay equal."""
         return {name: value for name, value in vars(self).items() if value or name != "operation_time"}
 
     @property
     def step_time(self) -> float:
-        """p·C_f + C_0."""
+        """The seconds of one Runge-Kutta step, p·C_f + C_0."""
         return self.order * self.model_time + self.overhead
 
     def step_size_range(self, system_delay: float, sample_period: float = math.inf) -> tuple[float, float]:
-        """The h for which Δc ≤ T and h ≤ Δ. Low exceeds high if there is none."""
+        """Return the (low, high) of h for which Δc ≤ T and h ≤ Δ. Low exceeds high if there is none."""
         high = system_delay + self.control_time + self.step_time
         spare = sample_period - self.control_time
         if math.isinf(sample_period) or (self.step_time == 0 and spare >= 0):
@@ -71,7 +71,7 @@ class ComputationModel:
         return (self.step_time * (sample_period + system_delay) / spare if spare > 0 else math.inf), high
 
     def delay(self, system_delay: float, sample_period: float = math.inf) -> float:
-        """Δc. A scheme outside the feasible range is refused."""
+        """Return Δc in seconds. A scheme outside the feasible range is refused."""
         low, high = self.step_size_range(system_delay, sample_period)
         if self.steps is not None:
             delay = self.steps * self.step_time + self.control_time

@@ -36,7 +36,7 @@ class Declaration:
     of_link: bool = False
 
     def described(self) -> tuple[str, str, str]:
-        """The default with its unit, the meaning and the allowed values, for the help and the manual."""
+        """Return the default with its unit, the meaning and the allowed values, for the help and the manual."""
         default = self.default if isinstance(self.default, str) else json.dumps(self.default).replace("null", "none")
         return f"{default} {self.unit}".strip(), self.help, self.allowed
 
@@ -253,12 +253,12 @@ class Declared:
 
     @cached_property
     def true_plant(self) -> Plant:
-        """At the middle of its parameters' ranges."""
+        """The plant at the middle of its parameters' ranges."""
         return self.plant.with_parameters({name: midpoint(value) for name, value in self.parameters.items()})
 
     @cached_property
     def model_plant(self) -> Plant:
-        """As policies believe it to be."""
+        """The plant as policies believe it to be."""
         believed = self.nominal.get("parameters", {})
         if "plant" in self.nominal:
             return self.nominal["plant"].with_parameters(believed)
@@ -298,7 +298,7 @@ class Declared:
 
     @property
     def drawn_parameters(self) -> list[int]:
-        """Their places among the plant's."""
+        """The places of the drawn parameters among the plant's."""
         return [k for k, name in enumerate(self.plant.parameters) if isinstance(self.parameters.get(name), tuple)]
 
 

@@ -42,7 +42,7 @@ def observation_size(layout: dict[str, slice]) -> int:
 
 
 def spaces(settings: Settings) -> tuple[Box, Box]:
-    """The observation space and the action space."""
+    """Return the observation space and the action space."""
     size = observation_size(observation_layout(settings))
     return (
         Box(-limits.MAGNITUDE, limits.MAGNITUDE, (size,), np.float32),

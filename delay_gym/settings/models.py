@@ -19,7 +19,7 @@ from delay_gym.values import low_high, midpoint
 class Modelled(Timing):
     @cached_property
     def nominal_model(self) -> NominalModel:
-        """What a policy may know."""
+        """The model that a policy may know."""
         if self.model_plant is self.true_plant:
             return self.true_model
         trim = tuple(self.true_model.trim[:, 0].tolist())
@@ -27,7 +27,7 @@ class Modelled(Timing):
 
     @cached_property
     def true_model(self) -> NominalModel:
-        """The same with the true plant, at the middle of its parameters' ranges. The task is defined on it."""
+        """The nominal model with the true plant, at the middle of its parameters' ranges. The task is defined on it."""
         return self._model_of(self.true_plant)
 
     @property
@@ -36,12 +36,12 @@ class Modelled(Timing):
         blurred = any(self.measurement_delays) or any(self.measurement_noise)
         return self.sensor == "states" and not blurred and self.model_plant is self.true_plant
 
-    def model_doubts(self) -> list[str]:
+    def model_warnings(self) -> list[str]:
         truth = self.true_model
-        return [*self.nominal_model.sensors.doubts(), *truth.tracking.doubts(), *self._drawn_rest_doubt()]
+        return [*self.nominal_model.sensors.doubts(), *truth.tracking.doubts(), *self._drawn_rest_warning()]
 
-    def _drawn_rest_doubt(self) -> list[str]:
-        """All episodes share one target, so a draw that moves the plant's rest is charged for that."""
+    def _drawn_rest_warning(self) -> list[str]:
+        """Return a warning if a drawn parameter moves the plant's rest, since all episodes share one target."""
         truth = self.true_model
         plant = truth.plant
         if plant.own_target or not truth.spectrum.settles or plant.may_depend_on_time:
@@ -108,7 +108,7 @@ class Modelled(Timing):
         )
 
     def _error_weights_of(self, plant: Plant, by_outputs: bool) -> tuple[float, ...]:
-        """A model whose states are not the plant's is told the weights of the tracked outputs alone."""
+        """Return the error weights for this model. If its states are not the plant's, only tracked outputs count."""
         truth = self.plant
         if by_outputs == self.by_outputs and (by_outputs or np.array_equal(plant.output, truth.output)):
             return self.error_weights

@@ -76,12 +76,12 @@ class NominalModel:
 
     @property
     def flight_time(self) -> float:
-        """How long the `flight_plan` is."""
+        """The seconds that the `flight_plan` lasts."""
         return self.horizon if self.planned_delay is None else self.measurement_delay + self.planned_delay
 
     @property
     def horizon(self) -> float:
-        """From the instant that a measurement shows to the first arrival of the command based on it."""
+        """The seconds from the instant that a measurement shows to the first arrival of the command based on it."""
         return self.measurement_delay + self.delay
 
     @property
@@ -97,12 +97,12 @@ class NominalModel:
 
     @cached_property
     def without_chunks(self) -> "NominalModel":
-        """To a policy whose one action fills each chunk, the time between decisions is the period."""
+        """The model for a policy whose one action fills each chunk: the time between decisions is its period."""
         return replace(self, period=self.decision_period, chunk=None) if self.chunk else self
 
     @property
     def input_schedule(self) -> Schedule:
-        """Of each input's quickest path."""
+        """The schedule of each input's quickest path."""
         return self.schedule.of_paths(slice(self.plant.inputs))
 
     @property
@@ -122,7 +122,7 @@ class NominalModel:
 
     @cached_property
     def at_slowest(self) -> "NominalModel":
-        """As if each input had one path, as slow as the slowest of all, and each sensor were as quick as any."""
+        """The model in which each input has one path, as slow as the slowest, and each sensor is as quick as any."""
         if self.has_one_delay:
             return self
         longer = max(self.path_delays)
@@ -138,17 +138,17 @@ class NominalModel:
 
     @cached_property
     def flow(self) -> Callable[..., Array]:
-        """Moves the plant, with the arguments of `Flow` and one path for each input."""
+        """The function that moves the plant, with the arguments of `Flow` and one path for each input."""
         return self.plant.make_flow()
 
     def continued(self, lead: float) -> feedforward.Cubic | feedforward.Tone:
-        """From the reference's rows to a guess at them `lead` seconds later."""
+        """Return the filter from the reference's rows to a guess at them `lead` seconds later."""
         q = self.plant.channels
         return feedforward.continuation(self.spectrum, q, np.array([lead]), feedforward.taylor(lead, q))
 
     @cached_property
     def continuation(self) -> RowFunction:
-        """`continued` by one delay."""
+        """The function that continues the reference by one delay."""
         q = self.plant.channels
         guess = self.continued(self.delay)
         return RowFunction("the reference's continuation", guess.__call__, [(4 * q,)], 4 * q, origin="fixed")
@@ -162,7 +162,7 @@ class NominalModel:
         return self.input_schedule.period_plan()
 
     def moved(self, state: Array, commands: Array, plan: list[Piece], force: Array | float, time: Array) -> Array:
-        """[x; η] after a plan of the `input_schedule`. `commands` are by (age, input, column)."""
+        """Return [x; η] after a plan of the `input_schedule`. `commands` are by (age, input, column)."""
         for ages, length in plan:
             state = self.flow(state, commands[ages, range(len(ages))], length, self.rates, self.gain, force, time)
             time = time + length
@@ -175,7 +175,7 @@ class NominalModel:
 
     @cached_property
     def ages_in_flight(self) -> list[int]:
-        """Of the commands that the augmented observation shows."""
+        """The ages of the commands that the augmented observation shows."""
         if self.chunk is None:
             return list(range(self.commands_shown))
         period = self.decision_period
@@ -186,13 +186,13 @@ class NominalModel:
 
     @cached_property
     def ages_of_plan(self) -> list[tuple[int, ...]]:
-        """By (entry of the next chunk, input): what would be played in its place."""
+        """The ages of what would be played in place of the next chunk, by (entry, input)."""
         entries = range(self.chunk.length if self.chunk else 0)
         return [self.chunk_schedule.replaced_by(entry)[: self.plant.inputs] for entry in entries]
 
     @cached_property
     def rates(self) -> Array:
-        """λ as a column."""
+        """The actuators' rates λ as a column."""
         return np.minimum(self.actuator_rate, INSTANT)[:, None]
 
     @cached_property
@@ -223,7 +223,7 @@ class NominalModel:
 
     @cached_property
     def reach(self) -> Array:
-        """What action 1 adds to it."""
+        """The command that an action of 1 adds to the `centre`."""
         if self.command_range is None:
             return np.full(self.trim.shape, self.max_command)
         return np.diff(self.command_range) / 2
@@ -259,7 +259,7 @@ class NominalModel:
         return keep, ages, weights
 
     def lagged(self, estimate: Array, commands: Array) -> Array:
-        """η̂ a decision later, on as many paths as it has rows."""
+        """Return η̂ a decision later, on as many paths as it has rows."""
         keep, ages, weights = (each[: len(estimate)] for each in self.lag_update)
         inputs = np.array(self.plant.path_inputs[: len(estimate)])
         estimate = keep[:, None] * estimate

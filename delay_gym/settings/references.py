@@ -72,7 +72,7 @@ class Signal:
         return {"kind": self.kind, **dict(self.terms[0])}
 
     def of_channel(self, channel: int) -> list[dict[str, Drawn]]:
-        """Its terms. A step has an `initial` and a `final` level, however it was given."""
+        """Return a channel's terms. A step has an `initial` and a `final` level, however it was given."""
         terms = [{key: each_channel(value, self.channels)[channel] for key, value in term} for term in self.terms]
         if self.kind in _STEPS and "amplitude" in terms[0]:
             return [
@@ -144,7 +144,7 @@ class UserSignal:
             return RowFunction("the reference", self.function, [()], 4 * self.channels, (), self.origin)
 
     def spectrum(self, duration: float) -> Spectrum:
-        """From the windowed spectrum of its slope, which has no constant part to leak."""
+        """Return the signal's spectrum, from the windowed one of its slope, which has no constant part to leak."""
         if "_spectrum" not in vars(self):
             r, slope = self(np.linspace(0, duration, _SAMPLES)).reshape(4, self.channels, -1)[:2]
             omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
@@ -157,7 +157,7 @@ class UserSignal:
         return vars(self)["_spectrum"]
 
     def __call__(self, times: Array) -> Array:
-        """Shape (4·channels, len(times)). The function is called once for each distinct time."""
+        """Return the reference's rows, of shape (4·channels, len(times)), with one call for each distinct time."""
         distinct, index = np.unique(times, return_inverse=True)
         return np.stack([self._at(float(time)) for time in distinct], axis=1)[:, index]
 
@@ -184,7 +184,7 @@ class UserSignal:
 
 
 def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Signal | UserSignal:
-    """Keys that `value` omits come from the plant's `default` if that is of the same kind."""
+    """Check a reference. Keys that `value` omits come from the plant's `default` if that is of the same kind."""
     if isinstance(value, Signal | UserSignal):
         value = value.to_dict()
     if isinstance(value, Mapping) and "function" in value:

@@ -16,7 +16,7 @@ _REACTIONS = 4.0
 
 
 def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
-    """An episode starts within ± this of the target: per state, or per output."""
+    """Return how far either side of the target an episode may start: per state, or per output."""
     if spectrum.starts_steady and not plant.has_own_start_error:
         return np.zeros(plant.channels if by_outputs else plant.states)
     if not by_outputs:
@@ -28,14 +28,14 @@ def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
 
 
 def start_directions(nominal: NominalModel) -> Array:
-    """How the state moves with each entry of the spread. By outputs, it moves from one rest to another."""
+    """Return how the state moves with each entry of the spread. By outputs, it moves from one rest to another."""
     if nominal.by_outputs:
         return nominal.tracking.servo.series[: nominal.plant.states, : nominal.plant.channels].copy()
     return np.eye(nominal.plant.states)
 
 
 def natural_bound(nominal: NominalModel, duration: float) -> float:
-    """The error that counts as divergence where `max_error` does not say."""
+    """Return the error that counts as divergence where `max_error` does not say."""
     plant = nominal.plant
     amplitude = nominal.spectrum.amplitude
     if stated := plant.defaults.get("max_error"):
@@ -46,7 +46,10 @@ def natural_bound(nominal: NominalModel, duration: float) -> float:
 
 
 def default_bound(nominal: NominalModel, duration: float, usual: float | None) -> float | None:
-    """`max_error` when scored by outputs. A nonlinear plant keeps the `usual` one unless the task alone passes it."""
+    """Return the default `max_error` when scored by outputs.
+
+    A nonlinear plant keeps the `usual` one unless the task alone passes it.
+    """
     if nominal.by_outputs:
         return natural_bound(nominal, duration)
     step = 0.0 if nominal.spectrum.initial is None else nominal.spectrum.amplitude
@@ -54,7 +57,7 @@ def default_bound(nominal: NominalModel, duration: float, usual: float | None) -
 
 
 def load_effect(nominal: NominalModel, duration: float) -> float:
-    """How far the disturbance moves the outputs if nothing is done: for good, or until feedback can have met it."""
+    """Return how far the disturbance moves the outputs if nothing is done: for good, or until feedback can act."""
     from scipy.linalg import expm
 
     disturbance = nominal.uncertainty.disturbance
@@ -73,13 +76,13 @@ def load_effect(nominal: NominalModel, duration: float) -> float:
 
 
 def command_weight(plant: Plant, spectrum: Spectrum) -> float:
-    """Small enough that the best policy gives up at most 0.1% of a set-point to save effort."""
+    """Return a command weight at which the best policy gives up at most 0.1% of a set-point to save effort."""
     needed = np.linalg.norm(tracking_for(plant, spectrum, True).servo.input_response(spectrum.usual_frequency), 2)
     return float(f"{0.001 / max(float(needed), 1.0) ** 2:.6g}")
 
 
 def forfeit(nominal: NominalModel, max_error: float | None) -> float:
-    """The least cost of each step that a terminated episode misses: no step that is survived should cost more.
+    """Return the least charge for each step left of a terminated episode. No step that is survived should cost more.
 
     That is full command with the outputs at `max_error`. Where the other states are scored too, they are large enough
     to cross the whole allowed band in one period, and no smaller than a linear plant can keep them.

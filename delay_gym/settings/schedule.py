@@ -15,7 +15,7 @@ Piece = tuple[tuple[int, ...], float]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Time counts from the instant that the newest measurement shows.
+    """Which command acts on each path when. Time counts from the instant that the newest measurement shows.
 
     To a predictor, a late measurement is the same as that much more command delay.
     """
@@ -38,11 +38,14 @@ class Schedule:
         return replace(self, path_delays=self.path_delays[paths])
 
     def periods(self, cuts: Iterable[float] = ()) -> list[list[Piece]]:
-        """The plan of each period from one decision to the next."""
+        """Return the plan of each period from one decision to the next."""
         return [self.period_plan(cuts)]
 
     def period_plan(self, cuts: Iterable[float] = ()) -> list[Piece]:
-        """From the measured instant before to this one, cut at each arrival and at these seconds into the period."""
+        """Return the pieces from the measured instant before to this one.
+
+        They are cut at each arrival, and at `cuts` seconds into the period.
+        """
         arrivals = [split_periods(self.horizon + delay, self.period) for delay in self.path_delays]
         rounding = ROUNDING * (self.horizon + max(self.path_delays) + self.period) / 100
         ends = sorted({*(rest for _, rest in arrivals), *cuts, self.period} - {0.0})
@@ -54,11 +57,11 @@ class Schedule:
         ]
 
     def arrival_plan(self) -> list[Piece]:
-        """The period that begins with the first arrival of the command of age 0."""
+        """Return the pieces of the period that begins with the first arrival of the command of age 0."""
         return Schedule(self.period, 0.0, self.path_delays).period_plan()
 
     def flight_plan(self) -> list[Piece]:
-        """From the measured instant to the first arrival of the next command."""
+        """Return the pieces from the measured instant to the first arrival of the next command."""
         periods, rest = split_periods(self.horizon, self.period)
         whole = self.arrival_plan()
         parts = [(periods, first(whole[::-1], rest)[::-1]), *((age, whole) for age in reversed(range(periods)))]
@@ -66,7 +69,7 @@ class Schedule:
 
 
 def first(plan: list[Piece], seconds: float) -> list[Piece]:
-    """Its leading part."""
+    """Return the first `seconds` of a plan."""
     begins = itertools.accumulate((length for _, length in plan), initial=0.0)
     pieces = zip(plan, begins, strict=False)
     return [(ages, min(length, seconds - begin)) for (ages, length), begin in pieces if begin < seconds]
@@ -74,7 +77,9 @@ def first(plan: list[Piece], seconds: float) -> list[Piece]:
 
 @dataclass(frozen=True)
 class ChunkSchedule(Schedule):
-    """Its `period` is the time between two decisions. A chunk's entries count as so many commands, the last newest.
+    """A schedule of chunks, whose `period` is the time between two decisions.
+
+    A chunk's entries count as so many commands, the last newest.
 
     So entry k of the chunk before the latest has the age 2·`length` − 1 − k.
     """
@@ -86,7 +91,10 @@ class ChunkSchedule(Schedule):
 
     @classmethod
     def of(cls, plain: Schedule, chunk: Chunk, stamps: Iterable[float]) -> "ChunkSchedule":
-        """`stamps` are the instants of the observation, as each path feels them."""
+        """Return the schedule of these chunks.
+
+        `stamps` are the instants of the observation, as each path feels them.
+        """
         every = int(chunk.every)
         arrivals = (plain.horizon + delay for delay in plain.path_delays)
         origins = tuple(arrivals if chunk.from_arrival else stamps)
@@ -104,7 +112,10 @@ class ChunkSchedule(Schedule):
         return replace(self, path_delays=self.path_delays[paths], origins=self.origins[paths])
 
     def held(self, time: float) -> tuple[int, ...]:
-        """On each path, if nothing more is sent. Time counts from the measured instant of the latest decision."""
+        """Return the age that each path holds at `time`, if nothing more is sent.
+
+        Time counts from the measured instant of the latest decision.
+        """
         return tuple(self._held(path, time) for path in range(len(self.origins)))
 
     def _held(self, path: int, time: float) -> int:
@@ -113,12 +124,12 @@ class ChunkSchedule(Schedule):
         return (older + 1) * self.length - 1 - min(max(entry, 0), self.length - 1)
 
     def replaced_by(self, entry: int) -> tuple[int, ...]:
-        """On each path, what the time of the next chunk's entry would end with if that chunk were not sent."""
+        """Return for each path the age that would play as the next chunk's entry ends, if that chunk were not sent."""
         end = self.period + (entry + 1 - 1e-6) * self.entry_period
         return tuple(self._held(path, end + origin) for path, origin in enumerate(self.origins))
 
     def periods(self, cuts: Iterable[float] = ()) -> list[list[Piece]]:
-        """Each period of a decision. All are cut at the same instants, which include these."""
+        """Return the plan of each period of a decision. All are cut at the same instants, which include `cuts`."""
         period = self.entry_period
         lengths = self._lengths(cuts)
         middles = [end - length / 2 for end, length in zip(itertools.accumulate(lengths), lengths, strict=True)]
@@ -133,7 +144,7 @@ class ChunkSchedule(Schedule):
         return [each for _, each in Schedule(period, self.horizon, self.path_delays).period_plan([*cuts, *changes])]
 
     def between(self, begin: float, end: float) -> list[Piece]:
-        """With times as for `held`."""
+        """Return the pieces between two times, counted from the measured instant of the latest decision."""
         period = self.entry_period
         phases = list(itertools.accumulate(self._lengths()))
         margin = 1e-9 * period

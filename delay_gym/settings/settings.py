@@ -66,17 +66,17 @@ class Settings(Modelled):
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
-        if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.every * self.period)):
-            warnings.warn(f"latency_trace: {doubt}", stacklevel=2)
+        if fresh and self.latency_trace and (warning := self.latency_trace.replay_doubt(self.every * self.period)):
+            warnings.warn(f"latency_trace: {warning}", stacklevel=2)
         if isinstance(self.reference, UserSignal):
             self.reference.check_derivatives(self.duration)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every setting, as plain JSON values unless the plant or reference was given as an object."""
+        """Return every setting, as plain JSON values unless the plant or reference was given as an object."""
         return self.compact() | {"latency_trace": _plain(self.latency_trace)}
 
     def compact(self) -> dict[str, Any]:
-        """As `to_dict`, but a latency log stays one shared object."""
+        """Return every setting as `to_dict` does, except that a latency log stays one shared object."""
         checked = {name: getattr(self, name) for name in FIELDS} | {"plant": None}
         plain: dict[str, Any] = {
             name: value if isinstance(value, LatencyTrace) else _plain(value) for name, value in checked.items()
@@ -105,43 +105,43 @@ class Settings(Modelled):
         return self.max_error or scales.natural_bound(self.true_model, self.duration)
 
     def doubts(self) -> list[str]:
-        """What is allowed, but can hardly be meant, or may give wrong numbers."""
-        doubts = []
+        """Return warnings about what is allowed, but can hardly be meant, or may give wrong numbers."""
+        found = []
         logged = self.latency_trace.summary.median if self.latency_trace else 0
         if self.computation_time + min(self._path_delays(0)) + logged >= self.duration:
             log = " and the latency_trace" * bool(self.latency_trace) + " and the dead_time" * any(
                 self.plant.dead_times
             )
-            doubts.append(
+            found.append(
                 f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, "
                 "so no policy has any effect: raise the duration, or check the delay's unit"
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
-            doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+            found.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
         chunk = self.chunk
         lateness = self.computation_time + min(low_high(each)[0] for each in self.system_delays)
         if chunk and not chunk.from_arrival and 1 < chunk.length <= lateness / self.period * (1 + ROUNDING):
-            doubts.append(
+            found.append(
                 f"a chunk arrives {lateness:g} s after its observation, when the time of all its {chunk.length} "
                 "entries has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'"
             )
         if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
-            doubts += _pair_doubt(self.given()["system_delay"])
+            found += _pair_warning(self.given()["system_delay"])
         nominal = self.true_model
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
             if (abs(needed - nominal.trim[:, 0]) > 1e-6 * nominal.reach[:, 0]).any():
-                doubts.append(
+                found.append(
                     f"the plant cannot start at rest: its first level takes a command of {needed.round(6).tolist()}, "
                     "which is outside command_range"
                 )
         height = nominal.spectrum.amplitude
         if getattr(self.reference, "kind", None) == "step" and height > (self.max_error or math.inf):
-            doubts.append(
+            found.append(
                 f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
                 "that has not moved beforehand: raise max_error, or set it to None"
             )
-        return [*doubts, *self.plant.doubts(), *self.model_doubts()]
+        return [*found, *self.plant.doubts(), *self.model_warnings()]
 
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
@@ -169,7 +169,7 @@ Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
 )
 
 
-def _pair_doubt(delay: object) -> list[str]:
+def _pair_warning(delay: object) -> list[str]:
     if not isinstance(delay, list) or delay[0] == delay[1]:
         return []
     return [

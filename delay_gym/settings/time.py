@@ -7,7 +7,7 @@ ROUNDING = 1e-13
 
 
 def split_periods(delay: float, period: float) -> tuple[int, float]:
-    """Whole periods and the seconds left over. 0.3/0.1 and 0.07/0.01 leave nothing over."""
+    """Return the whole periods in a delay, and the seconds left over. 0.3/0.1 and 0.07/0.01 leave nothing over."""
     periods = delay / period
     if abs(periods - round(periods)) <= ROUNDING * periods:
         return round(periods), 0.0

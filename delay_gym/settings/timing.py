@@ -20,7 +20,7 @@ from delay_gym.values import low_high, midpoint
 class Timing(Declared):
     @cached_property
     def computation_time(self) -> float:
-        """Δc in seconds."""
+        """The computation delay Δc in seconds."""
         if not isinstance(self.computation_delay, ComputationModel):
             return self.computation_delay
         slowest = max(by_path(self.model_plant, self._nominal_system_delays))
@@ -36,12 +36,12 @@ class Timing(Declared):
 
     @property
     def period(self) -> float:
-        """T in seconds."""
+        """The sample period T in seconds."""
         return self.computation_time if isinstance(self.sample_period, str) else self.sample_period
 
     @property
     def steps(self) -> int:
-        """N, the length of an episode."""
+        """The number of periods in an episode, N."""
         return round(self.duration / self.period)
 
     @property
@@ -60,11 +60,11 @@ class Timing(Declared):
 
     @property
     def timed_chunk(self) -> Chunk | None:
-        """With a number for `every`."""
+        """The chunk, with a number for `every`."""
         return self.chunk and replace(self.chunk, every=self.every)
 
     def shifted_delay(self, quickest: float) -> object:
-        """The `system_delay` that gives the quickest input this one, and keeps the others as far behind it."""
+        """Return the `system_delay` that gives the quickest input this one, and keeps the others as far behind it."""
         if not isinstance(self.system_delay, Mapping):
             return quickest
         delays = [midpoint(delay) for delay in self.system_delays]
@@ -115,7 +115,7 @@ class Timing(Declared):
         return tuple(midpoint(delay) + self.mean_extra_delay for delay in self.system_delays)
 
     def _path_delays(self, end: int) -> list[float]:
-        """Δs and the dead time of each path, at the low (0) or the high (1) end of the range of Δs."""
+        """Return each path's Δs plus dead time, at the low (0) or the high (1) end of the range of Δs."""
         return by_path(self.plant, [low_high(delay)[end] for delay in self.system_delays])
 
 

@@ -64,7 +64,7 @@ class LatencySummary:
 
 
 class LatencyTrace:
-    """`array` holds seconds, inf for a loss. An episode begins at entry `start`, or at a drawn one.
+    """Delays to replay. `array` holds seconds, inf for a loss. An episode begins at entry `start`, or a drawn one.
 
     `times` holds when each entry begins and then the end, or nothing if each command takes the next entry.
     """
@@ -85,7 +85,7 @@ class LatencyTrace:
                     "give it in seconds"
                 )
             self.interval = probe_interval
-            log.doubts.append(f"it has no time stamps, so {probe_interval:g} s is taken as its pace; give 'interval'")
+            log.warnings.append(f"it has no time stamps, so {probe_interval:g} s is taken as its pace; give 'interval'")
         if self.interval is not None:
             self.times = np.arange(len(self.array) + 1, dtype=float) * self.interval
         arrived = self.array[np.isfinite(self.array)]
@@ -95,7 +95,7 @@ class LatencyTrace:
         lost = 1 - len(arrived) / len(self.array)
         figures = len(self.array), lost, median, percentile_99, self.high, self.interval or probe_interval
         self.summary = LatencySummary(
-            log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.doubts), log.unused_lines
+            log.format, log.column, log.unit, *figures, log.round_trip, scale, tuple(log.warnings), log.unused_lines
         )
 
     @cached_property
@@ -123,7 +123,7 @@ class LatencyTrace:
         return self
 
     def to_dict(self) -> dict[str, object]:
-        """The delays themselves, so that stored settings do not depend on the file."""
+        """Return the delays themselves, so that stored settings do not depend on the file."""
         delays = [each if each < math.inf else None for each in self.array.tolist()]
         stored: dict[str, object] = {"delays": delays, "start": self.start}
         if self.interval:
@@ -186,8 +186,8 @@ def parse_trace(value: Any) -> LatencyTrace:
         log = read_log(content, path, _keys(given))
         del content
         trace = _IN_USE[key] = _trace_of(log, given)
-    for doubt in trace.summary.warnings:
-        warnings.warn(f"latency_trace: {path}: {doubt}", stacklevel=2)
+    for warning in trace.summary.warnings:
+        warnings.warn(f"latency_trace: {path}: {warning}", stacklevel=2)
     return trace
 
 

@@ -32,7 +32,7 @@ from delay_gym.values import Array, each_channel, low_high
 
 @dataclass
 class Body:
-    """Here m counts the paths into the plant. Those of one input share its draws."""
+    """The arrays of the actuator and the plant. Here m counts the paths; those of one input share its draws."""
 
     motion: Motion
     flow: Callback
@@ -159,13 +159,13 @@ def add_load(body: Body, link: Link, piece: int, envs: range) -> None:
 
 @kernel
 def draw_gust(body: Body, episodes: Episodes, envs: range) -> None:
-    """For the next period."""
+    """Draw the gust for the next period."""
     bias = body.bias
     memory = body.gust_memory
     if body.gust_std:
-        kick = body.gust_std * math.sqrt(1.0 - memory * memory)
+        noise_std = body.gust_std * math.sqrt(1.0 - memory * memory)
         for j in range(len(body.motion.force)):
             source = body.path_inputs[j]
             for i in envs:
-                fresh = kick * normals(episodes.key[i], episodes.step[i], GUST + source)[0]
+                fresh = noise_std * normals(episodes.key[i], episodes.step[i], GUST + source)[0]
                 body.motion.force[j, i] = bias[j, i] + (memory * (body.motion.force[j, i] - bias[j, i]) + fresh)

@@ -19,7 +19,10 @@ LONG_AGO = -1e9
 
 @dataclass
 class Chunks:
-    """A packet in the link's queue is [arrival, the entries, origin]. Its origin is when entry 0 begins, in periods."""
+    """The link's arrays for chunks.
+
+    A packet in the link's queue is [arrival, the entries, origin]. Its origin is when entry 0 begins, in periods.
+    """
 
     used: bool
     length: int
@@ -51,7 +54,7 @@ class Chunks:
 
 @kernel
 def blend_issued(chunks: Chunks, episodes: Episodes, commands: Array, envs: range) -> None:
-    """As a link does that loses and reorders nothing."""
+    """Blend the newest chunk with the one before, as a link does that loses and reorders nothing."""
     for entry in range(chunks.length - episodes.every if chunks.blend else 0):
         age = chunks.length - 1 - entry
         new = commands[command_index(episodes, age, len(commands))]
@@ -63,7 +66,7 @@ def blend_issued(chunks: Chunks, episodes: Episodes, commands: Array, envs: rang
 
 @inlined
 def stamp(chunks: Chunks, step: int, packet: Array, before: Array) -> None:
-    """Gives a new packet its origin, and blends it with the one `before`, which will be playing when it arrives."""
+    """Give a new packet its origin, and blend it with the one `before`, which will be playing when it arrives."""
     packet[-1] = packet[0] if chunks.from_arrival else step
     if chunks.blend and packet[0] < math.inf:
         inputs = (len(packet) - 2) // chunks.length
@@ -88,7 +91,7 @@ def note_fixed_end(chunks: Chunks, episodes: Episodes, piece: int, age: int, env
 def account(
     chunks: Chunks, episodes: Episodes, piece: int, length: Array, held: Array, trim: Array, envs: range
 ) -> None:
-    """Adds a piece to what is reported of the period."""
+    """Add a piece to what is reported of the period."""
     share = 1 / episodes.period
     for j in range(len(trim)):
         resting = trim[j]

@@ -148,7 +148,7 @@ def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
 
 @kernel
 def _draw(delays: Delays, episodes: Episodes, stream: int, envs: range) -> None:
-    """Fills `drawn` from one of the distributions. For loss, a negative number means lost."""
+    """Fill `drawn` from one of the distributions. For loss, a negative number means lost."""
     out = delays.drawn
     row = delays.distributions[stream]
     kind = row[0]

@@ -22,27 +22,27 @@ ONCE = -1
 
 @inlined
 def _scramble(bits: np.uint64) -> np.uint64:
-    """The SplitMix64 output function."""
+    """Apply the SplitMix64 output function."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 def first_counters(seeds: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Each seed's episodes take their keys from a SplitMix64 sequence, which begins here."""
+    """Return for each seed the start of the SplitMix64 sequence from which its episodes take their keys."""
     scramble: Callable[[Any], Any] = getattr(_scramble, "py_func", _scramble)
     return scramble(seeds + _GOLDEN)
 
 
 @inlined
 def next_key(counter: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """An episode's key, and the counter for the next."""
+    """Return an episode's key, and the counter for the next."""
     return _scramble(counter), counter + _GOLDEN
 
 
 @inlined
 def uniforms(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
-    """Two independent numbers in (0, 1): a pure function of episode, step and stream."""
+    """Return two independent numbers in (0, 1): a pure function of episode, step and stream."""
     bits = _scramble(key + np.uint64(((np.int64(step) + 1) << 24) + stream) * _GOLDEN)
     first, second = np.float64(np.int32(bits >> np.uint64(32))), np.float64(np.int32(bits))
     return (first + 0.5) * 2.0**-32 + 0.5, (second + 0.5) * 2.0**-32 + 0.5
@@ -50,7 +50,7 @@ def uniforms(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
 
 @inlined
 def between(low: float, high: float, key: np.uint64, stream: int) -> float:
-    """An episode's uniform draw."""
+    """Return an episode's uniform draw."""
     return low if low == high else low + (high - low) * uniforms(key, ONCE, stream)[0]
 
 
@@ -58,7 +58,10 @@ def between(low: float, high: float, key: np.uint64, stream: int) -> float:
 def draw_between(
     limits: Array, keys: NDArray[np.uint64], stream: int | np.int64, out: Array, starting: NDArray[np.uint64]
 ) -> None:
-    """Into a row of `Allocator.drawn`. Give a constant stream as np.int64, or Numba compiles this for each value."""
+    """Draw uniformly into a row of `Allocator.drawn`, for the environments that are starting.
+
+    Give a constant stream as np.int64, or Numba compiles this for each value.
+    """
     low, high = limits[0], limits[1]
     if low != high:
         for i in starting:
@@ -67,7 +70,7 @@ def draw_between(
 
 @inlined
 def normals(key: np.uint64, step: int, stream: int) -> tuple[float, float]:
-    """Two independent standard normal numbers (Box-Muller)."""
+    """Return two independent standard normal numbers (Box-Muller)."""
     first, second = uniforms(key, step, stream)
     radius = math.sqrt(-2.0 * logarithm(first))
     return radius * sin(2 * math.pi * second), radius * cos(2 * math.pi * second)

@@ -67,7 +67,7 @@ def command_index(episodes: Episodes, age: int, size: int) -> int:
 
 @kernel
 def list_starting(episodes: Episodes, envs: range) -> int:
-    """Fills `starting_list`, and returns how many it holds."""
+    """Fill `starting_list`, and return how many it holds."""
     count = 0
     for i in envs:
         if episodes.starting[i]:

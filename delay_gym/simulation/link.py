@@ -109,13 +109,13 @@ class Link:
 
 
 def sampling_instant(delay: float, period: float) -> float:
-    """How far into a period a sensor with this delay reads."""
+    """Return how far into a period a sensor with this delay reads."""
     return period - split_periods(delay, period)[1]
 
 
 @kernel
 def start(link: Link, episodes: Episodes, starting: Indices) -> None:
-    """Nothing is in flight, and the trim is held."""
+    """Start the link with nothing in flight, and the trim held."""
     delays.start(link.delays, episodes, starting)
     for j in range(len(link.trim)):
         for age in range(link.remembered):
@@ -141,7 +141,7 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
 
 @kernel
 def issue(link: Link, episodes: Episodes, envs: range) -> None:
-    """Sends the action off."""
+    """Scale the action to a command, and send it off."""
     inputs = len(link.trim)
     for entry in range(link.chunks.length):
         episodes.issued[0] += 1
@@ -159,7 +159,7 @@ def issue(link: Link, episodes: Episodes, envs: range) -> None:
 
 @kernel
 def cut(link: Link, episodes: Episodes, envs: range) -> int:
-    """Returns the number of pieces."""
+    """Cut the period into pieces of constant command, and return their number."""
     pieces = _cut_fixed_period(link, episodes, envs) if link.fixed else _cut_random_period(link, episodes, envs)
     for piece in range(pieces if link.chunks.used else 0):
         held = link.piece_commands[link.piece_row[piece]]
@@ -169,7 +169,7 @@ def cut(link: Link, episodes: Episodes, envs: range) -> int:
 
 @kernel
 def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
-    """The lengths of a fixed link's pieces never change; only their commands do."""
+    """Set the commands of a fixed link's pieces, whose lengths never change, and return their number."""
     ages = link.fixed_ages[episodes.phase[0]]
     for piece in range(len(ages)):
         if not len(link.delays.path_delay):
@@ -184,7 +184,7 @@ def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
 
 @kernel
 def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
-    """Keeps each queue sorted by both issue and arrival, by dropping the commands that get overtaken.
+    """Queue the newest command. Those that it overtakes are dropped, so each queue is sorted by issue and arrival.
 
     The entry before a path's front is the command that it holds, and the one after the back never arrives.
     """
@@ -222,7 +222,10 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
 
 @kernel
 def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
-    """In each round, every environment takes one more piece. Reading the queue apart lets the cutting vectorise."""
+    """Cut a random link's period, and return the number of pieces.
+
+    In each round, every environment takes one more piece. Reading the queue apart lets the cutting vectorise.
+    """
     now = link.delays.drawn
     end = link.end
     period = episodes.period
@@ -270,7 +273,7 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
 
 @kernel
 def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None:
-    """What each path holds, and how many seconds into the period its next command arrives."""
+    """Read what each path holds, and how many seconds into the period its next command arrives."""
     wrap = link.queue.shape[1] - 1
     later = link.delays.path_delay
     for path in range(link.piece_commands.shape[1]):
@@ -291,7 +294,7 @@ def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None
 
 @kernel
 def _read_entries(link: Link, episodes: Episodes, piece: int, now: Array, envs: range) -> None:
-    """Of the chunk that each path holds: the entry that plays `now`, and when the next takes over."""
+    """Read from the chunk that each path holds the entry that plays `now`, and when the next takes over."""
     queue = link.queue
     wrap = queue.shape[1] - 1
     period = episodes.period

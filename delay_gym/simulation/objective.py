@@ -68,7 +68,7 @@ class Objective:
 
 @kernel
 def subtract(angles: Flags, state: Array, target: Array, out: Array, envs: range) -> None:
-    """With angles taken the short way round."""
+    """Set out = state − target, with angles taken the short way round."""
     for k in range(len(target)):
         for i in envs:
             out[k, i] = state[k, i] - target[k, i]
@@ -79,7 +79,10 @@ def subtract(angles: Flags, state: Array, target: Array, out: Array, envs: range
 
 @kernel
 def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> None:
-    """In few passes: the first term of each sum overwrites it, and an output's last is added where it is used."""
+    """Sum the cost and the squared distance.
+
+    To save passes, each sum's first term overwrites it, and an output's last is added where it is used.
+    """
     error = objective.error
     cost = objective.cost
     part = objective.output_error
@@ -121,7 +124,7 @@ def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> N
 
 @kernel
 def score(objective: Objective, episodes: Episodes, command: Array, trim: Array, envs: range) -> int:
-    """From `error` and the latest command. Returns how many episodes have ended."""
+    """Score the period by `error` and the latest command, and return how many episodes have ended."""
     _charge(objective, command, trim, envs)
     cost = objective.cost
     step = episodes.step
@@ -136,8 +139,8 @@ def score(objective: Objective, episodes: Episodes, command: Array, trim: Array,
     if objective.quadratic:
         for i in envs:
             now = cost[i] = cost[i] if step[i] > 0 else 0.0
-            missed = (objective.steps - step[i]) * max(now, objective.forfeit)
-            charge = now + missed if objective.terminated[i] else now
+            forfeited = (objective.steps - step[i]) * max(now, objective.forfeit)
+            charge = now + forfeited if objective.terminated[i] else now
             objective.reward[i] = -charge if step[i] > 0 else 0.0
     else:
         for i in envs:

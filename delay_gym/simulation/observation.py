@@ -15,7 +15,7 @@ from delay_gym.values import Array
 
 @dataclass
 class Observation:
-    """Each `_at` is a part's first row, or −1."""
+    """The arrays from which the observation is gathered. Each `_at` is a part's first row, or −1."""
 
     sources: RowTable  # where each entry is to be found
     measured_error: Array  # (p, B)

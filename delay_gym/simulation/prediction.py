@@ -24,7 +24,7 @@ from delay_gym.values import Array
 
 @dataclass
 class ForwardFlow:
-    """Flows through each command in flight."""
+    """A predictor that flows through each command in flight."""
 
     episodes: Episodes
     sensor: Sensor
@@ -36,7 +36,10 @@ class ForwardFlow:
 
 @dataclass
 class SlidingSum:
-    """Keeps the effect of the whole-period commands in flight: adds the new one, and takes out the one that lands."""
+    """A predictor that keeps the effect of the whole-period commands in flight.
+
+    It adds the new command, and takes out the one that lands.
+    """
 
     episodes: Episodes
     sensor: Sensor
@@ -48,7 +51,10 @@ class SlidingSum:
 
 
 class FilteredPrediction(Callback):
-    """From the shared estimator, in Python. The kernels know only of a measured state, one delay and no chunks."""
+    """A predictor on the shared estimator, in Python.
+
+    The kernels know only of a measured state, one delay and no chunks.
+    """
 
     def __init__(
         self, nominal: NominalModel, episodes: Episodes, sensor: Sensor, commands: Array, state: Array
@@ -94,7 +100,10 @@ class FilteredPrediction(Callback):
 def predictor(
     settings: Settings, allocator: Allocator, episodes: Episodes, sensor: Sensor, commands: Array
 ) -> tuple[Callback, Array, Array]:
-    """The callback, whose piece is 1 after a step, the rows of [x; η] that it writes, and where it records a fault."""
+    """Return the predictor's callback, the rows of [x; η] that it writes, and where it records a fault.
+
+    The callback's piece is 1 after a step.
+    """
     nominal = settings.nominal_model
     plant = nominal.plant
     if settings.observation != "predicted":

@@ -89,7 +89,7 @@ class Reference:
         return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before)
 
     def steps(self) -> tuple[Array, Array, Array]:
-        """The (initial, final, start) that the episodes of a step have drawn, each of shape (q, B)."""
+        """Return the (initial, final, start) that the episodes of a step have drawn, each of shape (q, B)."""
         drawn = self.parameters.reshape(len(self.now.values) // 4, -1, self.parameters.shape[-1]).copy()
         return drawn[:, -1], drawn[:, 0], drawn[:, 1]
 

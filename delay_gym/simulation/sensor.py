@@ -112,7 +112,10 @@ class Sensor:
 
 @kernel
 def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) -> None:
-    """Before t = 0 a late sensor shows the plant moving at its starting speed."""
+    """Start the sensors and the actuator's estimate.
+
+    Before t = 0 a late sensor shows the plant moving at its starting speed.
+    """
     for j in range(len(trim)):
         for i in starting:
             sensor.estimate[j, i] = trim[j]
@@ -137,7 +140,7 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) ->
 
 @kernel
 def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, envs: range) -> None:
-    """Records the readings whose measured instant is the end of this piece."""
+    """Record the readings whose measured instant is the end of this piece."""
     if not sensor.late:
         return
     call(sensor.true.read, 0, envs)
@@ -174,7 +177,7 @@ def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
 
 @kernel
 def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, envs: range) -> None:
-    """At the end of a decision. Two commands to a pass, which is all that a period without chunks has."""
+    """Update η̂ at the end of a decision. A pass takes two commands, all that a period without chunks has."""
     estimate = sensor.estimate
     ages = sensor.lag_ages
     for j in range(len(estimate)):

@@ -60,7 +60,9 @@ class Readings:
 
 
 class Simulator:
-    """With `restart_finished`, a step starts a new episode in the environments whose episode had ended.
+    """A batch of episodes.
+
+    With `restart_finished`, a step starts a new episode in the environments whose episode had ended.
 
     A step is one period, so a decision with a chunk may take several; `step_limit` counts decisions. `observation`
     has a row per environment, and is written whenever a decision is due, unless the call is given an `out`.
@@ -130,7 +132,7 @@ class Simulator:
         state: ArrayLike | None = None,
         out: Floats | None = None,
     ) -> int:
-        """Starts an episode in the environments of `mask`: a seed's first, or else their next."""
+        """Start an episode in the environments of `mask`: a seed's first, or else their next."""
         episodes = self._sim.episodes
         if mask is not None and not self.running and not mask.all():
             raise ResetNeeded("reset all environments once before using reset_mask")
@@ -156,7 +158,7 @@ class Simulator:
             self._sim.body.state_given[0] = False
 
     def step(self, action: ArrayLike, shape: tuple[int, ...], out: Floats | None = None) -> int:
-        """Returns how many episodes have ended. A bad action changes nothing."""
+        """Advance one period, and return how many episodes have ended. A bad action changes nothing."""
         if not self.running:
             raise ResetNeeded("call reset() before step()")
         self._action[...] = _checked_action(action, shape)
@@ -168,7 +170,7 @@ class Simulator:
         return ended
 
     def decide(self, action: ArrayLike, shape: tuple[int, ...], out: Floats | None = None) -> Iterator[int]:
-        """Steps through the periods of one decision, up to the episode's last if all episodes end there."""
+        """Step through the periods of one decision, up to the episode's last if all episodes end there."""
         yield self.step(action, shape, out)
         while self._sim.episodes.phase[0] and not self.now.truncated.all():
             yield self._advance(True, out)
@@ -179,7 +181,7 @@ class Simulator:
         return self._sim.episodes.phase.item(0)
 
     def state_and_error(self) -> tuple[Array, Array]:
-        """Fresh arrays with a row per environment."""
+        """Return the true state and error, as fresh arrays with a row per environment."""
         if self._write_rows is None:
             self._write_rows = entry_point(write_rows, (self._packed.type, *[numba.float64[:, ::1]] * 2))
         state = np.empty(self.now.state.shape[::-1])
@@ -188,15 +190,15 @@ class Simulator:
         return state, error
 
     def outputs(self) -> Array:
-        """The true y, as a fresh array with a row per environment."""
+        """Return the true y, as a fresh array with a row per environment."""
         return self.now.output[: len(self.settings.measurement_noise)].T.copy()
 
     def command(self, age: int = 0) -> Array:
-        """Of shape (m, num_envs). Age 0 is the latest issued."""
+        """Return the command of this age, of shape (m, num_envs). Age 0 is the latest issued."""
         return self._sim.link.commands[(self._sim.episodes.issued[0] - age) % len(self._sim.link.commands)]
 
     def charged_command(self) -> Array:
-        """The latest issued, or of a chunk the entry that was being played as the latest period ended."""
+        """Return the latest command, or of a chunk the entry that was being played as the latest period ended."""
         if not self.settings.chunk:
             return self.command()
         lengths, held = self.pieces()
@@ -205,32 +207,32 @@ class Simulator:
         return np.where(self.now.step > 0, played, self._sim.link.trim[:, None])
 
     def latest_action(self) -> Array:
-        """A copy, with a row per environment."""
+        """Return a copy of the latest action, with a row per environment."""
         return self._action.copy()
 
     def chunk_ends(self) -> Array:
-        """For each of the `pieces`, when the chunk that its first path plays has no fresh entry left."""
+        """Return for each of the `pieces` when the chunk that its first path plays has no fresh entry left."""
         return self._sim.link.chunks.runs_out[: self._sim.link.last_piece.max() + 1]
 
     def reference_steps(self) -> tuple[Array, Array, Array]:
         return self._sim.reference.steps()
 
     def pieces(self) -> tuple[Array, Array]:
-        """The latest period's lengths (pieces, num_envs), and the commands held (pieces, paths, num_envs)."""
+        """Return the latest period's lengths (pieces, num_envs), and the commands held (pieces, paths, num_envs)."""
         link = self._sim.link
         count = link.last_piece.max() + 1
         used = np.arange(count)[:, None] <= link.last_piece
         return link.piece_length[:count] * used, link.piece_commands[link.piece_row[:count]]
 
     def pieces_of(self, index: int) -> list[tuple[float, list[float]]]:
-        """One environment's (length, commands held) in the latest period."""
+        """Return one environment's (length, commands held) in the latest period."""
         link = self._sim.link
         count = link.last_piece.item(index) + 1
         pieces = zip(link.piece_length[:count, index].tolist(), link.piece_row[:count].tolist(), strict=True)
         return [(length, link.piece_commands[row, :, index].tolist()) for length, row in pieces if length > 0]
 
     def dry_run(self) -> "Simulator":
-        """A copy in which the plant stands still and actions pass as they are, with 0 held at first.
+        """Return a copy in which the plant stands still and actions pass as they are, with 0 held at first.
 
         Sending each command's number, from 1, shows which one acts when; chunks are not blended. The episodes
         must have just begun.
@@ -247,7 +249,7 @@ class Simulator:
         return twin
 
     def send_numbers(self, decision: int) -> Iterator[int]:
-        """In a dry run: `decide`, with each command's number, or that of each entry of a chunk, on every input."""
+        """Play a decision of a dry run, sending each command's number, or that of each entry, on every input."""
         shape = self.num_envs, *self.settings.action_shape
         length = self._sim.link.chunks.length
         numbers = decision * length + np.arange(1.0, length + 1)
@@ -268,7 +270,10 @@ class Simulator:
         return ended
 
     def _apply(self, bound: BoundFunction, call: Callable[..., object]) -> None:
-        """Where the episodes are now. The solver's own arrays also hold its trials, and lanes that are not in use."""
+        """Apply `call` to a bound function's arguments where the episodes are now.
+
+        The solver's own arrays also hold its trials, and lanes that are not in use.
+        """
         plant = self.settings.plant
         now = self.now
         if bound.function is self._dynamics[0]:

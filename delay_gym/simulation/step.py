@@ -58,7 +58,7 @@ class Simulation:
 
 @exported
 def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
-    """A period, or only the start of the environments flagged `starting`. Returns how many episodes have ended."""
+    """Run a period, or only the start of the environments flagged `starting`. Return how many episodes have ended."""
     envs = index_range(0, sim.link.action.shape[1])
     fine = True
     phase = sim.episodes.phase
@@ -100,7 +100,10 @@ def _move(sim: Simulation, envs: range) -> None:
 
 @kernel
 def _meet_reference(sim: Simulation, envs: range) -> None:
-    """A starting environment draws its reference first, because it is placed next to the target."""
+    """Update the reference, and start the episodes that are due.
+
+    A starting environment draws its reference first, because it is placed next to the target.
+    """
     starting = sim.episodes.starting_list[: episodes.list_starting(sim.episodes, envs)]
     if len(starting):
         episodes.start(sim.episodes, starting)
@@ -118,7 +121,7 @@ def _meet_reference(sim: Simulation, envs: range) -> None:
 
 @kernel
 def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
-    """Returns False if a function of the user's gave NaN."""
+    """Write the observation to `out`, and return False if a function of the user's gave NaN."""
     seen = sim.observation
     now = sim.reference.now
     motion = sim.body.motion
@@ -168,6 +171,6 @@ def _reveal(sim: Simulation) -> None:
 
 @exported
 def write_rows(sim: Simulation, state: Array, error: Array) -> None:
-    """The state and the error with a row per environment."""
+    """Write the state and the error with a row per environment."""
     transpose(sim.body.motion.state, state)
     transpose(sim.objective.error, error)

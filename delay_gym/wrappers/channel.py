@@ -11,7 +11,7 @@ Piece = tuple[float, float, Any]
 
 
 class Channel:
-    """The newest packet to have arrived is held, and an older one that comes later is dropped.
+    """A link that holds the newest packet to have arrived, and drops an older one that comes later.
 
     `first` is held until one arrives, and counts as made at the time `made`.
     """
@@ -23,7 +23,7 @@ class Channel:
         self._in_flight: deque[tuple[tuple[int, float], float, Any]] = deque()
 
     def send(self, content: Any, delay: float, age: float = 0.0) -> None:
-        """As this step begins, when the content has this `age` already. An infinite delay loses it."""
+        """Send a packet as this step begins, when its content has this `age` already. An infinite delay loses it."""
         if delay == math.inf:
             return
         steps, share = split_periods(delay, 1.0)
@@ -33,7 +33,7 @@ class Channel:
         self._in_flight.append((arrival, self._now - age, content))
 
     def step(self) -> list[Piece]:
-        """Cuts this step at each arrival, and moves on to the next."""
+        """Return this step's pieces, cut at each arrival, and move on to the next step."""
         now = self._now
         self._now += 1
         pieces = []
@@ -51,7 +51,7 @@ class Channel:
 
 
 def action_channel(neutral: Any, fixed_delay: float = 0.0) -> Channel:
-    """The neutral action counts as issued one step before the first.
+    """Return a channel for actions, in which the neutral one counts as issued one step before the first.
 
     A `fixed_delay` cuts every step at the same instant, also those before the first arrival.
     """

@@ -22,7 +22,7 @@ class _Packet(NamedTuple):
 
 
 class ChunkChannel(Channel):
-    """It is sent a chunk's entries, and its pieces hold single actions. An entry is as old as its chunk."""
+    """A channel that is sent a chunk's entries, and whose pieces hold single actions, each as old as its chunk."""
 
     def __init__(self, neutral: Any, chunk: Chunk) -> None:
         # The neutral action runs out as the episode begins.
@@ -53,13 +53,16 @@ class ChunkChannel(Channel):
 
     @property
     def stale_steps(self) -> float:
-        """For how long the chunk that plays has had no fresh entry."""
+        """The steps for which the chunk that plays has had no fresh entry."""
         entries, origin = self._held[1]
         return max(self._now - origin - len(entries), 0.0)
 
 
 class Chunks:
-    """`space` holds `chunk.length` actions of the `single` one, as a vector environment's space does."""
+    """A wrapper's chunks.
+
+    `space` holds `chunk.length` actions of the `single` one, as a vector environment's space does.
+    """
 
     def __init__(self, chunk: Chunk, every: int, single: spaces.Space[Any], can_be_mixed: bool) -> None:
         if chunk.blend and not can_be_mixed:
@@ -86,7 +89,10 @@ class Chunks:
         return concatenate(self._single, [action] * length, room)
 
     def decision(self, advance: Callable[[Any], Step], issued: Any, channel: Channel) -> Step:
-        """`advance` takes one step, and is told what was issued as it began, or None."""
+        """Take the steps of one decision, and sum their rewards.
+
+        `advance` takes one step, and is told what was issued as it began, or None.
+        """
         assert isinstance(channel, ChunkChannel)
         total = 0.0
         for step in range(self.every):

@@ -19,7 +19,10 @@ _ON_EDGE = 1e-6
 
 
 class CutPhysics:
-    """`output` is that of the actuator's lag, and `applied` the mean control of the latest step."""
+    """A stepper of MuJoCo's physics.
+
+    `output` is that of the actuator's lag, and `applied` the mean control of the latest step.
+    """
 
     def __init__(self, period: float, inputs: int) -> None:
         self._period = period
@@ -70,7 +73,7 @@ class CutPhysics:
         self._rates = rates
 
     def during(self, env: Any, action: Any, step: Callable[[Any], Result], hook: Callable[[Array], None]) -> Result:
-        """`hook` moves the physics in this one step, so the environment stays as it was for whoever else holds it."""
+        """Call `step` with `hook` moving the physics. Afterwards the environment is as it was, for whoever holds it."""
         calls: list[object] = []
 
         def checked_hook(ctrl: Array, n_frames: int) -> None:
@@ -94,7 +97,7 @@ class CutPhysics:
     def look_ahead(
         self, model: Any, data: Any, pieces: list[Piece], share: float, look: Callable[[], Result]
     ) -> Result:
-        """Calls `look` after this share of the step, and then goes back, so that looking changes no trajectory."""
+        """Call `look` after this share of the step, and then go back, so that looking changes no trajectory."""
         import mujoco
 
         if self._saved is None:
@@ -119,7 +122,7 @@ class CutPhysics:
             self.applied -= (self.output - before) / (self._rates * self._period)
 
     def _limited(self, model: Any, pieces: list[Piece]) -> list[Piece]:
-        """A lag follows the control within its limits. Without one, MuJoCo applies them."""
+        """Return the pieces within the control's limits if there is a lag. Without one, MuJoCo applies them."""
         if self._rates is None:
             return pieces
         low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, [[-np.inf], [np.inf]])
@@ -161,7 +164,7 @@ class CutPhysics:
         mujoco.mj_rnePostConstraint(model, data)
 
     def _mean_output(self, control: Array, seconds: float) -> Array:
-        """Of the lag, over one physics step."""
+        """Advance the lag by one physics step, and return its mean output."""
         if self._rates is None:
             return control
         change = (control - self.output) * -np.expm1(-self._rates * seconds)
@@ -170,5 +173,5 @@ class CutPhysics:
 
 
 def _does_more(hook: Callable[..., None]) -> bool:
-    """Whether Gymnasium's own step calls anything that ours does not."""
+    """Return whether Gymnasium's own step calls anything that ours does not."""
     return not set(hook.__code__.co_names) <= {"data", "ctrl", "model", "mujoco", "mj_step", "mj_rnePostConstraint"}

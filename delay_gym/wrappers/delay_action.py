@@ -165,7 +165,7 @@ def can_be_mixed(space: spaces.Space[Any]) -> bool:
 
 
 def step_seconds(env: gymnasium.Env[Any, Any]) -> float | None:
-    """How long its step is, if it says so."""
+    """Return the seconds of the environment's step, or None if it does not say."""
     bare = env.unwrapped
     stated = getattr(bare, "tau" if type(bare).__name__ == "CartPoleEnv" else "dt", None)
     return float(stated) if isinstance(stated, float | int | np.floating) and 0 < stated < math.inf else None
@@ -189,7 +189,7 @@ def _neutral(space: spaces.Space[Any], given: Any) -> Any:
 
 
 def checked_action(space: spaces.Space[Any], name: str, action: Any) -> Any:
-    """A copy. What lies beyond a `Box`'s bounds is left to the environment, as without the wrapper."""
+    """Return a checked copy of the action. What lies beyond a `Box`'s bounds is left to the environment."""
     try:
         if isinstance(space, spaces.Box):
             copied = np.array(action, space.dtype)

@@ -150,7 +150,10 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         return self._chunks.decision(self._play_entries, issued, self._channel)
 
     def _play_entries(self, issued: Any) -> Step:
-        """The task gets the mean of what plays, so that it charges for that, and any wrapper inside can change it."""
+        """Take one step of a chunk.
+
+        The task gets the mean of what plays, so that it charges for that, and any wrapper inside can change it.
+        """
         assert self._channel is not None
         pieces = self._channel.step()
         mean = np.sum([share * entry for share, _, entry in pieces], axis=0)
@@ -173,7 +176,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         physics = self._physics
         observation, reward, terminated, truncated, info = physics.during(self._bare, action, self.env.step, move)
         if self._takes_actions_for_controls:
-            self._doubt_neutral_action(action)
+            self._warn_of_neutral_action(action)
         if self._early_reading is not None and not data_equivalence(observation, self._bare._get_obs()):
             raise InputError(
                 "a measurement_delay that is not whole steps is read between steps with the task's _get_obs(), but the "
@@ -184,7 +187,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         return observation, reward, terminated, truncated, info
 
     def _deliver(self, ctrl: Array) -> None:
-        """In place of the task's own stepping of the physics."""
+        """Send the control and move the physics, in place of the task's own stepping of the physics."""
         assert self._channel is not None
         control = np.array(ctrl, float)
         if not math.isfinite(sum(control.tolist())):
@@ -205,7 +208,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
     def _read(self) -> tuple[Any, Array]:
         return copy.deepcopy(self._bare._get_obs()), self._physics.output
 
-    def _doubt_neutral_action(self, action: Any) -> None:
+    def _warn_of_neutral_action(self, action: Any) -> None:
         issued = self._bare.data.ctrl
         if np.shape(action) != issued.shape or np.abs(np.asarray(action) - issued).max() > 1e-6:
             self._takes_actions_for_controls = False

@@ -10,7 +10,10 @@ _BLOCK = 64
 
 
 class DelayDraws:
-    """One delay after another. Each `stream` has its own generator, so the environment's draws stay as they are."""
+    """A source of one delay after another.
+
+    Each `stream` has its own generator, so the environment's draws stay as they are.
+    """
 
     def __init__(self, delay: Delay, stream: int) -> None:
         self._delay = delay

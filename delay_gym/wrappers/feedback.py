@@ -30,7 +30,9 @@ def parse_observe_actions(value: object) -> bool | int:
 
 
 class Feedback:
-    """A reading is the environment's observation and the output of the lag, which lies in `output_space` if any.
+    """The way back to the policy.
+
+    A reading is the environment's observation and the output of the lag, which lies in `output_space` if any.
 
     One is taken in each step, and sent to the policy. If it `reads_within_steps`, it is taken so that it arrives just
     as a step ends. Otherwise it is taken at the step's end, and waits for the first such end after its arrival.
@@ -80,7 +82,7 @@ class Feedback:
     def reset(
         self, seed: int | None, reading: tuple[Any, Any], info: dict[str, Any], neutral: Any, applied: Any
     ) -> tuple[Any, dict[str, Any]]:
-        """`neutral` stands for the actions before the first."""
+        """Return the first observation and info. `neutral` stands for the actions before the first."""
         if self._is_late:
             self._draws.reset(seed)
             # Its clock stands at the end of the first step.
@@ -93,7 +95,7 @@ class Feedback:
         return self._observation(*reading), _with_ages(info, applied, 0.0, 0.0)
 
     def plan_reading(self) -> float:
-        """Before each step: how long before its end, as a share of it, the reading is to be taken."""
+        """Return how long before the coming step's end, as a share of that step, its reading is to be taken."""
         if self._is_late:
             self._whole_steps, self._early = split_periods(self._draws.next(), 1.0)
             if self._early and not self._reads_within_steps:

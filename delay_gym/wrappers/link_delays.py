@@ -27,7 +27,9 @@ _STREAM = 3
 
 
 class LinkDelays:
-    """`given` holds `LINK_SETTINGS` and `actuator_rate`. Delays come out in steps, with inf for a loss.
+    """A source of each action's delay, in steps, with inf for a loss.
+
+    `given` holds `LINK_SETTINGS` and `actuator_rate`.
 
     `has_other_delays` says whether the wrapper adds any of its own, to the actions or the observations. With a
     `chunk`, there is one delay for each decision, which lasts `every` steps.
@@ -81,7 +83,10 @@ class LinkDelays:
         self._given = given
 
     def stated(self) -> dict[str, Any]:
-        """For a wrapper's spec. That is copied for every environment, so it names a log's file and does not hold it."""
+        """Return the settings for a wrapper's spec.
+
+        That is copied for every environment, so it names a log's file and does not hold it.
+        """
         plain = self._settings.given() | {"system_delay": as_written(self._given.get("system_delay"))}
         trace = self._given.get("latency_trace")
         trace = {"path": trace} if isinstance(trace, str | os.PathLike) else trace
@@ -110,7 +115,7 @@ class LinkDelays:
         return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
 
     def rates(self) -> Array | None:
-        """Of the actuator's lag in this episode, if it has one."""
+        """Return the rates of the actuator's lag in this episode, or None if it has no lag."""
         if not self.lags:
             return None
         if self._simulator is None:

@@ -13,13 +13,13 @@ _OTHER_SERVOS = ("mjGAIN_PID", "mjGAIN_SO3", "mjGAIN_DCMOTOR", "mjGAIN_USER")
 
 
 def model_of(env: Any) -> Any:
-    """None unless it is a MuJoCo environment."""
+    """Return the environment's MuJoCo model, or None if it has none."""
     model = getattr(env.unwrapped, "model", None)
     return model if "mujoco" in sys.modules and isinstance(model, sys.modules["mujoco"].MjModel) else None
 
 
 def _position_servos(model: Any) -> Any:
-    """A flag for each actuator. One that integrates its control is told by 0 to stay."""
+    """Flag the actuators that are position servos. One that integrates its control is told by 0 to stay."""
     import mujoco
 
     return (
@@ -47,7 +47,7 @@ def warn_of_servos(env: Any, remedy: str) -> None:
 
 
 def holding_controls(model: Any, data: Any) -> Array:
-    """Each position servo's set point is where it stands. The other controls are 0."""
+    """Return the controls that tell each position servo to stay where it stands. The others are 0."""
     import mujoco
 
     if _has_other_servos(model) or len(model.actuator_gaintype) != model.nu:

@@ -22,7 +22,7 @@ _FURTHEST_BEHIND = 60.0
 
 
 class Adaptive(FilterBank):
-    """A filter for each (Δ, λ) on a grid over the stated ranges, each estimating [x; b; force].
+    """A controller with a Kalman filter of [x; b; force] for each (Δ, λ) on a grid over the stated ranges.
 
     Their LQR commands are blended by likelihood. `delays` and `rates` are the grid's sizes. `mismatch` scales the
     noise that stands for the truth lying between grid points, and `drift` how fast the force may wander.
@@ -76,7 +76,7 @@ class Adaptive(FilterBank):
         self.memory_rows = self._filters * (m + 1 + self._size + self._size**2)
 
     def _grid(self) -> tuple[list[float], list[Array], float]:
-        """The delays and rates, and about how many seconds of lag lie between neighbours."""
+        """Return the delays and rates, and about how many seconds of lag lie between neighbours."""
         nominal = self.nominal
         low, high = nominal.uncertainty.delay
         slow, fast = np.minimum(nominal.uncertainty.rates, INSTANT).T
@@ -150,7 +150,7 @@ class Adaptive(FilterBank):
         wanted = _each(self._on_state, mean[:n]) + _each(self._on_force, mean[n + 1 :])
         wanted += (self._on_reference @ self._model.features(sample.reference_ahead)).transpose(1, 0, 2)
         gain = np.clip(mean[n], *self._gain_bounds)
-        # A wrong command costs in proportion to b², so doubt about b, and filters that find it large, urge caution.
+        # A wrong command costs in proportion to b², so the variance of b, and a large estimate of it, urge caution.
         power = gain**2 + np.maximum(covariance[n, n], 0.0)
         weights = np.exp(likelihood) * power
         wanted *= gain / power
@@ -158,7 +158,7 @@ class Adaptive(FilterBank):
         return (wanted * weights).sum(axis=1) / weights.sum(axis=0), memory.reshape(-1, batch)
 
     def _first_memory(self, measured: Array, reference: Array) -> Array:
-        """The same for every filter."""
+        """Return the memory at the start of an episode, which is the same for every filter."""
         nominal = self.nominal
         n, m = nominal.plant.states, nominal.plant.inputs
         ones = np.ones((1, measured.shape[1]))
@@ -205,5 +205,5 @@ def _spread(name: str, count: object, low: float, high: float) -> Array:
 
 
 def _each(matrices: Array, columns: Array) -> Array:
-    """(filters, rows, k) times (k, filters, batch)."""
+    """Multiply (filters, rows, k) by (k, filters, batch), filter by filter."""
     return np.einsum("fik,kfb->ifb", matrices, columns)

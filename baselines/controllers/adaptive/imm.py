@@ -29,7 +29,9 @@ _REMEMBERED = 20
 
 
 class IMM(FilterBank):
-    """A mode is a system delay on a grid over its stated range, and the age of the command that the actuator holds.
+    """A controller that identifies the link's mode and the actuator.
+
+    A mode is a system delay on a grid over its stated range, and the age of the command that the actuator holds.
 
     `ImmFilter` weighs the modes, and estimates the gain and the lags. Each mode has the regulator of the jump system,
     and their commands are blended by chance and by what a wrong one would cost. The effort rises by up to
@@ -46,7 +48,7 @@ class IMM(FilterBank):
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:
-        """Where the link is random, and its design takes seconds. Elsewhere `adaptive` is as good."""
+        """Return whether the link is random and the design takes only seconds. Elsewhere `adaptive` is as good."""
         size = nominal.plant.states + nominal.commands_shown * nominal.plant.inputs
         is_drawn = np.ptp(nominal.uncertainty.delay) > 0
         return bool(nominal.uncertainty.link) and size <= _MOST_UNASKED / (1 + is_drawn)
@@ -81,7 +83,7 @@ class IMM(FilterBank):
         self._design(link, moves if np.ptp(rates, axis=0).any() else moves[:1], chances)
 
     def _design(self, link: LinkModel, moves: Array, chances: Array) -> None:
-        """A regulator for each effort, at the ends and the middle of the lags' range, or at the one lag."""
+        """Design a regulator for each effort, at the ends and the middle of the lags' range, or at the one lag."""
         laws, curvatures = [], []
         damping = float(self.gains["damping"])
         for effort in _EFFORTS * self.gains["effort"]:
@@ -94,7 +96,7 @@ class IMM(FilterBank):
         self._curvatures = np.array(curvatures)
 
     def _levels(self) -> tuple[list[LinkModel], float]:
-        """The link at each delay of the grid, and the seconds between those."""
+        """Return the link at each delay of the grid, and the seconds between those."""
         nominal = self.nominal
         low, high = nominal.uncertainty.delay
         most = _MOST_RANDOM_LEVELS if nominal.uncertainty.link else _MOST_LEVELS
@@ -123,7 +125,7 @@ class IMM(FilterBank):
         level, slope, bend = (self._laws @ seen).swapaxes(0, 1)
         theta = mean[:, own.lags]
         wanted = level + theta * (slope + theta * bend)
-        # A wrong command costs in proportion to b², so doubt about b urges caution.
+        # A wrong command costs in proportion to b², so the variance of b urges caution.
         weights = self._curvatures[..., None] * chance
         power = gain**2 + covariance[..., own.gain, own.gain]
         choices = np.einsum("emb,emib->eib", weights * gain, wanted) / (weights * power).sum(axis=1)[:, None]

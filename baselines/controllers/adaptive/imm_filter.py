@@ -54,15 +54,15 @@ class ImmFilter:
         gain_variance = (high - low) ** 2 / 12
         # The force holds the gain's effect on the trim.
         forces = noise.unknown_force(nominal) + gain_variance * (nominal.gain * nominal.trim[:, 0]) ** 2
-        self._doubt = np.r_[np.zeros(n + m), forces, gain_variance, is_drawn / 3]
-        self._wander = 1e-6 * self._doubt
-        self._wander[self.x] = noise.unmodelled(nominal) ** 2
-        self._wander[self.force] = noise.force_step(nominal, drift)
+        self._prior_variance = np.r_[np.zeros(n + m), forces, gain_variance, is_drawn / 3]
+        self._process_variance = 1e-6 * self._prior_variance
+        self._process_variance[self.x] = noise.unmodelled(nominal) ** 2
+        self._process_variance[self.force] = noise.force_step(nominal, drift)
         each_step = self.size**2 * (2 * (n + m) + len(self._sensor) + 2) + self._driven[:, 0].size
         self.operations = len(steps) * each_step + self._scatter.size + len(moves[0]) * (n + m) ** 2
 
     def update(self, evidence: Evidence, memory: Array) -> tuple[Array, Array, Array, Array]:
-        """Each mode's chance, mean and covariance; and the memory."""
+        """Return each mode's chance, mean and covariance; and the memory."""
         nominal = self._model.nominal
         batch = len(evidence.step)
         kept = memory.reshape(len(self._link.usual), -1, batch).swapaxes(1, 2)
@@ -88,7 +88,7 @@ class ImmFilter:
         model = self._model
         nominal = model.nominal
         mean = np.zeros((self.size, readings.shape[1]))
-        covariance = np.diag(self._doubt)
+        covariance = np.diag(self._prior_variance)
         mean[self.x], covariance[self.x, self.x] = model.first_guess(readings, target)
         mean[self.force] = nominal.resting_force + nominal.gain * nominal.trim + model.force
         mean[self.gain] = 1.0
@@ -111,7 +111,7 @@ class ImmFilter:
         rows[..., self.lags] = 0.0
         after = (jacobian @ mean[..., None])[..., 0]
         rows[..., self.lags] = by_theta
-        covariance = jacobian @ covariance @ jacobian.swapaxes(-1, -2) + np.diag(self._wander)
+        covariance = jacobian @ covariance @ jacobian.swapaxes(-1, -2) + np.diag(self._process_variance)
         scatter = (self._scatter @ commands.reshape(-1, commands.shape[-1])).swapaxes(1, 2)
         covariance[..., :moving, :moving] += gain**2 * np.tensordot(self._shares, _outer(scatter), 1)
         # A delay that is slightly off acts as a force in proportion to how fast η changes.
@@ -132,7 +132,7 @@ def _outer(vectors: Array) -> Array:
 
 
 def _merged(into: Array, weights: Array, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
-    """For each row of `into`, one Gaussian with the moments of the mixture."""
+    """Return for each row of `into` the chance, the mean and the covariance of its mixture of Gaussians."""
     # From the overall mean, so that large states do not cost the covariance its digits.
     centre = (weights[..., None] * mean).sum(axis=0)
     apart = mean - centre

@@ -12,7 +12,9 @@ _MOST_ITERATIONS = 1000
 
 
 class JumpRegulator:
-    """In each mode, the command from trim is `feedback`·[x; η; earlier commands; force] and a feed-forward.
+    """The regulator of a Markov jump system.
+
+    In each mode, the command from trim is `feedback`·[x; η; earlier commands; force] and a feed-forward.
 
     `moves` are those of the link's patterns, and `chances` their chances by the mode before. `curvature` is how fast
     each mode's cost grows with a wrong command.
@@ -35,7 +37,7 @@ class JumpRegulator:
         self.feedback, self.curvature = self._solve()
 
     def _solve(self) -> tuple[Array, Array]:
-        """By iterating the coupled Riccati equations."""
+        """Return each mode's feedback and curvature, by iterating the coupled Riccati equations."""
         steps, new, old = self._steps, self._new, self._old
         n = self._model.system.states
         charge = np.zeros((len(old), len(old)))
@@ -59,7 +61,7 @@ class JumpRegulator:
         return feedback, curvature
 
     def feedforward(self) -> Array:
-        """Each mode's best, on the features of the reference at the sample. It allows for the modes that may follow."""
+        """Return each mode's best feed-forward on the reference's features, allowing for the modes that may follow."""
         model = self._model
         nominal = model.nominal
         n, m, q = model.system.states, model.system.inputs, model.system.channels

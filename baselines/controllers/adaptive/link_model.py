@@ -24,7 +24,7 @@ _MOST_MODES = 24
 
 @dataclass(frozen=True)
 class LinkModel:
-    """P patterns of what happens from one decision to the next, as seen at the measured instants."""
+    """A link as patterns of what happens from one decision to the next, as seen at the measured instants."""
 
     before: NDArray[np.int64]  # the mode at its start
     after: NDArray[np.int64]
@@ -37,14 +37,14 @@ class LinkModel:
         return 1 + max(age for plan in self.plans for age, _ in plan)
 
     def chances(self, caution: float) -> Array:
-        """Of each pattern, by the mode before. `caution` scales the odds that an outage goes on."""
+        """Return each pattern's probability by the mode before. `caution` scales the odds that an outage goes on."""
         ageing = self.after > np.maximum(self.before, self.usual.argmax() + 1)
         out_of = (self.before == np.arange(len(self.usual))[:, None]) * self.chance * caution**ageing
         return out_of / out_of.sum(axis=1, keepdims=True)
 
     @classmethod
     def side_by_side(cls, links: list["LinkModel"]) -> "LinkModel":
-        """A link that is one of these throughout an episode, each with the same chance."""
+        """Return a link that is one of these throughout an episode, each with the same chance."""
         firsts = np.cumsum([0, *(len(each.usual) for each in links)])
         return cls(
             np.concatenate([first + each.before for first, each in zip(firsts, links, strict=False)]),
@@ -56,7 +56,7 @@ class LinkModel:
 
 
 def link_model(nominal: NominalModel) -> LinkModel:
-    """By running the stated link on seeds of its own."""
+    """Return the Markov chain of the stated link, estimated by running that link on seeds of its own."""
     computation = min(nominal.computation_time, nominal.decision_period)
     link = nominal.uncertainty.link
     period, chunk = nominal.period, nominal.chunk

@@ -83,7 +83,7 @@ class Markov(FilterBank, LQG):
         return twin
 
     def _follow(self, mean: Array, weights: Array, root: float) -> Array:
-        """Each mode's feed-forward: its command when the state is on the best steady motion under the mean link."""
+        """Return each mode's feed-forward: its command on the best steady motion under the mean link."""
         model = self._model
         n, m = model.system.states, model.system.inputs
 

@@ -14,7 +14,7 @@ from delay_gym.values import Array
 
 
 class ModeFilter(Estimator):
-    """A mode is the age of the packet that the actuator plays. Its state is [x; η; force], from the origin and trim."""
+    """An estimator of [x; η; force], from the origin and trim, for each age of the packet that the actuator plays."""
 
     counts_turns = True
 
@@ -26,7 +26,7 @@ class ModeFilter(Estimator):
         self.moves = pattern_moves(model, link.plans, link.ages, nominal.rates)
         self.resting_force = nominal.gain * nominal.trim + model.force
         self._filter = KalmanFilter(nominal, noise)
-        self._whiten = np.linalg.inv(np.linalg.cholesky(self._filter.innovation))
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self._filter.innovation_covariance))
         self._into = (link.after == np.arange(len(link.usual))[:, None]).astype(float)
         patterns, size, _ = self.moves.shape
         m = model.system.inputs
@@ -46,7 +46,7 @@ class ModeFilter(Estimator):
         return offset + (chance[:, None] * states).sum(axis=0), memory
 
     def weigh(self, evidence: Evidence, memory: Array) -> tuple[Array, Array, Array]:
-        """Each mode's chance and state, and the memory."""
+        """Return each mode's chance and state, and the memory."""
         nominal = self.nominal
         link = self.link
         batch = len(evidence.step)
@@ -60,7 +60,7 @@ class ModeFilter(Estimator):
         free = np.hstack([some[:, : n + m], some[:, -m:]]) @ states + some[:, -m:] @ self.resting_force
         commanded = self.moves[:, :, n + m : -m].reshape(-1, link.ages * m) @ commands.reshape(-1, batch)
         moved = free[link.before] + commanded.reshape(-1, n + m, batch)
-        surprise = 0.5 * (np.tensordot(self._whiten, self._missed(readings, moved), 1) ** 2).sum(axis=0)
+        surprise = 0.5 * (np.tensordot(self._whiten, self._innovation(readings, moved), 1) ** 2).sum(axis=0)
         likelihood = np.exp(surprise.min(axis=0) - surprise) + 1e-200
         weights = (chance[link.before] + 1e-12) * link.chance[:, None] * likelihood
         chance = self._into @ weights
@@ -69,21 +69,24 @@ class ModeFilter(Estimator):
         if (fresh := evidence.step == 0).any():
             first = self._filter.first_guess(Evidence(evidence.step, readings, evidence.target, commands))
             states = np.where(fresh, first, states)
-        missed = self._missed(readings, states).reshape(len(readings), -1)
-        corrections = self._filter.corrections(np.tile(evidence.step, len(states)), missed)
+        innovation = self._innovation(readings, states).reshape(len(readings), -1)
+        corrections = self._filter.corrections(np.tile(evidence.step, len(states)), innovation)
         states += corrections.reshape(-1, len(states), batch).transpose(1, 0, 2)
         chance = np.where(fresh, link.usual[:, None], chance / chance.sum(axis=0))
         return chance, states, np.concatenate([chance[:, None], states], axis=1).reshape(-1, batch)
 
-    def _missed(self, readings: Array, states: Array) -> Array:
-        """By (sensor, mode, column), for states by (mode, row, column)."""
+    def _innovation(self, readings: Array, states: Array) -> Array:
+        """Return the innovations by (sensor, mode, column), for states by (mode, row, column)."""
         sensors = self.nominal.sensors
         expected = sensors.matrix @ states[:, : self._model.system.states] + self._filter.origin_readings
         return sensors.difference(readings[:, None], expected.transpose(1, 0, 2))
 
 
 def pattern_moves(model: LinearModel, plans: list[list[tuple[int, float]]], ages: int, rates: Array) -> Array:
-    """A piece's effect is a step response from its start, less one from its end."""
+    """Return each pattern's matrix from [x; η; commands; force] to [x; η] one decision later.
+
+    A piece's effect is a step response from its start, less one from its end.
+    """
     nominal = model.nominal
     size, m = model.system.states + model.system.inputs, model.system.inputs
     whole = model.system.transitions(nominal.decision_period, rates, nominal.gain)[0]

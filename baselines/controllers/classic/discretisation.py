@@ -15,7 +15,7 @@ _BASE_CLASSES = {("control", "InputOutputSystem"), ("control", "LTI"), ("scipy",
 
 
 class Linear(NamedTuple):
-    """C·(s·I − A)⁻¹·B + Σ `direct`[k]·sᵏ, or the same in z."""
+    """The linear system C·(s·I − A)⁻¹·B + Σ `direct`[k]·sᵏ, or the same in z."""
 
     A: Array
     B: Array
@@ -29,12 +29,12 @@ def is_system(policy: object) -> bool:
 
 
 def own_period(system: Any) -> float | None:
-    """None for a continuous system, and for a discrete one that leaves its period open."""
+    """Return the system's sample period in seconds, or None if it is continuous or leaves its period open."""
     return float(system.dt) if system.dt and system.dt is not True else None
 
 
 def difference_equation(system: Any, period: float) -> tuple[Array, int]:
-    """The matrix from [state; input] to [next state; output], and the number of states."""
+    """Return the matrix from [state; input] to [next state; output], and the number of states."""
     if not is_system(system) or not any(hasattr(system, name) for name in ("A", "num", "gain")):
         raise values.refuse("system", system, "a transfer function or a state space of python-control or SciPy")
     if (stated := own_period(system)) and not math.isclose(stated, period, rel_tol=1e-6):
@@ -70,7 +70,7 @@ def _tustin(A: Array, B: Array, C: Array, period: float) -> tuple[Array, Array, 
 
 
 def _backward_differences(direct: Array, period: float) -> Array:
-    """The weights of the input now, a period ago, and so on. Tustin's derivative would ring for ever."""
+    """Return the weights of the input now, a period ago, and so on. Tustin's derivative would ring for ever."""
     orders = range(len(direct))
     weights = [[math.comb(order, age) * (-1) ** age / period**order for order in orders] for age in orders]
     return np.tensordot(weights, direct, 1)

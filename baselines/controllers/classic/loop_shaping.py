@@ -20,7 +20,7 @@ _INTEGRAL_SHARES = (0.03, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 
 
 def decoupler(model: LinearModel) -> Array:
-    """From each output's PID to the commands. For several outputs it undoes the coupling at low frequency."""
+    """Return the matrix from each output's PID to the commands, which undoes their coupling at low frequency."""
     if model.system.inputs == 1:
         return np.ones((1, 1))
     inverse = model.servo.input_response(1e-3 / max(model.nominal.horizon, model.nominal.period))
@@ -31,7 +31,7 @@ def decoupler(model: LinearModel) -> Array:
 
 
 def predictable(nominal: NominalModel) -> list[Schedule]:
-    """For each output, the schedule whose horizon ends when the next command first reaches that output."""
+    """Return for each output the schedule whose horizon ends when the next command first reaches that output."""
     delays = np.array(nominal.path_delays)
     leads = [delays[row].min() for row in nominal.path_system.reaches(nominal.plant.output)]
     # A quicker path does not reach it, so its delay there is of no account.
@@ -41,7 +41,7 @@ def predictable(nominal: NominalModel) -> list[Schedule]:
 
 
 def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
-    """From the commands to the tracked outputs, at each z."""
+    """Return the transfer matrix from the commands to the tracked outputs, at each z."""
     plant = nominal.path_system
     size = plant.states + plant.paths
     move = plant.propagator(schedule.period_plan(), nominal.rates, nominal.gain, schedule.ages)
@@ -52,7 +52,10 @@ def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
 
 @functools.lru_cache(maxsize=32)
 def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[str, float]:
-    """Crossing over below `fastest` rad/s if it can. If the outputs are `predicted`, for the delay that is left."""
+    """Return kp, ki and kd, with a crossover below `fastest` rad/s if possible.
+
+    If the outputs are `predicted`, the gains are for the delay that is left.
+    """
     model = LinearModel(nominal)
     period = nominal.period
     if predicted:

@@ -16,7 +16,7 @@ _GAINS = ("kp", "ki", "kd")
 
 
 class PID(OnOutputs, LinearDesign):
-    """u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
+    """The PID law u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
 
     d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
     `derivative_filter` seconds (T). The sum stands still while it would push a command further beyond its limit.

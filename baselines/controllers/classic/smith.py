@@ -16,7 +16,7 @@ from delay_gym.values import Array
 
 
 class Smith(PID):
-    """`pid` on the output of the model without its delay, plus a filter F on how far the delayed model misses.
+    """A Smith predictor: `pid` on the undelayed model's output, plus a filter F on the delayed model's error.
 
     F has a gain of 1 at rest, and cancels the plant's own poles in the response to a load. The plain structure would
     hold two models that drift apart without end on an integrating or unstable plant. So both are realised as one
@@ -58,7 +58,7 @@ class Smith(PID):
         self._first_load = self._linearisation_error()
 
     def _linearisation_error(self) -> Array:
-        """The load with which a model that was linearised after a step rests where the plant does before it."""
+        """Return the load with which a model that was linearised after a step rests where the plant does before it."""
         model = self._model
         initial = self.nominal.spectrum.initial
         q = model.system.channels
@@ -68,14 +68,16 @@ class Smith(PID):
         return needed - model.force - self.nominal.gain * self._resting
 
     def _observer_gain(self, filter_time: float) -> Array:
-        """A Kalman gain, for a load that wanders so much that it outweighs the sensor's noise up to 1/`filter_time`."""
+        """Return the Kalman gain for a load whose drift outweighs the sensor's noise up to 1/`filter_time`."""
         sampled = self._sampled
         omega = 1 / max(filter_time, 0.1 * self.nominal.period)
         wander = omega * self.nominal.period * self._model.servo.input_response(omega)
         least = 1e-6 * np.abs(wander).max() * np.eye(len(wander))
-        kicks = np.eye(sampled.size)[:, sampled.force] @ np.hstack([wander.real, wander.imag, least])
+        noise_root = np.eye(sampled.size)[:, sampled.force] @ np.hstack([wander.real, wander.imag, least])
         sensor = np.ones(len(sampled.H))
-        return kalman_gain(steady_covariance(sampled, self.nominal.input_scale, kicks, sensor), sampled.H, sensor)[0]
+        return kalman_gain(steady_covariance(sampled, self.nominal.input_scale, noise_root, sensor), sampled.H, sensor)[
+            0
+        ]
 
     @property
     def law_operations(self) -> int:

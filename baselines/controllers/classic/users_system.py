@@ -12,7 +12,10 @@ from delay_gym.values import Array
 
 
 class UsersSystem(OnOutputs):
-    """u = the command at rest + K·(r − y), for a `system` K of python-control or SciPy. It has no anti-windup."""
+    """The law u = the command at rest + K·(r − y), for a `system` K of python-control or SciPy.
+
+    It has no anti-windup.
+    """
 
     name = "system"
 

@@ -16,7 +16,7 @@ _FIRST_ITERATIONS = 4
 
 
 class IteratedPlan:
-    """It begins at the command's first arrival, and goes on for `horizon` periods after its last.
+    """A plan from the command's first arrival until `horizon` periods after its last, improved by iLQR.
 
     A period has one stage, or several if the inputs' delays differ. The memory is the plan, a decision on.
     """
@@ -53,7 +53,7 @@ class IteratedPlan:
     def __call__(
         self, outlook: Outlook, earlier: Array, fresh: NDArray[np.bool_], memory: Array, periods: int
     ) -> tuple[Array, Array]:
-        """The commands, and the memory for so many periods on. The state is [x; η; force]."""
+        """Return the planned commands, and the memory for `periods` later. The outlook's state is [x; η; force]."""
         nominal = self._nominal
         batch = len(fresh)
         m = nominal.plant.inputs

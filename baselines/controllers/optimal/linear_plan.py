@@ -13,7 +13,9 @@ _RELAXATION = 1.7
 
 
 class LinearPlan:
-    """A plan costs more than the regulator's own by a quadratic form in the difference of their commands.
+    """A planner within the command limits, for a linear plant.
+
+    A plan costs more than the regulator's own by a quadratic form in the difference of their commands.
 
     So the plan is the point of the box that is nearest to what the regulator would do, and the endless rest of the
     episode is counted exactly. It is found by ADMM, going on from the plan before.
@@ -61,7 +63,7 @@ class LinearPlan:
         return self._free.size + self._iterations * (self._pull.size + 4 * len(self._pull))
 
     def __call__(self, outlook: Outlook, memory: Array, periods: int) -> tuple[Array, Array]:
-        """The commands, and the memory for so many periods on: how hard each later one presses on its limit."""
+        """Return the planned commands, and the memory for `periods` later: how hard each presses on its limit."""
         m = self.model.system.inputs
         features = self.model.features(outlook.reference)
         plan = (self._free @ np.vstack([outlook.state, features]) - self._centre) / self._reach

@@ -67,7 +67,7 @@ class LQR(LinearDesign):
         return entries * (self._regulator[..., 0].size + move) + planning.operations(entries)
 
     def at_arrival(self, sample: Sample) -> Array:
-        """The regulator's z at the command's first arrival, and the force."""
+        """Return the regulator's z at the command's first arrival, and the force."""
         model = self._model
         x, actuator, force = np.split(sample.estimate, [model.system.states, len(self._to_arrival)])
         x = x - model.origin if self.estimator and self.estimator.counts_turns else model.state(x)

@@ -15,7 +15,7 @@ from delay_gym.values import Array
 
 
 class MPC(LQG):
-    """On a linear plant it is `lqg` until a limit comes within its `horizon` of periods.
+    """Model predictive control. On a linear plant it is `lqg` until a limit comes within its `horizon` of periods.
 
     A nonlinear plant's plan is linearised anew `iterations` times a period. Its state is predicted on the full model,
     and filtered only if it is not measured. The reference is continued from its observed derivatives, which is exact

@@ -16,7 +16,7 @@ _MOST_FLOWS = 50_000
 
 @dataclass(frozen=True)
 class Terminal:
-    """dᵀ·`curvature`·d + 2·dᵀ·`slope` is charged for d = [x − the target; η] after the last stage."""
+    """The terminal cost dᵀ·`curvature`·d + 2·dᵀ·`slope`, for d = [x − the target; η] after the last stage."""
 
     curvature: Array  # (n + m, n + m)
     slope: Array  # (n + m, B)
@@ -24,7 +24,10 @@ class Terminal:
 
 @dataclass(frozen=True)
 class Course:
-    """S stages for each of B episodes. A stage is a piece of constant command, which is new where it `arrives`."""
+    """A planning problem of S stages for each of B episodes.
+
+    A stage is a piece of constant command, which is new where it `arrives`.
+    """
 
     nominal: NominalModel
     flow: Flow
@@ -52,13 +55,13 @@ class Course:
         )
 
     def left_over(self, last: Array, episodes: NDArray[np.int64]) -> Array:
-        """The d of `Terminal`."""
+        """Return d = [x − the target; η] after the last stage, on which `Terminal` is charged."""
         plant = self.nominal.plant
         error = plant.difference(last[: plant.states], self.targets[-1][:, episodes])
         return np.vstack([error, last[plant.states : -plant.inputs]])
 
     def advance(self, points: Array, stages: NDArray[np.int64], episodes: NDArray[np.int64]) -> Array:
-        """Columns [x; η; command held] at the end of their stages."""
+        """Return the columns [x; η; command held] at the end of their stages."""
         size = len(points) - len(self.rates)
         actuator = self.rates[:, episodes], self.gains[episodes], self.forces[stages, :, episodes].T
         length, time = self.lengths[stages, episodes], self.times[stages, episodes]
@@ -68,14 +71,14 @@ class Course:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """It need not obey the dynamics, and then its cost is inf."""
+    """A candidate trajectory. Its cost is infinite if it does not satisfy the dynamics."""
 
     points: Array  # (S + 1, n + 2m, B): x, η and the command held, before each stage and after the last
     cost: Array
 
 
 def improve(course: Course, start: Array, old: Trajectory, step_sizes: Array = _STEP_SIZES) -> Trajectory:
-    """One iteration. An episode keeps its trajectory if no step size finds a cheaper one."""
+    """Do one iteration of iLQR. An episode keeps its trajectory if no step size finds a cheaper one."""
     with np.errstate(all="ignore"):
         shifts, feedbacks = _backward(course, old.points, *_linearise(course, old.points))
         points, cost = _forward(course, start, old.points, shifts, feedbacks, step_sizes)
@@ -86,7 +89,7 @@ def improve(course: Course, start: Array, old: Trajectory, step_sizes: Array = _
 
 
 def follow(course: Course, start: Array, commands: Array) -> Trajectory:
-    """Under given commands (S, m, B)."""
+    """Return the trajectory from `start` under the given commands, of shape (S, m, B)."""
     stages, m, batch = commands.shape
     guess = np.zeros((len(commands) + 1, *start.shape))
     guess[1:, -m:] = commands
@@ -95,7 +98,7 @@ def follow(course: Course, start: Array, commands: Array) -> Trajectory:
 
 
 def _linearise(course: Course, points: Array) -> tuple[Array, Array]:
-    """Each stage's Jacobian (S, B, d, d), and how far its end is from the next stage's start (S, B, d)."""
+    """Return each stage's Jacobian (S, B, d, d), and how far its end is from the next stage's start (S, B, d)."""
     m = len(course.rates)
     stages, size, batch = points[:-1].shape
     starts = np.concatenate([points[:-1, :-m], points[1:, -m:]], axis=1).transpose(1, 0, 2).reshape(size, -1)
@@ -156,7 +159,7 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
 
 
 def _limited_step(own: Array, slope: Array, mixed: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Newton's step within a box, and the feedback of the inputs that it leaves off their limits."""
+    """Return newton's step within a box, and the feedback of the inputs that it leaves off their limits."""
     m = own.shape[1]
     if m == 1:
         shift = np.clip(-slope / own, low, high)
@@ -176,7 +179,7 @@ def _limited_step(own: Array, slope: Array, mixed: Array, low: Array, high: Arra
 def _forward(
     course: Course, start: Array, old: Array, shifts: Array, feedbacks: Array, step_sizes: Array
 ) -> tuple[Array, Array]:
-    """All step sizes as one batch."""
+    """Return the trajectories and costs of the forward pass, with all step sizes as one batch."""
     nominal = course.nominal
     batch = start.shape[1]
     n, m = nominal.plant.states, nominal.plant.inputs

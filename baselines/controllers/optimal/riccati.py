@@ -25,7 +25,10 @@ def largest_weight(nominal: NominalModel) -> float:
 
 
 def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array, float]:
-    """Of the cost's two parts, over the `largest_weight`. `damping` weighs the untracked states."""
+    """Return the roots of the error's and the command's weights, as shares of the `largest_weight`.
+
+    `damping` weighs the untracked states.
+    """
     nominal = model.nominal
     largest = largest_weight(nominal)
     root = nominal.error_root * np.sqrt(
@@ -36,7 +39,7 @@ def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array
 
 
 def transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:
-    """From [z; the command; force] to the regulator's z, so many seconds after the command's first arrival."""
+    """Return the matrix from [z; command; force] to the regulator's z, `seconds` after the first arrival."""
     plant = nominal.path_system
     schedule = nominal.schedule
     moving = plant.states + plant.paths
@@ -48,7 +51,7 @@ def transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:
 
 
 class Regulator:
-    """command = −`feedback`·z + `on_force`·force + feed-forward, all at the command's first arrival.
+    """The LQR command = −`feedback`·z + `on_force`·force + feed-forward, all at the command's first arrival.
 
     Seen from the arrival, the delay is gone: the command acts for one period, within which falls one of the samples
     that are charged. The force is continued as a constant. z is [x; η of each path], and then, if paths differ in
@@ -86,7 +89,7 @@ class Regulator:
         self.constant_pull = np.linalg.solve(np.eye(size) - self._closed, pushed)
 
     def _preview(self, turn: complex) -> Complex:
-        """The command for a wanted root of the cost that is multiplied by `turn` each period."""
+        """Return the command for a wanted root of the cost that is multiplied by `turn` each period."""
         ahead = np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, turn * self._charge)
         return self._now + self._later @ ahead
 
@@ -98,14 +101,17 @@ class Regulator:
         return self._preview(np.exp(1j * omega * self._model.nominal.period))[:, : len(wanted)] @ wanted
 
     def pull(self, omega: float) -> Complex:
-        """For a reference exp(jωt). The cost from z on is zᵀ·`cost_to_go`·z − 2·zᵀ·(this + `constant_pull`) + const."""
+        """Return the linear term of the cost to go, for a reference exp(jωt).
+
+        The cost from z on is zᵀ·`cost_to_go`·z − 2·zᵀ·(this + `constant_pull`) + const.
+        """
         wanted = self._wanted(omega)
         turn = np.exp(1j * omega * self._model.nominal.period)
         charged: Complex = self._charge[:, : len(wanted)] @ wanted
         return np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, charged).astype(complex)
 
     def series(self, lead: float = 0.0) -> Array:
-        """The feed-forward for a reference that goes on as its Taylor polynomial, from `lead` before the arrival."""
+        """Return the feed-forward for the reference's Taylor polynomial, taken `lead` before the arrival."""
         q = self._model.system.channels
         drift = functools.partial(feedforward.taylor, channels=q)
         wanted = self.weights @ self._model.target_series @ drift(self._until_charged)
@@ -120,7 +126,7 @@ class Regulator:
         return (self._now[:, : len(wanted)] @ wanted + self._later @ ahead) @ drift(lead)
 
     def gain(self, lead: float = 0.0) -> Array:
-        """On [z; force; the features of the reference `lead` seconds before the arrival]."""
+        """Return the law's matrix on [z; force; the features of the reference `lead` seconds before the arrival]."""
         model = self._model
         loose = model.is_exact and model.servo.follows_by_series and not model.nominal.by_outputs and not lead
         ahead = model.feedforward(

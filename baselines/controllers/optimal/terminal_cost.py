@@ -19,7 +19,10 @@ _MOST_COST_RATIO = 1.002
 
 
 class CostToGo:
-    """That of the LQR on the linearisation, as it follows the reference. With it, any horizon plans as the LQR does."""
+    """The cost to go of the LQR on the linearisation, as it follows the reference.
+
+    With it, any horizon plans as the LQR does.
+    """
 
     def __init__(self, model: LinearModel, regulator: Regulator) -> None:
         spectrum = model.nominal.spectrum
@@ -42,12 +45,15 @@ class CostToGo:
         return len(self._curvature) * (3 * len(self._curvature) + len(self._rest))
 
     def at(self, reference: Array) -> Terminal:
-        """For the reference at the plan's end."""
+        """Return the terminal cost, given the reference at the plan's end."""
         return Terminal(self._curvature, self._constant + self._slope(reference - self._rest))
 
 
 def needed_cost_to_go(nominal: NominalModel, effort: float, damping: float, horizon: int) -> CostToGo | None:
-    """None where `FINAL_WEIGHT` will do, which trusts no linearisation, and where the plant has no LQR."""
+    """Return the LQR's cost to go, or None if the plant has no LQR or `FINAL_WEIGHT` will do.
+
+    `FINAL_WEIGHT` is preferred, since it trusts no linearisation.
+    """
     if lacks_linear_model(nominal.tracking):
         return None
     model = LinearModel(nominal.at_slowest)
@@ -60,7 +66,7 @@ def needed_cost_to_go(nominal: NominalModel, effort: float, damping: float, hori
 
 
 def _cost_ratio(model: LinearModel, regulator: Regulator, horizon: int) -> float:
-    """Of planning with `FINAL_WEIGHT` to the LQR, from the worst state."""
+    """Return the cost of planning with `FINAL_WEIGHT` over that of the LQR, from the worst state."""
     A, B, C, D = regulator.A, regulator.B, regulator.C, regulator.D
     errors = np.pad(regulator.weights, [(0, 0), (0, model.system.inputs)])
     later = (FINAL_WEIGHT - 1) * errors.T @ errors

@@ -13,7 +13,7 @@ from delay_gym.values import Array
 
 
 class Derivative(Controller):
-    """η̄′ = η̄ + Λ⁻¹·dη̄/dt.
+    """The law η̄′ = η̄ + Λ⁻¹·dη̄/dt.
 
     With `error_rate="model"`, dη̄/dt follows the model under η̂. With "differenced" it follows the change of the
     measured error over the last period, and needs no η̂.
@@ -58,7 +58,7 @@ class Derivative(Controller):
     def command_at(
         self, error: Array, actuator: Array, reference: Array, time: Array, rates: Array, gain: Gain
     ) -> Array:
-        """The law without any delay, for an actuator of these rates and this gain."""
+        """Return the law's command without any delay, for an actuator of these rates and this gain."""
         wanted = self.nominal.tracking.law(error, reference, time, self._plant_gains)
         rate = self.nominal.tracking.law_rate(error, gain * actuator, reference, time, self._plant_gains)
         return self._towards(wanted / gain, rate / gain, actuator, rates)
@@ -71,5 +71,5 @@ class Derivative(Controller):
         return wanted + rate / rates
 
     def _look_at(self, sample: Sample, state: Array) -> tuple[Array, Array, Array, Array]:
-        """The error, η̂, reference and time at which the law is evaluated."""
+        """Return the error, η̂, reference and time at which the law is evaluated."""
         return sample.error, state[self.nominal.plant.states :], sample.reference, sample.step * self.nominal.period

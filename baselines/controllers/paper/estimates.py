@@ -11,20 +11,20 @@ from delay_gym.values import Array, InputError
 
 
 class OpenLoop:
-    """Integrates η̂̇ = λ·(u_held − η̂) exactly. Its error fades at the rate λ."""
+    """An estimator that integrates η̂̇ = λ·(u_held − η̂) exactly. Its error fades at the rate λ."""
 
     def __init__(self, nominal: NominalModel) -> None:
         self.nominal = nominal
         self.memory_rows = nominal.plant.inputs
 
     def update(self, sample: Sample, measured: Array) -> tuple[Array, Array]:
-        """η̂ at the measured instant, and the memory for the next sample."""
+        """Return η̂ at the measured instant, and the memory for the next sample."""
         estimate = np.where(sample.step > 0, self.nominal.lagged(sample.memory, sample.commands), self.nominal.trim)
         return estimate, estimate
 
 
 class Luenberger:
-    """A reduced-order observer: the model's η, corrected by how far the model missed the measured state.
+    """A reduced-order observer: the model's η, corrected by the innovation of the measured state.
 
     The error shrinks by exp(−rate·T) per sample: exactly so for a linear plant, and near rest for another. The
     rate is a number per input, or a function of the error and the time.
@@ -69,8 +69,10 @@ class Luenberger:
         if (rate <= 0).any():
             raise InputError(f"observer_rate gave {rate.min():g}; it must stay above 0")
         # How wrong η̂ was a period ago.
-        missed = self._explain @ nominal.plant.difference(measured, expected[:states])
-        estimate = expected[states:] + self._on_actuator @ missed - np.exp(-rate * nominal.decision_period) * missed
+        innovation = self._explain @ nominal.plant.difference(measured, expected[:states])
+        estimate = (
+            expected[states:] + self._on_actuator @ innovation - np.exp(-rate * nominal.decision_period) * innovation
+        )
         return estimate, np.vstack([measured, estimate])
 
 

@@ -13,7 +13,7 @@ _OBSERVER_SPEEDUP = 3.0
 
 
 class ObserverBased(Derivative):
-    """η̄″ = (I − Λ⁻¹Γ)·η̂ + Λ⁻¹Γ·η̄ + Λ⁻¹·dη̄/dt."""
+    """The law η̄″ = (I − Λ⁻¹Γ)·η̂ + Λ⁻¹Γ·η̄ + Λ⁻¹·dη̄/dt."""
 
     name = "observer"
     gist = "observes the actuator"
@@ -58,7 +58,7 @@ class ObserverBased(Derivative):
 
 
 def gamma_matrix(nominal: NominalModel, value: object) -> Array:
-    """Γ from one number, its diagonal, or all its rows."""
+    """Return Γ from one number, its diagonal, or all its rows."""
     inputs = nominal.plant.inputs
     if nominal.rates.max() >= INSTANT:
         raise values.refuse("gamma", value, "left out when an actuator has no lag")
@@ -71,7 +71,7 @@ def gamma_matrix(nominal: NominalModel, value: object) -> Array:
 
 
 def observer_rates(nominal: NominalModel, options: Options) -> Array:
-    """Ω's diagonal."""
+    """Return the diagonal of Ω, the rates at which the observer's error fades."""
     kind = options.get("observer")
     rate = options.get("observer_rate")
     if any(callable(each) or ":" in str(each) for each in (kind, rate)):

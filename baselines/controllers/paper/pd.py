@@ -10,7 +10,10 @@ from delay_gym.values import Array
 
 
 class PD(Controller):
-    """−(kp·x̃1 + kd·x̃2)/b, without feed-forward. Scored by outputs, it takes the output's error and its rate."""
+    """The law −(kp·x̃1 + kd·x̃2)/b, without feed-forward.
+
+    Scored by outputs, it takes the output's error and its rate.
+    """
 
     name = "pd"
     gist = "PD, ignores the delay"

@@ -24,7 +24,7 @@ def with_scheme(model: ComputationModel, options: Options) -> ComputationModel:
 
 
 class AtArrival(ObserverBased):
-    """η̄″ at the state predicted for t + Δ."""
+    """The law η̄″ at the state predicted for t + Δ."""
 
     search = Search(one_valley=True)
     waits = True
@@ -34,11 +34,11 @@ class AtArrival(ObserverBased):
         return super().can_plan(options) and options.get("error_rate") != "differenced"
 
     def forecast(self, state: Array, commands: Array, time: Array) -> Array:
-        """[x; η] at the arrival, from [x; η̂] measured at `time`."""
+        """Return [x; η] at the arrival, from [x; η̂] measured at `time`."""
         raise NotImplementedError
 
     def advance(self, outlook: Outlook, command: Array, seconds: float) -> Array:
-        """[x; η] after one entry of a chunk."""
+        """Return [x; η] after one entry of a chunk."""
         raise NotImplementedError
 
     @property

@@ -37,15 +37,15 @@ TABLEAUX = {
 
 
 class UnstableLoopWarning(UserWarning):
-    """A controller is unstable on the model that it was made for."""
+    """A warning that a controller is unstable on the model that it was made for."""
 
 
 class UnstableSchemeWarning(UnstableLoopWarning):
-    """λ·h lies outside the scheme's region of stability."""
+    """A warning that λ·h lies outside the scheme's region of stability."""
 
 
 class RungeKutta:
-    """Moves [x; η̂] through a plan, in steps of these sizes. Each step holds the mean of its commands."""
+    """A predictor that moves [x; η̂] through a plan in steps of given sizes, each under its mean command."""
 
     def __init__(self, nominal: NominalModel, order: int, sizes: list[float], plan: list[Piece], ages: int) -> None:
         self._nominal = nominal
@@ -118,7 +118,7 @@ def step_sizes(horizon: float, scheme: ComputationModel) -> list[float]:
 
 
 def _command_shares(plan: list[Piece], sizes: list[float], ages: int) -> Array:
-    """[step, age]: the share of the step during which that command acts."""
+    """Return by [step, age] the share of the step during which that command acts."""
     edges = np.concatenate([[0.0], np.cumsum(sizes)])
     shares = np.zeros((len(sizes), ages))
     start = 0.0

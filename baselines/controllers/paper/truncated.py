@@ -9,7 +9,7 @@ from delay_gym.values import Array
 
 
 class Truncated(Baseline):
-    """η̄ + (Λ⁻¹ + Δ)·(η̄ − the previous η̄)/T. A chunk goes on along the same line."""
+    """The law η̄ + (Λ⁻¹ + Δ)·(η̄ − the previous η̄)/T. A chunk goes on along the same line."""
 
     name = "truncated"
     gist = "extrapolates its command"

@@ -11,7 +11,7 @@ from delay_gym.values import low_high
 
 
 def about(program: Program) -> list[str]:
-    """As paragraphs."""
+    """Return the paragraphs that open the exported header."""
     controller = program.controller
     stated = controller.stated
     # Γ is among the gains only as a stand-in.
@@ -68,7 +68,7 @@ def _tolerance(program: Program) -> list[str]:
 
 
 def _true_delays(settings: Settings) -> tuple[float, float]:
-    """The ends of an episode's mean delay, on the quickest path."""
+    """Return the ends of an episode's mean delay, on the quickest path."""
     longest = settings.link_schedule.horizon + settings.mean_extra_delay
     return max(longest - max(high - low for low, high in map(low_high, settings.system_delays)), 0.0), longest
 

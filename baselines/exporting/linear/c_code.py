@@ -34,7 +34,7 @@ static double correction(unsigned step, int row, const double *missed)
 
 
 def c_files(program: Program, episode: Episode, about: list[str]) -> dict[str, str]:
-    """`about` are the paragraphs that open the header."""
+    """Return the text of each C file by its name. `about` are the paragraphs that open the header."""
     controller = program.controller
     stated = controller.stated
     ends = np.cumsum([0, *program.signals.values()])
@@ -81,7 +81,7 @@ def c_files(program: Program, episode: Episode, about: list[str]) -> dict[str, s
 
 
 def _statements(program: Program, matrix: Array) -> Iterator[str]:
-    """They fill `command` and `memory`."""
+    """Yield the C statements that fill `command` and `memory`."""
     controller = program.controller
     inputs = controller.stated.plant.inputs
     names = ["", *(f"{name}[{i}]" for name, size in program.signals.items() for i in range(size))]
@@ -127,7 +127,7 @@ def _table(numbers: Array, indent: str = "    ") -> str:
 
 
 def _comment(paragraph: str) -> str:
-    """Whatever the text holds, it stays ASCII and inside the comment."""
+    """Return the paragraph as lines of a C comment. Whatever it holds, it stays ASCII and inside the comment."""
     text = paragraph.encode("ascii", "backslashreplace").decode()
     for mark in ("*/", "/*", "??"):
         while mark in text:

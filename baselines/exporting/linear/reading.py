@@ -29,7 +29,7 @@ _LATER_STEPS = np.append(np.arange(1.0, 9), np.geomspace(10, 1e9, 17).round())
 
 
 class NotLinearError(InputError):
-    """A controller's step is more than fixed matrices and the operations that can be exported."""
+    """Raised if a controller's step is more than fixed matrices and the operations that can be exported."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Program:
 
     @property
     def sent(self) -> Array:
-        """Before the first step."""
+        """The commands that count as sent before the first step."""
         return np.tile(self.controller.stated.trim[:, 0], self.controller.kept_ages)
 
     @property
@@ -68,7 +68,7 @@ class Program:
         return np.append(self.sent, np.zeros(self.controller.all_memory_rows))
 
     def step(self, count: int, state: Array, signals: Array) -> tuple[Array, Array]:
-        """The command and the next state, after `count` earlier steps."""
+        """Return the command and the next state, after `count` earlier steps."""
         matrix = self.later if count else self.first
         known = np.concatenate([[1.0], signals, state])
         for operation in self.operations:
@@ -105,7 +105,10 @@ def read_program(controller: Controller, settings: Settings) -> Program:
 
 
 def _clear_cancelled(matrix: Array, signals: dict[str, int], settings: Settings) -> None:
-    """A law that needs no derivative of the reference should show none. Each is weighed as a change per period."""
+    """Zero the weights on the reference that are only rounding, each weighed as a change per period.
+
+    A law that needs no derivative of the reference should show none.
+    """
     measured = signals["measurement"]
     per_period = np.repeat(settings.period ** -np.arange(4.0), settings.plant.channels)
     scales = np.append(np.ones(measured), np.tile(per_period, len(signals) - 1))
@@ -117,7 +120,7 @@ def _clear_cancelled(matrix: Array, signals: dict[str, int], settings: Settings)
 def _cut_step(
     controller: Controller, signals: dict[str, int], steps: Array, columns: Array
 ) -> tuple[Array, list[Operation]]:
-    """The rows of a `Program` for its columns without the 1. Results that the columns leave out are 0."""
+    """Return the rows of a `Program` for its columns without the 1. Results that the columns leave out are 0."""
     stated = controller.stated
     inputs = stated.plant.inputs
     sizes = [*signals.values(), controller.kept_ages * inputs, controller.all_memory_rows]
@@ -142,7 +145,7 @@ def _cut_step(
     if isinstance(controller.estimator, KalmanFilter):
         corrections = cut("corrections", controller.estimator.corrections)
         twin.estimator = copy.copy(controller.estimator)
-        vars(twin.estimator)["corrections"] = lambda _, missed: corrections(missed)
+        vars(twin.estimator)["corrections"] = lambda _, innovation: corrections(innovation)
     # As the environment builds an observation.
     error = stated.sensors.difference(measurement, stated.sensors(stated.tracking.target(reference)))
     later = ahead[0] if ahead else stated.continued(stated.delay)(reference)
@@ -153,7 +156,7 @@ def _cut_step(
 
 
 def _affine(function: Callable[[Array, Array], Array], size: int, steps: Array) -> Array:
-    """The matrix on [1; columns], which must hold at each of the `steps` and for columns of any size."""
+    """Return the matrix on [1; columns], which must hold at each of the `steps` and for columns of any size."""
     units = np.hstack([np.zeros((size, 1)), _PROBE * np.eye(size)])
     offset, moved = np.split(function(np.full(size + 1, steps[-1]), units), [1], axis=1)
     changes = moved - offset
@@ -163,9 +166,9 @@ def _affine(function: Callable[[Array, Array], Array], size: int, steps: Array) 
     random = np.random.default_rng(0)
     probes = random.normal(size=(size, len(steps))) * random.permutation(np.geomspace(1e-3, 1e6, len(steps)))
     extended = np.vstack([np.ones(len(steps)), probes])
-    missed = np.abs(matrix @ extended - function(steps, probes))
+    residual = np.abs(matrix @ extended - function(steps, probes))
     # A row may be nothing but the rounding of terms that cancel.
     terms = np.abs(matrix) @ np.abs(extended)
-    if not (missed <= _ROUNDING * (terms + _ROUNDING * terms.max(axis=0))).all() or not math.isfinite(terms.max()):
+    if not (residual <= _ROUNDING * (terms + _ROUNDING * terms.max(axis=0))).all() or not math.isfinite(terms.max()):
         raise NotLinearError("its law is not linear in the measurement and the reference, or depends on the time")
     return matrix

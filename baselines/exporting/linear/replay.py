@@ -21,7 +21,7 @@ _TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Episode:
-    """A row per step. A command matches if it is within the `tolerance` of each input."""
+    """A recorded episode, with a row per step. A command matches if it is within each input's `tolerance`."""
 
     signals: Array
     commands: Array
@@ -29,7 +29,7 @@ class Episode:
 
 
 def record(program: Program) -> Episode:
-    """A simulated episode, then false measurements that grow until every limit is reached, then the last ones again."""
+    """Record a simulated episode, then false measurements that grow to every limit, then the last ones again."""
     controller = program.controller
     settings = program.settings
     stated = controller.stated

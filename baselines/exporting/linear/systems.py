@@ -11,7 +11,7 @@ from delay_gym.values import Array
 
 
 def linear_system(program: Program) -> Any:
-    """Without limits, and with the estimator settled."""
+    """Return the controller as a state space of python-control, without limits and with its estimator settled."""
     unlimited = read_program(program.controller.linearised(), program.settings)
     states = len(program.start)
 
@@ -25,7 +25,10 @@ def linear_system(program: Program) -> Any:
 
 
 def limited_system(program: Program) -> Any:
-    """Its state is the count of steps and then the program's, less that at the start. So 0 is a reset."""
+    """Return the controller with its limits, as a nonlinear system of python-control.
+
+    Its state is the count of steps and then the program's, less that at the start. So 0 is a reset.
+    """
 
     def step(state: Array, signals: Array) -> tuple[Array, Array]:
         return program.step(round(state[0]), state[1:] + program.start, signals)

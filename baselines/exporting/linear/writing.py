@@ -29,13 +29,13 @@ def program_and_files(controller: Controller, settings: Settings) -> tuple[Progr
 
 
 def _read(controller: Controller, settings: Settings) -> Program:
-    """The probes lie far outside all that a law is made for."""
+    """Read the program without warnings, since the probes lie far outside all that a law is made for."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         return read_program(controller, settings)
 
 
 def _nearest(controller: Controller, settings: Settings) -> str:
-    """It names only what was tried."""
+    """Return a sentence that names the nearest policy that can be exported. A controller is tried first."""
     readable = (name for name in _STAND_INS if _is_readable(CONTROLLERS[name], {}, Task(settings)))
     network = "dida, a network that learns from a controller: train it, and export its run"
     nearest = next((name for name in readable if name != controller.name), network)

@@ -28,7 +28,10 @@ _KNOWN = ("VecNormalize", "VecFrameStack", "NormalizeObservation", "FrameStackOb
 
 @dataclass(frozen=True)
 class Assembly:
-    """With `measuring`, the chain's observation ends with what that adapter takes for the measurement."""
+    """An agent as a chain of stages.
+
+    With `measuring`, the chain's observation ends with what that adapter takes for the measurement.
+    """
 
     chain: Chain
     measuring: Changes | None = None
@@ -40,7 +43,7 @@ class Assembly:
 
 
 def assemble(policy: Any, wrapped: object, settings: Settings, example: Array) -> Assembly:
-    """`example` is an observation."""
+    """Return the stages that reproduce a policy and its wrappers. `example` is an observation."""
     if isinstance(policy, Agent):
         return _of_our_agent(policy, settings, example)
     own = equipment_of(policy[0] if is_pair(policy) else policy)
@@ -76,7 +79,7 @@ def _measured(adapter: Changes, observations: Array) -> Array:
 
 
 def _linear_reading(adapter: Changes, example: Array) -> Array | None:
-    """The matrix by which the measurement changes with the observation. None if that is not linear."""
+    """Return the matrix by which the measurement changes with the observation. None if that is not linear."""
     steps = 0.01 * np.vstack([np.eye(len(example)), np.random.default_rng(0).normal(size=(8, len(example)))])
     changes = _measured(adapter, example + steps) - _measured(adapter, example[None].astype(float))
     matrix = changes[: len(example)] / 0.01
@@ -102,7 +105,7 @@ def _of_wrapper(layer: Any) -> list[Stage]:
 
 
 def _of_network(model: Any) -> Stage:
-    """Of a copy, since tracing switches a module's mode."""
+    """Return the stage for a copy of the model's network, since tracing switches a module's mode."""
     if isinstance(model, Student):
         return stages.DidaNetwork(copy.deepcopy(model))
     if isinstance(model, GainNetwork):

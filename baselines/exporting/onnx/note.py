@@ -9,7 +9,10 @@ NOTE_FILE = "policy.md"
 
 
 def note(settings: Settings, size: int, memory_size: int, miss: float) -> str:
-    """`size` counts the entries of the file's observation. `miss` is the largest error of an action in the check."""
+    """Return the note's text.
+
+    `size` counts the entries of the file's observation. `miss` is the largest error of an action in the check.
+    """
     nominal = settings.nominal_model
     inputs = settings.plant.inputs
     limits = f"from {listed(nominal.centre - nominal.reach)} to {listed(nominal.centre + nominal.reach)}"

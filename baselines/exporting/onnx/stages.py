@@ -25,7 +25,7 @@ class Before(NamedTuple):
 
 
 class Stage(nn.Module):
-    """`forward(rows, before)` gives the next stage's rows and its own next memory."""
+    """A link of the chain. `forward(rows, before)` gives the next stage's rows and its own next memory."""
 
     memory_size = 0
 
@@ -46,7 +46,10 @@ class Normalised(Stage):
 
 
 class Stacked(Stage):
-    """The latest `count` rows, the oldest first. Those before the start are `padding`, or else the first row."""
+    """A stage that stacks the latest `count` rows, the oldest first.
+
+    Those before the start are `padding`, or else the first row.
+    """
 
     def __init__(self, width: int, count: int, padding: ArrayLike | None) -> None:
         super().__init__()
@@ -62,7 +65,7 @@ class Stacked(Stage):
 
 
 class PastErrors(Stage):
-    """The adapter `History`, which adds `added` entries."""
+    """The stage for the adapter `History`, which adds `added` entries."""
 
     def __init__(self, errors: int, inputs: int, added: int) -> None:
         super().__init__()
@@ -81,7 +84,10 @@ class PastErrors(Stage):
 
 
 class PastChanges(Stage):
-    """The adapter `Changes`. The measurement is rows @ `reading` plus a constant; the network gets `shown` entries."""
+    """The stage for the adapter `Changes`.
+
+    The measurement is rows @ `reading` plus a constant, and the network gets `shown` entries.
+    """
 
     def __init__(self, reading: ArrayLike, angles: Sequence[int], period: float, shown: int, added: int) -> None:
         super().__init__()
@@ -132,7 +138,10 @@ class BpqlNetwork(Stage):
 
 
 class Sb3Network(Stage):
-    """Its box of actions is mapped onto [−1, 1]. The memory is that of sb3-contrib's LSTM, if it has one."""
+    """The stage for a policy of Stable-Baselines3.
+
+    Its box of actions is mapped onto [−1, 1]. The memory is that of sb3-contrib's LSTM, if it has one.
+    """
 
     def __init__(self, policy: Any) -> None:
         super().__init__()
@@ -157,7 +166,7 @@ class Sb3Network(Stage):
 
 
 class Chain(nn.Module):
-    """From the observation and the memory to the command, the action and the next memory.
+    """The module from the observation and the memory to the command, the action and the next memory.
 
     The memory is a 1, the action, and then each stage's own. If no stage has any, it is left out on both sides.
     """

@@ -40,7 +40,7 @@ _UNUSED_BATCH = 64
 
 @dataclass(frozen=True, kw_only=True)
 class ApgHyperparameters(Hyperparameters):
-    """The optimiser is SOAP."""
+    """The hyperparameters of `apg`, whose optimiser is SOAP."""
 
     net_arch: Widths = ()  # between the GRU and the gains
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
@@ -79,7 +79,7 @@ class ApgHyperparameters(Hyperparameters):
         return np.r_[(*parts, past)]
 
     def network_inputs(self, settings: Settings) -> int:
-        """The size of φ."""
+        """Return the size of φ, the inputs that the gains multiply."""
         return len(self.features_read(settings)) + observation_layout(settings)["error"].stop + 1
 
     def operations(self, features: int, inputs: int) -> int:
@@ -104,13 +104,13 @@ class GainNetwork(nn.Module):
         self.gains = perceptron([chosen.memory_size, *chosen.net_arch, outputs * size], chosen.activation)
 
     def start_from(self, action: Array) -> None:
-        """Adds it to the output, through the gains on φ's constant."""
+        """Add `action` to the output, through the gains on φ's constant."""
         bias = self.gains[-1].get_parameter("bias")
         with torch.no_grad():
             bias.view(action.size, -1)[:, -1] += torch.tensor(action.ravel() / self.unit, dtype=torch.float32)
 
     def forward(self, features: torch.Tensor, memory: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """On (episodes, features). The action is flat, and not yet clipped."""
+        """Return the flat, unclipped action and the next memory, for features of shape (episodes, features)."""
         scaled = self.scaled(features.index_select(1, self.used))
         steep = torch.tanh(_STEEP * scaled[:, : self.sensors])
         inputs = torch.cat([scaled, steep, torch.ones_like(steep[:, :1])], 1)
@@ -120,7 +120,10 @@ class GainNetwork(nn.Module):
 
 
 def _played_entries(settings: Settings) -> NDArray[np.bool_]:
-    """Those of a chunk that a nominal link plays. Fed back, the others would be a memory that no cost keeps stable."""
+    """Return which entries of a chunk a nominal link plays.
+
+    Fed back, the others would be a memory that no cost keeps stable.
+    """
     nominal = settings.nominal_model
     if settings.chunk is None:
         return np.ones(1, bool)
@@ -130,12 +133,15 @@ def _played_entries(settings: Settings) -> NDArray[np.bool_]:
 
 
 def _cut(settings: Settings, periods: int) -> int:
-    """The decisions of an episode of so many periods, or more under a long delay."""
+    """Return the decisions of an episode of so many periods, or more under a long delay."""
     return math.ceil(max(1.0, settings.nominal_model.commands_shown / 8) * periods / settings.every)
 
 
 def usual_action(settings: Settings) -> float:
-    """A limit far beyond the commands that the task needs must not make the first steps of learning violent."""
+    """Return the size of action that the task needs, which sets the scale of the network's output.
+
+    A limit far beyond the commands that the task needs must not make the first steps of learning violent.
+    """
     nominal = settings.nominal_model
     try:
         needed = nominal.input_scale * (nominal.spectrum.amplitude or 1.0) / nominal.gain
@@ -147,7 +153,10 @@ def usual_action(settings: Settings) -> float:
 
 
 def resting_action(settings: Settings) -> Array:
-    """What holds the reference's usual level in the nominal model. From far off, learning may end stuck at a limit."""
+    """Return the action that holds the reference's usual level in the nominal model.
+
+    From far off, learning may end stuck at a limit.
+    """
     nominal = settings.nominal_model
     try:
         command = nominal.tracking.resting_input[:, None] / nominal.gain
@@ -157,7 +166,7 @@ def resting_action(settings: Settings) -> Array:
 
 
 class _World(torch.autograd.Function):
-    """One decision: from an action to the next features."""
+    """One decision as a differentiable function from an action to the next features."""
 
     @staticmethod
     def forward(context: Any, action: torch.Tensor, episodes: "Episodes") -> torch.Tensor:
@@ -181,7 +190,7 @@ class Episodes:
         self._limit = gradient_limit
 
     def descend(self, network: GainNetwork, episodes: range, decisions: int) -> Array:
-        """Adds the loss's gradient to the network's, and returns the costs."""
+        """Add the loss's gradient to the network's, and return the costs."""
         features = torch.from_numpy(self.reset(episodes))
         memory = torch.zeros(len(episodes), network.memory.hidden_size)
         for _ in range(decisions):
@@ -207,7 +216,10 @@ class Episodes:
         return features
 
     def back(self, by_features: Features) -> Actions:
-        """The adapter's past is a shift register, whose newest entry is the readings' change and the action."""
+        """Return the gradient by a decision's action, given that by the features after it.
+
+        The adapter's past is a shift register, whose newest entry is the readings' change and the action.
+        """
         free = self._free.pop()
         width = self._sensors + free.shape[1]
         by_past = self._by_past + by_features[:, self._adapter.observation_size :]
@@ -263,14 +275,17 @@ class Apg(OwnTrainee):
         log("train/cost", float(costs.mean()))
 
     def _decisions(self, share: float) -> int:
-        """Short episodes give many steps of learning at first. Only whole ones show what a slow drift costs."""
+        """Return the length of an episode, in decisions, after this share of the training.
+
+        Short episodes give many steps of learning at first. Only whole ones show what a slow drift costs.
+        """
         settings = self.settings
         whole = min(self.chosen.episode_steps, settings.decisions)
         cuts = [_cut(settings, periods) for until, periods in _CURRICULUM if share < until]
         return min([whole, *cuts]) if is_stationary(settings) else whole
 
     def _fit_scales(self, episodes: range) -> None:
-        """To the start of episodes under small random actions."""
+        """Fit the input's scales to the start of episodes under small random actions."""
         rows = [self._batch.reset(episodes)]
         steps = self._decisions(0.0)
         for _ in range(steps // 2 if is_stationary(self.settings) else steps - 1):

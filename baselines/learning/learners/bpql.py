@@ -48,7 +48,7 @@ class Actor(nn.Module):
         nn.init.zeros_(self.direct.weight)
 
     def forward(self, features: torch.Tensor, deterministic: bool = False) -> tuple[torch.Tensor, torch.Tensor]:
-        """The action and its log-density."""
+        """Return the action and its log-density."""
         scaled = self.scaled(features)
         mean, spread = self.body(scaled).chunk(2, -1)
         log_std = (spread - 1).clamp(-7, 1)
@@ -85,8 +85,8 @@ class Bpql(OwnTrainee):
         played = self.play(self.model.scaled, self._scaled)
         truth = played.arrivals.rows
         # The bounded reward less 1, and as much for each step that a terminated episode misses.
-        missed = played.fatal * chosen.gamma / max(1 - chosen.gamma, 1e-3)
-        reward = 0.1 / (0.1 + chosen.cost_factor(self.settings) * played.cost) - 1 - missed
+        forgone = played.fatal * chosen.gamma / max(1 - chosen.gamma, 1e-3)
+        reward = 0.1 / (0.1 + chosen.cost_factor(self.settings) * played.cost) - 1 - forgone
         columns = {"seen": played.features[:-1], "truth": truth[:-1], "action": played.actions, "reward": reward}
         columns |= {"next_seen": played.features[1:], "next_truth": truth[1:], "going": chosen.gamma * ~played.fatal}
         kept = {name: rows[played.valid].astype(np.float32) for name, rows in columns.items()}

@@ -27,7 +27,7 @@ from baselines.tasks.task import Task
 
 @dataclass(frozen=True, kw_only=True)
 class DidaHyperparameters(Hyperparameters):
-    """`batch_size` counts whole episodes."""
+    """The hyperparameters of `dida`. `batch_size` counts whole episodes."""
 
     memory_size: Annotated[int, 1, 4096] = 48  # the GRU's units
     buffer_size: BufferSize = 200_000  # labelled steps that are kept
@@ -57,7 +57,7 @@ class Student(nn.Module):
         nn.init.zeros_(self.direct.weight)
 
     def forward(self, features: torch.Tensor, memory: torch.Tensor | None = None) -> tuple[torch.Tensor, torch.Tensor]:
-        """On (steps, episodes, features)."""
+        """Return the actions and the next memory, for features of shape (steps, episodes, features)."""
         scaled = self.scaled(features)
         remembered, memory = self.memory(scaled, memory)
         return 0.3 * (self.head(torch.cat([scaled, remembered], -1)) + self.direct(scaled)), memory

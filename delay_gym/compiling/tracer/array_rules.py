@@ -11,7 +11,10 @@ from delay_gym.compiling.tracer.tape import RULES, UntraceableError, where
 
 @dataclass(frozen=True)
 class ArrayRule:
-    """The first arguments are `operands`. Only these `options` may follow, and they must not depend on the state."""
+    """A rule for tracing one of NumPy's functions.
+
+    The first arguments are `operands`. Only these `options` may follow, and they must not depend on the state.
+    """
 
     symbolic: Callable[..., Any]
     operands: int = 1
@@ -39,7 +42,7 @@ def _norm(x: Any, ord: object = None, axis: Any = None, keepdims: bool = False) 
 
 
 def _solve(matrix: Any, right: Any) -> Any:
-    """Gaussian elimination, with the pivot chosen by `where`."""
+    """Solve a linear system by Gaussian elimination, with the pivot chosen by `where`."""
     if matrix.ndim != 2 or right.ndim > 2:
         raise UntraceableError("only one matrix at a time can be inverted in compiled code")
     rows = list(np.column_stack([matrix, right]))
@@ -58,7 +61,7 @@ def _clip(x: Any, low: Any, high: Any) -> Any:
 
 
 def sparse_product(matrix: Any, rows: Any) -> Any:
-    """matrix @ rows, without the terms whose weight is 0."""
+    """Return matrix @ rows, without the terms whose weight is 0."""
     terms = ([weight * row for weight, row in zip(line, rows, strict=True) if weight] for line in matrix)
     return np.array([sum(line[1:], line[0]) if line else 0.0 for line in terms], object)
 

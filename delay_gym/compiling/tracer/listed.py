@@ -114,7 +114,7 @@ _LISTED = {id(function): Listed(function, stand_in) for function, stand_in in _S
 
 
 def listed(value: object) -> object | None:
-    """What stands for it in a traced function, if it is listed."""
+    """Return what stands for the value in a traced function, or None if it is not listed."""
     if any(value is function for function in _AS_THEY_ARE):
         return value
     return _LISTED.get(id(value)) or (Listed(value, _ufunc(value)) if isinstance(value, np.ufunc) else None)

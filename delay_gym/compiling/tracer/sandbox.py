@@ -32,7 +32,7 @@ _MOST_LISTED, _MOST_BYTES = 2000, 2**20
 
 
 def trusted(function: Function) -> Function:
-    """Marks a method of ours that runs as it is. Its arguments are still seen through views."""
+    """Mark a method of ours that runs as it is. Its arguments are still seen through views."""
     vars(function)["is_trusted"] = True
     return function
 
@@ -42,7 +42,7 @@ def _is_immutable(value: object) -> bool:
 
 
 def _contents(value: Any) -> object:
-    """Equal as long as a view of the value would be."""
+    """Return a key that stays equal as long as a view of the value would."""
     if type(value) is np.ndarray:
         return value.shape, value.dtype, value.nbytes > _MOST_BYTES or value.tobytes()
     if type(value) in (list, tuple):
@@ -60,7 +60,7 @@ class Sandbox:
         self._unwritten: list[Callable[[], bool]] = []
 
     def unchanged(self) -> bool:
-        """Whether all that the function has read is as it was."""
+        """Return whether all that the function has read is as it was."""
         try:
             for get, before, contents in self._reads.values():
                 now = get()
@@ -74,7 +74,7 @@ class Sandbox:
         return not all(check() for check in self._unwritten)
 
     def read(self, operation: Callable[..., Any], owner: object, *arguments: object) -> Any:
-        """A view of operation(owner, *arguments), which is looked at again before every step."""
+        """Return a view of operation(owner, *arguments), which is looked at again before every step."""
         if (key := (operation, id(owner), repr(arguments))) not in self._reads:
             get = functools.partial(operation, owner, *arguments)
             value = get()
@@ -135,7 +135,7 @@ class Sandbox:
 
 
 class _Globals(dict[str, Any]):
-    """Stays empty, unless the function assigns a global."""
+    """The globals of a traced function, which stay empty unless it assigns one."""
 
     def __init__(self, sandbox: Sandbox, real: dict[str, Any]) -> None:
         def view_of_import(name: str, scope: object, local: object, names: Any, level: int) -> object:
@@ -154,7 +154,7 @@ class _Globals(dict[str, Any]):
 
 @functools.lru_cache(maxsize=1024)
 def _obstacle(code: types.CodeType) -> str | None:
-    """What would let the code tell a symbol from a number without any call."""
+    """Return what would let the code tell a symbol from a number without any call."""
     steps = {step.offset: step for step in dis.get_instructions(code)}
     catching = {
         one.offset
@@ -171,7 +171,7 @@ def _obstacle(code: types.CodeType) -> str | None:
 
 
 class _ObjectView:
-    """Of any other object or module: what can be read from it."""
+    """A read-only view of any other object or module."""
 
     def __init__(self, sandbox: Sandbox, real: object) -> None:
         object.__setattr__(self, "_parts", (sandbox, real))
@@ -234,14 +234,17 @@ def _parts(view: _ObjectView) -> tuple[Sandbox, Any]:
 
 
 def leaves(returned: Any) -> list[Any]:
-    """The numbers and arrays in what a function returned, however they are nested."""
+    """Return the numbers and arrays in what a function returned, however they are nested."""
     return [leaf for entry in returned for leaf in leaves(entry)] if isinstance(returned, list | tuple) else [returned]
 
 
 def trace(
     function: Callable[..., Any], shapes: Sequence[Shape], keywords: Sequence[str], sandbox: Sandbox | None
 ) -> Trace:
-    """An argument of shape () is a Python float, as each keyword is. Only our own functions go without a sandbox."""
+    """Run the function on symbols, and return its operations.
+
+    An argument of shape () is a Python float, as each keyword is. Only our own functions go without a sandbox.
+    """
     tape = Tape()
     inputs = (tape.write(("input", number)) for number in itertools.count())
     given = [

@@ -27,7 +27,10 @@ _RESOLUTION = 2.0**-46
 
 
 class TimeSwitches:
-    """`exist` says whether there can be any. `also_with_state`: a jump depends on both t and the other inputs."""
+    """The switches in time of a traced function.
+
+    `exist` says whether there can be any. `also_with_state`: a jump depends on both t and the other inputs.
+    """
 
     def __init__(self, trace: Trace, time_input: int) -> None:
         # The places whose values follow t between switches, and those that depend on any other input.
@@ -59,7 +62,7 @@ class TimeSwitches:
         )
 
     def around(self, times: Array, longest: float) -> tuple[Array, Array, Array] | None:
-        """For each time: just after the switch before it, just before the next one, and that switch itself.
+        """Return for each time: just after the switch before it, just before the next one, and that switch itself.
 
         It looks `longest` seconds ahead. None if there are too many switches to find.
         """
@@ -80,7 +83,7 @@ class TimeSwitches:
 
 @functools.lru_cache(maxsize=4096)
 def _switches_in(program: Program, start: float, length: float) -> Bounds | None:
-    """The narrow intervals that hold a switch, in and just around the block, between one at −inf and one at inf."""
+    """Return the narrow intervals that hold a switch, in and just around the block, and one at each infinity."""
     width = length / _PERIODS_PER_BLOCK
     begins = start + width * np.arange(-1, _PERIODS_PER_BLOCK + 1)
     while len(begins := begins[_may_switch(program, begins, begins + width)]):
@@ -109,7 +112,7 @@ def _may_switch(program: Program, begins: Array, ends: Array) -> Flags:
 
 
 def _corners(function: Callable[..., Any], *operands: Bounds) -> Bounds:
-    """Of a function that is monotonic in each operand. At the edge of its domain, nothing is known."""
+    """Return the bounds of a function that is monotonic in each operand. At its domain's edge, nothing is known."""
     corners = np.array(np.broadcast_arrays(*(function(*corner) for corner in itertools.product(*operands))), float)
     unknown = np.isnan(corners).any(axis=0) & ~np.isnan(corners).all(axis=0)
     return _widened((corners.min(axis=0), corners.max(axis=0)), unknown, np.inf)
@@ -129,7 +132,7 @@ def _size(x: Bounds) -> Bounds:
 
 
 def _bounds(name: str, *operands: Bounds) -> tuple[Bounds, Any]:
-    """Of one operation, and where it may switch."""
+    """Return the bounds of one operation, and where it may switch."""
     a, b = operands[0], operands[-1]
     if name in ("absolute", "cosh", "hypot"):
         return _corners(PRIMITIVES[name], *map(_size, operands)), name == "absolute" and _crosses_zero(a)

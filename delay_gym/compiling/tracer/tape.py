@@ -35,12 +35,12 @@ _COSTS |= dict.fromkeys(("sin", "cos", "exp", "tanh", "log", "arctan2", "power")
 
 
 class UntraceableError(Exception):
-    """The message says why, and what to write instead."""
+    """Raised if a function cannot be traced. The message says why, and what to write instead."""
 
 
 @dataclass(frozen=True)
 class Trace:
-    """Every plain number is a constant of its own, so that changing one changes no code."""
+    """A function's operations. Every plain number is a constant of its own, so that changing one changes no code."""
 
     operations: tuple[Operation, ...]
     results: tuple[int, ...]
@@ -51,7 +51,7 @@ class Trace:
         return math.ceil(sum(_COSTS.get(name, 1) for name, *_ in self.operations))
 
     def rounding_spread(self, inputs: Array) -> Array:
-        """How far each result moves if every step rounds a few hundred times worse than it does."""
+        """Return how far each result moves if every step rounds a few hundred times worse than it does."""
         noise = np.random.default_rng(0).uniform(-1e-13, 1e-13, (len(self.operations), 24))
         values: list[Array] = []
         with np.errstate(all="ignore"):
@@ -95,7 +95,7 @@ class Tape:
 
 
 class Symbol:
-    """One float64. A condition is 1 or 0. Its operators are set below."""
+    """One traced float64. A condition is 1 or 0. Its operators are set below."""
 
     __slots__ = ("place", "tape")
 

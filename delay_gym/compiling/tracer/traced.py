@@ -146,7 +146,7 @@ def has_symbols(value: object) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """What a value that does not depend on the state really is."""
+    """Return what a value that does not depend on the state really is."""
     if type(value) in (list, tuple):
         return _mapped(plain, value)
     if isinstance(value, Listed):
@@ -168,7 +168,7 @@ def _example(value: Any) -> Any:
 
 
 def entries_of(value: Any) -> Any:
-    """As an object array, which is the value's own if it has one."""
+    """Return the value's entries as an object array, which is its own if it has one."""
     if value is None or isinstance(value, Traced):
         return None if value is None else value._entries
     if has_symbols(value):
@@ -193,7 +193,7 @@ def _typed(entries: Any, example: Any, unsure: bool = False) -> Any:
 
 
 def _as_kind(entry: Any, kind: str) -> Any:
-    """A truth value is 1 or 0, and an integer has no negative zero."""
+    """Convert an entry to a dtype's kind: a truth value is 1 or 0, and an integer has no negative zero."""
     made_by = entry.made_by if isinstance(entry, Symbol) else None
     if made_by in COMPARISONS or (kind == "i" and made_by == "add"):
         return entry
@@ -201,7 +201,7 @@ def _as_kind(entry: Any, kind: str) -> Any:
 
 
 def constant_call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-    """Of a pure function, on values that do not depend on the state."""
+    """Call a pure function on values that do not depend on the state."""
     result = function(*plain(arguments), **{name: plain(value) for name, value in keywords.items()})
     return _mapped(lambda part: Traced(entries_of(part), part) if type(part) is np.ndarray else part, result)
 
@@ -220,7 +220,7 @@ def _finished(example: Any, symbolic: Callable[..., Any], operands: Sequence[Any
 
 
 def elementwise(name: str, real: Callable[..., Any], *operands: Any) -> Any:
-    """The ufunc of this name, or Python's operator for it."""
+    """Apply the ufunc of this name, or Python's operator for it."""
     if not has_symbols(operands):
         return constant_call(real, *operands)
     if name == "matmul":
@@ -243,7 +243,7 @@ def elementwise(name: str, real: Callable[..., Any], *operands: Any) -> Any:
 
 
 def extreme(name: str, operands: Sequence[Any]) -> Any:
-    """Python's max or min, which returns one of its operands, with that one's type."""
+    """Trace Python's max or min, which returns one of its operands, with that one's type."""
     examples = _mapped(_example, operands)
     if not all(np.ndim(each) == 0 and np.asarray(each).dtype in (np.float64, np.int64) for each in examples):
         raise UntraceableError(f"Python's {name} is compiled only for numbers; write np.maximum or np.minimum")
@@ -272,7 +272,10 @@ def array_call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -
 
 @functools.cache
 def _parameters(function: Callable[..., Any]) -> list[str]:
-    """Older NumPy has no signature for some, and calls a shape a newshape."""
+    """Return the names of a function's parameters.
+
+    Older NumPy has no signature for some, and calls a shape a newshape.
+    """
     try:
         return [name.removeprefix("new") for name in inspect.signature(function).parameters]
     except ValueError:
@@ -285,7 +288,7 @@ def _unlisted(function: Callable[..., Any], arguments: Sequence[Any], keywords: 
 
 
 def as_array(value: Any, dtype: Any = None, *, copy: bool = True) -> Any:
-    """np.array, or without `copy` np.asarray."""
+    """Trace np.array, or without `copy` np.asarray."""
     example = np.array(_mapped(_example, value), plain(dtype))
     if not copy and isinstance(value, Traced) and value._type is np.ndarray and value._dtype == example.dtype:
         return value

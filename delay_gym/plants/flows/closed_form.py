@@ -20,7 +20,7 @@ def _short_lag(x: float) -> Lag:
 
 @inlined
 def _lag(x: float) -> Lag:
-    """φ0 to φ3 at −x = −λ·τ, where φk(z) = Σ z^j/(j + k)!. The closed forms cancel for small x."""
+    """Return φ0 to φ3 at −x = −λ·τ, where φk(z) = Σ z^j/(j + k)!. The closed forms cancel for small x."""
     if x < 1.0:
         return _short_lag(x)
     decay = math.exp(-x)
@@ -31,7 +31,7 @@ def _lag(x: float) -> Lag:
 
 @inlined
 def _flow(motion: Motion, held: int, i: int, length: float, rate: float, lag: Lag) -> None:
-    """A piece of length 0 leaves the state as it is, bit for bit."""
+    """Move one environment through a piece. A piece of length 0 leaves the state as it is, bit for bit."""
     z = motion.state
     position, velocity, actuator = z[0, i], z[1, i], z[2, i]
     gain, force = motion.gain[i], motion.force[0, i]

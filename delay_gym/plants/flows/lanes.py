@@ -18,7 +18,7 @@ _SMALL = 0.01
 
 @dataclass
 class Lanes:
-    """What acts on the plant is settled + fading·exp(−rate·(time into the piece))."""
+    """The lanes of a solver. What acts on the plant is settled + fading·exp(−rate·(time into the piece))."""
 
     env: Integers
     x: Array
@@ -41,13 +41,13 @@ class Lanes:
 
 @inlined
 def floor_share(largest: float) -> float:
-    """How much of their floors the states keep, if the largest is this many times its own."""
+    """Return how much of their floors the states keep, if the largest is this many times its own."""
     return min(largest * (1.0 + largest * (1 / _SMALL**2)) + 1e-15, 1.0)
 
 
 @kernel
 def evaluate(work: Lanes, share: float, lanes: range) -> None:
-    """f at `probe`, this share of the way through the step."""
+    """Evaluate f at `probe`, this share of the way through the step."""
     for j in range(len(work.eta)):
         if j == 0 or not work.one_rate:
             for i in lanes:

@@ -16,7 +16,7 @@ _LARGEST = 1e100
 
 @kernel
 def _multiply(left: Array, right: Array, out: Array) -> None:
-    """Scaled down where it would soon overflow."""
+    """Multiply two matrices into `out`, scaled down where it would soon overflow."""
     n = len(left)
     size = _LARGEST
     for row in range(n):
@@ -33,7 +33,10 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def lasting_rate(stiff: Stiff, rate: float, seconds: float, spare: Array) -> float:
-    """The largest |λ·exp(λ·seconds)| of the Jacobian J, whose largest |λ| is `rate`. It omits modes that die out."""
+    """Return the largest |λ·exp(λ·seconds)| of the Jacobian J, whose largest |λ| is `rate`.
+
+    It omits modes that die out.
+    """
     n = len(spare)
     columns = index_range(0, n)
     flow = stiff.factors[:, n:]
@@ -53,7 +56,10 @@ def lasting_rate(stiff: Stiff, rate: float, seconds: float, spare: Array) -> flo
 
 @kernel
 def forcing_rate(stiff: Stiff, point: Array, i: int, spacing: float, samples: Array) -> float:
-    """Of f's oscillation with the time alone. A sine's fourth difference is −(rate·spacing)² times its second."""
+    """Return the rate at which f oscillates with the time alone.
+
+    A sine's fourth difference is −(rate·spacing)² times its second.
+    """
     work = stiff.work
     lane = index_range(i, i + 1)
     copy_rows(point, work.probe, lane)

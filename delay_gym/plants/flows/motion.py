@@ -15,7 +15,7 @@ NO_LAG = 1e15
 
 @dataclass
 class Motion:
-    """ẋ = f(x, gain·η + force, t, parameters) and η̇ = rate·(command − η), for B environments.
+    """The arrays of ẋ = f(x, gain·η + force, t, parameters) and η̇ = rate·(command − η), for B environments.
 
     Here m counts the paths into the plant, each of which has an η of its own.
     """
@@ -42,7 +42,7 @@ class Motion:
 
 @kernel
 def follow_commands(motion: Motion, piece: int, envs: range) -> None:
-    """The actuator's lag, which is never stiff in closed form."""
+    """Move the actuator's lag through a piece, in closed form, where it is never stiff."""
     state = motion.state
     commands = motion.commands[motion.held[piece]]
     rate = motion.rate

@@ -80,7 +80,10 @@ def rough_flow(work: Lanes, longest: float) -> KernelCallback:
 
 @kernel
 def _differentiate_twice(rough: Rough, point: Array, i: int) -> float:
-    """Across a jump, the difference quotient grows as the nudge shrinks. Returns the coarse one's fastest rate."""
+    """Take a coarse and a fine Jacobian, and return the coarse one's fastest rate.
+
+    Across a jump, the difference quotient grows as the nudge shrinks.
+    """
     differentiate(rough.stiff, point, i, COARSE)
     copy_rows(rough.stiff.jacobian, rough.coarse, index_range(0, len(point)))
     rate = fastest_rate(rough.stiff)
@@ -90,7 +93,7 @@ def _differentiate_twice(rough: Rough, point: Array, i: int) -> float:
 
 @kernel
 def _drop_jumps(rough: Rough) -> float:
-    """Leaves the Jacobian of the smooth part of f, and returns its fastest rate."""
+    """Leave the Jacobian of the smooth part of f, and return its fastest rate."""
     jacobian = rough.stiff.jacobian
     for row in range(len(jacobian)):
         for k in range(len(jacobian)):
@@ -101,7 +104,7 @@ def _drop_jumps(rough: Rough) -> float:
 
 @kernel
 def _plan_steps(rough: Rough, point: Array, i: int) -> None:
-    """Chooses the method and the step, after `_differentiate_twice`. With too many steps, the caller will give up."""
+    """Choose the method and the step, after `_differentiate_twice`. With too many steps, the caller will give up."""
     stiff = rough.stiff
     n = len(rough.coarse)
     remaining = rough.work.clock[LENGTH, i] - rough.work.clock[ELAPSED, i]
@@ -125,7 +128,7 @@ def _plan_steps(rough: Rough, point: Array, i: int) -> None:
 
 @kernel
 def _begin(rough: Rough, i: int) -> None:
-    """A lane that is neither at a jump nor stiff is left to the caller."""
+    """Take over a lane that is at a jump or stiff, and leave any other to the caller."""
     work = rough.work
     jacobian = rough.stiff.jacobian
     coarse_rate = _differentiate_twice(rough, work.x, i)
@@ -174,7 +177,7 @@ def _damp(rough: Rough, slope: Array, lanes: range) -> None:
 
 @kernel
 def _evaluate_ahead(rough: Rough, share: float, lanes: range) -> None:
-    """f this share of a step along the latest slope, or along the first in a stiff lane."""
+    """Evaluate f this share of a step along the latest slope, or along the first in a stiff lane."""
     work = rough.work
     for k in range(len(work.x)):
         for i in lanes:
@@ -188,7 +191,7 @@ def _evaluate_ahead(rough: Rough, share: float, lanes: range) -> None:
 
 @kernel
 def _try_step(rough: Rough, lanes: range) -> None:
-    """Leaves the mean slope and the roughness."""
+    """Try a step in each lane, and leave its mean slope and its roughness."""
     work = rough.work
     first, mean, latest = rough.first_slope, rough.mean_slope, work.slope
     explicit = False
@@ -223,7 +226,7 @@ def _try_step(rough: Rough, lanes: range) -> None:
 
 @kernel
 def _step_along_jumps(rough: Rough, lanes: range) -> bool:
-    """One try for each lane that has steps left. Returns whether some still have."""
+    """Try a step in each lane that has steps left, and return whether some still have."""
     work = rough.work
     left = rough.steps_left
     _try_step(rough, lanes)

@@ -174,7 +174,7 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
 
 @kernel
 def _try_step(solver: Solver, lanes: range) -> int:
-    """Returns how many lanes have further to go."""
+    """Try a step in each lane, and return how many have further to go."""
     work = solver.work
     slopes = solver.slopes
     errors = solver.errors
@@ -240,7 +240,7 @@ def _move_lane(rows: Array, source: int, goal: int) -> None:
 
 @kernel
 def _retire(solver: Solver, count: int, stalled: bool) -> int:
-    """Writes the lanes back, and closes up those that go on. Returns their number, or −1 for a fault."""
+    """Write the lanes back, and close up those that go on. Return their number, or −1 for a fault."""
     work = solver.work
     kept = 0
     clock = work.clock

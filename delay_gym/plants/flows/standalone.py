@@ -17,7 +17,7 @@ _MOST_KEPT = 16
 
 
 class Movable(Protocol):
-    """A plant."""
+    """What a `Flow` needs of a plant."""
 
     @property
     def parameter_column(self) -> Array: ...
@@ -26,7 +26,10 @@ class Movable(Protocol):
 
 
 class Flow:
-    """Rounds as an environment does whose period is `longest`, and whose lagging actuators reach `fastest_rate`."""
+    """A plant's flow as a function.
+
+    It rounds as an environment does whose period is `longest`, and whose lagging actuators reach `fastest_rate`.
+    """
 
     def __init__(self, plant: Movable, longest: float | None = None, fastest_rate: float = math.inf) -> None:
         self._plant = plant
@@ -48,7 +51,7 @@ class Flow:
         t: Array,
         parameters: Array | None = None,
     ) -> Array:
-        """[x; η] after `length` seconds under a held command. Each column may have values of its own."""
+        """Return [x; η] after `length` seconds under a held command. Each column may have values of its own."""
         count = state.shape[1]
         longest = self._longest or 2.0 ** math.ceil(math.log2(float(np.max(length)) or 1))
         motion, callback, functions = self._prepared(len(state), len(command), 1 << (count - 1).bit_length(), longest)

@@ -34,7 +34,7 @@ class Stiff:
 
 @kernel
 def differentiate(stiff: Stiff, point: Array, i: int, nudge: float) -> None:
-    """Fills the Jacobian, at lane i of `point`."""
+    """Fill the Jacobian, at lane i of `point`."""
     work = stiff.work
     lane = index_range(i, i + 1)
     n = len(stiff.jacobian)
@@ -51,7 +51,7 @@ def differentiate(stiff: Stiff, point: Array, i: int, nudge: float) -> None:
 
 @kernel
 def fastest_rate(stiff: Stiff) -> float:
-    """Of the Jacobian's modes, by power iteration."""
+    """Return the largest magnitude of the Jacobian's eigenvalues, by power iteration."""
     n = len(stiff.jacobian)
     vector = stiff.table[0]
     image = stiff.table[1]
@@ -73,7 +73,7 @@ def fastest_rate(stiff: Stiff) -> float:
 
 @kernel
 def invert(stiff: Stiff, step: float) -> None:
-    """Gauss-Jordan elimination of I − step·J."""
+    """Invert I − step·J by Gauss-Jordan elimination."""
     rows = stiff.factors
     n = len(stiff.jacobian)
     for row in range(n):
@@ -96,7 +96,7 @@ def invert(stiff: Stiff, step: float) -> None:
 
 @kernel
 def _try_stiff_step(stiff: Stiff, i: int, least_share: float) -> float:
-    """Leaves the result in `table[0]`, and returns its error over the tolerance."""
+    """Try a step, leave its result in `table[0]`, and return its error over the tolerance."""
     work = stiff.work
     table = stiff.table
     lane = index_range(i, i + 1)

@@ -41,8 +41,8 @@ def test_the_steady_gain_is_python_controls():
     # [position, speed, actuator, force], driven by the command and by a further force.
     A = np.array([[0, 1, 0, 0], [0, 0, 1, 1], [0, 0, -5, 0], [0, 0, 0, 0]])
     sampled = control.c2d(control.ss(A, [[0, 0], [0, 1], [5, 0], [0, 0]], np.eye(1, 4), 0), 0.1)
-    kicks = np.column_stack([sampled.B * [0.4, 0.2], [0, 0, 0, 0.05 * 0.1**0.5]])
-    predicting = control.dlqe(sampled.A, kicks, sampled.C, np.eye(3), 0.01**2)[0]
+    noise_root = np.column_stack([sampled.B * [0.4, 0.2], [0, 0, 0, 0.05 * 0.1**0.5]])
+    predicting = control.dlqe(sampled.A, noise_root, sampled.C, np.eye(3), 0.01**2)[0]
     np.testing.assert_allclose(sampled.A @ filtered.gains[-1, 0], predicting, rtol=1e-7)
 
 

@@ -29,7 +29,7 @@ def test_logs_as_people_have_them(case):
             read(content, **case["keys"])
     else:
         log = read(content, **case["keys"])
-        assert (milliseconds(log), log.doubts) == (case["delays_ms"], [])
+        assert (milliseconds(log), log.warnings) == (case["delays_ms"], [])
 
 
 def rows(header, line, lost, footer=lambda delays: ""):
@@ -139,7 +139,7 @@ def test_random_logs_are_read_back(dialect):
                 dialect if dialect in ("cp866", "gbk", "cp1250") else draw.choice(["utf-8", "utf-8-sig", "utf-16"])
             )
         )
-        assert (milliseconds(log), log.doubts) == (delays, []), text
+        assert (milliseconds(log), log.warnings) == (delays, []), text
 
 
 def test_any_bytes_give_delays_or_an_input_error(rounds=1500):
@@ -211,8 +211,8 @@ def test_units_in_headers(name, seconds):
     ],
 )
 def test_a_doubt_names_the_key_that_settles_it(content, doubt, keys, settled):
-    assert doubt in read(content).doubts[0]
-    assert (milliseconds(log := read(content, **keys)), log.doubts) == (settled, [])
+    assert doubt in read(content).warnings[0]
+    assert (milliseconds(log := read(content, **keys)), log.warnings) == (settled, [])
 
 
 def test_long_outages_wrapping_and_totals():
