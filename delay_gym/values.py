@@ -8,7 +8,7 @@ import re
 import reprlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ Array = NDArray[np.floating]
 # A fixed number, or the (low, high) range of a uniform draw per episode.
 Drawn = float | tuple[float, float]
 PerChannel = Drawn | Mapping[str, tuple[Drawn, ...]]
+T = TypeVar("T")
 
 SECONDS_PER_UNIT = {
     "s": Decimal(1),
@@ -73,7 +74,7 @@ def number(
     positive: bool = False,
     time: bool = False,
 ) -> float:
-    """A real number in [low, high], also from text such as "1e-3" or, for a time, "200ms"."""
+    """Check a real number in [low, high], also from text such as "1e-3" or, for a time, "200ms"."""
     parsed = math.nan
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
@@ -89,7 +90,10 @@ def number(
         pass
     if not low <= parsed <= high or (positive and parsed <= 0):
         kind = 'a time in seconds (or text such as "200ms")' if time else "a number"
-        raise refuse(name, value, f"{kind} {'above 0 and up' if positive else f'from {low:g}'} to {high:g}")
+        allowed = f"{kind} {'above 0 and up' if positive else f'from {low:g}'} to {high:g}"
+        if time and isinstance(value, str) and "step" in value:
+            allowed += "; this time does not follow from the length of a step, so it cannot be counted in steps"
+        raise refuse(name, value, allowed)
     return parsed
 
 
@@ -129,9 +133,9 @@ def drawn(name: str, value: object, **bounds: Any) -> Drawn:
 
 
 def per_channel(
-    name: str, value: object, key: str, count: int, parse: Callable[..., Drawn], **bounds: Any
-) -> PerChannel:
-    """One value for all inputs or outputs, or {key: [one for each]}."""
+    name: str, value: object, key: str, count: int, parse: Callable[..., T], **bounds: Any
+) -> T | Mapping[str, tuple[T, ...]]:
+    """Check one value for all inputs or outputs, or {key: [one for each]}."""
     if not isinstance(value, Mapping):
         return parse(name, value, **bounds)
     entries = known_keys(f"{name} key", value, [key]).get(key, ())
@@ -157,7 +161,7 @@ def midpoint(value: Drawn) -> float:
 
 
 def one_each(name: str, value: object, count: int, **bounds: Any) -> tuple[float, ...]:
-    """One number for all `count` components, or one for each."""
+    """Check one number for all `count` components, or one for each."""
     if not is_sequence(value):
         return (number(name, value, **bounds),) * count
     if len(value) != count:
@@ -186,7 +190,7 @@ def known_keys(what: str, given: object, allowed: Collection[str]) -> dict[str, 
 
 
 def import_object(name: str, path: str) -> Any:
-    """The object that "module:object" names."""
+    """Return the object that "module:object" names."""
     module, _, attribute = path.partition(":")
     if not all(part.isidentifier() for part in [*module.split("."), attribute]):
         raise refuse(name, path, 'written as "module:object"')

@@ -6,7 +6,7 @@ from typing import Generic
 
 from baselines.scoring.standings import Measured, Point, Ranking
 from baselines.tasks.gym_task import EVERY
-from delay_gym.wrappers.stated_delay import steps_in
+from delay_gym.settings.delays import steps_in
 
 
 @dataclass(frozen=True)

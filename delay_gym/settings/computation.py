@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from delay_gym import limits
+from delay_gym.settings.delays import Clock, states_a_draw
 from delay_gym.settings.time import ROUNDING
-from delay_gym.values import InputError, known_keys, seconds, whole
+from delay_gym.values import InputError, known_keys, refuse, seconds, whole
+
+_TIMES = ("model_time", "overhead", "control_time", "operation_time")
 
 
 @dataclass(frozen=True)
@@ -45,22 +48,22 @@ class ComputationModel:
             checked["steps"] = whole("steps", self.steps, 1, limits.PREDICTOR_STEPS)
         else:
             checked["step_size"] = seconds("step_size", self.step_size, positive=True)
-        for name in ("model_time", "overhead", "control_time", "operation_time"):
+        for name in _TIMES:
             checked[name] = seconds(name, getattr(self, name))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def to_dict(self) -> dict[str, float | None]:
-        """Without an `operation_time` of 0, so that stored settings which lack it stay equal."""
+        """Return the fields, without an `operation_time` of 0, so that stored settings which lack it stay equal."""
         return {name: value for name, value in vars(self).items() if value or name != "operation_time"}
 
     @property
     def step_time(self) -> float:
-        """p·C_f + C_0."""
+        """The seconds of one Runge-Kutta step, p·C_f + C_0."""
         return self.order * self.model_time + self.overhead
 
     def step_size_range(self, system_delay: float, sample_period: float = math.inf) -> tuple[float, float]:
-        """The h for which Δc ≤ T and h ≤ Δ. Low exceeds high if there is none."""
+        """Return the (low, high) of h for which Δc ≤ T and h ≤ Δ. Low exceeds high if there is none."""
         high = system_delay + self.control_time + self.step_time
         spare = sample_period - self.control_time
         if math.isinf(sample_period) or (self.step_time == 0 and spare >= 0):
@@ -68,7 +71,7 @@ class ComputationModel:
         return (self.step_time * (sample_period + system_delay) / spare if spare > 0 else math.inf), high
 
     def delay(self, system_delay: float, sample_period: float = math.inf) -> float:
-        """Δc. A scheme outside the feasible range is refused."""
+        """Return Δc in seconds. A scheme outside the feasible range is refused."""
         low, high = self.step_size_range(system_delay, sample_period)
         if self.steps is not None:
             delay = self.steps * self.step_time + self.control_time
@@ -96,7 +99,11 @@ class ComputationModel:
 KEYS = [field.name for field in dataclasses.fields(ComputationModel)]
 
 
-def parse_computation(name: str, value: object) -> float | ComputationModel:
+def parse_computation(name: str, value: object, clock: Clock) -> float | ComputationModel:
+    if states_a_draw(value):
+        raise refuse(name, value, "one time or a computation model: what varies between commands is computation_jitter")
     if isinstance(value, Mapping):
-        return ComputationModel(**{"order": None, **known_keys(f"{name} key", value, KEYS)})  # type: ignore[arg-type]
-    return value if isinstance(value, ComputationModel) else seconds(name, value)
+        given = {"order": None, **known_keys(f"{name} key", value, KEYS)}
+        times = {key: clock.time(key, given[key]) for key in ("step_size", *_TIMES) if given.get(key) is not None}
+        return ComputationModel(**given | times)  # type: ignore[arg-type]
+    return value if isinstance(value, ComputationModel) else clock.time(name, value)

@@ -11,8 +11,8 @@ from delay_gym import limits, values
 from delay_gym.settings import scales
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES
+from delay_gym.settings.delays import as_written, mentions_steps
 from delay_gym.settings.models import Modelled
-from delay_gym.settings.parsers import Range
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.time import ROUNDING, periods_spanned
@@ -25,8 +25,9 @@ class Settings(Modelled):
     """The checked, immutable settings of an environment, as in `env.unwrapped.settings`.
 
     Args:
-        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms".
-            They override the `scenario`, which overrides the plant's defaults. A bad one raises `InputError`.
+        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms" or
+            "3 steps". They override the `scenario`, which overrides the plant's defaults. A bad one raises
+            `InputError`.
 
     Each setting is a field; the list below gives their defaults. `to_dict`, `computation_time`, `period` and `steps`
     are public too, and the other members serve the two packages.
@@ -49,27 +50,33 @@ class Settings(Modelled):
         if "max_command" in given:
             stated.pop("command_range", None)
         stated |= given
-        for name, declared in list(FIELDS.items())[1:]:
+        # The period comes first, since any other time may be counted in it.
+        for name in dict.fromkeys(["sample_period", *list(FIELDS)[1:]]):
+            declared = FIELDS[name]
             derived = name not in stated and declared.output_default and self.by_outputs
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
         fields.update(_model_source=stated["nominal"]["plant"] if "plant" in self.nominal else None)
+        # A computation model describes hardware, whose times stay when the period changes.
+        is_model = isinstance(self.computation_delay, ComputationModel)
+        kept = given.keys() - {"plant", "latency_trace"} - ({"computation_delay"} if is_model else set())
+        fields.update(_in_steps={name: as_written(given[name]) for name in kept if mentions_steps(given[name])})
         self._check_timing()
         if self.scored_by == "outputs" and "max_error" not in stated:
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
-        if fresh and self.latency_trace and (doubt := self.latency_trace.replay_doubt(self.every * self.period)):
-            warnings.warn(f"latency_trace: {doubt}", stacklevel=2)
+        if fresh and self.latency_trace and (warning := self.latency_trace.replay_doubt(self.every * self.period)):
+            warnings.warn(f"latency_trace: {warning}", stacklevel=2)
         if isinstance(self.reference, UserSignal):
             self.reference.check_derivatives(self.duration)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every setting, as plain JSON values unless the plant or reference was given as an object."""
+        """Return every setting, as plain JSON values unless the plant or reference was given as an object."""
         return self.compact() | {"latency_trace": _plain(self.latency_trace)}
 
     def compact(self) -> dict[str, Any]:
-        """As `to_dict`, but a latency log stays one shared object."""
+        """Return every setting as `to_dict` does, except that a latency log stays one shared object."""
         checked = {name: getattr(self, name) for name in FIELDS} | {"plant": None}
         plain: dict[str, Any] = {
             name: value if isinstance(value, LatencyTrace) else _plain(value) for name, value in checked.items()
@@ -79,8 +86,8 @@ class Settings(Modelled):
         return plain | {"plant": vars(self)["_plant_source"]}
 
     def given(self) -> dict[str, Any]:
-        """As `compact`, without the settings that were left to a default or to the scenario."""
-        plain = self.compact()
+        """Return the settings that the user gave, as plain values. Steps stay steps, and so follow a new period."""
+        plain = self.compact() | {name: _plain(value) for name, value in vars(self).get("_in_steps", {}).items()}
         scenario = vars(self)["_scenario"]
         return ({"scenario": scenario} if scenario else {}) | {name: plain[name] for name in vars(self)["_given"]}
 
@@ -98,43 +105,43 @@ class Settings(Modelled):
         return self.max_error or scales.natural_bound(self.true_model, self.duration)
 
     def doubts(self) -> list[str]:
-        """What is allowed, but can hardly be meant, or may give wrong numbers."""
-        doubts = []
+        """Return warnings about what is allowed, but can hardly be meant, or may give wrong numbers."""
+        found = []
         logged = self.latency_trace.summary.median if self.latency_trace else 0
         if self.computation_time + min(self._path_delays(0)) + logged >= self.duration:
             log = " and the latency_trace" * bool(self.latency_trace) + " and the dead_time" * any(
                 self.plant.dead_times
             )
-            doubts.append(
+            found.append(
                 f"with system_delay={self.system_delay}{log}, no command arrives within duration={self.duration:g}, "
                 "so no policy has any effect: raise the duration, or check the delay's unit"
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
-            doubts.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+            found.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
         chunk = self.chunk
         lateness = self.computation_time + min(low_high(each)[0] for each in self.system_delays)
         if chunk and not chunk.from_arrival and 1 < chunk.length <= lateness / self.period * (1 + ROUNDING):
-            doubts.append(
+            found.append(
                 f"a chunk arrives {lateness:g} s after its observation, when the time of all its {chunk.length} "
                 "entries has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'"
             )
         if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
-            doubts += _pair_doubt(self.system_delay)
+            found += _pair_warning(self.given()["system_delay"])
         nominal = self.true_model
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
             if (abs(needed - nominal.trim[:, 0]) > 1e-6 * nominal.reach[:, 0]).any():
-                doubts.append(
+                found.append(
                     f"the plant cannot start at rest: its first level takes a command of {needed.round(6).tolist()}, "
                     "which is outside command_range"
                 )
         height = nominal.spectrum.amplitude
         if getattr(self.reference, "kind", None) == "step" and height > (self.max_error or math.inf):
-            doubts.append(
+            found.append(
                 f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
                 "that has not moved beforehand: raise max_error, or set it to None"
             )
-        return [*doubts, *self.plant.doubts(), *self.model_doubts()]
+        return [*found, *self.plant.doubts(), *self.model_warnings()]
 
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
@@ -162,12 +169,12 @@ Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
 )
 
 
-def _pair_doubt(delay: values.PerChannel) -> list[str]:
-    if not isinstance(delay, tuple) or isinstance(delay, Range):
+def _pair_warning(delay: object) -> list[str]:
+    if not isinstance(delay, list) or delay[0] == delay[1]:
         return []
     return [
-        f"system_delay={list(delay)} is a range, from which each episode draws one delay for both inputs. For a delay "
-        f'on each input, write {{"per_input": {list(delay)}}}; if you mean the range, write {{"range": {list(delay)}}}'
+        f"system_delay={delay} is a range, from which each episode draws one delay for both inputs. For a delay "
+        f'on each input, write {{"per_input": {delay}}}; if you mean the range, write {{"range": {delay}}}'
     ]
 
 

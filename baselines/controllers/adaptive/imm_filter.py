@@ -6,6 +6,7 @@ from baselines.controllers.adaptive.link_model import LinkModel
 from baselines.controllers.linear_model import LinearModel
 from delay_gym.estimation import noise
 from delay_gym.estimation.estimator import Evidence
+from delay_gym.estimation.update import measurement_update
 from delay_gym.values import Array
 
 # A parabola through three values: its coefficients from those at −1, 0 and 1.
@@ -53,15 +54,15 @@ class ImmFilter:
         gain_variance = (high - low) ** 2 / 12
         # The force holds the gain's effect on the trim.
         forces = noise.unknown_force(nominal) + gain_variance * (nominal.gain * nominal.trim[:, 0]) ** 2
-        self._doubt = np.r_[np.zeros(n + m), forces, gain_variance, is_drawn / 3]
-        self._wander = 1e-6 * self._doubt
-        self._wander[self.x] = noise.unmodelled(nominal) ** 2
-        self._wander[self.force] = noise.force_step(nominal, drift)
+        self._prior_variance = np.r_[np.zeros(n + m), forces, gain_variance, is_drawn / 3]
+        self._process_variance = 1e-6 * self._prior_variance
+        self._process_variance[self.x] = noise.unmodelled(nominal) ** 2
+        self._process_variance[self.force] = noise.force_step(nominal, drift)
         each_step = self.size**2 * (2 * (n + m) + len(self._sensor) + 2) + self._driven[:, 0].size
         self.operations = len(steps) * each_step + self._scatter.size + len(moves[0]) * (n + m) ** 2
 
     def update(self, evidence: Evidence, memory: Array) -> tuple[Array, Array, Array, Array]:
-        """Each mode's chance, mean and covariance; and the memory."""
+        """Return each mode's chance, mean and covariance; and the memory."""
         nominal = self._model.nominal
         batch = len(evidence.step)
         kept = memory.reshape(len(self._link.usual), -1, batch).swapaxes(1, 2)
@@ -87,7 +88,7 @@ class ImmFilter:
         model = self._model
         nominal = model.nominal
         mean = np.zeros((self.size, readings.shape[1]))
-        covariance = np.diag(self._doubt)
+        covariance = np.diag(self._prior_variance)
         mean[self.x], covariance[self.x, self.x] = model.first_guess(readings, target)
         mean[self.force] = nominal.resting_force + nominal.gain * nominal.trim + model.force
         mean[self.gain] = 1.0
@@ -110,7 +111,7 @@ class ImmFilter:
         rows[..., self.lags] = 0.0
         after = (jacobian @ mean[..., None])[..., 0]
         rows[..., self.lags] = by_theta
-        covariance = jacobian @ covariance @ jacobian.swapaxes(-1, -2) + np.diag(self._wander)
+        covariance = jacobian @ covariance @ jacobian.swapaxes(-1, -2) + np.diag(self._process_variance)
         scatter = (self._scatter @ commands.reshape(-1, commands.shape[-1])).swapaxes(1, 2)
         covariance[..., :moving, :moving] += gain**2 * np.tensordot(self._shares, _outer(scatter), 1)
         # A delay that is slightly off acts as a force in proportion to how fast η changes.
@@ -119,19 +120,11 @@ class ImmFilter:
         return after, covariance
 
     def _correct(self, readings: Array, mean: Array, covariance: Array) -> Array:
-        """In place, one sensor after another. Returns the log-likelihood."""
+        """Correct each filter in place, and return its log-likelihood."""
         sensors = self._model.nominal.sensors
-        likelihood = np.zeros(mean.shape[:2])
-        for k, (row, sensor) in enumerate(zip(sensors.matrix, self._sensor, strict=True)):
-            missed = readings[k] - mean[..., self.x] @ row
-            if k in sensors.angles:
-                missed -= 2 * np.pi * np.rint(missed / (2 * np.pi))
-            shared = covariance[..., self.x] @ row
-            variance = np.maximum(shared[..., self.x] @ row, 0.0) + sensor
-            mean += shared * (missed / variance)[..., None]
-            covariance -= _outer(shared / np.sqrt(variance)[..., None])
-            likelihood -= 0.5 * (missed**2 / variance + np.log(variance))
-        return likelihood
+        mean, covariance = mean.transpose(2, 0, 1), covariance.transpose(2, 3, 0, 1)
+        innovation = sensors.difference(readings[:, None], np.tensordot(sensors.matrix, mean[self.x], 1))
+        return measurement_update(mean, covariance, sensors.matrix, self._sensor, innovation)
 
 
 def _outer(vectors: Array) -> Array:
@@ -139,7 +132,7 @@ def _outer(vectors: Array) -> Array:
 
 
 def _merged(into: Array, weights: Array, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
-    """For each row of `into`, one Gaussian with the moments of the mixture."""
+    """Return for each row of `into` the chance, the mean and the covariance of its mixture of Gaussians."""
     # From the overall mean, so that large states do not cost the covariance its digits.
     centre = (weights[..., None] * mean).sum(axis=0)
     apart = mean - centre

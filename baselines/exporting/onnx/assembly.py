@@ -29,7 +29,10 @@ _KNOWN = ("VecNormalize", "VecFrameStack", "NormalizeObservation", "FrameStackOb
 
 @dataclass(frozen=True)
 class Assembly:
-    """With `measuring`, the chain's observation ends with what that adapter takes for the measurement."""
+    """An agent as a chain of stages.
+
+    With `measuring`, the chain's observation ends with what that adapter takes for the measurement.
+    """
 
     chain: Chain
     measuring: Changes | None = None
@@ -75,7 +78,7 @@ def _measured(adapter: Changes, observations: Array) -> Array:
 
 
 def _linear_reading(adapter: Changes, example: Array) -> Array | None:
-    """The matrix by which the measurement changes with the observation. None if that is not linear."""
+    """Return the matrix by which the measurement changes with the observation. None if that is not linear."""
     steps = 0.01 * np.vstack([np.eye(len(example)), np.random.default_rng(0).normal(size=(8, len(example)))])
     changes = _measured(adapter, example + steps) - _measured(adapter, example[None].astype(float))
     matrix = changes[: len(example)] / 0.01
@@ -101,7 +104,7 @@ def _of_wrapper(layer: Any) -> list[Stage]:
 
 
 def _of_network(model: Any) -> Stage:
-    """Of a copy, since tracing switches a module's mode."""
+    """Return the stage for a copy of the model's network, since tracing switches a module's mode."""
     if isinstance(model, Student):
         return stages.DidaNetwork(copy.deepcopy(model))
     if isinstance(model, GainNetwork):
