@@ -19,7 +19,7 @@ class OnSimulator:
         self.observation_layout = observation_layout(self.settings)
         # The generator that our own seeding made. Any other was assigned by the user.
         self._own_generator: np.random.Generator | None = None
-        for warning in self.settings.doubts():
+        for warning in self.settings.cautions():
             warnings.warn(warning, stacklevel=3)
 
     @property

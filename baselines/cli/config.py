@@ -19,7 +19,7 @@ _RECORD_KEYS = ("format_version", "command", "versions", "outputs", "settings")
 
 
 def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The file's settings, and its other keys. Settings stand at the top level or in a table `settings`."""
+    """Return the file's settings, and its other keys. Settings stand at the top level or in a table `settings`."""
     content = _load(path)
     try:
         entries = values.known_keys("key", _with_underscores(content), [*NAMES, *_KEYS, *_RECORD_KEYS])

@@ -49,7 +49,7 @@ def parse_arguments(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
 
 
 def _guess(word: str, allowed: Iterable[str]) -> str:
-    """`delay_gym.values.suggestion`, which would cost the import of Gymnasium."""
+    """Return a suggestion as `delay_gym.values.suggestion` does, without the cost of importing Gymnasium."""
     return "".join(f" (did you mean {close!r}?)" for close in difflib.get_close_matches(word, list(allowed), n=1))
 
 

@@ -84,7 +84,7 @@ def run(request: Request) -> Outcome:
 
 
 def _pacing(period: float, duration: float) -> tuple[float, float]:
-    """The episode's seconds per frame, and per second of showing: real time, unless that is hard to watch."""
+    """Return the episode's seconds per frame, and per second of showing: real time, unless that is hard to watch."""
     pace = duration / min(max(duration, _SHORTEST_SHOW), _LONGEST_SHOW)
     return period * math.ceil(_SHORTEST_FRAME * pace / period - 1e-9), pace
 

@@ -64,7 +64,7 @@ def split_label(text: object) -> tuple[str, str]:
 def parse_contenders(
     texts: Iterable[object], options: Mapping[str, Options], generation: int = presets.GENERATION
 ) -> list[Contender]:
-    """A pattern such as "mine=runs/*/model.zip", or a label that is repeated, stands for several training seeds."""
+    """Return the contenders. A pattern such as "mine=runs/*/model.zip", or a repeated label, gives several seeds."""
     contenders = []
     for label, source in map(split_label, texts):
         matches = sorted(glob.glob(source)) if glob.has_magic(source) and not Path(source).exists() else []

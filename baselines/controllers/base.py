@@ -41,7 +41,7 @@ class Controller(Law):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Actions, State]:
-        """The action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
+        """Return the action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
         if self.remembers or self.estimator:
             self._watch(state, episode_start)
         action, pending = self.propose(observation, state, episode_start)
@@ -50,7 +50,7 @@ class Controller(Law):
     def propose(
         self, observation: ArrayLike, state: State | None, episode_start: ArrayLike | None
     ) -> tuple[Actions, State]:
-        """A batch of actions, and a memory that `commit` completes with the actions really sent."""
+        """Return a batch of actions, and a memory that `commit` completes with the actions really sent."""
         seen = self._checked(observation)
         record = self._recall(state, episode_start, seen.shape[1])
         end = 1 + self.kept_ages * self.nominal.plant.inputs

@@ -63,7 +63,7 @@ class Law:
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
-        """`per_row` gives gains a value for each row of the batch, which lets tuning try many at once."""
+        """Make the law. `per_row` gives gains a value for each row of the batch, so that tuning tries many at once."""
         self.stated = settings.nominal_model
         self.planning = self._planning(options)
         # The link as the controller's commands meet it, and what the law believes of that.
@@ -107,12 +107,12 @@ class Law:
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:
-        """If not, it takes part only when it is named."""
+        """Return whether a comparison includes it without being told to."""
         return True
 
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        """The options that tuning may scale."""
+        """Return the options that tuning may scale."""
         own = cls.law_gains(nominal.without_chunks)
         return own | {key: gain for key, gain in cls.filter_gains(nominal).items() if key not in own}
 
@@ -126,7 +126,7 @@ class Law:
 
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:
-        """Whether the law gets the state from the shared Kalman filter."""
+        """Return whether the law gets the state from the shared Kalman filter."""
         return nominal.sensor == "outputs"
 
     def make_estimator(self) -> Estimator | None:
@@ -138,7 +138,7 @@ class Law:
 
     @classmethod
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
-        """What each gain is if `options` leave it out."""
+        """Return what each gain is if `options` leave it out."""
         return cls.default_gains(nominal)
 
     @classmethod
@@ -157,15 +157,15 @@ class Law:
         """Computes what does not change from sample to sample."""
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
-        """The command before clipping, and the memory for the next sample."""
+        """Return the command before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
     def plan(self, sample: Sample, planning: Planning) -> tuple[Array, Array]:
-        """As `law`, with a command for each of `planning.lengths`."""
+        """Return a command for each of `planning.lengths`, before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
     def decide(self, sample: Sample) -> tuple[Array, Array]:
-        """As `law`, for a sample whose error is the sensors' and whose memory has `all_memory_rows`."""
+        """Return the command and the memory, for a sample with the sensors' error and `all_memory_rows` of memory."""
         own, filtered, planned = np.split(sample.memory, np.cumsum([self.memory_rows, self._estimator_rows]))
         seen = replace(sample, commands=sample.commands[: self.ages], memory=own)
         if self.estimator:
@@ -193,11 +193,11 @@ class Law:
         return np.clip(command, *self.limits)
 
     def excess(self, command: Array) -> Array:
-        """How far it is beyond the limits."""
+        """Return how far a command is beyond the limits."""
         return command - self.clipped(command)
 
     def unless_winding_up(self, change: Array, beyond: Array) -> Array:
-        """An integral's change, or 0 where that would push further `beyond` a limit."""
+        """Return an integral's change, or 0 where that would push further `beyond` a limit."""
         return np.where(beyond * change > 0, 0.0, change)
 
     @property
@@ -209,7 +209,7 @@ class Law:
         return self.memory_rows + self._estimator_rows + (self._waiting.memory_rows if self._waiting else 0)
 
     def linearised(self) -> Self:
-        """Without limits, and with its estimator settled."""
+        """Return a copy without limits, and with its estimator settled."""
         twin = copy.copy(self)
         twin.limits = self.limits[0] - np.inf, self.limits[1] + np.inf
         twin.estimator = self.estimator and self.estimator.steady()
@@ -248,18 +248,18 @@ class Law:
         return sample.error + self.nominal.tracking.target(sample.reference)
 
     def readings(self, sample: Sample) -> Array:
-        """For a law with filters of its own. Behind the shared one, they are all as new as the newest."""
+        """Return the sensors' readings. Behind the shared filter, they are all as new as the newest."""
         if self.estimator:
             return self.nominal.sensors(self.measured(sample))
         return sample.error + self.nominal.sensors(self.nominal.tracking.target(sample.reference))
 
     def designs(self, design: Callable[..., Array], *gains: str) -> Array:
-        """A matrix for these gains, or one for each row of the batch, along the last axis. See `apply`."""
+        """Return a matrix for these gains, or one for each row of the batch, along the last axis. See `apply`."""
         cases = np.vstack(np.broadcast_arrays(*(self.gains[name] for name in gains))).T
         distinct, index = np.unique(cases, axis=0, return_inverse=True)
         return np.stack([design(*case) for case in distinct], axis=-1).take(index.ravel(), axis=-1)
 
 
 def apply(matrices: Array, columns: Array) -> Array:
-    """For what `Law.designs` returns."""
+    """Multiply each column by its matrix, as `Law.designs` returns them."""
     return matrices[..., 0] @ columns if matrices.shape[-1] == 1 else np.einsum("ijb,jb->ib", matrices, columns)

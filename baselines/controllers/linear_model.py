@@ -35,7 +35,7 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
 
 
 def resting_command(nominal: NominalModel) -> Array:
-    """What holds the plant at rest before any step. A controller that sees only the error adds its own to this."""
+    """Return what holds the plant at rest before any step. A controller that sees only the error adds to this."""
     spectrum = nominal.spectrum
     if nominal.stated_trim is not None and spectrum.starts_steady:
         return nominal.trim
@@ -86,7 +86,7 @@ class OnOutputs(Controller):
 
 
 def output_delays(nominal: NominalModel) -> list[float]:
-    """How much older than the newest measurement each tracked output is, to a law `OnOutputs`."""
+    """Return how much older than the newest measurement each tracked output is, to a law `OnOutputs`."""
     own = nominal.sensors.of_tracked if nominal.sensor == "outputs" else None
     return [nominal.sensor_delays[k] for k in own] if own else [0.0] * nominal.plant.channels
 
@@ -111,7 +111,7 @@ class LinearModel:
         return self.nominal.plant.difference(measured, self.origin)
 
     def first_guess(self, readings: Array, target: Array) -> tuple[Array, Array]:
-        """The state and its covariance after an episode's first readings, which count from those of the origin."""
+        """Return the state and its covariance after an episode's first readings, which count from the origin's."""
         nominal = self.nominal
         sensors = nominal.sensors
         variance = noise.sensor_variance(nominal)
@@ -160,7 +160,7 @@ class LinearModel:
         return np.vstack(rows)
 
     def feedforward(self, response: Response, series: Array, constant: Array, tolerance: float = 0.0) -> Array:
-        """The matrix on `features` for a filter. Its Taylor `series` is kept if it misses by less than `tolerance`."""
+        """Return a filter's matrix on `features`. Its Taylor `series` is kept if it misses by less than `tolerance`."""
         spectrum = self.nominal.spectrum
         tone = self._tone
         spare = np.zeros((len(series), 0 if tone is None else len(tone.series) * 2 * self.system.channels))

@@ -56,17 +56,17 @@ class Planning:
                 raise values.refuse(
                     "lead", lead, f"at most the delay, {arrivals.min():g} s, if a chunk starts on arrival"
                 )
-            self.first, missed = 0, 0.0
+            self.first, elapsed = 0, 0.0
             delay = stated.delay if wanted is None else stated.delay - float(arrivals.min()) + wanted
             self.entry_model = replace(plain, delay=delay)
         else:
-            self.first, missed = _first_entry(stated, float(arrivals.max()), wanted)
-            delay = self.first * period + missed + float(dead_times.min())
-            on_grid = (self.first + (missed > 0)) * period + float(dead_times.min())
+            self.first, elapsed = _first_entry(stated, float(arrivals.max()), wanted)
+            delay = self.first * period + elapsed + float(dead_times.min())
+            on_grid = (self.first + (elapsed > 0)) * period + float(dead_times.min())
             self.entry_model = replace(plain, delay=on_grid, path_delays=tuple(dead_times - dead_times.min()))
         self.model = replace(stated, planned_delay=delay)
         self.every = int(chunk.every)
-        self.lengths = [period - missed * (entry == self.first) for entry in range(self.first, chunk.length)]
+        self.lengths = [period - elapsed * (entry == self.first) for entry in range(self.first, chunk.length)]
         self._repeated = np.maximum(chunk.length - 1 - self.every - np.arange(self.first), 0)
         earlier = range(self.first - 1, self.first - 2 - self.entry_model.schedule.pending, -1)
         self._earlier = np.array([stated.chunk_schedule.replaced_by(entry)[: stated.plant.inputs] for entry in earlier])
@@ -97,15 +97,15 @@ class Planning:
         self._continued = feedforward.continuation(model.spectrum, q, leads, series)
 
     def operations(self, entries: int) -> int:
-        """Of continuing the reference to so many entries."""
+        """Return the multiply-adds of continuing the reference to so many entries."""
         return entries * 16 * self.model.plant.channels
 
     def earlier(self, commands: Array) -> Array:
-        """What plays in the periods before the plan, newest first, as the `entry_model` has its commands."""
+        """Return what plays in the periods before the plan, newest first, as the `entry_model` has its commands."""
         return commands[np.minimum(self._earlier, len(commands) - 1), np.arange(commands.shape[1])]
 
     def roll_out(self, sample: Sample, state: Array, law: Law, move: Move) -> tuple[Array, Array]:
-        """The planned entries, and the memory of the law's last use."""
+        """Return the planned entries, and the memory of the law's last use."""
         model = self.model
         known = sample.reference_ahead if self._from_ahead else sample.reference
         continued = np.split(self._continued(known), len(self.lengths))
@@ -121,7 +121,7 @@ class Planning:
         return np.array(entries), memory
 
     def chunk(self, entries: Array, commands: Array, has_older: NDArray[np.bool_]) -> Array:
-        """What to send so that these entries play, also after the actuator has blended them."""
+        """Return what to send so that these entries play, also after the actuator has blended them."""
         assert self.model.chunk is not None
         wanted = np.concatenate([commands[self._repeated], entries])
         if blend := self.model.chunk.blend:
@@ -130,7 +130,7 @@ class Planning:
         return wanted
 
     def as_played(self, sent: Array, commands: Array, has_older: NDArray[np.bool_]) -> Array:
-        """The rows that a chunk adds to the commands: blended with the one before, and its last entry first."""
+        """Return the rows that a chunk adds to the commands: blended with the one before, and its last entry first."""
         assert self.model.chunk is not None
         newest = sent[::-1].copy()
         shared = newest[self.every :]
@@ -139,8 +139,8 @@ class Planning:
 
 
 def _first_entry(stated: NominalModel, arrival: float, lead: float | None) -> tuple[int, float]:
-    """Of a time-stamped chunk: the first entry that is planned, and how much of its period has passed by then."""
-    entry, missed = split_periods(arrival if lead is None else lead, stated.period)
-    missed = min(missed, max(arrival - entry * stated.period, 0.0))
+    """Return the first entry of a time-stamped chunk that is planned, and how much of its period has passed by then."""
+    entry, elapsed = split_periods(arrival if lead is None else lead, stated.period)
+    elapsed = min(elapsed, max(arrival - entry * stated.period, 0.0))
     # A law for paths that differ counts on whole periods.
-    return (entry + 1, 0.0) if missed and any(stated.path_delays) else (entry, missed)
+    return (entry + 1, 0.0) if elapsed and any(stated.path_delays) else (entry, elapsed)

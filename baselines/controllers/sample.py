@@ -20,5 +20,5 @@ class Sample:
     estimate: Array = field(default_factory=lambda: np.zeros(0))  # the estimator's, if there is one
 
     def with_memory(self, rows: int) -> "Sample":
-        """For the part of a controller that keeps the first rows."""
+        """Return the sample with only the first rows of its memory, for the part of a controller that keeps those."""
         return replace(self, memory=self.memory[:rows])

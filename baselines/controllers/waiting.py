@@ -41,11 +41,11 @@ class Waiting:
         )
 
     def planned(self, memory: Array, step: Array) -> Array:
-        """The law's earlier commands, by (age, input, column)."""
+        """Return the law's earlier commands, by (age, input, column)."""
         return np.where(step > 0, memory.reshape(self._ages, len(self._trim), -1), self._trim)
 
     def hold_back(self, command: Array, planned: Array) -> tuple[Array, Array]:
-        """What is sent now, and the memory."""
+        """Return what is sent now, and the memory."""
         planned = np.concatenate([command[None], planned])
         inputs = np.arange(len(command))
         sent = (1 - self._share) * planned[self._periods, inputs] + self._share * planned[self._periods + 1, inputs]

@@ -91,7 +91,7 @@ class Identification:
 
 
 def _to_resolve(level: float, change: float) -> str:
-    """With the digits to show a ten-thousandth of this change."""
+    """Return the number with the digits to show a ten-thousandth of this change."""
     return f"{level:.{4 + math.ceil(math.log10(1 + abs(level / change)))}g}"
 
 

@@ -39,7 +39,7 @@ class Agent(AdaptedPolicy):
         super().__init__(one_thread()(trainee.act), recipe.chosen.adapter(self.settings), trainee.recurrent)
 
     def settings_in(self, task: PlantTask) -> Settings:
-        """The agent keeps its kind of observation unless the task names one. Warns of what has changed."""
+        """Return its settings in a task, and warn of changes. It keeps its observation unless the task names one."""
         own = {"observation": self.settings.observation, "reveal": self.settings.reveal}
         settings = self.recipe.settings_in(task, **{key: value for key, value in own.items() if key not in task.given})
         changes = "; ".join(changes_between(self.settings, settings))

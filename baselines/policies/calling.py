@@ -125,7 +125,7 @@ class _Parameters:
 
 
 def _owner_of(policy: Any) -> Any:
-    """`model.predict` plays as the model does, and `module.forward` as the module."""
+    """Return the model for `model.predict`, and the module for `module.forward`, since they play alike."""
     owner = getattr(policy, "__self__", None)
     name = "predict" if hasattr(owner, "predict") else "forward" if is_torch_module(owner) else None
     return owner if name and getattr(owner, name) == policy else policy

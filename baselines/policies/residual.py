@@ -107,7 +107,7 @@ class _ResidualPolicy(AdaptedPolicy, HoldsPolicy):
         return self._profile
 
     def _by_rows(self, features: Any, state: Any, episode_start: Any, deterministic: bool) -> tuple[Any, Any]:
-        """A function may be written for one observation, and on a batch it might mix the rows."""
+        """Call a function row by row, since one that is written for one observation might mix the rows of a batch."""
         played = []
         for row, memory in zip(features, state or [None] * len(features), strict=True):
             try:

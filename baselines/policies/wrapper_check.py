@@ -78,7 +78,7 @@ class _Trial:
 
 
 class WrapperCheck:
-    """Each finding says what the wrappers do, to follow their name in a sentence."""
+    """Trials of wrappers. Each finding says what they do, to follow their name in a sentence."""
 
     def __init__(self, settings: Settings, layers: Sequence[Any]) -> None:
         self._layers = layers

@@ -83,7 +83,7 @@ def _copied(layer: Any, stand_ins: dict[int, object], seed: int | None) -> Any:
 
 
 def _vector_of(env: Env, width: int, of_sb3: bool) -> Any:
-    """A vector wrapper's buffers have a fixed number of rows. The first is played, and the others stand idle."""
+    """Return a vector as wide as a wrapper's buffers. Its first row is played, and the others stand idle."""
     makers = [lambda: env, *[lambda: _Idle(env)] * (width - 1)]
     return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers) if of_sb3 else SyncVectorEnv(makers)
 

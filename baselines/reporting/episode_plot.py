@@ -74,7 +74,7 @@ def plot_episode(path: Path, ranking: Ranking[ByScore], palette: Palette) -> Non
 
 
 def _keep_in_view(panels: list["Axes"], values: Array) -> None:
-    """A policy that runs away must not flatten the winner, so the scale is logarithmic beyond its errors."""
+    """Make the scale logarithmic beyond the winner's errors, so that a policy that runs away cannot flatten them."""
     size = float(np.abs(values).max()) or 1.0
     for axes in panels:
         if np.abs(axes.get_ylim()).max() > _MOST_LINEAR * size:

@@ -24,17 +24,17 @@ class SuiteView:
 
     @property
     def verdict(self) -> str:
-        doubt = f" NOT CITABLE: {self.shortcut}." if self.shortcut else ""
+        caveat = f" NOT CITABLE: {self.shortcut}." if self.shortcut else ""
         best = next(row for row in self._ranked if row.label != BEST_CONTROLLER)
         opponent = next(row for row in self.rows if row.label == BEST_CONTROLLER)
         if best.scores is None or opponent.scores is None or opponent.mean is None:
-            return f"{best.label} has no score on suite v{self.version}, because it did not finish every task.{doubt}"
+            return f"{best.label} has no score on suite v{self.version}, because it did not finish every task.{caveat}"
         lead = paired_lead(best.scores, opponent.scores, len(self.rows) - 1)
         outcome = "beats" if lead.low > 0 else "loses to" if lead.high < 0 else "cannot be told from"
         return (
             f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is each "
             f"episode's yardstick. It {outcome} the best controller of each task, which scores "
-            f"{opponent.mean.value:.3f}: the difference is {tables.estimate(lead, '+.3f')}.{doubt}"
+            f"{opponent.mean.value:.3f}: the difference is {tables.estimate(lead, '+.3f')}.{caveat}"
         )
 
     @property

@@ -105,7 +105,7 @@ def _wrong_delays(settings: Settings, tolerance: float) -> list[float]:
 
 
 def feasible_schemes(task: PlantTask, fixed: dict[str, object]) -> list[Scheme]:
-    """The orders and steps that fit the period, as far as `fixed` leaves them open."""
+    """Return the orders and steps that fit the period, as far as `fixed` leaves them open."""
     orders = [{}] if "order" in fixed else [{"order": order} for order in TABLEAUX]
     counts = [{}] if fixed.keys() & {"steps", "step_size"} else [{"steps": steps} for steps in _STEP_COUNTS]
     feasible, refusals = [], []
@@ -228,7 +228,7 @@ class _Search:
         return self._schemes[min(costs, key=costs.__getitem__)]
 
     def _best_gains(self, scheme: Scheme, start: Gains, draft: bool = False) -> Gains:
-        """The search is over the logarithms of the gains' ratios to their defaults."""
+        """Search the logarithms of the gains' ratios to their defaults."""
         if not self._defaults:
             return {}
         search = self._kind.search
@@ -276,7 +276,7 @@ class _Search:
         return rounded(found.x)
 
     def _log_costs(self, options: Options, candidates: Mapping[str, Array], draft: bool = False) -> Array:
-        """Of each candidate's mean cost, all played as one batch. A draft plays a quarter of the episodes."""
+        """Return the logarithm of each candidate's mean cost, from one batch. A draft plays every fourth episode."""
         settings = self._settings(options)
         count = max(map(len, candidates.values()), default=1)
         played = self._seeds[::4] if draft else self._seeds

@@ -31,7 +31,7 @@ class SwampedError(InputError):
 def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
     if need := lacks_linear_model(settings.nominal_model.tracking) or lacks_linear_model(settings.true_model.tracking):
         return f"the analysis needs {need}"
-    if settings.true_model.sensors.doubts():
+    if settings.true_model.sensors.cautions():
         return "the analysis needs a plant whose output is smooth, and this one's changes in steps"
     if settings.chunk:
         return "exact stability is computed only without a chunk: sweep the delay, and look at `diverged`"

@@ -49,7 +49,7 @@ class NoLimitFoundWarning(UserWarning):
 def delay_margin(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """The least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
+    """Return the least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
 
     `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
     python-control or SciPy.
@@ -74,7 +74,7 @@ def delay_margin(
 def delay_tolerance(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> tuple[float, float]:
-    """The (low, high) of the true system delay Δs, in seconds, that is stable while the nominal one is assumed.
+    """Return the (low, high) of the true system delay Δs, in seconds, that is stable while the nominal is assumed.
 
     `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
     python-control or SciPy.
@@ -102,7 +102,7 @@ def tolerance_under(design: Design, settings: Settings) -> tuple[float, float]:
 def period_margin(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """The largest stable sample period T, in seconds: where the loop first turns unstable as T grows from its setting.
+    """Return the largest stable sample period T, in seconds: where the loop first turns unstable as T grows.
 
     `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
     python-control or SciPy.

@@ -11,7 +11,7 @@ from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 def spectral_radius(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """The factor by which the slowest mode of the loop changes per sample: below 1 is stable.
+    """Return the factor by which the slowest mode of the loop changes per sample: below 1 is stable.
 
     `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
     python-control or SciPy.

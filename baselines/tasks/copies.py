@@ -22,7 +22,7 @@ _COPIED = (tuple, list, dict, np.ndarray, pickle.PickleBuffer, types.FunctionTyp
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """Without an import: whoever has such an object has imported its module."""
+    """Return `isinstance` without an import: whoever has such an object has imported its module."""
     return module in sys.modules and issubclass(type(value), getattr(sys.modules[module], name))
 
 
@@ -46,7 +46,7 @@ class Original:
         self._kept = writer.kept
 
     def copy(self, seed: int | None = None) -> Any:
-        """With a `seed`, the generators of random numbers in the copy start from it."""
+        """Return a copy. With a `seed`, the generators of random numbers in it start from that."""
         kept = [_own_generator(each, seed, index) for index, each in enumerate(self._kept)]
         reader = _Reader(io.BytesIO(self._bytes))
         reader.kept = kept

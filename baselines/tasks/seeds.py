@@ -10,5 +10,5 @@ MOST_TRAINING_SEED = 2**31 - 1
 
 
 def training(seed: int) -> int:
-    """The first environment's seed. Runs with different training seeds share no episode."""
+    """Return the first environment's seed. Runs with different training seeds share no episode."""
     return 3 * RESERVED + seed * 2**28

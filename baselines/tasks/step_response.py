@@ -18,7 +18,7 @@ def is_step_task(settings: Settings) -> bool:
 
 
 class StepResponse:
-    """It runs from the step to the episode's end, or until a load may come. Arrays are (outputs, episodes)."""
+    """The response from the step to the episode's end, or until a load may come. Arrays are (outputs, episodes)."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator

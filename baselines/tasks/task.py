@@ -67,7 +67,7 @@ class Task(ABC):
         """Return what a report should say against this task."""
         if not (log := self.latency_log):
             return []
-        said = *log.summary.warnings, self.period and log.replay_doubt(self.period)
+        said = *log.summary.warnings, self.period and log.replay_warning(self.period)
         return [f"latency_trace: {each}" for each in said if each]
 
     @abstractmethod

@@ -169,7 +169,7 @@ class Plant:
         """Return `state` − `target`, with angles taken the short way round."""
         return short_way(state - target, self.angles)
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         return [HIDDEN_SWITCHES] if self.max_step is None and self.dynamics.function.hides_switches() else []
 
     @property

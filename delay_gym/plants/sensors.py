@@ -57,7 +57,7 @@ class Sensors:
         change = np.nan_to_num(np.ptp(self.function.unchecked(self._nearby), axis=1))
         return np.where(change > 0, change, 1.0)
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Return a warning if a sensor reads in steps, since a filter goes by its slope."""
         if self.is_linear:
             return []

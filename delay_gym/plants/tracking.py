@@ -73,7 +73,7 @@ class Tracking:
         """The eta that holds the reference's usual level, which for a step is the one after it."""
         return self._rest_at(self._spectrum.level)[self.plant.states :]
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Return a warning if the plant cannot rest at the target that it was given."""
         plant = self.plant
         if not plant.own_target or not self._spectrum.settles or plant.may_depend_on_time:

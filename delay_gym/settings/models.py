@@ -38,7 +38,7 @@ class Modelled(Timing):
 
     def model_warnings(self) -> list[str]:
         truth = self.true_model
-        return [*self.nominal_model.sensors.doubts(), *truth.tracking.doubts(), *self._drawn_rest_warning()]
+        return [*self.nominal_model.sensors.cautions(), *truth.tracking.cautions(), *self._drawn_rest_warning()]
 
     def _drawn_rest_warning(self) -> list[str]:
         """Return a warning if a drawn parameter moves the plant's rest, since all episodes share one target."""

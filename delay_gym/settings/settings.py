@@ -66,7 +66,7 @@ class Settings(Modelled):
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
         fresh = self.latency_trace is not given.get("latency_trace")
-        if fresh and self.latency_trace and (warning := self.latency_trace.replay_doubt(self.every * self.period)):
+        if fresh and self.latency_trace and (warning := self.latency_trace.replay_warning(self.every * self.period)):
             warnings.warn(f"latency_trace: {warning}", stacklevel=2)
         if isinstance(self.reference, UserSignal):
             self.reference.check_derivatives(self.duration)
@@ -104,7 +104,7 @@ class Settings(Modelled):
     def divergence_bound(self) -> float:
         return self.max_error or scales.natural_bound(self.true_model, self.duration)
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Return warnings about what is allowed, but can hardly be meant, or may give wrong numbers."""
         found = []
         logged = self.latency_trace.summary.median if self.latency_trace else 0
@@ -141,7 +141,7 @@ class Settings(Modelled):
                 f"a step of {height:g} is beyond max_error={self.max_error:g}, so it ends the episode of any policy "
                 "that has not moved beforehand: raise max_error, or set it to None"
             )
-        return [*found, *self.plant.doubts(), *self.model_warnings()]
+        return [*found, *self.plant.cautions(), *self.model_warnings()]
 
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):

@@ -130,7 +130,7 @@ class LatencyTrace:
             return stored | {"interval": self.interval}
         return stored | {"times": self.times.tolist()} if len(self.times) else stored
 
-    def replay_doubt(self, period: float) -> str | None:
+    def replay_warning(self, period: float) -> str | None:
         probed = self.summary.interval
         if len(self.times) or probed is None or abs(probed / period - 1) <= 0.1:
             return None

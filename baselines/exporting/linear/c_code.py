@@ -17,17 +17,17 @@ _OPERATIONS = {
     "clipped": (["wanted"], "clip(wanted{k}[i], i)"),
     "excess": (["wanted"], "wanted{k}[i] - clip(wanted{k}[i], i)"),
     "unless_winding_up": (["change", "beyond"], "change{k}[i] * beyond{k}[i] > 0 ? 0 : change{k}[i]"),
-    "corrections": (["missed"], "correction(state->steps, i, missed{k})"),
+    "corrections": (["innovation"], "correction(state->steps, i, innovation{k})"),
 }
 _CORRECTION = Template("""
 /* The Kalman filter's gain at each step. The last one stays. */
 static const double gains[$steps][$rows][CONTROLLER_MEASUREMENTS] = $gains;
 
-static double correction(unsigned step, int row, const double *missed)
+static double correction(unsigned step, int row, const double *innovation)
 {
     const double *gain = gains[step < $steps ? step : $steps - 1][row];
     double sum = 0;
-    for (int j = 0; j < CONTROLLER_MEASUREMENTS; ++j) sum += gain[j] * missed[j];
+    for (int j = 0; j < CONTROLLER_MEASUREMENTS; ++j) sum += gain[j] * innovation[j];
     return sum;
 }
 """)

@@ -17,7 +17,7 @@ class StopAtSwitches(Callback):
         self._clock = clock
         self._longest = longest
         self._warns = not has_max_step
-        # What is hidden from the start is among the plant's doubts.
+        # What is hidden from the start is among the plant's cautions.
         self._warns_of_hidden = self._warns and not dynamics.hides_switches()
         self._was_paused = False
 

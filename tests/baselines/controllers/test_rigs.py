@@ -237,8 +237,8 @@ def test_a_force_that_no_sensor_sees_does_not_count_as_instability():
 def test_a_draw_that_moves_the_rest_of_a_scored_state_is_warned_of():
     plant = Plant(oven, states=2, output=lambda x: x[:1], parameters={"loss": 1.0})
     task = {"plant": plant, "parameters": {"loss": (0.5, 1.5)}, "reference": {"kind": "constant", "value": 2}}
-    assert "'loss' moves the rest of the states [1]" in " ".join(Settings(**task).doubts())
-    assert not Settings(**task, error_weights=[1, 0]).doubts()
+    assert "'loss' moves the rest of the states [1]" in " ".join(Settings(**task).cautions())
+    assert not Settings(**task, error_weights=[1, 0]).cautions()
 
 
 def test_a_sensor_that_reads_in_steps_is_warned_of_and_has_no_margins():
@@ -246,8 +246,8 @@ def test_a_sensor_that_reads_in_steps_is_warned_of_and_has_no_margins():
         Plant(oven, states=2, output=output, parameters={"loss": 1.0})
         for output in (lambda x: [x[0]], lambda x: [np.rint(100 * x[0]) / 100])
     )
-    assert "changes in steps" in " ".join(Settings(plant=stepped, sensor="outputs").doubts())
-    assert not Settings(plant=stepped, sensor="outputs", nominal={"plant": smooth}).doubts()
+    assert "changes in steps" in " ".join(Settings(plant=stepped, sensor="outputs").cautions())
+    assert not Settings(plant=stepped, sensor="outputs", nominal={"plant": smooth}).cautions()
     with pytest.raises(InputError, match="changes in steps"):
         baselines.spectral_radius("lqg", V2, plant=stepped, nominal={"plant": smooth})
 

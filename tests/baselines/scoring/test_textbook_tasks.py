@@ -159,8 +159,8 @@ def test_a_reactor_starts_at_its_equilibrium():
 def test_a_target_at_which_the_plant_cannot_rest_is_doubted():
     reference = {"kind": "constant", "value": 30}
     wrong, right = (Plant(two_tanks, 2, target=each) for each in (lambda r: r[:2], lambda r: [r[0], r[0] + 20 * r[1]]))
-    assert "cannot rest at its target" in Settings(plant=wrong, reference=reference).doubts()[0]
-    assert not Settings(plant=right, reference=reference).doubts()
+    assert "cannot rest at its target" in Settings(plant=wrong, reference=reference).cautions()[0]
+    assert not Settings(plant=right, reference=reference).cautions()
 
 
 def test_a_step_that_would_end_the_episode_is_warned_of():

@@ -123,7 +123,7 @@ def test_a_condition_that_cannot_be_decided_is_warned_of():
 
 def test_smooth_forcing_under_a_limit_is_not_warned_of():
     env = gym.make(OWN, plant=Plant(lambda x, u, t: np.clip(u + np.sin(t), -0.5, 0.5) - np.sign(x) * (t > 1), 1))
-    assert env.settings.doubts() == []
+    assert env.settings.cautions() == []
 
 
 def motor(inductance, inertia):
