@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from baselines.comparison.comparing import Comparison as Comparison
     from baselines.comparison.comparing import compare as compare
+    from baselines.comparison.learner import Learner as Learner
+    from baselines.controllers.tunable import Tunable as Tunable
     from baselines.exporting.exporter import export as export
     from baselines.identification.identifying import identify as identify
     from baselines.learning.agent import load_agent as load_agent
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from baselines.stability.margins import delay_tolerance as delay_tolerance
     from baselines.stability.margins import period_margin as period_margin
     from baselines.stability.radius import spectral_radius as spectral_radius
+    from baselines.suite.frozen import suite_tasks as suite_tasks
     from baselines.suite.running import run_suite as run_suite
     from baselines.yardsticks.optimum import optimal_cost as optimal_cost
 
@@ -27,6 +30,9 @@ _MODULES = {
     "Comparison": "comparison.comparing",
     "Evaluation": "scoring.evaluation",
     "ResidualWrapper": "policies.residual",
+    "Learner": "comparison.learner",
+    "Tunable": "controllers.tunable",
+    "suite_tasks": "suite.frozen",
     "compare": "comparison.comparing",
     "delay_margin": "stability.margins",
     "delay_tolerance": "stability.margins",

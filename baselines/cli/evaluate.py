@@ -7,6 +7,7 @@ from baselines.comparison.base import Contender
 from baselines.comparison.comparing import Plan, carry_out
 from baselines.comparison.contenders import parse_contenders, split_label
 from baselines.comparison.scheduling import Workers
+from baselines.learning import presets
 from baselines.tasks.task import Task
 from delay_gym import InputError
 
@@ -26,8 +27,12 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
     if not texts:
         raise InputError(f"name a policy, as in: delay-gym {request.command} predictive")
     contenders = parse_contenders(texts, request.options(split_label(texts[0])[0] if len(texts) == 1 else None))
+    contenders = [each for contender in contenders for each in contender.at({})]
     if name := next((each.source for each in contenders if each.is_trained_here), None):
-        raise InputError(f"{name} must be trained first: delay-gym train {name} --out DIR, then name DIR")
+        advice = (
+            f"delay-gym train {name} --out DIR, then name DIR" if name in presets.AGENTS else "use compare or sweep"
+        )
+        raise InputError(f"{name} must be trained first: {advice}")
     trained_on = next((given for each in contenders if (given := each.trained_on()) is not None), {})
     # Each agent brings its own kind of observation.
     task = request.any_task({key: value for key, value in trained_on.items() if key not in ("observation", "reveal")})

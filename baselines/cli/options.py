@@ -44,6 +44,7 @@ OPTIONS = {
     "time_here": Option(None, "take C_f, C_0 and C_eta from timing on this machine", False),
     "slowdown": Option("X", "how many times slower the target hardware is; implies --time-here"),
     "suite": Option("VERSION", "v1, or v2, whose tasks are harder (v1)", "v1"),
+    "tasks": Option("A,B", "only these tasks of the suite, which is not citable (all)"),
     "quick": Option(None, "few episodes and little training, which is not citable", False),
     "widths": Option("N,N", "of the networks' layers (4,8,16,32,64,128)", "4,8,16,32,64,128"),
     "operation_times": Option("S,S", "of one multiply-add on each hardware (3us,10ns)", "3us,10ns"),
@@ -71,7 +72,7 @@ class Command:
 
 _POLICY_HELP = "a controller, tuned-<controller>, a run's or RL Zoo's folder, a model.zip or module:object"
 _AGENT_HELP = "ppo (the default), sac, td3, dida, bpql or apg; add -history, -residual or a mode, as in ppo-predicted"
-_METHOD_HELP = "one of our policies, or module:function for a train(env_id, settings, seed) that returns a policy"
+_METHOD_HELP = "one of our policies, or module:object for a Tunable or a train(env_id, settings, seed)"
 COMMANDS = {
     "compare": Command(
         "Train PPO and rank it among the controllers.", "compare --system-delay 300ms --out runs/slow-link", _COMPARING
@@ -107,7 +108,7 @@ COMMANDS = {
     "suite": Command(
         "Score policies on the frozen tasks, for one number to cite.",
         "suite mine:train --suite v2 --out runs/suite",
-        ("suite", "seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
+        ("suite", "tasks", "seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
         ("policies", "*", _METHOD_HELP),
         takes_settings=False,
     ),

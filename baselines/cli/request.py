@@ -76,6 +76,9 @@ class Request:
         own = {name: parse_value(value) if isinstance(value := self[name], str) else value for name in WRAPPERS_OWN}
         return task_in(self["env"], self.settings | own)[0]
 
+    def listed(self, key: str) -> list[Any]:
+        return _listed(self[key], name=key)
+
     def policies(self, usual: list[str]) -> list[Any]:
         listed = _listed(usual if self["policies"] is None else self["policies"])
         return listed + _listed(self["policy"], split=False)
@@ -143,9 +146,9 @@ def _setting(key: str, text: str) -> Any:
         raise InputError(f"{key}: {error}") from error
 
 
-def _listed(value: Any, split: bool = True) -> list[Any]:
+def _listed(value: Any, split: bool = True, name: str = "policies") -> list[Any]:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")] if split else [value]
     if not values.is_sequence(value):
-        raise values.refuse("policies", value, "a list of policies")
+        raise values.refuse(name, value, f"a list of {name}")
     return list(value)

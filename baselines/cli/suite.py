@@ -14,6 +14,7 @@ def run(request: Request) -> Outcome:
         raise InputError("name a policy, or your function as module:function, as in: delay-gym suite lqg")
     out = request.new_folder()
     keys = {key: request[key] for key in ("suite", "seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one")}
+    keys["tasks"] = None if request["tasks"] is None else request.listed("tasks")
     with resumable("suite", out), warnings.catch_warnings():
         # The text lists the failures and the warnings itself.
         warnings.filterwarnings("ignore", module=re.escape(__name__))

@@ -4,20 +4,23 @@ import secrets
 import warnings
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from baselines.comparison.snapshot import TaskSnapshot
 from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.policies.players import Player
-from baselines.scoring.results import Result
-from baselines.scoring.standings import Style
+from baselines.scoring.idle import warn_if_worse_than_idle
+from baselines.scoring.results import Curve, Result
+from baselines.scoring.standings import Point, Style
 from baselines.storage.files import plain
-from baselines.storage.fingerprints import Digest
+from baselines.storage.fingerprints import Digest, digest
 from baselines.storage.inputs import Inputs
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
+from delay_gym import values
 from delay_gym.settings.time import ROUNDING
 
 
@@ -48,6 +51,7 @@ class Prepared(NamedTuple):
     privileged: bool = False  # by the user's word
     leaked: int = 0  # how many of the reported episodes its training played
     trained_at: datetime | None = None  # if its training was found stored
+    curve: Curve = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +120,10 @@ class Contender:
         """Return it as one of the `count` that share its label."""
         return self
 
+    def at(self, point: Point) -> list["Contender"]:
+        """Return what takes part for it at one point of a sweep: itself, unless it has a model for each point."""
+        return [self]
+
     def check(self, task: Task) -> None:
         """Find the mistakes that need no long work to be found."""
 
@@ -132,11 +140,14 @@ class Contender:
         """Prepare the policy, and play the job's episodes."""
         prepared = self.prepare(job)
         result = Result.of(prepared.player, job.episodes)
+        if self.is_trained_here and prepared.player.paid:
+            warn_if_worse_than_idle(prepared.player.paid, job.episodes, result.cost)
         return replace(
             result,
             options=plain(prepared.options),
             privileged=result.privileged or prepared.privileged,
             training_seconds=prepared.training_seconds,
+            curve=prepared.curve,
             advantages=_advantages(prepared, job.snapshot.task),
             trained_at=prepared.trained_at.isoformat() if prepared.trained_at else None,
         )
@@ -168,6 +179,24 @@ class Contender:
     def notes(self, result: Result, episodes: range) -> list[str]:
         """Return what the report should add about its only result."""
         return []
+
+
+@dataclass(frozen=True, eq=False)
+class UsersObject(Contender):
+    """A contender that holds the object `given`, or else the one that `source` names as module:object."""
+
+    given: Any = field(default=None, kw_only=True)
+
+    def find(self) -> Any:
+        return values.import_object("policy", self.source) if self.given is None else self.given
+
+    @property
+    def identity(self) -> object:
+        return self.source, id(self.given)
+
+    @cached_property
+    def digest(self) -> Digest:
+        return digest(self.find())
 
 
 def _advantages(prepared: Prepared, task: Task) -> tuple[str, ...]:

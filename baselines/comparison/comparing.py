@@ -1,35 +1,32 @@
 """A comparison, or a sweep of them, from Python and from the command line alike."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from baselines.comparison import grid, running
 from baselines.comparison.base import Contender
-from baselines.comparison.contenders import checked, named, palette_of, split_label
+from baselines.comparison.contenders import checked, contenders_of, palette_of, split_label
 from baselines.comparison.measures import measure_of
 from baselines.comparison.output import Comparison, write_tables
-from baselines.comparison.ready import PythonObject
 from baselines.comparison.scheduling import Workers
-from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.law import Options
 from baselines.learning import presets
-from baselines.policies.inspection import is_pair
 from baselines.policies.players import refuse_unfair
 from baselines.reporting import text
+from baselines.reporting.learning_plot import LEARNING_FILES
 from baselines.scoring.evaluation import scored_seeds
-from baselines.storage.files import plain
 from baselines.storage.folders import workplace
 from baselines.tasks import seeds as reserved
 from baselines.tasks.choosing import task_in
-from baselines.tasks.environments import is_env
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.tasks.task import Task
-from delay_gym import InputError, values
+from delay_gym import values
 
 _FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
+_FILES += LEARNING_FILES
 MOST_EPISODES = 100_000
 
 
@@ -88,14 +85,15 @@ def compare(
 
     Args:
         policies: a label for each policy, or for a list with one policy per training seed. A policy is whatever
-            `evaluate` or the command line takes. A list of names, such as ["pid", "lqr", "predictive", "mpc", "ppo"],
+            `evaluate` or the command line takes, a `Tunable`, or a `Learner`. In a sweep it may also be a dict with
+            a policy for each varied value. A list of names, such as ["pid", "lqr", "predictive", "mpc", "ppo"],
             labels itself. `evaluate` lists the controllers' names.
         env: an id or an environment. Its wrappers are for those of your policies that bring none of their own.
         episodes: how many each policy plays. seed: of the first; the others follow it.
         out: a folder for the report, the CSV files and the work that can be reused.
         options: by label: a controller's gains, an agent's hyperparameters, or a ready policy's `observation`
             and whether its training was `privileged`.
-        seeds: how many times an agent such as "ppo" is trained.
+        seeds: how many times an agent such as "ppo", or a `Learner`, is trained.
         jobs: how many processes share the work.
         overwrite: replaces results in `out` that were made with other settings.
         one_by_one: never plays a policy of your own in a batch.
@@ -112,7 +110,7 @@ def compare(
     written = [policies] if isinstance(policies, str) else policies
     labelled = policies.items() if isinstance(policies, Mapping) else map(split_label, written)
     own = options or {}
-    contenders = [each for label, listed in labelled for each in _contenders(str(label), listed, own, wrapped)]
+    contenders = [each for label, listed in labelled for each in contenders_of(str(label), listed, own, wrapped)]
     training_seeds = range(values.whole("seeds", seeds, 1, 1000))
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
     axes = grid.parse_axes(vary or {}, task.setting_names)
@@ -124,31 +122,19 @@ def compare(
     return result
 
 
-def _contenders(label: str, listed: object, options: Mapping[str, Options], wrapped: object) -> Iterator[Contender]:
-    if not (policies := listed if isinstance(listed, list | tuple) and not is_pair(listed) else [listed]):
-        raise values.refuse(f"policies[{label!r}]", listed, "a policy, or a list of at least one")
-    for policy in policies:
-        if is_env(policy):
-            raise InputError(f"policies[{label!r}] lists an environment: write a pair as the tuple (policy, env)")
-        if isinstance(policy, str | os.PathLike):
-            yield named(label, os.fspath(policy), options, wrapped=wrapped)
-        else:
-            given = policy[0] if is_pair(policy) else policy
-            # `plain` would read a system as a plant.
-            source = f"<{type(given).__name__}>" if is_system(given) else plain(given)
-            yield PythonObject(label, source, options.get(label, {}), wrapped, policy)
-
-
 def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, notes: Sequence[str] = ()) -> Comparison:
     points = grid.points(plan.axes)
-    per_point = sum(len(plan.training_seeds) if each.is_trained_here else 1 for each in plan.contenders)
-    running.check_size(len(points) * per_point, len(plan.episodes))
+    line_ups = [[each for contender in plan.contenders for each in contender.at(point)] for point in points]
+    every = [each for taking_part in line_ups for each in taking_part]
+    running.check_size(
+        sum(len(plan.training_seeds) if each.is_trained_here else 1 for each in every), len(plan.episodes)
+    )
     tasks = [grid.task_at(plan.task, point) for point in points]
-    for contender in plan.contenders:
+    for contender in dict.fromkeys(every):
         contender.check(tasks[0])
     cells = []
-    for point, task in zip(points, tasks, strict=True):
-        cells += running.cells_at(point, task, plan.contenders, plan.training_seeds, plan.episodes, plan.one_by_one)
+    for point, task, taking_part in zip(points, tasks, line_ups, strict=True):
+        cells += running.cells_at(point, task, taking_part, plan.training_seeds, plan.episodes, plan.one_by_one)
     measure = measure_of(plan.task)
     with workplace(out, plan.record, _FILES, overwrite) as (folder, stage):
         findings = running.find(cells, folder, workers, measure)
@@ -159,7 +145,7 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         for contender in plan.contenders:
             if len(own := results.get(contender.label, [])) == 1:
                 findings.notes.extend(contender.notes(own[0], plan.episodes))
-        report = measure.report(plan.task, points, findings.rankings, palette_of(plan.contenders))
+        report = measure.report(plan.task, points, findings.rankings, palette_of(plan.contenders), findings.who_failed)
         result = Comparison(findings, report, out)
         if out is not None:
             write_tables(stage, findings, report.palette.labels, result.summary)

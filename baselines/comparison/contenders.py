@@ -2,23 +2,37 @@
 
 import glob
 import os
+import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from baselines import learning
 from baselines.comparison.base import Contender
-from baselines.comparison.laws import TUNED, NamedController, TunedController
+from baselines.comparison.grid import point_key
+from baselines.comparison.laws import TUNED, NamedController, TunedController, UsersTunable
+from baselines.comparison.learner import Learner, UsersLearner
 from baselines.comparison.ready import PythonObject, SavedModel, SavedRun
 from baselines.comparison.trained import OwnLearner
 from baselines.controllers import CONTROLLERS
+from baselines.controllers.classic.discretisation import is_system
 from baselines.controllers.design import Design
 from baselines.controllers.law import Options
+from baselines.controllers.tunable import Tunable
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE
+from baselines.policies.inspection import is_pair
 from baselines.reporting.figures import Palette
+from baselines.reporting.tables import point_title
+from baselines.scoring.standings import Point
+from baselines.storage.files import plain
+from baselines.tasks.environments import is_env
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, values
+
+_PLACEHOLDER = re.compile(r"\{([\w.]+)\}")
 
 
 def named(
@@ -42,7 +56,7 @@ def named(
     if os.path.isfile(f"{source}.zip"):
         return SavedModel(label, f"{source}.zip", own, wrapped)
     if ":" in source:
-        return PythonObject(label, source, own, wrapped)
+        return of_object(label, source, own, wrapped)
     if source.endswith(".zip"):
         raise InputError(f"unknown policy {source!r}: there is no such file")
     names = (*CONTROLLERS, *(TUNED + each for each in CONTROLLERS), *presets.AGENTS)
@@ -51,6 +65,80 @@ def named(
         f"tuned-<controller>, {', '.join(learners.NAMES)}, <agent>-<{'|'.join(presets.VARIANTS)}>, a run's folder, "
         "an RL Zoo folder, a model.zip, module:object"
     )
+
+
+def of_object(label: str, source: str, options: Options, wrapped: object = None, given: Any = None) -> Contender:
+    """Return the contender for the object `given`, or else for the one that `source` names as module:object."""
+    found = values.import_object("policy", source) if given is None else given
+    if isinstance(found, Tunable | Learner):
+        return (UsersTunable if isinstance(found, Tunable) else UsersLearner)(label, source, options, given=given)
+    return PythonObject(label, source, options, wrapped, given=given)
+
+
+def contenders_of(label: str, listed: object, options: Mapping[str, Options], wrapped: object) -> list[Contender]:
+    """Return the contenders for what `compare` is given under one label."""
+    if isinstance(listed, Mapping):
+        by_point = {point_key(key): _as_row(label, each, options, wrapped) for key, each in listed.items()}
+        return [
+            PerPoint(
+                label, "<a policy for each point>", {}, lambda point: by_point.get(point_key(tuple(point.values())))
+            )
+        ]
+    return _as_row(label, listed, options, wrapped)
+
+
+def _as_row(label: str, listed: object, options: Mapping[str, Options], wrapped: object) -> list[Contender]:
+    if not (policies := listed if isinstance(listed, list | tuple) and not is_pair(listed) else [listed]):
+        raise values.refuse(f"policies[{label!r}]", listed, "a policy, or a list of at least one")
+    row = []
+    for policy in policies:
+        if is_env(policy):
+            raise InputError(f"policies[{label!r}] lists an environment: write a pair as the tuple (policy, env)")
+        if isinstance(policy, str | os.PathLike):
+            row += _of_text(label, os.fspath(policy), options, presets.GENERATION, wrapped)
+        elif policy is None:
+            raise values.refuse(f"policies[{label!r}]", policy, "a policy")
+        else:
+            given = policy[0] if is_pair(policy) else policy
+            # `plain` would read a system as a plant.
+            source = f"<{type(given).__name__}>" if is_system(given) else plain(given)
+            row.append(of_object(label, str(source), options.get(label, {}), wrapped, policy))
+    return row
+
+
+def _of_text(
+    label: str, source: str, options: Mapping[str, Options], generation: int, wrapped: object = None
+) -> list[Contender]:
+    """Return the contenders for a name or a path. A pattern gives several seeds, and {SETTING} one for each point."""
+    if Path(source).exists():
+        return [named(label, source, options, generation, wrapped)]
+    if _PLACEHOLDER.search(source):
+
+        def at(point: Point) -> list[Contender] | None:
+            if not set(_PLACEHOLDER.findall(source)) <= point.keys():
+                return None
+            path = _PLACEHOLDER.sub(lambda found: point_key(point[found[1]])[0], source)
+            return _of_text(label, path, options, generation, wrapped)
+
+        return [PerPoint(label, source, {}, at)]
+    matches = sorted(glob.glob(source)) if glob.has_magic(source) else []
+    return [named(label, each, options, generation, wrapped) for each in matches or [source]]
+
+
+@dataclass(frozen=True, eq=False)
+class PerPoint(Contender):
+    """Other policies at each point of a sweep, such as models that were trained at each delay."""
+
+    choose: Callable[[Point], list[Contender] | None] = lambda point: None
+
+    def at(self, point: Point) -> list[Contender]:
+        if (chosen := self.choose(point)) is None:
+            where = point_title(point) or "this comparison, which varies nothing"
+            raise InputError(
+                f"{self.label} has no policy for {where}. Key each by its varied value, or by a tuple of them in the "
+                "order of vary; in a path, write {SETTING} for the value"
+            )
+        return checked(chosen, {})
 
 
 def split_label(text: object) -> tuple[str, str]:
@@ -64,12 +152,9 @@ def split_label(text: object) -> tuple[str, str]:
 def parse_contenders(
     texts: Iterable[object], options: Mapping[str, Options], generation: int = presets.GENERATION
 ) -> list[Contender]:
-    """Return the contenders. A pattern such as "mine=runs/*/model.zip", or a repeated label, gives several seeds."""
-    contenders = []
-    for label, source in map(split_label, texts):
-        matches = sorted(glob.glob(source)) if glob.has_magic(source) and not Path(source).exists() else []
-        contenders += [named(label, each, options, generation) for each in matches or [source]]
-    return checked(contenders, options)
+    """Return the contenders that a command line names. A label that is repeated stands for several training seeds."""
+    labelled = map(split_label, texts)
+    return checked([each for label, text in labelled for each in _of_text(label, text, options, generation)], options)
 
 
 def checked(contenders: list[Contender], options: Mapping[str, Options]) -> list[Contender]:

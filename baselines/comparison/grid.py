@@ -42,6 +42,12 @@ def points(axes: Axes) -> list[dict[str, object]]:
     return [dict(zip(axes, chosen, strict=True)) for chosen in itertools.product(*axes.values())]
 
 
+def point_key(varied: object) -> tuple[str, ...]:
+    """Return a varied value, or a tuple of them, as texts that are equal for 0.2 and "200ms"."""
+    numbers = map(_as_number, varied if isinstance(varied, tuple) else [varied])
+    return tuple(f"{each:.12g}" if isinstance(each, float) else str(plain(each)) for each in numbers)
+
+
 def task_at(base: Task, point: dict[str, object]) -> Task:
     given = base.given
     changes: dict[str, object] = {}

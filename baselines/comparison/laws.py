@@ -1,12 +1,15 @@
-"""Contenders that are control laws: one of our controllers as it is, or tuned for each task."""
+"""Contenders that are control laws: one of our controllers as it is, and ours or a user's tuned for each task."""
 
 import warnings
 from dataclasses import dataclass
 
-from baselines.comparison.base import Contender, Job, Prepared
+from baselines.comparison.base import Contender, Job, Prepared, UsersObject
+from baselines.comparison.leaks import played_of
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
-from baselines.policies.players import prepare
+from baselines.controllers.law import Options
+from baselines.policies.inspection import is_privileged
+from baselines.policies.players import Terms, prepare
 from baselines.scoring.standings import Style
 from baselines.scoring.tuning import tune_for
 from baselines.tasks.choosing import with_model
@@ -65,3 +68,26 @@ class TunedController(NamedController):
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
         return Design(self.law, tune_for(self.law, task, self.options, show_progress=show_progress))
+
+
+class UsersTunable(UsersObject):
+    """A `Tunable`, which stands on the controllers' side whatever it makes."""
+
+    kind = "tuned"
+    is_controller = True
+
+    @property
+    def _fixed(self) -> Options:
+        return {key: value for key, value in self.options.items() if key != "delay_tolerance"}
+
+    def check(self, task: Task) -> None:
+        self.find().axes(self._fixed)
+
+    def design(self, task: PlantTask, show_progress: bool) -> Design:
+        return task.design_of(self.find(), tune_for(self.find(), task, self.options, show_progress=show_progress))
+
+    def prepare(self, job: Job) -> Prepared:
+        with played_of(job.episodes) as leaked:
+            gains = tune_for(self.find(), job.task, self.options, show_progress=job.show_progress)
+        player = prepare(self.find(), job.task, gains, Terms(is_ranked=True, one_by_one=job.one_by_one))
+        return Prepared(player, gains, privileged=is_privileged(self.find().make), leaked=len(leaked))

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from baselines.comparison import stored_runs
-from baselines.comparison.base import Contender, Job, Prepared
-from baselines.comparison.trained import Trainer
+from baselines.comparison.base import Contender, Job, Prepared, UsersObject
+from baselines.comparison.learner import UsersLearner
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.design import Design, is_controller
 from baselines.learning.recipe import Recipe
@@ -117,15 +117,10 @@ class SavedModel(ReadyPolicy):
 
 
 @dataclass(frozen=True, eq=False)
-class PythonObject(ReadyPolicy):
-    """The object `given`, or else the one that `source` names as module:object."""
+class PythonObject(UsersObject, ReadyPolicy):
+    """Any object that plays as it is."""
 
-    given: Any = None
     kind = "object"
-
-    @property
-    def identity(self) -> object:
-        return self.source, id(self.given)
 
     @property
     def is_controller(self) -> bool:
@@ -136,19 +131,12 @@ class PythonObject(ReadyPolicy):
         kind = type(self.find())
         return Style(kind.colour) if kind in CONTROLLERS.values() else None
 
-    @cached_property
-    def digest(self) -> fingerprints.Digest:
-        return fingerprints.digest(self.find())
-
     @property
     def stays_here(self) -> bool:
         return self.given is not None
 
     def staleness(self) -> str | None:
         return Contender.staleness(self) if self.given is None else None
-
-    def find(self) -> Any:
-        return values.import_object("policy", self.source) if self.given is None else self.given
 
     def check(self, task: Task) -> None:
         self.find()
@@ -166,7 +154,7 @@ class PythonObject(ReadyPolicy):
     def for_suite(self, timesteps: int | None) -> Contender:
         if self.is_controller:
             return super().for_suite(timesteps)
-        return Trainer(self.label, self.source, train=values.import_object("train", self.source))
+        return UsersLearner(self.label, self.source)
 
 
 def _opened(path: str | os.PathLike[str], statistics: Any = None) -> Any:

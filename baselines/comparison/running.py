@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -33,6 +33,8 @@ class Findings:
     tracebacks: list[str]
     # The titles of the cells whose result, or whose training, was found stored.
     reused: list[str]
+    # A sentence that names the policies that failed somewhere, or nothing.
+    who_failed: str
 
     @property
     def problems(self) -> list[str]:
@@ -99,7 +101,7 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
     rankings = [Ranking(point, measure.standing.of_all(entries)) for point, entries in points.values()]
 
     done = {cell: outcome for cell, outcome in played.items() if isinstance(outcome, Result)}
-    warned = [*_warnings(done), *(f"warning: {each}" for each in measure.warnings(references))]
+    warned = [*_warnings(done), *(f"warning: {each}" for each in (*measure.warnings(references), *_repeated(rankings)))]
     resumed = {
         cell: datetime.fromisoformat(each.trained_at)
         for cell, each in done.items()
@@ -111,7 +113,9 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
         *_reuse_note("trained agents, scored again", resumed),
     ]
     titles = [cell.title for cell in (*reused, *resumed) if cell in done]
-    return Findings(rankings, failures, warned, notes, tracebacks, titles)
+    return Findings(
+        rankings, failures, warned, notes, tracebacks, titles, _who_failed({cell: played[cell] for cell in cells})
+    )
 
 
 def _entry(row: Row, reference: object) -> Entry:
@@ -138,6 +142,24 @@ def _failures(outcomes: Mapping[Cell, Outcome], is_fatal: bool) -> tuple[list[st
             error.add_note(text)
         raise error
     return failures, tracebacks
+
+
+def _who_failed(outcomes: Mapping[Cell, Outcome]) -> str:
+    runs = Counter(cell.contender.label for cell in outcomes)
+    failed = Counter(cell.contender.label for cell, each in outcomes.items() if isinstance(each, Failure))
+    who = [label + f" (in {count} of {runs[label]} runs)" * (runs[label] > 1) for label, count in failed.items()]
+    return f"FAILED, and left out of the verdict: {', '.join(who)}. " * bool(who)
+
+
+def _repeated(rankings: Sequence[Ranking[Any]]) -> list[str]:
+    """Return a warning for each policy whose training seeds gave the same policy more than once."""
+    rows = {row.label: row for each in rankings for row in each.standings if row.distinct_seeds < row.seeds}
+    return [
+        f"{label}: its {row.seeds} training seeds play exactly alike, or some of them do, so they count as "
+        f"{row.distinct_seeds}, and its intervals lack their spread. Let the training use its seed. For a controller "
+        "that needs none, use Tunable(make)"
+        for label, row in rows.items()
+    ]
 
 
 def _warnings(done: Mapping[Cell, Result]) -> list[str]:

@@ -14,6 +14,8 @@ from delay_gym import InputError
 
 # What the plant's code read in training. The runs of the first two releases lack it.
 INPUTS_FILE = "inputs.json"
+# How the folders of a user's trainings begin.
+USERS_RUN = "trainer"
 # Filled in by tuning, unless they are given.
 _TUNED = ("residual_options", "teacher_options")
 # The one learner that uses each of these libraries. Earlier releases did not record their versions.
@@ -39,6 +41,17 @@ def folder_for(name: str, untuned: Recipe, job: Job) -> Path:
     folder = job.runs / stem
     count = 1
     while (folder / RUN_FILE).exists() and not (_has_same_libraries(folder) and _has_same_inputs(folder, job)):
+        count += 1
+        folder = job.runs / f"{stem}-{count}"
+    return folder
+
+
+def folder_of_users_run(fingerprint: object, job: Job) -> Path:
+    """Return the folder that holds the same training of a user's, or else one that holds no finished training."""
+    stem = f"{USERS_RUN}-{hashed(job.snapshot.key, fingerprint, job.training_seed, _LIBRARIES)}"
+    folder = job.runs / stem
+    count = 1
+    while (folder / INPUTS_FILE).exists() and not _has_same_inputs(folder, job):
         count += 1
         folder = job.runs / f"{stem}-{count}"
     return folder

@@ -1,20 +1,14 @@
-"""Contenders that are trained for each task and seed: our learners, and a user's function that returns a policy."""
+"""Our own learners as contenders, which are trained for each task and seed."""
 
 import shutil
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 from baselines.comparison import stored_runs
 from baselines.comparison.base import Contender, Job, Prepared
-from baselines.comparison.leaks import played_of
 from baselines.learning import learners, presets
 from baselines.learning.recipe import RUN_FILE, Recipe
-from baselines.policies.inspection import is_privileged
-from baselines.policies.players import Terms, prepare
+from baselines.policies.players import prepare
 from baselines.scoring.standings import Style
-from baselines.storage import fingerprints
-from baselines.storage.files import plain
 from baselines.storage.progress import progress_bar
 from baselines.tasks.choosing import with_model
 from baselines.tasks.task import Task
@@ -78,29 +72,6 @@ class OwnLearner(Contender):
         with progress_bar(f"training {self.label}", total, "steps", job.show_progress) as bar:
             progress = train(run, on_progress, recipe=recipe)
         agent = open_run(run, recipe)
-        return Prepared(prepare(agent, agent.recipe.task), self.options, progress.seconds, trained_at=trained_at)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Trainer(Contender):
-    """A user's train(env_id, settings, seed), which returns a policy."""
-
-    train: Any
-    kind = "trainer"
-    is_trained_here = True
-
-    @cached_property
-    def digest(self) -> fingerprints.Digest:
-        return fingerprints.digest(self.train)
-
-    def prepare(self, job: Job) -> Prepared:
-        task = with_model(job.task, self.label)
-        settings = plain(task.given)
-        if not task.env_id.startswith("DelayedPlant"):
-            # The id names it.
-            settings.pop("plant", None)
-        with played_of(job.episodes) as leaked:
-            policy = self.train(task.env_id, settings, job.training_seed)
-        player = prepare(policy, task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))
-        functions = self.train, getattr(self.train, "func", None)
-        return Prepared(player, {}, privileged=any(map(is_privileged, functions)), leaked=len(leaked))
+        curve = tuple((point.timesteps, point.cost) for point in progress.curve)
+        player = prepare(agent, agent.recipe.task)
+        return Prepared(player, self.options, progress.seconds, trained_at=trained_at, curve=curve)

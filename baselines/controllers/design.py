@@ -6,8 +6,8 @@ from typing import Any
 
 from baselines.controllers import find_controller
 from baselines.controllers.base import Controller
-from baselines.controllers.classic.discretisation import is_system, own_period
-from baselines.controllers.classic.users_system import UsersSystem
+from baselines.controllers.classic.discretisation import is_nonlinear, is_system, own_period
+from baselines.controllers.classic.users_system import UsersNonlinearSystem, UsersSystem
 from baselines.controllers.law import Options
 from delay_gym import Settings, values
 from delay_gym.values import Array
@@ -45,7 +45,7 @@ class Design:
             raise values.refuse("options", options, "left out unless the policy is a controller's name")
         if isinstance(controller, Controller):
             return cls(type(controller), controller.full_options, controller)
-        return cls(UsersSystem, {"system": controller})
+        return cls(UsersNonlinearSystem if is_nonlinear(controller) else UsersSystem, {"system": controller})
 
     @property
     def name(self) -> str:

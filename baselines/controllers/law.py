@@ -60,6 +60,8 @@ class Law:
     waits: ClassVar[bool] = False
     # Whether it has a `plan` for a chunk. Otherwise its one command fills the chunk.
     plans: ClassVar[bool] = False
+    # Whether `operations` is all that it computes.
+    counts_operations: ClassVar[bool] = True
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.design import is_controller
+from baselines.controllers.tunable import Tunable
 from baselines.exporting import onnx
 from baselines.exporting.linear import systems
 from baselines.exporting.linear.reading import Program
@@ -77,11 +78,13 @@ def export(
         python-control.
     """
     folder = None if out is None else folder_of(out)
+    if isinstance(policy, Tunable) and env is not None:
+        policy, options = PlantTask(env, settings).made_by(policy, options), None
     program = None
     files: Mapping[str, str | bytes]
     # Without an environment, a text that names nothing is more likely a mistyped path than a controller.
     is_name = isinstance(policy, str) and (policy in CONTROLLERS or (env is not None and is_ours(policy)))
-    if is_name or is_controller(policy):
+    if is_name or is_controller(policy) or isinstance(policy, Tunable):
         if env is None:
             raise InputError("a controller is exported for an environment: give that as env")
         player = prepare(policy, _unchunked(PlantTask(env, settings)), options)

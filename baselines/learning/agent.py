@@ -12,7 +12,7 @@ from baselines.policies.adapters import AdaptedPolicy
 from baselines.policies.fitting import changes_between, describe_observation
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings, values
-from delay_gym.settings.layout import observation_layout
+from delay_gym.settings.layout import observation_layout, spaces
 
 learning.require()
 
@@ -48,8 +48,8 @@ class Agent(AdaptedPolicy):
         if observation_layout(settings) != observation_layout(self.settings):
             raise InputError(
                 f"the agent's observation no longer fits after {changes}. In training, "
-                f"{describe_observation(self.settings)}. Now {describe_observation(settings)}. Train with "
-                "observation='predicted' or 'measured' for a size that does not depend on the delay"
+                f"it had the shape {spaces(self.settings)[0].shape}. Now {describe_observation(settings)}. "
+                "Or train with observation='predicted' or 'measured' for a size that the delay does not change"
             )
         if changes:
             warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=2)

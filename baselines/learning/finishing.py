@@ -7,6 +7,7 @@ from pathlib import Path
 from baselines.learning.curve import write_curve
 from baselines.learning.recipe import SCORE_FILE, Recipe
 from baselines.scoring.evaluation import evaluate
+from baselines.scoring.idle import warn_if_worse_than_idle
 from baselines.storage.files import write_record
 from baselines.storage.progress import progress_bar
 from baselines.storage.staging import replacing
@@ -37,6 +38,7 @@ def finish(run: Path) -> FinalScore:
     with progress_bar(f"training {recipe.algorithm}", total, "steps", keep=True) as bar:
         progress = train(run, lambda done: bar.update(min(done, total) - bar.n), tensorboard=True)
     scores = evaluate(open_run(run, recipe), recipe.task)
+    warn_if_worse_than_idle(scores.settings, scores.seed.tolist(), scores.cost)
     best = yardstick(recipe.task, scores.settings.period, scores.seed.tolist())
     least = None if best.costs is None else float(best.costs.mean())
     score = FinalScore(

@@ -13,6 +13,7 @@ from baselines.learning.agent import Agent, new_trainee
 from baselines.learning.checkpoints import CurvePoint, Progress
 from baselines.learning.networks import one_thread
 from baselines.learning.recipe import Recipe
+from baselines.storage.files import write_csv
 from baselines.tasks import seeds
 from baselines.tasks.rollout import score
 
@@ -50,6 +51,7 @@ def train(
             seconds = progress.seconds + time.perf_counter() - began
             progress = Progress((*progress.curve, point), seconds, trainee.timesteps)
             folder = checkpoints.save(run, trainee, progress)
+            write_csv(run / "curve.csv", [vars(each) for each in progress.curve])
     finally:
         logger.close()
     checkpoints.publish(run, folder)

@@ -69,7 +69,16 @@ class Call:
         if takes.memory and (state is not None or takes.needs_memory):
             arguments[takes.memory] = state
         seen = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
-        action, state = self._split(self._function(seen, **arguments))
+        is_unfilled = state is None and takes.unfilled is not None
+        try:
+            returned = self._function(seen, **arguments)
+        except (TypeError, AttributeError) as error:
+            if is_unfilled and "NoneType" in str(error):
+                raise _nothing_for(takes.unfilled) from error
+            raise
+        action, state = self._split(returned)
+        if is_unfilled and action is returned:
+            raise _nothing_for(takes.unfilled)
         action = action.detach().cpu().numpy() if hasattr(action, "detach") else action
         if self._box is not None:
             action = (2 * (np.asarray(action) - self._box.low) / (self._box.high - self._box.low) - 1).astype(
@@ -101,6 +110,13 @@ class _Parameters:
     needs_memory: bool
     others: list[str]
 
+    @property
+    def unfilled(self) -> str | None:
+        """The name of a parameter that gets only None unless the policy returns a memory, and is not meant for that."""
+        name = self.memory or "state"
+        is_needed = self.needs_memory and name != "state" and not name.startswith("_")
+        return name if is_needed or name in ("info", "infos") else None
+
     @classmethod
     def of(cls, function: Callable[..., Any], is_predict: bool) -> "_Parameters":
         try:
@@ -121,7 +137,18 @@ class _Parameters:
         if takes_all and not others and listed[0].name != "state":
             return cls(flags, "state", True, others)
         memory = unset[0] if len(unset) == 1 else None
+        if required := [name for name in others if named[name] is empty and name != memory]:
+            hint = ". If it trains a policy, give Learner(train)" if len(required) == 2 else ""
+            raise InputError(f"{_nothing_for(' and '.join(required))}{hint}")
         return cls(flags, memory, memory is not None and named[memory] is empty, others)
+
+
+def _nothing_for(parameter: str | None) -> InputError:
+    return InputError(
+        f"the policy takes {parameter}, but a policy is given only the observation, and the memory that it returns "
+        "beside its action. The environment's info holds true values that no policy may see. To count steps, write "
+        "policy(observation, state=None), and return (action, (state or 0) + 1)"
+    )
 
 
 def _owner_of(policy: Any) -> Any:

@@ -21,7 +21,8 @@ def describe_observation(settings: Settings) -> str:
     parts = ", ".join(f"{name} {part.stop - part.start}" for name, part in observation_layout(settings).items())
     return (
         f"observation={settings.observation!r} gives {spaces(settings)[0].shape} here ({parts}); the number of "
-        "commands in flight follows the delay over the sample period"
+        "commands in flight follows the delay over the sample period. To keep the width as the true delay varies, give "
+        "the delay of its training as nominal={'system_delay': ...}; or train it at each delay, with a Learner"
     )
 
 

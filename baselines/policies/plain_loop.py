@@ -110,6 +110,9 @@ class PlainLoop:
     def _call(self, policy: Any) -> Call:
         return Call(policy, self._inputs, self._normaliser, self._box)
 
+    def _explain(self, failure: PolicyError) -> None:
+        """Raise a clearer error than the policy's own, if its cause can be found."""
+
     def _fresh(self, seed: int) -> Call:
         return self._own_call if self._original is None else self._call(self._original.copy(seed))
 
@@ -124,10 +127,12 @@ class PlainLoop:
             try:
                 first = self._play(used := self._fresh(trial), needs_rows, trial)
                 break
-            except PolicyError as failure:
-                failures.append(failure)
+            except PolicyError as error:
+                failures.append(error)
         else:
-            raise max(failures, key=lambda each: each.step).error
+            failure = max(failures, key=lambda each: each.step)
+            self._explain(failure)
+            raise failure.error
 
         def repeats(call: Call, noise: int = trial) -> bool:
             return first.agree_with(self._play(call, needs_rows, trial, noise), _REPEATS)

@@ -1,8 +1,9 @@
 """The door to the arena: makes any policy a `Player` of any task."""
 
+import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design, is_controller
 from baselines.controllers.law import Options
+from baselines.controllers.tunable import Tunable
 from baselines.policies import fitting, wrapper_choice
 from baselines.policies.batched_loop import BatchedLoop
 from baselines.policies.charging import charge
@@ -42,6 +44,7 @@ class Terms:
     wrapped: object = None  # the environment that was given, if it has wrappers for the policies
     is_ranked: bool = False
     one_by_one: bool = False
+    record: bool = False  # whether its trajectories are wanted
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Player:
     loop: PlainLoop | None = None
     # Whether it is shown true values that no ordinary observation holds.
     sees_truth: bool = False
+    record: bool = False
 
     @property
     def settings(self) -> Settings:
@@ -81,7 +85,7 @@ class Player:
         """Play the episodes, and return their `Scores`, or their `Totals` in somebody else's environment."""
         if self.loop:
             return self.loop.score(seeds, start)
-        return score_in_batches(self.profile.policy, self.settings, seeds, start)
+        return score_in_batches(self.profile.policy, self.settings, seeds, start, self.record)
 
     def show(self, seed: int, watcher: Watcher) -> None:
         """Play one episode of our own environment to its end."""
@@ -106,8 +110,12 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
         A controller whose `predict(observation, state)` gives (action, state). Its memory is in `state`: pass that
         back in.
     """
-    design = Design.of(name, options)
     settings = settings_of(env)
+    if isinstance(name, Tunable):
+        if not is_controller(name := name.policy(env, options)):
+            return name
+        options = {}
+    design = Design.of(name, options)
     controller = design.changed({}).build(settings)
 
     def charged(other: Design) -> Settings:
@@ -136,18 +144,21 @@ def refuse_unfair(wrapped: object) -> None:
 def prepare(policy: Any, task: Task, options: Options | None = None, terms: Terms | None = None) -> Player:
     """Return the player for a policy in any form that `evaluate` takes, or for its `Profile`."""
     terms = terms or Terms()
+    if isinstance(policy, Tunable):
+        policy, options = task.made_by(policy, options), None
     if is_pair(policy) and is_law(policy[0]) and not isinstance(policy[0], Controller):
         raise InputError("a controller's name or a linear system cannot play behind wrappers: give it alone")
     if is_law(policy):
-        return _of_law(policy, with_model(task, policy if isinstance(policy, str) else type(policy).__name__), options)
+        who = policy if isinstance(policy, str) else type(policy).__name__
+        return replace(_of_law(policy, with_model(task, who), options), record=terms.record)
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")
     own = profile_of(policy)
     if is_ours(own) and not own.paired:
         settings = own.policy.settings_in(with_model(task, type(own.policy).__name__))
-        return Player(own, settings, own.operations, sees_truth=_reveals(settings))
+        return Player(own, settings, own.operations, sees_truth=_reveals(settings), record=terms.record)
     if isinstance(task, GymTask):
-        return _in_gym_task(own, task)
+        return _in_gym_task(own, task, terms)
     return _in_plant_task(own, with_model(task, "the policy"), terms)
 
 
@@ -157,6 +168,8 @@ def _of_law(controller: object, task: PlantTask, options: Options | None) -> Pla
     built = design.build(settings)
     if not isinstance(controller, Controller):
         warn_if_unstable(built, settings, task.settings_for)
+    if task.operation_time and not built.counts_operations:
+        warnings.warn("operation_time is set, but a nonlinear system's operations cannot be counted", stacklevel=3)
     return Player(Profile(built), settings, built.operations)
 
 
@@ -172,15 +185,17 @@ def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:
         warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=4)
     _check_normalisers(own, own.wrappers, settings)
     box = fitting.box_of_actions(own, settings, rebuilt(layers, bare_env(settings)) if layers else None)
-    return Player(own, settings, operations, BatchedLoop(own, settings, box, terms.one_by_one), sees_truth)
+    return Player(
+        own, settings, operations, BatchedLoop(own, settings, box, terms.one_by_one, terms.record), sees_truth
+    )
 
 
-def _in_gym_task(own: Profile, task: GymTask) -> Player:
+def _in_gym_task(own: Profile, task: GymTask, terms: Terms) -> Player:
     with task.source.opened() as world:
         stack = stack_of(world)
         own, task = wrapper_choice.around_delay(own, task, stack)
     _check_normalisers(own, own.wrappers + stack.layers, None)
-    loop = PlainLoop(own, task.recorder)
+    loop = PlainLoop(own, functools.partial(task.recorder, terms.record))
     with loop.opened() as env:
         fitting.refuse_other_spaces(own, env, "chunk" in task.given)
     return Player(own, None, loop=loop)

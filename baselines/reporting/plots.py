@@ -18,7 +18,7 @@ from delay_gym.settings.traces import LatencyTrace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 12
+MOST_PANELS = 12
 _LOG_COLUMNS = 1000
 _UNITS = {"s": " (s)", "steps": " (steps)", "": ""}
 _LEVEL: dict[str, Any] = {"color": "black", "linestyle": "--", "lw": 1}
@@ -46,7 +46,7 @@ def dot_with_interval(axes: "Axes", place: float, value: Estimate, colour: str, 
 
 def plot_rankings(path: Path, rankings: Sequence[Ranking[Any]], quantities: list[Quantity], palette: Palette) -> None:
     """Draw a row of panels for each ranking, with a line for each policy."""
-    shown = rankings[:_MOST_PANELS]
+    shown = rankings[:MOST_PANELS]
     height = min(1.1 + 0.25 * max(len(each.distinct) for each in shown), 30)
     with figure(path, len(shown), len(quantities), size=(10, len(shown) * height), sharex="col", sharey="row") as grid:
         for panels, ranking in zip(grid, shown, strict=True):
@@ -79,7 +79,7 @@ def _draw_ranking(axes: "Axes", ranking: Ranking[Any], quantity: Quantity, palet
 
 def plot_curves(path: Path, curves: Sequence[Curve[Any]], quantities: list[Quantity], palette: Palette) -> None:
     """Draw a row of panels for each curve, with the varied setting across."""
-    shown = curves[:_MOST_PANELS]
+    shown = curves[:MOST_PANELS]
     size = (14, 3.4 * len(shown) + 0.4) if quantities[2:] else (11, 4.2 * len(shown))
     with figure(path, len(shown), len(quantities), size=size, sharex=True, sharey="col") as grid:
         for panels, curve in zip(grid, shown, strict=True):

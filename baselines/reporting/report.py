@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from baselines.reporting import page, plots, tables, text
 from baselines.reporting.figures import Palette
+from baselines.reporting.learning_plot import draw_learning
 from baselines.reporting.page import Remarks, Section
 from baselines.scoring.curves import Curve, curves
 from baselines.scoring.standings import Measured, Point, Ranking
@@ -25,12 +26,17 @@ class Report(ABC, Generic[World, Measured]):
     points: Sequence[Point]
     rankings: Sequence[Ranking[Measured]]
     palette: Palette
+    who_failed: str = ""
 
     # The title and the file of the main picture.
     picture: ClassVar[tuple[str, str]]
 
     @abstractmethod
-    def verdict(self) -> str: ...
+    def ranked_verdict(self) -> str:
+        """Return the verdict among the policies that have results."""
+
+    def verdict(self) -> str:
+        return self.who_failed + self.ranked_verdict()
 
     @abstractmethod
     def sections(self, is_narrow: bool = False) -> list[Section]:
@@ -75,8 +81,12 @@ class Report(ABC, Generic[World, Measured]):
 
     def as_text(self) -> str:
         parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
+        if self.who_failed:
+            parts.reverse()
         for each in self.sections(is_narrow=True):
-            parts.append(text.wrapped(filter(None, [each.title, each.verdict * (each.verdict != self.verdict())])))
+            parts.append(
+                text.wrapped(filter(None, [each.title, each.verdict * (each.verdict != self.ranked_verdict())]))
+            )
             table = tables.as_text(each.table, keys=each.table[0].index("policy") + 1)
             parts.append("\n".join(filter(None, [table, text.wrapped(each.notes)])))
         return "\n\n".join(filter(None, [*parts, text.wrapped(self.legend())]))
@@ -109,6 +119,7 @@ class Report(ABC, Generic[World, Measured]):
         else:
             plots.plot_rankings(folder / name, self.rankings, self.quantities(along_curve=False), self.palette)
         pictures = {title: folder / name} | self.further_pictures(folder)
+        pictures |= draw_learning(folder, self.rankings, self.task.curve_measure, self.palette)
         if log := self.task.latency_log:
             plots.plot_log(folder / "latency.png", log)
             pictures["The latency log"] = folder / "latency.png"

@@ -76,7 +76,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
             for curve, label in self._delay_curves
         ]
 
-    def verdict(self) -> str:
+    def ranked_verdict(self) -> str:
         if len(self.points) == 1:
             return _verdict_at(self.rankings[0])
         said = [self._tolerance(*each) for each in self._delay_curves]
@@ -203,7 +203,7 @@ def _verdict_at(ranking: Ranking[ByReturn]) -> str:
     for row in ranking.standings[:2] if first.reference.is_delayed else ():
         share = f"keeps {_shares(row.kept)} of its undelayed return." if row.kept else _without_share(row)
         said += f" {row.label} {share}"
-    single = [row.label for row in ranking.standings[:2] if others and row.seeds == 1]
+    single = [row.label for row in ranking.standings[:2] if others and row.distinct_seeds == 1]
     return said + text.about_one_seed(single)
 
 

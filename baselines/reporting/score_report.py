@@ -23,7 +23,7 @@ class ScoreReport(Report[PlantTask, ByScore]):
     def heading(self) -> list[str]:
         return [task_line(self.task.settings(), {name.partition(".")[0] for name in self.varied})]
 
-    def verdict(self) -> str:
+    def ranked_verdict(self) -> str:
         return score_words.overall_verdict(self.rankings)
 
     def sections(self, is_narrow: bool = False) -> list[Section]:

@@ -48,6 +48,7 @@ def ranked_table(ranking: Ranking[ByScore], with_gists: bool = True) -> Table:
 
     columns: dict[str, Callable[[ByScore], str]] = {
         "score": lambda row: estimate(row.score, ".3f"),
+        "raw score": lambda row: f"{row.raw_scores.mean():.3f}" if row.entry.is_unstable else "-",
         "what it is": lambda row: (row.entry.gist or "your policy") if with_gists else "-",
         "cost": lambda row: f"{row.cost.value:#.4g}".rstrip("."),
         "ratio": lambda row: "-" if row.ratio is None else f"{row.ratio.value:#.4g}".rstrip("."),
@@ -88,7 +89,8 @@ def folded(ranking: Ranking[ByScore]) -> list[str]:
     lines = [f"Within 0.1% of {head} in every episode: {', '.join(same)}." for head, same in twins.items() if same]
     shown = {each.label for each in first_look(ranking)}
     rest = [
-        f"{marked(each)} {'is unstable' if each.entry.is_unstable else format(each.score.value, '.3f')}"
+        marked(each)
+        + (" is unstable (raw {:.3f})" if each.entry.is_unstable else " {:.3f}").format(each.raw_scores.mean())
         for each in ranking.distinct
         if each.label not in shown
     ]

@@ -1,5 +1,6 @@
 """The verdict of a ranking by score in words, and what its table's columns mean. Only what is shown is explained."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -32,13 +33,21 @@ def verdict(ranking: Ranking[ByScore]) -> str:
     if rival is None or lead is None:
         score = tables.estimate(winner.score, ".3f")
         return f"{winner.label} scores {score}. {_distance(ranking, [winner])}{_caveats([winner])}"
+    if ranking.verdict.is_open:
+        return (
+            f"No winner is declared. The loop of {rival.label} is unstable, so it scores 0, but the stability of "
+            f"{winner.label} cannot be computed, and may be no better. On the test that both face, {winner.label} "
+            f"scores {winner.score.value:.3f} and {rival.label} {rival.raw_scores.mean():.3f}, a difference of "
+            f"{tables.estimate(lead, '+.3f')}.{_caveats([winner])}{about_charges([(winner, rival)])}"
+        )
     digits = 3 if lead.value >= 0.002 else 4
     scores = f"{winner.score.value:.{digits}f} against {rival.score.value:.{digits}f}"
     margin = f"a lead of {lead.value:.{digits}f} (95% interval {lead.low:.{digits}f} to {lead.high:.{digits}f})"
     first, second = (_role(ranking, each) for each in (winner, rival))
     first = first if first == winner.label else first.replace("the", "The", 1)
     outcome = f"{first} {'beats' if ranking.verdict.is_clear else 'cannot be told from'} {second}"
-    return f"{outcome}: it scores {scores}, {margin}. {_distance(ranking, [winner, rival])}{_caveats([winner, rival])}"
+    caveats = _caveats([winner, rival]) + about_charges([(winner, rival)])
+    return f"{outcome}: it scores {scores}, {margin}. {_distance(ranking, [winner, rival])}{caveats}"
 
 
 def _role(ranking: Ranking[ByScore], standing: ByScore) -> str:
@@ -68,7 +77,7 @@ def _caveats(rows: list[ByScore]) -> str:
         said += f" Their divergence rates differ: {shares[0]} against {shares[1]} of the episodes."
     elif rows[0].diverged.value:
         said += f" {'Both diverge' if rows[1:] else 'It diverges'} in {shares[0]} of the episodes."
-    said += about_one_seed([each.label for each in rows if not each.entry.is_controller and each.seeds == 1])
+    said += about_one_seed([each.label for each in rows if not each.entry.is_controller and each.distinct_seeds == 1])
     if helped := [each.label for each in rows if each.first.privileged]:
         said += f" {' and '.join(helped)} had privileged information."
     for each in rows:
@@ -81,19 +90,34 @@ def _caveats(rows: list[ByScore]) -> str:
     return said
 
 
+def about_charges(duels: Sequence[tuple[ByScore, ByScore]]) -> str:
+    """Return a sentence on the first of these pairs whose policies pay different computation delays, or nothing."""
+    for duel in duels:
+        first, second = (1000 * each.first.computation_delay for each in duel)
+        if not math.isclose(first, second, rel_tol=1e-3):
+            paid = f"{duel[0].label} {first:.4g} ms and {duel[1].label} {second:.4g} ms"
+            return f" The rivals pay different computation delays{', such as' if duels[1:] else ':'} {paid}."
+    return ""
+
+
 def overall_verdict(rankings: Sequence[Ranking[ByScore]]) -> str:
     if len(rankings) == 1:
         return verdict(rankings[0])
+    verdicts = [each.verdict for each in rankings]
     winners = Counter(
-        "no policy" if each.verdict.winner.entry.is_unstable else each.verdict.winner.label for each in rankings
+        "no policy" if each.winner.entry.is_unstable or each.is_open else each.winner.label for each in verdicts
     )
     wins = ", ".join(f"{label} wins {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
     scores = _span(each.verdict.winner.score.value for each in rankings)
     who = f"The winner is {next(iter(winners))} at all {len(rankings)} points, and"
+    if list(winners) == ["no policy"]:
+        who = f"No policy wins at any of the {len(rankings)} points. The first"
     if len(winners) > 1:
         who = f"Of the {len(rankings)} points, {wins}. The winner"
     said = f"{who} scores {scores}, where 1 is the yardstick."
-    verdicts = [each.verdict for each in rankings]
+    if undecided := sum(each.is_open for each in verdicts):
+        said += f" At {undecided} of them a rival's loop is unstable and the leader's cannot be tested."
+    said += about_charges([(each.winner, each.rival) for each in verdicts if each.rival])
     duels = [each for each in verdicts if each.is_between_sides]
     if not duels:
         leads = [each.lead.value for each in verdicts if each.lead]
@@ -128,7 +152,8 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
     if any(each.first.stable is not None for each in rows):
         lines.append(
             "stable: the true system delays that leave the loop stable, while the controller assumes the nominal "
-            "one. An unstable loop scores 0, however long its limits or the episode's end hide that."
+            "one. An unstable loop scores 0, however long its limits or the episode's end hide that. Its raw score is "
+            "the one before that."
         )
     if any(each.first.every for each in rows):
         lines.append(

@@ -7,6 +7,7 @@ from pathlib import Path
 from baselines.reporting import page, tables, text
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.reporting.plots import dot_with_interval
+from baselines.reporting.score_words import about_charges
 from baselines.scoring.overall import BEST_CONTROLLER, Overall
 from baselines.scoring.standings import paired_lead
 
@@ -17,6 +18,7 @@ class SuiteView:
     opponents: Mapping[str, str]  # by task
     version: int
     shortcut: str | None  # why it is not citable
+    who_failed: str = ""
 
     @property
     def _ranked(self) -> list[Overall]:
@@ -28,10 +30,17 @@ class SuiteView:
         best = next(row for row in self._ranked if row.label != BEST_CONTROLLER)
         opponent = next(row for row in self.rows if row.label == BEST_CONTROLLER)
         if best.scores is None or opponent.scores is None or opponent.mean is None:
-            return f"{best.label} has no score on suite v{self.version}, because it did not finish every task.{caveat}"
+            lack = f"{best.label} has no score on suite v{self.version}, because it did not finish every task."
+            return self.who_failed + lack + caveat
         lead = paired_lead(best.scores, opponent.scores, len(self.rows) - 1)
         outcome = "beats" if lead.low > 0 else "loses to" if lead.high < 0 else "cannot be told from"
-        return (
+        duels = [(best.tasks[name], opponent.tasks[name]) for name in best.tasks]
+        caveat = about_charges(duels) + caveat
+        if zeroed := [
+            f"{own.raw_scores.mean():.3f} on {name}" for name, own in best.tasks.items() if own.entry.is_unstable
+        ]:
+            caveat = f" Its loop is unstable, and counts as 0, where its raw score is {', '.join(zeroed)}.{caveat}"
+        return self.who_failed + (
             f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is each "
             f"episode's yardstick. It {outcome} the best controller of each task, which scores "
             f"{opponent.mean.value:.3f}: the difference is {tables.estimate(lead, '+.3f')}.{caveat}"

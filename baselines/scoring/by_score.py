@@ -24,6 +24,7 @@ class ByScore(Standing):
 
     # The name of the yardstick that all the scores at this point are measured against.
     against: str = BEST_HERE
+    before_zeroing: Array | None = None
 
     bounds = 0.0, 1.0
 
@@ -38,13 +39,18 @@ class ByScore(Standing):
         rows: dict[str, Self] = {}
         for entry in entries:
             twin = next((label for label, row in rows.items() if not row.same_as and _alike(entry, row.entry)), None)
-            rows[entry.label] = cls(entry, _scores(entry, least), twin, against)
+            scores = _scores(entry, least)
+            rows[entry.label] = cls(entry, 0 * scores if entry.is_unstable else scores, twin, against, scores)
 
         def place(row: Self) -> tuple[bool, float, float, bool]:
             head = rows[row.same_as or row.label]
             return head.entry.is_unstable, -head.scores.mean(), head.entry.table("cost").mean(), head is not row
 
         return sorted(rows.values(), key=place)
+
+    @property
+    def raw_scores(self) -> Array:
+        return self.scores if self.before_zeroing is None else self.before_zeroing
 
     @property
     def yardstick(self) -> Yardstick:
@@ -140,6 +146,7 @@ class ByScore(Standing):
             "tolerated_delay_low": first.tolerated and first.tolerated[1],
             "tolerated_delay_high": first.tolerated and first.tolerated[2],
             "uses_preview": first.uses_preview,
+            "raw_score": float(self.raw_scores.mean()),
             **(chunks if first.every else {}),
         }
 
@@ -162,8 +169,6 @@ class ByScore(Standing):
 
 def _scores(entry: Entry, least: Array) -> Array:
     cost = entry.table("cost")
-    if entry.is_unstable:
-        return np.zeros_like(cost)
     return np.where(cost > least, least / np.where(cost > 0, cost, 1.0), 1.0) * (1 - entry.table("diverged"))
 
 

@@ -17,6 +17,7 @@ from baselines.tasks.plant_task import DEFAULT_ENV
 from baselines.tasks.recorders import Totals
 from baselines.tasks.rollout import Flags, Scores
 from baselines.tasks.step_response import is_step_task
+from baselines.tasks.trajectories import Trajectories
 from baselines.yardsticks import out_of_reach
 from delay_gym import Settings, limits, values
 from delay_gym.values import Array
@@ -44,6 +45,8 @@ class Evaluation:
         stale: with chunks, the share of the time in which the actuator had no fresh entry.
         jump: with chunks, the mean size of the command's step as a new chunk takes over.
         repeats: whether the policy filled each of its chunks with one action.
+        trajectories: with `record=True`, arrays by episode and step. "action" has a row for each step, and "time",
+            "state" ([x, η]), "observation" and "error" have one for the start too. Rows after an episode's end are NaN.
     """
 
     seed: NDArray[np.int64]
@@ -61,6 +64,7 @@ class Evaluation:
     stale: Array | None = None
     jump: Array | None = None
     repeats: bool = False
+    trajectories: Trajectories | None = None
 
     @property
     def computation_delay(self) -> float:
@@ -80,6 +84,7 @@ class Returns:
         stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
         wrappers: the names of those that the policy brought along, outermost first.
         repeats: whether the policy gave single actions, which were repeated to fill its chunks.
+        trajectories: with `record=True`, "observation", "action" and "reward" by episode and step, as in `Evaluation`.
     """
 
     seed: NDArray[np.int64]
@@ -90,6 +95,7 @@ class Returns:
     wrappers: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     repeats: bool = False
+    trajectories: Trajectories | None = None
 
 
 def evaluate(
@@ -102,6 +108,7 @@ def evaluate(
     state: ArrayLike | None = None,
     split: str = "test",
     one_by_one: bool = False,
+    record: bool = False,
     **settings: Any,
 ) -> Evaluation | Any:
     """Scores a policy on seeded episodes, and returns an `Evaluation`: the cost and more, for each episode.
@@ -113,10 +120,11 @@ def evaluate(
             adaptive, markov, imm, pid and smith; docs/controllers.md describes them.
         env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
         episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
-        options: of a controller given by name.
+        options: of a controller given by name, or the gains of a `Tunable`.
         state: [x, η] at the start of every episode, instead of a drawn one.
         split: "validation" plays episodes that nothing is reported on. Use it to choose checkpoints or hyperparameters.
         one_by_one: never plays a policy of your own in a batch.
+        record: also returns the `trajectories`.
         settings: changes to the environment's. The policy's commands are late by its own computation time, Δc,
             unless `computation_delay` is seconds.
 
@@ -138,7 +146,8 @@ def evaluate(
         with_model(task, "state")
     if wrapped is not None and is_ours(policy):
         refuse_wrappers(stack_of(wrapped))
-    player = prepare(policy, task, options, Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one)))
+    terms = Terms(wrapped, one_by_one=values.flag("one_by_one", one_by_one), record=values.flag("record", record))
+    player = prepare(policy, task, options, terms)
     # Our own environments tell of their log as they read it.
     for warning in [] if player.paid else task.warnings():
         warnings.warn(warning, stacklevel=2)
@@ -156,7 +165,9 @@ def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, stat
         wrappers = tuple(type(each).__name__ for each in player.profile.wrappers)
         totals = scores.returns, scores.steps, scores.terminated
         repeats = bool(player.loop and player.loop.has_repeated)
-        return Returns(np.array(episodes), *totals, player.is_stochastic, wrappers, repeats=repeats)
+        return Returns(
+            np.array(episodes), *totals, player.is_stochastic, wrappers, (), repeats, scores.trajectories or None
+        )
     settings = player.settings
     cost, out_of_bounds = out_of_reach.floored(settings, episodes, state, scores)
     for warning in [*settings.cautions(), *(out_of_reach.beyond_limits(settings) or out_of_bounds)]:
@@ -179,4 +190,12 @@ def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, stat
         stale=scores.stale if settings.chunk else None,
         jump=scores.jump if settings.chunk else None,
         repeats=bool(scores.repeats.all()),
+        trajectories=scores.trajectories or None,
     )
+
+
+def validation_mean(player: Player) -> float:
+    """Return the mean cost of the validation episodes, or in somebody else's environment the mean return of a few."""
+    if player.paid:
+        return float(player.score(seeds.VALIDATION_EPISODES).cost.mean())
+    return float(player.score(seeds.VALIDATION_EPISODES[:5]).returns.mean())

@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from baselines.stability.judging import tolerated_delays
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
+# A learning curve: the training steps so far, and the mean cost or return on validation episodes then.
+Curve = tuple[tuple[int, float], ...]
 _MOST_POINTS = 1000
 _MOST_STEPS = 20_000
 
@@ -67,6 +69,9 @@ class Result:
     advantages: tuple[str, ...] = ()
     # When its training was last saved, if that was found stored, finished or not.
     trained_at: str | None = None
+    curve: Curve = ()
+    # Equal for two results only if their policies played in exactly the same way.
+    signature: str = ""
 
     # Only our own environments tell the rest.
     computation_delay: float = 0.0
@@ -95,6 +100,7 @@ class Result:
             per_episode={name: each for name, each in vars(found).items() if isinstance(each, np.ndarray)},
             privileged=player.sees_truth or own.privileged,
             training_steps=own.training_steps or None,
+            signature=played.signature(),
             stochastic=found.stochastic,
             repeats=found.repeats,
             wrappers=tuple(type(each).__name__ for each in own.wrappers),
@@ -131,11 +137,16 @@ class Result:
         own = {each.name: record[each.name] for each in fields(cls)}
         own["per_episode"] = {name: _array(listed) for name, listed in own["per_episode"].items()}
         own |= {name: tuple(own[name]) for name in ("warnings", "advantages", "wrappers")}
+        own["curve"] = read_curve(own["curve"])
         if own["trace"]:
             own["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in own["trace"].items()})
         if own["tolerated"]:
             own["tolerated"] = tuple(map(float, own["tolerated"]))
         return cls(**own)
+
+
+def read_curve(stored: Iterable[Any]) -> Curve:
+    return tuple((steps, math.nan if mean is None else float(mean)) for steps, mean in stored)
 
 
 def _array(listed: list[Any]) -> Array:

@@ -104,9 +104,19 @@ class Standing(ABC):
         return len(self.entry.results)
 
     @property
+    def distinct_seeds(self) -> int:
+        """How many different policies its training seeds gave."""
+        return len({result.signature for result in self.entry.results})
+
+    @property
+    def raw_scores(self) -> Array:
+        """The scores before an unstable loop's are set to 0."""
+        return self.scores
+
+    @property
     def training_seeds(self) -> int | None:
-        """How many there are, or None for a single policy that was not trained here."""
-        return None if self.entry.training_seeds[0] is None else self.seeds
+        """How many different ones there are, or None for a single policy that was not trained here."""
+        return None if self.entry.training_seeds[0] is None else self.distinct_seeds
 
     @property
     def episodes(self) -> int:
@@ -137,10 +147,13 @@ class Verdict(Generic[Measured]):
     winner: Measured
     rival: Measured | None
     lead: Estimate | None
+    # Whether there is no winner after all, since the rival failed a test of stability that the first could not be put
+    # to. `lead` is then over the rival's raw scores.
+    is_open: bool = False
 
     @property
     def is_clear(self) -> bool:
-        return self.lead is not None and self.lead.low > 0
+        return not self.is_open and self.lead is not None and self.lead.low > 0
 
     @property
     def is_between_sides(self) -> bool:
@@ -170,10 +183,19 @@ class Ranking(Generic[Measured]):
             return Verdict(winner, None, None)
         opponents = [each for each in others if each.entry.is_controller != winner.entry.is_controller]
         rival = (opponents or others)[0]
-        # Any of its side could have come first by luck (Bonferroni).
-        lead = paired_difference(winner.scores, rival.scores, 1 + len(others) - len(opponents), max(len(opponents), 1))
         span = winner.bounds[1] - winner.bounds[0]
-        return Verdict(winner, rival, lead.within(-span, span))
+
+        def lead_over(scores: Array) -> Estimate:
+            # Any of its side could have come first by luck (Bonferroni).
+            picked_of = 1 + len(others) - len(opponents), max(len(opponents), 1)
+            return paired_difference(winner.scores, scores, *picked_of).within(-span, span)
+
+        zeroed = [each for each in others if each.entry.is_unstable]
+        if zeroed and any(result.stable is None for result in winner.entry.results):
+            best = max(zeroed, key=lambda each: each.raw_scores.mean())
+            if (lead := lead_over(best.raw_scores)).low <= 0 or rival.entry.is_unstable:
+                return Verdict(winner, best, lead, is_open=True)
+        return Verdict(winner, rival, lead_over(rival.scores))
 
 
 def paired_lead(first: Array, second: Array, first_of: int = 1, second_of: int = 1) -> Estimate:

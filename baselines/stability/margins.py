@@ -192,7 +192,7 @@ class _Redesigned(_Loop):
     """A loop whose controller is built again for each delay or period."""
 
     def __init__(self, controller: object, task: PlantTask, options: Mapping[str, Any] | None) -> None:
-        design = Design.of(controller, options)
+        design = task.as_design(controller, options)
         settings = task.settings_for(design)
         if problem := why_not_one_matrix(design, settings):
             raise InputError(problem)

@@ -94,6 +94,9 @@ class _Contents:
             return sorted(value, key=repr)
         if type(value) in (dict, types.MappingProxyType):
             return list(value.items())
+        if isinstance(value, getattr(sys.modules.get("control"), "InputOutputSystem", ())):
+            # Its name counts the systems that the process has made.
+            return [type(value), {name: each for name, each in vars(value).items() if name != "name"}]
         if isinstance(value, Plant):
             return value.definition()
         if isinstance(value, RowFunction):

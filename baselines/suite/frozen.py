@@ -9,6 +9,7 @@ import numpy as np
 
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.yardsticks.yardstick import BEST_KNOWN, Yardstick
+from delay_gym import values
 
 EPISODES = 300
 QUICK_EPISODES = 20
@@ -128,3 +129,18 @@ V2 = Suite(
     },
 )
 SUITES = {"v1": V1, "v2": V2}
+
+
+def suite_tasks(suite: str = "v1") -> dict[str, tuple[str, dict[str, Any]]]:
+    """Return a suite's tasks by name, each as the `env_id` and the `settings` that its `train` is given.
+
+    Args:
+        suite: "v1" or "v2".
+
+    Example:
+        >>> env_id, settings = suite_tasks("v2")["column"]
+        >>> evaluate("lqg", env_id, split="validation", **settings).cost.mean()
+    """
+    return {
+        name: each.task.for_training() for name, each in SUITES[values.choice("suite", suite, SUITES)].tasks.items()
+    }

@@ -2,18 +2,24 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from baselines.comparison import running
 from baselines.comparison.base import Contender
-from baselines.comparison.contenders import checked, named, palette_of, split_label
+from baselines.comparison.contenders import checked, named, of_object, palette_of, split_label
+from baselines.comparison.learner import Learner, UsersLearner
 from baselines.comparison.measures import ScoreMeasure
 from baselines.comparison.output import write_tables
 from baselines.comparison.running import Findings
 from baselines.comparison.scheduling import Workers, usable_cores
-from baselines.comparison.trained import Trainer
+from baselines.comparison.stored_policies import TRAINING_FILE
+from baselines.comparison.stored_runs import USERS_RUN
+from baselines.controllers.design import is_controller
+from baselines.controllers.tunable import Tunable
 from baselines.reporting import page, score_report, score_words, suite_view, text
+from baselines.reporting.learning_plot import LEARNING_FILES, draw_learning
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.statistics import columns
 from baselines.storage.files import plain
@@ -24,7 +30,8 @@ from delay_gym import values
 
 # (environment id, settings, seed) -> a policy
 Train = Callable[[str, dict[str, Any], int], object]
-_FILES = ["results.csv", "summary.csv", "report.html", "suite.png"]
+Method = Train | Tunable | str
+_FILES = ["results.csv", "summary.csv", "report.html", "suite.png", *LEARNING_FILES]
 
 
 class SuiteResult:
@@ -45,7 +52,7 @@ class SuiteResult:
         shortcut = "; ".join(filter(None, [shortcut, *_advantages(findings)])) or None
         opponents = {name: each.opponent for name, each in suite.tasks.items()}
         self._findings = findings
-        self._view = suite_view.SuiteView(rows, opponents, suite.version, shortcut)
+        self._view = suite_view.SuiteView(rows, opponents, suite.version, shortcut, findings.who_failed)
         self.out = out
         self.version = suite.version
         self.citable = not shortcut
@@ -70,16 +77,14 @@ class SuiteResult:
 
 
 def _advantages(findings: Findings) -> list[str]:
-    rows = (row for ranking in findings.rankings for row in ranking.standings)
-    return list(
-        dict.fromkeys(
-            f"{row.label} {each}" for row in rows for result in row.entry.results for each in result.advantages
-        )
-    )
+    rows = [row for ranking in findings.rankings for row in ranking.standings]
+    found = [f"{row.label} {each}" for row in rows for result in row.entry.results for each in result.advantages]
+    repeated = (row for row in rows if row.distinct_seeds < min(row.seeds, frozen.LEAST_SEEDS))
+    return list(dict.fromkeys([*found, *(f"{row.label} gives the same policy for several seeds" for row in repeated)]))
 
 
 def run_suite(
-    train: Train | str | Sequence[str] | Mapping[str, Train | str],
+    train: Method | Sequence[Method] | Mapping[str, Method],
     *,
     suite: str = "v1",
     seeds: int | None = None,
@@ -89,12 +94,13 @@ def run_suite(
     scheduler: str | None = None,
     overwrite: bool = False,
     one_by_one: bool = False,
+    tasks: Sequence[str] | None = None,
 ) -> SuiteResult:
     """Scores a way of making policies on the frozen tasks, beside the best controller of each.
 
     Args:
-        train: train(env_id, settings, seed) -> a policy, for `gym.make(env_id, **settings)`. Or "module:function", or
-            the name of one of our policies; or several of these, in a list or by label.
+        train: train(env_id, settings, seed) -> a policy, for `gym.make(env_id, **settings)`. Or a `Learner`, a
+            `Tunable`, "module:object", or the name of one of our policies; or several of these, in a list or by label.
         suite: "v1", or "v2", whose tasks are harder.
         seeds: training seeds per task: 3, or 1 if `quick`.
         quick: 20 episodes, and little training for our own agents. It is marked as not citable.
@@ -102,6 +108,7 @@ def run_suite(
         jobs: processes; by default, the cores that this one may use. scheduler: the address of a Dask scheduler to use.
         overwrite: replaces other results in `out`, and calls `train` again.
         one_by_one: never plays the policies that `train` returns in a batch.
+        tasks: the names of a part of the suite, to develop on. It is marked as not citable.
 
     Returns:
         A `SuiteResult`: its `score` is the first policy's mean, from 0 to 1, and its `summary` has all the rest.
@@ -119,6 +126,13 @@ def run_suite(
     shortcut = "it is the quick form" if quick else None
     if not quick and count < frozen.LEAST_SEEDS and any(each.is_trained_here for each in contenders):
         shortcut = f"it has fewer than {frozen.LEAST_SEEDS} training seeds"
+    if tasks is not None:
+        names = [values.choice("task", each, chosen.tasks) for each in ([tasks] if isinstance(tasks, str) else tasks)]
+        if not names:
+            raise values.refuse("tasks", tasks, f"at least one of {', '.join(chosen.tasks)}")
+        if (part := {name: each for name, each in chosen.tasks.items() if name in names}) != chosen.tasks:
+            shortcut = "; ".join(filter(None, [f"it is only {len(part)} of the {len(chosen.tasks)} tasks", shortcut]))
+        chosen = replace(chosen, tasks=part)
     workers = Workers(values.whole("jobs", usable_cores() if jobs is None else jobs, 1, 1024), scheduler)
     episodes = chosen.episodes(quick)
     cells = []
@@ -131,26 +145,36 @@ def run_suite(
     record = {"command": "suite", "policies": [each.written for each in contenders], "seeds": count, "quick": quick}
     record |= {"one_by_one": True} if one_by_one else {}
     record |= {} if suite == "v1" else {"suite": suite}
+    record |= {"tasks": None if tasks is None else list(chosen.tasks)}
     folder = None if out is None else Path(out)
     with workplace(folder, record, _FILES, overwrite) as (work, stage):
-        for stale in (work / "cells").glob(f"{Trainer.kind}-*") if overwrite else ():
-            stale.unlink()
+        for pattern in (f"cells/{UsersLearner.kind}-*", f"runs/{USERS_RUN}-*/{TRAINING_FILE}") if overwrite else ():
+            for stale in work.glob(pattern):
+                stale.unlink()
         stored = {name: each.stored_yardstick(len(episodes)) for name, each in chosen.tasks.items()}
         findings = running.find(cells, work, workers, ScoreMeasure(lambda cell: stored[str(cell.point["task"])]))
         result = SuiteResult(chosen, findings, labels, shortcut, folder)
         if folder is not None:
             write_tables(stage, findings, labels, result.summary)
             result._view.draw(picture := stage / "suite.png", palette_of(contenders))
-            tasks = [page.section(score_report.section_of(each)) for each in findings.rankings]
-            tasks.append(page.paragraphs(score_words.legend(findings.rankings)))
-            page.write_suite(stage / "report.html", result._view.fragment(), picture, tasks, findings.remarks)
+            curves = draw_learning(stage, findings.rankings, "cost", palette_of(contenders))
+            parts = [
+                *page.titled_pictures(curves),
+                *(page.section(score_report.section_of(each)) for each in findings.rankings),
+            ]
+            parts.append(page.paragraphs(score_words.legend(findings.rankings)))
+            page.write_suite(stage / "report.html", result._view.fragment(), picture, parts, findings.remarks)
     text.warn_of(result.failures + result.warnings)
     return result
 
 
 def _labelled(trains: Sequence[Any]) -> Iterator[tuple[str, Any]]:
     """Yield each with its label. Functions of one name are numbered."""
-    names = [getattr(getattr(each, "func", each), "__name__", "policy") for each in trains]
+    functions = [each.train if isinstance(each, Learner) else each for each in trains]
+    names = [
+        each.name if isinstance(each, Tunable) else getattr(getattr(each, "func", each), "__name__", "policy")
+        for each in functions
+    ]
     for index, (name, train) in enumerate(zip(names, trains, strict=True)):
         number = f" {names[: index + 1].count(name)}" if names.count(name) > 1 else ""
         yield split_label(train) if isinstance(train, str) else (name + number, train)
@@ -159,9 +183,11 @@ def _labelled(trains: Sequence[Any]) -> Iterator[tuple[str, Any]]:
 def _contender(label: str, train: object, timesteps: int | None) -> Contender:
     if label == BEST_CONTROLLER:
         raise values.refuse("label", label, "any but this one, which the opponents have")
-    if callable(train) and not hasattr(train, "predict"):
-        return Trainer(label, plain(train), train=train)
+    if isinstance(train, Tunable | Learner):
+        return of_object(label, plain(train), {}, given=train)
+    if callable(train) and not hasattr(train, "predict") and not is_controller(train):
+        return UsersLearner(label, plain(train), given=train)
     if not isinstance(train, str):
-        allowed = "a function of (env_id, settings, seed) that returns a policy, or one of our policies' names"
+        allowed = "a function of (env_id, settings, seed) that returns a policy, a Tunable, or a name of ours"
         raise values.refuse("train", train, allowed)
     return named(label, train, {}).for_suite(timesteps)

@@ -37,6 +37,7 @@ class GymTask(Task):
     setting_names = GYM_SETTINGS
     policy_settings = ("observe_actions",)
     plays_slowly = True
+    curve_measure = "return"
 
     def __init__(self, source: GymSource, settings: Mapping[str, Any] | None = None) -> None:
         self.world = self.source = source
@@ -101,10 +102,10 @@ class GymTask(Task):
         return super().warnings() + [unrepeatable] * (not self.source.repeats)
 
     @contextlib.contextmanager
-    def recorder(self) -> Iterator[ReturnRecorder]:
+    def recorder(self, record: bool = False) -> Iterator[ReturnRecorder]:
         with self.opened() as env:
             is_limited = bool(self.source.step_limit or "duration" in self.given)
-            yield ReturnRecorder(env, "chunk" in self.given, is_limited)
+            yield ReturnRecorder(env, "chunk" in self.given, is_limited, record)
 
     def random_returns(self, seeds: Sequence[int]) -> Totals:
         """Play a policy that samples the action space."""

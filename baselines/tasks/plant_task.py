@@ -11,15 +11,19 @@ import gymnasium
 import numpy as np
 
 from baselines.controllers.base import Controller
-from baselines.controllers.design import Design
+from baselines.controllers.design import Design, is_controller
 from baselines.controllers.law import Options
 from baselines.controllers.paper.predictive import DEFAULT_SCHEME, with_scheme
+from baselines.controllers.tunable import Tunable
+from baselines.storage.files import plain
 from baselines.storage.fingerprints import Digest, digest
 from baselines.tasks.environments import refuse_wrappers, stack_of
+from baselines.tasks.recorders import bare_env
 from baselines.tasks.rollout import score
 from baselines.tasks.seeds import VALIDATION
 from baselines.tasks.task import Given, Task
 from delay_gym import ComputationModel, InputError, Plant, Settings, values
+from delay_gym.env import DelayEnv
 from delay_gym.plants import BUILT_IN, find_plant
 from delay_gym.settings import DECLARATIONS, NAMES
 from delay_gym.settings.computation import KEYS
@@ -52,6 +56,7 @@ class PlantTask(Task):
     setting_names = NAMES
     policy_settings = ("observation",)
     plays_slowly = False
+    curve_measure = "cost"
 
     def __init__(self, env: object = DEFAULT_ENV, settings: Mapping[str, object] | None = None) -> None:
         self.given = layered(_given_by(env), values.known_keys("setting", settings or {}, NAMES))
@@ -89,6 +94,16 @@ class PlantTask(Task):
     def latency_log(self) -> LatencyTrace | None:
         # A scenario's own trace is no log of the user's.
         return self.settings().latency_trace if "latency_trace" in self.given else None
+
+    def for_training(self) -> tuple[str, Given]:
+        env_id = self.env_id
+        # Only what JSON can hold is turned into that: a plant or a log in memory stays itself.
+        given = {name: plain(value) if _is_plain(value) else value for name, value in self.given.items()}
+        # Any other id names its plant.
+        return env_id, {name: value for name, value in given.items() if name != "plant" or "DelayedPlant" in env_id}
+
+    def opened(self) -> DelayEnv:
+        return bare_env(self.settings())
 
     def digest(self) -> Digest | None:
         settings = self.settings()
@@ -145,12 +160,23 @@ class PlantTask(Task):
 
         return self.charged(operations_in, design.options if design.kind.has_scheme else None, **changes)
 
+    def as_design(self, controller: object, options: Options | None = None) -> Design:
+        """Return the design of a controller, or of the one that a `Tunable` makes with these gains."""
+        if not isinstance(controller, Tunable):
+            return Design.of(controller, options)
+        if not is_controller(made := self.made_by(controller, options)):
+            raise InputError(
+                f"{controller.name} makes a {type(made).__name__}, whose law cannot be read: let it return a system of "
+                "python-control or SciPy"
+            )
+        return Design.of(made)
+
     def design_of(self, controller: object, options: Options | None = None) -> Design:
         """Return the design with which a controller, however it is given, takes part in this task.
 
         An object that was made for this very task is made again for its own Δc. Any other keeps its beliefs.
         """
-        design = Design.of(controller, options)
+        design = self.as_design(controller, options)
         if (made := design.made) is None:
             return design
         charged = self.settings_for(design)
@@ -174,6 +200,12 @@ class PlantTask(Task):
                 f"the ({size},) of these settings: make it for this environment"
             )
         return design
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str | float | int | None | np.ndarray | np.generic)
 
 
 def can_be_made_again(controller: Controller) -> bool:

@@ -10,11 +10,13 @@ from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import flatten
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.tasks import seeds
 from baselines.tasks.gym_source import TRIAL_SEED, Env
 from baselines.tasks.rollout import Episodes, Flags, Tally, Watcher
+from baselines.tasks.trajectories import Trajectories
 from delay_gym import InputError, Settings
 from delay_gym.env import DelayEnv
 from delay_gym.values import Array
@@ -68,20 +70,20 @@ class Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         result = self.env.reset(seed=self._seed, options=self._options or options)
         # A vector environment starts the next episode by itself.
         if self._played is None:
-            self._begin(options)
+            self._begin(result[0], options)
             self._has_begun = True
         return result
 
     def step(self, action: Any) -> Step:
         result = self.env.step(action)
         if self._played is None:
-            self._add(action, *result[1:])
+            self._add(action, result)
         return result
 
-    def _begin(self, options: object) -> None:
+    def _begin(self, observation: Any, options: object) -> None:
         raise NotImplementedError
 
-    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
+    def _add(self, action: Any, step: Step) -> None:
         raise NotImplementedError
 
 
@@ -90,20 +92,21 @@ class CostRecorder(Recorder):
 
     trial_seed = seeds.VALIDATION
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, record: bool = False) -> None:
         super().__init__(bare := bare_env(settings))
         self.has_chunks = settings.chunk is not None
         self._simulator = bare.simulator
+        self._record = record
         bare.within_step = self._add_period
 
-    def _begin(self, options: object) -> None:
+    def _begin(self, observation: Any, options: object) -> None:
         if options or self._has_begun:
             raise InputError(_ENDS_EARLY)
-        self._tally = Tally(self._simulator)
+        self._tally = Tally(self._simulator, self._record)
         self._show(False)
 
-    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
-        self._add_period(terminated or truncated)
+    def _add(self, action: Any, step: Step) -> None:
+        self._add_period(step[2] or step[3])
 
     def _add_period(self, ended: bool = False) -> None:
         if self._played is None:
@@ -124,9 +127,10 @@ class Totals(Episodes):
     terminated: Flags
     # A digest of the actions. Returns would not tell two ways of playing apart, where every good one gets the highest.
     actions: NDArray[np.str_]
+    trajectories: Trajectories
 
     def agree_with(self, other: "Totals", share: float) -> bool:
-        return all(np.array_equal(own, vars(other)[name]) for name, own in vars(self).items())
+        return self.signature() == other.signature()
 
 
 class ReturnRecorder(Recorder):
@@ -134,17 +138,29 @@ class ReturnRecorder(Recorder):
 
     trial_seed = TRIAL_SEED
 
-    def __init__(self, env: Env, has_chunks: bool, is_limited: bool) -> None:
+    def __init__(self, env: Env, has_chunks: bool, is_limited: bool, record: bool) -> None:
         super().__init__(env)
         self.has_chunks = has_chunks
+        self._record = record
         self._most_steps = math.inf if is_limited else _MOST_STEPS
 
-    def _begin(self, options: object) -> None:
+    def _begin(self, observation: Any, options: object) -> None:
         self._total = 0.0
         self._steps = 0
         self._actions = hashlib.sha256()
+        self._rows: dict[str, list[Array]] = {}
+        self._note("observation", observation, self.observation_space)
 
-    def _add(self, action: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
+    def _note(self, name: str, value: Any, space: gymnasium.Space[Any] | None = None) -> None:
+        if self._record:
+            numbers = flatten(space, value) if space is not None and space.shape is None else value
+            self._rows.setdefault(name, []).append(np.array(numbers, float))
+
+    def _add(self, action: Any, step: Step) -> None:
+        observation, reward, terminated, truncated, info = step
+        self._note("observation", observation, self.observation_space)
+        self._note("action", action, self.action_space)
+        self._note("reward", reward)
         self._actions.update(action.tobytes() if isinstance(action, np.ndarray) else pickle.dumps(action))
         self._total += float(reward)
         # With chunks, our wrapper says how many of the environment's steps this was.
@@ -153,6 +169,8 @@ class ReturnRecorder(Recorder):
             if not math.isfinite(self._total):
                 raise InputError(f"the return of the episode with seed {self._seed} is {self._total}")
             sums = self._total, self._steps, bool(terminated), self._actions.hexdigest()
-            self._played = Totals(*(np.array([each]) for each in sums))
+            returns, steps, ended, actions = (np.array([each]) for each in sums)
+            rows = {name: np.array([each]) for name, each in self._rows.items()}
+            self._played = Totals(returns, steps, ended, actions, rows)
         elif self._steps >= self._most_steps:
             raise InputError(f'an episode has not ended after {self._steps:,} steps: give a duration, as "500 steps"')

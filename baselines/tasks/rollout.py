@@ -1,5 +1,6 @@
 """Plays a batch of episodes to their end, and scores them."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +9,10 @@ from typing import Any, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from baselines.tasks import trajectories
 from baselines.tasks.chunk_metrics import Playing
 from baselines.tasks.step_response import StepResponse, is_step_task
+from baselines.tasks.trajectories import Trajectories, TrajectoryLog
 from delay_gym import InputError, Settings
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
@@ -35,11 +38,19 @@ class Episodes:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(
+            *(trajectories.joined(each) if isinstance(each[0], dict) else np.concatenate(each) for each in fields)
+        )
 
     def agree_with(self, other: Any, share: float) -> bool:
         """Return whether the same episodes went the same way, but for rounding by this share."""
         raise NotImplementedError
+
+    def signature(self) -> str:
+        """Return a hash that is equal only if the episodes went exactly the same way."""
+        arrays = (each for each in vars(self).values() if isinstance(each, np.ndarray))
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:16]
 
 
 @dataclass
@@ -62,6 +73,8 @@ class Scores(Episodes):
     # (episodes, samples, n + 2m): x, η and the command at even times, where a search for the best known may start.
     # It has no samples for a linear plant, or for many episodes.
     path: Array
+    # Empty unless they were asked for.
+    trajectories: Trajectories
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -78,7 +91,8 @@ class Tally:
     The steps that a terminated episode misses count with its last error, and cost at least the forfeit.
     """
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, record: bool = False) -> None:
+        self._log = TrajectoryLog(simulator) if record else None
         count = simulator.num_envs
         self._simulator = simulator
         self._settings = simulator.settings
@@ -110,6 +124,8 @@ class Tally:
         if self._step > steps / 2:
             self._squares += np.where(self.live, now.distance_squared, 0.0)
         self._diverged |= self.live & (now.distance_squared > self._bound)
+        if self._log:
+            self._log.add(self.live)
         if self._response:
             self._response.add(self.live)
         if len(self._path) and self._step % self._stride == 0:
@@ -140,6 +156,7 @@ class Tally:
             jump=playing.jump if playing else nothing,
             repeats=playing.repeats if playing else nothing > 0,
             path=self._path.transpose(2, 0, 1),
+            trajectories=self._log.arrays if self._log else {},
         )
 
 
@@ -174,9 +191,11 @@ def as_batch(action: ArrayLike, observation: NDArray[np.float32], shape: tuple[i
     return action
 
 
-def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Scores:
+def score(
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None, record: bool = False
+) -> Scores:
     episodes = play(policy, settings, seeds, start)
-    tally = Tally(next(episodes))
+    tally = Tally(next(episodes), record)
     for _ in episodes:
         tally.add()
         if not tally.live.any():
@@ -185,10 +204,10 @@ def score(policy: Policy, settings: Settings, seeds: Sequence[int], start: Array
 
 
 def score_in_batches(
-    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None
+    policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None, record: bool = False
 ) -> Scores:
     batches = (seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH))
-    return Scores.joined([score(policy, settings, batch, start) for batch in batches])
+    return Scores.joined([score(policy, settings, batch, start, record) for batch in batches])
 
 
 class FixedActions:
@@ -206,3 +225,10 @@ class FixedActions:
 def starts_of(start: ArrayLike | None, episodes: Any) -> ArrayLike | None:
     """Return the start of these episodes. `start` is one state for all, or a row for each."""
     return np.asarray(start)[episodes] if np.asarray(start).ndim == 2 else start
+
+
+def idle_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Array:
+    """Return the costs of leaving the command at its trim."""
+    nominal = settings.nominal_model
+    idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.decisions, len(seeds), *settings.action_shape))
+    return score(FixedActions(idle), settings, seeds, start).cost

@@ -2,8 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Self
 
+import gymnasium
+
+from baselines.controllers.law import Options
+from baselines.controllers.tunable import Tunable
 from baselines.storage.fingerprints import Digest
 from delay_gym.settings.traces import LatencyTrace
 
@@ -22,6 +27,9 @@ class Task(ABC):
     policy_settings: ClassVar[tuple[str, ...]]
     # Whether playing takes so long that the results of a ready-made policy are worth storing.
     plays_slowly: ClassVar[bool]
+
+    # What a learning curve shows: the "cost" or the "return".
+    curve_measure: ClassVar[str]
 
     @abstractmethod
     def __init__(self, world: Any, settings: Mapping[str, Any] | None = None) -> None: ...
@@ -58,6 +66,19 @@ class Task(ABC):
 
     def changed(self, **changes: object) -> Self:
         return type(self)(self.world, self.given | changes) if changes else self
+
+    @abstractmethod
+    def opened(self) -> AbstractContextManager[gymnasium.Env[Any, Any]]:
+        """Return a context that holds the task's environment."""
+
+    def made_by(self, tunable: Tunable, gains: Options | None) -> Any:
+        """Return the policy that a `Tunable` makes for this task."""
+        with self.opened() as env:
+            return tunable.policy(env, gains or {})
+
+    def for_training(self) -> tuple[str, Given]:
+        """Return the id and the settings from which a user's training makes this task's environment."""
+        return self.env_id, dict(self.given)
 
     def checked(self) -> Self:
         """Return the task with all settings checked and settled, before any long work."""

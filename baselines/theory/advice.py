@@ -17,7 +17,7 @@ from baselines.controllers.paper.observer import ObserverBased
 from baselines.controllers.paper.predictive import DEFAULT_SCHEME, Predictive
 from baselines.controllers.paper.runge_kutta import TABLEAUX
 from baselines.policies.players import prepare
-from baselines.scoring.tuning import feasible_schemes
+from baselines.scoring.families import feasible_schemes
 from baselines.stability.closed_loop import NEUTRAL, radius_of, scheme_is_stable
 from baselines.stability.margins import NoLimitFoundWarning, delay_margin, delay_tolerance, period_margin
 from baselines.tasks import seeds

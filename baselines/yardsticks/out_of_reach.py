@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
-from baselines.tasks.rollout import FixedActions, Scores, score, starts_of
+from baselines.tasks.rollout import Scores, idle_costs, starts_of
 from baselines.yardsticks.optimum import is_known, optimal_costs
 from delay_gym import InputError, Settings
 from delay_gym.values import Array, each_channel, midpoint
@@ -55,11 +55,9 @@ def floored(
     failed = np.flatnonzero(scores.unreached > 0)
     if not failed.size or not is_known(settings):
         return cost, []
-    nominal = settings.nominal_model
     endless = Settings(**settings.given() | {"max_error": None})
-    idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.decisions, len(failed), *settings.action_shape))
     # Doing nothing costs at least the optimum, and is quick to find.
-    idle_cost = score(FixedActions(idle), endless, [seeds[int(i)] for i in failed], starts_of(start, failed)).cost
+    idle_cost = idle_costs(endless, [seeds[int(i)] for i in failed], starts_of(start, failed))
     failed = failed[cost[failed] < (1 + scores.unreached[failed]) * idle_cost]
     try:
         least = optimal_costs(settings, [seeds[int(i)] for i in failed], starts_of(start, failed))

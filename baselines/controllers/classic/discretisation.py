@@ -28,6 +28,19 @@ def is_system(policy: object) -> bool:
     return bool(classes & _BASE_CLASSES) and not hasattr(policy, "predict")
 
 
+def is_nonlinear(system: Any) -> bool:
+    """Return whether it is given by its update and output functions, as a `control.nlsys` is."""
+    return hasattr(system, "dynamics") and not hasattr(system, "A")
+
+
+def refuse_other_period(system: Any, period: float) -> None:
+    if (stated := own_period(system)) and not math.isclose(stated, period, rel_tol=1e-6):
+        raise InputError(
+            f"the controller has dt={stated:g}, but sample_period={period:g}: make them equal, or give the controller "
+            "in continuous time"
+        )
+
+
 def own_period(system: Any) -> float | None:
     """Return the system's sample period in seconds, or None if it is continuous or leaves its period open."""
     return float(system.dt) if system.dt and system.dt is not True else None
@@ -37,11 +50,7 @@ def difference_equation(system: Any, period: float) -> tuple[Array, int]:
     """Return the matrix from [state; input] to [next state; output], and the number of states."""
     if not is_system(system) or not any(hasattr(system, name) for name in ("A", "num", "gain")):
         raise values.refuse("system", system, "a transfer function or a state space of python-control or SciPy")
-    if (stated := own_period(system)) and not math.isclose(stated, period, rel_tol=1e-6):
-        raise InputError(
-            f"the controller has dt={stated:g}, but sample_period={period:g}: make them equal, or give the controller "
-            "in continuous time"
-        )
+    refuse_other_period(system, period)
     A, B, C, direct = _of_state_space(system) if hasattr(system, "A") else _of_fractions(system)
     if system.dt:
         if len(direct) > 1:

@@ -8,8 +8,8 @@ from helpers import DATA
 
 import baselines
 from baselines.comparison.base import Job
+from baselines.comparison.learner import UsersLearner
 from baselines.comparison.snapshot import TaskSnapshot
-from baselines.comparison.trained import Trainer
 from baselines.suite import frozen
 from baselines.yardsticks.yardstick import yardstick
 
@@ -82,15 +82,18 @@ def test_a_policy_that_fails_a_task_has_no_score(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("version", frozen.SUITES)
-def test_what_train_is_given_makes_the_task(version):
-    for each in frozen.SUITES[version].tasks.values():
+def test_what_train_is_given_makes_the_task(version, tmp_path):
+    for name, each in frozen.SUITES[version].tasks.items():
         made = []
 
-        def record(env_id, settings, seed, made=made):
+        def record(env_id, settings, seed, made=made, name=name):
+            assert (env_id, settings) == baselines.suite_tasks(version)[name]
             made.append(gym.make(env_id, **settings).unwrapped.settings)
             return lambda observation: np.zeros(made[0].action_shape)
 
-        Trainer("mine", "record", train=record).prepare(Job(TaskSnapshot.of(each.task), 0, episodes=range(2)))
+        UsersLearner("mine", "record", given=record).prepare(
+            Job(TaskSnapshot.of(each.task), 0, tmp_path, episodes=range(2))
+        )
         assert made[0].to_dict() == each.task.settings().to_dict()
 
 
