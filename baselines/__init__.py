@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from baselines.exporting.exporter import export as export
     from baselines.identification.identifying import identify as identify
     from baselines.learning.agent import load_agent as load_agent
+    from baselines.learning.gradients.env import DifferentiableEnv as DifferentiableEnv
     from baselines.learning.vec_env import make_vec_env as make_vec_env
     from baselines.policies.players import make_policy as make_policy
     from baselines.policies.residual import ResidualWrapper as ResidualWrapper
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that the command's help is quick and the core needs no torch.
 _MODULES = {
     "Comparison": "comparison.comparing",
+    "DifferentiableEnv": "learning.gradients.env",
     "Evaluation": "scoring.evaluation",
     "ResidualWrapper": "policies.residual",
     "compare": "comparison.comparing",

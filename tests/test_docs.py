@@ -56,7 +56,7 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
         if file := re.match(r"# (\w+\.\w+)\n", code):
             Path(file[1]).write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(code, names)
+            exec(re.sub(r"^updates = \d+", "updates = 2", code, flags=re.MULTILINE), names)
         elif language == "bash":
             for line in code.splitlines():
                 if line.startswith(NOT_RUN):

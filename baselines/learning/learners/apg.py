@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from torch import nn
 
 from baselines.controllers.base import Actions
-from baselines.learning.adjoint import Adjoint
+from baselines.learning.gradients.adjoint import Adjoint
+from baselines.learning.gradients.tape import Recorder
 from baselines.learning.hyperparameters import Hyperparameters, Widths, is_stationary, layers_operations
 from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
@@ -179,10 +180,15 @@ class _World(torch.autograd.Function):
 
 
 class Episodes:
-    """A batch behind the adapter `Changes`, forwards and then backwards. The loss is the sum of the log costs."""
+    """A batch behind the adapter `Changes`, forwards and then backwards. The loss is the sum of the log costs.
+
+    It calls the `Recorder` and the `Adjoint` as `DifferentiableEnv` does, but charges all costs at once and skips the
+    parts of the observation that the network does not read, which is quicker.
+    """
 
     def __init__(self, settings: Settings, adapter: Adapter, count: int, gradient_limit: float) -> None:
-        self._adjoint = Adjoint(settings, count)
+        self._recorder = Recorder(settings, count)
+        self._settings = settings
         self._adapter = adapter
         self._shape = count, *settings.action_shape
         self._sensors = settings.plant.sensors(settings.sensor)
@@ -196,8 +202,13 @@ class Episodes:
         for _ in range(decisions):
             action, memory = network(features, memory)
             features = _World.apply(action, self)
-        costs = self._adjoint.finish()
-        self._adjoint.weigh(1 / (costs + 1e-300))
+        self._adjoint = Adjoint(self._recorder.tape, range(decisions), strict=False)
+        played = self._adjoint.played
+        # A terminated episode is charged its last cost for each period left. The forfeit would have no slope.
+        left = np.arange(len(played.cost))[::-1, None]
+        charges = played.alive * (1.0 + played.terminated * left) * self._settings.period
+        costs: Array = (charges * np.where(played.alive, played.cost, 0.0)).sum(axis=0)
+        self._adjoint.charge(0, 1 / (costs + 1e-300) * charges)
         self._by_past = np.zeros((len(episodes), self._adapter.size - self._adapter.observation_size))
         self._by_earlier_readings = np.zeros((len(episodes), self._sensors))
         features.backward(torch.zeros_like(features))
@@ -205,14 +216,16 @@ class Episodes:
 
     def reset(self, episodes: range) -> Features:
         self._free: list[Any] = []
-        features, self._memory = self._adapter.observe(self._adjoint.reset(episodes), None, None)
+        self._recorder.reset(episodes)
+        features, self._memory = self._adapter.observe(self._recorder.simulator.observation, None, None)
         return features
 
     def step(self, action: Actions) -> Features:
         clipped = np.clip(action, -1, 1)
         self._free.append(clipped == action)
         sent, memory = self._adapter.act(clipped.reshape(self._shape), self._memory)
-        features, self._memory = self._adapter.observe(self._adjoint.step(sent), memory, None)
+        list(self._recorder.play(sent))
+        features, self._memory = self._adapter.observe(self._recorder.simulator.observation, memory, None)
         return features
 
     def back(self, by_features: Features) -> Actions:
@@ -227,7 +240,9 @@ class Episodes:
         by_change = by_past[:, : self._sensors] / self._period
         by_readings = by_features[:, : self._sensors] + by_change + self._by_earlier_readings
         self._by_earlier_readings = -by_change
-        by_action = self._adjoint.back(len(self._free), by_readings.T).reshape(free.shape)
+        decision = len(self._free)
+        self._adjoint.read(self._adjoint.periods_of(decision)[-1], by_readings.T)
+        by_action = (self._adjoint.back(decision) * self._settings.true_model.reach).reshape(-1, len(free)).T
         by_action += by_past[:, self._sensors : width]
         # In an unstable loop the gradient grows with each step back, and one such episode would drown the batch.
         return (np.clip(by_action, -self._limit, self._limit) * free).astype(np.float32)
