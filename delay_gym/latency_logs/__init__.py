@@ -1,12 +1,10 @@
-"""Files in, delays out: tables, JSON, key=value lines, the output of ping and fping, and lines that match a pattern.
+"""Files in, delays out: tables, JSON, key=value lines, the output of ping and fping, and lines that match a pattern."""
 
-`table`, `delimited` and `cells` read any table of numbers. The rest knows about probes.
-"""
-
-from delay_gym.latency_logs import delimited, fping, patterns, ping, structured, table_delays, unused_lines
+from delay_gym.latency_logs import fping, patterns, ping, table_delays, unused_lines
 from delay_gym.latency_logs.log import Keys, Log
-from delay_gym.latency_logs.text import Text
-from delay_gym.latency_logs.vocabulary import FOREIGN_WORDS
+from delay_gym.tables import delimited, structured
+from delay_gym.tables.text import Text
+from delay_gym.tables.vocabulary import FOREIGN_WORDS
 from delay_gym.text_files import decode
 from delay_gym.values import InputError
 

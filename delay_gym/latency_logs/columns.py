@@ -4,10 +4,10 @@ import itertools
 import re
 from collections.abc import Callable
 
-from delay_gym.latency_logs import cells
-from delay_gym.latency_logs import vocabulary as known
-from delay_gym.latency_logs.table import Table
-from delay_gym.latency_logs.vocabulary import units_in, words
+from delay_gym.tables import cells
+from delay_gym.tables import vocabulary as known
+from delay_gym.tables.table import Table
+from delay_gym.tables.vocabulary import units_in, words
 from delay_gym.values import InputError
 
 # As in 235959, which jumps at each minute.

@@ -3,11 +3,11 @@
 import math
 import re
 
-from delay_gym.latency_logs.cells import scaled
 from delay_gym.latency_logs.hosts import wanted_hosts
 from delay_gym.latency_logs.log import Keys, Log
 from delay_gym.latency_logs.runs import Runs, stamped_lines, unstamped
-from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
+from delay_gym.tables.cells import scaled
+from delay_gym.tables.text import LEFT_OUT, USED, Text
 from delay_gym.values import InputError
 
 _PROBE = re.compile(r"(\S+) +: (duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms|timed out)")

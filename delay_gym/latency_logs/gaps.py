@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delay_gym import limits
-from delay_gym.latency_logs.cells import DAY
 from delay_gym.latency_logs.log import LineNumbers, Log
+from delay_gym.tables.cells import DAY
 from delay_gym.values import Array, InputError
 
 WRAP = 2**16

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from delay_gym.latency_logs import cells
 from delay_gym.latency_logs.log import Keys
 from delay_gym.latency_logs.runs import stamped_lines
-from delay_gym.latency_logs.text import LEFT_OUT, Text
-from delay_gym.latency_logs.vocabulary import ADDRESS
+from delay_gym.tables import cells
+from delay_gym.tables.text import LEFT_OUT, Text
+from delay_gym.tables.vocabulary import ADDRESS
 from delay_gym.values import Array, InputError
 
 _TARGET = re.compile(

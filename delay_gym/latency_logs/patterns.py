@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 
 from delay_gym import values
-from delay_gym.latency_logs.structured import LINE_COLUMNS, STAMP, line_cells
-from delay_gym.latency_logs.table import Row, Table
-from delay_gym.latency_logs.text import LONGEST_LINE, Text, tidied
-from delay_gym.latency_logs.vocabulary import ANY_UNIT, names_a_delay, states_failure
+from delay_gym.tables.structured import LINE_COLUMNS, STAMP, line_cells
+from delay_gym.tables.table import Row, Table
+from delay_gym.tables.text import LONGEST_LINE, Text, tidied
+from delay_gym.tables.vocabulary import ANY_UNIT, names_a_delay, states_failure
 from delay_gym.values import InputError
 
 _UNIT = re.compile(rf" ?(?:{ANY_UNIT})\b")

@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 
-from delay_gym.latency_logs.cells import scaled
 from delay_gym.latency_logs.hosts import lines_of_one_host
 from delay_gym.latency_logs.log import SETTLE, Keys, Log
 from delay_gym.latency_logs.runs import Runs, mismatch, unstamped
-from delay_gym.latency_logs.text import FAILED, UNUSED, USED, Text
-from delay_gym.latency_logs.vocabulary import EXPONENTS, WINDOWS_LOSS
+from delay_gym.tables.cells import scaled
+from delay_gym.tables.text import FAILED, UNUSED, USED, Text
+from delay_gym.tables.vocabulary import EXPONENTS, WINDOWS_LOSS
 from delay_gym.values import InputError
 
 _NUMBER = r"(\d{1,9}(?:[.,]\d{0,9})?)"

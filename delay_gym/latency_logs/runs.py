@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from delay_gym.latency_logs import cells, gaps
+from delay_gym.latency_logs import gaps
 from delay_gym.latency_logs.log import Log
-from delay_gym.latency_logs.text import Text
+from delay_gym.tables import cells
+from delay_gym.tables.text import Text
 from delay_gym.values import InputError
 
 _STAMP = re.compile(

@@ -10,13 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from delay_gym.latency_logs import cells, gaps, unused_columns
+from delay_gym.latency_logs import gaps, unused_columns
 from delay_gym.latency_logs.columns import Columns
 from delay_gym.latency_logs.log import SETTLE, Keys, Log
-from delay_gym.latency_logs.table import Row, Table, matcher, without_unit
-from delay_gym.latency_logs.text import LEFT_OUT, USED, Text
 from delay_gym.latency_logs.unused_columns import Column
-from delay_gym.latency_logs.vocabulary import EXPONENTS, HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
+from delay_gym.tables import cells
+from delay_gym.tables.table import Row, Table, matcher, without_unit
+from delay_gym.tables.text import LEFT_OUT, USED, Text
+from delay_gym.tables.vocabulary import EXPONENTS, HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
 from delay_gym.values import Array, InputError
 
 _BATCH_ROWS = 250

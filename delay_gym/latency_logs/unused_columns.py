@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym.latency_logs import cells
-from delay_gym.latency_logs import vocabulary as known
 from delay_gym.latency_logs.gaps import past_midnight
 from delay_gym.latency_logs.hosts import differ, several
 from delay_gym.latency_logs.log import SETTLE, Keys, LineNumbers, Log
+from delay_gym.tables import cells
+from delay_gym.tables import vocabulary as known
 from delay_gym.values import Array, InputError
 
 _MOST_GROUPS = 255

@@ -9,9 +9,9 @@ import pytest
 from helpers import DATA
 
 from delay_gym import InputError, describe_latency_log
-from delay_gym.latency_logs import cells, delimited
-from delay_gym.latency_logs.text import Text
 from delay_gym.settings.traces import parse_trace
+from delay_gym.tables import cells, delimited
+from delay_gym.tables.text import Text
 
 FOLDER = DATA / "latency_logs" / "whole"
 

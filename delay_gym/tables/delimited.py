@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from delay_gym.latency_logs import cells
-from delay_gym.latency_logs.table import Row, Table, without_unit
-from delay_gym.latency_logs.text import LONGEST_LINE, USED, Text
-from delay_gym.latency_logs.vocabulary import ANY_UNIT, EXPONENTS, names_a_delay, units_in, words
+from delay_gym.tables import cells
+from delay_gym.tables.table import Row, Table, without_unit
+from delay_gym.tables.text import LONGEST_LINE, USED, Text
+from delay_gym.tables.vocabulary import ANY_UNIT, EXPONENTS, names_a_delay, units_in, words
 from delay_gym.values import InputError
 
 Lines = Iterable[tuple[int, str]]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from delay_gym import values
-from delay_gym.latency_logs import cells
-from delay_gym.latency_logs.vocabulary import words
+from delay_gym.tables import cells
+from delay_gym.tables.vocabulary import words
 
 # (line number, cells)
 Row = tuple[int, list[str]]

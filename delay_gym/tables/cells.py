@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal, DecimalException
 
 from delay_gym import limits
-from delay_gym.latency_logs.vocabulary import EXPONENTS, LOST
+from delay_gym.tables.vocabulary import EXPONENTS, LOST
 from delay_gym.values import InputError
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]{0,40}|[.,]\d{1,40})(?:[eE][-+]?\d{1,3})?)\s?([^\W\d]{0,14})")

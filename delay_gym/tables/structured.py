@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from delay_gym.latency_logs import cells
-from delay_gym.latency_logs.table import Row, Table
-from delay_gym.latency_logs.text import LONGEST_LINE, USED, Text
-from delay_gym.latency_logs.vocabulary import ADDRESS, ANY_UNIT, FAILURE, TOTALS, names_a_delay, states_failure
+from delay_gym.tables import cells
+from delay_gym.tables.table import Row, Table
+from delay_gym.tables.text import LONGEST_LINE, USED, Text
+from delay_gym.tables.vocabulary import ADDRESS, ANY_UNIT, FAILURE, TOTALS, names_a_delay, states_failure
 from delay_gym.values import InputError
 
 Record = dict[str, str]

@@ -1,0 +1,1 @@
+"""Tables as people save them: the one reader under latency logs, recordings and references."""
