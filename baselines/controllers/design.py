@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from baselines.controllers import find_controller
+from baselines.controllers import CONTROLLERS, find_controller
 from baselines.controllers.base import Controller
 from baselines.controllers.classic.discretisation import is_nonlinear, is_system, own_period
 from baselines.controllers.classic.users_system import UsersNonlinearSystem, UsersSystem
@@ -14,6 +14,11 @@ from delay_gym.values import Array
 
 # What lies between the law and the environment. The analysis and the export read only the law.
 _AROUND_THE_LAW = ("predict", "propose", "commit")
+
+
+def is_own_class(kind: type) -> bool:
+    """Return whether it is one of our controllers' classes, and not a user's subclass, which may do anything."""
+    return kind in (*CONTROLLERS.values(), UsersSystem, UsersNonlinearSystem)
 
 
 def is_controller(policy: object) -> bool:
@@ -49,7 +54,7 @@ class Design:
 
     @property
     def name(self) -> str:
-        return getattr(self.made or self.kind, "name", self.kind.__name__)
+        return vars(self.kind).get("name", UsersSystem.name if is_own_class(self.kind) else self.kind.__name__)
 
     @property
     def own_period(self) -> float | None:

@@ -77,6 +77,12 @@ def refuse_other_spaces(own: Profile, env: Env, has_chunks: bool) -> None:
             "with observe_actions, give that the number of actions that it saw; if behind other wrappers, give the "
             "pair (policy, env) with them"
         )
+    if own.training_steps and _is_normalised(own.observation_space) and not _is_normalised(env.observation_space):
+        warnings.warn(
+            f"the policy was trained on {own.observation_space}, as a NormalizeObservation gives, and now meets "
+            f"{env.observation_space}: give the pair (policy, env) with the wrappers of its training",
+            stacklevel=2,
+        )
     acting = own.action_space
     fills_chunk = (
         has_chunks
@@ -88,6 +94,10 @@ def refuse_other_spaces(own: Profile, env: Env, has_chunks: bool) -> None:
             f"the policy acts in {acting}, but the environment takes {env.action_space}: give the chunk that it was "
             "trained with, or the pair (policy, env) with the action wrapper that it was trained behind"
         )
+
+
+def _is_normalised(space: object) -> bool:
+    return isinstance(space, Box) and space.dtype == np.float32 and not np.isfinite([space.low, space.high]).any()
 
 
 def box_of_actions(own: Profile, settings: Settings, wrapped: Env | None) -> Box | None:

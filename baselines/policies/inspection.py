@@ -120,7 +120,7 @@ def _with_its_environment(policy: Any) -> Profile:
     home = stack_of(env)
     # Attaching a model to another environment than that of its training drops its last observation.
     is_reattached = is_sb3_model(model) and model.num_timesteps and model._last_obs is None
-    detached = model if is_reattached and model.get_vec_normalize_env() is None else None
+    detached = model if is_reattached and not getattr(model.get_vec_normalize_env(), "norm_obs", False) else None
     is_complete = home.own_settings is not None and not home.hidden and bool(home.layers or not detached)
     return Profile(policy, home.layers, is_complete, home, under_wrappers=home.own_settings, detached_model=detached)
 

@@ -47,9 +47,9 @@ def check_statistics(model: Any, settings: Settings | None) -> None:
     elif model._last_obs is None and settings is not None:
         # It was attached to another environment, which dropped the observation that would tell.
         advice = f"load it without env=, which lets us check, or {_REMEDY}"
-        if is_on_policy:
+        if is_on_policy and model.get_vec_normalize_env() is None:
             raise InputError(f"the model was trained behind a VecNormalize, and is now attached to none: {advice}")
-        _warn(f"the model may have been trained behind a VecNormalize: {advice}")
+        _warn(f"the model may have been trained behind a VecNormalize of its observations: {advice}")
     elif is_on_policy:
         _warn(f"the model was trained behind a VecNormalize; if that normalised observations, {_REMEDY}")
     else:

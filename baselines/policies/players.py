@@ -3,13 +3,13 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from baselines.controllers.base import Controller
-from baselines.controllers.design import Design, is_controller
+from baselines.controllers.design import Design, is_controller, is_own_class
 from baselines.controllers.law import Options
 from baselines.controllers.tunable import Tunable
 from baselines.policies import fitting, wrapper_choice
@@ -55,7 +55,7 @@ class Player:
     # The settings with its own Δc and kind of observation. None in somebody else's environment.
     paid: Settings | None
     operations: int | None = None
-    # None for a controller or one of our agents, which take batches by construction.
+    # None for our own controllers and agents, which take batches by construction.
     loop: PlainLoop | None = None
     # Whether it is shown true values that no ordinary observation holds.
     sees_truth: bool = False
@@ -79,7 +79,7 @@ class Player:
         """Return whether it acts on a future that the reference's present values do not tell; None if it may."""
         if not self.settings.preview or self.settings.is_foreseeable:
             return False
-        return self.controller.reads_reference_ahead() if self.controller else None
+        return self.controller.reads_reference_ahead() if self.controller and not self.loop else None
 
     def score(self, seeds: Sequence[int], start: ArrayLike | None = None) -> Any:
         """Play the episodes, and return their `Scores`, or their `Totals` in somebody else's environment."""
@@ -150,7 +150,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
         raise InputError("a controller's name or a linear system cannot play behind wrappers: give it alone")
     if is_law(policy):
         who = policy if isinstance(policy, str) else type(policy).__name__
-        return replace(_of_law(policy, with_model(task, who), options), record=terms.record)
+        return _of_law(policy, with_model(task, who), options, terms)
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")
     own = profile_of(policy)
@@ -162,7 +162,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
     return _in_plant_task(own, with_model(task, "the policy"), terms)
 
 
-def _of_law(controller: object, task: PlantTask, options: Options | None) -> Player:
+def _of_law(controller: object, task: PlantTask, options: Options | None, terms: Terms) -> Player:
     design = task.design_of(controller, options)
     settings = task.settings_for(design)
     built = design.build(settings)
@@ -170,7 +170,9 @@ def _of_law(controller: object, task: PlantTask, options: Options | None) -> Pla
         warn_if_unstable(built, settings, task.settings_for)
     if task.operation_time and not built.counts_operations:
         warnings.warn("operation_time is set, but a nonlinear system's operations cannot be counted", stacklevel=3)
-    return Player(Profile(built), settings, built.operations)
+    own = Profile(built)
+    loop = None if is_own_class(type(built)) else BatchedLoop(own, settings, None, terms.one_by_one, terms.record)
+    return Player(own, settings, built.operations, loop, record=terms.record)
 
 
 def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:

@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from baselines.controllers.design import Design, is_controller
+from baselines.controllers.design import Design, is_controller, is_own_class
 from baselines.controllers.law import Options, Search
 from baselines.controllers.paper.runge_kutta import TABLEAUX
 from baselines.controllers.tunable import Axis, Tunable
@@ -38,18 +38,57 @@ class Family(ABC):
     axes: dict[str, Axis]
     # The Runge-Kutta schemes to choose among.
     schemes: Sequence[Scheme] = ({},)
+    # The ways to play side by side that have not been seen to fail. Without one, each candidate plays alone.
+    _ways: Sequence[Way] = ()
 
     @abstractmethod
     def law(self, options: Options) -> tuple[Design, Settings] | None:
         """Return a candidate's design and the settings that it plays under, or None if it is no law of ours."""
 
     @abstractmethod
+    def player(self, options: Options, one_by_one: bool = False) -> Player:
+        """Return a candidate that has gone through the door."""
+
+    def choose_way(self, seeds: Sequence[int]) -> None:
+        """Find the quickest way to play candidates side by side that is seen to be right.
+
+        A fault in the user's code shows here, with its traceback.
+        """
+        self._ways = get_args(Way)
+        while not self.confirms(self.start, seeds):
+            pass
+
+    @property
+    def start(self) -> Options:
+        return {**self.schemes[0], **{key: axis.centre for key, axis in self.axes.items()}}
+
     def costs(self, options: Options, candidates: Mapping[str, Array], seeds: Sequence[int]) -> Array:
         """Return the costs by candidate and episode, or NaN where a candidate fails. A return counts negative."""
+        count = max(map(len, candidates.values()), default=1)
+        costs = np.full((count, len(seeds)), np.nan)
+        players = {}
+        for index in range(count):
+            with contextlib.suppress(*_OF_BAD_GAINS):
+                player = self.player({**options, **{key: float(gains[index]) for key, gains in candidates.items()}})
+                if self._ways:
+                    players[index] = player
+                else:
+                    costs[index] = _costs(player, seeds)
+        if players:
+            costs[list(players)] = costs_side_by_side(list(players.values()), seeds, self._ways[0])
+        return costs
 
     def confirms(self, options: Options, seeds: Sequence[int]) -> bool:
-        """Return whether the winner was scored rightly. If not, later candidates are scored in a slower way."""
-        return True
+        """Return whether this candidate plays side by side as it does alone. If not, take a slower way from now on."""
+        if not self._ways:
+            return True
+        some = seeds[:_CHECKED_EPISODES]
+        plain = _costs(self.player(options, one_by_one=True), some)
+        # Two of them show a memory that they share.
+        quick = costs_side_by_side([self.player(options) for _ in range(2)], some, self._ways[0])
+        if not (agrees := np.allclose(quick, plain, rtol=AGREE, atol=0)):
+            self._ways = self._ways[1:]
+        return agrees
 
 
 def family_of(controller: Any, task: Task, fixed: Options, seeds: Sequence[int]) -> Family:
@@ -60,7 +99,7 @@ def family_of(controller: Any, task: Task, fixed: Options, seeds: Sequence[int])
         raise InputError(f"{design.name!r} cannot be tuned: its class and options do not give the same controller")
     if "system" in design.options:
         raise InputError("a system has no gains to tune: give Tunable(lambda env, kp: kp * system, kp=1)")
-    return _Designed(Design(design.kind, fixed), with_model(task, design.name))
+    return _Designed(Design(design.kind, fixed), with_model(task, design.name), seeds)
 
 
 def feasible_schemes(task: PlantTask, fixed: dict[str, object]) -> list[Scheme]:
@@ -80,9 +119,9 @@ def feasible_schemes(task: PlantTask, fixed: dict[str, object]) -> list[Scheme]:
 
 
 class _Designed(Family):
-    """A subclass of `Controller`, which plays all its candidates at once with a gain for each row."""
+    """A subclass of `Controller`. One of our own plays all its candidates at once, with a gain for each row."""
 
-    def __init__(self, design: Design, task: PlantTask) -> None:
+    def __init__(self, design: Design, task: PlantTask, seeds: Sequence[int]) -> None:
         self._design = design
         self._task = task
         self.name = design.name
@@ -100,16 +139,23 @@ class _Designed(Family):
             feasible = feasible_schemes(task, dict(design.options))
             fitting = list(filter(self._fits, feasible)) or feasible[:1]
             self.schemes = [each for each in fitting if scheme_is_stable(*self.law(each))] or fitting
+        if not is_own_class(design.kind):
+            self.choose_way(seeds)
 
     def law(self, options: Options) -> tuple[Design, Settings]:
         design = self._design.changed(options)
         return design, self._task.settings_for(design, observation="measured")
 
     def costs(self, options: Options, candidates: Mapping[str, Array], seeds: Sequence[int]) -> Array:
+        if not is_own_class(self._design.kind):
+            return super().costs(options, candidates, seeds)
         design, settings = self.law(options)
         count = max(map(len, candidates.values()), default=1)
         per_row = {key: np.repeat(gains, len(seeds)) for key, gains in candidates.items()}
         return score(design.build(settings, per_row), settings, list(seeds) * count).cost.reshape(count, -1)
+
+    def player(self, options: Options, one_by_one: bool = False) -> Player:
+        return prepare(self._design.changed(options), self._task, terms=Terms(one_by_one=one_by_one))
 
     def _fits(self, options: Options) -> bool:
         try:
@@ -119,7 +165,7 @@ class _Designed(Family):
 
 
 class _Made(Family):
-    """Each candidate is made and goes through the door. They play side by side if that is seen to be right."""
+    """All that a `Tunable` makes."""
 
     search = Search()
 
@@ -129,11 +175,8 @@ class _Made(Family):
         self._fixed = fixed
         self.name = tunable.name
         self.axes = tunable.axes(fixed)
-        self._ways: list[Way] = list(get_args(Way)) if isinstance(task, PlantTask) and self.axes else []
-        # A fault in the user's code shows here, with its traceback.
-        centre = {key: axis.centre for key, axis in self.axes.items()}
-        while not self.confirms(centre, seeds):
-            pass
+        if isinstance(task, PlantTask) and self.axes:
+            self.choose_way(seeds)
 
     def law(self, options: Options) -> tuple[Design, Settings] | None:
         made = self._task.made_by(self._tunable, {**self._fixed, **options})
@@ -142,33 +185,7 @@ class _Made(Family):
         design = self._task.design_of(made)
         return design, self._task.settings_for(design)
 
-    def costs(self, options: Options, candidates: Mapping[str, Array], seeds: Sequence[int]) -> Array:
-        count = max(map(len, candidates.values()), default=1)
-        costs = np.full((count, len(seeds)), np.nan)
-        players = {}
-        for index in range(count):
-            with contextlib.suppress(*_OF_BAD_GAINS):
-                player = self._player({**options, **{key: float(gains[index]) for key, gains in candidates.items()}})
-                if self._ways:
-                    players[index] = player
-                else:
-                    costs[index] = _costs(player, seeds)
-        if players:
-            costs[list(players)] = costs_side_by_side(list(players.values()), seeds, self._ways[0])
-        return costs
-
-    def confirms(self, options: Options, seeds: Sequence[int]) -> bool:
-        if not self._ways:
-            return True
-        some = seeds[:_CHECKED_EPISODES]
-        plain = _costs(self._player(options, one_by_one=True), some)
-        # Two of them show a memory that they share.
-        quick = costs_side_by_side([self._player(options) for _ in range(2)], some, self._ways[0])
-        if not (agrees := np.allclose(quick, plain, rtol=AGREE, atol=0)):
-            del self._ways[0]
-        return agrees
-
-    def _player(self, options: Options, one_by_one: bool = False) -> Player:
+    def player(self, options: Options, one_by_one: bool = False) -> Player:
         return prepare(self._tunable, self._task, {**self._fixed, **options}, Terms(one_by_one=one_by_one))
 
 

@@ -113,8 +113,7 @@ class _Search:
         self._settings = settings
         self._seeds = played
         self._tick = tick
-        start = {**family.schemes[0], **{key: axis.centre for key, axis in family.axes.items()}}
-        law = family.law(start)
+        law = family.law(family.start)
         self._checkable = bool(law and linear_design(*law))
         if tolerance and not self._checkable:
             reason = "only a linear law of ours, of python-control or of SciPy can be analysed"

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers.base import Controller
-from baselines.controllers.design import Design
+from baselines.controllers.design import Design, is_own_class
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.paper.runge_kutta import UnstableSchemeWarning
 from baselines.controllers.sample import Sample
+from baselines.tasks.copies import Original
 from delay_gym import InputError, Settings
 from delay_gym.estimation.sampled import SampledModel
 from delay_gym.plants.linearisation import central_differences
@@ -169,7 +170,8 @@ class SampledLoop:
 
 def law_matrix(controller: Controller) -> Array:
     """Return the law, about its rest, from [readings; commands, newest first; memory] to [command; memory]."""
-    controller = controller.linearised()
+    is_users = not is_own_class(type(controller))
+    controller = (Original(controller).copy() if is_users else controller).linearised()
     model = LinearModel(controller.stated)
     sensors = controller.stated.sensors
     m = model.system.inputs
@@ -185,6 +187,8 @@ def law_matrix(controller: Controller) -> Array:
         return np.vstack(controller.decide(Sample(time, readings + resting_error, reference, reference, sent, memory)))
 
     size = first_memory + controller.all_memory_rows
+    if is_users:
+        _refuse_unreadable(controller, law, size)
     if model.is_exact and sensors.is_linear:
         try:
             return jacobian(law, size)
@@ -199,6 +203,21 @@ def law_matrix(controller: Controller) -> Array:
     resting[sensors.count : first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.kept_ages, 1))
     resting[first_memory:] = law(resting, started=False)[m:]
     return central_differences(law, resting[:, 0], 1e-3)
+
+
+def _refuse_unreadable(controller: Controller, law: Callable[[Array], Array], size: int) -> None:
+    """Refuse a law that answers the same sample differently, alone and in a batch, or that sets its attributes."""
+    sample = np.full((size, 1), 1e-3)
+    alone = law(sample)
+    # The first call may have filled a cache.
+    before = dict(vars(controller))
+    in_batch = law(np.hstack([sample, np.full((size, 2), 10.0)]))[:, :1]
+    is_changed = any(each is not before.get(key) for key, each in vars(controller).items())
+    if is_changed or not np.allclose(alone, in_batch, rtol=1e-9, atol=1e-9 * np.abs(alone).max()):
+        raise InputError(
+            f"the law of {type(controller).__name__} cannot be analysed: it draws random numbers, mixes the columns of "
+            "a batch, or remembers in its attributes. Keep its memory in `sample.memory`"
+        )
 
 
 def jacobian(function: Callable[[Array], Array], size: int) -> Array:

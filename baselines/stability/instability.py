@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
 from baselines.controllers.classic.pid import PID
-from baselines.controllers.design import Design
+from baselines.controllers.design import Design, is_own_class
 from baselines.controllers.paper.baseline import Baseline
 from baselines.controllers.paper.derivative import Derivative
 from baselines.controllers.paper.predictive import AtArrival, Predictive
@@ -42,7 +41,7 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
 
 def _should_be_stable(controller: Controller) -> bool:
     """Return whether it is a predictor, or has gains that we chose. That a user's own law fails is a result."""
-    if type(controller) not in CONTROLLERS.values():
+    if not is_own_class(type(controller)):
         return False
     has_our_gains = isinstance(controller, Baseline | Derivative) and not controller.nominal.plant.own_law
     # The design of a PID checks its loop, but for several inputs it may find no gains that pass.

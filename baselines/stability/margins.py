@@ -46,6 +46,19 @@ class NoLimitFoundWarning(UserWarning):
     searched: float
 
 
+def task_for(controller: object, env: Any, settings: Mapping[str, Any]) -> PlantTask:
+    """Return the task of an analysis, and warn if it is the default one while the controller was made for another."""
+    task = PlantTask(env, settings)
+    is_default = isinstance(env, str) and env == DEFAULT_ENV and not settings
+    if is_default and isinstance(controller, Controller) and controller.stated != task.settings().nominal_model:
+        warnings.warn(
+            f"the controller was made for other settings, but is analysed in {DEFAULT_ENV} with its defaults: give "
+            "the environment as env",
+            stacklevel=3,
+        )
+    return task
+
+
 def delay_margin(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
@@ -58,7 +71,7 @@ def delay_margin(
     The result is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
     search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
     """
-    loop = _Redesigned(name, PlantTask(env, settings), options)
+    loop = _Redesigned(name, task_for(name, env, settings), options)
     start = 0.0
     # A fixed step may be too long for the shortest delays.
     if (model := loop.settings.nominal_model.computation) and model.step_size:
@@ -82,7 +95,7 @@ def delay_tolerance(
 
     Both ends are NaN if the loop is unstable at the nominal Δs itself.
     """
-    task = PlantTask(env, settings)
+    task = task_for(name, env, settings)
     design = task.design_of(name, options)
     return tolerance_under(design, task.settings_for(design))
 
@@ -110,7 +123,7 @@ def period_margin(
 
     From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
     """
-    loop = _Redesigned(name, PlantTask(env, settings), options)
+    loop = _Redesigned(name, task_for(name, env, settings), options)
     period = loop.settings.period
     if own := loop.design.own_period:
         raise InputError(f"a controller with dt={own:g} runs at that period alone: give it in continuous time")

@@ -5,7 +5,8 @@ from typing import Any
 
 from baselines.controllers.linear_model import warn_of_linearisation
 from baselines.stability.closed_loop import radius_of
-from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
+from baselines.stability.margins import task_for
+from baselines.tasks.plant_task import DEFAULT_ENV
 
 
 def spectral_radius(
@@ -20,7 +21,7 @@ def spectral_radius(
     The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and believes the
     `nominal` settings. The link and parameters must be fixed. A nonlinear plant is linearised, with a warning.
     """
-    task = PlantTask(env, settings)
+    task = task_for(name, env, settings)
     design = task.design_of(name, options)
     charged = task.settings_for(design)
     radius = radius_of(design, charged)

@@ -29,6 +29,6 @@ def with_model(task: Task, who: str) -> PlantTask:
     if isinstance(task, PlantTask):
         return task
     raise InputError(
-        f"{who} needs a model, which only delay_gym's own environments offer. For {task.env_id}, give a policy "
-        "that you have trained or written: a model, its zip, a function, or module:object"
+        f"{who} needs the plant's equations, which only delay_gym's own environments offer. In {task.env_id} you can "
+        "evaluate, compare and sweep policies of your own: a trained network, its zip, a function, or module:object"
     )

@@ -13,11 +13,13 @@ import cloudpickle
 import numpy as np
 
 from baselines.controllers.base import Controller
+from baselines.controllers.design import is_own_class
 from baselines.storage.origins import is_users
 from baselines.tasks.environments import is_env
 from delay_gym import Plant, Settings
+from delay_gym.settings.nominal import NominalModel
 
-_SHARED = (type, types.ModuleType, types.CodeType, io.IOBase, Controller, Plant, Settings)
+_SHARED = (type, types.ModuleType, types.CodeType, io.IOBase, NominalModel, Plant, Settings)
 _COPIED = (tuple, list, dict, np.ndarray, pickle.PickleBuffer, types.FunctionType, types.BuiltinFunctionType)
 
 
@@ -34,7 +36,7 @@ class Original:
     """An object as it is now. Unlike `deepcopy`, its copies have their own closures and globals too.
 
     Copies share what cannot be copied, such as a lock, and what keeps no memory of a policy's: classes, modules,
-    environments, controllers and Stable-Baselines3's models. `stand_ins` replace objects, by their ids.
+    environments, our own controllers and Stable-Baselines3's models. `stand_ins` replace objects, by their ids.
     """
 
     def __init__(self, value: object, stand_ins: Mapping[int, object] | None = None) -> None:
@@ -76,6 +78,8 @@ class _Writer(cloudpickle.Pickler):
 
     def _is_kept(self, value: Any) -> bool:
         if isinstance(value, _SHARED) or _is_generator(value) or is_sb3_model(value) or is_env(value):
+            return True
+        if isinstance(value, Controller) and is_own_class(type(value)):
             return True
         if isinstance(value, _COPIED) or type(value) in self.dispatch_table:
             return False

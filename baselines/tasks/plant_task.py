@@ -17,6 +17,7 @@ from baselines.controllers.paper.predictive import DEFAULT_SCHEME, with_scheme
 from baselines.controllers.tunable import Tunable
 from baselines.storage.files import plain
 from baselines.storage.fingerprints import Digest, digest
+from baselines.tasks.copies import Original, seeded
 from baselines.tasks.environments import refuse_wrappers, stack_of
 from baselines.tasks.recorders import bare_env
 from baselines.tasks.rollout import score
@@ -163,7 +164,8 @@ class PlantTask(Task):
     def as_design(self, controller: object, options: Options | None = None) -> Design:
         """Return the design of a controller, or of the one that a `Tunable` makes with these gains."""
         if not isinstance(controller, Tunable):
-            return Design.of(controller, options)
+            # A subclass may change itself as it acts.
+            return Design.of(Original(controller).copy() if isinstance(controller, Controller) else controller, options)
         if not is_controller(made := self.made_by(controller, options)):
             raise InputError(
                 f"{controller.name} makes a {type(made).__name__}, whose law cannot be read: let it return a system of "
@@ -213,13 +215,17 @@ def can_be_made_again(controller: Controller) -> bool:
 
     They do not if a subclass takes further arguments, or if the object was changed after it was made.
     """
+
+    def cost_of(policy: Controller) -> float:
+        with seeded(VALIDATION):
+            return score(policy, controller.made_for, [VALIDATION]).cost[0]
+
     with warnings.catch_warnings(action="ignore"):
+        own = cost_of(Original(controller).copy())
         try:
-            twin = Design.of(controller).changed({}).build(controller.made_for)
-        except (TypeError, InputError):
+            return bool(own == cost_of(Design.of(controller).changed({}).build(controller.made_for)))
+        except Exception:
             return False
-        own, other = (score(each, controller.made_for, [VALIDATION]).cost for each in (controller, twin))
-    return bool(np.array_equal(own, other))
 
 
 def layered(lower: Mapping[str, object], upper: Mapping[str, object]) -> Given:

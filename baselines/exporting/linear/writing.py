@@ -19,12 +19,16 @@ _STAND_INS = ("lqg", "lqr", "smith", "pid")
 
 
 def program_and_files(controller: Controller, settings: Settings) -> tuple[Program, dict[str, str]]:
+    if not (design := Design.of(controller)).acts_by_its_law:
+        raise InputError(
+            f"{design.name!r} cannot be exported: only its `law` is read, but it has a `predict` of its own"
+        )
     try:
         program = _read(controller, settings)
         episode = record(program)
         check(program, episode)
     except NotLinearError as error:
-        raise InputError(f"{controller.name!r} cannot be exported: {error}. {_nearest(controller, settings)}") from None
+        raise InputError(f"{design.name!r} cannot be exported: {error}. {_nearest(controller, settings)}") from None
     return program, c_files(program, episode, about(program))
 
 

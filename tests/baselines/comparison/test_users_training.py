@@ -31,10 +31,11 @@ from baselines.storage.fingerprints import digest
 from baselines.storage.inputs import Inputs
 from baselines.suite import frozen
 from baselines.tasks.plant_task import PlantTask
-from delay_gym import InputError, Plant
+from delay_gym import Plant
 from delay_gym.compiling.tracer import tape
 from delay_gym.simulation.simulator import Simulator
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(play exactly alike|worse than doing nothing)")
 GAIN = 0.2
 WEIGHTS = torch.tensor([0.2])
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
@@ -124,7 +125,8 @@ def test_a_file_that_comes_or_goes_is_noticed(count):
     Path("data/new.txt").touch()
     assert run("method:train") == (cost_of(0.4), 0)
     Path("data/new.txt").unlink()
-    assert run("method:train") == (cost_of(0.2), 0)
+    # The first trainings were kept, and hold again.
+    assert run("method:train") == (cost_of(0.2), 3)
 
 
 def with_a_cache_and_logs(env_id, settings, seed):
@@ -292,7 +294,10 @@ def test_an_agent_of_other_libraries_is_trained_again_and_kept(cli):
     assert before == {path: path.read_bytes() for path in before}
     shutil.rmtree("sweep/cells")
     again = cli(line)[1]
-    assert len(again["reused"]) == 2 and "Reused trained agents, scored again: 2 of ppo." in again["notes"]
+    assert (
+        len(again["reused"]) == 2
+        and "Reused trained agents, scored again: 2 of ppo. They were made 20" in again["notes"][0]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*compiled")
@@ -344,7 +349,7 @@ def test_a_miscompiled_plant_stops_the_whole_sweep(jobs, cli, monkeypatch):
 
 
 def with_gain(env_id, settings, seed, gain):
-    return pd(gain)
+    return pd(gain + 1e-7 * (seed - 1))
 
 
 def test_functions_of_one_name_get_a_row_each():
@@ -355,7 +360,7 @@ def test_functions_of_one_name_get_a_row_each():
 
 def stating(**attributes):
     def train(env_id, settings, seed):
-        vars(policy := pd(0.2)).update(attributes)
+        vars(policy := pd(0.2 + seed / 100)).update(attributes)
         return policy
 
     return train
@@ -368,7 +373,7 @@ def observing(**mode):
 def choosing(split):
     def train(env_id, settings, seed):
         baselines.evaluate(pd(0.2), env_id, episodes=2, split=split, **settings)
-        return pd(0.2)
+        return pd(0.2 + seed / 100)
 
     return train
 
@@ -379,7 +384,7 @@ def resetting(env_id, settings, seed):
 
 
 def declared(env_id, settings, seed):
-    return pd(0.2), gym.wrappers.ClipAction(gym.make(env_id, **settings))
+    return pd(0.2 + seed / 100), gym.wrappers.ClipAction(gym.make(env_id, **settings))
 
 
 declared.privileged = True
@@ -444,8 +449,7 @@ def test_dask_workers_that_lack_a_module_or_hold_an_old_one(tmp_path, monkeypatc
         monkeypatch.syspath_prepend(tmp_path / "later")
         write(**{"later/method": METHOD.format("import algo; gain = algo.GAIN"), "later/algo": "GAIN = 0.2"})
         on_cluster = {"scheduler": cluster.scheduler_address, "out": "o"}
-        with pytest.raises(InputError, match="No module named 'method'"):
-            run("method:train", **on_cluster)
+        assert "No module named 'method'" in baselines.run_suite("method:train", **on_cluster).failures[0]
         client.run(exec, f"import sys; sys.path.append({str(tmp_path / 'later')!r})", {})
         assert run("method:train", **on_cluster) == (cost_of(0.2), 0)
         write(**{"later/algo": "GAIN = 0.4"})

@@ -42,8 +42,8 @@ class Signed(PD):
         return self.sign * super().law(sample)[0], sample.memory
 
 
-def made(kind, *more):
-    return kind(make(**TASK).unwrapped.settings, {}, *more)
+def made(kind, *more, **settings):
+    return kind(make(**TASK | settings).unwrapped.settings, {}, *more)
 
 
 def radius_by_python_control(sign):
@@ -78,11 +78,46 @@ def test_what_is_not_seen_in_the_law_is_not_called_stable():
 def test_an_object_is_never_replaced_by_another_controller():
     with pytest.raises(InputError, match="do not give the same controller"):
         baselines.delay_margin(made(Signed, -1), **TASK)
-    hardware = {"computation_delay": {"operation_time": "1ms"}}
-    costs = [baselines.evaluate(made(Signed, sign), episodes=1, **TASK | hardware).cost for sign in (1, -1)]
+    task = {"computation_delay": {"operation_time": "1ms"}, "duration": 3}
+    costs = [baselines.evaluate(made(Signed, sign, system_delay=0.2), episodes=1, **task).cost for sign in (1, -1)]
     assert costs[1] > 2 * costs[0]
 
 
 def test_the_objects_own_law_is_exported():
     ours, flipped = (baselines.export(policy, make(**TASK)).system.D for policy in (made(Renamed), Flipped))
     np.testing.assert_allclose(flipped, -ours)
+
+
+class Filtered(PD):
+    """It remembers in an attribute."""
+
+    previous = 0.0
+
+    def law(self, sample):
+        self.previous = 0.9 * self.previous + 0.1 * super().law(sample)[0]
+        return self.previous, sample.memory
+
+
+class MixingRows(PD):
+    def law(self, sample):
+        command = super().law(sample)[0]
+        return command / max(1, 3 * np.linalg.norm(command)), sample.memory
+
+
+@pytest.mark.parametrize("kind", [Filtered, MixingRows])
+def test_a_subclass_is_scored_as_in_a_plain_loop_and_left_as_it_is(kind):
+    policy, env = made(kind), make(**TASK)
+    first, again = (baselines.evaluate(policy, episodes=3, **TASK) for _ in range(2))
+    for seed, cost in zip(first.seed, first.cost, strict=True):
+        fresh, seen, state, total = made(kind), env.reset(seed=int(seed))[0], None, 0.0
+        for _ in range(30):
+            action, state = fresh.predict(seen, state)
+            seen, *_, info = env.step(action)
+            total += 0.1 * info["cost"]
+        assert cost == pytest.approx(total)
+    assert first.cost.tolist() == again.cost.tolist() and first.stable is None and "previous" not in vars(policy)
+
+
+def test_margins_say_when_they_are_about_other_settings():
+    with pytest.warns(UserWarning, match="made for other settings"):
+        baselines.delay_margin(made(Renamed))

@@ -147,3 +147,12 @@ def test_lost_statistics_are_never_scored_or_exported_in_silence(algorithm, refe
         with pytest.raises((InputError, UserWarning), match="VecNormalize"):
             use(load_agent("lost.zip"))
     assert evaluate(load_agent("bare.zip"), env(), episodes=1).cost > 0
+
+
+def test_statistics_that_were_lost_in_other_ways_are_warned_of():
+    saved("a")
+    with pytest.warns(UserWarning, match="VecNormalize of its observations"):
+        costs_of(PPO.load("a.zip", env=VecNormalize(vector(), norm_obs=False)))
+    trained(gym.wrappers.NormalizeObservation(gym.make("Pendulum-v1"))).save("b.zip")
+    with pytest.warns(UserWarning, match="NormalizeObservation"):
+        evaluate(PPO.load("b.zip"), "Pendulum-v1", episodes=1, duration="2 steps")
