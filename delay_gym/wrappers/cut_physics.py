@@ -9,6 +9,7 @@ import numpy as np
 
 from delay_gym.values import Array, InputError
 from delay_gym.wrappers.channel import Piece
+from delay_gym.wrappers.short_steps import needs_soft_steps, step_softly
 
 Result = TypeVar("Result")
 _HOOK = "_step_mujoco_simulation"
@@ -28,6 +29,8 @@ class CutPhysics:
         self._period = period
         self._rates: Array | None = None
         self._saved: Any = None
+        # Found at an episode's first cut, since a wrapper may change the model at each reset.
+        self._steps_softly: bool | None = None
         self.output: Array = np.zeros(inputs)
         self.applied: Array = np.zeros(inputs)
 
@@ -68,9 +71,10 @@ class CutPhysics:
                 f"a physics step of {type(env).__name__} cannot be cut, because its model {reason}: {_OTHERWISE}"
             )
 
-    def reset(self, neutral: Array, rates: Array | None) -> None:
-        self.output = neutral
+    def reset(self, model: Any, neutral: Array, rates: Array | None) -> None:
         self._rates = rates
+        self._steps_softly = None
+        self.output = self._limited(model, [(1.0, 0.0, neutral)])[0][2]
 
     def during(self, env: Any, action: Any, step: Callable[[Any], Result], hook: Callable[[Array], None]) -> Result:
         """Call `step` with `hook` moving the physics. Afterwards the environment is as it was, for whoever holds it."""
@@ -123,7 +127,9 @@ class CutPhysics:
 
     def _limited(self, model: Any, pieces: list[Piece]) -> list[Piece]:
         """Return the pieces within the control's limits if there is a lag. Without one, MuJoCo applies them."""
-        if self._rates is None:
+        import mujoco
+
+        if self._rates is None or model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
             return pieces
         low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, [[-np.inf], [np.inf]])
         return [(share, age, np.minimum(np.maximum(control, low), high)) for share, age, control in pieces]
@@ -152,7 +158,10 @@ class CutPhysics:
                     options.timestep = seconds = timestep if whole else timestep * (reached - done)
                     if (output := self._mean_output(control, seconds)) is not held:
                         applied[:] = held = output
-                    mujoco.mj_step(model, data, whole or 1)
+                    if seconds < timestep and self._needs_soft_steps(model, timestep):
+                        step_softly(model, data, timestep, seconds)
+                    else:
+                        mujoco.mj_step(model, data, whole or 1)
                     done = reached
         finally:
             options.timestep = timestep
@@ -162,6 +171,11 @@ class CutPhysics:
             data.time = clock + done % 1 * timestep
         # As Gymnasium does, for the contact forces.
         mujoco.mj_rnePostConstraint(model, data)
+
+    def _needs_soft_steps(self, model: Any, timestep: float) -> bool:
+        if self._steps_softly is None:
+            self._steps_softly = needs_soft_steps(model, timestep)
+        return self._steps_softly
 
     def _mean_output(self, control: Array, seconds: float) -> Array:
         """Advance the lag by one physics step, and return its mean output."""

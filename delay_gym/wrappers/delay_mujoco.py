@@ -135,10 +135,10 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             if self._chunks
             else action_channel(neutral, self._link.fixed_delay)
         )
-        self._physics.reset(neutral, self._link.rates())
+        self._physics.reset(self._bare.model, neutral, self._link.rates())
         shape = self.env.action_space.shape or ()
         shown = neutral if neutral.shape == shape else np.zeros(shape, self.action_space.dtype)
-        return self._feedback.reset(seed, (observation, neutral), info, shown, neutral.copy())
+        return self._feedback.reset(seed, (observation, self._physics.output), info, shown, neutral.copy())
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._channel is None:
