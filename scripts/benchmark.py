@@ -234,6 +234,14 @@ def mujoco() -> Iterator[Line]:
             )
 
 
+def wrappers() -> Iterator[Line]:
+    delays: dict[str, Any] = {"2 steps": 2, "1 to 5 steps": {"low": 1, "high": 5}}
+    for name, delay in delays.items():
+        delayed = delay_gym.wrappers.vector.DelayAction(gym.make_vec("CartPole-v1", 4096), delay)
+        bare = batch(4096, 1024, "CartPole-v1")
+        yield compared(f"vector.DelayAction, 4096, {name}", stepping(delayed, 1024), VECTOR_PEER, bare)
+
+
 def growth() -> Iterator[Line]:
     for mode in ("measured", "predicted"):
         long, short = (batch(4096, 800, observation=mode, system_delay=delay) for delay in (2.0, 0.2))
@@ -329,7 +337,7 @@ def peers() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    listed = plants, environments, growth, rigs, chunks, sizes, compiling, latency_logs, mujoco, agents, peers
+    listed = plants, environments, growth, rigs, chunks, sizes, compiling, latency_logs, mujoco, wrappers, agents, peers
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

@@ -10,9 +10,9 @@ from baselines.tasks.copies import is_sb3_model
 from baselines.tasks.environments import Stack, inner_of, is_vec_normalize, is_vector, outer_spaces, refuse_hidden
 from baselines.tasks.gym_task import GymTask
 from delay_gym import InputError
-from delay_gym.wrappers import DelayAction, DelayMujoco
+from delay_gym.wrappers import DelayAction, DelayMujoco, vector
 
-_DELAYS = DelayAction, DelayMujoco
+_DELAYS = DelayAction, DelayMujoco, vector.DelayAction
 
 
 def around_plant(own: Profile, shared: Stack | None, is_ranked: bool) -> Profile:
@@ -115,7 +115,7 @@ def around_delay(own: Profile, task: GymTask, world: Stack) -> tuple[Profile, Gy
 
 def _outside(brought: list[Any], shared: list[Any]) -> tuple[list[Any], dict[str, Any]]:
     """Return the wrappers that the task does not have already, and the settings that a delay wrapper leaves behind."""
-    wrappers = []
+    wrappers: list[Any] = []
     kept: dict[str, Any] = {}
     is_inside_delay = False
     barrier = None
@@ -129,12 +129,18 @@ def _outside(brought: list[Any], shared: list[Any]) -> tuple[list[Any], dict[str
             barrier = name
         elif isinstance(layer, _DELAYS):
             is_inside_delay = True
-            if (neutral := vars(layer)["_saved_kwargs"]["neutral_action"]) is not None:
-                kept["neutral_action"] = neutral
-            if layer.observation_space is not layer.env.observation_space:
+            arguments = vars(layer)["_saved_kwargs"]
+            if arguments["neutral_action"] is not None:
+                kept["neutral_action"] = arguments["neutral_action"]
+            if arguments["observe_actions"] is not False:
                 kept["observe_actions"] = layer.actions_shown
-            if kept or layer.action_space is not layer.env.action_space:
+            if layer.layout.aged:
+                kept["observe_ages"] = [part.name for part in layer.layout.aged]
+            if kept.keys() - {"delay_reward"} or arguments["chunk"]:
                 barrier = name
+            # A wrapper outside may show the policy its rewards.
+            if arguments["delay_reward"] and wrappers:
+                kept["delay_reward"] = True
         elif barrier:
             raise InputError(f"the policy has the wrapper {name} inside its {barrier}: pass env with {name} too")
         else:

@@ -19,12 +19,14 @@ from delay_gym.settings.delays import Delay, as_written, lack_of_period, steps_i
 from delay_gym.settings.traces import LatencyTrace, parse_trace
 from delay_gym.wrappers import DelayAction, DelayMujoco
 from delay_gym.wrappers.link_delays import LINK_SETTINGS
+from delay_gym.wrappers.parts import in_each_part
+from delay_gym.wrappers.stated import pair_in
 
 DELAYS = (*LINK_SETTINGS, "measurement_delay")
 # A longer time between decisions makes the actions older too, so a sweep over it counts as one over a delay.
 EVERY = "chunk.every"
 # Those that our own environments do not have.
-WRAPPERS_OWN = ("neutral_action", "observe_actions")
+WRAPPERS_OWN = ("neutral_action", "observe_actions", "observe_ages", "delay_reward")
 GYM_SETTINGS = (*DELAYS, "actuator_rate", "sample_period", "duration", "chunk", *WRAPPERS_OWN)
 
 
@@ -35,12 +37,14 @@ class GymTask(Task):
     """
 
     setting_names = GYM_SETTINGS
-    policy_settings = ("observe_actions",)
+    policy_settings = ("observe_actions", "observe_ages")
     plays_slowly = True
     curve_measure = "return"
 
     def __init__(self, source: GymSource, settings: Mapping[str, Any] | None = None) -> None:
         self.world = self.source = source
+        if "reveal" in (settings or {}):
+            raise InputError("reveal is for training: a policy that is scored must not see the undelayed observation")
         known = values.known_keys(f"{source.name} setting", settings or {}, GYM_SETTINGS)
         self.given = {name: _read(name, value) for name, value in known.items() if value is not None}
         if source.is_mujoco and self.period != source.period:
@@ -67,7 +71,8 @@ class GymTask(Task):
     def record(self) -> dict[str, object]:
         # A settings file holds our own environments' settings in a table, and these beside it.
         settings = {name: value for name, value in self.given.items() if name not in WRAPPERS_OWN}
-        return {"env": self.env_id, "settings": settings, **{name: self.given.get(name) for name in WRAPPERS_OWN}}
+        own = {name: value for name, value in self.given.items() if name in WRAPPERS_OWN}
+        return {"env": self.env_id, "settings": settings, "neutral_action": None, "observe_actions": None, **own}
 
     def digest(self) -> Digest:
         source = self.source
@@ -119,22 +124,29 @@ class GymTask(Task):
             return Totals.joined(list(map(play, seeds)))
 
     def checked(self) -> Self:
-        """Make the environment once, and turn observe_actions=True into its number."""
+        """Make the environment once, and settle what is observed, so that it stays the same without the delay."""
         with warnings.catch_warnings(action="ignore"), self.opened() as env:
-            is_open = self.given.get("observe_actions") is True
-            return self.changed(observe_actions=env.get_wrapper_attr("actions_shown")) if is_open else self
+            settled: dict[str, object] = {}
+            if self.given.get("observe_actions") is True:
+                settled["observe_actions"] = env.get_wrapper_attr("actions_shown")
+            if self.given.get("observe_ages") is True:
+                settled["observe_ages"] = [part.name for part in env.get_wrapper_attr("layout").aged]
+            return self.changed(**settled)
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Env]:
+    def opened(self, reveal: bool = False) -> Iterator[Env]:
+        """Yield the environment behind its delay wrapper. A learner may ask it to `reveal` the present observation."""
         with self.source.opened(self._steps) as env:
-            given = self._for_wrapper()
+            given = self._for_wrapper() | ({"reveal": True} if reveal else {})
             if not given:
                 yield env
             else:
                 yield DelayMujoco(env, **given) if self.source.is_exact else self._in_delay_action(env, given)
 
     def _for_wrapper(self) -> dict[str, Any]:
-        return {name: value for name, value in self.in_effect.items() if name not in ("sample_period", "duration")}
+        given = {name: value for name, value in self.in_effect.items() if name not in ("sample_period", "duration")}
+        drawn = given.keys() & {"system_delay", "measurement_delay"}
+        return given | {name: in_each_part(name, given[name], _per_episode) for name in drawn}
 
     def _in_delay_action(self, env: Env, given: dict[str, Any]) -> Env:
         lag = 0.0
@@ -143,15 +155,18 @@ class GymTask(Task):
             if self.period is None:
                 raise lack_of_period("actuator_rate", rate)
             lag = 1 / (rate * self.period)
-        late = Delay.of("measurement_delay", given.get("measurement_delay", 0), self.period, in_seconds=True)
+
+        def in_steps(name: str, delay: object) -> object:
+            return Delay.of(name, delay, self.period, in_seconds=True).in_steps()
+
         return DelayAction(
             env,
             delay=0,
             lag=lag,
-            measurement_delay=late.in_steps(),
+            measurement_delay=in_each_part("measurement_delay", given.get("measurement_delay", 0), in_steps),
             link={name: given[name] for name in LINK_SETTINGS if name in given},
             sample_period=self.period,
-            **{name: given[name] for name in (*WRAPPERS_OWN, "chunk") if name in given},
+            **{name: given[name] for name in (*WRAPPERS_OWN, "chunk", "reveal") if name in given},
         )
 
     def _duration(self) -> int | None:
@@ -172,6 +187,11 @@ def _read(name: str, value: object) -> Any:
     if name == "chunk" and (chunk := parse_chunk(name, value)):
         return chunk.to_dict()
     return parse_trace(value) if name == "latency_trace" else as_written(value)
+
+
+def _per_episode(name: str, delay: object) -> object:
+    """Spell out that a pair is drawn per episode: in a task it is, whichever wrapper applies it."""
+    return delay if (ends := pair_in(delay)) is None else {"low": ends[0], "high": ends[1], "per": "episode"}
 
 
 def _is_zero(value: object) -> bool:

@@ -14,6 +14,8 @@ from delay_gym.settings.time import split_periods
 from delay_gym.wrappers.channel import Channel, Piece
 
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+# What `reset` adds to `info`.
+AT_RESET = {"stale_steps": 0.0, "steps_taken": 0}
 
 
 class _Packet(NamedTuple):
@@ -22,16 +24,18 @@ class _Packet(NamedTuple):
 
 
 class ChunkChannel(Channel):
-    """A channel that is sent a chunk's entries, and whose pieces hold single actions, each as old as its chunk."""
+    """A channel that is sent chunks, and whose pieces hold single actions, each as old as its chunk."""
 
-    def __init__(self, neutral: Any, chunk: Chunk) -> None:
+    def __init__(self, neutral: Any, chunks: "Chunks") -> None:
         # The neutral action runs out as the episode begins.
         super().__init__(_Packet([neutral], -1.0), -1.0)
-        self._chunk = chunk
+        self._chunks = chunks
+        self._chunk = chunks.chunk
 
-    def send(self, content: list[Any], delay: float, age: float = 0.0) -> None:
+    def send(self, content: Any, delay: float, age: float = 0.0) -> None:
         if delay == math.inf:
             return
+        content = list(iterate(self._chunks.space, content))
         origin = self._now + (sum(split_periods(delay, 1.0)) if self._chunk.from_arrival else 0.0)
         super().send(_Packet(content, origin), delay)
         if blend := self._chunk.blend:
@@ -79,9 +83,6 @@ class Chunks:
                 "has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'",
                 stacklevel=3,
             )
-
-    def entries(self, action: Any) -> list[Any]:
-        return list(iterate(self.space, action))
 
     def filled(self, action: Any) -> Any:
         length = self.chunk.length

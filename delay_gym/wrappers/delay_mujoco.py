@@ -1,6 +1,7 @@
 """Exact delay for Gymnasium's MuJoCo environments."""
 
 import copy
+import functools
 import math
 import sys
 import warnings
@@ -16,13 +17,17 @@ from delay_gym import values
 from delay_gym.settings.chunks import parse_chunk
 from delay_gym.settings.delays import Delay, as_written
 from delay_gym.values import Array, InputError
-from delay_gym.wrappers.channel import Channel, Piece, action_channel, mean_age
-from delay_gym.wrappers.chunks import ChunkChannel, Chunks, Step
+from delay_gym.wrappers.actions import checked_action
+from delay_gym.wrappers.channel import Channel, Piece, mean_age, mean_age_until
+from delay_gym.wrappers.chunks import AT_RESET, Chunks, Step
 from delay_gym.wrappers.cut_physics import CutPhysics
-from delay_gym.wrappers.delay_action import checked_action
-from delay_gym.wrappers.feedback import Feedback, parse_observe_actions
-from delay_gym.wrappers.link_delays import LINK_SETTINGS, LinkDelays
+from delay_gym.wrappers.feedback import Feedback, Reading
+from delay_gym.wrappers.layout import Layout
+from delay_gym.wrappers.link_delays import LINK_SETTINGS, Link, LinkDraws
+from delay_gym.wrappers.parts import parse_parts
+from delay_gym.wrappers.reset_options import reset_inner
 from delay_gym.wrappers.servos import holding_controls, warn_of_servos
+from delay_gym.wrappers.stated import StatedDelays, read_delay
 
 _NEUTRAL = 'a control, "hold", or a function of the first observation'
 
@@ -36,19 +41,26 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             `computation_jitter`, `jitter`, `loss`, `latency_trace`, `actuator_rate`. By default there is no delay
             and no lag. The sample period is the environment's `dt`. A delay may be text such as "5 steps".
             `system_delay` may also be a dict with `low` and `high` or with `values` and `probabilities`, with `per`:
-            "step" or "episode", and with `unit`: "seconds" or "steps".
+            "step" or "episode", and with `unit`: "seconds" or "steps". A bare (low, high) pair is drawn per episode,
+            with a warning.
         observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
             and then the actuator's output if it lags. A number says how many actions.
         measurement_delay: of the observations, written as `system_delay`. It may be any real time. The policy gets
-            the newest that has arrived, and until then the first. The reward is not delayed.
+            the newest that has arrived, and until then the first. `{"per_part": {...}}` gives a delay for each key of a
+            `Dict`, or for slices of a vector such as "0:8".
         neutral_action: the control until the first arrival, which is 0 by default. "hold" tells each position servo
             to stay where the reset put it. A function gets the first observation, and returns the control.
         chunk: as in our own environments: an action holds `length` of the task's, and a `step` takes `every` of its
             steps and sums their rewards. `info` then also gains `stale_steps` and `steps_taken`.
+        observe_ages: and `reveal` and `delay_reward` are those of `DelayAction`.
 
     The task's control cost is charged on the action that is issued, or with a chunk on the mean of what plays.
     `info` gains `applied_action`, which is the mean control of the step, and the ages in steps `action_age` and
-    `observation_age`.
+    `observation_age`. The reset options `system_delay` and `measurement_delay` fix that delay for one episode, within
+    its stated range.
+
+    Example:
+        env = DelayMujoco(gym.make("Hopper-v5"), "20ms", measurement_delay="1 step", observe_actions=True)
     """
 
     def __init__(
@@ -60,10 +72,12 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         measurement_delay: Any = 0.0,
         neutral_action: Any = None,
         chunk: Any = None,
+        observe_ages: Any = False,
+        reveal: bool = False,
+        delay_reward: bool = False,
         **link: Any,
     ) -> None:
         given = values.known_keys("link setting", link, [*LINK_SETTINGS, "actuator_rate"])
-        observed = parse_observe_actions(observe_actions)
         layer: Any = env
         while isinstance(layer, gymnasium.Wrapper):
             if isinstance(layer, DelayMujoco):
@@ -71,21 +85,28 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             layer = layer.env
         CutPhysics.check(layer)
         self._bare = layer
-        late = Delay.of("measurement_delay", measurement_delay, layer.dt, in_seconds=True)
-        timing = parse_chunk("chunk", chunk)
-        self._link = LinkDelays(given | {"system_delay": system_delay}, layer.dt, late.high > 0, timing, layer.model.nu)
-        if timing and env.action_space.shape != (layer.model.nu,):
-            raise values.refuse("chunk", chunk, f"left out unless an action is the model's {layer.model.nu} controls")
-        self._chunks = Chunks(timing, self._link.every, env.action_space, can_be_mixed=True) if timing else None
-        if late.has_fractions and not (hasattr(layer, "_get_obs") and hasattr(sys.modules["mujoco"], "mj_copyData")):
+        self.stated = stated = _stated(env, given | {"system_delay": system_delay}, measurement_delay, chunk)
+        assert stated.link is not None
+        self._link = stated.link
+        self._draws = LinkDraws(stated.link)
+        self._chunks = stated.chunks
+        reads_within = any(each.has_fractions for each in stated.measurement.values())
+        if reads_within and not (hasattr(layer, "_get_obs") and hasattr(sys.modules["mujoco"], "mj_copyData")):
             lack = "to read one between steps takes the task's _get_obs(), and a MuJoCo that has mj_copyData"
             raise values.refuse("measurement_delay", measurement_delay, f'whole steps, as in "2 steps": {lack}')
+        outputs = self._controls() if self._link.lags else None
+        self.layout = Layout(stated, env.action_space, outputs, observe_actions, observe_ages)
+        self._feedback = Feedback(stated, self.layout, reveal, delay_reward)
+        observed = self.layout.observe_actions
         gymnasium.utils.RecordConstructorArgs.__init__(
             self,
             observe_actions=observed,
             measurement_delay=as_written(measurement_delay),
             neutral_action=as_written(neutral_action),
-            chunk=timing and timing.to_dict(),
+            chunk=self._chunks and self._chunks.chunk.to_dict(),
+            observe_ages=as_written(observe_ages),
+            reveal=self._feedback.reveal,
+            delay_reward=self._feedback.delay_reward,
             **self._link.stated(),
         )
         gymnasium.Wrapper.__init__(self, env)
@@ -96,19 +117,15 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         # "hold" is worked out in controls, and passes for an action only in the observation.
         self._takes_actions_for_controls = neutral_action is not None and (observed is not False or not self._holds)
         self._physics = CutPhysics(layer.dt, layer.model.nu)
-        outputs = self._controls() if self._link.lags else None
-        self._feedback = Feedback(
-            env, late, observed, self._link.usual_longest, outputs, self._chunks, reads_within_steps=True
-        )
         if self._chunks:
             self.action_space = self._chunks.space
             self._chunks.warn_if_passed(self._link.least)
-        self.actions_shown = self._feedback.actions_shown
-        if observed is not False:
-            self.observation_space = self._feedback.space
+        self.actions_shown = self.layout.actions_shown
+        if self.layout.appends:
+            self.observation_space = self.layout.space
         self._channel: Channel | None = None
         self._action_age = 0.0
-        self._early_reading: tuple[Any, Array] | None = None
+        self._early_readings: dict[float, Reading] = {}
 
     def _controls(self) -> gymnasium.spaces.Box:
         own = self._bare.action_space
@@ -122,23 +139,23 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         except InputError:
             raise values.refuse("neutral_action", given, f"{_NEUTRAL}; a control has {inputs} finite numbers") from None
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._link.reset(seed)
+    def neutral_for(self, observation: Any) -> Array:
+        """Return the control at the start of an episode with this first observation. "hold" reads the present pose."""
         if self._holds:
-            neutral = holding_controls(self._bare.model, self._bare.data)
-        else:
-            neutral = self._control(self._neutral(observation)) if callable(self._neutral) else self._neutral
-        self._first_control = neutral
-        self._channel = (
-            ChunkChannel(neutral, self._chunks.chunk)
-            if self._chunks
-            else action_channel(neutral, self._link.fixed_delay)
-        )
-        self._physics.reset(self._bare.model, neutral, self._link.rates())
+            return holding_controls(self._bare.model, self._bare.data)
+        return self._control(self._neutral(observation)) if callable(self._neutral) else self._neutral
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info, chosen = reset_inner(self.env, self.stated, seed, options)
+        self._draws.reset(seed, chosen.get("system_delay"))
+        self._first_control = neutral = self.neutral_for(observation)
+        self._channel = self.stated.channel(neutral, self._link.fixed_delay(chosen.get("system_delay")))
+        self._physics.reset(self._bare.model, neutral, self._draws.rates())
         shape = self.env.action_space.shape or ()
         shown = neutral if neutral.shape == shape else np.zeros(shape, self.action_space.dtype)
-        return self._feedback.reset(seed, (observation, self._physics.output), info, shown, neutral.copy())
+        self._feedback.reset(seed, chosen, (observation, self._physics.output, 0.0), shown)
+        info = info | (AT_RESET if self._chunks else {}) | self._feedback.info(neutral.copy())
+        return self._feedback.observation(), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._channel is None:
@@ -146,7 +163,7 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         if not self._chunks:
             return self._advance(action, action, self._deliver)
         issued = checked_action(self.action_space, "action", action)
-        self._channel.send(self._chunks.entries(issued.astype(float)), self._link.next())
+        self._channel.send(issued.astype(float), self._draws.next())
         return self._chunks.decision(self._play_entries, issued, self._channel)
 
     def _play_entries(self, issued: Any) -> Step:
@@ -177,14 +194,15 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         observation, reward, terminated, truncated, info = physics.during(self._bare, action, self.env.step, move)
         if self._takes_actions_for_controls:
             self._warn_of_neutral_action(action)
-        if self._early_reading is not None and not data_equivalence(observation, self._bare._get_obs()):
+        if self._early_readings and not data_equivalence(observation, self._bare._get_obs()):
             raise InputError(
                 "a measurement_delay that is not whole steps is read between steps with the task's _get_obs(), but the "
                 'observation is another: put wrappers that change it outside DelayMujoco, or give "2 steps" or the like'
             )
-        reading = self._early_reading or (observation, physics.output)
-        observation, info = self._feedback.step(reading, info, issued, physics.applied, self._action_age)
-        return observation, reward, terminated, truncated, info
+        feedback = self._feedback
+        feedback.step((observation, physics.output, self._action_age), issued, self._early_readings)
+        reward = feedback.reward(reward, terminated or truncated)
+        return feedback.observation(), reward, terminated, truncated, info | feedback.info(physics.applied)
 
     def _deliver(self, ctrl: Array) -> None:
         """Send the control and move the physics, in place of the task's own stepping of the physics."""
@@ -192,21 +210,23 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         control = np.array(ctrl, float)
         if not math.isfinite(sum(control.tolist())):
             raise values.refuse("action", ctrl, "finite, without NaN")
-        self._channel.send(control, self._link.next())
+        self._channel.send(control, self._draws.next())
         self._move(self._channel.step(), control)
 
     def _move(self, pieces: list[Piece], control: Array) -> None:
         self._action_age = mean_age(pieces)
         model = self._bare.model
         data = self._bare.data
-        early = self._feedback.plan_reading()
-        self._early_reading = self._physics.look_ahead(model, data, pieces, 1 - early, self._read) if early else None
+        self._early_readings = {early: self._read(pieces, 1 - early) for early in self._feedback.plan_readings()}
         self._physics.advance(model, data, pieces)
         # Humanoid and HumanoidStandup charge their control cost on this.
         data.ctrl[:] = control
 
-    def _read(self) -> tuple[Any, Array]:
-        return copy.deepcopy(self._bare._get_obs()), self._physics.output
+    def _read(self, pieces: list[Piece], share: float) -> Reading:
+        def look() -> Reading:
+            return copy.deepcopy(self._bare._get_obs()), self._physics.output, mean_age_until(pieces, share)
+
+        return self._physics.look_ahead(self._bare.model, self._bare.data, pieces, share, look)
 
     def _warn_of_neutral_action(self, action: Any) -> None:
         issued = self._bare.data.ctrl
@@ -217,3 +237,25 @@ class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                 "applied, and shown by observe_actions, without that change",
                 stacklevel=3,
             )
+
+
+def _stated(env: Any, given: dict[str, Any], measurement_delay: Any, chunk: Any) -> StatedDelays:
+    period = env.unwrapped.dt
+    inputs = env.unwrapped.model.nu
+    read = functools.partial(read_delay, period=period, in_seconds=True)
+    measurement = parse_parts("measurement_delay", measurement_delay, env.observation_space, read)
+    timing = parse_chunk("chunk", chunk)
+    link = Link(given, read("system_delay", given["system_delay"]), period, any(measurement.values()), timing, inputs)
+    if timing and env.action_space.shape != (inputs,):
+        raise values.refuse("chunk", chunk, f"left out unless an action is the model's {inputs} controls")
+    return StatedDelays(
+        period=period,
+        observation_space=env.observation_space,
+        delay=Delay(0.0, 0.0),
+        link=link,
+        measurement=measurement,
+        lag=1 / (np.array(link.settings.nominal_model.actuator_rate) * period) if link.lags else 0.0,
+        chunks=Chunks(timing, link.every, env.action_space, can_be_mixed=True) if timing else None,
+        mixes=True,
+        cuts=True,
+    )

@@ -1,134 +1,139 @@
-"""What a wrapper hands back to the policy: a late observation, the latest actions, and the ages in `info`."""
+"""What a wrapper hands back to the policy: a late observation and reward, the latest actions, and the ages."""
 
 import copy
+import functools
 import math
 from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
-import gymnasium
 import numpy as np
-from gymnasium import spaces
 
-from delay_gym import limits, values
-from delay_gym.settings.delays import Delay
-from delay_gym.settings.time import periods_spanned, split_periods
-from delay_gym.values import InputError
-from delay_gym.wrappers.channel import Channel
-from delay_gym.wrappers.chunks import Chunks
-from delay_gym.wrappers.draws import DelayDraws
+from delay_gym import values
+from delay_gym.settings.time import split_periods
+from delay_gym.wrappers.batches import Rows, where
+from delay_gym.wrappers.channel import BatchChannel, Channel, rounded_up
+from delay_gym.wrappers.draws import draws_of
+from delay_gym.wrappers.layout import Layout
+from delay_gym.wrappers.parts import merged
+from delay_gym.wrappers.stated import StatedDelays
 
 _STREAM = 2
-
-
-def parse_observe_actions(value: object) -> bool | int:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    try:
-        return values.whole("observe_actions", value, 0, limits.DELAY_PERIODS)
-    except InputError:
-        raise values.refuse("observe_actions", value, "true, false, or how many actions to show") from None
+# (the environment's observation, the output of the lag, the mean age of what has acted in that step)
+Reading = tuple[Any, Any, Any]
 
 
 class Feedback:
-    """The way back to the policy.
+    """The way back to the policy, for a single environment or for a vector of `count`.
 
-    A reading is the environment's observation and the output of the lag, which lies in `output_space` if any.
-
-    One is taken in each step, and sent to the policy. If it `reads_within_steps`, it is taken so that it arrives just
-    as a step ends. Otherwise it is taken at the step's end, and waits for the first such end after its arrival.
+    In each step a reading is sent for each part of the observation. If the wrapper cuts steps, it is taken so that it
+    arrives just as a step ends. Otherwise it is taken at the step's end, and waits for the first such end after its
+    arrival. All that is not a part's own travels with the oldest part, so that it tells nothing of later times.
     """
 
     def __init__(
-        self,
-        env: gymnasium.Env[Any, Any],
-        delay: Delay,
-        observe_actions: bool | int,
-        longest_action_delay: float,
-        output_space: spaces.Space[Any] | None,
-        chunks: Chunks | None,
-        reads_within_steps: bool = False,
+        self, stated: StatedDelays, layout: Layout, reveal: object, delay_reward: object, count: int | None = None
     ) -> None:
-        self._is_late = delay.high > 0
-        self._draws = DelayDraws(delay, _STREAM)
-        self._reads_within_steps = reads_within_steps
-        self._appends = observe_actions is not False
-        self._own_space = self.space = env.observation_space
-        self._chunks = chunks
-        self._action_space = chunks.space if chunks else env.action_space
-        self._output_space = output_space
-        # While a slow reading is under way, the one before it grows older by whole steps.
-        is_exact = reads_within_steps and (delay.is_fixed or delay.per_episode)
-        needed = periods_spanned(longest_action_delay + (delay.high if is_exact else math.ceil(delay.high)), 1.0)
-        if chunks:
-            needed = max(math.ceil(needed / chunks.every), int(chunks.chunk.blend > 0))
-        self.actions_shown = needed if observe_actions is True else int(observe_actions)
-        if self._appends:
-            self.space = self._widened()
-        self._channel = Channel(None, 0.0)
-        self._latest: deque[Any] = deque(maxlen=self.actions_shown)
-        self._whole_steps = 0
-        self._early = 0.0
+        self.reveal = values.flag("reveal", reveal)
+        self.delay_reward = values.flag("delay_reward", delay_reward)
+        self._stated = stated
+        self._layout = layout
+        self._count = count
+        self._has_parts = any(part.index is not None for part in stated.measurement)
+        late = stated.measurement if self._has_parts or any(stated.measurement.values()) else {}
+        self._draws = {
+            part: draws_of(delay, (_STREAM, index) if index else _STREAM, count)
+            for index, (part, delay) in enumerate(late.items())
+        }
+        self._channels: list[Any] = [Channel(None, -1.0) if count is None else BatchChannel(count) for _ in late]
+        # For each part: (the whole steps of this step's delay, and the rest); (the age of what is held, and that).
+        self._plan: list[tuple[Any, float]] = []
+        self._held: list[Any] = [None] * len(late)
+        self._present: Any = None
+        self._shown_parts = [[k for k, part in enumerate(late) if part.overlaps(each)] for each in layout.aged]
+        self._latest: deque[Any] = deque([None] * layout.actions_shown, layout.actions_shown)
+        # The rewards by their age, with a column for each environment.
+        longest = max(math.ceil(each.high) for each in stated.measurement.values())
+        self._unpaid = np.zeros((longest + 1 if self.delay_reward else 0, count or 1))
 
-    def _widened(self) -> spaces.Box:
-        outputs = [] if self._output_space is None else [self._output_space]
-        flat = spaces.flatten_space(
-            spaces.Tuple([self._own_space, *[self._action_space] * self.actions_shown, *outputs])
-        )
-        if not isinstance(flat, spaces.Box):
-            raise values.refuse("observe_actions", True, f"false for {self._own_space}, which cannot be flattened")
-        dtype: Any = np.float64 if self._own_space.dtype == np.float64 else np.float32
-        return spaces.Box(flat.low.astype(dtype), flat.high.astype(dtype), dtype=dtype)
+    def reset(self, seed: Any, chosen: Mapping[Any, float], reading: Reading, neutral: Any, rows: Rows = True) -> None:
+        """Start an episode in these rows. `neutral` stands for the actions before the first."""
+        self._present = reading
+        if self._channels:
+            first = copy.deepcopy(reading)
+            for (part, draws), channel in zip(self._draws.items(), self._channels, strict=True):
+                draws.reset(seed, chosen.get(part), rows)
+                # Its clock stands at the end of the first step.
+                channel.restart(first, rows)
+            self._held = [where(rows, (0.0, first), each) for each in self._held]
+        if self._latest:
+            chunks = self._stated.chunks
+            flat = self._layout.flat_action(chunks.filled(neutral) if chunks else neutral, self._count)
+            self._latest.extend([where(rows, flat, each) for each in self._latest])
+        if self.delay_reward:
+            self._unpaid = np.where(rows, 0.0, self._unpaid)
 
-    def reset(
-        self, seed: int | None, reading: tuple[Any, Any], info: dict[str, Any], neutral: Any, applied: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        """Return the first observation and info. `neutral` stands for the actions before the first."""
-        if self._is_late:
-            self._draws.reset(seed)
-            # Its clock stands at the end of the first step.
-            self._channel = Channel(copy.deepcopy(reading), -1.0)
-        if self._chunks:
-            neutral = self._chunks.filled(neutral)
-            info = info | {"stale_steps": 0.0, "steps_taken": 0}
-        if self._appends:
-            self._latest.extend([_flat(self._action_space, neutral)] * self.actions_shown)
-        return self._observation(*reading), _with_ages(info, applied, 0.0, 0.0)
+    def plan_readings(self, rows: Rows = True) -> list[float]:
+        """Draw this step's delays. Return how long before its end, as shares of it, readings are to be taken."""
+        if not self._draws:
+            return []
+        delays: list[Any] = [each.next(rows) for each in self._draws.values()]
+        self._plan = [split_periods(each, 1.0) if self._stated.cuts else (rounded_up(each), 0.0) for each in delays]
+        return list({early for _, early in self._plan if early})
 
-    def plan_reading(self) -> float:
-        """Return how long before the coming step's end, as a share of that step, its reading is to be taken."""
-        if self._is_late:
-            self._whole_steps, self._early = split_periods(self._draws.next(), 1.0)
-            if self._early and not self._reads_within_steps:
-                self._whole_steps += 1
-                self._early = 0.0
-        return self._early
+    def step(self, reading: Reading, issued: Any, earlier: Mapping[float, Reading] | None = None) -> None:
+        """Take the reading at the step's end, and the `earlier` ones that `plan_readings` asked for."""
+        self._present = reading
+        if self._channels:
+            # An environment may write its observations into one array.
+            readings = {0.0: copy.deepcopy(reading), **(earlier or {})}
+            for channel, (steps, early) in zip(self._channels, self._plan, strict=True):
+                channel.send(readings[early], steps, early)
+            self._held = [channel.newest() for channel in self._channels]
+        if self._latest and issued is not None:
+            self._latest.appendleft(self._layout.flat_action(issued, self._count))
 
-    def step(
-        self, reading: tuple[Any, Any], info: dict[str, Any], issued: Any, applied: Any, action_age: float
-    ) -> tuple[Any, dict[str, Any]]:
-        age = 0.0
-        if self._is_late:
-            # An environment may write its observations into one array, and a policy into the one that it is given.
-            self._channel.send(copy.deepcopy(reading), self._whole_steps, self._early)
-            _, age, held = self._channel.step()[-1]
-            reading = copy.deepcopy(held)
-        if self._appends and issued is not None:
-            self._latest.appendleft(_flat(self._action_space, issued))
-        return self._observation(*reading), _with_ages(info, applied, action_age, age)
-
-    def _observation(self, observation: Any, output: Any) -> Any:
-        if not self._appends:
+    def observation(self) -> Any:
+        observation, output, action_age = self._present
+        if self._held:
+            observation = merged(observation, zip(self._draws, [each[1][0] for each in self._held], strict=True))
+        if not self._layout.appends:
             return observation
-        outputs = [] if self._output_space is None else [_flat(self._output_space, output)]
-        own = np.ravel(observation) if type(self._own_space) is spaces.Box else _flat(self._own_space, observation)
-        return np.concatenate([own, *self._latest, *outputs]).astype(self.space.dtype, copy=False)
+        if self._held:
+            _, output, action_age = functools.reduce(_older, self._held)[1]
+        ages = [*map(self._age, self._shown_parts), action_age] if self._shown_parts else []
+        return self._layout.joined(observation, self._latest, output, ages, self._count)
+
+    def reward(self, earned: Any, is_last: Any) -> Any:
+        """Return what this step pays: each reward whose step the observation has reached, and at the end all."""
+        if not self.delay_reward:
+            return earned
+        unpaid = self._unpaid
+        unpaid[1:] = unpaid[:-1]
+        unpaid[0] = earned
+        is_due = (np.arange(len(unpaid))[:, None] >= self._age()) | is_last
+        paid = np.where(is_due, unpaid, 0.0).sum(axis=0)
+        self._unpaid = np.where(is_due, 0.0, unpaid)
+        return paid.item() if self._count is None else paid
+
+    def info(self, applied: Any) -> dict[str, Any]:
+        """Return the keys that the wrapper adds to `info`."""
+        observation, _, action_age = self._present
+        info = {"applied_action": applied, "action_age": action_age, "observation_age": self._age()}
+        if self._has_parts:
+            info["part_ages"] = np.stack(np.broadcast_arrays(action_age, *(age for age, _ in self._held))[1:], axis=-1)
+        if self.reveal:
+            info["undelayed_observation"] = copy.deepcopy(observation)
+        return info
+
+    def _age(self, parts: list[int] | None = None) -> Any:
+        """Return the age of the oldest of these parts, or of all."""
+        held = self._held if parts is None else [self._held[each] for each in parts]
+        if not held:
+            return 0.0
+        ages = [age for age, _ in held]
+        return float(max(ages)) if self._count is None else functools.reduce(np.maximum, ages)
 
 
-def _flat(space: spaces.Space[Any], value: Any) -> Any:
-    if isinstance(space, spaces.Box):
-        return np.minimum(np.maximum(np.ravel(value), space.low.ravel()), space.high.ravel())
-    return spaces.flatten(space, value)
-
-
-def _with_ages(info: dict[str, Any], applied: Any, action_age: float, observation_age: float) -> dict[str, Any]:
-    return {**info, "applied_action": applied, "action_age": action_age, "observation_age": observation_age}
+def _older(first: tuple[Any, Reading], second: tuple[Any, Reading]) -> Any:
+    return where(first[0] >= second[0], first, second)

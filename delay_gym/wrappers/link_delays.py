@@ -1,5 +1,6 @@
 """How long each action takes on a link with the settings of our own environments."""
 
+import copy
 import math
 import os
 import secrets
@@ -16,7 +17,8 @@ from delay_gym.settings.nominal import INSTANT
 from delay_gym.settings.randomness import parse_extra_delay
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import Array, low_high
-from delay_gym.wrappers.draws import DelayDraws
+from delay_gym.wrappers.batches import Rows, each_seed
+from delay_gym.wrappers.draws import drawn, draws_of
 
 if TYPE_CHECKING:
     from delay_gym.simulation.simulator import Simulator
@@ -24,12 +26,14 @@ if TYPE_CHECKING:
 LINK_SETTINGS = ("system_delay", "computation_delay", "computation_jitter", "jitter", "loss", "latency_trace")
 _DEFAULTS = {"computation_delay": 0.0, "actuator_rate": math.inf}
 _STREAM = 3
+# Far from the seeds of episodes.
+_SAMPLE_SEED = 2**63
 
 
-class LinkDelays:
-    """A source of each action's delay, in steps, with inf for a loss.
+class Link:
+    """A link as it was stated, with its times in steps.
 
-    `given` holds `LINK_SETTINGS` and `actuator_rate`.
+    `given` holds `LINK_SETTINGS` and `actuator_rate`, and `system` is what its `system_delay` says.
 
     `has_other_delays` says whether the wrapper adds any of its own, to the actions or the observations. With a
     `chunk`, there is one delay for each decision, which lasts `every` steps.
@@ -38,22 +42,22 @@ class LinkDelays:
     def __init__(
         self,
         given: Mapping[str, Any],
+        system: Delay,
         period: float | None,
         has_other_delays: bool,
         chunk: Chunk | None,
         inputs: int = 1,
     ) -> None:
-        system = Delay.of("system_delay", given.get("system_delay", 0.0), period, in_seconds=True)
+        self.system = system
         others = {name: value for name, value in given.items() if name != "system_delay"}
         if period is None:
             for name, value in others.items():
                 _check_needs_no_period(name, value)
-        self._period = period = period or 1.0
+        self.period = period = period or 1.0
         # Released seeds fix who draws what: our link a uniform delay per episode, and `DelayDraws` the other kinds.
         is_setting = system.is_fixed or (system.per_episode and not (system.table or system.whole_steps))
-        added = Delay(0.0, 0.0) if is_setting else system
-        self._added = DelayDraws(added, _STREAM)
-        self._settings = settings = Settings(
+        self.added = added = Delay(0.0, 0.0) if is_setting else system
+        self.settings = settings = Settings(
             # It does nothing. Only the draws of its link and its actuator are used.
             plant=(-np.eye(inputs), np.eye(inputs)),
             reference="constant",
@@ -72,22 +76,36 @@ class LinkDelays:
         self.usual_longest = settings.nominal_model.usual_longest_delay / period + added.high
         self.may_be_late = bool(self.usual_longest or not settings.fixed_link)
         self.lags = any(low_high(rate)[0] < math.inf for rate in settings.rates)
-        is_drawn = not settings.fixed_link or any(isinstance(rate, tuple) for rate in settings.rates)
-        self._simulator = _dry_run(settings) if is_drawn else None
-        # 0 if the delay is drawn.
-        self.fixed_delay = settings.longest_delay / period if settings.fixed_link and is_setting else 0.0
-        # Of this episode, unless commands fare differently.
-        self._constant: float | None = settings.longest_delay / period
-        self._idle = np.zeros((1, *settings.action_shape))
-        self._started = False
+        self.is_drawn = not settings.fixed_link or any(isinstance(rate, tuple) for rate in settings.rates)
+        # Whether the actions of an episode fare differently, whatever its system_delay is.
+        self.varies = bool(settings.nominal_model.uncertainty.link)
+        self.mean = settings.nominal_model.delay / period + added.mean
         self._given = given
+
+    def fixed_delay(self, system_delay: float | None) -> float:
+        """Return the delay of all actions if it is stated, or chosen for an episode, and 0 if it is drawn."""
+        if system_delay is not None and not self.varies:
+            return self.settings.computation_time / self.period + system_delay
+        return self.settings.longest_delay / self.period if self.settings.fixed_link and not self.added else 0.0
+
+    def sample(self, count: int) -> Array:
+        """Return the delays of single actions in as many made-up episodes, with inf for a loss."""
+        anywhere = copy.copy(self)
+        if self.settings.latency_trace:
+            trace = copy.copy(self.settings.latency_trace)
+            trace.start = None
+            anywhere.settings = Settings(**self.settings.given() | {"latency_trace": trace})
+        anywhere.added = Delay(0.0, 0.0)
+        draws = LinkDraws(anywhere, count)
+        draws.reset(_SAMPLE_SEED, None)
+        return draws.next() + drawn(self.added, np.random.default_rng(_SAMPLE_SEED), count)
 
     def stated(self) -> dict[str, Any]:
         """Return the settings for a wrapper's spec.
 
         That is copied for every environment, so it names a log's file and does not hold it.
         """
-        plain = self._settings.given() | {"system_delay": as_written(self._given.get("system_delay"))}
+        plain = self.settings.given() | {"system_delay": as_written(self._given.get("system_delay"))}
         trace = self._given.get("latency_trace")
         trace = {"path": trace} if isinstance(trace, str | os.PathLike) else trace
         if isinstance(trace, Mapping) and "path" in trace:
@@ -96,38 +114,68 @@ class LinkDelays:
             plain["latency_trace"] = plain["latency_trace"].to_dict()
         return {name: plain[name] for name in self._given}
 
-    def reset(self, seed: int | None) -> None:
-        self._added.reset(seed)
-        if self._simulator is not None:
-            is_next = seed is None and self._started
-            self._simulator.reset(None if is_next else [secrets.randbits(64) if seed is None else seed])
-            delay = self._settings.computation_time + self._simulator.now.system_delay.item(0)
-            self._constant = None if self._settings.nominal_model.uncertainty.link else delay / self._period
-        self._started = True
 
-    def next(self) -> float:
+class LinkDraws:
+    """A source of each action's delay on a link, in steps, with inf for a loss. With a `count`, one for each row."""
+
+    def __init__(self, link: Link, count: int | None = None) -> None:
+        self._link = link
+        self._count = count
+        self._added = draws_of(link.added, _STREAM, count)
+        self._simulator = _dry_run(link.settings, count or 1) if link.is_drawn else None
+        self._idle = np.zeros((count or 1, *link.settings.action_shape))
+        # This episode's system_delay as our link has drawn it, in seconds, if another was chosen, and that in steps.
+        self._replaced = self._chosen = np.zeros(count or 1)
+        # Of this episode, unless commands fare differently.
+        self._constant: Any = link.settings.longest_delay / link.period
+        self._started = False
+
+    def reset(self, seed: Any, system_delay: float | None, rows: Rows = True) -> None:
+        """Start an episode, with this `system_delay` in steps if it is given."""
+        link = self._link
+        self._added.reset(seed, system_delay if link.added else None, rows)
+        if self._simulator is None:
+            return
+        count = len(self._idle)
+        seeds = None if seed is None and self._started else each_seed(seed, count)
+        if seeds and not self._started:
+            seeds = [secrets.randbits(64) if each is None else each for each in seeds]
+        self._simulator.reset(seeds, rows if isinstance(rows, np.ndarray) else None)
+        self._started = True
+        own = self._simulator.now.system_delay
+        is_chosen = system_delay is not None and not link.added
+        self._replaced = np.where(rows, own if is_chosen else 0.0, self._replaced)
+        self._chosen = np.where(rows, system_delay if is_chosen and system_delay else 0.0, self._chosen)
+        self._constant = None if link.varies else self._in_steps(link.settings.computation_time + own)
+
+    def next(self, rows: Rows = True) -> Any:
         if self._constant is not None:
-            return self._constant + self._added.next()
+            return self._constant + self._added.next(rows)
         assert self._simulator is not None
         self._simulator.step(self._idle, self._idle.shape)
         while self._simulator.phase:
             self._simulator.step(self._idle, self._idle.shape)
-        return self._simulator.now.command_delay.item(0) / self._period + self._added.next()
+        return self._in_steps(self._simulator.now.command_delay) + self._added.next(rows)
+
+    def _in_steps(self, seconds: Array) -> Any:
+        if self._count is None:
+            return (seconds.item(0) - self._replaced.item(0)) / self._link.period + self._chosen.item(0)
+        return (seconds - self._replaced) / self._link.period + self._chosen
 
     def rates(self) -> Array | None:
         """Return the rates of the actuator's lag in this episode, or None if it has no lag."""
-        if not self.lags:
+        if not self._link.lags:
             return None
         if self._simulator is None:
-            return np.minimum(np.array(self._settings.rates), INSTANT)
+            return np.minimum(np.array(self._link.settings.rates), INSTANT)
         return self._simulator.now.rate[:, 0].copy()
 
 
-def _dry_run(settings: Settings) -> "Simulator":
+def _dry_run(settings: Settings, count: int) -> "Simulator":
     # It brings in Numba, for which `import delay_gym` should not wait.
     from delay_gym.simulation.simulator import Simulator
 
-    return Simulator(settings, 1).dry_run()
+    return Simulator(settings, count).dry_run()
 
 
 def _check_needs_no_period(name: str, value: object) -> None:

@@ -28,6 +28,8 @@ def needs_soft_steps(model: Any, timestep: float) -> bool:
         return False
     if model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_REFSAFE):
         return False
+    if integrator == "mjINT_RK4":
+        _warn_of_mixed_contacts(model, 2 * timestep)
     return any(_below(each, 2 * timestep).any() for each in _time_constants(model))
 
 
@@ -42,7 +44,6 @@ def step_softly(model: Any, data: Any, timestep: float, seconds: float) -> None:
         mujoco.mj_step2(model, data)
         return
     least = 2 * timestep
-    _warn_of_mixed_contacts(model, least)
     stated = [(each, each.copy()) for each in _time_constants(model)]
     try:
         for each, _ in stated:

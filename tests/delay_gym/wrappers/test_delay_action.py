@@ -22,6 +22,10 @@ class Echo(gym.Env):
         return action, 0.0, False, False, {}
 
 
+def per_step(low, high):
+    return {"low": low, "high": high}
+
+
 def applied(actions, **arguments):
     return replay(DelayAction(Echo(gym.spaces.Box(-1e6, 1e6, (1,), np.float64)), **arguments), actions)[0][1:, 0]
 
@@ -50,8 +54,8 @@ def test_the_lag_gives_the_mean_of_a_first_order_response():
 
 def test_random_delays_are_seeded_and_keep_the_newest_action():
     counting = np.arange(1.0, 2001)[:, None]
-    got = applied(counting, delay=(1, 4))
-    np.testing.assert_array_equal(got, applied(counting, delay=(1, 4)))
+    got = applied(counting, delay=per_step(1, 4))
+    np.testing.assert_array_equal(got, applied(counting, delay=per_step(1, 4)))
     assert (np.diff(got) >= 0).all() and set((counting[:, 0] - got)[5:]) == {1, 2, 3, 4}
 
 
@@ -67,7 +71,7 @@ def test_actions_in_flight_are_observed_and_copied():
 
 def test_spec_round_trip():
     env = DelayAction(
-        gym.make("Pendulum-v1"), (0.5, 2.5), lag=1, observe_actions=True, neutral_action=np.ones(1, np.float32)
+        gym.make("Pendulum-v1"), per_step(0.5, 2.5), lag=1, observe_actions=True, neutral_action=np.ones(1, np.float32)
     )
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
     np.testing.assert_array_equal(replay(again, random_actions(9))[0], replay(env, random_actions(9))[0])
@@ -141,7 +145,7 @@ def test_late_observations_repeat_the_first_and_keep_their_structure(delay):
 
 
 def test_the_ages_say_what_was_applied_and_seen():
-    played = clocked(300, delay=(0, 4), measurement_delay=(0, 3))
+    played = clocked(300, delay=per_step(0, 4), measurement_delay=per_step(0, 3))
     steps = np.arange(1, 301)
     np.testing.assert_array_equal(played["applied_action"], played["got"])
     np.testing.assert_array_equal(steps - played["action_age"], played["got"])

@@ -17,7 +17,8 @@ COMPUTATION = {"order": 1, "steps": 1, "model_time": 1e-4, "control_time": 1e-4}
 TASKS = sorted(
     name for name, spec in gym.registry.items() if name.endswith("-v5") and "mujoco" in str(spec.entry_point)
 )
-LINK = {"system_delay": (0.01, 0.07), "jitter": 0.05, "loss": 0.1, "actuator_rate": 40, "computation_delay": "5ms"}
+PER_EPISODE = {"low": 0.01, "high": 0.07, "per": "episode"}
+LINK = {"system_delay": PER_EPISODE, "jitter": 0.05, "loss": 0.1, "actuator_rate": 40, "computation_delay": "5ms"}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -231,7 +232,7 @@ def test_mujocos_sensor_delay_of_whole_physics_steps_is_our_measurement_delay():
     assert own.data.sensordata[0] == pytest.approx(ours[0], abs=1e-12) != seen[0]
 
 
-@pytest.mark.parametrize("link", [{"system_delay": {"range": [0.01, 0.07]}}, {"jitter": 0.07, "loss": 0.2}])
+@pytest.mark.parametrize("link", [{"system_delay": PER_EPISODE}, {"jitter": 0.07, "loss": 0.2}])
 def test_each_episode_meets_the_draws_of_our_own_environment(link):
     stated = {"system_delay": 0.0, "computation_delay": 0.01} | link
     env = DelayMujoco(gym.make("Reacher-v5"), **stated)

@@ -60,7 +60,7 @@ def test_any_delay_gives_the_mean_of_what_a_plain_actuator_plays(seed):
     chunks = random.uniform(-1, 1, (12, length, 1))
     delays = [None if random.random() < 0.2 else Fraction(int(random.integers(40)), 5) for _ in chunks]
     env = DelayAction(Tape(), chunk={"length": length, "every": every, "starts": starts, "blend": blend})
-    env._next_delay = iter([np.inf if each is None else float(each) for each in delays]).__next__
+    env._draws.next = iter([np.inf if each is None else float(each) for each in delays]).__next__
     steps = run(env, chunks)
     sent = [k * every for k in range(len(chunks))]
     arrivals = [None if delay is None else time + delay for time, delay in zip(sent, delays, strict=True)]
@@ -114,7 +114,7 @@ def test_mujoco_cuts_a_step_between_entries_as_it_does_between_actions():
     single = DelayMujoco(gym.make("HalfCheetah-v5"), 0.073)
     chunked.reset(seed=0)
     # Before the first arrival, only a fixed link without chunks cuts the steps.
-    single._link.fixed_delay = 0.0
+    single._link.fixed_delay = lambda _: 0.0
     expected = [each[0] for each in run(single, chunks.reshape(-1, 6))[2::3]]
     np.testing.assert_allclose([each[0] for each in run(chunked, chunks)], expected, atol=1e-9)
 
