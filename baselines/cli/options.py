@@ -40,6 +40,8 @@ OPTIONS = {
     "overwrite": Option(None, "replace results in --out that were made with other settings", False),
     "one_by_one": Option(None, "play your own policies one episode at a time, never in a batch", False),
     "observe_actions": Option("N", "with another's environment: how many past actions your policies observe"),
+    "observe_ages": Option("VALUE", "with another's environment: true shows your policies how old things are"),
+    "delay_reward": Option("VALUE", "with another's environment: true lets each reward travel with its observation"),
     "neutral_action": Option("VALUE", "with another's environment: what acts until the first action arrives, or hold"),
     "time_here": Option(None, "take C_f, C_0 and C_eta from timing on this machine", False),
     "slowdown": Option("X", "how many times slower the target hardware is; implies --time-here"),
@@ -56,7 +58,7 @@ OPTIONS = {
     "model": Option("NAME", "lag, two-lags, oscillating, integrator or integrator-lag (the simplest that fits)"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
-_PLAYING = ("one_by_one", "observe_actions", "neutral_action")
+_PLAYING = ("one_by_one", "observe_actions", "observe_ages", "delay_reward", "neutral_action")
 _COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", *_PLAYING, *_SCORING)
 
 
