@@ -39,7 +39,16 @@ def run(request: Request) -> Outcome:
     contenders, chosen = with_timesteps(request.policies(usual), options, timesteps, not sweeping, generation)
     seeds = request.training_seeds(3 if sweeping else 1)
     plan = Plan(
-        request.command, task, contenders, request.episodes(), seeds, axes, chosen, generation, request["one_by_one"]
+        request.command,
+        task,
+        contenders,
+        request.episodes(),
+        seeds,
+        axes,
+        chosen,
+        generation,
+        request["one_by_one"],
+        request.worlds(),
     )
     workers = Workers(request.whole("jobs", 1, 1024, usable_cores() if sweeping else 1), request["scheduler"])
     with resumable(request.command, out):

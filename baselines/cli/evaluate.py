@@ -15,7 +15,15 @@ from delay_gym import InputError
 def run(request: Request) -> Outcome:
     contenders, task = ready_contenders(request)
     options = {each.label: each.options for each in contenders if each.options}
-    plan = Plan("evaluate", task, contenders, request.episodes(), options=options, one_by_one=request["one_by_one"])
+    plan = Plan(
+        "evaluate",
+        task,
+        contenders,
+        request.episodes(),
+        options=options,
+        one_by_one=request["one_by_one"],
+        worlds=request.worlds(),
+    )
     out = request.path("out")
     with resumable("evaluate", out) if out else contextlib.nullcontext():
         return Outcome.of(carry_out(plan, out, Workers(), request["overwrite"]))
@@ -27,7 +35,8 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
     if not texts:
         raise InputError(f"name a policy, as in: delay-gym {request.command} predictive")
     contenders = parse_contenders(texts, request.options(split_label(texts[0])[0] if len(texts) == 1 else None))
-    contenders = [each for contender in contenders for each in contender.at({})]
+    if not request.worlds():
+        contenders = [each for contender in contenders for each in contender.at({})]
     if name := next((each.source for each in contenders if each.is_trained_here), None):
         advice = (
             f"delay-gym train {name} --out DIR, then name DIR" if name in presets.AGENTS else "use compare or sweep"

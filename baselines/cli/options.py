@@ -14,7 +14,7 @@ class Option:
 OPTIONS = {
     "env": Option(
         "ID",
-        "an environment's id, or module:object for a plant; evaluate, compare and sweep take any Gymnasium id "
+        "an environment's id, or module:object for a plant; evaluate, compare and sweep take any Gymnasium id, or A,B "
         "(DelayedDoubleIntegrator-v0)",
     ),
     "policies": Option("A,B", "the policies, instead of the usual ones"),

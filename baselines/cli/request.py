@@ -14,7 +14,7 @@ from baselines.storage.folders import latest_settings
 from baselines.storage.written_values import parse_value
 from baselines.suite.running import SuiteResult
 from baselines.tasks import seeds
-from baselines.tasks.choosing import task_in
+from baselines.tasks.choosing import task_in, tasks_in
 from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.gym_task import WRAPPERS_OWN
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, layered
@@ -71,10 +71,23 @@ class Request:
 
     def any_task(self, base: Mapping[str, Any] | None = None) -> Task:
         """Return the task for a command that also takes other people's environments."""
+        if worlds := self.worlds():
+            return next(iter(worlds.values()))
         if not is_gym_env(self["env"]):
             return self.task(base)
-        own = {name: parse_value(value) if isinstance(value := self[name], str) else value for name in WRAPPERS_OWN}
-        return task_in(self["env"], self.settings | own)[0]
+        return task_in(self["env"], self._all_settings())[0]
+
+    def worlds(self) -> dict[str, Task]:
+        """Return the task in each environment by its id, if `env` lists several."""
+        if self["env"] is None or (isinstance(self["env"], str) and "," not in self["env"]):
+            return {}
+        return tasks_in(self.listed("env"), self._all_settings())
+
+    def _all_settings(self) -> dict[str, Any]:
+        own = {name: value for name in WRAPPERS_OWN if (value := self[name]) is not None}
+        return self.settings | {
+            name: parse_value(each) if isinstance(each, str) else each for name, each in own.items()
+        }
 
     def listed(self, key: str) -> list[Any]:
         return _listed(self[key], name=key)

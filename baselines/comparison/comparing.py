@@ -18,11 +18,12 @@ from baselines.policies.players import refuse_unfair
 from baselines.reporting import text
 from baselines.reporting.learning_plot import LEARNING_FILES
 from baselines.scoring.evaluation import scored_seeds
+from baselines.storage.files import plain
 from baselines.storage.folders import workplace
 from baselines.tasks import seeds as reserved
-from baselines.tasks.choosing import task_in
+from baselines.tasks.choosing import task_in, tasks_in
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
-from baselines.tasks.task import Task
+from baselines.tasks.task import ENV, Task
 from delay_gym import values
 
 _FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
@@ -41,16 +42,31 @@ class Plan:
     options: Mapping[str, Options] = field(default_factory=dict)
     generation: int = presets.GENERATION
     one_by_one: bool = False
+    # With several environments, the task in each by its id. `task` is the first.
+    worlds: Mapping[str, Task] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         values.flag("one_by_one", self.one_by_one)
+
+    def _stated_task(self) -> dict[str, object]:
+        if not self.worlds:
+            return self.task.record
+        # What differs among them comes with the ids.
+        first, *others = (plain(each.record["settings"]) for each in self.worlds.values())
+        shared = [name for name, value in first.items() if all(each.get(name) == value for each in others)]
+        settings = {name: self.task.given[name] for name in shared}
+        return self.task.record | {"env": list(self.worlds), "settings": settings}
+
+    def task_at(self, point: dict[str, object]) -> Task:
+        varied = {name: value for name, value in point.items() if name != ENV}
+        return grid.task_at(self.worlds[str(point[ENV])] if self.worlds else self.task, varied)
 
     @property
     def record(self) -> dict[str, object]:
         """What `--config` needs to repeat it."""
         record = {
             "command": self.command,
-            **self.task.record,
+            **self._stated_task(),
             "policies": [each.written for each in self.contenders],
             "options": self.options,
             "episodes": len(self.episodes),
@@ -89,6 +105,7 @@ def compare(
             a policy for each varied value. A list of names, such as ["pid", "lqr", "predictive", "mpc", "ppo"],
             labels itself. `evaluate` lists the controllers' names.
         env: an id or an environment. Its wrappers are for those of your policies that bring none of their own.
+            A list of ids compares in each of them, as if "env" were the first setting that is varied.
         episodes: how many each policy plays. seed: of the first; the others follow it.
         out: a folder for the report, the CSV files and the work that can be reused.
         options: by label: a controller's gains, an agent's hyperparameters, or a ready policy's `observation`
@@ -104,7 +121,8 @@ def compare(
         A `Comparison`: print it, or read its `summary`, a dict per policy, and its `verdict`, a sentence on who won
         and how surely.
     """
-    task, wrapped = task_in(env, settings)
+    worlds = tasks_in(env, settings) if isinstance(env, list | tuple) else {}
+    task, wrapped = (next(iter(worlds.values())), None) if worlds else task_in(env, settings)
     if wrapped is not None:
         refuse_unfair(wrapped)
     written = [policies] if isinstance(policies, str) else policies
@@ -115,7 +133,9 @@ def compare(
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
     axes = grid.parse_axes(vary or {}, task.setting_names)
     command = "sweep" if axes else "compare"
-    plan = Plan(command, task, checked(contenders, own), scored, training_seeds, axes, own, one_by_one=one_by_one)
+    plan = Plan(
+        command, task, checked(contenders, own), scored, training_seeds, axes, own, one_by_one=one_by_one, worlds=worlds
+    )
     workers = Workers(values.whole("jobs", jobs, 1, 1024))
     result = carry_out(plan, None if out is None else Path(out), workers, overwrite)
     text.warn_of(result.failures + result.warnings)
@@ -123,15 +143,17 @@ def compare(
 
 
 def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, notes: Sequence[str] = ()) -> Comparison:
-    points = grid.points(plan.axes)
+    worlds: grid.Axes = {ENV: list(plan.worlds)} if plan.worlds else {}
+    points = grid.points(worlds | plan.axes)
     line_ups = [[each for contender in plan.contenders for each in contender.at(point)] for point in points]
     every = [each for taking_part in line_ups for each in taking_part]
     running.check_size(
         sum(len(plan.training_seeds) if each.is_trained_here else 1 for each in every), len(plan.episodes)
     )
-    tasks = [grid.task_at(plan.task, point) for point in points]
-    for contender in dict.fromkeys(every):
-        contender.check(tasks[0])
+    tasks = [plan.task_at(point) for point in points]
+    firsts = {each: task for taking_part, task in zip(line_ups[::-1], tasks[::-1], strict=True) for each in taking_part}
+    for contender, task in reversed(firsts.items()):
+        contender.check(task)
     cells = []
     for point, task, taking_part in zip(points, tasks, line_ups, strict=True):
         cells += running.cells_at(point, task, taking_part, plan.training_seeds, plan.episodes, plan.one_by_one)
@@ -145,7 +167,9 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         for contender in plan.contenders:
             if len(own := results.get(contender.label, [])) == 1:
                 findings.notes.extend(contender.notes(own[0], plan.episodes))
-        report = measure.report(plan.task, points, findings.rankings, palette_of(plan.contenders), findings.who_failed)
+        report = measure.report(
+            plan.task, points, findings.rankings, palette_of(plan.contenders), findings.who_failed, plan.worlds
+        )
         result = Comparison(findings, report, out)
         if out is not None:
             write_tables(stage, findings, report.palette.labels, result.summary)

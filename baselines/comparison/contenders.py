@@ -79,11 +79,13 @@ def contenders_of(label: str, listed: object, options: Mapping[str, Options], wr
     """Return the contenders for what `compare` is given under one label."""
     if isinstance(listed, Mapping):
         by_point = {point_key(key): _as_row(label, each, options, wrapped) for key, each in listed.items()}
-        return [
-            PerPoint(
-                label, "<a policy for each point>", {}, lambda point: by_point.get(point_key(tuple(point.values())))
-            )
-        ]
+
+        def at(point: Point) -> list[Contender] | None:
+            # A shorter key holds for all the values of the later settings.
+            key = point_key(tuple(point.values()))
+            return next((by_point[key[:size]] for size in range(len(key), 0, -1) if key[:size] in by_point), None)
+
+        return [PerPoint(label, "<a policy for each point>", {}, at)]
     return _as_row(label, listed, options, wrapped)
 
 

@@ -21,7 +21,7 @@ from baselines.scoring.standings import Standing
 from baselines.tasks.choosing import with_model
 from baselines.tasks.gym_task import DELAYS, EVERY, WRAPPERS_OWN, GymTask
 from baselines.tasks.plant_task import PlantTask
-from baselines.tasks.task import Task
+from baselines.tasks.task import ENV, Task
 from baselines.yardsticks.yardstick import BEST_HERE, Yardstick
 from delay_gym.values import Array
 
@@ -117,7 +117,8 @@ class ReturnMeasure(Measure):
 
         def cell_like(cell: Cell, task: Task, **changes: Any) -> Cell:
             """Return one cell for each policy and task, however many points need it."""
-            wanted = replace(cell, point={"delay": "none"}, snapshot=TaskSnapshot.of(task), **changes)
+            where = {name: value for name, value in cell.point.items() if name == ENV}
+            wanted = replace(cell, point=where | {"delay": "none"}, snapshot=TaskSnapshot.of(task), **changes)
             return known.setdefault(_key(wanted), wanted)
 
         needs = []
@@ -147,4 +148,4 @@ class ReturnMeasure(Measure):
 
 
 def _key(cell: Cell) -> object:
-    return cell.contender, cell.training_seed, hashed(cell.snapshot.settings, cell.own_settings)
+    return cell.contender, cell.training_seed, cell.snapshot.world, hashed(cell.snapshot.settings, cell.own_settings)

@@ -43,6 +43,8 @@ class Section(NamedTuple):
     title: str = ""
     verdict: str = ""
     notes: Sequence[str] = ()
+    # How many of the first columns say what a row is.
+    keys: int = 2
     # Further tables by their titles, which only the page shows.
     details: Mapping[str, tables.Table] = {}
 

@@ -44,22 +44,26 @@ def dot_with_interval(axes: "Axes", place: float, value: Estimate, colour: str, 
     axes.plot(value.value, place, marker, color=colour, clip_on=False)
 
 
-def plot_rankings(path: Path, rankings: Sequence[Ranking[Any]], quantities: list[Quantity], palette: Palette) -> None:
+def plot_rankings(
+    path: Path, rankings: Sequence[Ranking[Any]], quantities: list[Quantity], palette: Palette, one_scale: bool
+) -> None:
     """Draw a row of panels for each ranking, with a line for each policy."""
     shown = rankings[:MOST_PANELS]
     height = min(1.1 + 0.25 * max(len(each.distinct) for each in shown), 30)
-    with figure(path, len(shown), len(quantities), size=(10, len(shown) * height), sharex="col", sharey="row") as grid:
+    with figure(
+        path, len(shown), len(quantities), size=(10, len(shown) * height), sharex=one_scale and "col", sharey="row"
+    ) as grid:
         for panels, ranking in zip(grid, shown, strict=True):
             rows = ranking.distinct
             for axes, quantity in zip(panels, quantities, strict=True):
                 _draw_ranking(axes, ranking, quantity, palette)
+                _fit(axes, "x", quantity, shown if one_scale else [ranking])
             panels[0].set_yticks(range(len(rows)), [shortened(marked(row)) for row in rows])
             for name, row in zip(panels[0].get_yticklabels(), rows, strict=True):
                 name.set_fontweight("bold" if row.is_users else "normal")
             panels[0].set(title=point_title(ranking.point), ylim=(len(rows) - 0.5, -1.2))
         for axes, quantity in zip(grid[-1], quantities, strict=True):
             axes.set(xlabel=quantity.label)
-            _fit(axes, "x", quantity, shown)
         shared_legend(axes)
 
 
@@ -77,17 +81,19 @@ def _draw_ranking(axes: "Axes", ranking: Ranking[Any], quantity: Quantity, palet
         axes.text(level[1], -0.7, f" {level[0]}", va="center", fontsize=9)
 
 
-def plot_curves(path: Path, curves: Sequence[Curve[Any]], quantities: list[Quantity], palette: Palette) -> None:
+def plot_curves(
+    path: Path, curves: Sequence[Curve[Any]], quantities: list[Quantity], palette: Palette, one_scale: bool
+) -> None:
     """Draw a row of panels for each curve, with the varied setting across."""
     shown = curves[:MOST_PANELS]
     size = (14, 3.4 * len(shown) + 0.4) if quantities[2:] else (11, 4.2 * len(shown))
-    with figure(path, len(shown), len(quantities), size=size, sharex=True, sharey="col") as grid:
+    with figure(path, len(shown), len(quantities), size=size, sharex=True, sharey=one_scale and "col") as grid:
         for panels, curve in zip(grid, shown, strict=True):
             for axes, quantity in zip(panels, quantities, strict=True):
                 _draw_curve(axes, curve, quantity, palette)
+                scaled = shown if one_scale else [curve]
+                _fit(axes, "y", quantity, [each for one in scaled for each in one.rankings.values()])
             panels[0].set(title=point_title(curve.others))
-        for axes, quantity in zip(grid[-1], quantities, strict=True):
-            _fit(axes, "y", quantity, [each for curve in shown for each in curve.rankings.values()])
         shared_legend(axes)
 
 

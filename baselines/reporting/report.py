@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Generic, TypeVar
@@ -27,6 +27,8 @@ class Report(ABC, Generic[World, Measured]):
     rankings: Sequence[Ranking[Measured]]
     palette: Palette
     who_failed: str = ""
+    # With several environments, the task in each by its id.
+    worlds: Mapping[str, World] = field(default_factory=dict)
 
     # The title and the file of the main picture.
     picture: ClassVar[tuple[str, str]]
@@ -71,23 +73,33 @@ class Report(ABC, Generic[World, Measured]):
         return [row for each in self.rankings for row in each.standings]
 
     @property
+    def tasks(self) -> list[World]:
+        return list(self.worlds.values()) or [self.task]
+
+    @property
+    def period(self) -> float | None:
+        """The seconds of a step, if they are known and the same in all environments."""
+        periods = {each.period for each in self.tasks}
+        return periods.pop() if len(periods) == 1 else None
+
+    @property
     def varied(self) -> list[str]:
         """The settings that are varied, with the one that a plot should have across first."""
         return list(self.points[0])
 
     @cached_property
     def curves(self) -> list[Curve[Measured]]:
-        return curves(self.points, self.rankings, self.varied, self.task.period)
+        return curves(self.points, self.rankings, self.varied, self.period)
 
     def as_text(self) -> str:
         parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
         if self.who_failed:
             parts.reverse()
-        for each in self.sections(is_narrow=True):
+        for each in self._overview() + self.sections(is_narrow=True):
             parts.append(
                 text.wrapped(filter(None, [each.title, each.verdict * (each.verdict != self.ranked_verdict())]))
             )
-            table = tables.as_text(each.table, keys=each.table[0].index("policy") + 1)
+            table = tables.as_text(each.table, each.keys)
             parts.append("\n".join(filter(None, [table, text.wrapped(each.notes)])))
         return "\n\n".join(filter(None, [*parts, text.wrapped(self.legend())]))
 
@@ -105,19 +117,38 @@ class Report(ABC, Generic[World, Measured]):
             settings["scenario"] = "varied, and overrides these"
         page.write_page(folder / "report.html", body, settings, request)
 
+    def _overview(self) -> list[Section]:
+        """Return, for several environments, the table with a line for each point and a column for each policy."""
+        if not self.worlds:
+            return []
+        names = list(self.points[0])
+        marks = {row.label: tables.marked(row) for row in self.rows}
+        table = [[*names, *(marks.get(label, label) for label in self.palette.labels)]]
+        for ranking in self.rankings:
+            cells = {row.label: tables.with_error(row.score.value, row.standard_error) for row in ranking.standings}
+            table.append([*map(str, ranking.point.values()), *(cells.get(each, "-") for each in self.palette.labels)])
+        note = "Means ± their standard errors: over training seeds, or for a single policy over episodes."
+        return [Section(table, notes=[note], keys=len(names))]
+
     def _top(self, remarks: Remarks) -> str:
         verdict = page.paragraphs([self.verdict()], "verdict")
         return page.paragraphs(self.heading(), "task") + verdict + page.listed_remarks(remarks)
 
     def _tables(self, details: bool) -> str:
-        return "".join(page.section(each, details) for each in self.sections()) + page.paragraphs(self.legend())
+        return "".join(page.section(each, details) for each in self._overview() + self.sections()) + page.paragraphs(
+            self.legend()
+        )
 
     def _draw(self, folder: Path) -> dict[str, Path]:
         title, name = self.picture
         if self.curves and len(self.points) > 1:
-            plots.plot_curves(folder / name, self.curves, self.quantities(along_curve=True), self.palette)
+            plots.plot_curves(
+                folder / name, self.curves, self.quantities(along_curve=True), self.palette, not self.worlds
+            )
         else:
-            plots.plot_rankings(folder / name, self.rankings, self.quantities(along_curve=False), self.palette)
+            plots.plot_rankings(
+                folder / name, self.rankings, self.quantities(along_curve=False), self.palette, not self.worlds
+            )
         pictures = {title: folder / name} | self.further_pictures(folder)
         pictures |= draw_learning(folder, self.rankings, self.task.curve_measure, self.palette)
         if log := self.task.latency_log:

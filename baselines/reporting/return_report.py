@@ -77,6 +77,14 @@ class ReturnReport(Report[GymTask, ByReturn]):
         ]
 
     def ranked_verdict(self) -> str:
+        few = {row.label: row.distinct_seeds for row in self.rows if row.has_too_few_seeds}
+        who = " and ".join(f"{count} of {label}" for label, count in few.items())
+        too_few = (
+            f" The training seeds are too few ({who}): an interval may reach beyond what is possible. Use 5 or more."
+        )
+        return self._outcome() + too_few * bool(few)
+
+    def _outcome(self) -> str:
         if len(self.points) == 1:
             return _verdict_at(self.rankings[0])
         said = [self._tolerance(*each) for each in self._delay_curves]
@@ -112,7 +120,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
     def _at(self, curve: Curve[ByReturn], position: float) -> str:
         if curve.unit == "steps":
             return _steps(position)
-        in_steps = f" ({_steps(position / self.task.period)})" if curve.unit and self.task.period and position else ""
+        in_steps = f" ({_steps(position / self.period)})" if curve.unit and self.period and position else ""
         return f"{position:g} {curve.unit}".strip() + in_steps
 
     def sections(self, is_narrow: bool = False) -> list[Section]:
@@ -134,7 +142,12 @@ class ReturnReport(Report[GymTask, ByReturn]):
                     ]
                 )
         filled = [column for column in zip(*lines, strict=True) if set(column[1:]) != {"-"}]
-        return [Section([list(line) for line in zip(*filled, strict=True)])]
+        return [
+            Section(
+                [list(line) for line in zip(*filled, strict=True)],
+                keys=[each[0] for each in filled].index("policy") + 1,
+            )
+        ]
 
     def legend(self) -> list[str]:
         rows = self.rows
@@ -169,18 +182,22 @@ class ReturnReport(Report[GymTask, ByReturn]):
             )
         brought = {row.label: result.wrappers for row in rows for result in row.entry.results if result.wrappers}
         lines += [f"{label} plays behind its own {', '.join(names)}." for label, names in brought.items()]
-        return [*lines, *[text.PRIVILEGED] * any(row.first.privileged for row in rows), *self._about_task()]
+        return [
+            *lines,
+            *[text.PRIVILEGED] * any(row.first.privileged for row in rows),
+            *(line for task in self.tasks for line in self._about_task(task)),
+        ]
 
-    def _about_task(self) -> list[str]:
-        source = self.task.source
-        step = f", with steps of {self.task.period:g} s" if self.task.period else ""
+    def _about_task(self, task: GymTask) -> list[str]:
+        source = task.source
+        step = f", with steps of {task.period:g} s" if task.period else ""
         how = (
             " DelayMujoco cuts the physics step at the instant when an action arrives."
             if source.is_exact
             else " DelayAction cannot cut its steps. A fraction of a step is approximated by the mean action, and "
             "counts as a whole step for discrete actions and for observations."
         )
-        log = [text.about_log(self.task.latency_log)] if self.task.latency_log else []
+        log = [text.about_log(task.latency_log)] if task.latency_log else []
         return [f"Environment: {source.name}{step}.{how * self.is_delayed}", *log]
 
 

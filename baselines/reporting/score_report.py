@@ -21,6 +21,8 @@ class ScoreReport(Report[PlantTask, ByScore]):
     picture = "Score and cost", "costs.png"
 
     def heading(self) -> list[str]:
+        if self.worlds:
+            return [f"Tasks: {', '.join(self.worlds)}."]
         return [task_line(self.task.settings(), {name.partition(".")[0] for name in self.varied})]
 
     def ranked_verdict(self) -> str:
@@ -30,10 +32,15 @@ class ScoreReport(Report[PlantTask, ByScore]):
         return [section_of(each, with_gists=not is_narrow or len(self.rankings) == 1) for each in self.rankings]
 
     def legend(self) -> list[str]:
-        return [*score_words.legend(self.rankings, self.task), *score_words.about_task(self.task)]
+        return [
+            *score_words.legend(self.rankings, self.task),
+            *(line for task in self.tasks for line in score_words.about_task(task)),
+        ]
 
     def settings(self) -> dict[str, object]:
         task = self.task
+        if self.worlds:
+            return {key: value for key, value in task.given.items() if key != "plant"}
         settings = task.settings()
         every = settings.compact() | ({"computation_delay": task.hardware.to_dict()} if task.hardware else {})
         # Of the two limits, only one is in force.
@@ -61,7 +68,7 @@ def section_of(ranking: Ranking[ByScore], with_gists: bool = True) -> Section:
         details["Options and tuned gains"] = [["policy", "options"], *options]
     table = score_tables.ranked_table(ranking, with_gists)
     return Section(
-        table, point_title(ranking.point), score_words.verdict(ranking), score_tables.folded(ranking), details
+        table, point_title(ranking.point), score_words.verdict(ranking), score_tables.folded(ranking), details=details
     )
 
 

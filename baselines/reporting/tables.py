@@ -1,5 +1,7 @@
 """Numbers as cells of text, and tables as plain text or Markdown."""
 
+import math
+
 from baselines.scoring.standings import Point, Standing
 from baselines.scoring.statistics import Estimate
 
@@ -19,6 +21,14 @@ def estimate(value: Estimate | None, style: str = "#.4g") -> str:
         return "-"
     mean, low, high = (format(each, style).rstrip(".") for each in vars(value).values())
     return f"{mean} [{low}, {high}]"
+
+
+def with_error(mean: float, error: float | None) -> str:
+    """Return "mean ± error", with the decimals that show the error's first two digits."""
+    if not error:
+        return f"{mean:.5g}" + " ± 0" * (error is not None)
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    return f"{mean:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def percent(share: float) -> str:

@@ -55,6 +55,12 @@ class ByReturn(Standing):
         lost = interval(before - self.scores, before.mean(axis=0) - random)
         return Estimate(1 - lost.value, 1 - lost.high, 1 - lost.low)
 
+    @property
+    def has_too_few_seeds(self) -> bool:
+        """Whether there are only two, or so few that the interval reaches beyond every return that was seen."""
+        is_beyond = self.score.low < self.scores.min() or self.score.high > self.scores.max()
+        return self.distinct_seeds == 2 or (self.distinct_seeds > 2 and is_beyond)
+
     def summary(self, ranking: Ranking[Any]) -> dict[str, object]:
         return {
             "policy": self.label,
@@ -68,6 +74,7 @@ class ByReturn(Standing):
             "steps": self.mean("steps"),
             "terminated": self.mean("terminated"),
             "stochastic": self.is_stochastic,
+            "standard_error": self.standard_error,
             "training_steps": self.first.training_steps,
             "privileged": self.first.privileged,
         }

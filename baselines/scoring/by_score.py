@@ -146,6 +146,7 @@ class ByScore(Standing):
             "tolerated_delay_low": first.tolerated and first.tolerated[1],
             "tolerated_delay_high": first.tolerated and first.tolerated[2],
             "uses_preview": first.uses_preview,
+            "standard_error": self.standard_error,
             "raw_score": float(self.raw_scores.mean()),
             **(chunks if first.every else {}),
         }

@@ -88,6 +88,12 @@ class Standing(ABC):
         return interval(self.scores).within(*self.bounds)
 
     @property
+    def standard_error(self) -> float | None:
+        """The standard error of the mean score: over the training seeds, or with only one over the episodes."""
+        means = self.scores.mean(axis=1) if self.distinct_seeds > 1 else self.scores[0]
+        return float(means.std(ddof=1)) / math.sqrt(len(means)) if len(means) > 1 else None
+
+    @property
     def label(self) -> str:
         return self.entry.label
 

@@ -1,6 +1,6 @@
 """The one place that tells our own environments from all others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from baselines.tasks.environments import stack_of
@@ -8,7 +8,7 @@ from baselines.tasks.gym_source import GymSource, is_gym_env
 from baselines.tasks.gym_task import GymTask
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Task
-from delay_gym import InputError
+from delay_gym import InputError, values
 
 
 def task_in(env: Any, settings: Mapping[str, Any]) -> tuple[Task, Any]:
@@ -32,3 +32,13 @@ def with_model(task: Task, who: str) -> PlantTask:
         f"{who} needs the plant's equations, which only delay_gym's own environments offer. In {task.env_id} you can "
         "evaluate, compare and sweep policies of your own: a trained network, its zip, a function, or module:object"
     )
+
+
+def tasks_in(envs: Sequence[Any], settings: Mapping[str, Any]) -> dict[str, Task]:
+    """Return the tasks that the same settings give in several environments, by their ids."""
+    if not envs or not all(isinstance(each, str) for each in envs) or len(set(envs)) < len(envs):
+        raise values.refuse("env", envs, "an environment, an id, or a list of different ids")
+    tasks = {each: task_in(each, settings)[0] for each in envs}
+    if len(set(map(type, tasks.values()))) > 1:
+        raise InputError(f"env={envs}: ours are ranked by score and others by return, so compare them apart")
+    return tasks

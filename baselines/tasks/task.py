@@ -14,6 +14,8 @@ from delay_gym.settings.traces import LatencyTrace
 
 # Settings as users write them.
 Given = dict[str, Any]
+# The key of a point that names its environment, in a comparison of several.
+ENV = "env"
 
 
 class Task(ABC):

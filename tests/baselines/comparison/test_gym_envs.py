@@ -9,7 +9,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy.stats import binomtest
+from scipy.stats import binomtest, sem
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
@@ -269,3 +269,31 @@ def test_a_model_keeps_the_neutral_action_of_its_training_and_is_told_what_it_ca
         returns(trained_behind(chunk=8))
     with pytest.raises(InputError, match="cannot lie around a chunk"):
         returns(PPO("MlpPolicy", gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1"))), chunk=8)
+
+
+def test_several_environments_give_the_usual_table(cli, monkeypatch):
+    monkeypatch.setitem(gym.registry, "Echo2-v0", gym.envs.registration.EnvSpec("Echo2-v0", Echo, max_episode_steps=10))
+    methods = {
+        "mine": [name_it, lambda seen: max(name_it(seen), 2)],
+        "other": {"Echo-v0": name_it, "Echo2-v0": lambda _: 1},
+    }
+    result = compare(methods, ["Echo-v0", "Echo2-v0"], episodes=6, vary={"system_delay": [0, 0.2]}, out="o")
+    Path("echoing.py").write_text("def act(observation):\n    return 1\n")
+    first = cli("sweep --env Echo-v0,Echo2-v0 --policies echoing:act --episodes 2 --jobs 1 --out c --json")[1]
+    assert cli("sweep --config c/settings.json --out c --jobs 1 --json")[1]["summary"] == first["summary"]
+    rows = {(row["env"], row["system_delay"], row["policy"]): row for row in result.summary}
+    assert rows["Echo-v0", 0.2, "other"]["return"] == 38 and rows["Echo2-v0", 0.2, "mine"]["undelayed_return"] <= 10
+    by_seed = [np.mean(evaluate(each, "Echo-v0", episodes=6).returns) for each in methods["mine"]]
+    assert rows["Echo-v0", 0, "mine"]["standard_error"] == pytest.approx(sem(by_seed))
+    table = str(result).split("\n\n")[1].splitlines()
+    assert table[0].split() == ["env", "system_delay", "mine", "other"] and table[2].endswith("38 ± 0")
+    assert "training seeds are too few (2 of mine)" in result.verdict
+    with pytest.raises(InputError, match="compare them apart"):
+        compare(methods, ["Echo-v0", "DelayedPendulum-v0"])
+
+
+def test_several_of_our_own_environments(cli):
+    line = "compare --env DelayedDoubleIntegrator-v0,DelayedPendulum-v0 --policies pd --episodes 2 --duration 1"
+    first = cli(f"{line} --out o --json")[1]["summary"]
+    assert first[1]["cost"] == pytest.approx(evaluate("pd", "DelayedPendulum-v0", episodes=2, duration=1).cost.mean())
+    assert cli("compare --config o/settings.json --out o --json")[1]["summary"] == first
