@@ -148,4 +148,11 @@ class ReturnMeasure(Measure):
 
 
 def _key(cell: Cell) -> object:
-    return cell.contender, cell.training_seed, cell.snapshot.world, hashed(cell.snapshot.settings, cell.own_settings)
+    who = cell.contender
+    return (
+        who.label,
+        who.identity,
+        cell.training_seed,
+        cell.snapshot.world,
+        hashed(cell.snapshot.settings, cell.own_settings),
+    )

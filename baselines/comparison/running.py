@@ -84,8 +84,10 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
 
     def run(some: Sequence[AnyCell], what: str) -> list[Outcome]:
         found, made = run_cells(some, out, workers, what) if some else ([], [])
+        # What this very command has stored is not earlier work.
+        fresh = {cell.name for cell in outcomes if cell not in reused}
+        reused.update((cell, time) for cell, time in zip(some, made, strict=True) if time and cell.name not in fresh)
         outcomes.update(zip(some, found, strict=True))
-        reused.update((cell, time) for cell, time in zip(some, made, strict=True) if time)
         return found
 
     grouped: dict[tuple[str, str], dict[Cell, Result]] = defaultdict(dict)

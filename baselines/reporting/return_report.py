@@ -174,7 +174,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
             f"{row.label} returns": _span(each.undelayed for each in rows if each.label == row.label) for row in rows
         }
         known = (returns if self.is_delayed else {}) | {"a random policy returns": _span(row.random for row in rows)}
-        if listed := ", ".join(f"{who} {amount}" for who, amount in known.items() if amount):
+        if not self.worlds and (listed := ", ".join(f"{who} {amount}" for who, amount in known.items() if amount)):
             lines.append(f"{'For scale' if self.task.source.is_delayed else 'Without delay'}, {listed}.")
         if held := dict.fromkeys(row.label for row in rows if any(result.repeats for result in row.entry.results)):
             lines.append(

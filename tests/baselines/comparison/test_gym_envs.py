@@ -287,7 +287,7 @@ def test_several_environments_give_the_usual_table(cli, monkeypatch):
     assert rows["Echo-v0", 0, "mine"]["standard_error"] == pytest.approx(sem(by_seed))
     table = str(result).split("\n\n")[1].splitlines()
     assert table[0].split() == ["env", "system_delay", "mine", "other"] and table[2].endswith("38 ± 0")
-    assert "training seeds are too few (2 of mine)" in result.verdict
+    assert "training seeds are too few (2 of mine)" in result.verdict and not result.reused
     with pytest.raises(InputError, match="compare them apart"):
         compare(methods, ["Echo-v0", "DelayedPendulum-v0"])
 
