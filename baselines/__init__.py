@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from baselines.scoring.evaluation import Evaluation as Evaluation
     from baselines.scoring.evaluation import evaluate as evaluate
     from baselines.scoring.tuning import tune as tune
+    from baselines.stability.frequency import margins as margins
     from baselines.stability.margins import delay_margin as delay_margin
     from baselines.stability.margins import delay_tolerance as delay_tolerance
     from baselines.stability.margins import period_margin as period_margin
@@ -42,6 +43,7 @@ _MODULES = {
     "export": "exporting.exporter",
     "identify": "identification.identifying",
     "load_agent": "learning.agent",
+    "margins": "stability.frequency",
     "make_policy": "policies.players",
     "make_vec_env": "learning.vec_env",
     "optimal_cost": "yardsticks.optimum",

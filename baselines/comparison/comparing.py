@@ -27,7 +27,7 @@ from baselines.tasks.task import ENV, Task
 from delay_gym import values
 
 _FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
-_FILES += LEARNING_FILES
+_FILES += ["sensitivity.png", *LEARNING_FILES]
 MOST_EPISODES = 100_000
 
 

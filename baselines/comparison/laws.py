@@ -8,6 +8,7 @@ from baselines.comparison.leaks import played_of
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
 from baselines.controllers.law import Options
+from baselines.controllers.tunable import DEMANDS
 from baselines.policies.inspection import is_privileged
 from baselines.policies.players import Terms, prepare
 from baselines.scoring.standings import Style
@@ -61,7 +62,7 @@ class TunedController(NamedController):
 
     @property
     def untuned(self) -> Design:
-        return Design(self.law, {key: value for key, value in self.options.items() if key != "delay_tolerance"})
+        return Design(self.law, {key: value for key, value in self.options.items() if key not in DEMANDS})
 
     def _written_source(self) -> str:
         return TUNED + self.source
@@ -78,7 +79,7 @@ class UsersTunable(UsersObject):
 
     @property
     def _fixed(self) -> Options:
-        return {key: value for key, value in self.options.items() if key != "delay_tolerance"}
+        return {key: value for key, value in self.options.items() if key not in DEMANDS}
 
     def check(self, task: Task) -> None:
         self.find().axes(self._fixed)

@@ -10,6 +10,8 @@ import numpy as np
 from baselines.controllers.law import Options, Search
 from delay_gym import InputError, values
 
+# The options that ask something of the tuning itself.
+DEMANDS = ("delay_tolerance", "max_sensitivity")
 # A range spans twice the spread of a search's first candidates, either way.
 _RANGE_END = 2.4
 
@@ -65,8 +67,8 @@ class Tunable:
     def __init__(self, make: Callable[..., Any], /, **gains: float | tuple[float, float]) -> None:
         if not callable(make):
             raise values.refuse("make", make, "a function of (env, **gains) that returns a policy")
-        if "delay_tolerance" in gains:
-            raise InputError("a gain cannot be named delay_tolerance, which is an option of the tuning itself")
+        if name := next((name for name in DEMANDS if name in gains), None):
+            raise InputError(f"a gain cannot be named {name}, which is an option of the tuning itself")
         self.make = make
         self.gains = {name: _read(name, given) for name, given in gains.items()}
 

@@ -13,6 +13,7 @@ from baselines.reporting.tables import marked, point_title, shortened
 from baselines.scoring.curves import Curve
 from baselines.scoring.standings import Ranking, Standing
 from baselines.scoring.statistics import Estimate
+from baselines.stability.frequency import USUAL_PEAK
 from delay_gym.settings.traces import LatencyTrace
 
 if TYPE_CHECKING:
@@ -130,6 +131,17 @@ def _fit(axes: "Axes", along: str, quantity: Quantity, rankings: Sequence[Rankin
 
 def _marker(row: Standing) -> str:
     return "o" if row.entry.is_controller else "s"
+
+
+def plot_sensitivity(path: Path, rows: Sequence[Standing], palette: Palette) -> None:
+    with figure(path, size=(10, 3.6)) as grid:
+        axes = grid[0, 0]
+        for row in rows:
+            axes.plot(*row.first.sensitivity, gid=marked(row), **palette.style(row.label))
+        axes.axhline(USUAL_PEAK, gid=f"Ms = {USUAL_PEAK:g}", **_LEVEL)
+        axes.set(xscale="log", yscale="log", xlabel="frequency (rad/s)", ylabel="sensitivity at the plant's input")
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.05))
+        shared_legend(axes)
 
 
 def plot_log(path: Path, log: LatencyTrace) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from baselines.reporting import score_tables, score_words
 from baselines.reporting.episode_plot import plot_episode
 from baselines.reporting.page import Section
-from baselines.reporting.plots import Level, Quantity
+from baselines.reporting.plots import Level, Quantity, plot_sensitivity
 from baselines.reporting.report import Report
 from baselines.reporting.tables import point_title
 from baselines.reporting.task_line import task_line
@@ -29,7 +29,7 @@ class ScoreReport(Report[PlantTask, ByScore]):
         return score_words.overall_verdict(self.rankings)
 
     def sections(self, is_narrow: bool = False) -> list[Section]:
-        return [section_of(each, with_gists=not is_narrow or len(self.rankings) == 1) for each in self.rankings]
+        return [section_of(each, not is_narrow or len(self.rankings) == 1, is_narrow) for each in self.rankings]
 
     def legend(self) -> list[str]:
         return [
@@ -59,14 +59,18 @@ class ScoreReport(Report[PlantTask, ByScore]):
         if len(self.rankings) > 1:
             return {}
         plot_episode(folder / "tracking.png", self.rankings[0], self.palette)
-        return {f"The episode with seed {self.rows[0].first.per_episode['seed'][0]}": folder / "tracking.png"}
+        pictures = {f"The episode with seed {self.rows[0].first.per_episode['seed'][0]}": folder / "tracking.png"}
+        if loops := [row for row in score_tables.first_look(self.rankings[0]) if row.first.sensitivity]:
+            plot_sensitivity(folder / "sensitivity.png", loops, self.palette)
+            pictures["Sensitivity"] = folder / "sensitivity.png"
+        return pictures
 
 
-def section_of(ranking: Ranking[ByScore], with_gists: bool = True) -> Section:
+def section_of(ranking: Ranking[ByScore], with_gists: bool = True, is_narrow: bool = False) -> Section:
     details = {"Every row, with more columns": score_tables.full_table(ranking)}
     if options := [[row.label, point_title(row.options)] for row in ranking.standings if row.options]:
         details["Options and tuned gains"] = [["policy", "options"], *options]
-    table = score_tables.ranked_table(ranking, with_gists)
+    table = score_tables.ranked_table(ranking, with_gists, is_narrow)
     return Section(
         table, point_title(ranking.point), score_words.verdict(ranking), score_tables.folded(ranking), details=details
     )

@@ -10,6 +10,17 @@ from baselines.scoring.standings import Ranking
 _FIRST_LOOK = 8
 
 
+def _margin(name: str, style: str) -> Callable[[ByScore], str]:
+    return lambda row: format(row.first.margins[name], style) if row.first.margins else "-"
+
+
+_ENGINEERS: dict[str, Callable[[ByScore], str]] = {
+    "gain margin": _margin("gain_margin", ".3g"),
+    "phase margin (°)": _margin("phase_margin", ".0f"),
+    "travel": lambda row: "-" if (travel := row.mean("travel")) is None else f"{travel:.4g}",
+}
+
+
 def _table(ranked: list[ByScore], rows: list[ByScore], columns: dict[str, Callable[[ByScore], str]]) -> Table:
     """Return the header, then a line per policy. Columns that no policy has are left out."""
     ranks = {each.label: f"{rank}{f' {YOURS}' * each.is_users}" for rank, each in enumerate(ranked, 1)}
@@ -30,7 +41,7 @@ def first_look(ranking: Ranking[ByScore]) -> list[ByScore]:
     return [each for each in rows if each.label not in others[room:]]
 
 
-def ranked_table(ranking: Ranking[ByScore], with_gists: bool = True) -> Table:
+def ranked_table(ranking: Ranking[ByScore], with_gists: bool = True, is_narrow: bool = False) -> Table:
     """Return the table of the `first_look`."""
 
     def diverged(row: ByScore) -> str:
@@ -59,6 +70,8 @@ def ranked_table(ranking: Ranking[ByScore], with_gists: bool = True) -> Table:
         "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
         "settling": settling,
         "stable (s)": stable_for,
+        "Ms": _margin("peak_sensitivity", ".3g"),
+        **({} if is_narrow else _ENGINEERS),
         "stale": lambda row: "-" if (share := row.mean("stale")) is None else percent(round(share, 4)),
         "jump": lambda row: "-" if (jump := row.mean("jump")) is None else f"{jump:.3g}",
     }
@@ -77,7 +90,8 @@ def full_table(ranking: Ranking[ByScore]) -> Table:
         f"cost / {ranking.standings[0].against}": lambda row: estimate(row.ratio),
         "rmse": lambda row: f"{row.entry.table('rmse').mean():.3g}",
         "iae": lambda row: "-" if (iae := row.mean("iae")) is None else f"{iae:.4g}",
-        "travel": lambda row: "-" if (travel := row.mean("travel")) is None else f"{travel:.4g}",
+        "Ms": _margin("peak_sensitivity", ".3g"),
+        **_ENGINEERS,
         "operations": lambda row: "-" if row.first.operations is None else f"{row.first.operations:,}",
     }
     return _table(ranking.standings, ranking.standings, columns)

@@ -8,6 +8,7 @@ from baselines.reporting import tables
 from baselines.reporting.text import PRIVILEGED, about_log, about_one_seed
 from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
+from baselines.stability.frequency import USUAL_PEAK
 from baselines.tasks.plant_task import PlantTask
 from baselines.yardsticks import yardstick
 
@@ -85,6 +86,8 @@ def _caveats(rows: list[ByScore]) -> str:
             said += f" The loop of {each.label} is unstable."
         elif (share := each.delay_tolerance) is not None and share < _FRAGILE:
             said += f" The loop of {each.label} turns unstable if the delay is off by {tables.percent(share)}."
+        elif (peak := each.first.margins.get("peak_sensitivity", 0)) > USUAL_PEAK:
+            said += f" The loop of {each.label} has Ms = {peak:.3g}, where engineers ask for {USUAL_PEAK:g} or less."
     if any(each.first.uses_preview for each in rows) and any(each.first.uses_preview is False for each in rows):
         said += f" Only {next(each.label for each in rows if each.first.uses_preview)} uses the reference's preview."
     return said
@@ -154,6 +157,14 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
             "stable: the true system delays that leave the loop stable, while the controller assumes the nominal "
             "one. An unstable loop scores 0, however long its limits or the episode's end hide that. Its raw score is "
             "the one before that."
+        )
+    if any(each.first.margins for each in rows):
+        several = task is not None and task.plant.inputs > 1
+        lines.append(
+            "Ms: the peak sensitivity. It and the margins are those of the loop without any limits, broken at the "
+            "plant's input, and the worst over the stated ranges."
+            + " Gain and phase margins break one input at a time, and Ms all at once." * several
+            + " To bound it, give a tuned policy the option max_sensitivity."
         )
     if any(each.first.every for each in rows):
         lines.append(

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from baselines.scoring.results import MARGINS
 from baselines.scoring.standings import Entry, Ranking, Standing
 from baselines.scoring.statistics import Estimate, columns, interval, share_interval
 from baselines.yardsticks.yardstick import BEST_HERE, BEST_KNOWN, Yardstick
@@ -146,6 +147,7 @@ class ByScore(Standing):
             "tolerated_delay_low": first.tolerated and first.tolerated[1],
             "tolerated_delay_high": first.tolerated and first.tolerated[2],
             "uses_preview": first.uses_preview,
+            **{name: first.margins.get(name) for name in MARGINS},
             "standard_error": self.standard_error,
             "raw_score": float(self.raw_scores.mean()),
             **(chunks if first.every else {}),

@@ -172,7 +172,7 @@ def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, stat
     cost, out_of_bounds = out_of_reach.floored(settings, episodes, state, scores)
     for warning in [*settings.cautions(), *(out_of_reach.beyond_limits(settings) or out_of_bounds)]:
         warnings.warn(warning, stacklevel=3)
-    stable = is_stable(player.controller, settings) if player.controller else None
+    stable = is_stable(player.controller, settings, episodes) if player.controller else None
     is_step = is_step_task(settings)
     return Evaluation(
         seed=np.array(episodes),

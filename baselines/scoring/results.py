@@ -12,12 +12,13 @@ from baselines.controllers.law import Options
 from baselines.policies.fitting import changes_between
 from baselines.policies.players import Player
 from baselines.scoring.evaluation import evaluation_of
-from baselines.stability.judging import tolerated_delays
+from baselines.stability.judging import loop_margins, tolerated_delays
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
 # A learning curve: the training steps so far, and the mean cost or return on validation episodes then.
 Curve = tuple[tuple[int, float], ...]
+MARGINS = ("gain_margin", "phase_margin", "peak_sensitivity")
 _MOST_POINTS = 1000
 _MOST_STEPS = 20_000
 
@@ -84,6 +85,9 @@ class Result:
     every: int | None = None
     # The system delay that it assumes, and the least and the greatest true one at which its loop is stable.
     tolerated: tuple[float, float, float] | None = None
+    # A stable loop's `MARGINS` by name, and a row of frequencies over a row of its sensitivity.
+    margins: dict[str, float] = field(default_factory=dict)
+    sensitivity: list[list[float]] = field(default_factory=list)
     # Whether it acts on the reference's future, which its present values do not tell. None if it is shown that
     # future, and we cannot tell.
     uses_preview: bool | None = False
@@ -107,6 +111,9 @@ class Result:
         )
         if (settings := player.paid) is None:
             return result
+        if player.controller and found.stable and (loop := loop_margins(player.controller, settings)) and loop.stable:
+            figures = {name: getattr(loop, name) for name in MARGINS}
+            result = replace(result, margins=figures, sensitivity=np.array(loop.sensitivity()).tolist())
         return replace(
             result,
             computation_delay=settings.computation_time,
@@ -138,6 +145,7 @@ class Result:
         own["per_episode"] = {name: _array(listed) for name, listed in own["per_episode"].items()}
         own |= {name: tuple(own[name]) for name in ("warnings", "advantages", "wrappers")}
         own["curve"] = read_curve(own["curve"])
+        own["margins"] = {name: float(each) for name, each in own["margins"].items()}
         if own["trace"]:
             own["trace"] = TimeSeries(**{name: np.array(rows, float) for name, rows in own["trace"].items()})
         if own["tolerated"]:

@@ -13,6 +13,7 @@ from scipy.optimize import differential_evolution, minimize
 from baselines.controllers.law import Options
 from baselines.scoring.families import Family, Scheme, family_of
 from baselines.stability import closed_loop
+from baselines.stability.frequency import peak_sensitivity
 from baselines.stability.judging import linear_design
 from baselines.storage.progress import progress_bar
 from baselines.tasks import seeds
@@ -40,6 +41,7 @@ def tune(
     options: Mapping[str, Any] | None = None,
     episodes: int | None = None,
     delay_tolerance: float = 0.0,
+    max_sensitivity: float | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """Find a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
@@ -57,6 +59,7 @@ def tune(
             differ in more than start and reference. In another's environment, where they are slow, 8.
         delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
             the assumed ones, either way. That needs a loop whose stability can be computed.
+        max_sensitivity: the loop's peak sensitivity must stay at or below this, over the stated ranges. 2 is usual.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
@@ -64,15 +67,18 @@ def tune(
     task, wrapped = task_in(env, settings)
     if wrapped is not None:
         refuse_wrappers(stack_of(wrapped))
-    return tune_for(name, task, {"delay_tolerance": delay_tolerance, **(options or {})}, episodes)
+    demands = {"delay_tolerance": delay_tolerance, "max_sensitivity": max_sensitivity}
+    return tune_for(name, task, {**demands, **(options or {})}, episodes)
 
 
 def tune_for(
     controller: Any, task: Task, fixed: Options, episodes: int | None = None, show_progress: bool = False
 ) -> dict[str, Any]:
-    """Return the tuned options. `delay_tolerance` is among the `fixed` ones, as it is for a `tuned-` policy."""
+    """Return the tuned options. The `DEMANDS` are among the `fixed` ones, as they are for a `tuned-` policy."""
     fixed = dict(fixed)
     tolerance = values.number("delay_tolerance", fixed.pop("delay_tolerance", 0.0), low=0, high=10)
+    if (peak := fixed.pop("max_sensitivity", None)) is not None:
+        peak = values.number("max_sensitivity", peak, low=1, high=1000)
     settings = task.settings() if isinstance(task, PlantTask) else None
     if episodes is None:
         episodes = 8 if settings is None else 192 if is_clairvoyant(settings) else 48
@@ -80,7 +86,7 @@ def tune_for(
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         family = family_of(controller, task, fixed, played)
         with progress_bar(f"tuning {family.name}", unit="rounds", shown=show_progress) as bar:
-            search = _Search(family, settings, played, bar.update, tolerance)
+            search = _Search(family, settings, played, bar.update, tolerance, peak)
             found = search.run()
             if not search.is_stable(found):
                 # Over a finite episode, a slowly unstable loop can be the cheapest.
@@ -88,6 +94,7 @@ def tune_for(
             stable = search.is_stable(found)
     if not stable:
         wanted = f"stable with a delay_tolerance of {tolerance:g}" if tolerance else "stable"
+        wanted += f", with a peak sensitivity of at most {peak:g}" if peak else ""
         warnings.warn(
             f"no gains of {family.name!r} were found that make this loop {wanted}; these cost the least", stacklevel=3
         )
@@ -107,7 +114,13 @@ class _Search:
     """One tuning. `settings` are None in somebody else's environment."""
 
     def __init__(
-        self, family: Family, settings: Settings | None, played: range, tick: Callable[[], object], tolerance: float
+        self,
+        family: Family,
+        settings: Settings | None,
+        played: range,
+        tick: Callable[[], object],
+        tolerance: float,
+        peak: float | None,
     ) -> None:
         self._family = family
         self._settings = settings
@@ -115,15 +128,17 @@ class _Search:
         self._tick = tick
         law = family.law(family.start)
         self._checkable = bool(law and linear_design(*law))
-        if tolerance and not self._checkable:
+        if (tolerance or peak) and not self._checkable:
             reason = "only a linear law of ours, of python-control or of SciPy can be analysed"
             if law:
                 reason = closed_loop.why_not_one_matrix(*law) or "this nonlinear loop has no one point of rest"
-            raise InputError(f"delay_tolerance={tolerance:g} cannot be checked: {reason}")
+            demand = f"max_sensitivity={peak:g}" if peak else f"delay_tolerance={tolerance:g}"
+            raise InputError(f"{demand} cannot be checked: {reason}")
         # The delays at which the loop must be stable: the true one, and shares of the assumed one. The search looks
         # only at those that have proved to matter.
         self._cases: list[float | None] = [None, *(_wrong_delays(settings, tolerance) if settings else ())]
         self._insisted: list[float | None] = []
+        self._peak = peak
 
     def run(self) -> dict[str, float]:
         scheme = self._best_scheme({})
@@ -143,7 +158,7 @@ class _Search:
         """Search again, each time insisting on the cases in which the last result was the most unstable."""
         for _ in range(_STABLE_RUNS):
             worst = max(self._cases, key=lambda case: self._radius(found, case))
-            if worst in self._insisted:
+            if worst in self._insisted or self._radius(found, worst) < 1 + closed_loop.NEUTRAL:
                 break
             ends = [] if self._insisted else self._cases[1:2] + self._cases[1:][-1:]
             self._insisted += ends + [worst] * (worst not in ends)
@@ -152,7 +167,17 @@ class _Search:
         return None
 
     def is_stable(self, options: Options) -> bool:
-        return all(self._radius(options, case) < 1 + closed_loop.NEUTRAL for case in self._cases)
+        is_robust = self._beyond_peak(options) <= 1
+        return is_robust and all(self._radius(options, case) < 1 + closed_loop.NEUTRAL for case in self._cases)
+
+    def _beyond_peak(self, options: Options) -> float:
+        """Return the peak sensitivity as a share of its bound, or 0 if there is none."""
+        if not self._peak:
+            return 0.0
+        with contextlib.suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if (law := self._family.law(options)) and (design := linear_design(*law)):
+                return peak_sensitivity(design, law[1]) / self._peak
+        return 1e40
 
     def _radius(self, options: Options, case: float | None) -> float:
         """Return the loop's spectral radius in one case, or 0 where it cannot be computed."""
@@ -165,7 +190,8 @@ class _Search:
 
     def _penalty(self, options: Options) -> float:
         radius = max((self._radius(options, case) for case in self._insisted), default=0.0)
-        return 0.0 if radius < 1 + closed_loop.NEUTRAL else _UNSTABLE * (1 + 100 * np.log(radius))
+        unstable = 0.0 if radius < 1 + closed_loop.NEUTRAL else _UNSTABLE * (1 + 100 * np.log(radius))
+        return unstable + (_UNSTABLE * (1 + np.log(share)) if (share := self._beyond_peak(options)) > 1 else 0.0)
 
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._family.schemes) == 1:
@@ -198,7 +224,8 @@ class _Search:
             return {key: float(f"{gain:.4g}") for key, gain in gains_at(coordinates).items()}
 
         def log_cost(coordinates: Array) -> float:
-            return self._log_costs(scheme | rounded(coordinates), {})[0]
+            options = scheme | rounded(coordinates)
+            return self._log_costs(options, {})[0] + self._penalty(options)
 
         if not search.batched:
             simplex = np.vstack([centre, centre + 1.2 * np.eye(size)])

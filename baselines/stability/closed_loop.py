@@ -1,8 +1,10 @@
 """The sampled loop as one matrix, read off the controller's real code."""
 
+import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +13,11 @@ from baselines.controllers.design import Design, is_own_class
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.paper.runge_kutta import UnstableSchemeWarning
 from baselines.controllers.sample import Sample
+from baselines.stability.ranges import fixed_cases
 from baselines.tasks.copies import Original
 from delay_gym import InputError, Settings
 from delay_gym.estimation.sampled import SampledModel
+from delay_gym.plants.feedforward import Complex
 from delay_gym.plants.linearisation import central_differences
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
@@ -40,10 +44,10 @@ def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
         return f"exact stability needs a linear law, which {design.name!r} is not"
     if not design.acts_by_its_law:
         return f"exact stability is read off the method `law`, but {design.name!r} has a `predict` of its own"
-    if not settings.fixed_link or settings.draws_the_body:
+    if settings.nominal_model.uncertainty.link:
         return (
-            "exact stability needs one fixed loop: give system_delay, actuator_rate, gain and parameters as single "
-            "numbers, and no jitter, computation_jitter, loss or latency_trace"
+            "exact stability needs one fixed loop in each episode: give no jitter, computation_jitter, loss or "
+            "latency_trace, and no delay that each command draws"
         )
     longest = max(settings.longest_delay + max(settings.measurement_delays), settings.nominal_model.at_slowest.horizon)
     if _is_too_large(settings.nominal_model, longest):
@@ -52,6 +56,12 @@ def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
             f"than {MOST_LOOP_STATES:,} states, the limit of the stability analysis"
         )
     return None
+
+
+def stand_in(design: Design, settings: Settings) -> Design:
+    """Return the linear law that a design equals away from its limits, as `mpc` equals `lqg`, or else the design."""
+    found = design.acts_by_its_law and design.kind.linear_stand_in(design.options, settings.nominal_model)
+    return Design(*found) if found else design
 
 
 def own_model_is_one_matrix(nominal: NominalModel) -> bool:
@@ -66,8 +76,18 @@ def _is_too_large(nominal: NominalModel, horizon: float) -> bool:
 
 
 def loop_of(design: Design, settings: Settings) -> "SampledLoop":
-    truth = replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
-    return SampledLoop(_made(design, settings), truth)
+    return SampledLoop(_made(design, settings), _truth(settings))
+
+
+def _truth(settings: Settings) -> NominalModel:
+    return replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
+
+
+def loops_over_ranges(design: Design, settings: Settings, seeds: Sequence[int] = ()) -> Iterator["FixedLoop"]:
+    """Yield the controller's loop around each of the `fixed_cases`. Its law is read only once."""
+    loop = SampledLoop(_made(design, settings), settings.true_model)
+    for case in fixed_cases(settings, seeds):
+        yield FixedLoop(loop.around(_truth(case)), true_horizon(case), *true_actuator(case))
 
 
 def _made(design: Design, settings: Settings) -> Controller:
@@ -83,8 +103,9 @@ def pole_magnitudes(design: Design, settings: Settings) -> Array:
     return loop.pole_magnitudes(true_horizon(settings), *true_actuator(settings))
 
 
-def radius_of(design: Design, settings: Settings) -> float:
-    return float(pole_magnitudes(design, settings).max())
+def radius_of(design: Design, settings: Settings, seeds: Sequence[int] = ()) -> float:
+    """Return the largest spectral radius over the stated ranges, and over what these episodes draw from them."""
+    return max(each.radius() for each in loops_over_ranges(design, settings, seeds))
 
 
 def radius_at_share(design: Design, settings: Settings, share: float) -> float:
@@ -94,8 +115,12 @@ def radius_at_share(design: Design, settings: Settings, share: float) -> float:
     assumed = nominal.delay - nominal.computation_time
     # A model of another structure has other paths, and then the plant's own stand in for them.
     paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
-    loop = SampledLoop(_made(design, settings), replace(truth, path_delays=tuple(share * each for each in paths)))
-    return float(loop.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(settings)).max())
+    loop = SampledLoop(_made(design, settings), truth)
+    radii = []
+    for case in fixed_cases(settings):
+        around = loop.around(replace(case.true_model, path_delays=tuple(share * each for each in paths)))
+        radii.append(around.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(case)).max())
+    return float(max(radii))
 
 
 def scheme_is_stable(design: Design, settings: Settings) -> bool:
@@ -125,29 +150,61 @@ class SampledLoop:
 
     def pole_magnitudes(self, horizon: float, rates: Array, gain: float) -> Array:
         """Return the poles' magnitudes if a command first arrives `horizon` after the instant that was measured."""
+        return np.abs(self.poles(horizon, rates, gain))
+
+    def around(self, plant: NominalModel) -> "SampledLoop":
+        """Return the same law around another plant."""
+        twin = copy.copy(self)
+        twin._plant = plant
+        return twin
+
+    def poles(self, horizon: float, rates: Array, gain: float) -> Complex:
         with np.errstate(all="ignore"):
-            return np.abs(np.linalg.eigvals(self._matrix(horizon, rates, gain)))
+            return np.linalg.eigvals(self._matrix(horizon, rates, gain)).astype(complex)
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
         """Return whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
-        n, m = self._plant.sensors.count, self._plant.plant.inputs
         # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
-        peaks = np.abs(np.angle(np.linalg.eigvals(self._matrix(0.0, rates, 0.0))))
+        peaks = np.abs(np.angle(self.poles(0.0, rates, 0.0)))
         angles = np.concatenate([peaks, np.geomspace(1e-7, np.pi, 400), np.linspace(0, np.pi, 8 * self._ages)])
-        z = (1 + 1e-12) * np.exp(1j * np.unique(angles))[:, None, None]
-        on_state, on_commands, on_memory = np.split(self._law, [n, n + self._ages * m], axis=1)
-        lags = z[:, 0] ** -np.arange(1, self._ages + 1)
-        own = np.einsum("za,iaj->zij", lags, on_commands.reshape(-1, self._ages, m))
-        own = np.concatenate([own, on_memory + 0 * z], axis=2)
-        shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
-        controller = np.linalg.solve(shift - own, on_state + 0 * z)[:, :m]
-        for rest in np.linspace(0, self._plant.period, 8, endpoint=False):
-            A, B, H = self._sampled(rest, rates, gain)
-            driven = sum(effect * z**-age for age, effect in enumerate(np.split(B, B.shape[1] // m, axis=1)))
-            response = H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
-            if not np.abs(np.linalg.eigvals(controller @ response)).max() < _SMALL_GAIN:
-                return False
-        return True
+        rests = np.linspace(0, self._plant.period, 8, endpoint=False)
+        responses = (self.response(rest, rates, gain)(np.unique(angles)) for rest in rests)
+        return all(np.abs(np.linalg.eigvals(each)).max() < _SMALL_GAIN for each in responses)
+
+    def response(self, horizon: float, rates: Array, gain: float) -> Callable[[Array], Any]:
+        """Return L as a function of angles ω·T: the loop, broken at the plant's input, for negative feedback.
+
+        The controller still remembers its own commands.
+        """
+        n, m = self._plant.sensors.count, self._plant.plant.inputs
+        A, B, H = self._sampled(horizon, rates, gain)
+        on_readings, on_commands, on_memory = np.split(self._law, [n, n + self._ages * m], axis=1)
+        effects = B.reshape(len(B), -1, m)
+
+        def at(angles: Array) -> Any:
+            # Just outside the circle, on which an integrator has its pole.
+            z = (1 + 1e-12) * np.exp(1j * angles)[:, None, None]
+            own = np.einsum(
+                "za,iaj->zij", z[:, 0] ** -np.arange(1, self._ages + 1), on_commands.reshape(-1, self._ages, m)
+            )
+            own = np.concatenate([own, on_memory + 0 * z], axis=2)
+            shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
+            controller = np.linalg.solve(shift - own, on_readings + 0 * z)[:, :m]
+            driven = np.einsum("za,iaj->zij", z[:, 0] ** -np.arange(effects.shape[1]), effects)
+            return -controller @ H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
+
+        return at
+
+    def open_loop(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
+        """Return A, B and C of L, on [the plant; the commands on their way; the controller's commands; its memory]."""
+        m = self._plant.plant.inputs
+        A, B, H = self._sampled(horizon, rates, gain)
+        sizes = np.cumsum([len(A), B.shape[1] - m, self._ages * m, len(self._law) - m])
+        state, travelling, commands, memory, fed = np.split(np.eye(sizes[-1] + m), sizes)
+        command, memory = np.split(self._law @ np.vstack([H @ state, commands, memory]), [m])
+        travelling = np.vstack([fed, travelling])
+        step = np.vstack([A @ state + B @ travelling, travelling[:-m], np.vstack([command, commands])[:-m], memory])
+        return step[:, :-m], step[:, -m:], -command[:, :-m]
 
     def _sampled(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
         """Return A, B and H of the plant, without a force."""
@@ -166,6 +223,22 @@ class SampledLoop:
         command, memory = np.split(self._law @ np.vstack([H @ state, commands[: self._ages * m], memory]), [m])
         commands = np.vstack([command, commands[:-m]])
         return np.vstack([A @ state + B @ commands[: B.shape[1]], commands, memory])
+
+
+class FixedLoop(NamedTuple):
+    """A loop with one true delay and actuator."""
+
+    loop: SampledLoop
+    horizon: float
+    rates: Array
+    gain: float
+
+    @property
+    def truth(self) -> tuple[float, Array, float]:
+        return self.horizon, self.rates, self.gain
+
+    def radius(self) -> float:
+        return float(self.loop.pole_magnitudes(*self.truth).max())
 
 
 def law_matrix(controller: Controller) -> Array:

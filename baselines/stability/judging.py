@@ -1,12 +1,15 @@
 """Whether the loop that a controller closes is stable, and for which delays, where that can be computed."""
 
+import contextlib
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
 from baselines.stability import closed_loop
+from baselines.stability.frequency import LoopMargins, margins_under
 from baselines.stability.margins import tolerance_under
 from delay_gym import InputError, Settings
 from delay_gym.settings.references import Signal
@@ -19,8 +22,7 @@ _MOST_IN_FLIGHT = 120
 
 def linear_design(design: Design, settings: Settings) -> Design | None:
     """Return the design whose linear loop says what this one does away from its limits, if there is one."""
-    if design.acts_by_its_law and (stand_in := design.kind.linear_stand_in(design.options, settings.nominal_model)):
-        design = Design(*stand_in)
+    design = closed_loop.stand_in(design, settings)
     if not (settings.plant.is_linear or _has_one_rest(settings)) or closed_loop.why_not_one_matrix(design, settings):
         return None
     return design
@@ -38,18 +40,31 @@ def _has_one_rest(settings: Settings) -> bool:
         return False
     terms = [reference.of_channel(channel)[0] for channel in range(reference.channels)]
     fixed_level = all(isinstance(term.get("final", term.get("value")), float) for term in terms)
-    return fixed_level and not settings.disturbance and not settings.nominal.keys() & {"gain", "plant", "parameters"}
+    is_drawn = any(isinstance(each, tuple) for each in (settings.gain, *settings.parameters.values()))
+    is_wrong = settings.nominal.keys() & {"gain", "plant", "parameters"}
+    return fixed_level and not (settings.disturbance or is_drawn or is_wrong)
 
 
-def is_stable(controller: Controller, settings: Settings) -> bool | None:
-    """Return whether the loop is stable, or None where that cannot be computed. A mode that stays as it is, is."""
+def is_stable(controller: Controller, settings: Settings, seeds: Sequence[int]) -> bool | None:
+    """Return whether the loop is stable over the stated ranges and in these episodes, or None if that is not known.
+
+    A mode that stays as it is does not count as unstable.
+    """
     if (design := _of_controller(controller, settings)) is None:
         return None
     try:
-        growth = closed_loop.radius_of(design, settings) - 1
+        growth = closed_loop.radius_of(design, settings, seeds) - 1
     except (InputError, np.linalg.LinAlgError):
         return None
     return None if closed_loop.NEUTRAL < growth < _GROWING else growth <= closed_loop.NEUTRAL
+
+
+def loop_margins(controller: Controller, settings: Settings) -> LoopMargins | None:
+    """Return the margins of a loop that `is_stable`."""
+    design = _of_controller(controller, settings)
+    with np.errstate(all="ignore"), contextlib.suppress(InputError, np.linalg.LinAlgError):
+        return margins_under(design, settings) if design else None
+    return None
 
 
 def tolerated_delays(controller: Controller, settings: Settings) -> tuple[float, float, float] | None:

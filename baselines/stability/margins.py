@@ -23,11 +23,13 @@ from baselines.stability.closed_loop import (
     own_model_is_one_matrix,
     pole_magnitudes,
     radius_of,
+    stand_in,
     true_actuator,
     true_horizon,
     why_not_one_matrix,
 )
 from baselines.stability.instability import UNSTABLE_RADIUS
+from baselines.stability.ranges import has_ranges
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, TooSlowError, can_be_made_again
 from delay_gym import InputError, Settings
 from delay_gym.values import midpoint
@@ -97,7 +99,8 @@ def delay_tolerance(
     """
     task = task_for(name, env, settings)
     design = task.design_of(name, options)
-    return tolerance_under(design, task.settings_for(design))
+    paid = task.settings_for(design)
+    return tolerance_under(stand_in(design, paid), paid)
 
 
 def tolerance_under(design: Design, settings: Settings) -> tuple[float, float]:
@@ -140,6 +143,11 @@ def period_margin(
 
 class _Loop:
     def __init__(self, design: Design, settings: Settings) -> None:
+        if has_ranges(settings):
+            raise InputError(
+                "this margin needs one fixed loop: give system_delay, actuator_rate, gain and parameters as single "
+                "numbers. `margins` and `spectral_radius` take ranges"
+            )
         self.design = design
         self.settings = settings
         nominal = settings.nominal_model

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from baselines.controllers.linear_model import warn_of_linearisation
-from baselines.stability.closed_loop import radius_of
+from baselines.stability.closed_loop import radius_of, stand_in
 from baselines.stability.margins import task_for
 from baselines.tasks.plant_task import DEFAULT_ENV
 
@@ -19,11 +19,12 @@ def spectral_radius(
     `env` is an id or an environment, which `settings` change.
 
     The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and believes the
-    `nominal` settings. The link and parameters must be fixed. A nonlinear plant is linearised, with a warning.
+    `nominal` settings. With ranges it is the largest at their corners and middle.
+    A nonlinear plant is linearised, with a warning.
     """
     task = task_for(name, env, settings)
     design = task.design_of(name, options)
     charged = task.settings_for(design)
-    radius = radius_of(design, charged)
+    radius = radius_of(stand_in(design, charged), charged)
     warn_of_linearisation("the analysis", charged.nominal_model.tracking)
     return radius

@@ -1,0 +1,174 @@
+"""The gain margin, the phase margin and the peak sensitivity of the exact sampled loop."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from baselines.controllers.design import Design
+from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.stability.closed_loop import NEUTRAL, FixedLoop, loops_over_ranges, stand_in
+from baselines.stability.margins import task_for
+from baselines.tasks.plant_task import DEFAULT_ENV
+from delay_gym import InputError, Settings
+from delay_gym.plants.feedforward import Complex
+from delay_gym.values import Array
+
+# The most peak sensitivity that engineers usually accept.
+USUAL_PEAK = 2.0
+_SLOWEST = 1e-7
+_BISECTIONS = 40
+_PEAKS_REFINED = 4
+_POINTS_DRAWN = 300
+
+
+@dataclass(frozen=True)
+class LoopMargins:
+    """What `margins` returns. With ranges in the settings, each figure is the worst at their corners and middle.
+
+    Attributes:
+        gain_margin: the factor on the loop's gain that is nearest to 1 among those that put the loop on the edge of
+            stability. It is below 1 if a lower gain does that first, and inf if none does.
+        phase_margin: the change of phase, in degrees, that does so. It is inf if the loop's gain is never 1.
+        peak_sensitivity: Ms, the largest gain of (I + L)⁻¹. Engineers ask for 2 or less.
+        stable: if not, Ms is inf, and the other two are NaN.
+
+    With several inputs, the first two are the worst of breaking one input at a time while the others stay closed. Ms is
+    the largest singular value, with each input counted in its own command range.
+    """
+
+    gain_margin: float
+    phase_margin: float
+    peak_sensitivity: float
+    stable: bool
+    _worst: "_Response" = field(repr=False, compare=False)
+
+    @property
+    def loop(self) -> Any:
+        """L as a discrete system of python-control, for negative feedback. With ranges, that of the largest Ms."""
+        try:
+            import control
+        except ImportError:
+            raise InputError("this needs python-control: pip install control") from None
+        fixed = self._worst.fixed
+        return control.ss(*fixed.loop.open_loop(*fixed.truth), 0, dt=self._worst.period)
+
+    def sensitivity(self) -> tuple[Array, Array]:
+        """Return frequencies in rad/s and the sensitivity there, thinned out without losing a peak."""
+        own = self._worst
+        # From a little below where feedback stops helping.
+        first = own.angles[np.argmax(own.sizes > 0.02)]
+        edges = np.geomspace(max(first, 1e-4 * own.angles[own.sizes.argmax()]), np.pi, _POINTS_DRAWN + 1)
+        starts = np.unique(np.searchsorted(own.angles, edges[:-1]))
+        return own.angles[starts] / own.period, np.maximum.reduceat(own.sizes, starts)
+
+
+def margins(
+    controller: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
+) -> LoopMargins:
+    """Return the gain margin, the phase margin and the peak sensitivity of the exact sampled loop, with its delay.
+
+    The loop is broken at the plant's input, and is that without any limits. A nonlinear plant is linearised.
+
+    Args:
+        controller: a linear law: its name or class, an object, a system of python-control or SciPy, or a `Tunable`.
+        env: an id or an environment. settings: changes to its settings.
+        options: the controller's gains and other options.
+
+    Returns:
+        `LoopMargins`, with `gain_margin` (a ratio), `phase_margin` (degrees), `peak_sensitivity`, `stable` and `loop`.
+
+    Example:
+        >>> margins("pid", env, options=tune("pid", env, max_sensitivity=1.6)).phase_margin
+    """
+    task = task_for(controller, env, settings)
+    design = task.design_of(controller, options)
+    paid = task.settings_for(design)
+    found = margins_under(stand_in(design, paid), paid)
+    warn_of_linearisation("the analysis", paid.nominal_model.tracking)
+    return found
+
+
+def margins_under(design: Design, settings: Settings) -> LoopMargins:
+    responses = [_Response(each, settings) for each in loops_over_ranges(design, settings)]
+    worst = max(responses, key=lambda each: (not each.is_stable, each.sizes.max()))
+    if not worst.is_stable:
+        return LoopMargins(math.nan, math.nan, math.inf, False, worst)
+    factors = [each for response in responses for each in response.critical_gains()]
+    phases = [each for response in responses for each in response.critical_phases()]
+    gain = min(factors, key=lambda each: abs(math.log(each)), default=math.inf)
+    return LoopMargins(gain, min(phases, key=abs, default=math.inf), float(worst.sizes.max()), True, worst)
+
+
+def peak_sensitivity(design: Design, settings: Settings) -> float:
+    """Return the largest Ms over the stated ranges. For an unstable loop it is huge, and grows with the radius."""
+    responses = (_Response(each, settings) for each in loops_over_ranges(design, settings))
+    return max(float(each.sizes.max()) if each.is_stable else 1e6 * each.radius**100 for each in responses)
+
+
+class _Response:
+    """One loop's frequency response at `angles` ω·T, which lie close together wherever it changes quickly."""
+
+    def __init__(self, fixed: FixedLoop, settings: Settings) -> None:
+        self.fixed = fixed
+        self.period = settings.period
+        self._loop = fixed.loop.response(*fixed.truth)
+        self._units = settings.nominal_model.reach
+        poles = fixed.loop.poles(*fixed.truth)
+        self.radius = min(float(np.abs(poles).max()), 2.0)
+        self.is_stable = self.radius <= 1 + NEUTRAL
+        # A peak lies at a pole of the closed loop, or of the open one, and is as wide as that is far from the circle.
+        poles = np.concatenate([poles, fixed.loop.poles(fixed.horizon, fixed.rates, 0.0)])
+        poles = poles[(poles.imag > 0) & (np.abs(np.abs(poles) - 1) < 0.1)]
+        near = np.angle(poles)[:, None] + np.abs(np.abs(poles) - 1)[:, None] * np.array([-3, -1, -0.4, 0.1, 0.4, 1, 3])
+        even = np.linspace(0, np.pi, 64 + 8 * math.ceil(fixed.horizon / self.period + len(poles)))
+        angles = np.concatenate([near.ravel(), even, np.geomspace(_SLOWEST, np.pi, 300)])
+        self.angles = np.unique(angles.clip(_SLOWEST, np.pi))
+        self.sizes = self._size(self.angles)
+        for _ in range(3):
+            self._refine_peaks()
+
+    def _sensitivity(self, angles: Array) -> Any:
+        loop = self._loop(angles)
+        return np.linalg.inv(np.eye(loop.shape[1]) + loop)
+
+    def _size(self, angles: Array) -> Array:
+        return np.linalg.svd(self._sensitivity(angles) / self._units * self._units.T, compute_uv=False)[:, 0]
+
+    def _refine_peaks(self) -> None:
+        inner = self.sizes[1:-1]
+        peaks = 1 + np.flatnonzero((inner >= self.sizes[:-2]) & (inner >= self.sizes[2:]))
+        highest = peaks[np.argsort(self.sizes[peaks])[-_PEAKS_REFINED:]]
+        added = np.linspace(self.angles[highest - 1], self.angles[highest + 1], 18)[1:-1].ravel()
+        self.angles, order = np.unique(np.append(self.angles, added), return_index=True)
+        self.sizes = np.append(self.sizes, self._size(added))[order]
+
+    def _one_at_a_time(self, angles: Array) -> Complex:
+        """Return, with a column for each input, the loop that is broken there while the others are closed."""
+        loop = self._loop(angles)
+        return loop[:, 0] if loop.shape[1] == 1 else 1 / np.einsum("zii->zi", self._sensitivity(angles)) - 1
+
+    def _where_zero(self, measure: Callable[[Complex], Array]) -> Complex:
+        """Return the values of those loops at which the `measure` of them changes its sign."""
+        signs = measure(self._one_at_a_time(self.angles)) > 0
+        places, inputs = np.nonzero(signs[:-1] != signs[1:])
+        low, high = self.angles[places], self.angles[places + 1]
+        found = np.zeros(0, complex)
+        for _ in range(_BISECTIONS if len(places) else 0):
+            middle = (low + high) / 2
+            found = self._one_at_a_time(middle)[np.arange(len(places)), inputs]
+            is_before = (measure(found) > 0) == signs[places, inputs]
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        return found
+
+    def critical_gains(self) -> list[float]:
+        # The loop is real at both ends of the axis.
+        values = np.append(self._where_zero(np.imag), self._one_at_a_time(np.array([0.0, np.pi])))
+        # Neither an integrator's pole nor rounding is a crossing.
+        sizes = -values.real[(np.abs(values.imag) < 1e-3 * np.abs(values)) & (np.abs(values) < 1e9)]
+        return (1 / sizes[sizes > 1e-12]).tolist()
+
+    def critical_phases(self) -> list[float]:
+        return np.angle(-self._where_zero(lambda loop: np.abs(loop) - 1), deg=True).tolist()
