@@ -148,6 +148,7 @@ class Contender:
             privileged=result.privileged or prepared.privileged,
             training_seconds=prepared.training_seconds,
             curve=prepared.curve,
+            guessed_observation=_guessed_observation(prepared.player, job.task),
             advantages=_advantages(prepared, job.snapshot.task),
             trained_at=prepared.trained_at.isoformat() if prepared.trained_at else None,
         )
@@ -197,6 +198,12 @@ class UsersObject(Contender):
     @cached_property
     def digest(self) -> Digest:
         return digest(self.find())
+
+
+def _guessed_observation(player: Player, task: Task) -> str | None:
+    if not isinstance(task, PlantTask) or player.profile.trained_on is not None:
+        return None
+    return None if player.settings.observation == task.settings().observation else player.settings.observation
 
 
 def _advantages(prepared: Prepared, task: Task) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """A user's way of training as a contender, which is trained for each task and seed."""
 
 import inspect
+import math
 import numbers
 import time
 import warnings
@@ -97,7 +98,7 @@ class UsersLearner(UsersObject):
             is_number = isinstance(policy, numbers.Real) or getattr(policy, "ndim", None) == 0
             # What there is to say of the policy is said of the final one.
             with warnings.catch_warnings(action="ignore"):
-                curve.append((done, float(policy) if is_number else validation_mean(prepare(policy, task))))
+                curve.append((done, float(policy) if is_number else _mean_or_worst(prepare(policy, task))))
             write_csv(run / "curve.csv", [{"timesteps": x, task.curve_measure: y} for x, y in curve])
             bar.update(max(done - bar.n, 0))
             return curve[-1][1]
@@ -112,6 +113,16 @@ class UsersLearner(UsersObject):
         if policy is None:
             raise InputError("train returned None: it must return the trained policy")
         return policy, {"seconds": time.perf_counter() - began, "leaked": len(leaked), "curve": curve}
+
+
+def _mean_or_worst(player: Player) -> float:
+    """Return the validation mean. A checkpoint that has gone to NaN must not end the training, and gets the worst."""
+    try:
+        return validation_mean(player)
+    except InputError as error:
+        if not str(error).startswith("action="):
+            raise
+        return math.inf if player.paid else -math.inf
 
 
 def _takes_report(train: Callable[..., Any]) -> bool:

@@ -78,7 +78,7 @@ class ReadyPolicy(Contender):
         return Prepared(player, self.options, privileged=self.options.get("privileged", False))
 
     def for_suite(self, timesteps: int | None) -> Contender:
-        needed = "the suite needs a function that makes a policy for each: module:function"
+        needed = "the suite needs a function that makes a policy for each: a train, or Tunable(lambda env: policy)"
         raise InputError(f"{self.source} is made for one task; {needed}")
 
 

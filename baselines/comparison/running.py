@@ -91,15 +91,19 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
         return found
 
     grouped: dict[tuple[str, str], dict[Cell, Result]] = defaultdict(dict)
-    for cell, outcome in zip(cells, run(cells, "cells"), strict=True):
-        if isinstance(outcome, Result):
-            grouped[json.dumps(plain(cell.point)), cell.contender.label][cell] = outcome
+    run(cells, "cells")
+    outcomes.update(_read_in_two_ways({cell: each for cell in cells if isinstance(each := outcomes[cell], Result)}))
+    for cell in cells:
+        if isinstance(outcome := outcomes[cell], Result):
+            grouped[_row_of(cell)][cell] = outcome
+    seeds = Counter(map(_row_of, cells))
     references = measure.references(list(grouped.values()), run)
     played = {cell: outcome for cell, outcome in outcomes.items() if isinstance(cell, Cell)}
     failures, tracebacks = _failures(played, is_fatal=not grouped)
     points: dict[str, tuple[Point, list[Entry]]] = {}
-    for ((key, _), row), reference in zip(grouped.items(), references, strict=True):
-        points.setdefault(key, (next(iter(row)).point, []))[1].append(_entry(row, reference))
+    for (key, row), reference in zip(grouped.items(), references, strict=True):
+        entry = _entry(row, reference, is_complete=len(row) == seeds[key])
+        points.setdefault(key[0], (next(iter(row)).point, []))[1].append(entry)
     rankings = [Ranking(point, measure.standing.of_all(entries)) for point, entries in points.values()]
 
     done = {cell: outcome for cell, outcome in played.items() if isinstance(outcome, Result)}
@@ -120,13 +124,30 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
     )
 
 
-def _entry(row: Row, reference: object) -> Entry:
+def _row_of(cell: Cell) -> tuple[str, str]:
+    return json.dumps(plain(cell.point)), cell.contender.label
+
+
+def _read_in_two_ways(done: Mapping[Cell, Result]) -> dict[AnyCell, Outcome]:
+    """Return a failure for each cell in which a policy was guessed to observe otherwise than at other points."""
+    as_stated = {cell.contender for cell, result in done.items() if not result.guessed_observation}
+    return {
+        cell: Failure(
+            f"its observations fit only observation={result.guessed_observation!r} here, but another kind at other "
+            "points. Keep their width with nominal={'system_delay': ...}, or give the option observation"
+        )
+        for cell, result in done.items()
+        if result.guessed_observation and cell.contender in as_stated
+    }
+
+
+def _entry(row: Row, reference: object, is_complete: bool) -> Entry:
     who = next(iter(row)).contender
     # The star is the row's.
     privileged = any(result.privileged for result in row.values())
     results = [replace(result, privileged=privileged) for result in row.values()]
     seeds = [cell.training_seed for cell in row]
-    return Entry(who.label, who.kind, who.is_controller, seeds, results, reference, who.gist)
+    return Entry(who.label, who.kind, who.is_controller, seeds, results, reference, who.gist, is_complete)
 
 
 def _failures(outcomes: Mapping[Cell, Outcome], is_fatal: bool) -> tuple[list[str], list[str]]:

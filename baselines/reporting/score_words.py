@@ -48,6 +48,8 @@ def verdict(ranking: Ranking[ByScore]) -> str:
     first = first if first == winner.label else first.replace("the", "The", 1)
     outcome = f"{first} {'beats' if ranking.verdict.is_clear else 'cannot be told from'} {second}"
     caveats = _caveats([winner, rival]) + about_charges([(winner, rival)])
+    if winner.first.stable is None and any(each.entry.is_unstable for each in ranking.standings):
+        caveats += f" Other loops here are unstable, and the stability of {winner.label} cannot be computed."
     return f"{outcome}: it scores {scores}, {margin}. {_distance(ranking, [winner, rival])}{caveats}"
 
 
@@ -108,7 +110,10 @@ def overall_verdict(rankings: Sequence[Ranking[ByScore]]) -> str:
         return verdict(rankings[0])
     verdicts = [each.verdict for each in rankings]
     winners = Counter(
-        "no policy" if each.winner.entry.is_unstable or each.is_open else each.winner.label for each in verdicts
+        "no policy"
+        if each.winner.entry.is_unstable or each.is_open or (each.lead and not each.lead.value)
+        else each.winner.label
+        for each in verdicts
     )
     wins = ", ".join(f"{label} wins {count}" for label, count in winners.most_common(4)) + ", ..." * (len(winners) > 4)
     scores = _span(each.verdict.winner.score.value for each in rankings)

@@ -80,6 +80,8 @@ class Result:
     operations: int | None = None
     trace: TimeSeries | None = None
     as_trained: bool = False
+    # The kind of observation that was taken from its width alone, in place of the task's.
+    guessed_observation: str | None = None
     stable: bool | None = None
     # With chunks, the periods from one decision to the next.
     every: int | None = None

@@ -18,6 +18,10 @@ from delay_gym.values import Array
 Point = Mapping[str, object]
 
 
+# A lead below this may be the rounding of one law in two forms.
+_TIE = 1e-3
+
+
 class Style(NamedTuple):
     """How one of our own policies is drawn."""
 
@@ -37,6 +41,8 @@ class Entry:
     reference: Any
     # What it is, in a few words. None for a user's policy.
     gist: str | None = None
+    # Whether none of its training seeds failed. Otherwise the rest may be only the lucky ones.
+    is_complete: bool = True
 
     @property
     def is_unstable(self) -> bool:
@@ -184,7 +190,7 @@ class Ranking(Generic[Measured]):
 
     @cached_property
     def verdict(self) -> Verdict[Measured]:
-        winner, *others = self.distinct
+        winner, *others = [each for each in self.distinct if each.entry.is_complete] or self.distinct
         if not others:
             return Verdict(winner, None, None)
         opponents = [each for each in others if each.entry.is_controller != winner.entry.is_controller]
@@ -199,7 +205,7 @@ class Ranking(Generic[Measured]):
         zeroed = [each for each in others if each.entry.is_unstable]
         if zeroed and any(result.stable is None for result in winner.entry.results):
             best = max(zeroed, key=lambda each: each.raw_scores.mean())
-            if (lead := lead_over(best.raw_scores)).low <= 0 or rival.entry.is_unstable:
+            if (lead := lead_over(best.raw_scores)).low <= _TIE or rival.entry.is_unstable:
                 return Verdict(winner, best, lead, is_open=True)
         return Verdict(winner, rival, lead_over(rival.scores))
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import differential_evolution, minimize
 
 from baselines.controllers.law import Options
+from baselines.controllers.tunable import Tunable
 from baselines.scoring.families import Family, Scheme, family_of
 from baselines.stability import closed_loop
 from baselines.stability.frequency import peak_sensitivity
@@ -32,6 +33,7 @@ _TRIES_PER_GAIN = 6
 _GENERATIONS = 40
 _MOST_DELAYS = 101
 _STABLE_RUNS = 4
+_NEAR_END = 0.99
 
 
 def tune(
@@ -98,6 +100,10 @@ def tune_for(
         warnings.warn(
             f"no gains of {family.name!r} were found that make this loop {wanted}; these cost the least", stacklevel=3
         )
+    for name, gain in found.items() if isinstance(controller, Tunable) else ():
+        axis = family.axes[name]
+        if abs(axis.coordinate(gain)) > _NEAR_END * axis.end:
+            warnings.warn(f"{name}={gain:g} is at an end of its range, so a wider range may do better", stacklevel=3)
     return fixed | found
 
 

@@ -16,6 +16,8 @@ from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
 
+import numba
+
 from baselines.storage.fingerprints import Digest, digest
 from baselines.storage.origins import file_hash, is_users, is_users_file, users_modules, version_of
 
@@ -83,7 +85,8 @@ class Inputs:
     @contextlib.contextmanager
     def watching(self, out: Path, code: Iterable[Digest | None]) -> Iterator[None]:
         """Add what the work in this block depends on. `code` has the digests of the user's objects that it runs."""
-        ignored = (*_SYSTEM, os.path.join(out, "cells", ""), os.path.join(out, "runs", ""))
+        compiled = [os.path.abspath(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
+        ignored = (*_SYSTEM, *compiled, os.path.join(out, "cells", ""), os.path.join(out, "runs", ""))
         imports = {name for each in code if each for name in each.imports}
         before = users_modules()
         self._add_modules(imports)

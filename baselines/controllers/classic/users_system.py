@@ -55,6 +55,9 @@ class _OnSignals(OnOutputs):
         sizes = {"e": q, "r": q, "y": q, "measurement": self.stated.sensors.count}
         sizes |= {"reference": 4 * q, "reference_ahead": 4 * q}
         labels = self._labels
+        if len(labels) == 2 and not {"r", "y"}.isdisjoint(map(str.lower, labels)):
+            # One of the two names says which is which.
+            labels = ["y", "r"] if labels[0].lower() == "y" or labels[1].lower() == "r" else ["r", "y"]
         is_labelled = set(labels) == {"r", "y"} or ("measurement" in labels and set(labels) <= _EXPORTED)
         self._signals = labels if is_labelled else ["r", "y"] if inputs == 2 * q else ["e"]
         if (inputs, outputs) != (needed := sum(sizes[name] for name in self._signals), plant.inputs):

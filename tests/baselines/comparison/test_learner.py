@@ -181,3 +181,28 @@ def test_trajectories_in_another_environment():
     played = evaluate(lambda seen: 0, "CartPole-v1", episodes=4, record=True)
     assert np.nansum(played.trajectories["reward"], axis=1).tolist() == played.returns.tolist()
     assert played.trajectories["observation"].shape == (4, played.steps.max() + 1, 4)
+
+
+def test_a_learner_does_not_win_on_the_seeds_that_survive():
+    def train(env_id, settings, seed, report):
+        assert report(1, damped(np.nan)) == np.inf
+        return damped(np.nan if seed else 0.2)
+
+    with pytest.warns(UserWarning, match="failed"):
+        verdict = compare({"lucky": Learner(train), "weak": damped(0.01)}, seeds=2, **SHORT).verdict
+    assert verdict.startswith("FAILED, and left out of the verdict: lucky (in 1 of 2 runs). weak scores")
+
+
+def test_a_stable_third_does_not_let_an_unstable_law_win_in_disguise():
+    env = make(system_delay=0.2, nominal={"system_delay": 0.3})
+    law = baselines.make_policy("lqr", env)
+    policies = {"named": "lqr", "fn": lambda seen, state=None: law.predict(seen, state), "slow": "pd"}
+    options = {"slow": {"kp": 0.01, "kd": 0.1}}
+    assert compare(policies, env, episodes=4, options=options).verdict.startswith("No winner is declared")
+
+
+def test_a_model_observes_in_one_way_throughout_a_sweep():
+    PPO("MlpPolicy", make(system_delay=0.1), seed=0).save("near.zip")
+    with pytest.warns(UserWarning):
+        result = compare({"m": "near.zip"}, vary={"system_delay": [0.1, 0.4]}, **SHORT)
+    assert len(result.summary) == 1 and "another kind at other points" in result.failures[0]

@@ -88,6 +88,11 @@ def test_a_candidate_that_fails_loses_and_a_fault_shows(brief_tuning):
         tune(Tunable(lambda env, kp: eval("slip"), kp=1), OWN, **TASK)
 
 
+def test_a_range_that_holds_a_gain_back_is_told():
+    with pytest.warns(UserWarning, match="at an end of its range"):
+        tune(Tunable(lambda env, kp: kp + 0 * s, kp=(0.01, 0.1)), OWN, episodes=1, **TASK | {"duration": 3})
+
+
 def test_a_tolerance_is_kept(brief_tuning):
     gains = tune(PI, OWN, delay_tolerance=3, episodes=1, **TASK)
     assert delay_tolerance(PI, OWN, options=gains, **TASK)[1] >= 4
@@ -122,7 +127,7 @@ def test_two_degrees_of_freedom():
     on_r, on_y = 0.5 + 0.4 / s, 2 + 0.4 / s
     both = control.combine_tf([[on_r, -on_y]])
     np.testing.assert_allclose(outputs(both), by_python_control(on_r, on_y), atol=1e-5)
-    turned = control.tf(control.combine_tf([[-on_y, on_r]]), inputs=["y", "r"])
+    turned = control.tf(control.combine_tf([[-on_y, on_r]]), inputs=["Y", "setpoint"])
     np.testing.assert_allclose(outputs(turned), outputs(both), atol=1e-6)
     assert spectral_radius(both, OWN, **TASK) == pytest.approx(spectral_radius(on_y, OWN, **TASK))
     assert export(both, OWN, **TASK).system.nstates
