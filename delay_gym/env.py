@@ -25,10 +25,13 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
     the next one arrives: ẋ = f(x, b·η, t), η̇ = λ·(u_held − η).
 
     Action: `Box(-1, 1, (m,))`. The command is u = trim + `max_command`·clip(action, −1, 1), or spans `command_range`.
+        A `rate_limit` holds it back before the link, and a `deadband` acts on it at the actuator.
         With `chunk` it has the shape (length, m), and a step lasts `every` periods, whose rewards and costs add up.
     Observation: a flat float32 `Box`; `observation_layout` maps each part's name to its slice.
-    Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|².
+    Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|²,
+        plus what `move_weight` and `output_range` charge.
     Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
+        `options={"system_delay": 0.15}` sets the episode's delay, within the range that the setting states.
     End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
     Info: `time`, `state`, `error` and `cost`, and with `sensor="outputs"` also `output`; all true values.
         With `chunk`, `stale_time` is how long the actuator has been without a fresh entry.
@@ -65,11 +68,11 @@ class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
         self._make_views()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
-        start = values.known_keys("reset option", options, ["state"]).get("state") if options else None
+        given = values.known_keys("reset option", options, ["state", "system_delay"]) if options else {}
         if seed is None:
-            self.simulator.reset(self._assigned_seeds(), state=start)
+            self.simulator.reset(self._assigned_seeds(), **given)
         else:
-            self.simulator.reset([seed], state=start)
+            self.simulator.reset([seed], **given)
             super().reset(seed=int(seed))
             self._own_generator = self._np_random
         self._ended = 0

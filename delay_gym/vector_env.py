@@ -21,7 +21,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `DelayEnv` on one kernel. After `reset(seed=s)`, environment i is the one seeded s + i.
 
     Arguments: `autoreset_mode` (an `AutoresetMode` or its value), `max_episode_steps`, `render_mode` and the
-    settings. Reset options: `reset_mask`, and `state` for all environments or with a row for each.
+    settings. Reset options: `reset_mask`, and `state` and `system_delay`, for all environments or one for each.
     """
 
     metadata = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -63,8 +63,8 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
         np.empty(min(300 * self.num_envs, 31 * 2**20), np.uint8)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        given = values.known_keys("reset option", options or {}, ["state", "reset_mask"])
-        mask = given.get("reset_mask", self._everyone)
+        given = values.known_keys("reset option", options or {}, ["state", "system_delay", "reset_mask"])
+        mask = given.pop("reset_mask", self._everyone)
         if not isinstance(mask, np.ndarray) or mask.dtype != bool or mask.shape != (self.num_envs,):
             raise values.refuse("options['reset_mask']", mask, f"a bool array of shape ({self.num_envs},)")
         seeds = self._assigned_seeds() if seed is None else seed
@@ -72,7 +72,7 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
             seeds = range(int(seed), int(seed) + self.num_envs)
         elif seed is not None and (not values.is_sequence(seed) or len(seed) != self.num_envs):
             raise values.refuse("seed", seed, f"a whole number or a list of {self.num_envs}")
-        observation = self._start(seeds, mask, given.get("state"))
+        observation = self._start(seeds, mask, **given)
         if isinstance(seed, numbers.Integral):
             super().reset(seed=int(seed))
         if seed is not None:
@@ -135,9 +135,9 @@ class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
     def render(self) -> Any:
         return tuple(viewer.render() for viewer in self._viewers) or None
 
-    def _start(self, seeds: Any, mask: Flags, state: Any = None) -> Any:
+    def _start(self, seeds: Any, mask: Flags, **given: Any) -> Any:
         observation = np.empty_like(self.simulator.observation)
-        self._ended = self.simulator.reset(seeds, mask, state, observation)
+        self._ended = self.simulator.reset(seeds, mask, out=observation, **given)
         if self._has_long_steps:
             self._finished = self._finished & ~mask
             self._ended = int(self._finished.sum())

@@ -39,6 +39,15 @@ EVERYTHING: dict[str, Any] = {
     "measurement_noise": 0.01,
     "disturbance": {"bias": (-0.2, 0.2), "std": 0.1},
 }
+LIMITS: dict[str, Any] = {
+    "rate_limit": 20,
+    "deadband": 0.1,
+    "move_weight": 0.01,
+    "output_range": (-0.8, 0.8),
+    "measurement_resolution": 0.001,
+    "reference": {"kind": "table", "time": np.arange(21), "values": np.sin(np.arange(21))},
+    "preview_horizon": 1,
+}
 ROUNDS = 7
 Line = list[str]
 
@@ -113,6 +122,7 @@ def chain(states: int) -> tuple[Array, Array]:
 def environments() -> Iterator[Line]:
     yield compared("64 environments", batch(64, 4000), VECTOR_PEER, batch(64, 4000, "CartPole-v1"), 5)
     yield compared("256 environments", batch(256, 2000), VECTOR_PEER, batch(256, 2000, "CartPole-v1"))
+    yield compared("256, all limits, a table, a preview", batch(256, 2000, **LIMITS), "without", batch(256, 2000), 0.5)
     yield compared("100,000 environments", batch(100_000, 100), VECTOR_PEER, batch(100_000, 100, "CartPole-v1"))
     yield compared("4096, everything on", batch(4096, 400, **EVERYTHING), "4096, defaults", batch(4096, 800))
 

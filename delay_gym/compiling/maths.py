@@ -71,3 +71,13 @@ def updated(old: float, new: float, condition: bool) -> float:
 def index_range(first: int, end: int) -> range:
     """Return an unsigned range, so that an index needs no check for counting from the end."""
     return range(np.uint64(first), np.uint64(end))
+
+
+@inlined
+def interval_at(ends: Any, value: float) -> int:
+    """Return the k for which ends[k] ≤ value < ends[k + 1], or else the nearest."""
+    low, high = 0, len(ends) - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if ends[middle] <= value else (low, middle)
+    return low

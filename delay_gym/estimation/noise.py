@@ -39,7 +39,9 @@ def sensor_variance(nominal: NominalModel) -> Array:
         usual = nominal.tracking.system.scale_of(sensors.matrix) * amplitude
     else:
         usual = sensors.usual_change
-    return np.maximum(nominal.measurement_noise, _LEAST_SENSOR_NOISE * usual) ** 2
+    # Rounding is as a uniform noise over one step.
+    stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
+    return np.maximum(stated, _LEAST_SENSOR_NOISE * usual) ** 2
 
 
 def unmodelled(nominal: NominalModel) -> Array:

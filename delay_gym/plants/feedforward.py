@@ -23,6 +23,7 @@ Complex = NDArray[np.complex128]
 # ω -> the (rows, q) response to exp(jωt) on each channel.
 Response = Callable[[float], Complex]
 _TERM_COUNTS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_SAMPLES = 512
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Spectrum:
     usual_amplitude: float = 0.0
     initial: tuple[float, ...] | None = None  # the level before a step
     starts_steady: bool = False  # the actuator then gives what holds that level
+    rough: bool = False  # its second and third derivatives tell little of where it goes
 
     @property
     def is_drawn_tone(self) -> bool:
@@ -46,6 +48,24 @@ class Spectrum:
     @property
     def usual_frequency(self) -> float:
         return 0.0 if self.settles else float(np.average(self.frequencies, weights=self.weights))
+
+
+def sampled_spectrum(signal: Callable[[Array], Array], duration: float, level_of_each: bool = False) -> Spectrum:
+    """Return a signal's spectrum, from the windowed one of its slope, which has no constant part to leak."""
+    r, slope, _, third = signal(np.linspace(0, duration, _SAMPLES)).reshape(4, -1, _SAMPLES)
+    window = np.hanning(_SAMPLES)
+    omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
+    size = np.linalg.norm(np.fft.rfft(slope * window)[:, 1:], axis=0) / omega
+    kept = size > 0.05 * size.max()
+    omega, size = omega[kept], size[kept]
+    most = float(np.abs(r).max())
+    levels = np.median(r, axis=1) if level_of_each else np.full(1, np.median(r))
+    level = tuple(np.where(np.abs(levels) > 0.25 * most, levels, 0.0).tolist())
+    # A sum of those sines has a third derivative of a known size beside its slope. Corners and noise do not.
+    found = np.linalg.norm(third * window) * np.linalg.norm(size * omega)
+    expected = np.linalg.norm(slope * window) * np.linalg.norm(size * omega**3)
+    rough = not expected / 2 < found < 2 * expected
+    return Spectrum(tuple(omega), tuple(size), False, True, level, most, most, rough=rough)
 
 
 def product(matrix: Array, rows: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +14,13 @@ from delay_gym.plants.base import Plant
 from delay_gym.settings import parsers, randomness, scales
 from delay_gym.settings.chunks import Chunk, parse_chunk
 from delay_gym.settings.computation import ComputationModel, parse_computation
+from delay_gym.settings.constraints import OutputRange, one_or_each, parse_output_range
 from delay_gym.settings.delays import Clock, Delay
 from delay_gym.settings.randomness import Bursty, Disturbance, ExtraDelay
+from delay_gym.settings.recorded import Recorded
 from delay_gym.settings.references import Signal, UserSignal, parse_reference
 from delay_gym.settings.scenarios import SCENARIOS
+from delay_gym.settings.time import periods_spanned
 from delay_gym.settings.traces import LatencyTrace, parse_trace
 from delay_gym.values import Drawn, PerChannel, midpoint
 
@@ -53,6 +57,10 @@ def _timed(parse: Callable[[str, object, Clock], object]) -> Parser:
     return lambda name, value, earlier: parse(name, value, earlier.clock)
 
 
+def _per_input(**bounds: object) -> Parser:
+    return lambda name, value, earlier: one_or_each(name, value, "per_input", earlier.plant.inputs, **bounds)
+
+
 @dataclass(frozen=True, init=False)
 class Declared:
     plant: Plant = setting(
@@ -79,7 +87,7 @@ class Declared:
         "what a linear plant is started and scored by",
         _alone(values.choice, ["states", "outputs"]),
     )
-    reference: Signal | UserSignal = setting(
+    reference: Signal | UserSignal | Recorded = setting(
         {"kind": "sine"},
         "",
         "a kind, a dict with a kind, a function of time or module:object",
@@ -133,6 +141,22 @@ class Declared:
         "limits of the command, which replace max_command",
         lambda name, value, earlier: parsers.command_range(name, value, earlier.plant.inputs),
     )
+    rate_limit: PerChannel = setting(
+        "inf",
+        "",
+        "above 0, or inf for none: one number, or one for each input",
+        "how far the command can move in a second",
+        lambda name, value, earlier: _per_input(positive=True, high=math.inf)(
+            name, math.inf if value is None else value, earlier
+        ),
+    )
+    deadband: PerChannel = setting(
+        0.0,
+        "",
+        "0 or more: one number, or one for each input",
+        "how much of a command's departure from the trim the actuator ignores",
+        _per_input(low=0),
+    )
     max_error: float | None = setting(
         5.0,
         "",
@@ -156,6 +180,27 @@ class Declared:
         output_default=lambda earlier: scales.command_weight(
             earlier.plant, earlier.reference.spectrum(earlier.duration)
         ),
+    )
+    move_weight: PerChannel = setting(
+        0.0,
+        "",
+        "0 or more: one number, or one for each input",
+        "the cost of the squared step from one command to the next",
+        _per_input(low=0),
+    )
+    output_range: OutputRange = setting(
+        None,
+        "",
+        "(low, high) for the tracked outputs, a list with a pair or none for each output, or none",
+        "soft limits of the true outputs",
+        lambda name, value, earlier: parse_output_range(name, value, earlier.plant),
+    )
+    violation_weight: float = setting(
+        100.0,
+        "",
+        "above 0",
+        "the cost of an output's squared distance from output_range",
+        _alone(values.number, positive=True),
     )
     observation: str = setting(
         "augmented",
@@ -194,10 +239,10 @@ class Declared:
         lambda name, value, _: None if value is None else parse_trace(value),
         of_link=True,
     )
-    measurement_delay: PerChannel = setting(
+    measurement_delay: PerChannel | Delay = setting(
         0.0,
         "s",
-        "0 or more, or a dict with per_output",
+        "0 or more, a (low, high) pair that is drawn per episode, or a dict with a range, a table or per_output",
         "the age of a measurement",
         lambda name, value, earlier: parsers.measurement_delay(
             name, value, earlier.plant, earlier.sensor, earlier.clock
@@ -209,6 +254,15 @@ class Declared:
         "0 or more: one number, or one for each measured state or output",
         "the standard deviation of a measurement",
         lambda name, value, earlier: parsers.measurement_noise(name, value, earlier.plant, earlier.sensor),
+    )
+    measurement_resolution: PerChannel = setting(
+        0.0,
+        "",
+        "0 or more: one number, or one for each measured state or output",
+        "the step to which a measurement is rounded",
+        lambda name, value, earlier: one_or_each(
+            name, value, "per_output", earlier.plant.sensors(earlier.sensor), low=0
+        ),
     )
     disturbance: Disturbance = setting(
         0.0,
@@ -234,7 +288,13 @@ class Declared:
     preview: bool = setting(
         True, "", "true or false", "shows the reference's true future, one delay ahead", _alone(values.flag)
     )
-
+    preview_horizon: float = setting(
+        0.0,
+        "s",
+        "0 or more; it needs preview",
+        "how much of the reference's future the observation shows",
+        lambda name, value, earlier: earlier.clock.time(name, value),
+    )
     chunk: Chunk | None = setting(
         None,
         "",
@@ -288,8 +348,29 @@ class Declared:
         return delay.shifted(-delay.low) if isinstance(delay, Delay) and not delay.per_episode else None
 
     @property
+    def drawn_measurement_delay(self) -> Delay | None:
+        delay = self.measurement_delay
+        return (
+            Delay(*delay, per_episode=True) if isinstance(delay, tuple) else delay if isinstance(delay, Delay) else None
+        )
+
+    @cached_property
     def measurement_delays(self) -> tuple[float, ...]:
-        return tuple(map(midpoint, values.each_channel(self.measurement_delay, self.plant.sensors(self.sensor))))
+        """The age of each sensor's reading, or its mean if it is drawn."""
+        delay: Any = self.measurement_delay
+        if drawn := self.drawn_measurement_delay:
+            delay = drawn.mean if drawn.per_episode else drawn.mean_age(float(self.sample_period))
+        return tuple(map(midpoint, values.each_channel(delay, self.plant.sensors(self.sensor))))
+
+    @property
+    def oldest_measurement(self) -> float:
+        """The greatest age that a reading can have. One that is drawn per step waits for the next sample."""
+        if not (drawn := self.drawn_measurement_delay):
+            return max(self.measurement_delays)
+        if drawn.per_episode:
+            return drawn.high
+        period = float(self.sample_period)
+        return drawn.low + period * periods_spanned(drawn.high - drawn.low, period)
 
     @property
     def draws_the_body(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from delay_gym import limits, values
-from delay_gym.settings.time import split_periods
+from delay_gym.settings.time import ON_TIME, periods_spanned, split_periods
 from delay_gym.values import Drawn, InputError
 
 _IN_STEPS = re.compile(r"\s*([-+.\deE]+)\s*steps?\s*")
@@ -113,6 +113,15 @@ class Delay:
     @property
     def usual_high(self) -> float:
         return self.high
+
+    def mean_age(self, period: float) -> float:
+        """Return the mean age of the newest reading at a sample, if one is sent `low` before each with this delay."""
+        waits = period * np.arange(min(periods_spanned(self.high - self.low, period), limits.DELAY_PERIODS))
+        if self.table:
+            missing = (np.subtract(self.table, self.low) > waits[:, None] + ON_TIME * period) @ self.probabilities
+        else:
+            missing = 1 - waits / (self.high - self.low)
+        return self.low + period * float(np.cumprod(missing).sum())
 
     def shifted(self, by: float) -> "Delay":
         return replace(self, low=self.low + by, high=self.high + by, table=tuple(each + by for each in self.table))

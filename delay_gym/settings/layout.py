@@ -23,12 +23,16 @@ def observation_layout(settings: Settings) -> dict[str, slice]:
             sizes["plan"] = settings.chunk.length * plant.inputs
         sizes["actuator"] = plant.paths if mode == "state" else plant.inputs
     if mode == "predicted":
+        if moved_from := settings.nominal_model.ages_moved_from:
+            sizes["commands"] = len(moved_from) * plant.inputs
         sizes |= {"predicted_error": settings.nominal_model.plant.states, "predicted_actuator": plant.inputs}
     if mode == "state" and not settings.is_measured_exactly:
         sizes["true_error"] = plant.states
     if settings.reveal:
         delays = plant.inputs if isinstance(settings.system_delay, Mapping) else 1
         sizes["parameters"] = delays + plant.inputs + 1 + len(settings.drawn_parameters)
+    if settings.preview_steps:
+        sizes["preview"] = settings.preview_steps * 4 * plant.channels
     layout = {}
     start = 0
     for name, size in sizes.items():

@@ -10,6 +10,7 @@ from delay_gym import values
 from delay_gym.plants.base import Plant
 from delay_gym.plants.tracking import tracking_for
 from delay_gym.settings.computation import ComputationModel
+from delay_gym.settings.constraints import Constraints
 from delay_gym.settings.nominal import NominalModel, Uncertainty
 from delay_gym.settings.timing import Timing, by_path
 from delay_gym.values import low_high, midpoint
@@ -31,9 +32,18 @@ class Modelled(Timing):
         return self._model_of(self.true_plant)
 
     @property
+    def is_foreseeable(self) -> bool:
+        """Whether the reference's present values fix its future, so that a preview adds nothing."""
+        return getattr(self.reference, "kind", None) in ("sine", "constant", "figure_eight")
+
+    @property
+    def resolutions(self) -> tuple[float, ...]:
+        return _each(self.measurement_resolution, self.plant.sensors(self.sensor))
+
+    @property
     def is_measured_exactly(self) -> bool:
         """Whether policies see the true error of the whole state."""
-        blurred = any(self.measurement_delays) or any(self.measurement_noise)
+        blurred = any(self.measurement_delays) or any(self.measurement_noise) or any(self.resolutions)
         return self.sensor == "states" and not blurred and self.model_plant is self.true_plant
 
     def model_warnings(self) -> list[str]:
@@ -87,6 +97,7 @@ class Modelled(Timing):
             sensor=self.sensor,
             measurement_delay=min(self.measurement_delays),
             sensor_delays=tuple(each - min(self.measurement_delays) for each in self.measurement_delays),
+            oldest_measurement=self.oldest_measurement,
             actuator_rate=tuple(midpoint(rate) for rate in rates),
             gain=self.nominal.get("gain", midpoint(self.gain)),
             max_command=self.max_command,
@@ -94,6 +105,15 @@ class Modelled(Timing):
             error_weights=self._error_weights_of(plant, by_outputs),
             command_weight=self.command_weight,
             measurement_noise=self.measurement_noise,
+            resolutions=self.resolutions,
+            constraints=Constraints(
+                rate_limit=_each(self.rate_limit, plant.inputs),
+                deadband=_each(self.deadband, plant.inputs),
+                move_weight=_each(self.move_weight, plant.inputs),
+                output_range=self.output_range,
+                violation_weight=self.violation_weight,
+            ),
+            preview_steps=0 if self.is_foreseeable else self.preview_steps,
             computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
             usual_longest_delay=self.computation_time + max(paths) + longer,
             chunk=self.timed_chunk,
@@ -115,3 +135,7 @@ class Modelled(Timing):
         weights = np.array(self.error_weights)
         tracked = weights if self.by_outputs else weights @ np.linalg.pinv(truth.output) ** 2
         return tuple((tracked if by_outputs else tracked @ plant.output**2).tolist())
+
+
+def _each(value: values.PerChannel, count: int) -> tuple[float, ...]:
+    return tuple(map(midpoint, values.each_channel(value, count)))

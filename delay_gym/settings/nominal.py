@@ -1,5 +1,6 @@
 """The model that policies and observations are allowed to use."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,13 +18,16 @@ from delay_gym.plants.state_space import StateSpace
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.computation import ComputationModel
+from delay_gym.settings.constraints import BoundedOutputs, Constraints, bounded_outputs
 from delay_gym.settings.randomness import Disturbance
 from delay_gym.settings.schedule import ChunkSchedule, Piece, Schedule
-from delay_gym.settings.time import periods_spanned
+from delay_gym.settings.time import periods_spanned, split_periods
 from delay_gym.values import Array
 
 # Stands for "no lag" in arithmetic, where inf·0 would be NaN.
 INSTANT = 1e100
+# The share of a deadband over which its inverse changes sides. A jump there would turn rounding into chatter.
+_CROSSING = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class NominalModel:
     sensor: str
     measurement_delay: float  # of the newest measurement
     sensor_delays: tuple[float, ...]  # how much older each sensor's is
+    oldest_measurement: float  # the age that any reading can reach
     actuator_rate: tuple[float, ...]
     gain: float
     max_command: float
@@ -61,6 +66,9 @@ class NominalModel:
     error_weights: tuple[float, ...]
     command_weight: float
     measurement_noise: tuple[float, ...]
+    resolutions: tuple[float, ...]
+    constraints: Constraints
+    preview_steps: int  # the coming samples whose reference is shown, if that tells anything new
     computation: ComputationModel | None
     usual_longest_delay: float
     uncertainty: Uncertainty
@@ -133,6 +141,7 @@ class NominalModel:
             delay=self.delay + longer,
             path_delays=(0.0,) * self.plant.inputs,
             sensor_delays=(0.0,) * self.sensors.count,
+            oldest_measurement=self.oldest_measurement - max(self.sensor_delays),
             uncertainty=uncertainty,
         )
 
@@ -170,19 +179,100 @@ class NominalModel:
 
     @property
     def commands_shown(self) -> int:
-        oldest = self.measurement_delay + max(self.sensor_delays)
-        return periods_spanned(self.usual_longest_delay + oldest, self.period)
+        return periods_spanned(self.usual_longest_delay + self.oldest_measurement, self.period)
 
     @cached_property
     def ages_in_flight(self) -> list[int]:
         """The ages of the commands that the augmented observation shows."""
         if self.chunk is None:
-            return list(range(self.commands_shown))
+            return sorted({*range(self.commands_shown), *self.ages_moved_from})
         period = self.decision_period
-        flight = self.chunk_schedule.between(
-            period - max(self.sensor_delays), period + self.horizon + max(self.path_delays)
-        )
-        return sorted({age for ages, _ in flight for age in ages})
+        older = self.oldest_measurement - self.measurement_delay
+        flight = self.chunk_schedule.between(period - older, period + self.horizon + max(self.path_delays))
+        return sorted({age for ages, _ in flight for age in ages} | {*self.ages_moved_from})
+
+    @cached_property
+    def ages_moved_from(self) -> list[int]:
+        """The ages of the commands from which the next move is limited or charged, which a policy must know."""
+        if not self.constraints.has_moves or self.chunk is None:
+            return [0] * self.constraints.has_moves
+        playing = self.chunk_schedule.held(self.decision_period + self.measurement_delay - 1e-6 * self.period)
+        origins = [age - entry - 1 for entry, age in enumerate(self.moves[0].tolist()) if age > entry]
+        return sorted({*playing[: self.plant.inputs], *origins[-1:]})
+
+    @cached_property
+    def moves(self) -> tuple[NDArray[np.int64], Array]:
+        """For each entry of an action, how many commands back it moves from, and by (entry, input, 1) how far.
+
+        An entry moves from what plays in the period before it. Up to the entry at which a chunk is expected to
+        arrive, that belongs to the chunk before.
+        """
+        chunk = self.chunk or Chunk(1)
+        every = int(chunk.every)
+        entries = np.arange(chunk.length)
+        arrival = self.computation_time + min(self.system_delay)
+        is_fresh = entries > (0 if chunk.from_arrival else split_periods(arrival, self.period)[0])
+        older = np.minimum(every + entries - 1, chunk.length - 1)
+        seconds = self.period * np.where(is_fresh, 1, every + entries - older)
+        origins = np.where(is_fresh, 1, chunk.length + entries - older)
+        return origins, np.outer(seconds, self.constraints.rate_limit)[..., None]
+
+    @cached_property
+    def move(self) -> Array:
+        """How far a command can be from the one a period before, as a column."""
+        return self.period * np.array(self.constraints.rate_limit)[:, None]
+
+    def carried(self, entries: Array, earlier: Array) -> Array:
+        """Return an action's commands as the rate limit lets them onto the link. `earlier` ones are newest first."""
+        if not self.constraints.limits_rate:
+            return entries
+        sent = list(earlier[: len(entries)][::-1])
+        for entry, origin, move in zip(entries, *self.moves, strict=True):
+            sent.append(np.clip(entry, sent[-origin] - move, sent[-origin] + move))
+        return np.array(sent[-len(entries) :])
+
+    @cached_property
+    def deadband(self) -> Array:
+        return np.array(self.constraints.deadband)[:, None]
+
+    def felt(self, commands: Array) -> Array:
+        """Return what the deadband leaves of commands, whose last axes are (input, column)."""
+        if not self.constraints.has_deadband:
+            return commands
+        return commands - np.clip(commands - self.trim, -self.deadband, self.deadband)
+
+    @cached_property
+    def crossing(self) -> Array:
+        """How far a command must be from the trim for `to_be_felt` to add the whole deadband."""
+        return np.where(self.deadband > 0, np.minimum(_CROSSING * self.deadband, self.move), 1.0)
+
+    def to_be_felt(self, commands: Array) -> Array:
+        """Return the commands of which the deadband leaves these."""
+        return commands + np.clip((commands - self.trim) / self.crossing, -1, 1) * self.deadband
+
+    @cached_property
+    def behind_deadband(self) -> "NominalModel":
+        """The model whose commands are what the deadband leaves of this one's."""
+        if not self.constraints.has_deadband:
+            return self
+        ends = np.hstack([self.felt(limit) for limit in self.limits])
+        constraints = replace(self.constraints, deadband=(0.0,) * len(ends))
+        return replace(self, command_range=tuple(map(tuple, ends.tolist())), constraints=constraints)
+
+    @cached_property
+    def bounded_outputs(self) -> BoundedOutputs:
+        return bounded_outputs(self.plant, self.constraints.output_range)
+
+    @property
+    def beyond_linear(self) -> str:
+        """The names of the settings in use that a linear analysis leaves out, as text."""
+        used = self.constraints.limits_rate, self.constraints.has_deadband, any(self.resolutions)
+        return " and ".join(itertools.compress(("rate_limit", "deadband", "measurement_resolution"), used))
+
+    @property
+    def pending(self) -> int:
+        """How many earlier commands belong to the state at an arrival: those yet to act, or the one to move from."""
+        return max(self.schedule.pending, int(self.constraints.has_moves))
 
     @cached_property
     def ages_of_plan(self) -> list[tuple[int, ...]]:
@@ -220,6 +310,11 @@ class NominalModel:
     def centre(self) -> Array:
         """The command of action 0, as a column."""
         return self.trim if self.command_range is None else np.mean(self.command_range, axis=1, keepdims=True)
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The least and the greatest command, as columns."""
+        return self.centre - self.reach, self.centre + self.reach
 
     @cached_property
     def reach(self) -> Array:

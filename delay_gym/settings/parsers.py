@@ -60,11 +60,31 @@ def _simplest_delay(name: str, value: object, clock: Clock) -> Drawn | Delay:
     return (delay.low, delay.high) if delay.per_episode and not delay.table else delay
 
 
-def measurement_delay(name: str, value: object, plant: Plant, sensor: str, clock: Clock) -> values.PerChannel:
+def episode_delays(value: Any, stated: tuple[Drawn | Delay, ...], per_input: bool, clock: Clock) -> list[float]:
+    """Check the `system_delay` that `reset` is given for an episode: one time, or with `per_input` one for each."""
+    name = "options['system_delay']"
+    if isinstance(value, Mapping) and not per_input:
+        raise refuse(name, value, "one time, since system_delay is stated for all inputs together")
+    given = values.each_channel(values.per_channel(name, value, "per_input", len(stated), clock.time), len(stated))
+    times = []
+    for time, drawn in zip(map(values.midpoint, given), stated, strict=True):
+        if isinstance(drawn, Delay) and not drawn.per_episode:
+            raise refuse(name, value, 'left out, since each command draws its own delay; or state "per": "episode"')
+        low, high = (drawn.low, drawn.high) if isinstance(drawn, Delay) else values.low_high(drawn)
+        # Single precision may pass an end.
+        if not low * (1 - 1e-6) <= time <= high * (1 + 1e-6):
+            allowed = f"from {low:g} s to {high:g} s" if low < high else f"{low:g} s"
+            raise refuse(name, value, f"{allowed}: make the environment with a system_delay=(low, high) that holds it")
+        times.append(min(max(time, low), high))
+    return times if per_input else times[:1]
+
+
+def measurement_delay(name: str, value: object, plant: Plant, sensor: str, clock: Clock) -> values.PerChannel | Delay:
     if states_a_draw(value):
-        each = list(value) if values.is_sequence(value) else "[...]"
-        reason = "our sensors read at fixed instants, and only the wrappers draw this delay"
-        raise refuse(name, value, f'a time, or {{"per_output": {each}}}: {reason}')
+        delay = _simplest_delay(name, value, clock)
+        if isinstance(delay, Delay) and not delay.per_episode and isinstance(clock.period, str):
+            raise refuse(name, value, 'drawn with "per": "episode" if sample_period is "asap"')
+        return Range(delay) if isinstance(delay, tuple) and isinstance(value, Mapping) else delay
     if isinstance(value, Mapping) and sensor != "outputs":
         raise InputError(f'{name}={dict(value)} needs sensor="outputs": the whole state is measured at one instant')
     return values.per_channel(name, value, "per_output", plant.sensors(sensor), clock.time)

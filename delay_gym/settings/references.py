@@ -15,8 +15,10 @@ import numpy as np
 
 from delay_gym.compiling.functions import Origin, RowFunction
 from delay_gym.compiling.plain import PlainFunction, numbers_in
-from delay_gym.plants.feedforward import Spectrum
+from delay_gym.compiling.tracer.sandbox import leaves, trusted
+from delay_gym.plants.feedforward import Spectrum, sampled_spectrum
 from delay_gym.settings.delays import Clock
+from delay_gym.settings.recorded import Recorded, parse_recorded
 from delay_gym.values import (
     Array,
     Drawn,
@@ -43,6 +45,7 @@ _DEFAULTS: dict[str, dict[str, Drawn]] = {
     "chirp": {"amplitude": (0.5, 1.0), "start_omega": 0.2, "end_omega": 2.0, "phase": _PHASE},
     "smooth_step": {"amplitude": (0.5, 1.0), "start": (1.0, 5.0), "rise_time": 2.0},
     "step": {"amplitude": 1.0, "start": 1.0},
+    "ramp": {"slope": 0.1, "start": 1.0, "initial": 0.0},
     "constant": {"value": 0.0},
     "figure_eight": {"width": (0.8, 1.2), "height": (0.3, 0.5), "omega": (0.8, 1.2), "phase": _PHASE},
 }
@@ -53,7 +56,8 @@ _DEFAULT_COMPONENTS = [
 ]
 _STEPS = ("step", "smooth_step")
 _MOST_COMPONENTS = 100
-_SAMPLES = 512
+# Of a sample period: the step of the differences that stand in for a function's derivatives.
+_DIFFERENCE = 1 / 16
 # So that each function is warned of once.
 _TRACED: "weakref.WeakKeyDictionary[object, None]" = weakref.WeakKeyDictionary()
 
@@ -81,7 +85,20 @@ class Signal:
         return terms
 
     def spectrum(self, duration: float) -> Spectrum:
-        return _signal_spectrum(self)
+        return _ramp_spectrum(self, duration) if self.kind == "ramp" else _signal_spectrum(self)
+
+
+def _ramp_spectrum(signal: Signal, duration: float) -> Spectrum:
+    terms = [signal.of_channel(channel)[0] for channel in range(signal.channels)]
+    rises = [midpoint(term["slope"]) * max(duration - midpoint(term["start"]), 0.0) for term in terms]
+    return Spectrum(
+        level=tuple(midpoint(term["initial"]) + rise / 2 for term, rise in zip(terms, rises, strict=True)),
+        amplitude=max(largest(term["slope"]) * max(duration - low_high(term["start"])[0], 0.0) for term in terms),
+        usual_amplitude=max(map(abs, rises)),
+        initial=tuple(midpoint(term["initial"]) for term in terms),
+        starts_steady=True,
+        rough=True,
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -124,12 +141,30 @@ def _settling_spectrum(signal: Signal, terms: list[dict[str, Drawn]]) -> Spectru
 
 @dataclass(frozen=True)
 class UserSignal:
-    """The user's function of time, which returns r and its first three derivatives."""
+    """The user's function of time, which returns r and its first three derivatives, or r alone."""
 
     source: object
     channels: int
     function: Callable[[float], Any] = field(compare=False)
     origin: Origin = "user"
+    difference: float = 0.0  # if it returns r alone, the seconds between the values that give its derivatives
+
+    @functools.cached_property
+    def _with_derivatives(self) -> Callable[[float], Any]:
+        return functools.partial(self._differentiated, self.function) if self.difference else self.function
+
+    @trusted
+    def _differentiated(self, function: Callable[[Any], Any], t: Any) -> list[Any]:
+        """Return r and its one-sided differences: those after `t`, unless a jump or a corner lies there."""
+        sides = []
+        for step in (self.difference, -self.difference):
+            # The function is never asked for a time before the start.
+            a, b, c, d = (_stacked(function(np.maximum(t + k * step, 0.0))) for k in range(4))
+            first, second, third = b - a, c - 2 * b + a, d - 3 * c + 3 * b - a
+            sides.append([a, (first - second / 2 + third / 3) / step, (second - third) / step**2, third / step**3])
+        after, before = sides
+        looks_back = (np.abs(after[3]) > 4 * np.abs(before[3])) & (t >= 3 * self.difference)
+        return [np.where(looks_back, back, forth) for back, forth in zip(before, after, strict=True)]
 
     def to_dict(self) -> object:
         return self.source if self.origin == "user" else {"function": self.source, "compile": False}
@@ -141,19 +176,11 @@ class UserSignal:
             warned = self.function in _TRACED
             _TRACED[self.function] = None
         with warnings.catch_warnings(action="ignore" if warned else None):
-            return RowFunction("the reference", self.function, [()], 4 * self.channels, (), self.origin)
+            return RowFunction("the reference", self._with_derivatives, [()], 4 * self.channels, (), self.origin)
 
     def spectrum(self, duration: float) -> Spectrum:
-        """Return the signal's spectrum, from the windowed one of its slope, which has no constant part to leak."""
         if "_spectrum" not in vars(self):
-            r, slope = self(np.linspace(0, duration, _SAMPLES)).reshape(4, self.channels, -1)[:2]
-            omega = 2 * np.pi * np.fft.rfftfreq(_SAMPLES, duration / (_SAMPLES - 1))[1:]
-            size = np.linalg.norm(np.fft.rfft(slope * np.hanning(_SAMPLES))[:, 1:], axis=0) / omega
-            kept = size > 0.05 * size.max()
-            most = float(np.abs(r).max())
-            level = float(np.median(r))
-            level = level if abs(level) > 0.25 * most else 0.0
-            vars(self)["_spectrum"] = Spectrum(tuple(omega[kept]), tuple(size[kept]), False, True, (level,), most, most)
+            vars(self)["_spectrum"] = sampled_spectrum(self, duration)
         return vars(self)["_spectrum"]
 
     def __call__(self, times: Array) -> Array:
@@ -162,18 +189,23 @@ class UserSignal:
         return np.stack([self._at(float(time)) for time in distinct], axis=1)[:, index]
 
     def _at(self, time: float) -> Array:
-        returned = self.function(time)
+        returned = self._with_derivatives(time)
         values = np.array(numbers_in("the reference", returned) if returned is not None else ())
         # With several channels, a table the other way round would be misread.
         turned = self.channels > 1 and len(values) > 1 and len(returned) != 4
         if turned or len(values) != 4 * self.channels or not np.isfinite(values).all():
             each = "numbers" if self.channels == 1 else f"rows of {self.channels}"
-            raise refuse(f"reference({time:g})", returned, f"r and its three derivatives: four finite {each}")
+            raise refuse(
+                f"reference({time:g})", returned, f"r alone, or with its three derivatives: four finite {each}"
+            )
         return values
 
     def check_derivatives(self, duration: float) -> None:
         times = np.linspace(0.037, 0.963, 11) * duration
-        PlainFunction("the reference", self.function, [()], (), 4 * self.channels).check_stateless(times[:1, None])
+        plain = PlainFunction("the reference", self._with_derivatives, [()], (), 4 * self.channels)
+        plain.check_stateless(times[:1, None])
+        if self.difference:
+            return
         step = 1e-6
         stated = self(times).reshape(4, -1)[1:]
         slopes = ((self(times + step) - self(times - step)) / (2 * step)).reshape(4, -1)[:3]
@@ -183,15 +215,19 @@ class UserSignal:
             warnings.warn(f"reference: derivative {order + 1} is not the slope of the one before it", stacklevel=2)
 
 
-def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Signal | UserSignal:
+def _stacked(returned: Any) -> Any:
+    return np.hstack([np.ravel(part) for part in leaves(returned)])
+
+
+def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Signal | UserSignal | Recorded:
     """Check a reference. Keys that `value` omits come from the plant's `default` if that is of the same kind."""
-    if isinstance(value, Signal | UserSignal):
+    if isinstance(value, Signal | UserSignal | Recorded):
         value = value.to_dict()
     if isinstance(value, Mapping) and "function" in value:
         own = known_keys("reference key", value, ["function", "compile"])
-        return _user_signal(own["function"], channels, flag("reference.compile", own.get("compile", True)))
+        return _user_signal(own["function"], channels, clock, flag("reference.compile", own.get("compile", True)))
     if callable(value) or (isinstance(value, str) and ":" in value):
-        return _user_signal(value, channels, True)
+        return _user_signal(value, channels, clock, True)
     value, default = ({"kind": each} if isinstance(each, str) else each for each in (value, default))
     if not isinstance(value, Mapping):
         raise refuse("reference", value, 'a kind, a dict, a function of time or "module:object"')
@@ -199,7 +235,9 @@ def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Si
     for replaced in ("amplitude",) if "final" in value else ("initial", "final") if "amplitude" in value else ():
         inherited.pop(replaced, None)
     given = {**inherited, **value} if value.get("kind", inherited["kind"]) == inherited["kind"] else dict(value)
-    kind = choice("reference.kind", given.pop("kind"), [*_DEFAULTS, "sum_of_sines"])
+    kind = choice("reference.kind", given.pop("kind"), [*_DEFAULTS, "sum_of_sines", "table"])
+    if kind == "table":
+        return parse_recorded(given, channels)
     if kind == "figure_eight" and channels != 2:
         raise InputError(f"reference.kind='figure_eight' needs a plant that tracks 2 outputs, not {channels}")
     if kind != "sum_of_sines":
@@ -210,17 +248,20 @@ def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Si
     return Signal(kind, tuple(_term("sine", component, channels, clock) for component in components), channels)
 
 
-def _user_signal(source: Any, channels: int, compiled: bool) -> UserSignal:
+def _user_signal(source: Any, channels: int, clock: Clock, compiled: bool) -> UserSignal:
     function = import_object("reference", source) if isinstance(source, str) else source
     if not callable(function):
         raise refuse("reference", source, "a function of time, or its name")
-    return UserSignal(source, channels, function, "user" if compiled else "uncompiled")
+    returned = function(0.0)
+    is_bare = returned is not None and len(numbers_in("the reference", returned)) == channels
+    difference = _DIFFERENCE * (clock.period if isinstance(clock.period, float) else 0.01) if is_bare else 0.0
+    return UserSignal(source, channels, function, "user" if compiled else "uncompiled", difference)
 
 
 def _term(kind: str, given: Any, channels: int, clock: Clock) -> tuple[tuple[str, PerChannel], ...]:
     defaults = _DEFAULTS[kind]
     given = known_keys("reference key", given, [*defaults, *["initial", "final"] * (kind in _STEPS)])
-    if given.keys() & {"initial", "final"}:
+    if kind in _STEPS and given.keys() & {"initial", "final"}:
         if "amplitude" in given or "final" not in given:
             raise refuse("reference", given, "a step with either an 'amplitude', or 'final' and any 'initial'")
         defaults = {"final": 0.0, **{key: defaults[key] for key in list(defaults)[1:]}, "initial": 0.0}

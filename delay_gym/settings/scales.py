@@ -34,14 +34,28 @@ def start_directions(nominal: NominalModel) -> Array:
     return np.eye(nominal.plant.states)
 
 
+def usual_error(nominal: NominalModel) -> float:
+    """Return the size of the largest error that a controller must answer at once: a step's, or the start's.
+
+    It is at least a tenth of the reference, behind which a limited command may fall.
+    """
+    spectrum = nominal.spectrum
+    step = spectrum.amplitude if spectrum.initial is not None and not spectrum.rough else 0.0
+    return max(step, _start_size(nominal), 0.1 * spectrum.amplitude) or 1.0
+
+
+def _start_size(nominal: NominalModel) -> float:
+    spread = start_spread(nominal.plant, nominal.spectrum, nominal.by_outputs)
+    return float(np.max(spread if nominal.by_outputs else np.abs(nominal.plant.output) @ spread))
+
+
 def natural_bound(nominal: NominalModel, duration: float) -> float:
     """Return the error that counts as divergence where `max_error` does not say."""
     plant = nominal.plant
     amplitude = nominal.spectrum.amplitude
     if stated := plant.defaults.get("max_error"):
         return max(float(stated), 2 * amplitude)
-    spread = start_spread(plant, nominal.spectrum, nominal.by_outputs)
-    start = float(np.max(spread if nominal.by_outputs else np.abs(plant.output) @ spread))
+    start = _start_size(nominal)
     return max(_BOUND * (max(amplitude, 2 * start) or 1.0), float(f"{2 * load_effect(nominal, duration):.3g}"))
 
 
@@ -84,14 +98,18 @@ def command_weight(plant: Plant, spectrum: Spectrum) -> float:
 def forfeit(nominal: NominalModel, max_error: float | None) -> float:
     """Return the least charge for each step left of a terminated episode. No step that is survived should cost more.
 
-    That is full command with the outputs at `max_error`. Where the other states are scored too, they are large enough
-    to cross the whole allowed band in one period, and no smaller than a linear plant can keep them.
+    That is full command and the largest move, with the outputs at `max_error` and as far beyond any range. Where the
+    other states are scored too, they are large enough to cross the whole allowed band in one period, and no smaller
+    than a linear plant can keep them.
     """
     if max_error is None:
         return 0.0
     plant = nominal.plant
     furthest = nominal.reach + np.abs(nominal.centre - nominal.trim)
     effort = nominal.command_weight * float(np.sum(furthest**2))
+    constraints = nominal.constraints
+    effort += float(np.dot(constraints.move_weight, np.minimum(2 * nominal.reach, nominal.move)[:, 0] ** 2))
+    effort += constraints.violation_weight * len(nominal.bounded_outputs.matrix) * max_error**2
     if nominal.by_outputs:
         return max(nominal.error_weights) * max_error**2 + effort
     edge = max_error * np.where(plant.output.any(axis=0), 1.0, max(1.0, 2 / nominal.period))

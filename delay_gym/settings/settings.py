@@ -13,6 +13,7 @@ from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import DECLARATIONS, FIELDS, NAMES
 from delay_gym.settings.delays import as_written, mentions_steps
 from delay_gym.settings.models import Modelled
+from delay_gym.settings.recorded import Recorded
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
 from delay_gym.settings.time import ROUNDING, periods_spanned
@@ -56,12 +57,15 @@ class Settings(Modelled):
             derived = name not in stated and declared.output_default and self.by_outputs
             value = declared.output_default(self) if derived else stated.get(name, declared.default)  # type: ignore[misc]
             fields[name] = declared.parse(name, value, self)
+            if isinstance(table := fields[name], Recorded) and "duration" not in given and table.times[-1] > 0:
+                stated["duration"] = table.times[-1]
         fields.update(_model_source=stated["nominal"]["plant"] if "plant" in self.nominal else None)
         # A computation model describes hardware, whose times stay when the period changes.
         is_model = isinstance(self.computation_delay, ComputationModel)
         kept = given.keys() - {"plant", "latency_trace"} - ({"computation_delay"} if is_model else set())
         fields.update(_in_steps={name: as_written(given[name]) for name in kept if mentions_steps(given[name])})
         self._check_timing()
+        self._check_limits()
         if self.scored_by == "outputs" and "max_error" not in stated:
             fields["max_error"] = scales.default_bound(self.true_model, self.duration, self.max_error)
         # A log that has been read before has been warned of.
@@ -95,11 +99,6 @@ class Settings(Modelled):
     def forfeit(self) -> float:
         return scales.forfeit(self.true_model, self.max_error)
 
-    @property
-    def is_foreseeable(self) -> bool:
-        """Whether the reference's present values fix its future, so that a preview adds nothing."""
-        return getattr(self.reference, "kind", None) in ("sine", "constant", "figure_eight")
-
     @cached_property
     def divergence_bound(self) -> float:
         return self.max_error or scales.natural_bound(self.true_model, self.duration)
@@ -118,6 +117,14 @@ class Settings(Modelled):
             )
         if (start := self.disturbance.start) is not None and low_high(start)[0] >= self.duration:
             found.append(f"with disturbance.start={start}, the load never comes within duration={self.duration:g}")
+        if isinstance(self.reference, Recorded) and self.reference.times[0] >= self.duration:
+            found.append(f"the reference is {self.reference}, so it never moves within duration={self.duration:g}")
+        if (
+            "violation_weight" in vars(self)["_given"]
+            and self.output_range is None
+            and self.violation_weight != FIELDS["violation_weight"].default
+        ):
+            found.append(f"violation_weight={self.violation_weight:g} has no effect without an output_range")
         chunk = self.chunk
         lateness = self.computation_time + min(low_high(each)[0] for each in self.system_delays)
         if chunk and not chunk.from_arrival and 1 < chunk.length <= lateness / self.period * (1 + ROUNDING):
@@ -126,7 +133,9 @@ class Settings(Modelled):
                 "entries has passed, so only the last is ever played: raise chunk.length, or give starts='arrival'"
             )
         if self.plant.inputs == 2 and "system_delay" in vars(self)["_given"]:
-            found += _pair_warning(self.given()["system_delay"])
+            found += _pair_warning("system_delay", self.given()["system_delay"], "input")
+        if self.sensor == "outputs" and len(self.measurement_noise) == 2 and self.drawn_measurement_delay:
+            found += _pair_warning("measurement_delay", self.compact()["measurement_delay"], "output")
         nominal = self.true_model
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
@@ -143,6 +152,16 @@ class Settings(Modelled):
             )
         return [*found, *self.plant.cautions(), *self.model_warnings()]
 
+    def _check_limits(self) -> None:
+        if self.preview_horizon and not self.preview:
+            raise refuse("preview_horizon", self.preview_horizon, "0 unless you give preview=True")
+        if self.preview_steps > limits.PREVIEW_PERIODS:
+            allowed = f"at most {limits.PREVIEW_PERIODS:,} times sample_period={self.period:g}"
+            raise refuse("preview_horizon", self.preview_horizon, allowed)
+        model = self.true_model
+        if model.constraints.has_deadband and (model.felt(model.limits[1]) <= model.felt(model.limits[0])).any():
+            raise refuse("deadband", self.deadband, "less than how far the command can be from the trim")
+
     def _check_timing(self) -> None:
         if self.sample_period == "asap" and (self.computation_time == 0 or self.computation_jitter.high):
             raise InputError("sample_period='asap' needs a computation_delay above 0 and no computation_jitter")
@@ -156,7 +175,7 @@ class Settings(Modelled):
         if not 0.5 < self.duration / self.period <= limits.EPISODE_STEPS:
             allowed = f"1 to {limits.EPISODE_STEPS:,} times sample_period={self.period:g}"
             raise refuse("duration", self.duration, allowed)
-        longest = max(self.longest_delay, self.nominal_model.usual_longest_delay) + max(self.measurement_delays)
+        longest = max(self.longest_delay, self.nominal_model.usual_longest_delay) + self.oldest_measurement
         if periods_spanned(longest, self.period) > limits.DELAY_PERIODS:
             raise InputError(
                 f"system_delay={self.system_delay} and the other delays add up to {longest:g} s; the limit is "
@@ -169,12 +188,12 @@ Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
 )
 
 
-def _pair_warning(delay: object) -> list[str]:
+def _pair_warning(name: str, delay: object, channel: str) -> list[str]:
     if not isinstance(delay, list) or delay[0] == delay[1]:
         return []
     return [
-        f"system_delay={delay} is a range, from which each episode draws one delay for both inputs. For a delay "
-        f'on each input, write {{"per_input": {delay}}}; if you mean the range, write {{"range": {delay}}}'
+        f"{name}={delay} is a range, from which each episode draws one delay for both {channel}s. For a delay "
+        f'on each {channel}, write {{"per_{channel}": {delay}}}; if you mean the range, write {{"range": {delay}}}'
     ]
 
 

@@ -4,6 +4,8 @@ import math
 
 # Far above the rounding error of a sum or a quotient, far below any difference that is meant.
 ROUNDING = 1e-13
+# Of a period: a reading that arrives this little after a sample is only late by rounding.
+ON_TIME = 1e-9
 
 
 def split_periods(delay: float, period: float) -> tuple[int, float]:

@@ -12,6 +12,7 @@ from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.declarations import FIELDS, Declared
 from delay_gym.settings.randomness import ExtraDelay
 from delay_gym.settings.schedule import ChunkSchedule, Schedule
+from delay_gym.settings.time import periods_spanned
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import low_high, midpoint
 
@@ -43,6 +44,11 @@ class Timing(Declared):
     def steps(self) -> int:
         """The number of periods in an episode, N."""
         return round(self.duration / self.period)
+
+    @property
+    def preview_steps(self) -> int:
+        """The coming samples whose reference the observation shows."""
+        return periods_spanned(self.preview_horizon, self.period)
 
     @property
     def every(self) -> int:

@@ -74,7 +74,7 @@ class Body:
             parameters=allocator.drawn(parameters),
             time=episodes.time,
             lengths=link.piece_length,
-            commands=link.piece_commands,
+            commands=link.limiter.felt_pieces,
             held=link.piece_row,
             resting=episodes.ended,
             longest=settings.period,

@@ -10,7 +10,7 @@ from delay_gym.compiling.kernels import inlined, kernel
 from delay_gym.settings import Settings
 from delay_gym.settings import chunks as chunks_setting
 from delay_gym.settings.chunks import SAME_PHASE
-from delay_gym.simulation.episodes import Episodes, command_index
+from delay_gym.simulation.episodes import Episodes, Indices, command_index
 from delay_gym.values import Array
 
 # The origin of the trim that is held at first: it has run out before any episode.
@@ -33,12 +33,14 @@ class Chunks:
     runs_out: Array  # (pieces, B): the time at which the chunk that the first path plays has no fresh entry left
     stale_time: Array
     effort: Array  # the mean of |u − trim|² over the latest period, as played
+    played: Array  # (2, m, B), if moves are charged: the commands as the latest period ended, and the one before
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator, pieces: int, fronts: int) -> "Chunks":
         chunk = settings.chunk
         if chunk is None:
-            return cls(False, 1, False, 0.0, 0.0, allocator.per_env(0), allocator.per_env(0), np.zeros(0), np.zeros(0))
+            rows, numbers = allocator.per_env(0), np.zeros(0)
+            return cls(False, 1, False, 0.0, 0.0, rows, rows, numbers, numbers, allocator.per_env(2, 0))
         return cls(
             used=True,
             length=chunk.length,
@@ -49,7 +51,16 @@ class Chunks:
             runs_out=allocator.per_env(pieces),
             stale_time=allocator.per_env(),
             effort=allocator.per_env(),
+            played=allocator.per_env(2, settings.plant.inputs * any(settings.true_model.constraints.move_weight)),
         )
+
+
+@kernel
+def start(chunks: Chunks, trim: Array, starting: Indices) -> None:
+    for i in starting:
+        chunks.stale_time[i] = 0.0
+        for j in range(chunks.played.shape[1]):
+            chunks.played[0, j, i] = trim[j]
 
 
 @kernel
@@ -98,5 +109,10 @@ def account(
         for i in envs:
             effort = held[j, i] - resting
             chunks.effort[i] = (chunks.effort[i] if piece or j else 0.0) + share * length[i] * effort * effort
+    latest, before = chunks.played[0], chunks.played[1]
+    for j in range(len(latest)):
+        for i in envs:
+            before[j, i] = before[j, i] if piece else latest[j, i]
+            latest[j, i] = held[j, i] if length[i] > 0 else latest[j, i]
     for i in envs:
         chunks.stale_time[i] = max((episodes.step[i] + 1) * episodes.period - chunks.runs_out[piece, i], 0.0)

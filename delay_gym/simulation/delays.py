@@ -8,6 +8,7 @@ import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.maths import interval_at
 from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.delays import Delay
@@ -39,6 +40,8 @@ class Delays:
     system_delay: Array
     input_delay_range: Array  # (m, 2), if each input has a Δs of its own
     input_delay: Array  # (m, B)
+    # One entry: the user has set the Δs of the environments that start in this call, in one of those two.
+    is_given: Flags
     # If paths differ: what each adds to a command's delay, in seconds, from its input and its dead time.
     path_delay: Array
     path_inputs: Integers
@@ -76,6 +79,7 @@ class Delays:
             system_delay=allocator.drawn(low_high(common)),
             input_delay_range=own,
             input_delay=allocator.drawn(own),
+            is_given=allocator.zeros(1, dtype=bool),
             path_delay=allocator.per_env(paths),
             path_inputs=np.array(plant.path_inputs, np.int64),
             dead_times=np.array(plant.dead_times),
@@ -115,7 +119,7 @@ def _from_table(delays: Delays, row: int, share: float) -> float:
 
 
 @kernel
-def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
+def _draw_system_delays(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
     draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starting)
     for j in range(len(delays.input_delay)):
@@ -127,6 +131,13 @@ def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
             stream = INPUT_DELAY + j if len(delays.input_delay) else SYSTEM_DELAY
             for i in starting:
                 out[i] = _from_table(delays, row, uniforms(key[i], ONCE, stream)[0])
+
+
+@kernel
+def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
+    key = episodes.key
+    if not delays.is_given[0]:
+        _draw_system_delays(delays, episodes, starting)
     for path in range(len(delays.path_delay)):
         for i in starting:
             own = delays.input_delay[delays.path_inputs[path], i] if len(delays.input_delay) else 0.0
@@ -180,12 +191,7 @@ def _draw(delays: Delays, episodes: Episodes, stream: int, envs: range) -> None:
 def _entry_at(times: Array, time: float) -> int:
     # A command that is sent as an entry begins, but for rounding, takes that entry.
     nudged = time * (1 + 1e-13)
-    wrapped = nudged - np.floor(nudged / times[-1]) * times[-1]
-    low, high = 0, len(times) - 1
-    while high - low > 1:
-        middle = (low + high) >> 1
-        low, high = (middle, high) if times[middle] <= wrapped else (low, middle)
-    return low
+    return interval_at(times, nudged - np.floor(nudged / times[-1]) * times[-1])
 
 
 @kernel

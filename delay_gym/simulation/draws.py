@@ -14,7 +14,7 @@ from delay_gym.values import Array
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 # Each use of randomness has its own stream, so turning one on leaves the others as they were.
-JITTER, COMPUTATION, LOSS, SYSTEM_DELAY, GAIN, TRACE, LOAD_START = range(7)
+JITTER, COMPUTATION, LOSS, SYSTEM_DELAY, GAIN, TRACE, LOAD_START, MEASUREMENT_DELAY = range(8)
 RATE, START, BIAS, GUST, NOISE, REFERENCE, LOAD, PARAMETER, INPUT_DELAY = (block << 20 for block in range(1, 10))
 # The step number of the draws that are made once per episode.
 ONCE = -1

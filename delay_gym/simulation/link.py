@@ -12,11 +12,12 @@ from delay_gym.compiling.records import Integers
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
-from delay_gym.simulation import chunks, delays
+from delay_gym.simulation import chunks, delays, limiter
 from delay_gym.simulation.chunks import LONG_AGO, Chunks
 from delay_gym.simulation.delays import Delays
 from delay_gym.simulation.draws import LOAD_START, draw_between
 from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_size
+from delay_gym.simulation.limiter import Limiter
 from delay_gym.values import Array, low_high
 
 _PACKED_TOGETHER = 64
@@ -33,6 +34,7 @@ class Link:
     remembered: int  # the ages in the ring that are ever read
     delays: Delays
     chunks: Chunks
+    limiter: Limiter
     fixed: bool
     fixed_ages: Integers  # (periods of a decision, pieces, paths): of the commands that are held
     queue: Array  # (B, ring, 1 + m): arrival in periods, then the command; or a chunk's packet
@@ -43,6 +45,7 @@ class Link:
     load_start: Array  # in seconds, or inf
     # This period, cut at each arrival, at the measured instants and at the load step. Spare pieces have length 0.
     sampled_at: Array  # seconds into the period, in rising order
+    drawn_instant: Array  # (0 or 1, B): one more, if each episode draws its measurement delay
     piece_length: Array  # (pieces, B)
     piece_commands: Array  # (rows, paths, B). On a fixed link with one delay, the ring itself.
     piece_row: Integers
@@ -58,7 +61,8 @@ class Link:
         nominal = settings.nominal_model
         delays = Delays.allocate(settings, allocator)
         fronts = max(len(delays.path_delay), 1)
-        sampled_at = sorted({sampling_instant(delay, period) for delay in settings.measurement_delays})
+        sampled_at = sorted({sampling_instant(delay, period) for delay in reading_delays(settings)})
+        drawn = int(bool(settings.drawn_measurement_delay and settings.drawn_measurement_delay.per_episode))
         plans = settings.link_schedule.periods(sampled_at)
         plan = plans[0]
         entries = math.prod(settings.action_shape)
@@ -67,15 +71,16 @@ class Link:
         remembered = max(max(nominal.ages_in_flight, default=0) + 1, nominal.schedule.ages)
         load_start = settings.disturbance.start
         load_range = np.array(low_high(math.inf if load_start is None else load_start))
-        fixed = settings.fixed_link and load_start is None
+        fixed = settings.fixed_link and load_start is None and not drawn
         if fixed:
             remembered = max(remembered, settings.link_schedule.ages)
         queued = 0 if fixed else ring_size(min(packets, settings.decisions) + 4)
         # Each packet may arrive within one period, and go on to its next entry there.
         cuts = fronts * (2 * queued + 1 if settings.chunk else queued)
-        pieces = len(plan) if fixed else cuts + len(sampled_at) + 2
+        pieces = len(plan) if fixed else cuts + len(sampled_at) + drawn + 2
         commands = allocator.per_env(ring_size(remembered), plant.inputs)
-        sampled_piece = np.abs(lengths.cumsum() - np.array(sampled_at)[:, None]).argmin(axis=1)
+        sampled_piece = np.abs(lengths.cumsum() - np.array(sampled_at + [period] * drawn)[:, None]).argmin(axis=1)
+        held = commands if fixed and not len(delays.path_delay) else allocator.per_env(pieces, plant.paths)
         link = cls(
             action=allocator.per_env(entries),
             action_limit=1.0,
@@ -86,6 +91,7 @@ class Link:
             remembered=remembered,
             delays=delays,
             chunks=Chunks.allocate(settings, allocator, pieces, fronts),
+            limiter=Limiter.allocate(settings, allocator, commands, held),
             fixed=fixed,
             fixed_ages=np.array([[ages for ages, _ in each] for each in plans], np.int64),
             queue=allocator.zeros(allocator.num_envs, queued, 1 + entries + bool(settings.chunk)),
@@ -95,10 +101,11 @@ class Link:
             load_range=load_range,
             load_start=allocator.drawn(load_range),
             sampled_at=np.array(sampled_at),
+            drawn_instant=allocator.per_env(drawn),
             piece_length=allocator.per_env(pieces),
-            piece_commands=commands if fixed and not len(delays.path_delay) else allocator.per_env(pieces, plant.paths),
+            piece_commands=held,
             piece_row=np.arange(pieces, dtype=np.int64),
-            sampled_piece=allocator.per_env(len(sampled_at), dtype=np.int64) + sampled_piece[:, None],
+            sampled_piece=allocator.per_env(len(sampled_piece), dtype=np.int64) + sampled_piece[:, None],
             loaded_piece=allocator.per_env(dtype=np.int64),
             last_piece=allocator.per_env(dtype=np.int64) + len(plan) - 1,
             end=allocator.per_env(),
@@ -106,6 +113,12 @@ class Link:
         if fixed:
             link.piece_length[:] = lengths[:, None]
         return link
+
+
+def reading_delays(settings: Settings) -> tuple[float, ...]:
+    """Return how long before a sample each sensor reads. One whose delay is drawn per step reads at the least."""
+    drawn = settings.drawn_measurement_delay
+    return (drawn.low,) * len(settings.measurement_delays) if drawn else settings.measurement_delays
 
 
 def sampling_instant(delay: float, period: float) -> float:
@@ -119,12 +132,14 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
     delays.start(link.delays, episodes, starting)
     for j in range(len(link.trim)):
         for age in range(link.remembered):
-            commands = link.commands[command_index(episodes, age, len(link.commands)), j]
+            place = command_index(episodes, age, len(link.commands))
             for i in starting:
-                commands[i] = link.trim[j]
+                link.commands[place, j, i] = link.trim[j]
+            if link.limiter.has_deadband:
+                for i in starting:
+                    link.limiter.felt[place, j, i] = link.trim[j]
     if link.chunks.used:
-        for i in starting:
-            link.chunks.stale_time[i] = 0.0
+        chunks.start(link.chunks, link.trim, starting)
     if link.fixed:
         return
     draw_between(link.load_range, episodes.key, np.int64(LOAD_START), link.load_start, starting)
@@ -151,10 +166,15 @@ def issue(link: Link, episodes: Episodes, envs: range) -> None:
             action = link.action[entry * inputs + j]
             for i in envs:
                 newest[j, i] = centre + reach * min(max(action[i], -link.action_limit), link.action_limit)
+        if link.limiter.limits_rate:
+            limiter.limit_rate(link.limiter, episodes, link.commands, entry, envs)
     if not link.fixed:
         delays.draw(link.delays, episodes, envs)
         _enqueue(link, episodes, envs)
     chunks.blend_issued(link.chunks, episodes, link.commands, envs)
+    for age in range(link.chunks.length if link.limiter.has_deadband else 0):
+        place = command_index(episodes, age, len(link.commands))
+        limiter.feel(link.limiter, link.commands[place], link.limiter.felt[place], envs)
 
 
 @kernel
@@ -164,6 +184,9 @@ def cut(link: Link, episodes: Episodes, envs: range) -> int:
     for piece in range(pieces if link.chunks.used else 0):
         held = link.piece_commands[link.piece_row[piece]]
         chunks.account(link.chunks, episodes, piece, link.piece_length[piece], held, link.trim, envs)
+    if link.limiter.has_deadband and (len(link.delays.path_delay) or not link.fixed):
+        for piece in range(pieces):
+            limiter.feel(link.limiter, link.piece_commands[piece], link.limiter.felt_pieces[piece], envs)
     return pieces
 
 
@@ -231,7 +254,7 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
     period = episodes.period
     for i in envs:
         now[i] = link.loaded_piece[i] = 0
-    for instant in range(len(link.sampled_at)):
+    for instant in range(len(link.sampled_piece)):
         for i in envs:
             link.sampled_piece[instant, i] = 0
     piece = 0
@@ -247,6 +270,9 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
         for at in link.sampled_at:
             for i in envs:
                 end[i] = min(end[i], at if now[i] < at else period)
+        for row in range(len(link.drawn_instant)):
+            for i in envs:
+                end[i] = min(end[i], link.drawn_instant[row, i] if now[i] < link.drawn_instant[row, i] else period)
         for row in range(len(link.next_arrival)):
             for i in envs:
                 end[i] = min(end[i], link.next_arrival[row, i])
@@ -260,6 +286,9 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
             at = link.sampled_at[instant]
             for i in envs:
                 link.sampled_piece[instant, i] += end[i] < at
+        for row in range(len(link.drawn_instant)):
+            for i in envs:
+                link.sampled_piece[-1, i] += end[i] < link.drawn_instant[row, i]
         unfinished = False
         for i in envs:
             link.piece_length[piece, i] = end[i] - now[i]

@@ -25,6 +25,10 @@ class Objective:
     output_weights: Array
     command_weight: float
     played_effort: Array  # if there are chunks, what is charged in place of the issued command
+    move_weights: Array  # empty if moves are free
+    bounded: Array  # (outputs with a range, n)
+    bounds: Array  # their (low, high)
+    violation_weight: float
     max_error: float
     steps: int
     step_limit: int
@@ -43,6 +47,8 @@ class Objective:
         plant = settings.plant
         weights = settings.error_weights
         quadratic = settings.reward == "quadratic"
+        truth = settings.true_model
+        bounded = truth.bounded_outputs
         return cls(
             angles=np.isin(np.arange(plant.states), plant.angles),
             state_weights=np.zeros(plant.states) if settings.by_outputs else np.array(weights),
@@ -51,6 +57,10 @@ class Objective:
             output_weights=np.array(weights) if settings.by_outputs else np.zeros(plant.channels),
             command_weight=settings.command_weight,
             played_effort=played_effort,
+            move_weights=np.trim_zeros(np.array(truth.constraints.move_weight), "b"),
+            bounded=bounded.matrix.copy(),
+            bounds=np.hstack([bounded.low, bounded.high]),
+            violation_weight=settings.violation_weight,
             max_error=math.inf if settings.max_error is None else settings.max_error,
             steps=settings.steps,
             step_limit=step_limit,
@@ -78,7 +88,7 @@ def subtract(angles: Flags, state: Array, target: Array, out: Array, envs: range
 
 
 @kernel
-def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> None:
+def charge(objective: Objective, command: Array, trim: Array, envs: range) -> None:
     """Sum the cost and the squared distance.
 
     To save passes, each sum's first term overwrites it, and an output's last is added where it is used.
@@ -123,9 +133,30 @@ def _charge(objective: Objective, command: Array, trim: Array, envs: range) -> N
 
 
 @kernel
-def score(objective: Objective, episodes: Episodes, command: Array, trim: Array, envs: range) -> int:
-    """Score the period by `error` and the latest command, and return how many episodes have ended."""
-    _charge(objective, command, trim, envs)
+def charge_limits(objective: Objective, state: Array, command: Array, before: Array, envs: range) -> None:
+    """Add the costs of the latest move, and of outputs beyond their range."""
+    cost = objective.cost
+    output = objective.output_error
+    for j in range(len(objective.move_weights)):
+        weight = objective.move_weights[j]
+        for i in envs:
+            move = command[j, i] - before[j, i]
+            cost[i] += weight * move * move
+    for row in range(len(objective.bounded)):
+        for k in range(objective.bounded.shape[1]):
+            weight = objective.bounded[row, k]
+            if weight != 0.0 or k == 0:
+                for i in envs:
+                    output[i] = (output[i] if k else 0.0) + weight * state[k, i]
+        low, high, weight = objective.bounds[row, 0], objective.bounds[row, 1], objective.violation_weight
+        for i in envs:
+            beyond = output[i] - min(max(output[i], low), high)
+            cost[i] += weight * beyond * beyond
+
+
+@kernel
+def score(objective: Objective, episodes: Episodes, envs: range) -> int:
+    """Turn the period's cost into its reward, and return how many episodes have ended."""
     cost = objective.cost
     step = episodes.step
     ended = 0

@@ -29,6 +29,7 @@ class Observation:
     predicted_at: int
     true_error_at: int
     parameters_at: int
+    preview_at: int
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Observation":
@@ -36,7 +37,9 @@ class Observation:
         nominal = settings.nominal_model
         model = nominal.plant
         ages = [*([age] * model.inputs for age in nominal.ages_in_flight), *nominal.ages_of_plan]
-        parts = ("commands", "actuator", "predicted_error", "true_error", "parameters")
+        if settings.observation == "predicted":
+            ages = [[age] * model.inputs for age in nominal.ages_moved_from]
+        parts = ("commands", "actuator", "predicted_error", "true_error", "parameters", "preview")
         return cls(
             row_table(observation_size(layout)),
             allocator.per_env(layout["error"].stop),

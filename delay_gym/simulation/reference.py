@@ -9,17 +9,19 @@ from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import Callback
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.maths import cos, polynomial, sin
-from delay_gym.compiling.records import call
+from delay_gym.compiling.maths import cos, index_range, interval_at, polynomial, sin
+from delay_gym.compiling.records import Integers, call
+from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.nominal import NominalModel
-from delay_gym.settings.references import Signal
+from delay_gym.settings.recorded import Recorded
+from delay_gym.settings.references import Signal, UserSignal
 from delay_gym.settings.time import ROUNDING
 from delay_gym.simulation.draws import REFERENCE, draw_between
 from delay_gym.simulation.episodes import Episodes, Indices
 from delay_gym.values import Array, low_high
 
-_SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _USERS = range(7)
+_SINES, _CHIRP, _SMOOTH_STEP, _TRUE_STEP, _CONSTANT, _FIGURE_EIGHT, _RAMP, _TABLE, _USERS = range(9)
 _KINDS = {
     "sine": _SINES,
     "sum_of_sines": _SINES,
@@ -28,6 +30,7 @@ _KINDS = {
     "step": _TRUE_STEP,
     "constant": _CONSTANT,
     "figure_eight": _FIGURE_EIGHT,
+    "ramp": _RAMP,
 }
 
 
@@ -42,6 +45,7 @@ class Instant:
     find_values: Callback  # the user's function, or that guess
     target: Array  # (n, B)
     find_target: Callback
+    piece: Integers  # of a table, where each environment was last
 
 
 @dataclass
@@ -54,11 +58,17 @@ class Reference:
     ahead: Instant
     # Episodes start at its target. It is `now`, unless that may be the very instant of a step.
     before: Instant
+    # A table's times between −inf and inf, and its `cubics`.
+    knots: Array
+    cubics: Array
+    later: Instant  # room to work in
+    preview: Array  # (samples, 4·q, B): a ring of the coming samples' values
+    first_preview: Array  # (samples, 4·q) of a table, which all episodes share; otherwise empty
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Reference":
         signal = settings.reference
-        kind = _USERS
+        kind = _TABLE if isinstance(signal, Recorded) else _USERS
         ranges = []
         if isinstance(signal, Signal):
             kind = _KINDS[signal.kind]
@@ -75,9 +85,9 @@ class Reference:
             if guessed_from:
                 ask: Callback = BoundFunction(nominal.continuation, values, guessed_from.values)
             else:
-                ask = Callback() if isinstance(signal, Signal) else BoundFunction(signal.compiled, values, time)
+                ask = BoundFunction(signal.compiled, values, time) if isinstance(signal, UserSignal) else Callback()
             find = BoundFunction(model.tracking.target, target, values) if model else Callback()
-            return Instant(lead, time, values, bool(guessed_from), ask, target, find)
+            return Instant(lead, time, values, bool(guessed_from), ask, target, find, allocator.per_env(dtype=np.int64))
 
         now = instant(0.0, truth)
         is_shown = settings.preview or settings.is_foreseeable
@@ -86,7 +96,16 @@ class Reference:
         )
         before = instant(-sys.float_info.min, truth) if kind == _TRUE_STEP else now
         limits = np.array(ranges, float).reshape(-1, 2)
-        return cls(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before)
+        times, cubics = (signal.times, signal.cubics) if isinstance(signal, Recorded) else ((), np.zeros((0, 0, 4)))
+        coming = settings.period * (1 + ROUNDING) * np.arange(1, settings.preview_steps + 1)
+        return cls(
+            *(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before),
+            knots=np.array([-np.inf, *times, np.inf]),
+            cubics=cubics.copy(),
+            later=instant(0.0, None) if settings.preview_steps else now,
+            preview=allocator.per_env(settings.preview_steps, len(now.values)),
+            first_preview=signal(coming).T.copy() if isinstance(signal, Recorded) else np.zeros((0, 0)),
+        )
 
     def steps(self) -> tuple[Array, Array, Array]:
         """Return the (initial, final, start) that the episodes of a step have drawn, each of shape (q, B)."""
@@ -139,11 +158,40 @@ def start(reference: Reference, episodes: Episodes, starting: Indices) -> None:
 
 @kernel
 def update(reference: Reference, instant: Instant, episodes: Episodes, envs: range) -> None:
+    _evaluate(reference, instant, instant.lead, episodes, envs)
+
+
+@inlined
+def previewed(reference: Reference, episodes: Episodes, periods: int) -> int:
+    """Return where the `preview` holds the values so many periods from now."""
+    return (episodes.tick[0] + periods) % len(reference.preview)
+
+
+@kernel
+def look_ahead(reference: Reference, episodes: Episodes, starting: Indices, envs: range) -> None:
+    """Add the sample that has come into view, and for the environments that are starting all before it."""
+    later = reference.later
+    last = len(reference.preview)
+    for periods in range(1 if len(starting) else last, last + 1):
+        out = reference.preview[previewed(reference, episodes, periods)]
+        if periods < last and len(reference.first_preview):
+            for row in range(len(out)):
+                for i in starting:
+                    out[row, i] = reference.first_preview[periods - 1, row]
+            continue
+        together = periods == last or len(starting) == len(envs)
+        for k in range(1 if together else len(starting)):
+            chosen = envs if together else index_range(starting[k], int(np.int64(starting[k])) + 1)
+            _evaluate(reference, later, periods * episodes.period, episodes, chosen)
+            copy_rows(later.values, out, chosen)
+
+
+@kernel
+def _evaluate(reference: Reference, instant: Instant, lead: float, episodes: Episodes, envs: range) -> None:
     p = reference.parameters
     kind = _USERS if instant.continued else reference.kind
     out = instant.values
     time = episodes.time
-    lead = instant.lead
     channels = len(out) // 4
     for channel in range(channels):
         r0, r1, r2, r3 = out[channel], out[channels + channel], out[2 * channels + channel], out[3 * channels + channel]
@@ -175,6 +223,23 @@ def update(reference: Reference, instant: Instant, episodes: Episodes, envs: ran
         elif kind == _CONSTANT:
             for i in envs:
                 r0[i] = p[k, i]
+        elif kind == _RAMP:
+            for i in envs:
+                r0[i] = p[k + 2, i] + p[k, i] * max(time[i] + lead - p[k + 1, i], 0.0)
+                r1[i] = p[k, i] if (time[i] + lead) * (1 + ROUNDING) >= p[k + 1, i] else 0.0
+        elif kind == _TABLE:
+            knots, cubics = reference.knots, reference.cubics[channel]
+            starts, ends = knots[:-1], knots[1:]
+            for i in envs:
+                at = (time[i] + lead) * (1 + ROUNDING)
+                piece = np.uint64(instant.piece[i])
+                if not starts[piece] <= at < ends[piece]:
+                    piece = np.uint64(interval_at(knots, at))
+                    instant.piece[i] = piece
+                t = time[i] + lead - max(starts[piece], ends[0])
+                a, b, c, d = cubics[piece, 0], cubics[piece, 1], cubics[piece, 2], cubics[piece, 3]
+                r0[i], r1[i] = a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
+                r2[i], r3[i] = 2 * c + 6 * t * d, 6 * d
     if kind == _USERS:
         for i in envs:
             instant.time[i] = time[i] + lead

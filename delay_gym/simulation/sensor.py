@@ -1,4 +1,4 @@
-"""What a controller can know: late and noisy readings, what they should be, and the actuator's estimate."""
+"""What a controller can know: late, noisy and rounded readings, what they should be, and the actuator's estimate."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,11 @@ from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.sensors import Sensors
 from delay_gym.settings import Settings
 from delay_gym.settings.time import split_periods
+from delay_gym.simulation import ages
+from delay_gym.simulation.ages import Ages
 from delay_gym.simulation.draws import NOISE, normals
 from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_index, ring_size
-from delay_gym.simulation.link import Link, sampling_instant
+from delay_gym.simulation.link import Link, reading_delays, sampling_instant
 from delay_gym.simulation.reference import Instant
 from delay_gym.values import Array
 
@@ -49,11 +51,13 @@ class Sensor:
     most_periods: int
     rest: Array
     instant: Integers
+    ages: Ages
     samples: Array  # (ring, p, B)
     before_start: Reading
     start_slope: Array  # (n, B): ẋ before the episode
     find_start_slope: Callback
     noise_std: Array
+    resolution: Array
     perfect: bool  # policies see the true error
     measured: Array  # in the first p rows. Without delay and noise, the true values themselves.
     disturbed: bool
@@ -69,10 +73,14 @@ class Sensor:
         truth, nominal = settings.true_model, settings.nominal_model
         plant = truth.plant
         count = truth.sensors.count
-        delays = settings.measurement_delays
-        late = any(delays)
-        disturbed = late or any(settings.measurement_noise)
+        delays = reading_delays(settings)
+        late = settings.oldest_measurement > 0
+        drawn = Ages.allocate(settings, allocator, link.drawn_instant)
+        disturbed = late or any(settings.measurement_noise) or any(settings.resolutions)
         periods, rest = zip(*(split_periods(delay, settings.period) for delay in delays), strict=True)
+        if drawn.drawn:
+            periods = (drawn.most_periods,) * count
+        instant = np.searchsorted(link.sampled_at, [sampling_instant(delay, settings.period) for delay in delays])
         slope = allocator.per_env(plant.states * late)
         find_slope = find_target = Callback()
         if late:
@@ -84,7 +92,7 @@ class Sensor:
             target = allocator.per_env(nominal.plant.states)
             find_target = BoundFunction(nominal.tracking.target, target, now.values)
         true = Reading.of(truth.sensors, motion.state, allocator)
-        kept, ages, weights = (each[: plant.inputs] for each in nominal.lag_update)
+        kept, lag_ages, weights = (each[: plant.inputs] for each in nominal.lag_update)
         return cls(
             true=true,
             wanted=Reading.of(nominal.sensors, target, allocator),
@@ -94,17 +102,19 @@ class Sensor:
             periods=np.array(periods, np.int64),
             most_periods=max(periods),
             rest=np.array(rest),
-            instant=np.searchsorted(link.sampled_at, [sampling_instant(delay, settings.period) for delay in delays]),
+            instant=instant + len(link.drawn_instant),
+            ages=drawn,
             samples=allocator.per_env(ring_size(max(periods) + 1), count * late),
             before_start=Reading.of(truth.sensors, allocator.per_env(plant.states * late), allocator),
             start_slope=slope,
             find_start_slope=find_slope,
             noise_std=np.array(settings.measurement_noise),
+            resolution=np.array(settings.resolutions),
             perfect=settings.is_measured_exactly,
             measured=allocator.per_env(count) if disturbed else true.values,
             disturbed=disturbed,
             lag_kept=np.array(kept),
-            lag_ages=np.array(ages, np.int64),
+            lag_ages=np.array(lag_ages, np.int64),
             lag_weights=np.array(weights),
             estimate=allocator.per_env(plant.inputs),
         )
@@ -121,6 +131,7 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) ->
             sensor.estimate[j, i] = trim[j]
     if not sensor.late:
         return
+    ages.start(sensor.ages, episodes, starting)
     past = sensor.before_start
     for i in starting:
         alone = index_range(i, np.int64(i) + 1)
@@ -129,7 +140,8 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) ->
         for age in range(sensor.most_periods + 1):
             place = ring_index(episodes, age, len(sensor.samples))
             for row in range(len(sensor.periods)):
-                ago = sensor.rest[row] + min(age, sensor.periods[row]) * episodes.period
+                rest = episodes.period - sensor.ages.instant[0, i] if len(sensor.ages.instant) else sensor.rest[row]
+                ago = rest + min(age, sensor.periods[row]) * episodes.period
                 if ago != shown:
                     for k in range(len(past.state)):
                         past.state[k, i] = sensor.true.state[k, i] - ago * sensor.start_slope[k, i]
@@ -160,7 +172,13 @@ def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
     call(sensor.wanted.read, 0, envs)
     if not sensor.disturbed:
         return
+    if sensor.ages.drawn and not len(sensor.ages.instant):
+        ages.find_newest(sensor.ages, episodes, envs)
     for k in range(len(measured)):
+        if sensor.ages.drawn:
+            for i in envs:
+                measured[k, i] = sensor.samples[ring_index(episodes, sensor.ages.periods[i], len(sensor.samples)), k, i]
+            continue
         oldest = ring_index(episodes, sensor.periods[k], len(sensor.samples))
         values = sensor.samples[oldest, k] if sensor.late else sensor.true.values[k]
         for i in envs:
@@ -173,17 +191,22 @@ def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
                 first, second = normals(episodes.key[i], episodes.step[i], NOISE + k)
                 measured[k, i] += first_std * first
                 measured[partner, i] += second_std * second
+    for k in range(len(measured)):
+        step = sensor.resolution[k]
+        if step > 0:
+            for i in envs:
+                measured[k, i] = step * np.rint(measured[k, i] / step)
 
 
 @kernel
 def estimate_actuator(sensor: Sensor, episodes: Episodes, commands: Array, envs: range) -> None:
     """Update η̂ at the end of a decision. A pass takes two commands, all that a period without chunks has."""
     estimate = sensor.estimate
-    ages = sensor.lag_ages
+    held = sensor.lag_ages
     for j in range(len(estimate)):
-        for term in range(0, ages.shape[1], 2):
-            old = command_index(episodes, ages[j, term], len(commands))
-            new = command_index(episodes, ages[j, term + 1], len(commands))
+        for term in range(0, held.shape[1], 2):
+            old = command_index(episodes, held[j, term], len(commands))
+            new = command_index(episodes, held[j, term + 1], len(commands))
             keep = 1.0 if term else sensor.lag_kept[j]
             of_old, of_new = sensor.lag_weights[j, term], sensor.lag_weights[j, term + 1]
             for i in envs:

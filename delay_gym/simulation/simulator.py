@@ -5,7 +5,7 @@ import hashlib
 import math
 import numbers
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ from delay_gym.compiling.records import Flags, Packed
 from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
 from delay_gym.settings import Settings
+from delay_gym.settings.parsers import episode_delays
 from delay_gym.simulation.draws import first_counters
 from delay_gym.simulation.seed_listeners import announce_seeds
 from delay_gym.simulation.step import BAD_ACTION, FAULT, Simulation, run, write_rows
@@ -131,12 +132,17 @@ class Simulator:
         mask: Flags | None = None,
         state: ArrayLike | None = None,
         out: Floats | None = None,
+        system_delay: object = None,
     ) -> int:
-        """Start an episode in the environments of `mask`: a seed's first, or else their next."""
+        """Start an episode in the environments of `mask`: a seed's first, or else their next.
+
+        A `state` or a `system_delay`, for all environments or for each, replaces the one that they would draw.
+        """
         episodes = self._sim.episodes
         if mask is not None and not self.running and not mask.all():
             raise ResetNeeded("reset all environments once before using reset_mask")
         start = None if state is None else _checked_state(state, self.num_envs, len(self.now.state))
+        given_delays = None if system_delay is None else self._checked_delays(system_delay)
         chosen = slice(None) if mask is None else mask
         if seeds is not None:
             given = {i: seed for i in np.arange(self.num_envs)[chosen].tolist() if (seed := seeds[i]) is not None}
@@ -152,10 +158,25 @@ class Simulator:
         self._sim.body.state_given[0] = start is not None
         if start is not None:
             self._sim.body.motion.state[:, chosen] = start.T[:, chosen]
+        delays = self._sim.link.delays
+        if given_delays is not None:
+            delays.is_given[0] = True
+            rows = delays.input_delay if len(delays.input_delay) else delays.system_delay[None]
+            rows[:, chosen] = given_delays[:, chosen]
         try:
             return self._advance(False, out)
         finally:
-            self._sim.body.state_given[0] = False
+            self._sim.body.state_given[0] = delays.is_given[0] = False
+
+    def _checked_delays(self, given: object) -> Array:
+        settings = self.settings
+        listed = given if values.is_sequence(given) else [given]
+        if values.is_sequence(given) and len(given) != self.num_envs:
+            allowed = "one time" + f", or one for each of the {self.num_envs} environments" * (self.num_envs > 1)
+            raise values.refuse("options['system_delay']", given, allowed)
+        stated = settings.stated_system_delays, isinstance(settings.system_delay, Mapping), settings.clock
+        rows = np.transpose([episode_delays(each, *stated) for each in listed])
+        return np.broadcast_to(rows, (len(rows), self.num_envs))
 
     def step(self, action: ArrayLike, shape: tuple[int, ...], out: Floats | None = None) -> int:
         """Advance one period, and return how many episodes have ended. A bad action changes nothing."""
@@ -217,12 +238,16 @@ class Simulator:
     def reference_steps(self) -> tuple[Array, Array, Array]:
         return self._sim.reference.steps()
 
-    def pieces(self) -> tuple[Array, Array]:
-        """Return the latest period's lengths (pieces, num_envs), and the commands held (pieces, paths, num_envs)."""
+    def pieces(self, felt: bool = False) -> tuple[Array, Array]:
+        """Return the latest period's lengths (pieces, num_envs), and the commands held (pieces, paths, num_envs).
+
+        With `felt`, they are what the deadband leaves of them.
+        """
         link = self._sim.link
         count = link.last_piece.max() + 1
         used = np.arange(count)[:, None] <= link.last_piece
-        return link.piece_length[:count] * used, link.piece_commands[link.piece_row[:count]]
+        held = link.limiter.felt_pieces if felt else link.piece_commands
+        return link.piece_length[:count] * used, held[link.piece_row[:count]]
 
     def pieces_of(self, index: int) -> list[tuple[float, list[float]]]:
         """Return one environment's (length, commands held) in the latest period."""
@@ -240,7 +265,7 @@ class Simulator:
         twin = copy.deepcopy(self)
         sim = twin._sim
         sim.link.action_limit = sim.objective.max_error = math.inf
-        sim.episodes.restart_finished = False
+        sim.episodes.restart_finished = sim.link.limiter.limits_rate = False
         sim.link.centre[:] = sim.link.trim[:] = sim.link.commands[:] = sim.link.chunks.blend = 0
         sim.link.queue[..., 1 : 1 + len(sim.link.action)] = 0
         sim.link.reach[:] = 1

@@ -50,7 +50,7 @@ class Simulation:
         reference = Reference.allocate(settings, allocator)
         body = Body.allocate(settings, allocator, episodes, link)
         sensor = Sensor.allocate(settings, allocator, episodes, link, body.motion, reference.now)
-        prediction = predictor(settings, allocator, episodes, sensor, link.commands)
+        prediction = predictor(settings, allocator, episodes, sensor, link.limiter.felt)
         objective = Objective.allocate(settings, allocator, step_limit, link.chunks.effort)
         observation = Observation.allocate(settings, allocator)
         return cls(episodes, link, reference, body, sensor, *prediction, objective, observation)
@@ -79,8 +79,8 @@ def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
     if phase[0] == 0:
         call(sim.predict, np.int64(stepped), envs)
     objective.subtract(sim.objective.angles, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
-    latest = sim.link.commands[command_index(sim.episodes, 0, len(sim.link.commands))]
-    ended = objective.score(sim.objective, sim.episodes, latest, sim.link.trim, envs)
+    _charge(sim, envs)
+    ended = objective.score(sim.objective, sim.episodes, envs)
     if phase[0] == 0 or ended:
         fine = _observe(sim, envs, observation)
     return ended if fine and not (sim.body.motion.fault[0] or sim.prediction_fault[0]) else FAULT
@@ -93,9 +93,21 @@ def _move(sim: Simulation, envs: range) -> None:
         call(sim.body.flow, piece, envs)
         sensor.sample(sim.sensor, sim.episodes, sim.link, piece, envs)
     if sim.episodes.phase[0] + 1 == sim.episodes.every:
-        sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.commands, envs)
+        sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.limiter.felt, envs)
     body.draw_gust(sim.body, sim.episodes, envs)
     episodes.count_step(sim.episodes, envs)
+
+
+@kernel
+def _charge(sim: Simulation, envs: range) -> None:
+    commands = sim.link.commands
+    latest = commands[command_index(sim.episodes, 0, len(commands))]
+    objective.charge(sim.objective, latest, sim.link.trim, envs)
+    if len(sim.objective.move_weights) or len(sim.objective.bounded):
+        before = commands[command_index(sim.episodes, 1, len(commands))]
+        if sim.link.chunks.used:
+            latest, before = sim.link.chunks.played[0], sim.link.chunks.played[1]
+        objective.charge_limits(sim.objective, sim.body.motion.state, latest, before, envs)
 
 
 @kernel
@@ -112,6 +124,8 @@ def _meet_reference(sim: Simulation, envs: range) -> None:
         reference.start(sim.reference, sim.episodes, starting)
     reference.update(sim.reference, sim.reference.now, sim.episodes, envs)
     reference.update(sim.reference, sim.reference.ahead, sim.episodes, envs)
+    if len(sim.reference.preview):
+        reference.look_ahead(sim.reference, sim.episodes, starting, envs)
     if len(starting):
         if sim.reference.before.lead:
             reference.update(sim.reference, sim.reference.before, sim.episodes, envs)
@@ -139,6 +153,7 @@ def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
             for j in range(inputs):
                 place = command_index(sim.episodes, seen.command_ages[row, j], len(commands))
                 enter(seen.sources, seen.commands_at + row * inputs + j, commands[place, j])
+    if seen.actuator_at >= 0:
         show(seen, seen.actuator_at, motion.state[states:] if seen.true_actuator else sim.sensor.estimate)
     if seen.predicted_at >= 0:
         modelled = len(seen.predicted_error)
@@ -151,6 +166,9 @@ def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
         show(seen, seen.true_error_at, sim.objective.error)
     if seen.parameters_at >= 0:
         _reveal(sim)
+    for k in range(len(sim.reference.preview)):
+        later = sim.reference.preview[reference.previewed(sim.reference, sim.episodes, k + 1)]
+        show(seen, seen.preview_at + k * len(later), later)
     return gather(seen.sources, out)
 
 

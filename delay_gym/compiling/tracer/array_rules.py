@@ -60,6 +60,13 @@ def _clip(x: Any, low: Any, high: Any) -> Any:
     return above if high is None else each(RULES["minimum"])(above, high)
 
 
+def _round(x: Any, decimals: int = 0) -> Any:
+    """Round as NumPy does, through a multiple of a power of ten."""
+    scale = 10.0 ** abs(decimals)
+    there, back = (each(RULES[name]) for name in ("multiply", "divide")[:: -1 if decimals < 0 else 1])
+    return back(each(RULES["rint"])(there(x, scale)), scale)
+
+
 def sparse_product(matrix: Any, rows: Any) -> Any:
     """Return matrix @ rows, without the terms whose weight is 0."""
     terms = ([weight * row for weight, row in zip(line, rows, strict=True) if weight] for line in matrix)
@@ -97,6 +104,7 @@ ARRAY_RULES: dict[Callable[..., Any], ArrayRule] = {
     np.diff: ArrayRule(np.diff),
     np.trace: ArrayRule(np.trace),
     np.where: ArrayRule(each(where), 3),
+    **dict.fromkeys((np.round, np.around), ArrayRule(_round, 1, ("decimals",))),
     np.clip: ArrayRule(_clip, 3),
     np.linalg.norm: ArrayRule(_norm, 1, ("ord", *_REDUCING)),
     np.linalg.solve: ArrayRule(_solve, 2, typed_by=lambda a, b: np.linalg.solve(_square_like(a), b)),

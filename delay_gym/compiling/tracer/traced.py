@@ -24,7 +24,10 @@ _NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 _EXAMPLES = {"f": 0.5, "i": 1, "u": 1, "b": True}
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor"}
 _BITWISE |= {"invert": "logical_not"}
-_METHODS = ("sum", "prod", "mean", "max", "min", "any", "all", "cumsum", "dot", "clip", "ravel", "squeeze", "trace")
+_METHODS = (
+    *("sum", "prod", "mean", "max", "min", "any", "all", "cumsum", "trace"),
+    *("dot", "clip", "round", "ravel", "squeeze"),
+)
 
 
 class Listed:

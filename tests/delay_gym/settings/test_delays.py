@@ -109,7 +109,7 @@ def test_an_environment_scored_at_another_period_keeps_the_steps():
         ({"system_delay": "2 steps", "sample_period": "asap"}, "as long as a policy computes"),
         ({"sample_period": "2 steps"}, "cannot be counted in steps"),
         ({"latency_trace": ["2 steps"]}, "cannot be counted in steps"),
-        ({"measurement_delay": TABLE}, "fixed instants"),
+        ({"measurement_delay": {"low": 0.1, "high": 0.2}, "sample_period": "asap"}, "episode"),
         ({"computation_delay": (0, 0.01)}, "computation_jitter"),
         ({"jitter": TABLE | {"per": "episode"}}, "is a system_delay"),
         ({"system_delay": {"per_input": [TABLE]}}, "one packet"),

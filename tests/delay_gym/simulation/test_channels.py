@@ -159,7 +159,7 @@ def test_a_pair_of_delays_on_two_inputs_is_warned_of_until_it_is_called_a_range(
         ({"plant": COLUMN | {"dead_time": [1, 3]}}, "a row for each of the 2 output"),
         ({"plant": COLUMN | {"dead_time": [[1, 3], [-7, 3]]}}, "dead_time=-7"),
         ({"system_delay": {"per_input": [1]}}, "a list of 2"),
-        ({"measurement_delay": [1, 2]}, "per_output"),
+        ({"measurement_delay": {"per_output": [1, (1, 2)]}}, "never drawn"),
         ({"measurement_delay": {"per_output": [1, 2]}, "sensor": "states"}, 'needs sensor="outputs"'),
         ({"measurement_noise": [1, 1, 1, 1]}, "one for each of the outputs"),
         ({"parameters": {"gain": 2}}, "the plant has none"),
