@@ -8,7 +8,7 @@ from baselines.comparison.contenders import parse_contenders, usual_controllers
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Controller
 from baselines.controllers.law import Options
-from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.controllers.linear_model import warn_of_analysis
 from baselines.reporting import tables, text
 from baselines.reporting.score_words import about_task
 from baselines.storage.files import write_record
@@ -54,7 +54,7 @@ def run(request: Request) -> Outcome:
             bar.update()
     if not rows:
         raise InputError(problems[0])
-    warn_of_linearisation("the analysis", task.settings().nominal_model.tracking)
+    warn_of_analysis(task.settings().nominal_model)
     data: dict[str, object] = {
         "env": task.env_id,
         "hardware": task.hardware and dataclasses.asdict(task.hardware),

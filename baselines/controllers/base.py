@@ -42,7 +42,7 @@ class Controller(Law):
         deterministic: bool = True,
     ) -> tuple[Actions, State]:
         """Return the action, and the memory to pass back as `state`. Rows flagged in `episode_start` start afresh."""
-        if self.remembers or self.estimator:
+        if self.remembers or self.estimator or self.is_constrained:
             self._watch(state, episode_start)
         action, pending = self.propose(observation, state, episode_start)
         return action[0] if np.ndim(observation) == 1 else action, self.commit(pending, action)
@@ -56,20 +56,24 @@ class Controller(Law):
         end = 1 + self.kept_ages * self.nominal.plant.inputs
         commands = record[1:end].reshape(self.kept_ages, self.nominal.plant.inputs, -1)
         parts = (seen[self._layout[part]] for part in ("error", "reference", "reference_ahead"))
-        command, record[end:] = self.decide(Sample(record[0], *parts, commands, record[end:]))  # type: ignore[call-arg]
-        action = self.nominal.action(command)
+        sample = Sample(record[0], *parts, commands, record[end:])  # type: ignore[call-arg]
+        if "preview" in self._layout:
+            sample.preview = seen[self._layout["preview"]]
+        command, record[end:] = self.decide_within_limits(sample)
+        action = self.stated.action(command)
         if chunk := self.stated.chunk:
             action = np.broadcast_to(action, (chunk.length, *action.shape[-2:]))
         return np.ascontiguousarray(np.moveaxis(action, -1, 0), dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
         old = pending[0].T
-        sent = self.nominal.command(np.moveaxis(action, 0, -1).astype(float))
+        sent = self.stated.command(np.moveaxis(action, 0, -1).astype(float))
         end = 1 + self.kept_ages * self.nominal.plant.inputs
+        earlier = old[1:end].reshape(-1, *sent.shape[-2:])
         if self.planning:
-            sent = self.planning.as_played(sent, old[1:end].reshape(-1, *sent.shape[1:]), old[0] > 0)
-        elif self.stated.chunk:
-            sent = sent.mean(axis=0)
+            sent = self.planning.as_played(self.believed.carried(sent, earlier), earlier, old[0] > 0)
+        else:
+            sent = self.believed.carried((sent.mean(axis=0) if self.stated.chunk else sent)[None], earlier)[0]
         return (np.vstack([old[:1] + 1, sent, old[1 : end - len(sent)], old[end:]]).T,)
 
     def _checked(self, observation: ArrayLike) -> Array:

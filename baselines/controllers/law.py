@@ -62,26 +62,37 @@ class Law:
     plans: ClassVar[bool] = False
     # Whether `operations` is all that it computes.
     counts_operations: ClassVar[bool] = True
+    # Whether its commands get a deadband added, unless the option `invert_deadband` says otherwise.
+    inverts_deadband: ClassVar[bool] = False
+    # Whether it follows the path that a `preview_horizon` shows.
+    reads_preview: ClassVar[bool] = False
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """Make the law. `per_row` gives gains a value for each row of the batch, so that tuning tries many at once."""
         self.stated = settings.nominal_model
-        self.planning = self._planning(options)
+        has_deadband = self.stated.constraints.has_deadband
+        self.is_constrained = has_deadband or self.stated.constraints.limits_rate
+        self.inverts = has_deadband and values.flag(
+            "invert_deadband", options.get("invert_deadband", self.inverts_deadband)
+        )
+        # A law whose commands get the deadband added is designed as if there were none.
+        stated = self.stated.behind_deadband if self.inverts else self.stated
+        self.planning = self._planning(stated, options)
         # The link as the controller's commands meet it, and what the law believes of that.
-        self.believed = believed = self.planning.model if self.planning else self.stated.without_chunks
+        self.believed = believed = self.planning.model if self.planning else stated.without_chunks
         self.nominal = believed.at_slowest if self.waits else believed
-        if need := self.unmet_need(self.nominal.tracking):
+        if self.needs_model(options) and (need := self.unmet_need(self.nominal.tracking)):
             raise InputError(f"the controller {self.name!r} needs {need}")
         defaults = self.defaults_beside(options, believed)
-        known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans]
+        known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans, *["invert_deadband"] * has_deadband]
         self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys(known))
         self.gains: dict[str, Gain] = {
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
         self.gains |= per_row or {}
         self.ages = self.nominal.schedule.ages
-        self.limits = self.nominal.centre - self.nominal.reach, self.nominal.centre + self.nominal.reach
+        self.limits = self.nominal.limits
         self.estimator = self.make_estimator()
         if self.planning:
             self.planning.prepare()
@@ -89,9 +100,9 @@ class Law:
         self._waiting = Waiting(self.name, believed, self.ages) if self.waits and any(believed.path_delays) else None
         self.kept_ages = max(self.ages, believed.schedule.ages)
 
-    def _planning(self, options: Options) -> Planning | None:
+    def _planning(self, stated: NominalModel, options: Options) -> Planning | None:
         lead = options.get("lead")
-        planning = Planning(self.stated, lead) if self.stated.chunk and self.can_plan(options) else None
+        planning = Planning(stated, lead) if stated.chunk and self.can_plan(options) else None
         if planning and planning.is_worthwhile:
             return planning
         if self.plans and lead is not None:
@@ -106,6 +117,10 @@ class Law:
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
         return tracking.lacks_law()
+
+    def needs_model(self, options: Options) -> bool:
+        """Return whether, with these options, it is refused for an `unmet_need`."""
+        return True
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:
@@ -166,6 +181,30 @@ class Law:
         """Return a command for each of `planning.lengths`, before clipping, and the memory for the next sample."""
         raise NotImplementedError
 
+    def decide_within_limits(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the command to send and the memory: `decide`, with any rate limit and deadband around it."""
+        if not self.is_constrained:
+            return self.decide(sample)
+        law = self if self.planning else self.moving_on(sample.commands, sample.memory, sample.step)
+        command, memory = law.decide(replace(sample, commands=self.stated.felt(sample.commands)))
+        return self.as_sent(command, sample.commands), memory
+
+    def moving_on(self, sent: Array, memory: Array, step: Array) -> Self:
+        """Return a copy whose `limits`, and so its anti-windup, are those of one move from its latest command."""
+        latest = self.stated.felt(sent[0]) if self.inverts else sent[0]
+        if self._waiting:
+            latest = self._waiting.planned(memory[-self._waiting.memory_rows :], step)[0]
+        twin = copy.copy(self)
+        move = self.nominal.move
+        twin.limits = np.clip(latest - move, *self.limits), np.clip(latest + move, *self.limits)
+        return twin
+
+    def as_sent(self, command: Array, earlier: Array) -> Array:
+        """Return the law's command, or chunk, with any deadband added, and within the range and the rate limit."""
+        wanted = self.stated.to_be_felt(command) if self.inverts else command
+        entries = np.clip(wanted, *self.stated.limits).reshape(-1, *earlier.shape[1:])
+        return self.believed.carried(entries, earlier).reshape(command.shape)
+
     def decide(self, sample: Sample) -> tuple[Array, Array]:
         """Return the command and the memory, for a sample with the sensors' error and `all_memory_rows` of memory."""
         own, filtered, planned = np.split(sample.memory, np.cumsum([self.memory_rows, self._estimator_rows]))
@@ -214,6 +253,7 @@ class Law:
         """Return a copy without limits, and with its estimator settled."""
         twin = copy.copy(self)
         twin.limits = self.limits[0] - np.inf, self.limits[1] + np.inf
+        twin.is_constrained = False
         twin.estimator = self.estimator and self.estimator.steady()
         return twin
 
@@ -233,6 +273,8 @@ class Law:
 
     def reads_reference_ahead(self) -> bool:
         """Found by trying: at the first sample, only that part of the observation is changed, either way."""
+        if self.reads_preview and self.nominal.preview_steps:
+            return True
         plant = self.nominal.plant
         spectrum = self.nominal.spectrum
         now = np.zeros((4 * plant.channels, 3))

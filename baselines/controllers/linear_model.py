@@ -3,12 +3,13 @@
 import math
 import warnings
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from baselines.controllers.base import Controller
 from baselines.controllers.sample import Sample
-from delay_gym import InputError
+from delay_gym import InputError, Settings
 from delay_gym.estimation import noise
 from delay_gym.estimation.update import kalman_gain
 from delay_gym.plants import feedforward
@@ -20,7 +21,7 @@ from delay_gym.values import Array
 
 
 class LinearisedWarning(UserWarning):
-    """A result holds for a nonlinear plant only near its equilibrium."""
+    """A result holds only near a nonlinear plant's equilibrium, or only for the loop without its limits."""
 
 
 def lacks_linear_model(tracking: Tracking) -> str | None:
@@ -32,6 +33,18 @@ def warn_of_linearisation(who: str, tracking: Tracking) -> None:
     if not tracking.plant.is_linear:
         where = place(tracking.linearisation.state, tracking.linearisation.input)
         warnings.warn(f"{who} works on the plant's linearisation {where}", LinearisedWarning, stacklevel=4)
+
+
+def warn_of_analysis(nominal: NominalModel) -> None:
+    """Warn of all that a linear analysis of the loop leaves out, beside the range of the commands."""
+    warn_of_linearisation("the analysis", nominal.tracking)
+    if left_out := nominal.beyond_linear:
+        warnings.warn(
+            f"the analysis is that of the loop without its {left_out}, with which a stable loop can still oscillate "
+            "or diverge: check with evaluate",
+            LinearisedWarning,
+            stacklevel=4,
+        )
 
 
 def resting_command(nominal: NominalModel) -> Array:
@@ -50,6 +63,8 @@ def resting_command(nominal: NominalModel) -> Array:
 class LinearDesign(Controller):
     """A controller that is designed on the `LinearModel`."""
 
+    inverts_deadband = True
+
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
         return lacks_linear_model(tracking)
@@ -59,6 +74,15 @@ class FilterBank(LinearDesign):
     """A law with a Kalman filter of its own for each thing that the link may be doing."""
 
     waits = True
+
+    def __init__(self, settings: Settings, *arguments: Any, **keywords: Any) -> None:
+        if settings.drawn_measurement_delay:
+            warnings.warn(
+                f"{self.name!r} follows the delay of the commands only, and takes the drawn measurement_delay at its "
+                f"mean, {settings.measurement_delays[0]:g} s",
+                stacklevel=2,
+            )
+        super().__init__(settings, *arguments, **keywords)
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

@@ -1,5 +1,6 @@
 """How a law fills a chunk: it runs its model forward under its own commands."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ class Outlook:
     state: Array  # with the rows that the law chooses
     reference: Array
     time: Array
+    lead: float = math.inf  # the seconds from the sample, which place it within a preview
 
 
 # The command, or several for successive periods, by (period, input, column); and the law's memory.
@@ -68,7 +70,7 @@ class Planning:
         self.every = int(chunk.every)
         self.lengths = [period - elapsed * (entry == self.first) for entry in range(self.first, chunk.length)]
         self._repeated = np.maximum(chunk.length - 1 - self.every - np.arange(self.first), 0)
-        earlier = range(self.first - 1, self.first - 2 - self.entry_model.schedule.pending, -1)
+        earlier = range(self.first - 1, self.first - 2 - self.entry_model.pending, -1)
         self._earlier = np.array([stated.chunk_schedule.replaced_by(entry)[: stated.plant.inputs] for entry in earlier])
         self.starts = delay + np.cumsum([0.0, *self.lengths[:-1]])
         self._from_ahead = delay >= stated.delay * (1 - 1e-9)
@@ -111,9 +113,12 @@ class Planning:
         continued = np.split(self._continued(known), len(self.lengths))
         entries: list[Array] = []
         for reference, start, length in zip(continued, self.starts, self.lengths, strict=True):
-            outlook = Outlook(state, reference, sample.step * model.decision_period + start)
+            outlook = Outlook(state, reference, sample.step * model.decision_period + start, start)
             commands, memory = law(outlook)
-            commands = np.clip(commands, model.centre - model.reach, model.centre + model.reach)
+            commands = np.clip(commands, *model.limits)
+            if model.constraints.limits_rate:
+                before = entries[-1] if entries else self.earlier(sample.commands)[0]
+                commands[0] = np.clip(commands[0], before - model.move, before + model.move)
             if length == model.period and len(entries) + len(commands) >= len(self.lengths):
                 return np.array([*entries, *commands][: len(self.lengths)]), memory
             entries.append(commands[0])

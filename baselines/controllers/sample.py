@@ -18,6 +18,7 @@ class Sample:
     commands: Array  # (ages, m, batch): the controller's own, newest first
     memory: Array  # what the law returned at the sample before
     estimate: Array = field(default_factory=lambda: np.zeros(0))  # the estimator's, if there is one
+    preview: Array = field(default_factory=lambda: np.zeros(0))  # the reference's rows at each coming sample
 
     def with_memory(self, rows: int) -> "Sample":
         """Return the sample with only the first rows of its memory, for the part of a controller that keeps those."""

@@ -56,7 +56,7 @@ class Arrivals:
 def arrival_size(settings: Settings) -> int:
     """Return the number of values in a row of `Arrivals.rows`."""
     plant = settings.plant
-    state = plant.states + plant.paths + settings.true_model.schedule.pending * plant.inputs
+    state = plant.states + plant.paths + settings.true_model.pending * plant.inputs
     return state + 4 * plant.channels + 2 * plant.inputs + 1 + len(settings.drawn_parameters)
 
 
@@ -92,7 +92,7 @@ def play_with_hindsight(
     fastest = max((high for _, high in map(low_high, settings.rates) if high < INSTANT), default=0.0)
     flow = Flow(nominal.plant, nominal.period, fastest)
     seen, sent, rows = [], [], []
-    issued = [simulator.command().copy()] * nominal.schedule.pending
+    issued = [simulator.command().copy()] * nominal.pending
     adapter_memory = network_memory = None
     ended = np.zeros(len(seeds), bool)
     for _ in range(steps + periods.max() + 1):
@@ -105,13 +105,16 @@ def play_with_hindsight(
         issued.append(simulator.command().copy())
         # The state moves on from the sample to the instant in this period at which a command arrives.
         left = rest * ~ended
-        for length, held in zip(*simulator.pieces(), strict=True):
+        for length, held in zip(*simulator.pieces(felt=True), strict=True):
             if left.any():
                 length = np.minimum(length, left)
                 state = flow(state, held, length, now.rate, now.gain, force, time, now.parameters)
                 time = time + length
                 left = left - length
         error_cost = ((nominal.error_root @ now.error) ** 2).sum(axis=0)
+        if settings.output_range:
+            beyond = nominal.bounded_outputs.violation(now.state[: nominal.plant.states])
+            error_cost += settings.violation_weight * (beyond**2).sum(axis=0)
         rows.append(
             (state, reference, force[: nominal.plant.inputs], time, error_cost, now.terminated & ~ended, ~ended)
         )
@@ -124,7 +127,7 @@ def play_with_hindsight(
     )
     target = nominal.tracking.target(reference.reshape(len(reference), -1)).reshape(-1, *at.shape)
     error = nominal.plant.difference(state[: nominal.plant.states], target)
-    pending = [np.stack(issued[older : older + steps + 1], axis=1) for older in range(nominal.schedule.pending)]
+    pending = [np.stack(issued[older : older + steps + 1], axis=1) for older in range(nominal.pending)]
     drawn = now.rate[: nominal.plant.inputs], now.gain, now.parameters[settings.drawn_parameters], delay
     rate, gain, parameters, delay = (
         np.broadcast_to(each[..., None, :], (*each.shape[:-1], *at.shape)) for each in drawn
@@ -133,7 +136,13 @@ def play_with_hindsight(
     arrivals = Arrivals(state, error, reference, force, rate, gain, parameters, delay, time)
     actions = np.array(sent[:steps])
     off_trim = nominal.command(actions[..., None].astype(float)) - nominal.trim
-    cost = error_cost[:-1] + nominal.command_weight * (off_trim**2).sum(axis=(2, 3))
+    cost = error_cost[:-1]
+    if nominal.constraints.has_moves:
+        # The commands as the rate limit let them go, from the one before the first.
+        carried = np.array(issued[nominal.pending - 1 :][: steps + 1]).transpose(0, 2, 1)
+        off_trim = carried[1:, ..., None] - nominal.trim
+        cost = cost + np.diff(carried, axis=0) ** 2 @ nominal.constraints.move_weight
+    cost = cost + nominal.command_weight * (off_trim**2).sum(axis=(2, 3))
     return Played(np.array(seen[: steps + 1]), actions, arrivals, cost, fatal[:-1], valid[:-1], len(seen) * len(seeds))
 
 

@@ -58,7 +58,8 @@ class ScoreReport(Report[PlantTask, ByScore]):
     def further_pictures(self, folder: Path) -> dict[str, Path]:
         if len(self.rankings) > 1:
             return {}
-        plot_episode(folder / "tracking.png", self.rankings[0], self.palette)
+        truth = self.task.changed(**self.rankings[0].point).settings().true_model
+        plot_episode(folder / "tracking.png", self.rankings[0], self.palette, truth)
         pictures = {f"The episode with seed {self.rows[0].first.per_episode['seed'][0]}": folder / "tracking.png"}
         if loops := [row for row in score_tables.first_look(self.rankings[0]) if row.first.sensitivity]:
             plot_sensitivity(folder / "sensitivity.png", loops, self.palette)

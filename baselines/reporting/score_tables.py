@@ -69,6 +69,8 @@ def ranked_table(ranking: Ranking[ByScore], with_gists: bool = True, is_narrow: 
         "every": lambda row: str(row.first.every or "-"),
         "overshoot": lambda row: "-" if (share := row.median("overshoot")) is None else percent(round(share, 4)),
         "settling": settling,
+        "violation": lambda row: "-" if (most := row.largest("violation")) is None else f"{most:.3g}",
+        "at limit": lambda row: "-" if (share := row.mean("at_limit")) is None else percent(round(share, 4)),
         "stable (s)": stable_for,
         "Ms": _margin("peak_sensitivity", ".3g"),
         **({} if is_narrow else _ENGINEERS),

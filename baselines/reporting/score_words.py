@@ -157,6 +157,7 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
     ]
     if any(each.entry.has("overshoot") for each in rows):
         lines.append("overshoot and settling (to within 2% of the step's height) are those of the median episode.")
+    lines += _about_limits(rows, task)
     if any(each.first.stable is not None for each in rows):
         lines.append(
             "stable: the true system delays that leave the loop stable, while the controller assumes the nominal "
@@ -178,7 +179,7 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
         )
     if any(each.first.repeats for each in rows):
         lines.append("† Gave one action at each decision, which was repeated to fill the chunk.")
-    lines += _about_preview(rows)
+    lines += _about_preview(rows, task.settings().preview_horizon if task else 0.0)
     if any(each.diverged.value for each in rows):
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")
     if task and _has_fixed_step(task) and not all(each.entry.is_controller for each in rows):
@@ -191,12 +192,30 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
     return lines + [PRIVILEGED] * any(each.first.privileged for each in rows)
 
 
-def _about_preview(rows: list[ByScore]) -> list[str]:
+def _about_limits(rows: list[ByScore], task: PlantTask | None) -> list[str]:
+    meanings = {
+        "violation": "violation: the furthest that an output was beyond output_range, in any episode.",
+        "at_limit": "at limit: the share of the time in which a command was at an end of its range, or at rate_limit.",
+    }
+    said = [text for name, text in meanings.items() if any(each.entry.has(name) for each in rows)]
+    if task:
+        truth = task.settings().true_model
+        if truth.constraints.has_deadband:
+            said.append("The yardstick is found without the deadband, so it may be below what any commands reach.")
+        if any(truth.resolutions):
+            said.append("The yardstick sees no rounding of the measurements.")
+        if (left_out := truth.beyond_linear) and any(each.first.stable is not None for each in rows):
+            said.append(f"Stability is that of the loop without its {left_out}.")
+    return [" ".join(said)] * bool(said)
+
+
+def _about_preview(rows: list[ByScore], horizon: float) -> list[str]:
     using, shown = (
         ", ".join(dict.fromkeys(each.label for each in rows if each.first.uses_preview is how)) for how in (True, None)
     )
     who = " and ".join([f"used by {using}"] * bool(using) + [f"shown to {shown}"] * bool(shown))
-    return [f"The reference's future, one delay ahead, is {who}. With preview=False no policy sees it."] * bool(who)
+    ahead = f"up to {horizon:g} s" if horizon else "one delay"
+    return [f"The reference's future, {ahead} ahead, is {who}. With preview=False no policy sees it."] * bool(who)
 
 
 def about_task(task: PlantTask) -> list[str]:

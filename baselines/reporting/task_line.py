@@ -19,7 +19,8 @@ def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
 
     scenario = settings.given().get("scenario")
     parts = [_plant(settings) + f" in the scenario {scenario}" * bool(scenario), _system_delay(settings, varied)]
-    if any(late := settings.measurement_delays) or "measurement_delay" in varied:
+    drawn = settings.drawn_measurement_delay
+    if any(late := (drawn.low, drawn.high) if drawn else settings.measurement_delays) or "measurement_delay" in varied:
         parts.append(f"measurement delay {stated('measurement_delay', _span(min(late), max(late)))}")
     period = "each policy's Δc" if settings.sample_period == "asap" else _span(settings.period, settings.period)
     parts.append(f"period {stated('sample_period', period)}")

@@ -16,7 +16,7 @@ from delay_gym.values import Array
 
 # Costs that agree this closely in every episode cannot be told apart.
 _SAME = 1e-3
-_FURTHER = ("overshoot", "settling_time", "iae", "travel", "stale", "jump")
+_FURTHER = ("overshoot", "settling_time", "iae", "travel", "stale", "jump", "violation", "at_limit")
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,9 @@ class ByScore(Standing):
             None if other is None or other is self else interval(self.entry.table("cost") - other.entry.table("cost"))
         )
 
+    def largest(self, name: str) -> float | None:
+        return float(self.entry.table(name).max()) if self.entry.has(name) else None
+
     def median(self, name: str) -> float | None:
         if not self.entry.has(name):
             return None
@@ -108,6 +111,7 @@ class ByScore(Standing):
         best = ranking.best_controller
         mean = None if yardstick.costs is None else float(yardstick.costs.mean())
         steps = {name: self.median(name) for name in ("overshoot", "settling_time") if entry.has(name)}
+        limits = {"violation": self.largest("violation"), "at_limit": self.mean("at_limit")}
         chunks = {"every": first.every, "repeats": first.repeats} | {
             name: self.mean(name) for name in ("stale", "jump")
         }
@@ -151,6 +155,7 @@ class ByScore(Standing):
             "standard_error": self.standard_error,
             "raw_score": float(self.raw_scores.mean()),
             **(chunks if first.every else {}),
+            **(limits if entry.has("at_limit") else {}),
         }
 
     def columns(self, seed: int) -> dict[str, Any]:

@@ -47,6 +47,9 @@ class Evaluation:
         repeats: whether the policy filled each of its chunks with one action.
         trajectories: with `record=True`, arrays by episode and step. "action" has a row for each step, and "time",
             "state" ([x, η]), "observation" and "error" have one for the start too. Rows after an episode's end are NaN.
+        violation: with an `output_range`, the furthest that an output was beyond it at a sample.
+        at_limit: with that or a `rate_limit`, the share of the periods in which a command was at an end of its range
+            or moved at its rate limit.
     """
 
     seed: NDArray[np.int64]
@@ -65,6 +68,8 @@ class Evaluation:
     jump: Array | None = None
     repeats: bool = False
     trajectories: Trajectories | None = None
+    violation: Array | None = None
+    at_limit: Array | None = None
 
     @property
     def computation_delay(self) -> float:
@@ -187,6 +192,8 @@ def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, stat
         iae=scores.iae,
         travel=scores.travel,
         stable=stable,
+        violation=scores.violation if settings.output_range else None,
+        at_limit=scores.at_limit if settings.true_model.constraints.limits_plans else None,
         stale=scores.stale if settings.chunk else None,
         jump=scores.jump if settings.chunk else None,
         repeats=bool(scores.repeats.all()),

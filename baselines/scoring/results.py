@@ -31,19 +31,26 @@ class TimeSeries:
     outputs: Array
     references: Array
     commands: Array
+    # A row for each output with a range, and the rate of each command if that is limited.
+    bounded: Array = field(default_factory=lambda: np.zeros(0))
+    rates: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, player: Player, seed: int) -> "TimeSeries":
         output = player.settings.plant.output
         stride = math.ceil(min(player.settings.steps, _MOST_STEPS) / _MOST_POINTS)
+        truth = player.settings.true_model
         rows = []
+        commands = [truth.trim[:, 0]] * 2
 
         def record(simulator: Simulator) -> bool:
             now = simulator.now
+            commands[:] = commands[1], simulator.charged_command()[:, 0].copy()
             if now.step[0] % stride == 0 or now.terminated[0]:
                 wanted = output @ now.target[:, 0]
-                command = simulator.charged_command()[:, 0].copy()
-                rows.append((now.time.item(), wanted + output @ now.error[:, 0], wanted, command))
+                bounded = truth.bounded_outputs.matrix @ now.state[: truth.plant.states, 0]
+                rates = ((commands[1] - commands[0]) / truth.period)[np.isfinite(truth.move[:, 0])]
+                rows.append((now.time.item(), wanted + output @ now.error[:, 0], wanted, commands[1], bounded, rates))
             return bool(now.step[0] >= _MOST_STEPS)
 
         player.show(seed, record)

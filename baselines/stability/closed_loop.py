@@ -44,6 +44,8 @@ def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
         return f"exact stability needs a linear law, which {design.name!r} is not"
     if not design.acts_by_its_law:
         return f"exact stability is read off the method `law`, but {design.name!r} has a `predict` of its own"
+    if settings.drawn_measurement_delay:
+        return "exact stability needs a fixed measurement_delay: try each end of its range"
     if settings.nominal_model.uncertainty.link:
         return (
             "exact stability needs one fixed loop in each episode: give no jitter, computation_jitter, loss or "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from baselines.controllers.design import Design
-from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.controllers.linear_model import warn_of_analysis
 from baselines.stability.closed_loop import NEUTRAL, FixedLoop, loops_over_ranges, stand_in
 from baselines.stability.margins import task_for
 from baselines.tasks.plant_task import DEFAULT_ENV
@@ -87,7 +87,7 @@ def margins(
     design = task.design_of(controller, options)
     paid = task.settings_for(design)
     found = margins_under(stand_in(design, paid), paid)
-    warn_of_linearisation("the analysis", paid.nominal_model.tracking)
+    warn_of_analysis(paid.nominal_model)
     return found
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
-from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.controllers.linear_model import warn_of_analysis
 from baselines.stability.closed_loop import (
     MOST_LOOP_STATES,
     NEUTRAL,
@@ -153,7 +153,7 @@ class _Loop:
         nominal = settings.nominal_model
         # Raises for what cannot be analysed, which a search would take for instability.
         magnitudes = pole_magnitudes(design, settings)
-        warn_of_linearisation("the analysis", nominal.tracking)
+        warn_of_analysis(nominal)
         plant_rates = np.abs(np.linalg.eigvals(self.settings.true_model.tracking.system.A))
         loop_rates = -np.log(magnitudes[(magnitudes > 0) & (magnitudes < 1 - 1e-9)]) / nominal.period
         rates = [*plant_rates[plant_rates > 1e-7 * plant_rates.max()], *loop_rates, nominal.rates.min()]

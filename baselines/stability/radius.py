@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from baselines.controllers.linear_model import warn_of_linearisation
+from baselines.controllers.linear_model import warn_of_analysis
 from baselines.stability.closed_loop import radius_of, stand_in
 from baselines.stability.margins import task_for
 from baselines.tasks.plant_task import DEFAULT_ENV
@@ -26,5 +26,5 @@ def spectral_radius(
     design = task.design_of(name, options)
     charged = task.settings_for(design)
     radius = radius_of(stand_in(design, charged), charged)
-    warn_of_linearisation("the analysis", charged.nominal_model.tracking)
+    warn_of_analysis(charged.nominal_model)
     return radius

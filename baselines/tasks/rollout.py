@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from baselines.tasks import trajectories
 from baselines.tasks.chunk_metrics import Playing
+from baselines.tasks.limit_metrics import AtLimits
 from baselines.tasks.step_response import StepResponse, is_step_task
 from baselines.tasks.trajectories import Trajectories, TrajectoryLog
 from delay_gym import InputError, Settings
@@ -66,6 +67,9 @@ class Scores(Episodes):
     settling_time: Array
     iae: Array
     travel: Array
+    # With a rate limit or an output range: the largest violation, and the share of the time at a command's limit.
+    violation: Array
+    at_limit: Array
     # With chunks: the share of the time without a fresh entry, and the mean step of the command at a new chunk.
     stale: Array
     jump: Array
@@ -102,6 +106,7 @@ class Tally:
         self._diverged = np.zeros(count, bool)
         self.live = np.ones(count, bool)
         self._playing = Playing(simulator) if self._settings.chunk else None
+        self._limits = AtLimits(simulator) if self._settings.true_model.constraints.limits_plans else None
         self._response = StepResponse(simulator) if is_step_task(self._settings) else None
         plant = self._settings.plant
         self._stride = math.ceil(self._settings.steps / _MOST_PATH_SAMPLES)
@@ -126,6 +131,8 @@ class Tally:
         self._diverged |= self.live & (now.distance_squared > self._bound)
         if self._log:
             self._log.add(self.live)
+        if self._limits:
+            self._limits.add(self.live)
         if self._response:
             self._response.add(self.live)
         if len(self._path) and self._step % self._stride == 0:
@@ -152,6 +159,8 @@ class Tally:
             settling_time=np.where(self.live, self._response.settling_time if self._response else nothing, np.inf),
             iae=period * self._distances,
             travel=playing.travel if playing else self._travel,
+            violation=self._limits.violation if self._limits else nothing,
+            at_limit=self._limits.share if self._limits else nothing,
             stale=playing.stale if playing else nothing,
             jump=playing.jump if playing else nothing,
             repeats=playing.repeats if playing else nothing > 0,

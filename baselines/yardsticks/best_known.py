@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from baselines.controllers.base import Actions
 from baselines.controllers.optimal.mpc import MPC
 from baselines.controllers.optimal.nonlinear_plan import Course, Trajectory, follow, improve
+from baselines.controllers.optimal.smoothing import smoothed
 from baselines.tasks.rollout import FixedActions, play, score
 from baselines.yardsticks.foresight import foresee
 from delay_gym import Settings
@@ -20,6 +22,8 @@ _MOST_ITERATIONS = 40
 _TOLERANCE = 1e-5
 _OTHER_MINIMUM = 1e-3
 _LONG_AT_LIMIT = 0.02
+# Under a rate limit, a search begins with gentle plans.
+_SMOOTHING = np.geomspace(3, 1e-4, 10)
 _MOST_NUMBERS = 20_000_000
 
 
@@ -90,6 +94,7 @@ def _optimised(
         error_root=nominal.error_root,
         command_weight=nominal.command_weight,
         shares=_periods_held(arrives, ahead.lengths / settings.period) if settings.chunk else None,
+        spans=None if settings.chunk else np.maximum(np.diff(held, axis=0, prepend=-1), 1.0),
     )
     start = np.vstack([ahead.start, nominal.trim * np.ones(len(seeds))])
     # The first guess lies on the target, where an unstable plant is linearised best.
@@ -107,6 +112,10 @@ def _optimised(
     if first is not None:
         in_order = np.moveaxis(first, 1, -1).reshape(-1, m, len(seeds))
         plan = follow(course, start, nominal.command(np.take_along_axis(in_order, held.clip(0), axis=0)))
+    elif nominal.constraints.limits_rate:
+        entries = replace(nominal, chunk=None)
+        for share in np.repeat(_SMOOTHING, 2):
+            plan = improve(replace(course, nominal=smoothed(entries, share)), start, plan)
     for _ in range(_MOST_ITERATIONS):
         better = improve(
             course.of_episodes(going), start[:, going], Trajectory(plan.points[..., going], plan.cost[going])
@@ -119,8 +128,18 @@ def _optimised(
     commands = np.tile(nominal.trim, (settings.decisions * math.prod(settings.action_shape) // m, 1, len(seeds)))
     pieces, inputs, episodes = np.nonzero(arrives)
     commands[held[arrives], inputs, episodes] = plan.points[pieces + 1, inputs - m, episodes]
+    if nominal.constraints.has_moves:
+        _bridge(commands, held, nominal.trim)
     actions = nominal.action(commands).reshape(settings.decisions, *settings.action_shape, len(seeds))
     return np.moveaxis(actions, -1, 1).astype(np.float32)
+
+
+def _bridge(commands: Array, held: NDArray[np.int64], trim: Array) -> None:
+    """Put the commands that never act on the straight line between those that do, since their moves count too."""
+    for j, episode in np.ndindex(commands.shape[1:]):
+        acting = np.union1d(held[:, j, episode], -1)
+        values = np.where(acting < 0, trim[j], commands[acting, j, episode])
+        commands[:, j, episode] = np.interp(np.arange(len(commands)), acting, values)
 
 
 def _periods_held(arrives: NDArray[np.bool_], lengths: Array) -> Array:

@@ -29,13 +29,14 @@ class _Commands(NamedTuple):
 
     inputs: NDArray[np.int64]
     periods: Array
+    charged: NDArray[np.int64]  # by (step, input): between which of them moves are charged; −1 is the trim
 
 
 def optimal_cost(env: Any) -> Any:
     """Return the least cost that commands within the limits can reach in the episode that `env` has just begun.
 
     It knows the whole episode in advance, random delays, losses and forces included, and ignores `max_error`
-    and a chunk's `blend`.
+    and a chunk's `blend`. With a `deadband` it is a lower bound: the optimum of what the deadband leaves.
 
     Args:
         env: an environment with a linear plant, just after `reset`. Its own Δc applies, and it is left as it is.
@@ -83,7 +84,12 @@ def _solve_batch(simulator: Simulator) -> Array:
         # An angle is followed from the nearest turn.
         ahead.start[: settings.plant.states] = simulator.now.target + simulator.now.error
     programme = _Programme(settings)
-    return np.array([programme.minimise(*_dynamics(settings, ahead, each)) for each in range(simulator.num_envs)])
+    return np.array(
+        [
+            programme.minimise(*_dynamics(settings, ahead, each), ahead.targets[..., each])
+            for each in range(simulator.num_envs)
+        ]
+    )
 
 
 def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[sparse.csc_array, Array, _Commands]:
@@ -104,9 +110,9 @@ def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[spars
     responses = plant.transitions(left, rate, gain)[:, :, size:]
     effects, forced = np.split(responses - np.roll(responses * ~first[:, None, None], -1, axis=0), 2, axis=2)
     held_columns = sources * m + plant.path_inputs
-    unknowns = _Commands(np.tile(np.arange(m), count), np.ones(count * m))
+    unknowns = _Commands(np.tile(np.arange(m), count), np.ones(count * m), np.arange(count * m).reshape(count, m))
     if settings.chunk:
-        held_columns, unknowns = _played(held_columns, ahead.lengths[used, episode] / settings.period, m)
+        held_columns, unknowns = _played(settings, held_columns, ahead.lengths[used, episode], np.roll(first, -1))
     rows, columns = np.broadcast_arrays(steps[:, None, None] * size + np.arange(size)[:, None], held_columns[:, None])
     sent = columns >= 0
     commands = sparse.coo_array((effects[sent], (rows[sent], columns[sent])), (count * size, len(unknowns.inputs)))
@@ -118,21 +124,35 @@ def _dynamics(settings: Settings, ahead: Foresight, episode: int) -> tuple[spars
     return sparse.hstack([-commands, states], format="csc"), right_side.ravel(), unknowns
 
 
-def _played(columns: NDArray[np.int64], shares: Array, inputs: int) -> tuple[NDArray[np.int64], _Commands]:
-    """Number only the entries of chunks that are played. Each is charged for as long as it plays."""
+def _played(
+    settings: Settings, columns: NDArray[np.int64], lengths: Array, ends_period: NDArray[np.bool_]
+) -> tuple[NDArray[np.int64], _Commands]:
+    """Number only the entries of chunks that are played, unless a rate limit ties them to the others.
+
+    Each is charged for as long as it plays.
+    """
+    inputs = settings.plant.inputs
     sent = columns >= 0
-    entries, numbers = np.unique(columns[sent], return_inverse=True)
-    renumbered = np.full(columns.shape, -1)
-    renumbered[sent] = numbers
-    charged = shares[:, None] * (np.arange(columns.shape[1]) < inputs)
-    return renumbered, _Commands(entries % inputs, np.bincount(numbers, charged[sent]).astype(float))
+    entries = np.unique(columns[sent])
+    if settings.true_model.constraints.limits_rate:
+        entries = np.arange(settings.decisions * math.prod(settings.action_shape))
+    renumbered = np.where(sent, np.searchsorted(entries, columns), -1)
+    charged = lengths[:, None] / settings.period * (np.arange(columns.shape[1]) < inputs)
+    periods = np.bincount(renumbered[sent], charged[sent], len(entries)).astype(float)
+    return renumbered, _Commands(entries % inputs, periods, renumbered[ends_period, :inputs])
+
+
+def _differences(later: NDArray[np.int64], earlier: NDArray[np.int64], width: int) -> sparse.csr_array:
+    """Return the rows that subtract one variable from another. A negative index is the trim, which is 0."""
+    unit = sparse.eye_array(width + 1, width, k=-1, format="csr")
+    return unit[later.ravel().clip(-1) + 1] - unit[earlier.ravel().clip(-1) + 1]
 
 
 class _Programme:
     """A sparse quadratic programme, in units that make its variables and its cost about 1 in any plant's own units."""
 
     def __init__(self, settings: Settings) -> None:
-        nominal = settings.true_model
+        self._nominal = nominal = settings.true_model.behind_deadband
         count = settings.steps
         paths = settings.plant.paths
         self._settings = settings
@@ -147,26 +167,29 @@ class _Programme:
         self._on_command = nominal.command_weight * command_unit**2
         self._on_states = sparse.kron(sparse.eye_array(count), root.T @ root, format="csc")
         self._unit = max(self._on_command, float(abs(self._on_states).max())) or 1.0
-        limits = [nominal.centre + side * nominal.reach - nominal.trim for side in (-1, 1)]
-        self._limits = [limit[:, 0] / command_unit for limit in limits]
+        self._limits = [(limit - nominal.trim)[:, 0] / command_unit for limit in nominal.limits]
+        bounded = np.pad(nominal.bounded_outputs.matrix, [(0, 0), (0, paths)]) * state_units
+        self._output_units = np.linalg.norm(bounded, axis=1, keepdims=True) + 1e-300
+        self._outputs = sparse.kron(sparse.eye_array(count), bounded / self._output_units, format="csc")
 
-    def minimise(self, equations: sparse.csc_array, right_side: Array, unknowns: _Commands) -> float:
+    def minimise(self, equations: sparse.csc_array, right_side: Array, unknowns: _Commands, targets: Array) -> float:
+        """Return the least cost. The variables are the commands, the states, and each output's violation."""
         columns = np.concatenate([np.full(len(unknowns.inputs), self._command_unit), self._rows])
-        equations = sparse.csc_array(sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(columns))
+        equations = sparse.diags_array(1 / self._rows) @ equations @ sparse.diags_array(columns)
+        equations = sparse.hstack(
+            [equations, sparse.csc_array((len(self._rows), self._outputs.shape[0]))], format="csc"
+        )
         right_side = right_side / self._rows
-        on_commands = sparse.diags_array(self._on_command * unknowns.periods)
-        weights = sparse.block_diag([on_commands, self._on_states], format="csc") / self._unit
-        low, high = (limit[unknowns.inputs] for limit in self._limits)
+        weights = self._weights(unknowns)
+        limited, ends = self._inequalities(unknowns, targets)
         cones = [clarabel.ZeroConeT(len(right_side))]
         # A limit that is never reached, such as 1e6, would only spoil the solver's scaling.
         solution = _solve(weights, equations, right_side, cones)
-        commands = np.array(solution.x[: len(low)])
-        if str(solution.status) != "Solved" or (commands < low).any() or (commands > high).any():
-            reach = (high - low) / 2
-            pick = sparse.diags_array(1 / reach) @ sparse.eye_array(len(low), len(columns))
-            matrix = sparse.vstack([equations, pick, -pick], format="csc")
-            bounds = np.concatenate([right_side, high / reach, -low / reach])
-            solution = _solve(weights, matrix, bounds, [*cones, clarabel.NonnegativeConeT(2 * len(low))])
+        if str(solution.status) != "Solved" or (limited @ np.array(solution.x) > ends).any():
+            matrix = sparse.vstack([equations, limited], format="csc")
+            solution = _solve(
+                weights, matrix, np.append(right_side, ends), [*cones, clarabel.NonnegativeConeT(len(ends))]
+            )
         gap = abs(solution.obj_val - solution.obj_val_dual)
         if str(solution.status) not in ("Solved", "AlmostSolved") or gap > 1e-6 * solution.obj_val + 1e-11:
             raise InputError(
@@ -175,6 +198,47 @@ class _Programme:
             )
         found = np.array(solution.x)
         return self._settings.period * self._unit * float(found @ weights @ found)
+
+    def _weights(self, unknowns: _Commands) -> sparse.csc_array:
+        constraints = self._nominal.constraints
+        count = self._settings.steps
+        on_commands = sparse.diags_array(self._on_command * unknowns.periods)
+        if any(constraints.move_weight):
+            before = np.pad(unknowns.charged[:-1], [(1, 0), (0, 0)], constant_values=-1)
+            moves = self._command_unit * _differences(unknowns.charged, before, len(unknowns.inputs))
+            on_commands = on_commands + moves.T @ sparse.diags_array(np.tile(constraints.move_weight, count)) @ moves
+        on_violations = sparse.diags_array(np.tile(constraints.violation_weight * self._output_units[:, 0] ** 2, count))
+        return sparse.block_diag([on_commands, self._on_states, on_violations], format="csc") / self._unit
+
+    def _inequalities(self, unknowns: _Commands, targets: Array) -> tuple[sparse.csr_array, Array]:
+        """Return (matrix, ends) such that matrix·variables ≤ ends holds the range, the rate limit and the outputs."""
+        nominal = self._nominal
+        commands, violations = len(unknowns.inputs), self._outputs.shape[0]
+        width = commands + len(self._rows) + violations
+        low, high = (limit[unknowns.inputs] for limit in self._limits)
+        reach = (high - low) / 2
+        parts = [(sparse.diags_array(1 / reach) @ sparse.eye_array(commands, width), low / reach, high / reach)]
+        if nominal.constraints.limits_rate:
+            origins, moves = nominal.moves
+            later = np.arange(commands).reshape(-1, *moves.shape[:2])
+            rows = _differences(later, later - origins[:, None] * moves.shape[1], width)
+            scales = self._command_unit / np.tile(moves.ravel(), len(later))
+            ends = np.where(scales > 0, 1.0, np.inf)
+            parts.append((sparse.diags_array(scales) @ rows, -ends, ends))
+        if violations:
+            bounded = nominal.bounded_outputs
+            rows = sparse.hstack(
+                [sparse.csc_array((violations, commands)), self._outputs, -sparse.eye_array(violations)]
+            )
+            low, high = (
+                ((end - bounded.matrix @ targets.T) / self._output_units).T.ravel()
+                for end in (bounded.low, bounded.high)
+            )
+            parts.append((rows, low, high))
+        matrix = sparse.vstack([side * rows for rows, _, _ in parts for side in (1, -1)], format="csr")
+        ends = np.concatenate([end for _, low, high in parts for end in (high, -low)])
+        # An end that is as good as open would only spoil the solver's scaling.
+        return sparse.csr_array(matrix)[np.flatnonzero(kept := ends < 1e9)], ends[kept]
 
 
 def _solve(weights: sparse.csc_array, matrix: sparse.csc_array, bounds: Array, cones: list[object]) -> Any:

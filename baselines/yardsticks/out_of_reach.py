@@ -14,7 +14,7 @@ from delay_gym.values import Array, each_channel, midpoint
 
 def beyond_limits(settings: Settings) -> list[str]:
     """Return a warning if the usual episode needs, for good, a command beyond the limits."""
-    nominal = settings.true_model
+    nominal = settings.true_model.behind_deadband
     spectrum = nominal.spectrum
     if (not nominal.plant.is_linear and not any(spectrum.level)) or lacks_linear_model(nominal.tracking):
         return []
@@ -32,9 +32,13 @@ def beyond_limits(settings: Settings) -> list[str]:
     least, most = (nominal.centre - nominal.reach)[:, 0], (nominal.centre + nominal.reach)[:, 0]
     slack = 1e-9 * nominal.reach[:, 0]
     if not (short := np.flatnonzero((low < least - slack) | (high > most + slack))).size:
-        return []
+        rates, limits = omega * (high - low) / 2, np.array(nominal.constraints.rate_limit)
+        j = (rates / limits).argmax()
+        too_fast = f"the command must move by {rates[j]:.4g} a second, but rate_limit is {limits[j]:g}"
+        return [f"the reference is out of reach: {too_fast}"] if rates[j] > limits[j] else []
     j = short[0]
     limit = "max_command" if settings.command_range is None else "command_range"
+    limit += ", less the deadband," * settings.true_model.constraints.has_deadband
     wanted = f"{high[j]:.4g}" if low[j] == high[j] else f"±{high[j]:.4g}"
     if load[j]:
         wanted = f"{max(low[j], high[j], key=abs):.4g} under the load"

@@ -58,7 +58,13 @@ def _under(settings: Settings, seeds: Sequence[int], paths: Array | None) -> Yar
     knowing = is_clairvoyant(settings)
     if settings.chunk and settings.chunk.blend:
         # Without blending, a policy can play all that it could with it, and more.
-        settings = Settings(**settings.given() | {"chunk": replace(settings.chunk, blend=0.0)})
+        # Where a blend ends, it can also step beyond the rate limit.
+        settings = Settings(**settings.given() | {"chunk": replace(settings.chunk, blend=0.0), "rate_limit": None})
+        knowing = True
+    if settings.true_model.constraints.has_deadband:
+        # What a deadband leaves of any commands is within the same limits, and costs no more.
+        ends = settings.true_model.behind_deadband.command_range
+        settings = Settings(**settings.given() | {"deadband": 0.0, "command_range": ends})
         knowing = True
     try:
         if optimum.is_known(settings):

@@ -9,6 +9,7 @@ import numpy as np
 from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.optimal import riccati
+from baselines.controllers.optimal.smoothing import smoothing_gain
 from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation import noise
@@ -38,7 +39,7 @@ class Adaptive(FilterBank):
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        return {"effort": 1.0, "damping": 1.0, "mismatch": 1.0, "drift": 1.0}
+        return {"effort": 1.0, "damping": 1.0, "mismatch": 1.0, "drift": 1.0} | smoothing_gain(nominal)
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -52,13 +53,17 @@ class Adaptive(FilterBank):
         n, m = plant.states, plant.inputs
         delays, rates, coarseness = self._grid()
         self.ages = replace(nominal.schedule, horizon=max(delays) + nominal.measurement_delay).ages
+        effort, damping, smoothing = (float(self.gains.get(name, 0)) for name in ("effort", "damping", "smoothing"))
         moves, gains = [], []
         for delay, rate in itertools.product(delays, rates):
             schedule = replace(nominal.schedule, horizon=delay + nominal.measurement_delay)
             moves.append(plant.propagator(schedule.period_plan(), rate, nominal.gain, self.ages))
-            regulator = riccati.Regulator(model, float(self.gains["effort"]), float(self.gains["damping"]), delay, rate)
+            regulator = riccati.Regulator(model, effort, damping, delay, rate, smoothing)
             gain = regulator.gain(delay - nominal.delay)
             through = gain[:, : n + m] @ plant.propagator(schedule.flight_plan(), rate, nominal.gain, self.ages)
+            latest = slice(n + m, n + m + nominal.pending * m)
+            through[:, latest] += gain[:, latest]
+            gain = np.delete(gain, latest, axis=1)
             # The linearisation's own force acts while the commands are in flight, too.
             gain[:, n + 2 * m : n + 2 * m + 1] += through[:, -m:] @ model.force
             gains.append(

@@ -12,6 +12,7 @@ from baselines.controllers.adaptive.link_model import LinkModel, link_model
 from baselines.controllers.adaptive.mode_filter import pattern_moves
 from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
+from baselines.controllers.optimal.smoothing import smoothing_gain
 from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.estimation.estimator import Evidence
@@ -58,7 +59,7 @@ class IMM(FilterBank):
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         effort = 2.0 if nominal.uncertainty.link else 1.0
         weights = {"effort": effort, "damping": 1.0, "caution": 0.5, "restraint": 30.0}
-        return weights | {"mismatch": 1.0, "drift": 1.0, "change": 1e-6}
+        return weights | {"mismatch": 1.0, "drift": 1.0, "change": 1e-6} | smoothing_gain(nominal)
 
     def prepare(self) -> None:
         nominal = self.nominal
@@ -86,9 +87,9 @@ class IMM(FilterBank):
     def _design(self, link: LinkModel, moves: Array, chances: Array) -> None:
         """Design a regulator for each effort, at the ends and the middle of the lags' range, or at the one lag."""
         laws, curvatures = [], []
-        damping = float(self.gains["damping"])
+        damping, smoothing = float(self.gains["damping"]), float(self.gains.get("smoothing", 0))
         for effort in _EFFORTS * self.gains["effort"]:
-            found = [JumpRegulator(self._model, link, each, chances, effort, damping) for each in moves]
+            found = [JumpRegulator(self._model, link, each, chances, effort, damping, smoothing) for each in moves]
             matrices = [np.concatenate([each.feedback, each.feedforward()], axis=2) for each in found]
             laws.append(np.tensordot(PARABOLA, np.broadcast_to(matrices, (3, *matrices[0].shape)), 1))
             curvatures.append(np.trace(found[len(found) // 2].curvature, axis1=1, axis2=2))

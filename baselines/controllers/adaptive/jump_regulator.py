@@ -21,7 +21,14 @@ class JumpRegulator:
     """
 
     def __init__(
-        self, model: LinearModel, link: LinkModel, moves: Array, chances: Array, effort: float, damping: float
+        self,
+        model: LinearModel,
+        link: LinkModel,
+        moves: Array,
+        chances: Array,
+        effort: float,
+        damping: float,
+        smoothing: float,
     ):
         self._model = model
         self._link = link
@@ -34,6 +41,9 @@ class JumpRegulator:
         self._steps = np.concatenate([moves, np.broadcast_to(kept, (len(moves), *kept.shape))], axis=1)
         self._new = np.arange(n + m, n + 2 * m)
         self._old = np.delete(np.arange(size), self._new)
+        self.move_roots = riccati.move_roots(model.nominal, smoothing)
+        move = self.move_roots * (np.eye(m, size, n + m) - np.eye(m, size, n + 2 * m)) * (link.ages > 1)
+        self._on_moves = move.T @ move
         self.feedback, self.curvature = self._solve()
 
     def _solve(self) -> tuple[Array, Array]:
@@ -45,7 +55,7 @@ class JumpRegulator:
         value: Array = np.zeros((len(self._chances), *charge.shape))
         feedback: Array = np.zeros((len(value), len(new), len(old)))
         for _ in range(_MOST_ITERATIONS):
-            total = np.tensordot(
+            total = self._on_moves + np.tensordot(
                 self._chances, steps.transpose(0, 2, 1) @ (value + charge)[self._link.after] @ steps, 1
             )
             mixed = total[:, new][:, :, old]
@@ -54,7 +64,7 @@ class JumpRegulator:
             feedback = -np.linalg.solve(curvature, mixed)
             value = total[:, old][:, :, old] + mixed.transpose(0, 2, 1) @ feedback
             value = (value + value.transpose(0, 2, 1)) / 2
-            has_settled = feedback.any() and np.allclose(feedback, earlier, rtol=1e-5, atol=0)
+            has_settled = feedback[..., :n].any() and np.allclose(feedback, earlier, rtol=1e-5, atol=0)
             # An unstable plant on a link that is too poor has no finite cost, and gets the gain of a long horizon.
             if has_settled or np.abs(value).max() > 1e12 * np.abs(charge).max():
                 break

@@ -9,6 +9,7 @@ from baselines.controllers.adaptive.mode_filter import ModeFilter
 from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
 from baselines.controllers.optimal.lqg import LQG
+from baselines.controllers.optimal.smoothing import smoothing_gain
 from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.estimation.estimator import Estimator, Evidence
@@ -48,7 +49,7 @@ class Markov(FilterBank, LQG):
             # Outputs show late and faintly which command has acted, so the law must trust its modes less.
             noise = noise._replace(command_noise=0.3)
             effort = 20.0
-        return {"effort": effort, "damping": 1.0, "caution": 0.5} | noise._asdict()
+        return {"effort": effort, "damping": 1.0, "caution": 0.5} | noise._asdict() | smoothing_gain(nominal)
 
     def make_estimator(self) -> Estimator | None:  # type: ignore[override]
         if self.is_filtered(self.believed):
@@ -72,10 +73,12 @@ class Markov(FilterBank, LQG):
                 f"has {self.ages} periods"
             )
         effort, damping, caution = (float(self.gains[name]) for name in ("effort", "damping", "caution"))
-        regulator = JumpRegulator(model, link, modes.moves, link.chances(caution), effort, damping)
+        regulator = JumpRegulator(
+            model, link, modes.moves, link.chances(caution), effort, damping, float(self.gains.get("smoothing", 0))
+        )
         self._feedback = regulator.feedback
         mean_move = np.tensordot(link.usual[link.before] * link.chance, modes.moves, 1)
-        self._feedforward = self._follow(mean_move, regulator.weights, regulator.root)
+        self._feedforward = self._follow(mean_move, regulator)
         self.memory_rows = modes.memory_rows
 
     def linearised(self) -> Self:
@@ -83,14 +86,16 @@ class Markov(FilterBank, LQG):
         twin._modes = self._modes.steady()
         return twin
 
-    def _follow(self, mean: Array, weights: Array, root: float) -> Array:
+    def _follow(self, mean: Array, regulator: JumpRegulator) -> Array:
         """Return each mode's feed-forward: its command on the best steady motion under the mean link."""
         model = self._model
         n, m = model.system.states, model.system.inputs
+        weights = regulator.weights
 
         def steady(turn: complex, wanted: Complex, force: Complex) -> Complex:
             past = np.kron(turn ** -np.arange(self.ages)[:, None].astype(float), np.eye(m))
             motion = np.hstack([turn * np.eye(n + m) - mean[:, : n + m], -mean[:, n + m : -m] @ past])
+            root = np.hypot(regulator.root, regulator.move_roots * abs(1 - turn))
             cost = np.block([[weights, np.zeros((len(weights), 2 * m))], [np.zeros((m, n + m)), root * np.eye(m)]])
             system = np.block([[cost.T @ cost, motion.conj().T], [motion, np.zeros((n + m, n + m))]])
             best = np.linalg.solve(system, np.vstack([cost[: len(weights)].T @ weights @ wanted, mean[:, -m:] @ force]))

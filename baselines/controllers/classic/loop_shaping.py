@@ -8,6 +8,7 @@ import numpy as np
 
 from baselines.controllers.linear_model import LinearModel, output_delays
 from delay_gym.plants.feedforward import Complex
+from delay_gym.settings import scales
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.schedule import Schedule
 from delay_gym.settings.time import split_periods
@@ -15,6 +16,8 @@ from delay_gym.values import Array
 
 # Of the sensitivity and of its complement.
 _MOST_PEAK = 1.6
+# At its crossover, a sine of the usual error may ask for this many times a rate limit.
+_MOST_DEMAND = 3.0
 _PHASE_MARGINS = np.radians([20, 35, 50, 60, 70, 85])
 _INTEGRAL_SHARES = (0.03, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 
@@ -97,6 +100,11 @@ def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[st
         peak[part] = (np.maximum(np.abs(loop), 1.0) / np.abs(1 + loop)).max(axis=(1, 2))
         around = (1 + loop).prod(axis=2)
         stable[part] = np.rint(np.angle(around[:, 1:] / around[:, :-1]).sum(axis=1) / np.pi) == unstable
+    if nominal.constraints.limits_rate:
+        # A loop that asks for much more than the rate limit lags behind it, and can diverge.
+        sizes = np.array([np.abs(model.servo.input_response(each)).max(axis=1) for each in omega[1:]]) / nominal.gain
+        demands = (sizes * omega[1:, None] / nominal.constraints.rate_limit).max(axis=1) * scales.usual_error(nominal)
+        fastest = min(fastest, omega[1:][demands <= _MOST_DEMAND].max(initial=slowest))
     peak = np.where(stable, peak, 1e6 + peak) * np.where(crossover <= fastest, 1.0, 2.0)
     # Ki alone would favour a PID with resonant zeros, whose loop rings for long.
     peak *= np.where(kp**2 >= 3 * ki * kd, 1.0, 2.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.controllers.classic.loop_shaping import decoupler, pid_gains
 from baselines.controllers.law import Gain, Options
-from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, resting_command
+from baselines.controllers.linear_model import LinearDesign, LinearModel, OnOutputs, lacks_linear_model, resting_command
 from baselines.controllers.sample import Sample
 from delay_gym import InputError, values
 from delay_gym.settings.nominal import NominalModel
@@ -37,6 +37,9 @@ class PID(OnOutputs, LinearDesign):
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
         return dict.fromkeys(_GAINS, 0.0) | cls.filter_gains(nominal) if "kp" in options else cls.default_gains(nominal)
 
+    def needs_model(self, options: Options) -> bool:
+        return "kp" not in options
+
     @classmethod
     def other_options(cls) -> list[str]:
         return ["derivative_filter"]
@@ -53,11 +56,16 @@ class PID(OnOutputs, LinearDesign):
 
     def prepare(self) -> None:
         nominal = self.nominal
-        self._model = LinearModel(nominal)
         lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
         self._smoothing = nominal.period / (nominal.period + lag)
         per_loop = any(values.is_sequence(self.options.get(key)) for key in _GAINS)
-        self._decoupler = np.eye(nominal.plant.inputs) if per_loop else decoupler(self._model)
+        plant = nominal.plant
+        if per_loop or plant.inputs == plant.channels == 1:
+            self._decoupler: Array = np.eye(plant.inputs)
+        elif need := lacks_linear_model(nominal.tracking):
+            raise InputError(f"give kp as a list, with a gain for each loop: one number for all needs {need}")
+        else:
+            self._decoupler = decoupler(LinearModel(nominal))
         self._resting = resting_command(nominal)
         self.memory_rows = 3 * nominal.plant.channels
 

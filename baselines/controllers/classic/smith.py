@@ -5,7 +5,7 @@ import numpy as np
 from baselines.controllers.classic.loop_shaping import pid_gains, predictable
 from baselines.controllers.classic.pid import PID
 from baselines.controllers.law import Gain, Options, apply
-from baselines.controllers.linear_model import output_delays, warn_of_linearisation
+from baselines.controllers.linear_model import LinearModel, output_delays, warn_of_linearisation
 from baselines.controllers.sample import Sample
 from delay_gym import values
 from delay_gym.estimation.riccati import steady_covariance
@@ -38,12 +38,16 @@ class Smith(PID):
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
         return super().defaults_beside(options, nominal) | _default_filter(nominal)
 
+    def needs_model(self, options: Options) -> bool:
+        return True
+
     def _gain(self, key: str, value: object) -> Gain:
         return values.seconds(key, value, positive=True) if key == "filter_time" else super()._gain(key, value)
 
     def prepare(self) -> None:
         super().prepare()
         nominal = self.nominal
+        self._model = LinearModel(nominal)
         plant = nominal.path_system
         self._pid_rows = self.memory_rows
         warn_of_linearisation(repr(self.name), nominal.tracking)

@@ -5,14 +5,17 @@ from numpy.typing import NDArray
 
 from baselines.controllers.optimal import nonlinear_plan
 from baselines.controllers.optimal.nonlinear_plan import Course, Trajectory
+from baselines.controllers.optimal.reference_path import ReferencePath
+from baselines.controllers.optimal.smoothing import smoothed
 from baselines.controllers.optimal.terminal_cost import FINAL_WEIGHT, needed_cost_to_go
 from baselines.controllers.planning import Outlook
-from delay_gym.plants import feedforward
 from delay_gym.plants.flows.standalone import Flow
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 _FIRST_ITERATIONS = 4
+# Of the smoothing that a linear law would need under a rate limit.
+_SMOOTHING = 0.03
 
 
 class IteratedPlan:
@@ -23,7 +26,7 @@ class IteratedPlan:
 
     def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
         plant = nominal.plant
-        self._nominal = nominal
+        self._nominal = smoothed(nominal, _SMOOTHING)
         self._iterations = iterations
         self._effort = effort
         self._root = nominal.error_root * np.sqrt(np.where(plant.output.any(axis=0), 1.0, damping))
@@ -40,7 +43,7 @@ class IteratedPlan:
         self._shape = len(self._held) + 1, plant.states + 2 * plant.inputs
         self.memory_rows = self._shape[0] * self._shape[1]
         leads = nominal.period * np.arange(1, periods + 1)
-        self._continue = feedforward.continuation(nominal.spectrum, plant.channels, leads)
+        self._path = ReferencePath(nominal, leads, leads[-1])
 
     @property
     def operations(self) -> int:
@@ -51,14 +54,14 @@ class IteratedPlan:
         return self._iterations * ((stages - 1) * each + last)
 
     def __call__(
-        self, outlook: Outlook, earlier: Array, fresh: NDArray[np.bool_], memory: Array, periods: int
+        self, outlook: Outlook, earlier: Array, fresh: NDArray[np.bool_], memory: Array, periods: int, preview: Array
     ) -> tuple[Array, Array]:
         """Return the planned commands, and the memory for `periods` later. The outlook's state is [x; η; force]."""
         nominal = self._nominal
         batch = len(fresh)
         m = nominal.plant.inputs
         state, force = np.split(outlook.state, [-m])
-        course = self._course(outlook.reference, earlier, force, outlook.time)
+        course = self._course(self._path(outlook, preview), earlier, force, outlook.time)
         start = np.vstack([state, earlier[0]])
         resting = np.broadcast_to(np.tile(nominal.trim, (2, 1)), (len(course.targets), 2 * m, batch))
         on_target = np.concatenate([start[None], np.concatenate([course.targets, resting], axis=1)])
@@ -73,13 +76,12 @@ class IteratedPlan:
         shifted = np.concatenate([plan.points, *[plan.points[-1:]] * stages])[stages:]
         return plan.points[self._arrived, np.arange(-m, 0)], shifted.reshape(-1, batch)
 
-    def _course(self, reference: Array, earlier: Array, force: Array, time: Array) -> Course:
+    def _course(self, later: Array, earlier: Array, force: Array, time: Array) -> Course:
         nominal = self._nominal
         held = self._held
         stages, m = held.shape
         ones = np.ones(len(time))
-        later = self._continue(reference).reshape(self._periods, len(reference), -1).transpose(1, 0, 2)
-        targets = nominal.tracking.target(later.reshape(len(reference), -1)).reshape(-1, self._periods, len(time))
+        targets = nominal.tracking.target(later.reshape(len(later), -1)).reshape(-1, self._periods, len(time))
         charged = np.tile(np.eye(self._pieces)[-1], self._periods)
         charged[-1] = 1.0 if self._cost_to_go else FINAL_WEIGHT
         on_their_way = earlier[np.maximum(-1 - held, 0), np.arange(m)]

@@ -3,80 +3,116 @@
 import numpy as np
 
 from baselines.controllers.linear_model import LinearModel
-from baselines.controllers.optimal.riccati import Regulator
+from baselines.controllers.optimal.projections import OntoBox, OntoLimits
+from baselines.controllers.optimal.reference_path import ReferencePath, straight_on
+from baselines.controllers.optimal.riccati import Regulator, largest_weight
 from baselines.controllers.planning import Outlook
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
-_RELAXATION = 1.7
-
 
 class LinearPlan:
-    """A planner within the command limits, for a linear plant.
+    """A planner within the limits, for a linear plant.
 
     A plan costs more than the regulator's own by a quadratic form in the difference of their commands.
 
-    So the plan is the point of the box that is nearest to what the regulator would do, and the endless rest of the
-    episode is counted exactly. It is found by ADMM, going on from the plan before.
+    So the plan is the point within the limits that is nearest to what the regulator would do, and the endless rest of
+    the episode is counted exactly.
     """
 
     def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
         self.model = model = LinearModel(nominal, horizon * nominal.period)
         regulator = Regulator(model, effort, damping, nominal.delay, nominal.rates)
-        self._iterations = iterations
         m = nominal.plant.inputs
-        K = regulator.feedback
-        closed = regulator.A - regulator.B @ regulator.feedback
-        powers = [np.eye(len(closed))]
-        for _ in range(horizon):
-            powers.append(closed @ powers[-1])
-        # How the regulator's later commands answer a nudge to one command, and a state at the start.
-        answers = [np.eye(m), *(-K @ power @ regulator.B for power in powers)]
-        from_state = -np.vstack([K @ each for each in powers[:-1]])
-        nudged = sum(np.kron(np.eye(horizon, k=-lag), answers[lag]) for lag in range(horizon))
+        rows, low, high, softness = _limited_rows(model, regulator, horizon)
+        from_state, pushed, nudged = np.split(rows, [len(regulator.A), len(regulator.A) + m], axis=1)
         every = nudged @ np.tile(np.eye(m), (horizon, 1))
-        pushed = np.vstack(
-            [np.zeros((m, m)), *np.cumsum([-K @ power @ regulator.E for power in powers[: horizon - 1]], axis=0)]
-        )
-        leads = nominal.period * np.arange(horizon)
-
-        def response(omega: float) -> Complex:
-            return nudged @ np.kron(np.exp(1j * omega * leads)[:, None], regulator.response(omega))
-
-        series = nudged @ np.vstack([regulator.series(lead) for lead in leads])
-        ahead = model.feedforward(response, series, every @ regulator.constant + pushed @ model.force)
+        constant = every @ regulator.constant + pushed @ model.force
+        self._path = None
+        if nominal.preview_steps:
+            on_targets = regulator.on_targets(horizon, nominal.preview_steps)
+            charged = regulator.until_charged + nominal.period * np.arange(
+                on_targets.shape[1] // len(regulator.weights)
+            )
+            self._path = ReferencePath(nominal, charged, horizon * nominal.period)
+            self._weights = regulator.weights
+            ahead: Array = np.hstack([constant, nudged @ on_targets])
+        else:
+            ahead = _feedforward(model, regulator, nudged, constant)
         self._free = np.hstack([from_state, every @ regulator.on_force + pushed, ahead])
-        self._reach, self._centre = np.tile(nominal.reach, (horizon, 1)), np.tile(nominal.centre, (horizon, 1))
-        spread = (
-            (nudged / self._reach)
-            @ np.kron(np.eye(horizon), np.linalg.inv(regulator.curvature))
-            @ (nudged / self._reach).T
-        )
-        extremes = np.linalg.eigvalsh(spread)[[0, -1]]
-        spread /= np.sqrt(max(extremes[0], 1e-6 * extremes[1]) * extremes[1])
-        self._pull = np.linalg.inv(np.eye(len(spread)) + spread)
-        self.memory_rows = len(spread)
+        self._commands = horizon * m
+        self._project: OntoBox | OntoLimits
+        if nominal.constraints.limits_plans:
+            root = np.linalg.cholesky(np.linalg.inv(regulator.curvature))
+            self._project = OntoLimits(nudged @ np.kron(np.eye(horizon), root), low, high, softness)
+        else:
+            self._project = OntoBox(nudged, regulator.curvature, low, high, iterations)
+        self.memory_rows = self._project.memory_rows
 
     @property
     def operations(self) -> int:
-        return self._free.size + self._iterations * (self._pull.size + 4 * len(self._pull))
+        return self._free.size + self._project.operations
 
-    def __call__(self, outlook: Outlook, memory: Array, periods: int) -> tuple[Array, Array]:
-        """Return the planned commands, and the memory for `periods` later: how hard each presses on its limit."""
-        m = self.model.system.inputs
-        features = self.model.features(outlook.reference)
-        plan = (self._free @ np.vstack([outlook.state, features]) - self._centre) / self._reach
-        later = np.zeros_like(memory)
-        limited = np.abs(plan).max(axis=0) > 1
-        if limited.any():
-            free = plan[:, limited]
-            # One variable holds both the plan, which is its part within the box, and the pressure, which is the rest.
-            both = np.where(memory[:, limited].any(axis=0), memory[:, limited], np.clip(free, -1, 1))
-            for _ in range(self._iterations):
-                inside = np.clip(both, -1, 1)
-                mirrored = 2 * inside - both
-                both = both + _RELAXATION * (mirrored + self._pull @ (free - mirrored) - inside)
-            plan[:, limited] = np.clip(both, -1, 1)
-            later[:, limited] = np.vstack([both, *[both[-m:]] * periods])[periods * m :]
-        return (self._centre + self._reach * plan).reshape(-1, m, plan.shape[1]), later
+    def __call__(
+        self, outlook: Outlook, memory: Array, periods: int, preview: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the planned commands, and the memory for `periods` later."""
+        model = self.model
+        m = model.system.inputs
+        batch = outlook.state.shape[1]
+        if self._path and preview is not None:
+            path = self._path(outlook, preview)
+            targets = model.nominal.tracking.target(path.reshape(len(path), -1)) - model.origin - model.target_offset
+            wanted = (self._weights @ targets).reshape(len(self._weights), -1, batch).transpose(1, 0, 2)
+            features: Array = np.vstack([np.ones(batch), wanted.reshape(-1, batch)])
+        else:
+            features = model.features(outlook.reference)
+        plan, memory = self._project(self._free @ np.vstack([outlook.state, features]), memory, periods * m)
+        return plan[: self._commands].reshape(-1, m, batch), memory
+
+
+def _limited_rows(model: LinearModel, regulator: Regulator, horizon: int) -> tuple[Array, Array, Array, Array]:
+    """Return what is limited over the horizon under the regulator, as rows on [z; force; a nudge to each command].
+
+    The commands come first, then their moves and the outputs. With the rows come their lower and upper ends, and by
+    how much each can be passed at a cost of 1.
+    """
+    nominal = model.nominal
+    size, m = regulator.B.shape
+    bounded = nominal.bounded_outputs
+    z, force, nudges = np.split(np.eye(size + m + horizon * m), [size, size + m])
+    slow = np.isfinite(nominal.move[:, 0])
+    commands, moves, outputs = [], [], []
+    for nudge in np.split(nudges, horizon):
+        commands.append(command := nudge - regulator.feedback @ z)
+        moves.append((command - regulator.latest @ z)[slow])
+        outputs.append(bounded.matrix @ regulator.when_charged @ np.vstack([z, command, force]))
+        z = regulator.A @ z + regulator.B @ command + regulator.E @ force
+    at_origin = bounded.matrix @ model.origin
+    soft = np.sqrt(largest_weight(nominal) / nominal.constraints.violation_weight)
+    columns = (
+        (nominal.limits[0], -nominal.move[slow], bounded.low - at_origin),
+        (nominal.limits[1], nominal.move[slow], bounded.high - at_origin),
+        (np.zeros((m, 1)), np.zeros((slow.sum(), 1)), np.full(at_origin.shape, soft)),
+    )
+    low, high, softness = (np.vstack([np.tile(part, (horizon, 1)) for part in parts]) for parts in columns)
+    return np.vstack([*commands, *moves, *outputs]), low, high, softness
+
+
+def _feedforward(model: LinearModel, regulator: Regulator, nudged: Array, constant: Array) -> Array:
+    """Return the effect of the regulator's feed-forward over the horizon, on the features of the reference now."""
+    nominal = model.nominal
+    leads = nominal.period * np.arange(nudged.shape[1] // nominal.plant.inputs)
+    spectrum = nominal.spectrum
+    if spectrum.rough or (spectrum.settles and spectrum.frequencies):
+        # It is no sum of known sines. Its higher derivatives, continued, would soon call for any command, and the
+        # plan would prepare for that.
+        q = nominal.plant.channels
+        later = (regulator.series() @ straight_on(lead, q) for lead in leads[1:])
+        return np.hstack([constant, nudged @ np.vstack([regulator.gain()[:, -4 * q :], *later])])
+
+    def response(omega: float) -> Complex:
+        return np.matmul(nudged, np.kron(np.exp(1j * omega * leads)[:, None], regulator.response(omega)))
+
+    return model.feedforward(response, nudged @ np.vstack([regulator.series(lead) for lead in leads]), constant)

@@ -5,6 +5,7 @@ import numpy as np
 from baselines.controllers.law import apply
 from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.optimal.riccati import Regulator, transition
+from baselines.controllers.optimal.smoothing import smoothing_gain
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym.estimation.estimator import Estimator, ReadOff
@@ -15,7 +16,8 @@ from delay_gym.values import Array
 class LQR(LinearDesign):
     """The discrete LQR of the delay-augmented state, in its equivalent form: predict, then regulate.
 
-    `effort` multiplies the cost's weight on the command, and `damping` those on the untracked states.
+    `effort` multiplies the cost's weight on the command, and `damping` those on the untracked states. Under a rate
+    limit, `smoothing` charges moves, by default so that the loop asks for little more than the limit.
     """
 
     name = "lqr"
@@ -28,7 +30,7 @@ class LQR(LinearDesign):
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        return {"effort": 1.0, "damping": 1.0}
+        return {"effort": 1.0, "damping": 1.0} | smoothing_gain(nominal)
 
     def make_estimator(self) -> Estimator:
         return super().make_estimator() or ReadOff(self.nominal)
@@ -41,13 +43,14 @@ class LQR(LinearDesign):
         self._model = LinearModel(steps)
         flight = nominal.schedule.flight_plan()
         self._to_arrival = nominal.path_system.propagator(flight, nominal.rates, nominal.gain, self.ages)
-        self._pending = steps.schedule.pending
+        self._pending = steps.pending
         lengths = self.planning.lengths if self.planning else ()
         self._transitions = {length: transition(steps, length, nominal.rates) for length in set(lengths)}
         gain = self.designs(
-            lambda effort, damping: Regulator(self._model, effort, damping, steps.delay, nominal.rates).gain(),
-            "effort",
-            "damping",
+            lambda effort, damping, *more: Regulator(
+                self._model, effort, damping, steps.delay, nominal.rates, *more
+            ).gain(),
+            *(name for name in ("effort", "damping", "smoothing") if name in self.gains),
         )
         plain_columns = (
             len(self._to_arrival) + (self._pending + 1) * nominal.plant.inputs + 1 + 4 * nominal.plant.channels

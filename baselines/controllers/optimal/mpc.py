@@ -3,9 +3,11 @@
 import numpy as np
 
 from baselines.controllers.law import Options, Search
+from baselines.controllers.linear_model import lacks_linear_model
 from baselines.controllers.optimal.iterated_plan import IteratedPlan
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
+from baselines.controllers.optimal.smoothing import NO_SMOOTHING, needed_smoothing
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym import values
@@ -13,13 +15,15 @@ from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
+_LONGEST_DEFAULT_HORIZON = 150
+
 
 class MPC(LQG):
     """Model predictive control. On a linear plant it is `lqg` until a limit comes within its `horizon` of periods.
 
     A nonlinear plant's plan is linearised anew `iterations` times a period. Its state is predicted on the full model,
-    and filtered only if it is not measured. The reference is continued from its observed derivatives, which is exact
-    for a sine. A chunk is the start of the plan.
+    and filtered only if it is not measured. The reference is taken from any preview, and beyond that continued from its
+    derivatives, which is exact for a sine. A chunk is the start of the plan.
     """
 
     name = "mpc"
@@ -29,10 +33,15 @@ class MPC(LQG):
     in_compare = ("plain",)
     in_sweep = ()
     linear = False
+    reads_preview = True
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
         return None
+
+    @classmethod
+    def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        return {"effort": 1.0, "damping": 1.0}
 
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:
@@ -44,7 +53,7 @@ class MPC(LQG):
         if cls is not MPC or not nominal.plant.is_linear:
             return None
         gains = LQG.default_gains(nominal)
-        return LQG, {key: value for key, value in options.items() if key in gains}
+        return LQG, {key: value for key, value in {**options, "smoothing": NO_SMOOTHING}.items() if key in gains}
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -54,13 +63,12 @@ class MPC(LQG):
         linear = self.nominal.plant.is_linear
         planning = self.planning
         entries = len(planning.lengths) if planning else 2
-        horizon = values.whole(
-            "horizon", self.options.get("horizon", max(50 if linear else 20, entries)), entries, 1000
-        )
+        steps = planning.entry_model if planning else self.nominal
+        usual = max(50 if linear else 20, entries, _needed_horizon(steps))
+        horizon = values.whole("horizon", self.options.get("horizon", usual), entries, 1000)
         self._every = planning.every if planning else 1
         iterations = values.whole("iterations", self.options.get("iterations", 40 if linear else 1), 1, 10_000)
         weights = float(self.gains["effort"]), float(self.gains["damping"])
-        steps = planning.entry_model if planning else self.nominal
         self._plan = (LinearPlan if linear else IteratedPlan)(steps, *weights, horizon, iterations)
         if linear:
             super().prepare()
@@ -98,17 +106,25 @@ class MPC(LQG):
 
     def _solve(self, sample: Sample, outlook: Outlook) -> tuple[Array, Array]:
         if isinstance(self._plan, LinearPlan):
-            return self._plan(outlook, sample.memory, self._every)
+            return self._plan(outlook, sample.memory, self._every, sample.preview)
         earlier = self.planning.earlier(sample.commands) if self.planning else sample.commands
-        return self._plan(outlook, earlier, sample.step == 0, sample.memory, self._every)
+        return self._plan(outlook, earlier, sample.step == 0, sample.memory, self._every, sample.preview)
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         nominal = self.nominal
         time = sample.step * nominal.period - nominal.measurement_delay + nominal.horizon
-        commands, memory = self._solve(sample, Outlook(self.at_arrival(sample), sample.reference_ahead, time))
+        outlook = Outlook(self.at_arrival(sample), sample.reference_ahead, time, nominal.delay)
+        commands, memory = self._solve(sample, outlook)
         return commands[0], memory
 
     def plan(self, sample: Sample, planning: Planning) -> tuple[Array, Array]:
         return planning.roll_out(
             sample, self.at_arrival(sample), lambda outlook: self._solve(sample, outlook), self._move
         )
+
+
+def _needed_horizon(nominal: NominalModel) -> int:
+    """Return the periods of a manoeuvre under the rate limit, since a plan takes itself to be free after its end."""
+    if not nominal.constraints.limits_rate or lacks_linear_model(nominal.tracking):
+        return 0
+    return min(needed_smoothing(nominal).periods * 3 // 2, _LONGEST_DEFAULT_HORIZON)

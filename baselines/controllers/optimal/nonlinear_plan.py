@@ -16,10 +16,13 @@ _MOST_FLOWS = 50_000
 
 @dataclass(frozen=True)
 class Terminal:
-    """The terminal cost dᵀ·`curvature`·d + 2·dᵀ·`slope`, for d = [x − the target; η] after the last stage."""
+    """The terminal cost dᵀ·`curvature`·d + 2·dᵀ·`slope`, for d = [x − the target; η] after the last stage.
 
-    curvature: Array  # (n + m, n + m)
-    slope: Array  # (n + m, B)
+    Where moves matter, d ends with the command held.
+    """
+
+    curvature: Array
+    slope: Array  # (rows of d, B)
 
 
 @dataclass(frozen=True)
@@ -45,20 +48,27 @@ class Course:
     terminal: Terminal | None = None
     decided: Array | None = None  # (S, m, B): the commands that are on their way already, and NaN for the others
     shares: Array | None = None  # (S, m, B): for how many periods an arriving command is charged, if not for one
+    spans: Array | None = None  # (S, m, B): in how many moves it has come from the one held, if not in one
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains", "parameters"
         terminal = self.terminal and Terminal(self.terminal.curvature, self.terminal.slope[:, episodes])
-        given = (name for name in (*names, "decided", "shares") if getattr(self, name) is not None)
+        given = (name for name in (*names, "decided", "shares", "spans") if getattr(self, name) is not None)
         return dataclasses.replace(
             self, **{name: getattr(self, name)[..., episodes] for name in given}, terminal=terminal
         )
 
+    def moving(self, stage: int, episodes: NDArray[np.int64]) -> tuple[Array, Array]:
+        """Return how far an arriving command can be from the one held, and the weight of that, by (input, episode)."""
+        spans = np.ones(len(episodes)) if self.spans is None else self.spans[stage][:, episodes]
+        return self.nominal.move * spans, np.array(self.nominal.constraints.move_weight)[:, None] / spans
+
     def left_over(self, last: Array, episodes: NDArray[np.int64]) -> Array:
-        """Return d = [x − the target; η] after the last stage, on which `Terminal` is charged."""
+        """Return d after the last stage, on which `Terminal` is charged."""
+        assert self.terminal is not None
         plant = self.nominal.plant
         error = plant.difference(last[: plant.states], self.targets[-1][:, episodes])
-        return np.vstack([error, last[plant.states : -plant.inputs]])
+        return np.vstack([error, last[plant.states : len(self.terminal.slope)]])
 
     def advance(self, points: Array, stages: NDArray[np.int64], episodes: NDArray[np.int64]) -> Array:
         """Return the columns [x; η; command held] at the end of their stages."""
@@ -122,17 +132,24 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
     n, m = nominal.plant.states, nominal.plant.inputs
     errors = course.error_root.T @ course.error_root
     free = size - m
+    constraints, bounded = nominal.constraints, nominal.bounded_outputs
     slope, curvature = np.zeros((batch, size, 1)), np.zeros((batch, size, size))
     shifts, feedbacks = np.zeros((stages, batch, m, 1)), np.zeros((stages, batch, m, size))
     if terminal := course.terminal:
-        slope[:, :free, 0] = (terminal.curvature @ course.left_over(points[-1], np.arange(batch)) + terminal.slope).T
-        curvature[:, :free, :free] = terminal.curvature
+        rows = len(terminal.slope)
+        slope[:, :rows, 0] = (terminal.curvature @ course.left_over(points[-1], np.arange(batch)) + terminal.slope).T
+        curvature[:, :rows, :rows] = terminal.curvature
     for k in reversed(range(stages)):
         if course.charged[k]:
             slope[:, :n, 0] += (
                 course.charged[k] * nominal.plant.difference(points[k + 1, :n], course.targets[k]).T @ errors
             )
             curvature[:, :n, :n] += course.charged[k] * errors
+            if len(bounded.matrix):
+                beyond = bounded.violation(points[k + 1, :n]).T
+                pushes = course.charged[k] * constraints.violation_weight * bounded.matrix
+                slope[:, :n, 0] += beyond @ pushes
+                curvature[:, :n, :n] += (bounded.matrix.T * (beyond[:, None] != 0)) @ pushes
         turned = jacobians[k].transpose(0, 2, 1)
         slope, curvature = turned @ (slope + curvature @ gaps[k, :, :, None]), turned @ curvature @ jacobians[k]
         if not course.arrives[k].any():
@@ -146,14 +163,31 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
         mixed = curvature[:, free:] * arrives * stays.transpose(0, 2, 1)
         own = (curvature[:, free:, free:] + weight * np.eye(m)) * arrives * arrives.transpose(0, 2, 1)
         own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
-        low, high = nominal.centre - nominal.reach, nominal.centre + nominal.reach
+        slope, curvature = slope * stays, curvature * stays * stays.transpose(0, 2, 1)
+        low, high = nominal.limits
+        if constraints.has_moves:
+            before = points[k, free:].T[..., None]
+            move, on_move = (each.T[..., None] for each in course.moving(k, np.arange(batch)))
+            spring = on_move * arrives * np.eye(m)
+            by_command, own = by_command + spring @ (held - before), own + spring
+            mixed[..., free:] -= spring
+            slope[:, free:] -= spring @ (held - before)
+            curvature[:, free:, free:] += spring
+            low, high = (
+                np.where(arrives, np.clip(before + side * move, low, high), end) for side, end in ((-1, low), (1, high))
+            )
         if course.decided is not None:
             decided = course.decided[k].T[..., None]
-            low, high = np.fmax(low, decided), np.fmin(high, decided)
-        shifts[k], feedbacks[k] = shift, feedback = _limited_step(own, by_command, mixed, low - held, high - held)
+            low, high = (np.where(np.isnan(decided), end, decided) for end in (low, high))
+        shift, feedback = _limited_step(own, by_command, mixed, low - held, high - held)
+        if constraints.limits_rate:
+            # A command at the rate limit goes with the one before it.
+            dragged = arrives & (np.abs(held + shift - before) >= (1 - 1e-9) * move) & (low < high)
+            feedback = np.where(dragged, np.eye(m, size, free), feedback)
+        shifts[k], feedbacks[k] = shift, feedback
         back = feedback.transpose(0, 2, 1)
-        slope = slope * stays + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
-        curvature = curvature * stays * stays.transpose(0, 2, 1) + back @ own @ feedback + 2 * (back @ mixed)
+        slope = slope + back @ (by_command + own @ shift) + mixed.transpose(0, 2, 1) @ shift
+        curvature = curvature + back @ own @ feedback + 2 * (back @ mixed)
         curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
     return np.nan_to_num(shifts[..., 0]), np.nan_to_num(feedbacks)
 
@@ -198,11 +232,16 @@ def _forward(
                 + sizes * shifts[k, episodes].T
                 + np.einsum("bij,jb->ib", feedbacks[k, episodes], apart)
             )
+            if nominal.constraints.has_moves:
+                move, on_move = course.moving(k, episodes)
+                wanted = np.clip(wanted, point[-m:] - move, point[-m:] + move)
             # As an action would send it, so that a replay rounds alike.
             sent = nominal.command(nominal.action(np.nan_to_num(wanted)).astype(np.float32).astype(float))
             if course.decided is not None:
                 decided = course.decided[k][:, episodes]
                 sent = np.where(np.isnan(decided), sent, decided)
+            if nominal.constraints.has_moves:
+                cost += (arrives * on_move * (sent - point[-m:]) ** 2).sum(axis=0)
             point[-m:] = np.where(arrives, sent, point[-m:])
             charged = arrives if course.shares is None else arrives * course.shares[k][:, episodes]
             cost += course.command_weight * (charged * (sent - nominal.trim) ** 2).sum(axis=0)
@@ -210,6 +249,9 @@ def _forward(
         if course.charged[k]:
             error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])
             cost += course.charged[k] * ((course.error_root @ error) ** 2).sum(axis=0)
+            if len(nominal.bounded_outputs.matrix):
+                beyond = nominal.bounded_outputs.violation(points[k + 1, :n])
+                cost += course.charged[k] * nominal.constraints.violation_weight * (beyond**2).sum(axis=0)
     if terminal := course.terminal:
         left = course.left_over(points[-1], episodes)
         cost += (left * (terminal.curvature @ left + 2 * terminal.slope[:, episodes])).sum(axis=0)

@@ -8,6 +8,7 @@ from baselines.controllers.linear_model import LinearModel
 from delay_gym.estimation.riccati import solve_riccati
 from delay_gym.plants import feedforward
 from delay_gym.plants.feedforward import Complex
+from delay_gym.settings import scales
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.settings.schedule import first
 from delay_gym.settings.time import split_periods
@@ -18,6 +19,8 @@ _LEAST_COMMAND_WEIGHT = 1e-9
 # The reference's Taylor series is kept while it misses the exact feed-forward by less than this share. The first holds
 # where the plant's own feed-forward is that series too.
 _SERIES_TOLERANCE, _STRICT_TOLERANCE = 0.25, 1e-4
+# How far ahead a regulator looks along a path, at most.
+_MOST_PERIODS = 1000
 
 
 def largest_weight(nominal: NominalModel) -> float:
@@ -38,14 +41,23 @@ def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array
     return root / np.sqrt(largest), np.sqrt(effort * on_command)
 
 
+def move_roots(nominal: NominalModel, smoothing: float) -> Array:
+    """Return the roots of the moves' weights as a column, as shares of the `largest_weight`.
+
+    `smoothing` charges a move at the rate limit as that many of the task's usual error, beside any `move_weight`.
+    """
+    stated = np.reshape(nominal.constraints.move_weight, (-1, 1)) / largest_weight(nominal)
+    return np.sqrt(stated + smoothing * (scales.usual_error(nominal) / nominal.move) ** 2 if smoothing else stated)
+
+
 def transition(nominal: NominalModel, seconds: float, rates: Array) -> Array:
     """Return the matrix from [z; command; force] to the regulator's z, `seconds` after the first arrival."""
     plant = nominal.path_system
     schedule = nominal.schedule
     moving = plant.states + plant.paths
     m = plant.inputs
-    moved = plant.propagator(first(schedule.arrival_plan(), seconds), rates, nominal.gain, schedule.pending + 1)
-    aged = np.eye(schedule.pending * m, moved.shape[1], moving)
+    moved = plant.propagator(first(schedule.arrival_plan(), seconds), rates, nominal.gain, nominal.pending + 1)
+    aged = np.eye(nominal.pending * m, moved.shape[1], moving)
     state, command, pending, force = np.split(np.vstack([moved, aged]), [moving, moving + m, -m], axis=1)
     return np.hstack([state, pending, command, force])
 
@@ -54,23 +66,30 @@ class Regulator:
     """The LQR command = −`feedback`·z + `on_force`·force + feed-forward, all at the command's first arrival.
 
     Seen from the arrival, the delay is gone: the command acts for one period, within which falls one of the samples
-    that are charged. The force is continued as a constant. z is [x; η of each path], and then, if paths differ in
-    their delay, the commands that are still to act on the slower ones.
+    that are charged. The force is continued as a constant. z is [x; η of each path], and then the `pending` commands.
     """
 
-    def __init__(self, model: LinearModel, effort: float, damping: float, delay: float, rates: Array) -> None:
+    def __init__(
+        self, model: LinearModel, effort: float, damping: float, delay: float, rates: Array, smoothing: float = 0.0
+    ) -> None:
         nominal = model.nominal
         plant = nominal.path_system
         n, m = plant.states, plant.inputs
-        size = n + plant.paths + nominal.schedule.pending * m
+        size = n + plant.paths + nominal.pending * m
         self._model = model
-        self._until_charged = nominal.period - split_periods(delay, nominal.period)[1]
-        whole, partial = (transition(nominal, each, rates) for each in (nominal.period, self._until_charged))
+        self.until_charged = nominal.period - split_periods(delay, nominal.period)[1]
+        whole, partial = (transition(nominal, each, rates) for each in (nominal.period, self.until_charged))
         weights, root = cost_roots(model, effort, damping)
         # Next state: A·z + B·u + E·force. Root of the cost: C·z + D·u + F·force, less what is wanted.
         self.A, self.B, self.E = A, B, E = np.split(whole, [size, size + m], axis=1)
+        # The state at the charged sample, on [z; u; force]; and the command before, on z.
+        self.when_charged = partial[:n]
+        self.latest = np.eye(m, size, n + plant.paths)
+        command = np.eye(m, size + 2 * m, size)
+        on_moves = move_roots(nominal, smoothing)
+        moves = (on_moves * (command - np.eye(m, size + 2 * m, n + plant.paths)))[on_moves[:, 0] > 0]
         self.C, self.D, _ = C, D, F = np.split(
-            np.vstack([weights @ partial[:n], root * np.eye(m, size + 2 * m, size)]), [size, size + m], axis=1
+            np.vstack([weights @ partial[:n], root * command, moves]), [size, size + m], axis=1
         )
         scale = np.concatenate([plant.state_scale, np.full(size - n, nominal.input_scale)])
         P = solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D, scale, nominal.input_scale)
@@ -83,7 +102,7 @@ class Regulator:
         self._charge = (C - D @ K).T
         held = self._preview(1.0).real
         self.on_force = -held @ F - self._later @ np.linalg.solve(np.eye(size) - self._closed, P @ E)
-        wanted = np.vstack([weights @ model.target_offset, root * nominal.trim])
+        wanted = np.vstack([weights @ model.target_offset, root * nominal.trim, np.zeros((len(moves), 1))])
         self.constant = held @ wanted + self.on_force @ model.force
         pushed = self._charge @ (wanted - F @ model.force) - self._closed @ P @ E @ model.force
         self.constant_pull = np.linalg.solve(np.eye(size) - self._closed, pushed)
@@ -94,7 +113,7 @@ class Regulator:
         return self._now + self._later @ ahead
 
     def _wanted(self, omega: float) -> Complex:
-        return self.weights @ self._model.target_response(omega) * np.exp(1j * omega * self._until_charged)
+        return self.weights @ self._model.target_response(omega) * np.exp(1j * omega * self.until_charged)
 
     def response(self, omega: float) -> Complex:
         wanted = self._wanted(omega)
@@ -114,7 +133,7 @@ class Regulator:
         """Return the feed-forward for the reference's Taylor polynomial, taken `lead` before the arrival."""
         q = self._model.system.channels
         drift = functools.partial(feedforward.taylor, channels=q)
-        wanted = self.weights @ self._model.target_series @ drift(self._until_charged)
+        wanted = self.weights @ self._model.target_series @ drift(self.until_charged)
         onward = drift(self._model.nominal.period)
         pushed = self._charge[:, : len(wanted)] @ wanted @ onward
         ahead: Array = np.zeros((len(self._closed), 4 * q))
@@ -124,6 +143,24 @@ class Regulator:
                 np.eye(len(ahead)) - self._closed, pushed + self._closed @ ahead @ (onward - np.eye(4 * q))
             )
         return (self._now[:, : len(wanted)] @ wanted + self._later @ ahead) @ drift(lead)
+
+    def on_targets(self, horizon: int, least: int) -> Array:
+        """Return the feed-forward of `horizon` periods, on the weighted targets at each charged sample from now.
+
+        It looks as far ahead as matters, and at least `least` periods. The last target stands for all later ones.
+        """
+        rows = len(self.weights)
+        pulls = [self._charge[:, :rows]]
+        while len(pulls) < _MOST_PERIODS and np.abs(pulls[-1]).max() > 1e-3 * np.abs(pulls[0]).max():
+            pulls.append(self._closed @ pulls[-1])
+        count = max(horizon, least) + len(pulls)
+        while len(pulls) < count:
+            pulls.append(self._closed @ pulls[-1])
+        by_lead = np.array([self._now[:, :rows], *(self._later @ pull for pull in pulls)])
+        leads = np.arange(count) - np.arange(horizon)[:, None]
+        gains = by_lead[leads.clip(0)] * (leads >= 0)[..., None, None]
+        gains[:, -1] += self._preview(1.0).real[:, :rows] - gains.sum(axis=1)
+        return gains.transpose(0, 2, 1, 3).reshape(-1, count * rows)
 
     def gain(self, lead: float = 0.0) -> Array:
         """Return the law's matrix on [z; force; the features of the reference `lead` seconds before the arrival]."""

@@ -6,6 +6,7 @@ from scipy import linalg
 from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.optimal.nonlinear_plan import Terminal
 from baselines.controllers.optimal.riccati import Regulator, largest_weight
+from baselines.controllers.optimal.smoothing import needed_smoothing
 from delay_gym import InputError
 from delay_gym.plants import feedforward
 from delay_gym.settings.nominal import NominalModel
@@ -59,10 +60,12 @@ def needed_cost_to_go(nominal: NominalModel, effort: float, damping: float, hori
     model = LinearModel(nominal.at_slowest)
     try:
         # A plan is charged at the end of each of its periods, as if there were no delay.
-        regulator = Regulator(model, effort, damping, 0.0, nominal.rates)
+        smoothing = needed_smoothing(nominal).weight if nominal.constraints.limits_rate else 0.0
+        regulator = Regulator(model, effort, damping, 0.0, nominal.rates, smoothing)
     except InputError:
         return None
-    return None if _cost_ratio(model, regulator, horizon) <= _MOST_COST_RATIO else CostToGo(model, regulator)
+    will_do = not nominal.constraints.has_moves and _cost_ratio(model, regulator, horizon) <= _MOST_COST_RATIO
+    return None if will_do else CostToGo(model, regulator)
 
 
 def _cost_ratio(model: LinearModel, regulator: Regulator, horizon: int) -> float:

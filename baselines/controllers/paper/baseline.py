@@ -14,6 +14,7 @@ class Baseline(Controller):
     name = "baseline"
     gist = "ignores the delay"
     colour = "#666666"
+    inverts_deadband = True
     in_sweep: ClassVar[tuple[str, ...]] = ("plain",)
 
     def prepare(self) -> None:

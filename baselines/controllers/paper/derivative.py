@@ -22,6 +22,7 @@ class Derivative(Controller):
     name = "derivative"
     gist = "allows for the lag"
     colour = "#999999"
+    inverts_deadband = True
 
     @classmethod
     def other_options(cls) -> list[str]:

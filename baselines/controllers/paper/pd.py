@@ -18,6 +18,7 @@ class PD(Controller):
     name = "pd"
     gist = "PD, ignores the delay"
     colour = "#BBAA88"
+    inverts_deadband = True
     remembers = False
 
     @classmethod

@@ -35,8 +35,13 @@ def about(program: Program) -> list[str]:
             f"reference_ahead: the same, {stated.delay:.6g} s from now. If you do not know that, pass reference again; "
             "the controller then follows later than it did when it was scored."
         )
-    low, high = map(listed, controller.limits)
+    low, high = map(listed, stated.limits)
     paragraphs.append(f"command: from {low} to {high}. Before the first step it is taken to be {listed(stated.trim)}.")
+    if stated.constraints.limits_rate:
+        paragraphs[-1] += f" It moves by at most {listed(stated.move)} a step."
+    if stated.constraints.has_deadband:
+        added = "which the command makes up for" if controller.inverts else "which the command does not make up for"
+        paragraphs[-1] += f" The actuator is taken to have a deadband of {listed(stated.deadband)}, {added}."
     return [*paragraphs, OPERATING_POINT]
 
 
@@ -54,6 +59,8 @@ def _tolerance(program: Program) -> list[str]:
         f"assumed {stated.delay:.6g} s. That is where the loop is stable on the controller's own model"
         f"{'' if stated.plant.is_linear else ', linearised'}, with a constant delay and the limits not reached."
     ]
+    if controller.is_constrained or any(stated.resolutions):
+        paragraphs[-1] += " Any rate limit, deadband and rounding of measurements are left out."
     if stated.uncertainty.link:
         paragraphs.append("The settings have jitter or loss, which that range does not allow for: go by the scores.")
     shortest, longest = _true_delays(program.settings)

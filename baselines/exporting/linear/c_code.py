@@ -1,11 +1,12 @@
 """A `Program` as C99, and a `main` that tests it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
 from string import Template
 
 import numpy as np
 
+from baselines.controllers.base import Controller
 from baselines.exporting.linear.reading import Program
 from baselines.exporting.linear.replay import Episode
 from delay_gym.estimation.kalman import KalmanFilter
@@ -14,8 +15,8 @@ from delay_gym.values import Array
 _LINE = 110
 # For each operation: what its arguments are called, and its result's entry i. `k` counts the operations.
 _OPERATIONS = {
-    "clipped": (["wanted"], "clip(wanted{k}[i], i)"),
-    "excess": (["wanted"], "wanted{k}[i] - clip(wanted{k}[i], i)"),
+    "clipped": (["wanted"], "{clip}wanted{k}[i], i)"),
+    "excess": (["wanted"], "wanted{k}[i] - {clip}wanted{k}[i], i)"),
     "unless_winding_up": (["change", "beyond"], "change{k}[i] * beyond{k}[i] > 0 ? 0 : change{k}[i]"),
     "corrections": (["innovation"], "correction(state->steps, i, innovation{k})"),
 }
@@ -60,8 +61,8 @@ def c_files(program: Program, episode: Episode, about: list[str]) -> dict[str, s
         "arguments": ", ".join(program.signals),
         "unused": " ".join(f"(void){name};" for name in (*program.signals, "memory")),
         "all_finite": " && ".join(f"all_finite({name}, {size})" for name, size in sizes.items()),
-        "lowest": _table(controller.limits[0][:, 0]),
-        "highest": _table(controller.limits[1][:, 0]),
+        "lowest": _table(stated.limits[0][:, 0]),
+        "highest": _table(stated.limits[1][:, 0]),
         "resting": _table(stated.trim[:, 0]),
         "correction": correction,
         "counted": steps,
@@ -73,10 +74,29 @@ def c_files(program: Program, episode: Episode, about: list[str]) -> dict[str, s
         "command_at": ends[-1],
         "tolerance": _table(episode.tolerance),
     }
-    templates = resources.files(__package__) / "templates"
+    fields |= _limits(controller) if controller.is_constrained else {"limits": "", "sending": ""}
+    return {name: _filled(name, fields) for name in ("controller.h", "controller.c", "replay.c")}
+
+
+def _filled(name: str, fields: Mapping[str, object]) -> str:
+    template = resources.files(__package__) / "templates" / f"{name}.in"
+    return Template(template.read_text(encoding="utf-8")).substitute(fields)
+
+
+def _limits(controller: Controller) -> dict[str, str]:
+    """Return the C for a rate limit and a deadband."""
+    stated = controller.stated
+    columns = {
+        # C99 has no literal for inf, and no command can move further than this.
+        "move": np.minimum(stated.move, 4 * stated.reach),
+        "deadband": stated.deadband,
+        "added": stated.deadband * controller.inverts,
+        "crossing": stated.crossing,
+    }
     return {
-        name: Template((templates / f"{name}.in").read_text(encoding="utf-8")).substitute(fields)
-        for name in ("controller.h", "controller.c", "replay.c")
+        "limits": _filled("limits.c", {name: _table(column[:, 0]) for name, column in columns.items()}),
+        "sending": "\n        (void)deadband;\n"
+        "        for (int i = 0; i < CONTROLLER_COMMANDS; ++i) next[i] = as_sent(state, next[i], i);",
     }
 
 
@@ -85,7 +105,11 @@ def _statements(program: Program, matrix: Array) -> Iterator[str]:
     controller = program.controller
     inputs = controller.stated.plant.inputs
     names = ["", *(f"{name}[{i}]" for name, size in program.signals.items() for i in range(size))]
-    names += [f"state->sent[{age}][{i}]" for age in range(controller.kept_ages) for i in range(inputs)]
+    clip, sent = "clip(", "state->sent[{age}][{i}]"
+    if controller.is_constrained:
+        clip = "clip_move(state, "
+        sent = f"behind({sent}, deadband[{{i}}], {{i}})" if controller.stated.constraints.has_deadband else sent
+    names += [sent.format(age=age, i=i) for age in range(controller.kept_ages) for i in range(inputs)]
     names += [f"state->memory[{i}]" for i in range(controller.all_memory_rows)]
     for k, operation in enumerate(program.operations):
         arguments, entry = _OPERATIONS[operation.name]
@@ -97,7 +121,7 @@ def _statements(program: Program, matrix: Array) -> Iterator[str]:
         if operation is not program.operations[-1]:
             result = f"{operation.name}{k}"
             yield f"        double {result}[{operation.size}];"
-        yield f"        for (int i = 0; i < {operation.size}; ++i) {result}[i] = {entry.format(k=k)};\n"
+        yield f"        for (int i = 0; i < {operation.size}; ++i) {result}[i] = {entry.format(k=k, clip=clip)};\n"
         names += [f"{result}[{i}]" for i in range(operation.size)]
     yield from _assignments("memory", matrix, names)
 

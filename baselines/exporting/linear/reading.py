@@ -34,7 +34,7 @@ class NotLinearError(InputError):
 
 @dataclass(frozen=True)
 class Operation:
-    """A method of the controller or of its estimator. `apply` takes the step and then each argument."""
+    """A method of the controller or of its estimator. `apply` takes the controller, the step and each argument."""
 
     name: str
     apply: Callable[..., Array]
@@ -47,7 +47,8 @@ class Program:
     """One step of a controller. The last operation clips the command, and gives it.
 
     The matrices take [1; each of the `signals`; the `sent` commands, newest first; the memory; each operation's result]
-    to [each operation's arguments; the next memory]. An operation depends on no later one.
+    to [each operation's arguments; the next memory]. An operation depends on no later one. A rate limit and a
+    deadband stand around all that, as they do around a law's `decide`.
     """
 
     controller: Controller
@@ -70,18 +71,26 @@ class Program:
     def step(self, count: int, state: Array, signals: Array) -> tuple[Array, Array]:
         """Return the command and the next state, after `count` earlier steps."""
         matrix = self.later if count else self.first
-        known = np.concatenate([[1.0], signals, state])
+        law = controller = self.controller
+        steps = np.array([count])
+        sent, memory = state[: len(self.sent)].reshape(controller.kept_ages, -1, 1), state[len(self.sent) :]
+        felt = sent
+        if controller.is_constrained:
+            law, felt = controller.moving_on(sent, memory[:, None], steps), controller.stated.felt(sent)
+        known = np.concatenate([[1.0], signals, felt.ravel(), memory])
         for operation in self.operations:
             *arguments, matrix = np.split(matrix, np.cumsum(operation.arguments))
-            result = operation.apply(np.array([count]), *(each[:, : len(known)] @ known[:, None] for each in arguments))
+            result = operation.apply(law, steps, *(each[:, : len(known)] @ known[:, None] for each in arguments))
             known = np.append(known, result)
-        command = result[:, 0]
+        command = (controller.as_sent(result, sent) if controller.is_constrained else result)[:, 0]
         return command, np.concatenate([command, state[: len(self.sent) - len(command)], matrix @ known])
 
 
 def read_program(controller: Controller, settings: Settings) -> Program:
     if not controller.linear:
         raise NotLinearError("its law is not linear")
+    if controller.waits and any(controller.stated.path_delays) and controller.stated.constraints.limits_rate:
+        raise NotLinearError("it waits for the slowest input, which is not exported under a rate_limit")
     rows = 4 * settings.plant.channels
     signals = {"measurement": controller.stated.sensors.count, "reference": rows}
     if settings.preview or settings.is_foreseeable:
@@ -130,7 +139,7 @@ def _cut_step(
 
     def cut(name: str, apply: Callable[..., Array]) -> Callable[..., Array]:
         def noted(*arguments: Array) -> Array:
-            shape = apply(steps, *arguments).shape
+            shape = apply(controller, steps, *arguments).shape
             used = sum(each.size for each in operations)
             operations.append(Operation(name, apply, tuple(map(len, arguments)), shape[0]))
             rows.extend(arguments)
@@ -140,10 +149,9 @@ def _cut_step(
 
     twin = copy.copy(controller)
     for name in ("clipped", "excess", "unless_winding_up"):
-        method = getattr(controller, name)
-        setattr(twin, name, cut(name, lambda _, *arguments, method=method: method(*arguments)))
+        setattr(twin, name, cut(name, lambda law, _, *arguments, name=name: getattr(law, name)(*arguments)))
     if isinstance(controller.estimator, KalmanFilter):
-        corrections = cut("corrections", controller.estimator.corrections)
+        corrections = cut("corrections", lambda law, *arguments: law.estimator.corrections(*arguments))
         twin.estimator = copy.copy(controller.estimator)
         vars(twin.estimator)["corrections"] = lambda _, innovation: corrections(innovation)
     # As the environment builds an observation.

@@ -14,6 +14,8 @@ from delay_gym.values import Array
 
 _MOST_STEPS = 500
 _MOST_DOUBLINGS = 40
+# Under a rate limit, a command may never get to the ends of its range.
+_RATE_LIMITED_DOUBLINGS = 8
 _RECOVERY_STEPS = 50
 # Of the distance between the limits. The environment's observations and actions have single precision.
 _TOLERANCE = 1e-6
@@ -60,7 +62,7 @@ def record(program: Program) -> Episode:
     for observation in observations:
         answer(observation)
     random = np.random.default_rng(0)
-    for doubling in range(_MOST_DOUBLINGS):
+    for doubling in range(_RATE_LIMITED_DOUBLINGS if stated.constraints.limits_rate else _MOST_DOUBLINGS):
         size = (stated.spectrum.amplitude or 1.0) * 2.0 ** (doubling - 2)
         false_error = size * random.choice([-1, 1], stated.sensors.count) * random.uniform(0.5, 1, stated.sensors.count)
         # Each lasts long enough for a law that holds its commands back.

@@ -16,6 +16,8 @@ def note(settings: Settings, size: int, memory_size: int, miss: float) -> str:
     nominal = settings.nominal_model
     inputs = settings.plant.inputs
     limits = f"from {listed(nominal.centre - nominal.reach)} to {listed(nominal.centre + nominal.reach)}"
+    if nominal.constraints.limits_rate:
+        limits += f". Hold it within {listed(nominal.move)} of the last, and count that as the command sent"
     tensors = [
         ("input `observation`", size, "see below"),
         ("input `memory`", memory_size, "zeros at the start, and then the last `next_memory`"),
@@ -66,13 +68,15 @@ def _meanings(settings: Settings) -> dict[str, str]:
     if not settings.preview:
         ahead += ", as continued from the present values. For a set-point it equals `reference`"
     predicted = f"as the model predicts it for {nominal.delay:.6g} s from now. The rig must compute this itself"
+    shown = 1 if settings.observation == "predicted" else len(nominal.ages_in_flight)
     truth = "A rig must measure this"
     return {
         "error": error + "; angles from −π to π" * bool(nominal.sensors.angles),
         "reference": "r, and then its first three derivatives by time"
         + ", each for all outputs" * (plant.channels > 1),
         "reference_ahead": ahead,
-        "commands": f"u(1) to u({nominal.commands_shown})" + ", each for all inputs" * (plant.inputs > 1),
+        "preview": f"the same as `reference`, at each of the next {settings.preview_steps} samples",
+        "commands": f"u(1) to u({shown})" + ", each for all inputs" * (plant.inputs > 1),
         "actuator": f"the actuator's true output. {truth}" if settings.observation == "state" else _actuator(settings),
         "predicted_error": f"the state less its target, {predicted}",
         "predicted_actuator": f"the actuator's output, {predicted}",

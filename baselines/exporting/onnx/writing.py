@@ -48,7 +48,8 @@ def _played(player: Player, seed: int) -> Episode:
 
     def watch(simulator: Simulator) -> bool:
         observations.append(simulator.observation[0].copy())
-        commands.append(simulator.command()[:, 0].copy())
+        # Before any rate limit, which is the rig's to apply.
+        commands.append(player.settings.nominal_model.command(simulator.latest_action().T.clip(-1, 1))[:, 0])
         return len(commands) > _MOST_STEPS
 
     player.show(seed, watch)

@@ -19,7 +19,8 @@ class Adjoint:
 
     Call `back` for each decision, last first, once `charge` and `read` have been told of its periods.
 
-    Unless it is `strict`, the slopes are not checked, and chunks count as blended by a link that loses none.
+    Unless it is `strict`, the slopes are not checked, and chunks count as blended by a link that loses none, and a
+    deadband passes the gradient on, without which small first actions would learn nothing. Rounding always does.
     """
 
     def __init__(self, tape: Tape, decisions: range, strict: bool) -> None:
@@ -54,6 +55,7 @@ class Adjoint:
         self.by_ends[first:end, : plant.states] += np.einsum(
             "ij,jtb->tib", truth.error_root.T @ truth.error_root, errors
         )
+        self._charge_limits(first, played, charges * played.alive)
         charges *= truth.command_weight
         if truth.chunk:
             effort = (played.held[:, : plant.inputs] - truth.trim[..., None]) * played.lengths[:, None] / truth.period
@@ -62,8 +64,29 @@ class Adjoint:
             np.add.at(self.by_commands, places, effort * charges)
         else:
             decisions = slice(self._first + first, self._first + end)
-            sent = np.concatenate(self._tape.actions[decisions]).clip(-1, 1)
-            self.by_commands[1:][decisions] += (truth.command(sent) - truth.trim) * charges[:, None]
+            tape = self._tape
+            sent = (
+                np.concatenate(tape.sent[decisions])
+                if tape.sent
+                else truth.command(np.concatenate(tape.actions[decisions]).clip(-1, 1))
+            )
+            self.by_commands[1:][decisions] += (sent - truth.trim) * charges[:, None]
+
+    def _charge_limits(self, first: int, played: Period, charges: Array) -> None:
+        truth = self._truth
+        inputs = len(played.move)
+        if len(played.violation):
+            beyond = truth.constraints.violation_weight * np.where(played.alive, played.violation, 0.0) * charges
+            by_states = np.einsum("ji,jtb->tib", truth.bounded_outputs.matrix, beyond)
+            self.by_ends[first : first + len(charges), : truth.plant.states] += by_states
+        if inputs:
+            by_move = np.reshape(truth.constraints.move_weight, (-1, 1, 1)) * played.move * charges
+            places: Any = (
+                played.moved.astype(int),
+                np.tile(range(inputs), 2)[:, None, None],
+                np.arange(charges.shape[1]),
+            )
+            np.add.at(self.by_commands, places, np.concatenate([by_move, -by_move]))
 
     def read(self, period: int, by_readings: Array) -> None:
         """Add the gradient by the readings that an observation at the end of this period shows."""
@@ -85,7 +108,10 @@ class Adjoint:
         return self.unblended(self.by_commands, decision, as_arrived=self._strict)
 
     def unblended(self, by_commands: Array, decision: int, as_arrived: bool) -> Array:
-        """Return a decision's rows of `by_commands`, after passing on the share of the chunk that was blended in."""
+        """Return a decision's rows of `by_commands`, after passing on the shares of earlier commands in them.
+
+        Those are the chunk that was blended in, and the command from which one moved at the rate limit.
+        """
         chunk = self._truth.chunk
         length, inputs, batch = self._tape.actions[0].shape
         own = by_commands[1 + decision * length : 1 + (decision + 1) * length]
@@ -99,6 +125,11 @@ class Adjoint:
             rows = np.where(overlaps, 1 + before * length + entries, 0)
             by_commands[rows, np.arange(inputs)[:, None], np.arange(batch)] += chunk.blend * overlaps * own
             own *= 1 - chunk.blend * overlaps
+        if self._truth.constraints.limits_rate:
+            for entry, origin in reversed(list(enumerate(self._truth.moves[0]))):
+                dragged = own[entry] * self._tape.held_back[decision][entry]
+                by_commands[max(1 + decision * length + entry - origin, 0)] += dragged
+                own[entry] -= dragged
         return own
 
     def _playing_at_arrival(self, decision: int, chunk: Chunk) -> tuple[Any, Any]:

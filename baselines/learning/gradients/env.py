@@ -29,7 +29,9 @@ class DifferentiableEnv:
 
     The plant's state and the commands in flight link each step to those before, as the memory of an RNN does, until
     `reset`, `detach` or a step under `torch.no_grad()`. The gradient is 0 for an action beyond ±1, and does not see the
-    jump in cost where an episode terminates. `observation="predicted"` and second derivatives are refused.
+    jump in cost where an episode terminates. It is also 0 where a `rate_limit` or a `deadband` takes an action's effect
+    away, but passes through `measurement_resolution` as if there were no rounding. `observation="predicted"` and second
+    derivatives are refused.
 
     Args:
         env_id: the id of one of our environments, or such an environment.

@@ -15,6 +15,8 @@ _FOLLOWED = {
     *("system_delay", "computation_delay", "jitter", "loss", "computation_jitter", "latency_trace"),
     *("actuator_rate", "gain", "max_command", "command_range", "disturbance", "measurement_delay", "measurement_noise"),
     *("max_error", "error_weights", "command_weight", "reward", "observation", "reveal", "preview"),
+    *("rate_limit", "deadband", "move_weight", "output_range", "violation_weight"),
+    *("measurement_resolution", "preview_horizon"),
 }
 
 
@@ -22,6 +24,17 @@ def refuse_without_derivative(settings: Settings) -> None:
     if settings.observation == "predicted":
         allowed = "measured, augmented or state, since DifferentiableEnv has no derivative of the predictor"
         raise values.refuse("observation", settings.observation, allowed)
+    if settings.drawn_measurement_delay:
+        allowed = "fixed, since DifferentiableEnv has no derivative of a reading whose age is drawn"
+        raise values.refuse("measurement_delay", settings.compact()["measurement_delay"], allowed)
+    if (
+        settings.chunk
+        and settings.chunk.blend
+        and settings.true_model.constraints.limits_rate
+        and not settings.fixed_link
+    ):
+        allowed = "0 under a rate_limit on a random link, since DifferentiableEnv has no derivative of that"
+        raise values.refuse("chunk.blend", settings.chunk.blend, allowed)
     for name, value in settings.compact().items():
         if name not in _FOLLOWED and value != FIELDS[name].default:
             raise values.refuse(name, value, "left out, since DifferentiableEnv has no derivative of it")
@@ -53,6 +66,9 @@ class Pullback:
         # By the commands as the policy's side remembers them, which does not know what the link made of them.
         self._by_shown = np.zeros_like(self._adjoint.by_commands)
         self._by_estimate = np.zeros((inputs, batch))
+        self._passes = None
+        if nominal.constraints.has_deadband:
+            self._passes = np.abs(np.concatenate([tape.sent[0][:1], *tape.sent]) - nominal.trim) >= nominal.deadband
 
     def back(self, decision: int, by_observation: Array, by_costs: Array) -> Array:
         """Return the gradient by a decision's action, given those by the next observation and its periods' costs.
@@ -71,7 +87,7 @@ class Pullback:
             # The actuator's estimate moves on only as a whole decision ends.
             if period == periods.start + settings.every - 1 and settings.observation == "augmented":
                 kept, ages, weights = (each[: settings.plant.inputs] for each in settings.nominal_model.lag_update)
-                self._show(decision, ages.T, weights.T[..., None] * self._by_estimate)
+                self._show(decision, ages.T, weights.T[..., None] * self._by_estimate, felt=True)
                 self._by_estimate *= kept[:, None]
         by_sent = adjoint.back(decision) + adjoint.unblended(self._by_shown, decision, as_arrived=False)
         return np.where(np.abs(self._tape.actions[decision]) <= 1, by_sent * settings.true_model.reach, 0.0)
@@ -92,7 +108,9 @@ class Pullback:
             else:
                 self._by_estimate += by_observation[layout["actuator"]]
 
-    def _show(self, decision: int, ages: np.ndarray, by_commands: Array) -> None:
-        """Add the gradient by the commands that have these ages, by (row, input), after a decision."""
+    def _show(self, decision: int, ages: np.ndarray, by_commands: Array, felt: bool = False) -> None:
+        """Add the gradient by the commands of these ages, by (row, input), or by what a deadband leaves of them."""
         numbers = np.maximum((decision + 1) * len(self._tape.actions[0]) - ages, 0)
+        if felt and self._passes is not None:
+            by_commands = by_commands * self._passes[numbers, np.arange(ages.shape[1])]
         np.add.at(self._by_shown, (numbers, np.arange(ages.shape[1])), by_commands)

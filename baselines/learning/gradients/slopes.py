@@ -20,12 +20,19 @@ def slopes_of(tape: Tape, block: Period, checked: bool) -> Array:
     """Return how the ends of a block of periods depend on their starts, and on each piece's commands.
 
     The axes are ([state; readings], [state; commands by piece and path], period, episode). If they are `checked`, a
-    warning names the rows that have no slope.
+    warning names the rows that have no slope, and a command within a deadband has none.
     """
-    slopes = np.nan_to_num(_differences(tape, block, _NUDGE)) * block.alive
     truth = tape.settings.true_model
+    sent = block.held[: len(block.lengths)]
+    paths = list(truth.plant.path_inputs)
+    trim, deadband = truth.trim[paths, None], truth.deadband[paths, None]
+    if truth.constraints.has_deadband:
+        block = block._replace(held=sent - np.clip(sent - trim, -deadband, deadband))
+    slopes = np.nan_to_num(_differences(tape, block, _NUDGE)) * block.alive
     if checked and block.alive.any() and not (truth.plant.is_linear and truth.sensors.is_linear):
         _compare(tape, slopes[..., block.alive], _differences(tape, block, _OTHER_NUDGE)[..., block.alive])
+    if checked and truth.constraints.has_deadband:
+        slopes[:, len(block.state) :] *= (np.abs(sent - trim) >= deadband).reshape(-1, *block.alive.shape)
     return slopes
 
 

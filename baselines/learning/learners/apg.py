@@ -73,7 +73,11 @@ class ApgHyperparameters(Hyperparameters):
 
     def features_read(self, settings: Settings) -> NDArray[np.intp]:
         layout, adapter = observation_layout(settings), self.adapter(settings)
-        parts = [layout[name] for name in ("error", "reference", "reference_ahead", "parameters") if name in layout]
+        parts = [
+            layout[name]
+            for name in ("error", "reference", "reference_ahead", "parameters", "preview")
+            if name in layout
+        ]
         actions = np.repeat(_played_entries(settings), settings.plant.inputs)
         of_a_step = np.r_[np.ones(layout["error"].stop, bool), actions]
         past = np.arange(adapter.observation_size, adapter.size)[np.tile(of_a_step, self.changes)]

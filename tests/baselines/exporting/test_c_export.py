@@ -34,6 +34,8 @@ CASES = [
     (control.tf([4, 1], [2, 0]), V2, RIG),
     ("lqg", V2, RIG | {"preview": True, "nominal": {"plant": {"num": [2.1], "den": [3, 4, 1]}}}),
     ("lqr", ENV, {"reference": sine(), "max_command": 1.5, "duration": 6, "max_error": None}),
+    *((each, V2, RIG | {"rate_limit": 0.8, "deadband": 0.1}) for each in ("pid", "lqg", control.tf([4, 1], [2, 0]))),
+    ("smith", V2, column_settings(max_command=0.17, sample_period=2, rate_limit=[0.01, np.inf])),
     ("smith", V2, column_settings(max_command=0.17, sample_period=2)),
     ("truncated", V2, column_settings(max_command=0.17, sample_period=2)),
 ]

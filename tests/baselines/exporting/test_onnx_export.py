@@ -115,6 +115,12 @@ def test_models_of_stable_baselines3(made, tmp_path):
     check(model, tmp_path, make(**SHORT))
 
 
+def test_the_note_leaves_a_rate_limit_to_the_rig(tmp_path):
+    agent = agent_of("td3", rate_limit=0.01, preview_horizon=0.3, **SHORT)
+    text = baselines.export(agent, out=tmp_path).files[1].read_text(encoding="utf-8")
+    assert "within 0.001 of the last" in text and "next 3 samples" in text
+
+
 def test_the_note_is_enough_to_build_the_observation(tmp_path):
     agent = agent_of("td3", "DelayedPlant-v2", **RIG | SHORT | {"measurement_delay": 0})
     text = baselines.export(agent, out=tmp_path).files[1].read_text(encoding="utf-8")

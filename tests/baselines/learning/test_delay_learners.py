@@ -106,3 +106,24 @@ def test_the_trade_off_is_drawn(cli, tmp_path):
     assert [row["privileged"] for row in rows] == [True, True, False, False, False]
     assert all(row["computation_delay"] == pytest.approx(0.025 + 5e-6 * row["operations"], rel=0.02) for row in rows)
     assert rows[0]["sample_period"] == 0.1 < rows[1]["sample_period"] and (tmp_path / "o/tradeoff.png").exists()
+
+
+LIMITS = {"rate_limit": 8, "deadband": 0.1, "move_weight": 0.1, "output_range": (None, 0.1), "preview_horizon": 0.5}
+
+
+def test_the_cost_in_hindsight_is_the_environments_under_limits():
+    actions = np.random.default_rng(0).uniform(-0.3, 0.3, (12, 1, 1)).astype(np.float32)
+    given, sent = LIMITS | {"system_delay": 0, "computation_delay": 0}, iter(actions)
+    played = play_with_hindsight(lambda *_: (next(sent), None), Adapter(Settings(**given)), Settings(**given), [5], 8)
+    env = make(**given)
+    env.reset(seed=5)
+    np.testing.assert_allclose(played.cost[:, 0], [env.step(action[0])[4]["cost"] for action in actions[:8]])
+
+
+@pytest.mark.parametrize("agent", ["dida", "bpql", "apg"])
+def test_the_learners_train_under_limits(tmp_path, agent):
+    task = PlantTask(settings=LIMITS | {"duration": 1, "reference": "step", "measurement_resolution": 0.01})
+    tiny = {key: value for key, value in TINY.items() if agent != "apg" or key not in ("gradient_steps", "batch_size")}
+    train(begin(tmp_path, agent, task, **tiny))
+    found = baselines.evaluate(baselines.load_agent(tmp_path), episodes=2, **task.given)
+    assert np.isfinite(found.cost).all() and (found.travel > 0).all()

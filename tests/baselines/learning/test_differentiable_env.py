@@ -24,6 +24,7 @@ CART = Plant(cart, states=2, output=lambda x: [np.sinh(x[0])], parameters={"fric
 LOAD = {"kind": "step", "size": (0.3, 1), "start": (0.2, 0.7)}
 LOSSY = {"jitter": 0.4, "loss": 0.3}
 COLUMN_TASK = {"plant": COLUMN, "sample_period": 0.8, "duration": 12, "measurement_delay": {"per_output": [0.3, 1.6]}}
+LIMITS = {"rate_limit": 21, "deadband": 0.45, "move_weight": 0.1, "output_range": (-0.3, 0.4), "violation_weight": 3}
 TASKS = {
     "plain": (ENV, {}),
     "no delay": (ENV, {"system_delay": 0, "computation_delay": 0, "actuator_rate": np.inf}),
@@ -41,6 +42,10 @@ TASKS = {
     "column's chunks": (V2, COLUMN_TASK | LOSSY | {"chunk": {"length": 4, "every": 2, "blend": 0.4}}),
     "chunks": (ENV, LOSSY | {"chunk": {"length": 6, "every": 2}}),
     "chunks, terminated": (ENV, {"chunk": {"length": 6, "every": 4}, "max_error": 0.6, "measurement_delay": 0.13}),
+    "limits": (ENV, LIMITS | {"preview_horizon": 0.3}),
+    "limits, lossy": (ENV, LIMITS | LOSSY),
+    "limits, blended": (ENV, LIMITS | {"chunk": {"length": 6, "every": 2, "blend": 0.3}}),
+    "column's limits": (V2, COLUMN_TASK | LIMITS | LOSSY | {"rate_limit": [2, np.inf], "chunk": {"length": 4}}),
     "blended": (ENV, {"chunk": {"length": 5, "every": 2, "starts": "arrival", "blend": 0.3}}),
     "blended, lossy": (ENV, LOSSY | {"chunk": {"length": 7, "blend": 0.5}}),
     "blended on arrival, lossy": (ENV, LOSSY | {"chunk": {"length": 5, "starts": "arrival", "blend": 0.5}}),
