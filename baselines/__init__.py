@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from baselines.learning.gradients.env import DifferentiableEnv as DifferentiableEnv
     from baselines.learning.vec_env import make_vec_env as make_vec_env
     from baselines.policies.players import make_policy as make_policy
+    from baselines.policies.prediction.policy import PredictivePolicy as PredictivePolicy
     from baselines.policies.residual import ResidualWrapper as ResidualWrapper
     from baselines.scoring.evaluation import Evaluation as Evaluation
     from baselines.scoring.evaluation import evaluate as evaluate
@@ -32,6 +33,7 @@ _MODULES = {
     "Comparison": "comparison.comparing",
     "DifferentiableEnv": "learning.gradients.env",
     "Evaluation": "scoring.evaluation",
+    "PredictivePolicy": "policies.prediction.policy",
     "ResidualWrapper": "policies.residual",
     "Learner": "comparison.learner",
     "Tunable": "controllers.tunable",

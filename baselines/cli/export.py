@@ -19,7 +19,7 @@ def run(request: Request) -> Outcome:
     if others:
         raise InputError(f"export takes one policy, not {1 + len(others)}")
     if isinstance(contender, ReadyPolicy):
-        policy = contender.load()
+        policy = contender.policy()
         if contender.trained_on() is None and not (request["env"] or request.settings or contender.is_controller):
             raise InputError(
                 f"{contender.source} does not say what it was trained on: give that with --config, or with --env and "

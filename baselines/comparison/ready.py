@@ -16,14 +16,19 @@ from baselines.controllers.design import Design, is_controller
 from baselines.learning.recipe import Recipe
 from baselines.policies.inspection import is_pair
 from baselines.policies.players import Terms, prepare
+from baselines.policies.prediction.policy import PredictivePolicy
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Style
 from baselines.storage import fingerprints
 from baselines.tasks.choosing import with_model
+from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
 from delay_gym import InputError, values
 from delay_gym.settings.parsers import OBSERVATIONS
+
+# With the option predict, these are the arguments of `PredictivePolicy`.
+_PREDICTION = ("model", "step_size", "state_of", "time_per_step")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,7 @@ class ReadyPolicy(Contender):
     # Its place among the training seeds of its row.
     index: int = field(default=0, kw_only=True)
     count: int = field(default=1, kw_only=True)
-    option_names: ClassVar[tuple[str, ...]] = ("privileged",)
+    option_names: ClassVar[tuple[str, ...]] = ("privileged", "predict", *_PREDICTION)
     is_ready = True
 
     @cached_property
@@ -44,7 +49,8 @@ class ReadyPolicy(Contender):
 
     @property
     def is_kept(self) -> bool:
-        return self.digest.certain
+        # Neither of these is in the digest.
+        return self.digest.certain and self.options.keys().isdisjoint({"model", "state_of"})
 
     def staleness(self) -> str | None:
         # A file is watched as it is read, and an object travels whole.
@@ -65,9 +71,26 @@ class ReadyPolicy(Contender):
         if "observation" in self.options:
             values.choice(f"{self.label}.observation", self.options["observation"], OBSERVATIONS)
         values.flag(f"{self.label}.privileged", self.options.get("privileged", False))
+        self._predicting(None)
+
+    def policy(self) -> Any:
+        """Return what plays."""
+        return self._predicting(self.load())
+
+    def _predicting(self, policy: Any) -> Any:
+        """Return the policy, behind a predictor if the options ask for one."""
+        given = {name: self.options[name] for name in _PREDICTION if name in self.options}
+        if not values.flag(f"{self.label}.predict", self.options.get("predict", False)):
+            if given:
+                raise InputError(f"the option {self.label}.{next(iter(given))} needs {self.label}.predict=true")
+            return policy
+        for name in ("model", "state_of"):
+            if isinstance(text := given.get(name), str) and ":" in text and not is_gym_env(text):
+                given[name] = values.import_object(f"{self.label}.{name}", text)
+        return PredictivePolicy(policy, **given)
 
     def prepare(self, job: Job) -> Prepared:
-        player = prepare(self.load(), job.task, terms=Terms(self.wrapped, True, job.one_by_one))
+        player = prepare(self.policy(), job.task, terms=Terms(self.wrapped, True, job.one_by_one))
         is_one_file = isinstance(self.options.get("statistics"), str | os.PathLike)
         if self.count > 1 and (is_one_file or player.profile.borrows_statistics):
             warnings.warn(
@@ -109,7 +132,7 @@ class SavedModel(ReadyPolicy):
     """A Stable-Baselines3 zip, or an RL Zoo folder."""
 
     kind = "model"
-    option_names = ("privileged", "statistics")
+    option_names = (*ReadyPolicy.option_names, "statistics")
 
     def trained_on(self) -> Given | None:
         settings = self.load().settings
@@ -124,7 +147,7 @@ class PythonObject(UsersObject, ReadyPolicy):
 
     @property
     def is_controller(self) -> bool:
-        return is_controller(self.find())
+        return is_controller(self.find()) and not self.options.get("predict")
 
     @property
     def style(self) -> Style | None:
@@ -146,7 +169,7 @@ class PythonObject(UsersObject, ReadyPolicy):
         found = self.find()
         if is_pair(found) and isinstance(found[0], str | os.PathLike):
             return _opened(found[0]), found[1]
-        return found() if isinstance(found, type) and not self.is_controller else found
+        return found() if isinstance(found, type) and not is_controller(found) else found
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
         return task.design_of(self.load())

@@ -105,6 +105,8 @@ def _of_agent(
         options = values.known_keys("option", options or {}, ["statistics"])
         policy = load_agent(policy, statistics=options.pop("statistics", None))
     own = profile_of(policy)
+    if own.prediction:
+        raise InputError("a PredictivePolicy holds a model, and cannot be exported: export the policy in it")
     if env is None and (env := own.trained_on) is None:
         raise InputError("the policy does not say what it was trained on: give that environment as env")
     task, wrapped = (PlantTask(env, settings), None) if is_ours(own) else task_in(env, settings)

@@ -46,6 +46,8 @@ class Profile:
     training_steps: int | None = None
     # Whether it says that its training saw true values.
     privileged: bool = False
+    # The `Prediction` of a `PredictivePolicy`. All the rest is then about the policy that it holds.
+    prediction: Any = None
 
     @property
     def trained_on(self) -> Settings | None:
@@ -86,6 +88,8 @@ def profile_of(given: Any) -> Profile:
     source = given[0] if is_pair(given) else given
     _refuse_unmade(source)
     own = source.profile() if isinstance(source, HoldsPolicy) else _with_its_environment(source)
+    if own.prediction:
+        return replace(profile_of((source.policy, given[1])), prediction=own.prediction) if is_pair(given) else own
     paired = stack_of(given[1]) if is_pair(given) else None
 
     def stated(name: str) -> Any:

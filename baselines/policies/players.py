@@ -18,6 +18,8 @@ from baselines.policies.charging import charge
 from baselines.policies.inspection import Profile, is_pair, is_path, profile_of
 from baselines.policies.lost_statistics import check_statistics, has_statistics, warn_if_blank
 from baselines.policies.plain_loop import PlainLoop
+from baselines.policies.prediction.nominal import behind_nominal_predictor, undelayed_settings
+from baselines.policies.prediction.policy import behind_predictor
 from baselines.policies.wrapper_check import WrapperCheck, refuse_other_task
 from baselines.policies.wrapper_copies import rebuilt, split_normaliser
 from baselines.stability.instability import warn_if_unstable
@@ -60,6 +62,8 @@ class Player:
     # Whether it is shown true values that no ordinary observation holds.
     sees_truth: bool = False
     record: bool = False
+    # The seconds that its predictor adds to the computation delay, in somebody else's environment.
+    prediction_delay: float = 0.0
 
     @property
     def settings(self) -> Settings:
@@ -154,7 +158,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
     if options:
         raise values.refuse("options", options, "left out unless the policy is a controller's name")
     own = profile_of(policy)
-    if is_ours(own) and not own.paired:
+    if is_ours(own) and not (own.paired or own.prediction):
         settings = own.policy.settings_in(with_model(task, type(own.policy).__name__))
         return Player(own, settings, own.operations, sees_truth=_reveals(settings), record=terms.record)
     if isinstance(task, GymTask):
@@ -178,6 +182,11 @@ def _of_law(controller: object, task: PlantTask, options: Options | None, terms:
 def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:
     shared = None if terms.wrapped is None else stack_of(terms.wrapped)
     own = wrapper_choice.around_plant(own, shared, terms.is_ranked)
+    if own.prediction:
+        seen = undelayed_settings(own, task.settings(), knows_mode="observation" in task.given)
+        _check_normalisers(own, own.wrappers, seen)
+        task = task.changed(observation="predicted")
+        own = behind_nominal_predictor(own, seen, task.opened())
     settings, operations = charge(own, task)
     layers = split_normaliser(own.wrappers)[1]
     if terms.is_ranked or not (own.paired or shared):
@@ -197,10 +206,11 @@ def _in_gym_task(own: Profile, task: GymTask, terms: Terms) -> Player:
         stack = stack_of(world)
         own, task = wrapper_choice.around_delay(own, task, stack)
     _check_normalisers(own, own.wrappers + stack.layers, None)
+    own, task, seconds = behind_predictor(own, task) if own.prediction else (own, task, 0.0)
     loop = PlainLoop(own, functools.partial(task.recorder, terms.record))
     with loop.opened() as env:
         fitting.refuse_other_spaces(own, env, "chunk" in task.given)
-    return Player(own, None, loop=loop)
+    return Player(own, None, loop=loop, prediction_delay=seconds)
 
 
 def _reveals(settings: Settings) -> bool:

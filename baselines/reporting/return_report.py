@@ -125,7 +125,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
 
     def sections(self, is_narrow: bool = False) -> list[Section]:
         varied = list(self.points[0])
-        lines = [[*varied, "#", "policy", "seeds", "return", "lead", "kept", "steps", "terminated"]]
+        lines = [[*varied, "#", "policy", "seeds", "return", "lead", "kept", "steps", "terminated", "Δc, ms"]]
         for ranking in self.rankings:
             for place, row in enumerate(ranking.standings, 1):
                 lines.append(
@@ -139,6 +139,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
                         _shares(row.kept) if row.kept and self.is_delayed else "-",
                         _number(row.mean("steps") or 0),
                         tables.percent(row.mean("terminated") or 0),
+                        f"{1000 * paid:.4g}" if (paid := row.first.prediction_delay) else "-",
                     ]
                 )
         filled = [column for column in zip(*lines, strict=True) if set(column[1:]) != {"-"}]
@@ -180,6 +181,8 @@ class ReturnReport(Report[GymTask, ByReturn]):
             lines.append(
                 f"{' and '.join(held)} gave one action at each decision, which was repeated to fill the chunk."
             )
+        if any(row.first.prediction_delay for row in rows):
+            lines.append("Δc: the time of a prediction, which is added to that row's computation delay.")
         brought = {row.label: result.wrappers for row in rows for result in row.entry.results if result.wrappers}
         lines += [f"{label} plays behind its own {', '.join(names)}." for label, names in brought.items()]
         return [

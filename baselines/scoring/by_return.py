@@ -77,6 +77,7 @@ class ByReturn(Standing):
             "standard_error": self.standard_error,
             "training_steps": self.first.training_steps,
             "privileged": self.first.privileged,
+            "prediction_delay": self.first.prediction_delay,
         }
 
     def columns(self, seed: int) -> dict[str, Any]:

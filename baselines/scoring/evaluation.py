@@ -90,6 +90,7 @@ class Returns:
         wrappers: the names of those that the policy brought along, outermost first.
         repeats: whether the policy gave single actions, which were repeated to fill its chunks.
         trajectories: with `record=True`, "observation", "action" and "reward" by episode and step, as in `Evaluation`.
+        prediction_delay: the seconds that a `PredictivePolicy` paid for its model's steps, as computation delay.
     """
 
     seed: NDArray[np.int64]
@@ -101,6 +102,7 @@ class Returns:
     warnings: tuple[str, ...] = ()
     repeats: bool = False
     trajectories: Trajectories | None = None
+    prediction_delay: float = 0.0
 
 
 def evaluate(
@@ -170,9 +172,8 @@ def evaluation_of(player: Player, scores: Scores | Totals, episodes: range, stat
         wrappers = tuple(type(each).__name__ for each in player.profile.wrappers)
         totals = scores.returns, scores.steps, scores.terminated
         repeats = bool(player.loop and player.loop.has_repeated)
-        return Returns(
-            np.array(episodes), *totals, player.is_stochastic, wrappers, (), repeats, scores.trajectories or None
-        )
+        further = repeats, scores.trajectories or None, player.prediction_delay
+        return Returns(np.array(episodes), *totals, player.is_stochastic, wrappers, (), *further)
     settings = player.settings
     cost, out_of_bounds = out_of_reach.floored(settings, episodes, state, scores)
     for warning in [*settings.cautions(), *(out_of_reach.beyond_limits(settings) or out_of_bounds)]:

@@ -80,6 +80,8 @@ class Result:
     curve: Curve = ()
     # Equal for two results only if their policies played in exactly the same way.
     signature: str = ""
+    # The seconds that its predictor added to the computation delay, in somebody else's environment.
+    prediction_delay: float = 0.0
 
     # Only our own environments tell the rest.
     computation_delay: float = 0.0
@@ -114,6 +116,7 @@ class Result:
             privileged=player.sees_truth or own.privileged,
             training_steps=own.training_steps or None,
             signature=played.signature(),
+            prediction_delay=player.prediction_delay,
             stochastic=found.stochastic,
             repeats=found.repeats,
             wrappers=tuple(type(each).__name__ for each in own.wrappers),

@@ -46,6 +46,10 @@ class Original:
             writer.dump(value)
         self._bytes = file.getvalue()
         self._kept = writer.kept
+        # What copies share although it may change: environments, and what cannot be pickled.
+        replaced = set(map(id, (stand_ins or {}).values()))
+        shared = (each for each in writer.kept if not (id(each) in replaced or _is_generator(each)))
+        self.uncopied = [each for each in shared if not isinstance(each, _SHARED)]
 
     def copy(self, seed: int | None = None) -> Any:
         """Return a copy. With a `seed`, the generators of random numbers in it start from that."""
