@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 import numpy as np
+import prediction_tradeoff
 from mujoco_error import error_table
 from pages import DOCS, ROOT, fill, machine
 
@@ -185,6 +186,10 @@ def mujoco() -> None:
     fill(DOCS / "wrappers.md", "mujoco", as_markdown(error_table()))
 
 
+def prediction() -> None:
+    prediction_tradeoff.draw(DOCS / "images" / "prediction.png", WORK / "prediction" / "cheetah.npz")
+
+
 def paper() -> None:
     claims = delay_gym("paper", "paper")["claims"]
     table = [
@@ -203,7 +208,7 @@ def animation() -> None:
 
 if __name__ == "__main__":
     scenarios = nominal, uncertain, saturated, wireless, field, handover
-    others = late, dead_time, thinking, bridging, tradeoff, mujoco, paper, animation
+    others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, paper, animation
     parts = {part.__name__: part for part in (suite2, suite, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

@@ -249,17 +249,17 @@ def test_a_pair_and_a_function_with_memory_play_as_without_delay():
 
 def test_the_command_line_predicts_for_a_zip_or_an_object(cli, tmp_path):
     PPO("MlpPolicy", CART, seed=0).save("model.zip")
-    (tmp_path / "cart.py").write_text(
+    (tmp_path / "pole.py").write_text(
         "import gymnasium\nheavy = gymnasium.make('InvertedPendulum-v5')\nheavy.unwrapped.model.body_mass[:] *= 1.1\n"
         "def act(seen): return [seen @ [0.3, 6, 0.5, 0.8]]"
     )
     line = f"evaluate --env {CART} --episodes 2 --duration 1 --system-delay 0.12 --json"
-    options = "--option predict=true --option step_size=40ms --option time_per_step=1ms --option model=cart:heavy"
-    for policy in ("model.zip", "cart:act"):
+    options = "--option predict=true --option step_size=40ms --option time_per_step=1ms --option model=pole:heavy"
+    for policy in ("model.zip", "pole:act"):
         code, out, _ = cli(f"{line} {policy} {options}")
         assert (code, out["summary"][0]["prediction_delay"]) == (0, 0.007)
     assert out["summary"][0]["return"] == 25
-    assert "needs cart:act.predict=true" in cli(f"{line} cart:act --option step_size=0.04")[2]
+    assert "needs pole:act.predict=true" in cli(f"{line} pole:act --option step_size=0.04")[2]
 
 
 def test_a_stored_result_is_not_reused_for_another_model(tmp_path):
