@@ -98,7 +98,7 @@ def export(
 def _of_agent(
     policy: Any, env: Any, options: Mapping[str, Any] | None, settings: Mapping[str, Any]
 ) -> Mapping[str, str | bytes]:
-    onnx.require()
+    onnx.require(policy)
     if isinstance(policy, str | os.PathLike):
         from baselines.learning.agent import load_agent
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from baselines.exporting.onnx import stages
+from baselines.exporting.onnx import stages, unreadable
 from baselines.exporting.onnx.stages import Chain, Stage
 from baselines.learning.agent import Agent
 from baselines.learning.learners.apg import GainNetwork
@@ -114,10 +114,7 @@ def _of_network(model: Any) -> Stage:
     owner = getattr(model, "__self__", model)
     network = getattr(owner, "policy", owner)
     if not is_sb3_network(network):
-        raise InputError(
-            f"policy={type(model).__name__} cannot be exported: it must be an agent of our learners, or a model of "
-            "Stable-Baselines3 or sb3-contrib"
-        )
+        raise unreadable(model)
     for space in (network.observation_space, network.action_space):
         if not isinstance(space, Box):
             raise InputError(f"a model that observes or acts in {space} cannot be exported: both must be a Box")

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import onnx
 import onnxruntime
 import torch
 
@@ -65,21 +66,26 @@ def _traced(chain: Chain, example: Array) -> bytes:
     file: Any = io.BytesIO()
     # The tracer warns of all that might go wrong; the replay shows whether it did. It also draws random numbers.
     with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
+        widths = [each.shape[1] for each in chain.eval().requires_grad_(False)(*inputs.values())]
         try:
             torch.onnx.export(
-                chain.eval().requires_grad_(False),
+                chain,
                 tuple(inputs.values()),
                 file,
                 input_names=list(inputs),
                 output_names=outputs,
                 dynamic_axes={name: {0: "batch"} for name in (*inputs, *outputs)},
                 opset_version=_OPSET,
-                # The newer exporter needs a further package.
+                # Deprecated, so pyproject.toml bounds torch to releases that have it. Its successor needs onnxscript.
                 dynamo=False,
             )
         except RuntimeError as error:
             raise InputError(f"torch cannot write this network as ONNX: {error}") from error
-    return file.getvalue()
+    # The tracer leaves the outputs' widths as symbols, which embedded runtimes reject.
+    model = onnx.load_from_string(file.getvalue())
+    for output, width in zip(model.graph.output, widths, strict=True):
+        output.CopyFrom(onnx.helper.make_tensor_value_info(output.name, onnx.TensorProto.FLOAT, ["batch", width]))
+    return model.SerializeToString()
 
 
 def _largest_miss(model: bytes, assembly: Assembly, player: Player, episode: Episode) -> float:

@@ -5,6 +5,7 @@ import re
 
 import gymnasium as gym
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -63,6 +64,10 @@ def costs_through(file, settings, extended=lambda observations, infos: observati
 
 def check(policy, folder, env=None, **keywords):
     file, _ = baselines.export(policy, env, out=folder).files
+    onnx.checker.check_model(model := onnx.load(file), full_check=True)
+    for tensor in (*model.graph.input, *model.graph.output):
+        batch, width = tensor.type.tensor_type.shape.dim
+        assert batch.dim_param == "batch" and width.dim_value > 0
     scores = baselines.evaluate(policy, env or policy.settings, episodes=3, seed=0)
     np.testing.assert_allclose(costs_through(file, scores.settings, **keywords), scores.cost, rtol=1e-4)
     assert scores.travel.min() > 0.1
@@ -161,6 +166,13 @@ def test_refuses_what_it_cannot_repeat(tmp_path, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install 'delay-gym\[onnx\]'"):
         baselines.export("runs/any", out=tmp_path / "out")
+
+    class Relay:
+        def predict(self, observation, **_):
+            return -np.sign(observation[..., :1]), None
+
+    with pytest.raises(InputError, match="policy=Relay cannot be exported, since its own Python code"):
+        baselines.export(Relay(), env, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
