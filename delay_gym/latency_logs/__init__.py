@@ -30,5 +30,5 @@ def _read(text: Text, keys: Keys) -> Log:
         return fping.read_fping(text, keys)
     if ping.is_ping(text):
         return ping.read_ping(text, keys)
-    table = structured.as_table(text, keys.column) or delimited.as_table(text, keys.blanks == "lost")
+    table = structured.as_table(text, keys.column) or delimited.as_table(text, [keys.column], keys.blanks == "lost")
     return table_delays.read_table(table, text, keys)

@@ -3,11 +3,13 @@
 import itertools
 import re
 from collections.abc import Callable
+from decimal import Decimal
 
 from delay_gym.tables import cells
 from delay_gym.tables import vocabulary as known
 from delay_gym.tables.table import Table
-from delay_gym.tables.vocabulary import units_in, words
+from delay_gym.tables.units import units_in
+from delay_gym.tables.vocabulary import words
 from delay_gym.values import InputError
 
 # As in 235959, which jumps at each minute.
@@ -63,8 +65,8 @@ class Columns:
         choices = [self.names[index] if index < len(self._table.header) else index for index in numeric]
         raise InputError(f"cannot tell which of the columns {choices} holds the delays: give one as 'column'")
 
-    def unit(self, index: int) -> set[int]:
-        return units_in(self.names[index][:200])
+    def unit(self, index: int, clock: bool = False) -> set[Decimal]:
+        return units_in(self.names[index][:200], clock)
 
     def sequence(self, besides: int) -> tuple[int, bool] | None:
         """Return the column of sequence numbers, and whether its name makes sure that it numbers the probes."""
@@ -82,7 +84,8 @@ class Columns:
             filled = self.filled(index)
             named = self._words[index] & (known.SENT | known.CLOCK)
             likely = index != besides and filled and (named or cells.is_stamp(filled[0]))
-            if likely and (reader := cells.stamp_reader(min(self.unit(index), default=None), filled[0])):
+            unit = min(self.unit(index, clock=bool(named) and self.rises(index)), default=None)
+            if likely and (reader := cells.stamp_reader(unit, filled[0])):
                 return index, reader
             if likely and named and self._words[index] <= known.CLOCK and not _PACKED_TIME.fullmatch(filled[0]):
                 bare = bare or (index, cells.number)

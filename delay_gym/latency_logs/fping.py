@@ -8,6 +8,7 @@ from delay_gym.latency_logs.log import Keys, Log
 from delay_gym.latency_logs.runs import Runs, stamped_lines, unstamped
 from delay_gym.tables.cells import scaled
 from delay_gym.tables.text import LEFT_OUT, USED, Text
+from delay_gym.tables.units import UNITS
 from delay_gym.values import InputError
 
 _PROBE = re.compile(r"(\S+) +: (duplicate for )?\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms|timed out)")
@@ -40,8 +41,8 @@ def read_fping(text: Text, keys: Keys) -> Log:
             continue
         text.uses[number] = USED
         if match.re is _PROBE:
-            listed = True
-            runs.add(number, int(match[3]), scaled(match[4], -3) if match[4] else math.inf, stamp, bool(match[2]))
+            listed, delay = True, scaled(match[4], UNITS["ms"]) if match[4] else math.inf
+            runs.add(number, int(match[3]), delay, stamp, bool(match[2]))
             continue
         if match.re is _TOTALS:
             runs.close(number, int(match[2]), int(match[3]))
@@ -62,5 +63,5 @@ def _add_list(runs: Runs, number: int, line: str, listed: bool) -> None:
     if not all(re.fullmatch(r"\d{1,9}(\.\d+)?|-", entry) for entry in entries):
         raise InputError(f"line {number}: expected times in ms, and - for a loss")
     for sequence, entry in enumerate([] if listed else entries):
-        runs.add(number, sequence, math.inf if entry == "-" else scaled(entry, -3), math.nan)
+        runs.add(number, sequence, math.inf if entry == "-" else scaled(entry, UNITS["ms"]), math.nan)
     runs.close(number, len(entries), len(entries) - entries.count("-"))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from delay_gym import limits
 from delay_gym.latency_logs.log import LineNumbers, Log
-from delay_gym.tables.cells import DAY
+from delay_gym.tables.cells import past_midnight
 from delay_gym.values import Array, InputError
 
 WRAP = 2**16
@@ -26,15 +26,6 @@ def check_size(probes: float, listed: int) -> None:
             f"{listed:,} lines stand for {probes:,.0f} probes: the sequence numbers or the totals are damaged; in a "
             "table, give 'gaps': 'ignored'"
         )
-
-
-def past_midnight(stamps: Array) -> Array:
-    """Return the stamps, with times of day counting on past midnight."""
-    stamps[~(np.abs(stamps) < limits.MAGNITUDE)] = np.nan
-    known = np.flatnonzero(np.isfinite(stamps))
-    if len(known) and stamps[known].max() <= DAY:
-        stamps[known] += DAY * np.cumsum(np.diff(stamps[known], prepend=stamps[known[0]]) < -DAY / 2)
-    return stamps
 
 
 def _newest_first(stamps: Array) -> bool:

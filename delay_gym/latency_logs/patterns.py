@@ -8,7 +8,8 @@ from delay_gym import values
 from delay_gym.tables.structured import LINE_COLUMNS, STAMP, line_cells
 from delay_gym.tables.table import Row, Table
 from delay_gym.tables.text import LONGEST_LINE, Text, tidied
-from delay_gym.tables.vocabulary import ANY_UNIT, names_a_delay, states_failure
+from delay_gym.tables.units import ANY_UNIT
+from delay_gym.tables.vocabulary import names_a_delay, states_failure
 from delay_gym.values import InputError
 
 _UNIT = re.compile(rf" ?(?:{ANY_UNIT})\b")

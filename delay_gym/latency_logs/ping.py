@@ -10,7 +10,8 @@ from delay_gym.latency_logs.log import SETTLE, Keys, Log
 from delay_gym.latency_logs.runs import Runs, mismatch, unstamped
 from delay_gym.tables.cells import scaled
 from delay_gym.tables.text import FAILED, UNUSED, USED, Text
-from delay_gym.tables.vocabulary import EXPONENTS, WINDOWS_LOSS
+from delay_gym.tables.units import UNITS
+from delay_gym.tables.vocabulary import WINDOWS_LOSS
 from delay_gym.values import InputError
 
 _NUMBER = r"(\d{1,9}(?:[.,]\d{0,9})?)"
@@ -46,7 +47,7 @@ def read_ping(text: Text, keys: Keys) -> Log:
 
 def _seconds(match: re.Match[str]) -> float:
     """Return a matched time in seconds. Windows writes "<1ms", which counts as half of that."""
-    return scaled(match[2].replace(",", "."), EXPONENTS.get(match[3].lower(), -3)) / (2 if match[1] == "<" else 1)
+    return scaled(match[2].replace(",", "."), UNITS.get(match[3].lower(), UNITS["ms"])) / (2 if match[1] == "<" else 1)
 
 
 def _read_numbered(text: Text, keys: Keys) -> Log:

@@ -129,7 +129,7 @@ class Runs:
 
         A loop around single probes keeps a pace of its own, not the tool's `interval`.
         """
-        stamps = gaps.past_midnight(np.array(self.stamps))
+        stamps = cells.past_midnight(np.array(self.stamps))
         usual = None if self.longest == 1 else interval
         lines = np.array(self.reply_lines)
         return Log(np.array(self.delays), form, None, "ms", True, stamps, usual, self.warnings[:5], reply_lines=lines)

@@ -15,24 +15,23 @@ from delay_gym.latency_logs.columns import Columns
 from delay_gym.latency_logs.log import SETTLE, Keys, Log
 from delay_gym.latency_logs.unused_columns import Column
 from delay_gym.tables import cells
-from delay_gym.tables.table import Row, Table, matcher, without_unit
+from delay_gym.tables.table import Row, Table, matcher
 from delay_gym.tables.text import LEFT_OUT, USED, Text
-from delay_gym.tables.vocabulary import EXPONENTS, HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
-from delay_gym.values import Array, InputError
+from delay_gym.tables.units import UNITS
+from delay_gym.tables.vocabulary import HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
+from delay_gym.values import SECONDS_PER_UNIT, Array, InputError
 
 _BATCH_ROWS = 250
 _TOTAL = re.compile(r"(?i)(total|sum|mean|average|avg|median|min|max)\b")
-_UNIT_NAMES = {0: "s", -3: "ms", -6: "us", -9: "ns"}
 
 
 def read_table(table: Table, text: Text, keys: Keys) -> Log:
     # The entries of a JSON document are not its lines.
     uses = bytearray(len(text.whole) + 2) if table.format == "JSON" else text.uses
     reader = _Reader(_selected(table, keys, uses) if keys.where else table, keys, uses)
-    try:
-        return reader.read(None)
-    except cells.CommaError:
-        return reader.read(cells.decimal_mark((number, row[reader.index]) for number, row in reader.rows()))
+    # Between commas only a quoted cell can hold one, which spares a long log of whole numbers a second pass.
+    is_plain = table.separator == "," and '"' not in text.whole
+    return reader.read("." if is_plain else table.decimal_mark(reader.rows(), [reader.index]))
 
 
 def _selected(table: Table, keys: Keys, uses: bytearray) -> Table:
@@ -70,18 +69,17 @@ class _Reader:
             raise InputError(f"by the header {table.header}, {HISTOGRAM}")
         if 0 < len(table.header) < columns.width:
             self._check_unnamed_cells()
-        stated = columns.unit(self.index) | ({EXPONENTS[keys.unit]} if keys.unit else set())
+        stated = columns.unit(self.index) | ({UNITS[keys.unit]} if keys.unit else set())
         if len(stated) > 1:
             given = f" and unit={keys.unit!r}" if keys.unit else ""
             raise InputError(f"the header {self._name!r}{given} give different units: correct it, or leave out 'unit'")
-        self._exponent = min(stated, default=None)
+        self._unit = min(stated, default=None)
 
-    def read(self, mark: str | None) -> Log:
-        """Read the table's delays. `mark` is the decimal mark. None is a point, until a comma turns up."""
+    def read(self, decimal_mark: str) -> Log:
         columns = self._columns
         keys = self._keys
         index = self.index
-        delay_of = cells.delay_reader(self._name, self._exponent, mark, keys.lost or ())
+        delay_of = cells.delay_reader(self._name, self._unit, decimal_mark, keys.lost or ())
         place, sure = columns.sequence(index) or (None, False)
         clock = columns.clock(index)
         marks = [(self._find("lost", key), matcher(wanted)) for key, wanted in (keys.lost_where or {}).items()]
@@ -136,13 +134,9 @@ class _Reader:
         """Yield the rows that may be probes, each with a cell for every column."""
         width = self._columns.width
         index = self.index
-        repeated = list(map(without_unit, self._table.header)), self._table.header
         skip_blanks = self._keys.blanks == "ignored"
         for number, row in self._table.rows():
             wordy = not row[0][:1].isdigit()
-            if wordy and row in repeated:
-                self._uses[number] = USED
-                continue
             if len(row) != width or (wordy and _TOTAL.match(row[0])):
                 problem = self._misfit(f"line {number}", row)
                 # Lines of words are left to the account of the unused ones.
@@ -198,7 +192,8 @@ class _Reader:
             raise InputError(f"{problem}, such as {columns.sample[0][:20]}: give the delays' index from 0 as 'column'")
 
     def _log(self, delays: Array, stamps: Array | None) -> Log:
-        unit = _UNIT_NAMES[self._exponent or 0]
+        size = self._unit or 1
+        unit = next((name for name, each in SECONDS_PER_UNIT.items() if each == size), f"{float(1000 * size):g} ms")
         units = sorted({cells.unit_of(cell) or unit for cell in self._columns.filled(self.index)})
         name_words = set(words(self._name[:200]))
         round_trip = False if name_words & ONE_WAY else True if name_words & ROUND_TRIP else None

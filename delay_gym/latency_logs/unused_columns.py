@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from delay_gym.latency_logs.gaps import past_midnight
 from delay_gym.latency_logs.hosts import differ, several
 from delay_gym.latency_logs.log import SETTLE, Keys, LineNumbers, Log
 from delay_gym.tables import cells
@@ -19,7 +18,6 @@ from delay_gym.tables import vocabulary as known
 from delay_gym.values import Array, InputError
 
 _MOST_GROUPS = 255
-_FEWEST_IRREGULAR = 10
 
 
 class Column:
@@ -137,32 +135,34 @@ def _groups(column: Column, log: Log) -> str | None:
 
     Groups that follow each other in time are one link that changes, as at a handover, unless they are hosts.
     """
-    if len(column.labels) >= _MOST_GROUPS or column.counts_losses:
+    host_name = bool(column.words & known.HOST) and column.words <= known.HOST_NAME
+    if (len(column.labels) >= _MOST_GROUPS and not host_name) or column.counts_losses:
         return None
     labels = {label: code for label, code in column.labels.items() if column.names_a_group(label)}
     if len(labels) < 2:
         return None
     codes = np.asarray(column.codes)
-    in_time = codes if log.stamps is None else codes[np.argsort(past_midnight(log.stamps.copy()), kind="stable")]
+    in_time = codes if log.stamps is None else codes[np.argsort(cells.past_midnight(log.stamps.copy()), kind="stable")]
     mixed = (in_time[1:] != in_time[:-1]).mean() > 0.3
     cycle = len(column.labels)
     in_turn = mixed and len(codes) >= 3 * cycle and (in_time[cycle:] == in_time[:-cycle]).mean() > 0.8
-    host_name = bool(column.words & known.HOST) and column.words <= known.HOST_NAME
-    hosts = (host_name and (in_turn or not column.numeric)) or all(map(known.ADDRESS.fullmatch, labels))
+    # A numeric target is more often a set point.
+    is_listed = in_turn or not column.numeric or (mixed and "target" not in column.words)
+    hosts = (host_name and is_listed) or all(map(known.ADDRESS.fullmatch, labels))
     named = hosts or bool(mixed and column.words & known.KIND)
     if not (named or in_turn or column.is_status or (mixed and not column.numeric)):
         return None
-    # Small groups differ by chance, and the more so the more there are.
-    fewest = 2 if in_turn or (named and len(labels) <= 4) else 3 if column.is_status else _FEWEST_IRREGULAR
+    # Small groups differ by chance. Hosts are asked about all the same, even if most have a single row.
+    fewest = 1 if hosts and 2 * len(labels) > len(codes) else 2 if in_turn or named else 3
     groups = {label: delays for label, code in labels.items() if len(delays := log.delays[codes == code]) >= fewest}
     # A flag whose rows are all lost has been understood.
     flag = {label.lower() for label in labels} <= known.TRUE | known.FALSE
     if not (hosts and in_turn) and not differ(list(groups.values()), losses=named or bool(in_turn and not flag)):
         return None
-    if fewest == _FEWEST_IRREGULAR and not named:
+    if not (in_turn or hosts or column.is_status or (named and len(labels) <= 4)):
         from scipy.stats import kruskal
 
-        if kruskal(*groups.values()).pvalue > 1e-4:
+        if kruskal(*groups.values()).pvalue > 1e-3:
             return None
     if hosts and mixed:
         raise InputError(several(column.name, groups))

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from delay_gym.latency_logs import gaps
 from delay_gym.latency_logs.log import SETTLE, Keys, LineNumbers, Log
 from delay_gym.tables.text import FAILED, LEFT_OUT, USED, Text
-from delay_gym.tables.vocabulary import ANY_UNIT, HISTOGRAM, TOTALS, states_failure
+from delay_gym.tables.units import ANY_UNIT
+from delay_gym.tables.vocabulary import HISTOGRAM, TOTALS, states_failure
 from delay_gym.values import InputError
 
 _TIME = re.compile(rf"[=<]? ?\d[\d.,]* ?(?:{ANY_UNIT})\b")

@@ -6,17 +6,18 @@ import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal, DecimalException
 
+import numpy as np
+
 from delay_gym import limits
-from delay_gym.tables.vocabulary import EXPONENTS, LOST
-from delay_gym.values import InputError
+from delay_gym.tables.units import UNITS, epoch_unit
+from delay_gym.tables.vocabulary import LOST
+from delay_gym.values import Array, InputError
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]{0,40}|[.,]\d{1,40})(?:[eE][-+]?\d{1,3})?)\s?([^\W\d]{0,14})")
-TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?![\d:])(?:\s?([AP])M)?")
+_TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?![\d:])(?:\s?([AP])M)?")
+# Without its fraction, it could be hours and minutes.
+_MINUTES = re.compile(r"()(\d{1,4}):([0-5]\d[.,]\d{1,9})()")
 DAY = 86_400.0
-
-
-class CommaError(Exception):
-    """Raised if a cell has a comma before the decimal mark is settled."""
 
 
 class NoDelayError(InputError):
@@ -29,7 +30,7 @@ def is_loss(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     match = _NUMBER.fullmatch(cell)
-    return match is not None and (not match[2] or match[2].lower() in EXPONENTS)
+    return match is not None and (not match[2] or match[2].lower() in UNITS)
 
 
 def is_text(cell: str) -> bool:
@@ -37,37 +38,28 @@ def is_text(cell: str) -> bool:
 
 
 def is_stamp(cell: str) -> bool:
-    return bool(TIME_OF_DAY.search(cell[:60])) and len(re.findall(r"[^\W\d]", cell[:60])) <= 10
+    return (
+        bool(_MINUTES.fullmatch(cell) or _TIME_OF_DAY.search(cell[:60]))
+        and len(re.findall(r"[^\W\d]", cell[:60])) <= 10
+    )
 
 
 def unit_of(cell: str) -> str | None:
     return match[2].lower() or None if is_value(cell) and (match := _NUMBER.fullmatch(cell)) else None
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """Return the decimal mark of these cells.
-
-    A comma before exactly three digits may also group thousands, so some other cell must settle it.
-    """
-    ambiguous = None
-    has_points = False
-    for number, cell in cells:
-        if match := _NUMBER.fullmatch(cell):
-            text = match[1].strip()
-            has_points |= "." in text
-            if "," in text and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text):
-                return ","
-            ambiguous = ambiguous or ((number, text) if "," in text else None)
-    if ambiguous and not has_points:
-        number, text = ambiguous
-        raise InputError(f"line {number}: in {text!r} the comma may mark decimals or thousands: write a point or none")
-    return "."
+def shown_mark(cell: str) -> str | None:
+    """Return the decimal mark, if the cell shows it. One mark before exactly three digits may group thousands."""
+    if cell.isdecimal() or not is_value(cell):
+        return None
+    if grouped := re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*\s?[^\W\d]*", cell):
+        return grouped[2] and ".,".replace(grouped[1], "")
+    return found[1] if (found := re.fullmatch(r"(?:[^.]*(?=\.)|[^,]*(?=,))([.,])[^.,]*", cell)) else None
 
 
-def scaled(number: str, exponent: int) -> float:
-    """Return the number times 10^`exponent`, rounded once, so that 20 ms is the same float as 0.02 s."""
-    digits, _, power = number.lower().partition("e")
-    return float(f"{digits}e{int(power or 0) + exponent}")
+def scaled(number: str, unit: Decimal) -> float:
+    """Return the number times the unit, rounded once, so that 20 ms is the same float as 0.02 s."""
+    return float(Decimal(number) * unit)
 
 
 def number_reader(point: str) -> Callable[[str], tuple[str, str] | None]:
@@ -80,31 +72,24 @@ def number_reader(point: str) -> Callable[[str], tuple[str, str] | None]:
 
     def read(cell: str) -> tuple[str, str] | None:
         match = _NUMBER.fullmatch(cell)
-        if (
-            not match
-            or not form.fullmatch(digits := match[1].strip())
-            or (match[2] and match[2].lower() not in EXPONENTS)
-        ):
+        if not match or not form.fullmatch(digits := match[1].strip()) or (match[2] and match[2].lower() not in UNITS):
             return None
         return group.sub("", digits).replace(",", "."), match[2].lower()
 
     return read
 
 
-def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterable[float]) -> Callable[[str], float]:
-    """Return a reader of a cell as seconds, or inf for a loss. `exponent` is the column's unit as a power of ten."""
-    suffix = f"e{exponent}"
+def delay_reader(name: str, unit: Decimal | None, point: str, lost: Iterable[float]) -> Callable[[str], float]:
+    """Return a reader of a cell as seconds, or inf for a loss. `unit` is the column's, and `point` its decimal mark."""
+    suffix = f"e{unit.adjusted()}" if unit else ""
     sentinels = {-1.0, *lost}
-    point = mark or "."
     number_of = number_reader(point)
-    quick = exponent is not None and len(sentinels) == 1
+    quick = unit is not None and unit == Decimal(f"1{suffix}") and len(sentinels) == 1
 
     def read(cell: str) -> float:
         if quick and len(cell) < 12 and cell.replace(point, "", 1).isdecimal():
             return float((cell if point == "." else cell.replace(",", ".")) + suffix)
-        if mark is None and "," in cell and _NUMBER.fullmatch(cell):
-            raise CommaError
-        plain, unit = (found := number_of(cell)) or ("nan", "")
+        plain, own_unit = (found := number_of(cell)) or ("nan", "")
         if float(plain) in sentinels or (not found and is_loss(cell)):
             return math.inf
         if not float(plain) >= 0:
@@ -112,9 +97,12 @@ def delay_reader(name: str, exponent: int | None, mark: str | None, lost: Iterab
                 f"{cell[:100]!r} is not a delay, a number of 0 or more with {point!r} as its decimal mark; a number "
                 "that stands for a loss goes into the key 'lost'"
             )
-        if (power := EXPONENTS[unit] if unit else exponent) is None:
-            raise InputError(f"{cell!r} under {name!r} has no unit: give 'unit', or a header such as latency_ms")
-        if (seconds := scaled(plain, power)) > limits.MAGNITUDE:
+        if (size := UNITS.get(own_unit, unit)) is None:
+            raise InputError(
+                f"{cell!r} under {name!r} has no unit, or a doubtful one: give 'unit', "
+                "or a header such as latency_ms or latency (0.1 ms)"
+            )
+        if (seconds := scaled(plain, size)) > limits.MAGNITUDE:
             raise NoDelayError(f"{cell[:100]!r} is more than the limit of {limits.MAGNITUDE:g} s")
         return abs(seconds)
 
@@ -127,23 +115,28 @@ def clock_time(text: str) -> float:
         moment = datetime.datetime.fromisoformat(text)
         return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
     except (ValueError, OverflowError):
-        if not (match := TIME_OF_DAY.search(text[:60])):
+        if not (match := _MINUTES.fullmatch(text) or _TIME_OF_DAY.search(text[:60])):
             return math.nan
-    hour = int(match[1]) % 12 + 12 * (match[4] == "P") if match[4] else int(match[1])
+    hour = int(match[1]) % 12 + 12 * (match[4] == "P") if match[4] else int(match[1] or 0)
     return 3600 * hour + 60 * int(match[2]) + float(match[3].replace(",", "."))
 
 
-def stamp_reader(exponent: int | None, example: str) -> Callable[[str], float] | None:
+def past_midnight(stamps: Array) -> Array:
+    """Return the stamps, with times of day counting on past midnight, and minutes and seconds past the hour."""
+    stamps[~(np.abs(stamps) < limits.MAGNITUDE)] = np.nan
+    known = np.flatnonzero(np.isfinite(stamps))
+    if len(known) and stamps[known].max() <= DAY:
+        cycle, least = (DAY, DAY / 2) if stamps[known].max() >= 3600 else (3600, 3540)
+        stamps[known] += cycle * np.cumsum(np.diff(stamps[known], prepend=stamps[known[0]]) < -least)
+    return stamps
+
+
+def stamp_reader(unit: Decimal | None, example: str) -> Callable[[str], float] | None:
     """Return a reader of time stamps like `example`, or None. Without a unit, a number must count from 1970."""
     if is_stamp(example):
         return clock_time
-    size = number(example)
-    if exponent is None:
-        exponent = next((power for power in (0, -3, -6, -9) if 1e9 <= size * 10.0**power < 4e9), None)
-    if exponent is None or math.isnan(size):
-        return None
-    factor = 10.0**exponent
-    return lambda cell: factor * number(cell)
+    factor = float(unit) if unit else epoch_unit(number(example))
+    return None if factor is None or math.isnan(number(example)) else lambda cell: factor * number(cell)
 
 
 def exact(cell: str) -> Decimal | None:

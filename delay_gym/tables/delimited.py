@@ -1,43 +1,48 @@
 """Columns separated by commas, semicolons, tabs, bars or spaces, as spreadsheets and people save them."""
 
 import csv
+import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from delay_gym.tables import cells
 from delay_gym.tables.table import Row, Table, without_unit
 from delay_gym.tables.text import LONGEST_LINE, USED, Text
-from delay_gym.tables.vocabulary import ANY_UNIT, EXPONENTS, names_a_delay, units_in, words
+from delay_gym.tables.units import ANY_UNIT, CLOCK_UNITS, UNITS, units_in
+from delay_gym.tables.vocabulary import CLOCK, HOST, SEQUENCE, names_a_delay, words
 from delay_gym.values import InputError
 
 Lines = Iterable[tuple[int, str]]
 Splitter = Callable[[Lines], Iterator[Row]]
+Heading = tuple[list[str], int]
 # A spreadsheet's error is a cell, also at the start of a line.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|NAME\?|[A-Z/0]{3,5}!)|%|//)+")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NAME\?|[A-Z/0]{3,5}!)|%(?![,;])|//)+")
 _LABEL = re.compile(r"(?i)^\s*(columns|fields)\s*:")
-_SKIPPED = re.compile(rf"{_COMMENT.pattern}|\s*sep=.\s*$|[\s|+:]*[-=]{{3}}[-=\s|+:]*$|\s*$")
+_SKIPPED = re.compile(rf"{_COMMENT.pattern}|\s*sep=.\s*$|```|[\s|+:]*[-=]{{3}}[-=\s|+:]*$|\s*$")
 # A cell between spaces takes along a unit, something in brackets, and the time after a date.
 _TOKEN = re.compile(
     rf"""(?:"[^"]*"|timed out|\S+)(?:(?<=\d) \d\d:\d\d:\S+(?: [AP]M)?| (?:{ANY_UNIT})(?!\S)| [(\[][^\s)\]]*[)\]])?"""
 )
 
 
-def as_table(text: Text, blank_lines: bool = False) -> Table:
-    """Read delimited text as a table. With `blank_lines`, those of a table of one column are rows."""
+def as_table(text: Text, asked: Sequence[object] = (), blank_lines: bool = False) -> Table:
+    """Read delimited text as a table with the `asked` columns. With `blank_lines`, those of one column are rows."""
     kept = [(number, line) for number, line in text.head if not _SKIPPED.match(line)]
     comments = [(number, line[found.end() :]) for number, line in text.head if (found := _COMMENT.match(line))]
     numeric = [line for _, line in kept[-200:] if re.search(r"\d", line)]
     separator = next((mark for mark in "\t;|" if 2 * sum(mark in line for line in numeric) > len(numeric)), ",")
-    if separator == "," and (table := _spaced(text, kept, comments, numeric)):
+    find_header = functools.partial(_find_header, kept, comments, asked)
+    if separator == "," and (table := _spaced(text, kept, find_header, numeric)):
         return table
-    header, first = _find_header(kept, comments, _by(separator))
-    if separator == "," and len(header) <= 1 and any(re.fullmatch(r"\s*\d+,\d+\s*\D*", line) for line in numeric):
+    header, first = find_header(_by(separator))
+    may_be_one = separator == "," and len(header) <= 1 and len(asked) <= 1 and {*map(str, asked)} != {"1"}
+    if may_be_one and any(re.fullmatch(r"\s*\d+,\d+\s*\D*", line) for line in numeric):
         if not header:
             raise InputError(f"line {first}: a comma may be a decimal mark or a separator: add a header")
         # One column with decimal commas.
-        header, first = _find_header(kept, comments, _by(separator := ";"))
+        header, first = find_header(_by(separator := ";"))
     elif len(header) == 1 and not names_a_delay(header[0]) and all(separator in line for line in numeric[-3:]):
         # A title.
         header = []
@@ -63,7 +68,14 @@ def _data_lines(text: Text, first: int, blank_lines: bool = False) -> Lines:
         # An empty cell in quotes is a row. What follows the last line's end is none.
         lines = ((number, line if line.strip() else '""') for number, line in lines)
         lines = itertools.islice(lines, text.whole.count("\n", 0, -1) + 2 - first)
-    return (each for each in lines if each[1][:1].isdigit() or not _SKIPPED.match(each[1][:LONGEST_LINE]))
+    # A logger that is started again writes its header and its units again.
+    above = [(number, line) for number, line in text.head if number < first and not _SKIPPED.match(line)]
+    heading = {" ".join(line.split()): number for number, line in above[-2:]}
+    for number, line in lines:
+        if not line[:1].isdigit() and (earlier := heading.get(" ".join(line.split()))):
+            text.uses[number] = text.uses[earlier]
+        elif line[:1].isdigit() or not _SKIPPED.match(line[:LONGEST_LINE]):
+            yield number, line
 
 
 def _by(separator: str) -> Splitter:
@@ -98,7 +110,7 @@ def _tokens(line: str) -> list[str]:
     return [token.strip('"') for token in _TOKEN.findall(line[:LONGEST_LINE])]
 
 
-def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Table | None:
+def _spaced(text: Text, kept: Lines, find_header: Callable[[Splitter], Heading], numeric: list[str]) -> Table | None:
     counts = sorted(len(_tokens(line)) for line in numeric if any(map(cells.is_value, _tokens(line))))
     if not counts or (width := counts[len(counts) * 2 // 3]) < 2 or '","' in numeric[-1]:
         return None
@@ -108,7 +120,7 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
             ways = _tokens(line), re.split(r"\s{2,}", line.strip()), line.split()
             yield number, next((way for way in ways if len(way) == width), ways[0])
 
-    header, first = _find_header(kept, comments, by_gaps)
+    header, first = find_header(by_gaps)
     if len(header) == width + 1:
         # The date and the time are one cell, but may have a name each.
         dated = [index for index, name in enumerate(header[:-1]) if "date" in words(name)]
@@ -124,7 +136,7 @@ def _spaced(text: Text, kept: Lines, comments: Lines, numeric: list[str]) -> Tab
     def rows() -> Iterator[Row]:
         for number, line in _data_lines(text, first):
             row = line.split()
-            if len(row) != width or '"' in line or row[-1] in EXPONENTS:
+            if len(row) != width or '"' in line or row[-1] in UNITS:
                 row = _tokens(line)
             if len(row) < width and spans:
                 row = [line[start:end].strip() for start, end in spans]
@@ -154,8 +166,16 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _is_units(row: list[str]) -> bool:
-    bare = [cell.strip("()[] ").lower() for cell in row]
-    return any(cell in EXPONENTS for cell in bare) and not any(map(names_a_delay, row)) and not _is_data(row)
+    like = any(cell.lower() in CLOCK_UNITS or re.fullmatch(r"[(\[].*[)\]]|%|°\w", cell) for cell in row)
+    return like and not any(names_a_delay(cell) or cell in CLOCK for cell in row) and not _is_data(row)
+
+
+def _is_no_units(header: list[str], rows: list[Row]) -> bool:
+    """Return whether the first row is dashes that stand for no unit. A lost probe would have its number or its time."""
+    first, second = rows[0][1], rows[:2][-1][1]
+    named = any((CLOCK | SEQUENCE | HOST).intersection(words(name)) for name in header if not names_a_delay(name))
+    lacks = any(later and not cell for cell, later in zip(first, second, strict=False))
+    return len(first) == len(header) > 1 and not "".join(first).strip("-") and (named or lacks)
 
 
 def _below_other_data(rows: list[Row]) -> list[Row]:
@@ -171,7 +191,7 @@ def _below_other_data(rows: list[Row]) -> list[Row]:
     return rows if headed or shapes[heading] or cells.is_loss(" ".join(rows[heading][1]).strip()) else rows[heading:]
 
 
-def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[str], int]:
+def _find_header(kept: Lines, comments: Lines, asked: Sequence[object], split: Splitter) -> Heading:
     """Return the header, which is the last line before the numbers, and the number of the first line below it."""
     rows = _below_other_data(list(split(kept)))
     start = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
@@ -192,10 +212,11 @@ def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[st
     above = [index for index in named if index < start]
     if widest > 1 and (above or widest > sum(map(bool, rows[start - 1][1])) or start == 0):
         start = (above[-1] if above else named[0]) + 1
-    elif start > 1 and _is_units(rows[start - 1][1]) and len(rows[start - 1][1]) == len(rows[start - 2][1]):
-        start -= 1
-    header = rows[start - 1][1] if start else _commented_header(comments, rows[0], split)
-    if start < len(rows) and header and _is_units(units := rows[start][1]):
+    elif start > 1 and _is_units(units := rows[start - 1][1]) and len(units) == len(names := rows[start - 2][1]):
+        # A spreadsheet pads a title to the table's width, and columns may be named like units.
+        start -= names.count("") <= units.count("") and not any(each in units for each in asked)
+    header = rows[start - 1][1] if start else _commented_header(comments, rows[0], asked, split)
+    if start < len(rows) and header and (_is_units(units := rows[start][1]) or _is_no_units(header, rows[start:])):
         if len(units) != len(header):
             raise InputError(f"line {rows[start][0]}: the units do not match the columns: remove them, and give 'unit'")
         header = list(map(_with_unit, header, units))
@@ -208,17 +229,18 @@ def _find_header(kept: Lines, comments: Lines, split: Splitter) -> tuple[list[st
 
 
 def _with_unit(name: str, unit: str) -> str:
-    return f"{name} ({bare})" if (bare := unit.strip("()[] ")).lower() in EXPONENTS else name
+    return f"{name} ({bare})" if (bare := unit.strip("()[]- ")) else name
 
 
-def _commented_header(comments: Lines, first: Row, split: Splitter) -> list[str]:
-    above = [(number, _LABEL.sub("", line)) for number, line in comments if number < first[0]]
-    rows = [row for line in above[-3:] if '"' not in line[1] for _, row in split([line]) if len(row) == len(first[1])]
-    for index, row in reversed(list(enumerate(rows))):
-        if index and _is_units(row):
-            return list(map(_with_unit, rows[index - 1], row))
+def _commented_header(comments: Lines, first: Row, asked: Sequence[object], split: Splitter) -> list[str]:
+    above = [(number, _LABEL.sub("", line)) for number, line in comments if number < first[0] and '"' not in line]
+    rows = [(row, line in above[-3:]) for line in above for _, row in split([line]) if len(row) == len(first[1])]
+    for index, (row, is_near) in reversed(list(enumerate(rows))):
+        if is_near and index and _is_units(row) and not any(each in row for each in asked):
+            return list(map(_with_unit, rows[index - 1][0], row))
         # A sentence that mentions a delay is no header.
-        short = all(len(words(name)) <= 5 and not re.search(r"(?<![\w-])\d", name) for name in row)
-        if short and any(names_a_delay(name) or units_in(name) for name in row):
+        short = all(len(words(name)) <= 5 and not re.search(r"(?<![\w-])\d", without_unit(name)) for name in row)
+        telling = any(names_a_delay(name) or units_in(name, not CLOCK.isdisjoint(words(name))) for name in row)
+        if (is_near and short and telling) or any(name in asked or without_unit(name) in asked for name in row):
             return row
     return []

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from delay_gym.tables import cells
 from delay_gym.tables.table import Row, Table
 from delay_gym.tables.text import LONGEST_LINE, USED, Text
-from delay_gym.tables.vocabulary import ADDRESS, ANY_UNIT, FAILURE, TOTALS, names_a_delay, states_failure
+from delay_gym.tables.units import ANY_UNIT
+from delay_gym.tables.vocabulary import ADDRESS, FAILURE, TOTALS, names_a_delay, states_failure
 from delay_gym.values import InputError
 
 Record = dict[str, str]

@@ -1,8 +1,6 @@
-"""The words by which columns, units and losses are recognised."""
+"""The words by which columns and losses are recognised."""
 
 import re
-
-from delay_gym.values import SECONDS_PER_UNIT
 
 
 def _set(text: str) -> frozenset[str]:
@@ -79,17 +77,6 @@ HISTOGRAM = (
 )
 ADDRESS = re.compile(r"(?<![\w.:])(?:\d{1,3}(?:\.\d{1,3}){3}|(?:[\da-f]{1,4}:){7}[\da-f]+|[\da-f:]*::(?::?[\da-f]+)+)")
 
-_SPELT_OUT = {0: "sec second", -3: "msec millisecond milli", -6: "usec microsecond micro", -9: "nsec nanosecond"}
-# Each unit as a power of ten.
-UNITS = {name: seconds.adjusted() for name, seconds in SECONDS_PER_UNIT.items()} | {
-    word + plural: power for power, names in _SPELT_OUT.items() for word in names.split() for plural in ("", "s")
-}
-EXPONENTS = UNITS | {"мс": -3}
-ANY_UNIT = "|".join(sorted(EXPONENTS, key=len, reverse=True))
-# These are also places, or plain words.
-_WEAK_UNITS = _set("s us ns second micro")
-_PLACES = _set("to from eu asia east west north south aws gcp azure region")
-
 WINDOWS_LOSS = re.compile(
     r"timed out|unreachable|general failure|expired in transit|transmit failed|hardware error|no resources"
     r"|needs to be fragmented|berschreitung|nicht erreichbar|allgemeiner fehler|attente de la demande"
@@ -119,26 +106,3 @@ def states_failure(text: str) -> bool:
         return any(stem in text for stem in _FAILURE_STEMS)
 
     return has_stem(text := text.lower()) and has_stem(_NO_FAILURE.sub("", text))
-
-
-def units_in(name: str) -> set[int]:
-    """Return the powers of ten of the units that a header states. The "us" of "us-east-1" is none."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
-    found = set()
-    for match in re.finditer(r"[^\W\d_]+", spaced):
-        word = match[0].lower()
-        before, after = spaced[: match.start()], spaced[match.end() :]
-        attached = re.match(r"\d|\.\w", after) or re.search(r"(?i)\w[.']$|\d$|\b\w{1,4}/$(?<!rtt/)", before)
-        if word not in UNITS or attached:
-            continue
-        rest = words(re.split(r"[\s)\]]", after)[0])
-        ends_name = (DELAY | AVERAGE).issuperset(rest) and not re.match(r"[-_]\d", after)
-        if word in _WEAK_UNITS:
-            placed = (match[0] == "US" and not name.isupper()) or _PLACES.intersection(words(before)[-1:])
-            bracketed = before.endswith(("(", "[")) and after.startswith((")", "]")) and match[0].islower()
-            if not bracketed and (placed or not ends_name or _PLACES.intersection(words(after)[:1]) - {"to", "from"}):
-                continue
-        elif not ends_name and after.startswith("-") and not before[-1:].strip():
-            continue
-        found.add(EXPONENTS[word])
-    return found

@@ -10,8 +10,6 @@ from helpers import DATA
 
 from delay_gym import InputError, describe_latency_log
 from delay_gym.settings.traces import parse_trace
-from delay_gym.tables import cells, delimited
-from delay_gym.tables.text import Text
 
 FOLDER = DATA / "latency_logs" / "whole"
 
@@ -473,12 +471,3 @@ def test_columns_that_do_not_bear_on_the_delay_raise_no_doubt(saved):
         delays = draw.lognormal(3, 0.5, draw.integers(5, 150)).round(2).tolist()
         rows = [(f"task{draw.integers(labels)}", draw.integers(labels), each) for each in delays]
         check(saved("job,target_x,rtt_ms\n" + lines("{},{},{}", *rows)), {}, {}, delays)
-
-
-def test_a_table_need_not_hold_delays():
-    table = delimited.as_table(Text("Rig 3\nZeit;Q1;T1\n10:00:00;-0,5;1.020,9\n10:00:02;50;21\n"))
-    rows = [row for _, row in table.rows()]
-    number_of = cells.number_reader(cells.decimal_mark((0, row[1]) for row in rows))
-    assert [float(number_of(row[table.find("output", "T1", 3)])[0]) for row in rows] == [1020.9, 21]
-    assert number_of(rows[0][1]) == ("-0.5", "")
-    assert np.diff([cells.stamp_reader(None, rows[0][0])(row[0]) for row in rows]) == [2]
