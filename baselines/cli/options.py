@@ -51,11 +51,13 @@ OPTIONS = {
     "widths": Option("N,N", "of the networks' layers (4,8,16,32,64,128)", "4,8,16,32,64,128"),
     "operation_times": Option("S,S", "of one multiply-add on each hardware (3us,10ns)", "3us,10ns"),
     "gif": Option("FILE", "save an animation instead of opening a window"),
-    "input": Option("COLUMN", "what was sent to the rig: a name, or an index from 0"),
-    "output": Option("COLUMN", "what was measured"),
-    "time": Option("COLUMN", "seconds, or dates and times (the column named like a time)"),
+    "input": Option("COLUMN", "what was sent to the rig: a name, or an index from 0; or several", None, True),
+    "output": Option("COLUMN", "what was measured; or several", None, True),
+    "time": Option("COLUMN", "numbers, or dates and times (the column named like a time)"),
+    "time_unit": Option("UNIT", "of the time's numbers, if the file states none: ms, min, 10ms and so on (s)"),
+    "rest_input": Option("VALUE", "the input before the first row, with the rig at rest; or one for each", None, True),
     "period": Option("SECONDS", "between rows, in place of a time column"),
-    "model": Option("NAME", "lag, two-lags, oscillating, integrator or integrator-lag (the simplest that fits)"),
+    "model": Option("NAME", "lag, two-lags, two-lags-zero, oscillating, integrator or integrator-lag (the simplest)"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
 _PLAYING = ("one_by_one", "observe_actions", "observe_ages", "delay_reward", "neutral_action")
@@ -123,8 +125,8 @@ COMMANDS = {
     "identify": Command(
         "Fit a plant to a rig's recording, and write settings for it.",
         "identify rig.csv --input Q1 --output T1 --out rig",
-        ("input", "output", "time", "period", "model", "out", "overwrite"),
-        ("recording", "?", "a table of time, input and output, such as a CSV file"),
+        ("input", "output", "time", "time_unit", "period", "rest_input", "model", "out", "overwrite"),
+        ("recording", "?", "a table of time, inputs and outputs, such as a CSV file"),
         takes_settings=False,
     ),
     "export": Command(

@@ -1,37 +1,36 @@
-"""One model's fit, by the squared error of its simulated output.
+"""One output's fit, by the squared error of its simulation.
 
-The gain, the output's level and any unknown state enter linearly, and are solved for. Only the dead time and the shape
-are searched.
+The gains, the output's level and any unknown state enter linearly, and are solved for. Only the dead times and the
+shapes are searched.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from baselines.identification.models import RATIO_MARGIN, Model
-from baselines.identification.recording import Recording
+from baselines.identification.models import MOST_LEAD, RATIO_MARGIN, Model
+from baselines.identification.recording import HeldInput, Recording
 from delay_gym.values import Array
 
 Restarts = tuple[float, ...]
+# An effect is large if it is this share of the strongest.
+_LARGE_EFFECT = 0.2
+# Residuals are smooth if they are this many times their white part.
+_SMOOTH = 1.25
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A model fitted to a recording.
-
-    `guess` is the dead time and then the shape. At the times `restarts` the plant is in an unknown state.
-
-    Without any, it rests before the first row, and the input holds through the gaps.
-    """
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """How one input acts on the output, but for the gain. `guess` is the dead time and then the model's shape."""
 
     model: Model
-    recording: Recording
-    restarts: Restarts
+    input: HeldInput
     guess: Array
 
     @property
@@ -43,21 +42,76 @@ class Fit:
         return self.guess[1:]
 
     @property
+    def poles(self) -> Any:
+        return self.model.poles(self.shape)
+
+    @property
+    def quantities(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.model.quantities(*self.shape).items()}
+
+    @property
     def apparent_delay(self) -> float:
         """The dead time, and in a model of second order the quicker pole's time, which feedback meets as a delay."""
         if self.model.order + self.model.integrates < 2:
             return self.dead_time
-        return self.dead_time + 1 / float(np.abs(self.model.poles(self.shape)).max())
+        return self.dead_time + 1 / float(np.abs(self.poles).max())
+
+    def is_quicker_than(self, period: float) -> bool:
+        """Return whether the lags all but fade within this time."""
+        return not self.model.integrates and bool(np.abs(self.poles).min() * period > 1.5)
+
+    def bounds(self, recording: Recording) -> Array:
+        """Return the least and the largest guess, as two columns."""
+        longest_dead_time = max(recording.duration - self.input.times[1], recording.period)
+        log_times = math.log(recording.period / 20), math.log(100 * recording.duration)
+        every = [(0, longest_dead_time), log_times, (RATIO_MARGIN, 1 - RATIO_MARGIN), (-MOST_LEAD, MOST_LEAD)]
+        return np.array(every[: len(self.guess)])
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The sum of the `pairs`' responses, fitted to a recording.
+
+    At the times `restarts` the plant is in an unknown state. Without any, it rests before the first row, and the
+    inputs hold through the gaps.
+    """
+
+    pairs: tuple[Pair, ...]
+    recording: Recording
+    restarts: Restarts
 
     @property
-    def is_quicker_than_rows(self) -> bool:
-        """Whether the model's lags have all but faded from one row to the next."""
-        poles = self.model.poles(self.shape)
-        return not self.model.integrates and bool(np.abs(poles).min() * self.recording.period > 1.5)
+    def guess(self) -> Array:
+        return np.concatenate([pair.guess for pair in self.pairs])
 
     @property
-    def gain(self) -> float:
-        return float(self.weights[0])
+    def places(self) -> list[slice]:
+        """Where each pair's numbers lie in the guess."""
+        edges = itertools.accumulate((len(pair.guess) for pair in self.pairs), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+    @property
+    def gains(self) -> dict[Pair, float]:
+        return dict(zip(self.pairs, self.weights.tolist(), strict=False))
+
+    @property
+    def effects(self) -> dict[Pair, float]:
+        """The standard deviation of each pair's part of the output."""
+        return dict(zip(self.pairs, (self.columns * self.weights).std(axis=0).tolist(), strict=False))
+
+    @property
+    def strongest(self) -> Pair:
+        return max(effects := self.effects, key=effects.__getitem__)
+
+    @property
+    def integrates(self) -> bool:
+        return any(pair.model.integrates for pair in self.pairs)
+
+    @property
+    def apparent_delay(self) -> float:
+        """The longest apparent delay of the pairs that have a large effect."""
+        least = _LARGE_EFFECT * max(self.effects.values())
+        return max(pair.apparent_delay for pair, effect in self.effects.items() if effect >= least)
 
     @property
     def size(self) -> int:
@@ -66,21 +120,17 @@ class Fit:
 
     @functools.cached_property
     def columns(self) -> Array:
-        """The response to the input, a constant, an integrator's drift if it has restarts, and the free motions."""
-        recording = self.recording
-        forced = self.model.response(self.shape, recording.input, recording.times - self.dead_time)
-        return np.array([forced, *self.unforced()]).T
-
-    def unforced(self) -> list[Array]:
+        """The response to each input, a constant, an integrator's drift if it has restarts, and the free motions."""
         times = self.recording.times
-        columns: list[Array] = [np.ones(len(times))]
-        if self.model.integrates and self.restarts:
+        columns = [pair.model.response(pair.shape, pair.input, times - pair.dead_time) for pair in self.pairs]
+        columns.append(np.ones(len(times)))
+        if self.integrates and self.restarts:
             columns += [times, *(1.0 * (times >= restart) for restart in self.restarts[1:])]
-        for restart in self.restarts:
+        for restart, pair in itertools.product(self.restarts, self.pairs):
             # From the first row that is used, or a quick motion would have faded before it.
             first = times[np.searchsorted(times[:-1], restart)]
-            columns += self.model.free_motions(self.shape, times - first)
-        return columns
+            columns += pair.model.free_motions(pair.shape, times - first)
+        return np.array(columns).T
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -100,33 +150,58 @@ class Fit:
         return float(np.sqrt(np.mean(self.residuals**2)))
 
     @property
+    def explained(self) -> float:
+        """The share of the output's variance that the fit explains."""
+        return 1 - self.rmse**2 / float(self.recording.output.var())
+
+    @property
+    def row_noise(self) -> float:
+        """The standard deviation of the residuals' white part."""
+        return min(float(np.diff(self.residuals).std()) / math.sqrt(2), self.rmse)
+
+    @property
+    def misses_smoothly(self) -> bool:
+        """Whether the residuals wander, as they do under a drift or a wrong model."""
+        return self.rmse > _SMOOTH * self.row_noise
+
+    @property
     def bounds(self) -> Array:
         """The least and the largest guess, as two rows."""
-        recording = self.recording
-        longest_dead_time = max(recording.duration - recording.input.times[1], recording.period)
-        log_times = math.log(recording.period / 20), math.log(100 * recording.duration)
-        return np.array([(0, longest_dead_time), log_times, (RATIO_MARGIN, 1 - RATIO_MARGIN)][: len(self.guess)]).T
+        return np.vstack([pair.bounds(self.recording) for pair in self.pairs]).T
+
+    def pair_of(self, held: HeldInput) -> Pair | None:
+        return next((pair for pair in self.pairs if pair.input is held), None)
+
+    def without(self, held: HeldInput) -> Self:
+        return dataclasses.replace(self, pairs=tuple(pair for pair in self.pairs if pair.input is not held))
+
+    def led_by(self, pair: Pair) -> Self:
+        """Return the fit with this pair first, in place of any other of its input."""
+        return dataclasses.replace(self, pairs=(pair, *self.without(pair.input).pairs))
 
     def at(self, guess: Array) -> Self:
-        return dataclasses.replace(self, guess=guess)
+        pairs = (Pair(each.model, each.input, guess[at]) for each, at in zip(self.pairs, self.places, strict=True))
+        return dataclasses.replace(self, pairs=tuple(pairs))
 
     def on(self, recording: Recording) -> Self:
         return dataclasses.replace(self, recording=recording)
 
-    def refined(self, *, keep_dead_time: bool = False, most_steps: int = 25) -> Self:
-        """Return the fit at the nearest minimum of the squared error."""
-        free = slice(int(keep_dead_time), None)
+    def refined(self, free: slice = slice(None), most_steps: int = 25) -> Self:
+        """Return the fit at the nearest minimum of the squared error. Only the `free` part of the guess moves."""
+        period = self.recording.period
         low, high = self.bounds[:, free]
         # SciPy's steps and tolerances suit numbers near 1. It cannot leave a start at 0, hence the 1 that is added.
-        units = np.array([max(self.dead_time, self.recording.period), 1, 1])[: len(self.guess)][free]
+        units = np.concatenate([[max(pair.dead_time, period), *np.ones(len(pair.shape))] for pair in self.pairs])[free]
         start = np.clip(self.guess[free], low + 1e-3 * units, high - 1e-3 * units)
         spread = self.recording.output.std()
 
-        def moved(steps: Array) -> Fit:
-            return self.at(np.append(self.guess[: free.start], start + (steps - 1) * units))
+        def moved(steps: Array) -> Array:
+            guess = self.guess
+            guess[free] = start + (steps - 1) * units
+            return guess
 
         found = least_squares(
-            lambda steps: moved(steps).residuals / spread,
+            lambda steps: self.at(moved(steps)).residuals / spread,
             np.ones(len(start)),
             bounds=(1 + (low - start) / units, 1 + (high - start) / units),
             diff_step=1e-6,
@@ -135,14 +210,17 @@ class Fit:
             max_nfev=most_steps,
         )
         # SciPy never quite reaches a bound, and no dead time should read as 0.
-        guess = moved(found.x).guess
-        return self.at(np.append(guess[0] * (guess[0] > 1e-4 * self.recording.period), guess[1:]))
+        guess = moved(found.x)
+        dead_times = [place.start for place in self.places]
+        guess[dead_times] *= guess[dead_times] > 1e-4 * period
+        return self.at(guess)
 
     def jacobian(self) -> Array:
         """Return the Jacobian of the simulated output, by the guess and then by the weights."""
+        steps = np.full(len(self.guess), 1e-4)
+        steps[[place.start for place in self.places]] = 1e-3 * self.recording.period
         slopes = []
-        for index, step in enumerate([1e-3 * self.recording.period, 1e-4, 1e-4][: len(self.guess)]):
-            shift = step * (np.arange(len(self.guess)) == index)
+        for index, shift in enumerate(np.diag(steps)):
             before, after = (np.clip(self.guess + each, *self.bounds) for each in (-shift, shift))
             slopes.append((self.at(after).columns - self.at(before).columns) @ self.weights / (after - before)[index])
         return np.column_stack([*slopes, self.columns])

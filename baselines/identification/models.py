@@ -1,7 +1,8 @@
 """The models that can be fitted, and their exact response to a held input.
 
-Each is gain·e^(−dead_time·s) over (1 − s/p) for each of its poles p, and over s if it integrates. Its `shape` is the
-numbers that fix the poles: the logarithm of a time, and for two poles a ratio from 0 to 1.
+Each is gain·e^(−dead_time·s) over (1 − s/p) for each of its poles p, over s if it integrates, and times (lead·s + 1) if
+it has a zero. Its `shape` is the logarithm of a time, for two poles a ratio from 0 to 1, and for a zero the lead over
+that time.
 """
 
 from collections.abc import Callable
@@ -16,20 +17,22 @@ from delay_gym.values import Array
 
 # A ratio stays this far from 0 and 1, so that the two poles are finite and apart.
 RATIO_MARGIN = 1e-7
+MOST_LEAD = 100.0
 
 
 @dataclass(frozen=True)
 class Model:
     name: str
-    order: int  # the number of poles, and so of the numbers in a shape
+    order: int  # the number of poles
     # The shape's numbers, or an array of each -> what users are told, by name
     quantities: Callable[..., dict[str, Array]]
     integrates: bool = False
+    has_zero: bool = False
 
     def poles(self, shape: Array) -> Any:
         named = self.quantities(*shape)
         if "damping" not in named:
-            return -1 / np.array(list(named.values()))
+            return -1 / np.array(list(named.values())[: self.order])
         return named["frequency"] * (-named["damping"] + np.array([1j, -1j]) * np.sqrt(1 - named["damping"] ** 2))
 
     def response(self, shape: Array, held: HeldInput, times: Array) -> Array:
@@ -39,10 +42,11 @@ class Model:
         level = held.levels[last] - held.levels[0]
         total = held.integrals[last] + level * since if self.integrates else level
         poles = self.poles(shape)
+        lead = self.quantities(*shape)["lead"] if self.has_zero else 0.0
         # A step's response is 1 + Σ residue·e^(pole·t). Of a complex pair, one pole gives half of the real sum.
         for index, pole in enumerate(poles[:1] if np.iscomplexobj(poles) else poles):
             others = np.delete(poles, index)
-            residue = -np.prod(others / (others - pole)) * (2 if np.iscomplexobj(poles) else 1)
+            residue = -np.prod(others / (others - pole)) * (1 + lead * pole) * (2 if np.iscomplexobj(poles) else 1)
             transient = _faded_changes(pole, held)[last] * np.exp(pole * since)
             total = total + np.real(residue * (transient - level) / pole if self.integrates else residue * transient)
         return total
@@ -75,6 +79,10 @@ def _two_lags(log_sum: Array, evenness: Array) -> dict[str, Array]:
     return {"lag": np.exp(log_sum) * (1 + apart) / 2, "second_lag": np.exp(log_sum) * (1 - apart) / 2}
 
 
+def _two_lags_and_lead(log_sum: Array, evenness: Array, lead_over_sum: Array) -> dict[str, Array]:
+    return _two_lags(log_sum, evenness) | {"lead": lead_over_sum * np.exp(log_sum)}
+
+
 def _oscillation(log_time: Array, damping: Array) -> dict[str, Array]:
     return {"frequency": np.exp(-log_time), "damping": damping}
 
@@ -88,5 +96,6 @@ MODELS = {
         Model("integrator-lag", 1, _one_lag, integrates=True),
         Model("two-lags", 2, _two_lags),
         Model("oscillating", 2, _oscillation),
+        Model("two-lags-zero", 2, _two_lags_and_lead, has_zero=True),
     )
 }

@@ -1,8 +1,9 @@
-"""A recording of one input and one output, and its file."""
+"""A rig's recorded inputs and outputs, and their file."""
 
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,15 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delay_gym import InputError, values
-from delay_gym.tables.series import read_series
+from delay_gym.tables.series import Series, read_series
 from delay_gym.values import Array
 
 FEWEST_ROWS = 12
 # A pause is a gap if it is this many times as long as nine in ten are.
 _GAP = 1.75
+_MOST_OTHERS = 16
+# An input moves with the others if they explain this share of its variance.
+_TOGETHER = 0.99
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HeldInput:
     """An input that is held between its changes.
 
@@ -27,11 +31,17 @@ class HeldInput:
 
     times: Array
     levels: Array
+    name: str = "input"
 
     @classmethod
-    def of(cls, times: Array, levels: Array) -> Self:
+    def of(cls, times: Array, levels: Array, name: str = "input") -> Self:
+        """Return the input of a column, which holds through its empty cells."""
+        times, levels = times[np.isfinite(levels)], levels[np.isfinite(levels)]
         changed = np.diff(levels, prepend=np.nan) != 0
-        return cls(times[changed], levels[changed])
+        return cls(times[changed], levels[changed], name)
+
+    def at(self, times: Array) -> Array:
+        return self.levels[np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)]
 
     @functools.cached_property
     def changes(self) -> Array:
@@ -45,73 +55,122 @@ class HeldInput:
 
 @dataclass(frozen=True)
 class Recording:
-    """The `output` at `times`, in seconds from the first row. `period` is the usual time between two rows."""
+    """One `output` at `times`, in seconds from the first row. `period` is the usual time between two rows."""
 
-    input: HeldInput
     times: Array
     output: Array
     period: float
-    # A row (from, to) for each stretch in which the input was not recorded.
+    # A row (from, to) for each stretch in which the inputs were not recorded.
     gaps: Array
-    input_name: str = "input"
-    output_name: str = "output"
-    notes: tuple[str, ...] = ()
+    name: str
 
     @property
     def duration(self) -> float:
         return float(self.times[-1])
 
     def rows(self, kept: Any) -> Self:
-        """Return the recording with only these rows of the output, and the whole input."""
+        """Return the recording with only these rows."""
         return dataclasses.replace(self, times=self.times[kept], output=self.output[kept])
 
 
-def read_recording(
-    path: str | os.PathLike[str], input: object, output: object, time: object, period: object
-) -> Recording:
-    if time is not None and period is not None:
-        raise InputError(f"give either time={time!r} or period={period!r}, not both")
+@dataclass(frozen=True)
+class Experiment:
+    """What a file holds. `others` are its further columns that move, and `assumed` says how its time was read."""
+
+    inputs: list[HeldInput]
+    outputs: list[Recording]
+    others: list[HeldInput]
+    assumed: str
+    notes: list[str]
+
+
+def read_experiment(
+    path: str | os.PathLike[str],
+    inputs: Sequence[object],
+    outputs: Sequence[object],
+    time: object = None,
+    period: object = None,
+    time_unit: object = None,
+    rest_input: object = None,
+) -> Experiment:
+    for name, given in (("time", time), ("time_unit", time_unit)):
+        if given is not None and period is not None:
+            raise InputError(f"give either {name}={given!r} or period={period!r}, not both")
     seconds = None if period is None else values.seconds("period", period, positive=True)
-    series = read_series(path, {"input": input, "output": output}, time, seconds)
-    inputs, outputs = series.columns["input"], series.columns["output"]
-    names = series.names["input"], series.names["output"]
+    rests = np.full(len(inputs), np.nan)
+    if rest_input is not None:
+        rests[:] = values.one_each("rest_input", rest_input, len(inputs))
+    asked = {
+        kind + f"[{index}]" * (len(listed) > 1): column
+        for kind, listed in (("input", inputs), ("output", outputs))
+        for index, column in enumerate(listed)
+    }
+    notes: list[str] = []
+    series = read_series(path, asked, time, seconds, time_unit=time_unit, most_others=_MOST_OTHERS, warn=notes.append)
     try:
-        if np.isnan(inputs).all():
-            raise InputError(f"{names[0]!r} has no values")
-        if (count := np.isfinite(outputs).sum()) < FEWEST_ROWS:
-            raise InputError(f"{names[1]!r} has {count} values, and a fit needs at least {FEWEST_ROWS}")
-        return _assembled(series.times - series.times[0], inputs, outputs, *names)
+        return _assembled(series, rests, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _assembled(times: Array, inputs: Array, outputs: Array, input_name: str, output_name: str) -> Recording:
+def _assembled(series: Series, rests: Array, notes: list[str]) -> Experiment:
+    columns = [(series.names[key], column) for key, column in series.columns.items()]
+    inputs, outputs = columns[: len(rests)], columns[len(rests) :]
+    for name, column in outputs:
+        if (count := np.isfinite(column).sum()) < (fewest := FEWEST_ROWS * len(inputs)):
+            raise InputError(f"{name!r} has {count} values, and a fit needs at least {fewest}")
+    times = series.times - series.times[0]
     stamps, first, counts = np.unique(times, return_index=True, return_counts=True)
     if len(stamps) < 3:
         raise InputError("the time hardly moves: name another column as time=, or give period=")
-    notes = []
-    is_set = np.isfinite(inputs)
-    is_measured = np.isfinite(outputs)
-    if is_measured.sum() > 1.5 * len(stamps):
+    if max(np.isfinite(column).sum() for _, column in outputs) > 1.5 * len(stamps):
         times = _spread_out(stamps, first, counts)
         notes.append(
             "Most time stamps are repeated, so the rows of each are spread evenly up to the next. If the rows are "
             "evenly spaced, period= is more exact."
         )
-    held = HeldInput.of(times[is_set], inputs[is_set])
+    held = [_input(times, *each, rest) for each, rest in zip(inputs, rests, strict=True)]
+    _check_apart(held, times)
+    others = [HeldInput.of(times, column, name) for name, column in series.others.items()]
+    # A counter or a second clock would explain any drift.
+    others = [each for each in others if len(each.levels) > 1 and (len(each.levels) < 5 or (each.changes < 0).any())]
+    return Experiment(held, [_output(times, *each) for each in outputs], others, series.assumed, notes)
+
+
+def _input(times: Array, name: str, column: Array, rest: float) -> HeldInput:
+    if np.isnan(column).all():
+        raise InputError(f"{name!r} has no values")
+    held = HeldInput.of(np.append(0.0, times), np.append(rest, column), name)
     if len(held.levels) < 2:
         raise InputError(
-            f"the input {input_name!r} never moves, so nothing can be learned of the plant. If a step was made at "
-            "the first row, add a row above it with the same time and the input before the step"
+            f"the input {name!r} never moves, so nothing can be learned of its effect. If a step was made at the "
+            "first row, give its value before the step as rest_input= (--rest-input), such as 0"
         )
-    if np.ptp(outputs[is_measured]) == 0:
-        raise InputError(f"the output {output_name!r} never moves: record again with larger changes of the input")
+    return held
+
+
+def _check_apart(inputs: list[HeldInput], times: Array) -> None:
+    # With the row before the first, in which the inputs may have rested.
+    levels = np.array([np.append(held.levels[0], held.at(times)) for held in inputs]).T
+    levels -= levels.mean(axis=0)
+    for index, held in enumerate(inputs[1:], 1):
+        left = levels[:, index] - levels[:, :index] @ np.linalg.lstsq(levels[:, :index], levels[:, index], None)[0]
+        if left.var() < (1 - _TOGETHER) * levels[:, index].var():
+            raise InputError(
+                f"the input {held.name!r} moves together with {[each.name for each in inputs[:index]]}, so their "
+                "effects cannot be told apart: record again, and move them at different times"
+            )
+
+
+def _output(times: Array, name: str, column: Array) -> Recording:
+    is_measured = np.isfinite(column)
+    if np.ptp(column[is_measured]) == 0:
+        raise InputError(f"the output {name!r} never moves: record again with larger changes of the input")
     period = float(np.median(np.diff(np.unique(times[is_measured]))))
     pauses = np.diff(times)
     longest_usual = max(period, float(np.quantile(pauses, 0.9, method="lower")))
     gaps = np.column_stack([times[:-1], times[1:]])[pauses > _GAP * longest_usual]
-    measured = times[is_measured], outputs[is_measured]
-    return Recording(held, *measured, period, gaps, input_name, output_name, tuple(notes))
+    return Recording(times[is_measured], column[is_measured], period, gaps, name)
 
 
 def _spread_out(stamps: Array, first: NDArray[np.intp], counts: NDArray[np.intp]) -> Array:

@@ -10,9 +10,9 @@ import pytest
 from scipy import signal
 
 import baselines
-from baselines.identification import inference
+from baselines.identification import selection
 from baselines.identification.models import MODELS
-from baselines.identification.recording import HeldInput, read_recording
+from baselines.identification.recording import HeldInput, read_experiment
 from delay_gym import InputError
 
 GAIN = -2.0
@@ -27,8 +27,8 @@ PLANTS = {
 STEPS = np.append(np.full(10, 40.0), 40 + 5 * np.repeat([1, -1, 0, -1, 1, 1, -1, 1, -1, -1, 0, 1, -1, 1, 1, -1], 30))
 
 
-def response(den, inputs, dead_time=DEAD_TIME):
-    num, den, _ = signal.cont2discrete(([GAIN], den), 0.1)
+def response(den, inputs, dead_time=DEAD_TIME, lead=0):
+    num, den, _ = signal.cont2discrete(([GAIN * lead] * bool(lead) + [GAIN], den), 0.1)
     late = np.append(np.zeros(round(10 * dead_time)), np.repeat(inputs - inputs[0], 10))
     return 20 + signal.lfilter(num[0], den, late)[: 10 * len(inputs) : 10]
 
@@ -43,7 +43,7 @@ def noisy(outputs, share=0.01, seed=0, correlation=0.0):
 def identify(tmp_path):
     def run(inputs, outputs, rows=slice(None), **keywords):
         table = np.column_stack([np.arange(len(inputs)), inputs, outputs])[rows]
-        np.savetxt(tmp_path / "rig.csv", table, delimiter=",", header="time,u,y", comments="")
+        np.savetxt(tmp_path / "rig.csv", table, delimiter=",", header="time (s),u,y", comments="")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = baselines.identify(tmp_path / "rig.csv", input="u", output="y", **keywords)
@@ -69,6 +69,7 @@ def truth(model):
         ("two-lags", [np.log(42), 4 * 360 / 42**2], [360, 42, 1]),
         ("two-lags", [np.log(20), 1 - 1e-7], [100, 20, 1]),
         ("oscillating", [np.log(5), 0.3], [25, 3, 1]),
+        ("two-lags-zero", [np.log(42), 4 * 360 / 42**2, -0.5], [360, 42, 1]),
         ("integrator", [], [1, 0]),
         ("integrator-lag", [np.log(15)], [15, 1, 0]),
     ],
@@ -76,7 +77,8 @@ def truth(model):
 def test_responses_are_exact(model, shape, den):
     times = np.arange(len(STEPS), dtype=float)
     ours = MODELS[model].response(np.array(shape), HeldInput.of(times, STEPS), times - DEAD_TIME)
-    np.testing.assert_allclose(20 + GAIN * ours, response(den, STEPS), atol=1e-5)
+    lead = -21 if model == "two-lags-zero" else 0
+    np.testing.assert_allclose(20 + GAIN * ours, response(den, STEPS, lead=lead), atol=1e-5)
 
 
 @pytest.mark.parametrize("model", PLANTS)
@@ -117,7 +119,7 @@ def test_without_noise_the_simplest_model_is_exact_and_another_can_be_asked_for(
 
 
 def test_intervals_cover_the_truth_under_correlated_noise(identify, monkeypatch):
-    monkeypatch.setattr(inference, "MODELS", {"lag": MODELS["lag"]})
+    monkeypatch.setattr(selection, "MODELS", {"lag": MODELS["lag"]})
     inputs = 40 + 10.0 * (np.arange(300) > 15)
     clean = response([30, 1], inputs)
     results = [identify(inputs, noisy(clean, seed=seed, correlation=0.8)) for seed in range(40)]
@@ -135,6 +137,11 @@ def test_warns_of_what_the_data_cannot_tell(identify):
     assert "hardly moves" in identify(STEPS, noisy(response([30, 1], STEPS), 3)).warnings[0]
     unseen = identify(step, noisy(response([30, 1], step)), (np.arange(300) < 10) | (np.arange(300) > 20))
     assert any("within a gap of the recording, from 9 s to 21 s" in each for each in unseen.warnings)
+
+
+def read(path, **keywords):
+    experiment = read_experiment(path, ["u"], ["y"], **keywords)
+    return experiment.inputs[0], experiment.outputs[0]
 
 
 def table(header, row, count=30):
@@ -165,10 +172,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_reads_tables_as_loggers_write_them(form, tmp_path):
     (tmp_path / "rig").write_text(FORMS[form], encoding="utf-8")
-    recording = read_recording(tmp_path / "rig", "u", "y", None, "2000ms" if form == "no time" else None)
+    held, recording = read(tmp_path / "rig", period="2000ms" if form == "no time" else None)
     rows = np.arange(30)
     np.testing.assert_allclose([recording.times, recording.output], [2 * rows, 20 + rows / 4], atol=1e-6)
-    np.testing.assert_allclose([recording.input.times, recording.input.levels], [[0, 20, 40], [40, 41, 42]], atol=1e-6)
+    np.testing.assert_allclose([held.times, held.levels], [[0, 20, 40], [40, 41, 42]], atol=1e-6)
 
 
 PLAIN = table("time,u,y", lambda k, u, y: f"{k},{u},{y}")
@@ -189,7 +196,7 @@ PLAIN = table("time,u,y", lambda k, u, y: f"{k},{u},{y}")
         (PLAIN.replace("21.5", "err"), {}, "line 8: 'err' under 'y' is not a number"),
         (PLAIN.replace("21.5", "21,5"), {}, "line 8 has more cells"),
         (PLAIN[:60], {}, "at least 12"),
-        (table("time,u,y", lambda k, u, y: f"{k},50,{y}"), {}, "'u' never moves.*add a row above"),
+        (table("time,u,y", lambda k, u, y: f"{k},50,{y}"), {}, "'u' never moves.*rest_input="),
     ],
     ids=lambda each: each if isinstance(each, str) and "\n" not in each else "",
 )
@@ -233,23 +240,136 @@ def test_a_pump_is_never_asked_to_run_backwards(identify):
     assert settings["reference"]["final"] * GAIN > 0 > settings["disturbance"]["size"]
 
 
-def test_an_inverse_response_misses_more_than_noise(identify):
-    outputs = response([360, 42, 1], STEPS)
-    assert "misses more than noise" in " ".join(
-        identify(STEPS, noisy(outputs - 15 * np.gradient(outputs), 0.003)).warnings
+@pytest.mark.parametrize("lead", [30, -10])
+def test_an_overshoot_or_an_inverse_response_gets_a_zero(identify, lead):
+    outputs = noisy(response([100, 25, 1], STEPS, 4, lead), 0.003)
+    result = identify(STEPS, outputs)
+    assert (result.model, result.warnings) == ("two-lags-zero", [])
+    wanted = {"gain": GAIN, "lag": 20, "second_lag": 5, "lead": lead, "dead_time": 4}
+    assert numbers(result) == pytest.approx(wanted, rel=0.03)
+    assert result.settings["plant"]["num"] == pytest.approx([GAIN * lead, GAIN], rel=0.03)
+    assert "misses more than noise" in " ".join(identify(STEPS, outputs, model="two-lags").warnings)
+
+
+def test_a_log_that_begins_at_its_step_needs_the_input_at_rest(identify):
+    inputs = np.append(10.0, np.full(200, 50.0))
+    result = identify(inputs, noisy(response([30, 1], inputs), 0.003), slice(1, None), rest_input=10)
+    assert numbers(result) == pytest.approx(truth("lag"), rel=0.02)
+    assert result.operating_point[0] == 30
+
+
+def loop(law, load):
+    """Return a run of 2·e^(−5s)/(20s + 1) under a drifting load."""
+    draw = np.random.default_rng(0)
+    loads = signal.lfilter([load], [1, -0.98], draw.normal(size=400))
+    inputs, outputs, state = [0.0] * 5, [], 0.0
+    for pushed in loads:
+        outputs.append(state + 0.02 * draw.normal())
+        inputs.append(law(np.array(outputs), inputs[-1]))
+        state += (1 - np.exp(-1 / 20)) * (2 * (inputs[-6] + pushed) - state)
+    return np.array(inputs[5:]), np.array(outputs)
+
+
+def pi(outputs, _):
+    errors = np.arange(len(outputs)) // 150 % 2 - outputs
+    return 0.8 * (errors[-1] + errors.sum() / 20)
+
+
+def thermostat(outputs, last):
+    return 0.0 if outputs[-1] > 1.1 else 1.0 if outputs[-1] < 0.9 else last
+
+
+@pytest.mark.parametrize("law", [pi, thermostat])
+def test_feedback_is_named_first_and_leaves_no_interval(identify, law):
+    result = identify(*loop(law, 0.03))
+    assert result.feedback and "under feedback" in result.warnings[0] and "manual" in result.warnings[0]
+    assert "feedback" in str(result).splitlines()[0]
+    assert result.intervals["gain"] == (-np.inf, np.inf) and result.intervals["dead_time"] == (0, np.inf)
+    gym.make("delay_gym:DelayedPlant-v2", **result.settings)
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        lambda k: round(10 * np.sin(0.05 * k), 1),
+        lambda k: np.random.default_rng(k // 3).normal(),
+        lambda k: np.sin(0.05 * k) + np.sin(0.13 * k) + 0.02 * np.random.default_rng(k).normal(),
+    ],
+)
+def test_a_planned_input_is_no_feedback(identify, plan):
+    assert not identify(*loop(lambda outputs, _: plan(len(outputs)), 0.01), model="lag").feedback
+
+
+@pytest.fixture
+def two_by_two(tmp_path):
+    """Return a recording in which `a` moves both outputs, and `b` only the second."""
+    a, b = STEPS, np.append(np.full(25, 40.0), STEPS[:24:-1])
+    first = response([30, 1], a)
+    second = 0.5 * response([40, 1], a, 20) - response([160, 28, 1], b, 5)
+    rows = np.column_stack([np.arange(len(a)), a, b, noisy(first, 0.003), noisy(second, 0.003, seed=1)])
+    np.savetxt(tmp_path / "rig.csv", rows, delimiter=",", header='time (s),a,b,"y, left",z', comments="")
+    return tmp_path / "rig.csv", rows
+
+
+def test_each_pair_gets_its_own_model_and_the_settings_replay_the_recording(two_by_two, cli):
+    path, rows = two_by_two
+    code, result, _ = cli("identify --input a,b --out rig --json", path, "--output", "y, left", "--output", "z")
+    assert code == 0
+    assert result["model"] == [["lag", "none"], ["lag", "two-lags"]]
+    np.testing.assert_allclose(result["gain"], [[-2, 0], [-1, 2]], rtol=0.01)
+    np.testing.assert_allclose(result["dead_time"], [[12.3, 0], [20, 5]], rtol=0.05)
+    low, high = result["intervals"]["gain"][0][1]
+    assert -0.02 < low <= 0 <= high < 0.02
+    settings = tomllib.loads((path.parent / "rig" / "settings.toml").read_text(encoding="utf-8"))
+    quiet = {"disturbance": 0, "max_error": None, "sample_period": 1, "duration": len(rows)}
+    env = gym.make("delay_gym:" + settings.pop("env"), **settings | quiet)
+    env.reset(seed=0)
+    inputs, outputs = result["operating_point"]
+    played = [env.step((each - inputs) / 5)[4]["output"] for each in rows[:-1, 1:3]]
+    np.testing.assert_allclose(np.add(played, outputs), rows[1:, 3:], atol=0.15)
+
+
+def test_a_column_that_was_left_out_is_named(two_by_two):
+    path, _ = two_by_two
+    with pytest.warns(UserWarning) as caught:
+        alone = baselines.identify(path, input="b", output="z")
+    assert "'a' moves and explains" in str(caught[0].message)
+    both = baselines.identify(path, input=["b", "a"], output="z", rest_input=40, model="two-lags")
+    assert both.gain == pytest.approx((2, -1), rel=0.01) and both.rmse < alone.rmse / 10
+
+
+def test_inputs_that_move_together_are_refused(tmp_path):
+    (tmp_path / "rig.csv").write_text(table("time,u,v,y", lambda k, u, y: f"{k},{u},{100 - u},{y}"))
+    with pytest.raises(InputError, match="'v' moves together with"):
+        baselines.identify(tmp_path / "rig.csv", input=["u", "v"], output="y")
+
+
+def test_a_fit_that_owes_all_to_its_start_is_quoted_against_no_input(identify):
+    result = identify(STEPS, noisy(50 - 30 * np.exp(-np.arange(len(STEPS)) / 80)))
+    assert result.explained_without_input == pytest.approx(1 - 0.01**2, abs=3e-5)
+    assert "without any input explains 100%" in result.warnings[0]
+
+
+def test_the_first_line_says_that_seconds_were_assumed(tmp_path):
+    rows = np.column_stack([1523 + 10 * np.arange(len(STEPS)), STEPS, response([30, 1], STEPS)])
+    np.savetxt(tmp_path / "rig.csv", rows, delimiter=",", header="Time,PWM,RPM", comments="")
+    assumed, told = (
+        baselines.identify(tmp_path / "rig.csv", input=1, output=2, time_unit=each) for each in (None, "ms")
     )
+    assert "seconds were assumed" in str(assumed).splitlines()[0] and "assumed" not in str(told)
+    assert (*assumed.lags, *told.lags) == pytest.approx((300, 0.3), rel=1e-4)
 
 
 @pytest.mark.parametrize(("mark", "separator"), [("# ", ","), ("% ", " "), ("#", "\t")])
 def test_a_header_may_be_a_comment_and_an_input_a_switch(tmp_path, mark, separator):
     rows = [separator.join([str(k), str(k > 5), str(k * k)]) for k in range(20)]
     (tmp_path / "rig.txt").write_text("\n".join([mark + "a test", mark + separator.join(["time", "u", "y"]), *rows]))
-    recording = read_recording(tmp_path / "rig.txt", "u", "y", None, None)
-    assert (recording.input.times.tolist(), recording.input.levels.tolist()) == ([0, 6], [0, 1])
+    held, _ = read(tmp_path / "rig.txt")
+    assert (held.times.tolist(), held.levels.tolist()) == ([0, 6], [0, 1])
 
 
 def test_a_row_of_empty_cells_takes_a_period(tmp_path):
     rows = ["," if k % 5 == 3 else f"{k // 6},{k}" for k in range(30)]
     (tmp_path / "rig.csv").write_text("\n".join(["u,y", *rows]))
-    recording = read_recording(tmp_path / "rig.csv", "u", "y", None, 1)
+    _, recording = read(tmp_path / "rig.csv", period=1)
     np.testing.assert_array_equal(recording.times, recording.output)
