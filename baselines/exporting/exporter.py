@@ -61,8 +61,9 @@ def export(
     """Writes a policy as code that needs nothing of ours, once that is seen to give the policy's own commands.
 
     A linear controller becomes controller.h and controller.c in C99, with its estimator, commands in flight, limits and
-    anti-windup, and replay.c, which tests them. A trained agent becomes policy.onnx, with its normalisation, memory
-    and action scaling, and a note policy.md on how to build its observation; that needs the extra `onnx`.
+    anti-windup, and replay.c, which tests them. So does `mpc` on a linear plant, with its solver. A trained agent
+    becomes policy.onnx, with its normalisation, memory and action scaling, and a note policy.md on how to build its
+    observation; that needs the extra `onnx`.
 
     Args:
         policy: a controller or its name, or a system of python-control or SciPy; one of our learners' agents or a

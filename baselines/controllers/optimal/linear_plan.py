@@ -1,9 +1,12 @@
 """The best commands within their limits over a horizon, for a linear plant."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from baselines.controllers.linear_model import LinearModel
-from baselines.controllers.optimal.projections import OntoBox, OntoLimits
+from baselines.controllers.optimal.projections import OntoBox, OntoLimits, Projection
 from baselines.controllers.optimal.reference_path import ReferencePath, straight_on
 from baselines.controllers.optimal.riccati import Regulator, largest_weight
 from baselines.controllers.planning import Outlook
@@ -42,33 +45,37 @@ class LinearPlan:
             ahead = _feedforward(model, regulator, nudged, constant)
         self._free = np.hstack([from_state, every @ regulator.on_force + pushed, ahead])
         self._commands = horizon * m
-        self._project: OntoBox | OntoLimits
+        project: OntoBox | OntoLimits
         if nominal.constraints.limits_plans:
             root = np.linalg.cholesky(np.linalg.inv(regulator.curvature))
-            self._project = OntoLimits(nudged @ np.kron(np.eye(horizon), root), low, high, softness)
+            project = OntoLimits(nudged @ np.kron(np.eye(horizon), root), low, high, softness)
         else:
-            self._project = OntoBox(nudged, regulator.curvature, low, high, iterations)
-        self.memory_rows = self._project.memory_rows
+            project = OntoBox(nudged, regulator.curvature, low, high, iterations)
+        self.project: Projection = project
+        self.memory_rows = project.memory_rows
+        self.operations = self._free.size + project.operations
 
-    @property
-    def operations(self) -> int:
-        return self._free.size + self._project.operations
+    def with_projection(self, project: Projection) -> Self:
+        twin = copy.copy(self)
+        twin.project = project
+        return twin
 
     def __call__(
         self, outlook: Outlook, memory: Array, periods: int, preview: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the planned commands, and the memory for `periods` later."""
+        """Return the planned commands, and the memory for `periods` later. An empty preview holds the reference."""
         model = self.model
         m = model.system.inputs
         batch = outlook.state.shape[1]
         if self._path and preview is not None:
-            path = self._path(outlook, preview)
+            shown = preview if preview.size else np.tile(outlook.reference, (model.nominal.preview_steps, 1))
+            path = self._path(outlook, shown)
             targets = model.nominal.tracking.target(path.reshape(len(path), -1)) - model.origin - model.target_offset
             wanted = (self._weights @ targets).reshape(len(self._weights), -1, batch).transpose(1, 0, 2)
             features: Array = np.vstack([np.ones(batch), wanted.reshape(-1, batch)])
         else:
             features = model.features(outlook.reference)
-        plan, memory = self._project(self._free @ np.vstack([outlook.state, features]), memory, periods * m)
+        plan, memory = self.project(self._free @ np.vstack([outlook.state, features]), memory, periods * m)
         return plan[: self._commands].reshape(-1, m, batch), memory
 
 

@@ -1,5 +1,8 @@
 """Model predictive control: plans within the command limits, from the state predicted for the arrival."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from baselines.controllers.law import Options, Search
@@ -7,6 +10,7 @@ from baselines.controllers.linear_model import lacks_linear_model
 from baselines.controllers.optimal.iterated_plan import IteratedPlan
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
+from baselines.controllers.optimal.projections import Projection
 from baselines.controllers.optimal.smoothing import NO_SMOOTHING, needed_smoothing
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
@@ -73,6 +77,23 @@ class MPC(LQG):
         if linear:
             super().prepare()
         self.memory_rows = self._plan.memory_rows
+
+    @property
+    def projection(self) -> Projection | None:
+        """What puts a linear plant's plan within the limits. All else in its law is linear."""
+        return self._plan.project if isinstance(self._plan, LinearPlan) else None
+
+    def with_projection(self, project: Projection) -> Self:
+        twin = copy.copy(self)
+        if isinstance(self._plan, LinearPlan):
+            twin._plan = self._plan.with_projection(project)
+        return twin
+
+    def linearised(self) -> Self:
+        twin = super().linearised().with_projection(lambda free, memory, _: (free, memory))
+        if self.projection:
+            twin.memory_rows = 0
+        return twin
 
     @property
     def law_operations(self) -> int:

@@ -1,11 +1,18 @@
-"""The plan within the limits that is nearest to a free one, by what the difference costs."""
+"""The plan within the limits that is nearest to a free one, by what the difference costs.
+
+The export writes both projections as C, in its templates onto_box.c.in and onto_limits.c.in.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import nnls
 
 from delay_gym.values import Array
 
-_RELAXATION = 1.7
+RELAXATION = 1.7
+# From the free plan, the memory and the rows that will have been sent, to the plan and the next memory.
+Projection = Callable[[Array, Array, int], tuple[Array, Array]]
 
 
 class OntoBox:
@@ -16,34 +23,34 @@ class OntoBox:
     """
 
     def __init__(self, nudged: Array, curvature: Array, low: Array, high: Array, iterations: int) -> None:
-        self._reach, self._centre = (high - low) / 2, (high + low) / 2
-        self._iterations = iterations
-        scaled = nudged / self._reach
+        self.reach, self.centre = (high - low) / 2, (high + low) / 2
+        self.iterations = iterations
+        scaled = nudged / self.reach
         spread = scaled @ np.kron(np.eye(len(nudged) // len(curvature)), np.linalg.inv(curvature)) @ scaled.T
         extremes = np.linalg.eigvalsh(spread)[[0, -1]]
         spread /= np.sqrt(max(extremes[0], 1e-6 * extremes[1]) * extremes[1])
-        self._pull = np.linalg.inv(np.eye(len(spread)) + spread)
+        self.pull = np.linalg.inv(np.eye(len(spread)) + spread)
         self._inputs = len(curvature)
         self.memory_rows = len(spread)
-        self.operations = iterations * (self._pull.size + 4 * len(self._pull))
+        self.operations = iterations * (self.pull.size + 4 * len(self.pull))
 
     def __call__(self, wanted: Array, memory: Array, passed: int) -> tuple[Array, Array]:
         """Return the plan, and the memory for when `passed` of its rows have been sent."""
         m = self._inputs
-        plan = (wanted - self._centre) / self._reach
+        plan = (wanted - self.centre) / self.reach
         later = np.zeros_like(memory)
         limited = np.abs(plan).max(axis=0) > 1
         if limited.any():
             free = plan[:, limited]
             # One variable holds both the plan, which is its part within the box, and the pressure, which is the rest.
             both = np.where(memory[:, limited].any(axis=0), memory[:, limited], np.clip(free, -1, 1))
-            for _ in range(self._iterations):
+            for _ in range(self.iterations):
                 inside = np.clip(both, -1, 1)
                 mirrored = 2 * inside - both
-                both = both + _RELAXATION * (mirrored + self._pull @ (free - mirrored) - inside)
+                both = both + RELAXATION * (mirrored + self.pull @ (free - mirrored) - inside)
             plan[:, limited] = np.clip(both, -1, 1)
             later[:, limited] = np.vstack([both, *[both[-m:]] * (passed // m)])[passed:]
-        return self._centre + self._reach * plan, later
+        return self.centre + self.reach * plan, later
 
 
 class OntoLimits:
@@ -56,7 +63,7 @@ class OntoLimits:
     memory_rows = 0
 
     def __init__(self, effects: Array, low: Array, high: Array, softness: Array) -> None:
-        self._effects = effects
+        self.effects, self.low, self.high, self.softness = effects, low, high, softness
         with_slack = np.hstack([effects, np.diagflat(softness)[:, softness[:, 0] > 0]])
         ends = np.vstack([low, -high])
         self._finite = np.isfinite(ends[:, 0])
@@ -77,5 +84,5 @@ class OntoLimits:
             # Without a residual the state is far out of reach. The free plan is then clipped as any law's is.
             if residual > 1e-12:
                 x = worst[column] / residual**2 * (pressures @ self._normals)
-                plan[:, column] += self._effects @ x[: self._effects.shape[1]]
+                plan[:, column] += self.effects @ x[: self.effects.shape[1]]
         return plan, memory

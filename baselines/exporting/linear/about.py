@@ -3,6 +3,7 @@
 import math
 import warnings
 
+from baselines.exporting.linear.c_plan import about_plan
 from baselines.exporting.linear.reading import Program
 from baselines.exporting.wording import OPERATING_POINT, assumed_timing, listed
 from baselines.stability.margins import tolerance_on_own_model
@@ -35,6 +36,11 @@ def about(program: Program) -> list[str]:
             f"reference_ahead: the same, {stated.delay:.6g} s from now. If you do not know that, pass reference again; "
             "the controller then follows later than it did when it was scored."
         )
+    if "preview" in program.signals:
+        paragraphs.append(
+            f"preview: the same as reference, for each of the next {stated.preview_steps} samples, the nearest first. "
+            "If you do not know them, repeat reference; the controller then follows later than when it was scored."
+        )
     low, high = map(listed, stated.limits)
     paragraphs.append(f"command: from {low} to {high}. Before the first step it is taken to be {listed(stated.trim)}.")
     if stated.constraints.limits_rate:
@@ -42,7 +48,7 @@ def about(program: Program) -> list[str]:
     if stated.constraints.has_deadband:
         added = "which the command makes up for" if controller.inverts else "which the command does not make up for"
         paragraphs[-1] += f" The actuator is taken to have a deadband of {listed(stated.deadband)}, {added}."
-    return [*paragraphs, OPERATING_POINT]
+    return [*paragraphs, *about_plan(program), OPERATING_POINT]
 
 
 def _tolerance(program: Program) -> list[str]:

@@ -1,8 +1,8 @@
 """Reads a controller's step off its own code, as matrices with a few operations between them.
 
 A controller calls a method for each thing that is not a fixed matrix: a limit, the anti-windup, a gain that changes
-with the step. In a copy, these methods are cut out: their arguments become outputs, and their results further inputs.
-What is left must be affine, and is read by probing. Any other law fails that test.
+with the step, the solver of a plan. In a copy, these methods are cut out: their arguments become outputs, and their
+results further inputs. What is left must be affine, and is read by probing. Any other law fails that test.
 """
 
 import copy
@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.controllers.base import Controller
+from baselines.controllers.optimal.mpc import MPC
+from baselines.controllers.optimal.projections import OntoBox, OntoLimits
 from baselines.controllers.sample import Sample
 from delay_gym import InputError, Settings
 from delay_gym.estimation.kalman import KalmanFilter
@@ -86,8 +88,14 @@ class Program:
         return command, np.concatenate([command, state[: len(self.sent) - len(command)], matrix @ known])
 
 
+def solver_of(controller: Controller) -> OntoBox | OntoLimits | None:
+    """Return what puts the controller's plan within the limits, if it has a linear plan with limits."""
+    found = controller.projection if isinstance(controller, MPC) else None
+    return found if isinstance(found, OntoBox | OntoLimits) else None
+
+
 def read_program(controller: Controller, settings: Settings) -> Program:
-    if not controller.linear:
+    if not (controller.linear or (isinstance(controller, MPC) and controller.projection)):
         raise NotLinearError("its law is not linear")
     if controller.waits and any(controller.stated.path_delays) and controller.stated.constraints.limits_rate:
         raise NotLinearError("it waits for the slowest input, which is not exported under a rate_limit")
@@ -95,6 +103,8 @@ def read_program(controller: Controller, settings: Settings) -> Program:
     signals = {"measurement": controller.stated.sensors.count, "reference": rows}
     if settings.preview or settings.is_foreseeable:
         signals["reference_ahead"] = rows
+    if controller.reads_preview and controller.stated.preview_steps:
+        signals["preview"] = controller.stated.preview_steps * rows
     known = sum(signals.values()) + controller.kept_ages * settings.plant.inputs + controller.all_memory_rows
     operations = _cut_step(controller, signals, np.ones(1), np.zeros((known, 1)))[1]
 
@@ -106,7 +116,7 @@ def read_program(controller: Controller, settings: Settings) -> Program:
     for matrix in (first, later):
         _clear_cancelled(matrix, signals, settings)
     if "reference_ahead" in signals:
-        ahead = np.arange(1 + sum(signals.values()))[-rows:]
+        ahead = 1 + signals["measurement"] + rows + np.arange(rows)
         if not (first[:, ahead].any() or later[:, ahead].any()):
             del signals["reference_ahead"]
             first, later = (np.delete(each, ahead, axis=1) for each in (first, later))
@@ -120,7 +130,7 @@ def _clear_cancelled(matrix: Array, signals: dict[str, int], settings: Settings)
     """
     measured = signals["measurement"]
     per_period = np.repeat(settings.period ** -np.arange(4.0), settings.plant.channels)
-    scales = np.append(np.ones(measured), np.tile(per_period, len(signals) - 1))
+    scales = np.append(np.ones(measured), np.resize(per_period, sum(signals.values()) - measured))
     weights = matrix[:, 1 : 1 + len(scales)]
     sizes = np.abs(weights) * scales
     weights[:, measured:][sizes[:, measured:] < _CANCELLED * sizes.max(axis=1, keepdims=True)] = 0
@@ -133,13 +143,15 @@ def _cut_step(
     stated = controller.stated
     inputs = stated.plant.inputs
     sizes = [*signals.values(), controller.kept_ages * inputs, controller.all_memory_rows]
-    measurement, reference, *ahead, sent, memory, results = np.split(columns, np.cumsum(sizes))
+    *parts, sent, memory, results = np.split(columns, np.cumsum(sizes))
+    given = dict(zip(signals, parts, strict=True))
+    measurement, reference = given["measurement"], given["reference"]
     operations: list[Operation] = []
     rows: list[Array] = []
 
-    def cut(name: str, apply: Callable[..., Array]) -> Callable[..., Array]:
+    def cut(name: str, apply: Callable[..., Array], size: int | None = None) -> Callable[..., Array]:
         def noted(*arguments: Array) -> Array:
-            shape = apply(controller, steps, *arguments).shape
+            shape = (size, len(steps)) if size else apply(controller, steps, *arguments).shape
             used = sum(each.size for each in operations)
             operations.append(Operation(name, apply, tuple(map(len, arguments)), shape[0]))
             rows.extend(arguments)
@@ -148,6 +160,20 @@ def _cut_step(
         return noted
 
     twin = copy.copy(controller)
+    if isinstance(controller, MPC) and (solver := solver_of(controller)):
+
+        def first_command(law: Controller, step: Array, free: Array, pressure: Array) -> Array:
+            plan, pressure = solver(free, pressure, inputs)
+            return np.vstack([plan[:inputs], pressure])
+
+        # Its size is given, since solving for the probes would take long.
+        planned = cut("planned", first_command, inputs + solver.memory_rows)
+
+        def project(free: Array, pressure: Array, _: int) -> tuple[Array, Array]:
+            result = planned(free, pressure)
+            return result[:inputs], result[inputs:]
+
+        twin = controller.with_projection(project)
     for name in ("clipped", "excess", "unless_winding_up"):
         setattr(twin, name, cut(name, lambda law, _, *arguments, name=name: getattr(law, name)(*arguments)))
     if isinstance(controller.estimator, KalmanFilter):
@@ -156,9 +182,11 @@ def _cut_step(
         vars(twin.estimator)["corrections"] = lambda _, innovation: corrections(innovation)
     # As the environment builds an observation.
     error = stated.sensors.difference(measurement, stated.sensors(stated.tracking.target(reference)))
-    later = ahead[0] if ahead else stated.continued(stated.delay)(reference)
+    later = given["reference_ahead"] if "reference_ahead" in given else stated.continued(stated.delay)(reference)
     commands = sent.reshape(controller.kept_ages, inputs, -1)
-    command, memory = twin.decide(Sample(steps, error, reference, later, commands, memory.copy()))
+    sample = Sample(steps, error, reference, later, commands, memory.copy())
+    sample.preview = given.get("preview", sample.preview)
+    command, memory = twin.decide(sample)
     twin.clipped(command)
     return np.vstack([*rows, memory]), operations
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.controllers.base import State
-from baselines.exporting.linear.reading import NotLinearError, Program
+from baselines.controllers.optimal.projections import OntoLimits
+from baselines.exporting.linear.reading import NotLinearError, Program, solver_of
 from baselines.tasks.rollout import play
 from baselines.tasks.seeds import VALIDATION
 from delay_gym.settings.layout import observation_layout
@@ -81,8 +82,9 @@ def check(program: Program, episode: Episode) -> None:
     for count, (signals, wanted) in enumerate(zip(episode.signals, episode.commands, strict=True)):
         command, state = program.step(count, state, signals)
         if not (np.abs(command - wanted) <= episode.tolerance).all():
-            raise NotLinearError(
-                f"at step {count} of a trial, the code would give {command.tolist()} where it gives {wanted.tolist()}"
-            )
+            why = f"at step {count} of a trial, the code would give {command.tolist()} where it gives {wanted.tolist()}"
+            if isinstance(solver_of(program.controller), OntoLimits):
+                why += ". If rounding moves its plan that far, a lower violation_weight or a shorter horizon helps"
+            raise NotLinearError(why)
         # No plant answers in a replay, so a controller's own rounded commands could lead it astray.
         state[: len(wanted)] = wanted

@@ -13,15 +13,15 @@ from delay_gym.values import Array
 def linear_system(program: Program) -> Any:
     """Return the controller as a state space of python-control, without limits and with its estimator settled."""
     unlimited = read_program(program.controller.linearised(), program.settings)
-    states = len(program.start)
+    states = len(unlimited.start)
 
     def step(columns: Array) -> Array:
         stepped = (unlimited.step(1, column[:states], column[states:]) for column in columns.T)
         return np.transpose([np.append(state, command) for command, state in stepped])
 
-    top, bottom = np.split(jacobian(step, states + sum(program.signals.values())), [states])
+    top, bottom = np.split(jacobian(step, states + sum(unlimited.signals.values())), [states])
     matrices = *np.split(top, [states], axis=1), *np.split(bottom, [states], axis=1)
-    return _control().ss(*matrices, **_labels(program))
+    return _control().ss(*matrices, **_labels(unlimited))
 
 
 def limited_system(program: Program) -> Any:

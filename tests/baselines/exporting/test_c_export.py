@@ -29,6 +29,7 @@ RIG = {
     "disturbance": 0.05,
     "max_error": None,
 }
+SOFT = {"output_range": (None, 1.9), "move_weight": 0.1, "preview": True, "preview_horizon": 1.5}
 CASES = [
     *((name, V2, RIG) for name in ("pid", "predictive")),
     (control.tf([4, 1], [2, 0]), V2, RIG),
@@ -37,19 +38,25 @@ CASES = [
     *((each, V2, RIG | {"rate_limit": 0.8, "deadband": 0.1}) for each in ("pid", "lqg", control.tf([4, 1], [2, 0]))),
     ("smith", V2, column_settings(max_command=0.17, sample_period=2, rate_limit=[0.01, np.inf])),
     ("smith", V2, column_settings(max_command=0.17, sample_period=2)),
+    ("mpc", V2, RIG),
+    ("mpc", V2, RIG | SOFT | {"rate_limit": 2, "deadband": 0.1, "duration": 6}),
+    ("mpc", V2, column_settings(max_command=0.17, sample_period=2)),
+    ("mpc", V2, column_settings(max_command=0.17, sample_period=2, rate_limit=[0.01, np.inf])),
     ("truncated", V2, column_settings(max_command=0.17, sample_period=2)),
 ]
 
 
 class Compiled:
-    def __init__(self, folder):
-        subprocess.run([*STRICT, "-shared", "-fPIC", "controller.c", "-o", "controller.so"], cwd=folder, check=True)
+    def __init__(self, folder, *flags):
+        build = [*STRICT, *flags, "-shared", "-fPIC", "controller.c", "-o", "controller.so"]
+        subprocess.run(build, cwd=folder, check=True)
         self._library = ctypes.CDLL(str(folder / "controller.so"))
         header = (folder / "controller.h").read_text()
         self.sizes = {name: int(size) for name, size in re.findall(r"#define CONTROLLER_(\w+) (\d+)\n", header)}
-        self.looks_ahead = "reference_ahead" in header
+        self.references = re.findall(r"const double (reference\w*|preview)\[", header)
+        work = sum(2 + int(size) for size in re.findall(r"factor\[(\d+)\]", header))
         # Not zeros, so that a reset must clear all.
-        self._state = np.full(1 + self.sizes["AGES"] * self.sizes["COMMANDS"] + self.sizes["MEMORY"], 7.7)
+        self._state = np.full(1 + self.sizes["AGES"] * self.sizes["COMMANDS"] + self.sizes["MEMORY"] + work, 7.7)
         self._library.controller_reset(self._state.ctypes)
 
     def step(self, *signals):
@@ -79,12 +86,11 @@ def test_the_closed_loop_costs_the_same(policy, env_id, settings, tmp_path):
     code = Compiled(tmp_path)
     env = DelayEnv(**scores.settings.given())
     nominal = scores.settings.nominal_model
-    references = ["reference", "reference_ahead"][: 1 + code.looks_ahead]
     observation, info = env.reset(seed=0)
     inputs, commands, cost = [], [], 0.0
     for _ in range(scores.settings.steps):
         measurement = info["output" if nominal.sensor == "outputs" else "state"][: code.sizes["MEASUREMENTS"]]
-        signals = [measurement, *(observation[env.observation_layout[part]] for part in references)]
+        signals = [measurement, *(observation[env.observation_layout[part]] for part in code.references)]
         failed, command = code.step(*signals)
         assert not failed
         inputs.append(np.concatenate(signals))
@@ -106,8 +112,9 @@ def test_the_closed_loop_costs_the_same(policy, env_id, settings, tmp_path):
         ("pid", "value < lowest[i] ? lowest[i] :", "value < 2 * lowest[i] ? lowest[i] :"),
         ("lqg", "gains[step <", "gains[step + 9999 <"),
         ("smith", "state->steps == 0", "0"),
+        ("mpc", "limited && warm ?", "limited && warm > 1 ?"),
     ],
-    ids=["no anti-windup", "no lower limit", "steady gain from the start", "no first step"],
+    ids=["no anti-windup", "no lower limit", "steady gain from the start", "no first step", "no warm start"],
 )
 def test_the_replay_fails_for_wrong_code(name, right, wrong, tmp_path):
     source = baselines.export(name, V2, out=tmp_path, **RIG).files[1]
@@ -123,6 +130,44 @@ def test_a_bad_reading_repeats_the_last_command_and_leaves_no_trace(tmp_path):
     assert failed == (0, 1, 1, 0)
     # 0.2 holds the plant at rest, and T = 0.1.
     np.testing.assert_allclose(np.ravel(commands), [0.252, 0.252, 0.252, 0.2 + 0.5 * 0.2 + 0.02 * (0.1 + 0.2)])
+
+
+@needs_c
+@pytest.mark.parametrize("limits", [{}, {"rate_limit": 0.8}], ids=["range", "rate limit"])
+def test_a_bad_reading_leaves_no_trace_in_a_plan(limits, tmp_path):
+    baselines.export("mpc", V2, out=tmp_path, options={"horizon": 12}, **RIG | limits)
+    clean, disturbed = Compiled(tmp_path), Compiled(tmp_path, "-O2")
+    for reading in (0.4, 0.5, 0.7):
+        status, command = clean.step([reading], [2, 0, 0, 0])
+        assert (status, command) == (0, pytest.approx(disturbed.step([reading], [2, 0, 0, 0])[1]))
+        for bad in (np.nan, -np.inf):
+            assert disturbed.step([bad], [2, 0, 0, 0]) == disturbed.step([reading], [bad, 0, 0, 0]) == (1, command)
+    for huge in (1e30, -1e300, 1.7e308):
+        assert abs(disturbed.step([huge], [2, 0, 0, 0])[1] - 0.1) <= 1.1 + 1e-12
+
+
+@needs_c
+def test_a_plan_that_runs_out_of_passes_says_so_and_keeps_to_the_limits(tmp_path):
+    exported = baselines.export("mpc", V2, out=tmp_path, options={"horizon": 12}, rate_limit=0.8, **RIG)
+    assert "at most CONTROLLER_MOST_PASSES = 96 passes" in header_of(exported)
+    code = Compiled(tmp_path, "-DCONTROLLER_MOST_PASSES=2")
+    statuses, commands = zip(*(code.step([0.4], [2, 0, 0, 0]) for _ in range(5)), strict=True)
+    assert set(statuses) == {2}
+    assert 0 < np.abs(np.diff(np.ravel(commands))).max() <= 0.08 + 1e-12
+
+
+def test_away_from_its_limits_mpc_is_the_system_of_lqg(tmp_path):
+    settings = RIG | SOFT | {"duration": 3}
+    mpc = baselines.export("mpc", V2, out=tmp_path / "mpc", options={"horizon": 12}, **settings)
+    lqg = baselines.export("lqg", V2, out=tmp_path / "lqg", **settings)
+    z = np.exp(1j * np.array([0.01, 0.3, 2]))
+    np.testing.assert_allclose(mpc.system[0, 0](z), lqg.system[0, 0](z), rtol=1e-6)
+    assert mpc.system.input_labels[-1] == "preview[59]"
+    # A reference that stays is the same in every argument.
+    ours, theirs = (each.system(z)[0, 1::4].sum(axis=0) for each in (mpc, lqg))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+    ours, theirs = (re.search(r"true delay from \S+ s to \S+ s", header_of(each))[0] for each in (mpc, lqg))
+    assert ours == theirs
 
 
 def test_the_system_of_a_pid_is_the_textbooks():
@@ -177,7 +222,8 @@ def test_refuses_what_is_not_linear(tmp_path):
 
     settings = PlantTask(V2, RIG).settings()
     for policy, env, message in [
-        ("mpc", settings, "'mpc' cannot be exported.*nearest that can is lqg"),
+        ("adaptive", settings, "'adaptive' cannot be exported.*nearest that can is lqg"),
+        ("mpc", PlantTask(V2, {"plant": "pendulum"}), "'mpc' cannot be exported: its law is not linear"),
         ("lqr", PlantTask(V2, RIG | {"reference": {"omega": (0.5, 20)}}), "With a step as the reference.* lqr can too"),
         (Deaf(settings, {}), settings, "cannot be exported"),
         (Pausing(settings, {}), settings, "at step 13 of a trial"),
