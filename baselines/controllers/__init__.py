@@ -9,6 +9,7 @@ from baselines.controllers.base import Controller
 from baselines.controllers.classic.pid import PID
 from baselines.controllers.classic.smith import Smith
 from baselines.controllers.classic.users_system import UsersSystem
+from baselines.controllers.optimal.adaptive_mpc import AdaptiveMPC
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.lqr import LQR
 from baselines.controllers.optimal.mpc import MPC
@@ -23,7 +24,7 @@ from delay_gym import values
 
 _LISTED: tuple[type[Controller], ...] = (
     *(Baseline, PD, Derivative, ObserverBased, Predictive, Truncated, ExactPredictive),
-    *(LQR, LQG, MPC, Adaptive, Markov, IMM, PID, Smith),
+    *(LQR, LQG, MPC, AdaptiveMPC, Adaptive, Markov, IMM, PID, Smith),
 )
 CONTROLLERS: Mapping[str, type[Controller]] = {kind.name: kind for kind in _LISTED}
 

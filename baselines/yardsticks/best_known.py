@@ -55,7 +55,7 @@ def best_known(settings: Settings, seeds: Sequence[int]) -> tuple[Array, Actions
     # Long spells at a limit make for local minima, so there a second search starts from what `mpc` does.
     if (limited := np.flatnonzero(at_limit > _LONG_AT_LIMIT)).size:
         again = [seeds[int(episode)] for episode in limited]
-        sent = [each.latest_action() for each in play(MPC(settings, {}), settings, again)]
+        sent = [each.latest_action() for each in play(MPC(settings, {"iterations": 1}), settings, again)]
         played = np.array(sent[1 :: settings.every], np.float32)
         for candidate in (played, _optimised(settings, again, played)):
             other = score(FixedActions(candidate), settings, again).cost

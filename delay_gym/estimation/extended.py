@@ -48,7 +48,7 @@ class ExtendedKalmanFilter(Estimator):
             z[:, going], covariance[going] = self._predict(z[:, going], covariance[going], evidence, going)
         sensors = self.nominal.sensors
         nudged, nudges = self._nudged(z)
-        expected, H = _differences(self._lifted.readings(nudged, sensors), nudges)
+        expected, H = differences(self._lifted.readings(nudged, sensors), nudges)
         innovation = sensors.difference(evidence.readings, expected)
         measurement_update(z, covariance.transpose(1, 2, 0), H.transpose(1, 2, 0), self._sensor, innovation)
         return z[: self._lifted.force.stop], np.vstack([z, covariance.reshape(len(covariance), -1).T])
@@ -59,7 +59,7 @@ class ExtendedKalmanFilter(Estimator):
         x, nudges = self._nudged(target)
         resting = np.broadcast_to(nominal.gain * nominal.trim + nominal.resting_force, (len(nominal.trim), x.shape[1]))
         slope = nominal.plant.dynamics(x, resting, np.zeros(x.shape[1]))
-        z, by_state = _differences(lifted.at_start(x, slope, nominal.sensors), nudges)
+        z, by_state = differences(lifted.at_start(x, slope, nominal.sensors), nudges)
         z[lifted.states : lifted.moving] = nominal.trim
         z[lifted.force] = nominal.resting_force
         error_root = by_state @ self._start_error_root
@@ -82,7 +82,7 @@ class ExtendedKalmanFilter(Estimator):
         def move(plan: list[Piece]) -> Array:
             return nominal.moved(nudged[: lifted.moving], commands, plan, nudged[lifted.force], time)
 
-        z, jacobian = _differences(lifted.advance(nudged[:size], move, nominal.sensors), nudges)
+        z, jacobian = differences(lifted.advance(nudged[:size], move, nominal.sensors), nudges)
         A, commanded = jacobian[..., :size], jacobian[..., size:]
         unit = np.eye(size)
         force_noise, command_noise, drift = (
@@ -102,7 +102,7 @@ class ExtendedKalmanFilter(Estimator):
         return nudged.reshape(len(points), -1), nudges
 
 
-def _differences(results: Array, nudges: Array) -> tuple[Array, Array]:
+def differences(results: Array, nudges: Array) -> tuple[Array, Array]:
     """Return a function's values and Jacobians, by (batch, row, column), from its results at `_nudged` points."""
     results = results.reshape(len(results), len(nudges) + 1, -1)
     return results[:, -1].copy(), ((results[:, :-1] - results[:, -1:]) / nudges).transpose(2, 0, 1)

@@ -26,7 +26,7 @@ class LinearPlan:
 
     def __init__(self, nominal: NominalModel, effort: float, damping: float, horizon: int, iterations: int) -> None:
         self.model = model = LinearModel(nominal, horizon * nominal.period)
-        regulator = Regulator(model, effort, damping, nominal.delay, nominal.rates)
+        self.regulator = regulator = Regulator(model, effort, damping, nominal.delay, nominal.rates)
         m = nominal.plant.inputs
         rows, low, high, softness = _limited_rows(model, regulator, horizon)
         from_state, pushed, nudged = np.split(rows, [len(regulator.A), len(regulator.A) + m], axis=1)

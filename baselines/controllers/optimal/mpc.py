@@ -7,19 +7,22 @@ import numpy as np
 
 from baselines.controllers.law import Options, Search
 from baselines.controllers.linear_model import lacks_linear_model
-from baselines.controllers.optimal.iterated_plan import IteratedPlan
+from baselines.controllers.optimal.iterated_plan import IteratedPlan, stage_weights
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.projections import Projection
 from baselines.controllers.optimal.smoothing import NO_SMOOTHING, needed_smoothing
+from baselines.controllers.optimal.value_grid import ValueGrid
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym import values
+from delay_gym.plants import BUILT_IN, find_plant
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 _LONGEST_DEFAULT_HORIZON = 150
+_MOST_ITERATIONS = 10
 
 
 class MPC(LQG):
@@ -27,7 +30,8 @@ class MPC(LQG):
 
     A nonlinear plant's plan is linearised anew `iterations` times a period. Its state is predicted on the full model,
     and filtered only if it is not measured. The reference is taken from any preview, and beyond that continued from its
-    derivatives, which is exact for a sine. A chunk is the start of the plan.
+    derivatives, which is exact for a sine. A chunk is the start of the plan. With `first_guess="grid"`, an episode's
+    first plan comes from value iteration.
     """
 
     name = "mpc"
@@ -61,22 +65,34 @@ class MPC(LQG):
 
     @classmethod
     def other_options(cls) -> list[str]:
-        return ["horizon", "iterations"]
+        return ["horizon", "iterations", "first_guess"]
 
     def prepare(self) -> None:
         linear = self.nominal.plant.is_linear
         planning = self.planning
         entries = len(planning.lengths) if planning else 2
         steps = planning.entry_model if planning else self.nominal
-        usual = max(50 if linear else 20, entries, _needed_horizon(steps))
-        horizon = values.whole("horizon", self.options.get("horizon", usual), entries, 1000)
+        self._weights = float(self.gains["effort"]), float(self.gains["damping"])
+        guess = values.choice("first_guess", self.options.get("first_guess", "target"), ["target", "grid"])
+        # A linear plant's plan has no local minima.
+        grid = ValueGrid(steps, *stage_weights(steps, *self._weights)) if guess == "grid" and not linear else None
+        usual = max(50 if linear else 20, entries, _needed_horizon(steps), grid.manoeuvre() if grid else 0)
+        self._horizon = values.whole("horizon", self.options.get("horizon", usual), entries, 1000)
         self._every = planning.every if planning else 1
-        iterations = values.whole("iterations", self.options.get("iterations", 40 if linear else 1), 1, 10_000)
-        weights = float(self.gains["effort"]), float(self.gains["damping"])
-        self._plan = (LinearPlan if linear else IteratedPlan)(steps, *weights, horizon, iterations)
+        iterations = self.options.get("iterations", 40 if linear else 1)
+        self._iterations = values.whole("iterations", iterations, 1, 10_000)
+        most = _MOST_ITERATIONS if "iterations" not in self.options and _meets_jumps(steps) else self._iterations
+        self._plan = (
+            self._linear_plan(steps)
+            if linear
+            else IteratedPlan(steps, *self._weights, self._horizon, (self._iterations, most), grid)
+        )
         if linear:
             super().prepare()
         self.memory_rows = self._plan.memory_rows
+
+    def _linear_plan(self, model: NominalModel) -> LinearPlan:
+        return LinearPlan(model, *self._weights, self._horizon, self._iterations)
 
     @property
     def projection(self) -> Projection | None:
@@ -128,8 +144,10 @@ class MPC(LQG):
     def _solve(self, sample: Sample, outlook: Outlook) -> tuple[Array, Array]:
         if isinstance(self._plan, LinearPlan):
             return self._plan(outlook, sample.memory, self._every, sample.preview)
-        earlier = self.planning.earlier(sample.commands) if self.planning else sample.commands
-        return self._plan(outlook, earlier, sample.step == 0, sample.memory, self._every, sample.preview)
+        return self._plan(outlook, self._earlier(sample), sample.step == 0, sample.memory, self._every, sample.preview)
+
+    def _earlier(self, sample: Sample) -> Array:
+        return self.planning.earlier(sample.commands) if self.planning else sample.commands
 
     def law(self, sample: Sample) -> tuple[Array, Array]:
         nominal = self.nominal
@@ -142,6 +160,15 @@ class MPC(LQG):
         return planning.roll_out(
             sample, self.at_arrival(sample), lambda outlook: self._solve(sample, outlook), self._move
         )
+
+
+def _meets_jumps(nominal: NominalModel) -> bool:
+    """Return whether the reference can change so suddenly that one iteration leaves the plan far behind.
+
+    The built-in plants keep the one iteration with which their numbers were published.
+    """
+    is_built_in = any(nominal.plant.dynamics.function is find_plant(name).dynamics.function for name in BUILT_IN)
+    return (nominal.spectrum.initial is not None or nominal.spectrum.rough) and not is_built_in
 
 
 def _needed_horizon(nominal: NominalModel) -> int:

@@ -112,6 +112,12 @@ class Regulator:
         ahead = np.linalg.solve(np.eye(len(self._closed)) - turn * self._closed, turn * self._charge)
         return self._now + self._later @ ahead
 
+    def on_fading_force(self, kept: float) -> Array:
+        """Return the command for a force of which the share `kept` is left after each period."""
+        charged = self.weights @ self.when_charged[:, -self.B.shape[1] :]
+        later = np.linalg.solve(np.eye(len(self._closed)) - kept * self._closed, self.cost_to_go @ self.E)
+        return -self._preview(kept).real[:, : len(charged)] @ charged - self._later @ later
+
     def _wanted(self, omega: float) -> Complex:
         return self.weights @ self._model.target_response(omega) * np.exp(1j * omega * self.until_charged)
 
