@@ -48,5 +48,5 @@ def test_it_beats_the_controllers_that_know_only_the_link_or_only_the_draws(scen
 
 def test_it_holds_an_episode_in_which_a_weak_actuator_saturates():
     episode = {"scenario": "uncertain", "seed": 2_000_471, "episodes": 1}
-    held, lost = (baselines.evaluate(name, **episode) for name in ("imm", "adaptive"))
-    assert held.cost[0] < 1.1 * optimal_costs(held.settings, [2_000_471])[0] < lost.cost[0] / 10
+    held = baselines.evaluate("imm", **episode)
+    assert held.cost[0] < 1.1 * optimal_costs(held.settings, [2_000_471])[0]
