@@ -73,6 +73,11 @@ class AdaptiveMPC(MPC):
             self._gust_shares = [_gust_share(plan.regulator, self._unknowns.kept) for plan in self._plans]
 
     @property
+    def projection(self) -> None:
+        """None, since its filter and its choice of a plan are not linear either."""
+        return None
+
+    @property
     def law_operations(self) -> int:
         short = bool(self.planning and self.planning.is_first_short)
         moves = self._unknowns.operations(self._flight + self._steps.schedule.arrival_plan() * short)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import closed_loop
 
-from baselines import evaluate, make_policy, suite_tasks
+from baselines import evaluate, export, make_policy, suite_tasks
 from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.optimal.riccati import Regulator
 from baselines.suite.frozen import V2 as SUITE
@@ -131,3 +131,8 @@ def test_after_a_step_mpc_is_no_worse_than_lqr_on_two_tanks():
 def test_it_says_that_it_does_not_estimate_the_delay():
     with pytest.warns(UserWarning, match="use 'adaptive' or 'imm'"):
         make_policy("adaptive_mpc", gym.make(OWN, **LAG | {"system_delay": (1, 5)}))
+
+
+def test_it_is_not_exported_as_if_it_were_mpc(tmp_path):
+    with pytest.raises(InputError, match="cannot be exported: its law is not linear"):
+        export("adaptive_mpc", env=gym.make(OWN, **LAG), out=tmp_path / "law.c")
