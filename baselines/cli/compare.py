@@ -36,7 +36,8 @@ def run(request: Request) -> Outcome:
             usual = [name for name in usual if name in stored.get("policies", usual)]
         if not learning.is_available() and timesteps != 0:
             notes.append(f"To add a trained agent: {learning.INSTALL_HINT}")
-    contenders, chosen = with_timesteps(request.policies(usual), options, timesteps, not sweeping, generation)
+    first_look = not sweeping and isinstance(task, PlantTask)
+    contenders, chosen = with_timesteps(request.policies(usual), options, timesteps, first_look, generation)
     seeds = request.training_seeds(3 if sweeping else 1)
     plan = Plan(
         request.command,

@@ -44,7 +44,8 @@ def ready_contenders(request: Request) -> tuple[list[Contender], Task]:
         raise InputError(f"{name} must be trained first: {advice}")
     trained_on = next((given for each in contenders if (given := each.trained_on()) is not None), {})
     # Each agent brings its own kind of observation.
-    task = request.any_task({key: value for key, value in trained_on.items() if key not in ("observation", "reveal")})
+    own = ("observation", "reveal", "observe_actions", "observe_ages")
+    task = request.any_task({key: value for key, value in trained_on.items() if key not in own})
     for contender in contenders:
         contender.check(task)
     return contenders, task

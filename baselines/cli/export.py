@@ -14,8 +14,8 @@ from delay_gym import InputError
 def run(request: Request) -> Outcome:
     if not request.policies([]):
         raise InputError("name a policy, as in: delay-gym export tuned-pid --config rig/settings.toml --out deploy")
-    (contender, *others), any_task = ready_contenders(request)
-    task = with_model(any_task, "export")
+    request.refuse_worlds()
+    (contender, *others), task = ready_contenders(request)
     if others:
         raise InputError(f"export takes one policy, not {1 + len(others)}")
     if isinstance(contender, ReadyPolicy):
@@ -27,6 +27,7 @@ def run(request: Request) -> Outcome:
             )
         task = task.changed(**contender.own_settings(task))
     else:
+        task = with_model(task, contender.source)
         if isinstance(contender, TunedController):
             # A refusal should not wait for the tuning.
             with warnings.catch_warnings(action="ignore"):

@@ -14,8 +14,8 @@ class Option:
 OPTIONS = {
     "env": Option(
         "ID",
-        "an environment's id, or module:object for a plant; evaluate, compare and sweep take any Gymnasium id, or A,B "
-        "(DelayedDoubleIntegrator-v0)",
+        "an environment's id, or module:object for a plant; train and export take any Gymnasium id, and evaluate, "
+        "compare and sweep also A,B (DelayedDoubleIntegrator-v0)",
     ),
     "policies": Option("A,B", "the policies, instead of the usual ones"),
     "policy": Option(
@@ -60,7 +60,8 @@ OPTIONS = {
     "model": Option("NAME", "lag, two-lags, two-lags-zero, oscillating, integrator or integrator-lag (the simplest)"),
 }
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
-_PLAYING = ("one_by_one", "observe_actions", "observe_ages", "delay_reward", "neutral_action")
+_WRAPPING = ("observe_actions", "observe_ages", "delay_reward", "neutral_action")
+_PLAYING = ("one_by_one", *_WRAPPING)
 _COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", *_PLAYING, *_SCORING)
 
 
@@ -89,7 +90,7 @@ COMMANDS = {
     "train": Command(
         "Train one agent into a run's folder.",
         "train sac --scenario wireless --option gamma=0.97 --out runs/sac",
-        ("env", "option", "timesteps", "seed", "out", "overwrite"),
+        ("env", "option", "timesteps", "seed", *_WRAPPING, "out", "overwrite"),
         ("agent", "?", _AGENT_HELP),
     ),
     "evaluate": Command(
@@ -132,7 +133,7 @@ COMMANDS = {
     "export": Command(
         "Write a controller as C, or a trained agent as ONNX, for use on a rig.",
         "export tuned-pid --config rig/settings.toml --out deploy",
-        ("env", "option", "out", "overwrite"),
+        ("env", "option", *_WRAPPING, "out", "overwrite"),
         ("policies", "?", "a controller, tuned-NAME, a run's or RL Zoo's folder, a model.zip or module:object"),
     ),
     "watch": Command(

@@ -70,12 +70,18 @@ class Request:
         return PlantTask(env, layered(base or {}, self.settings))
 
     def any_task(self, base: Mapping[str, Any] | None = None) -> Task:
-        """Return the task for a command that also takes other people's environments."""
+        """Return the task for a command that also takes other people's environments. `base` may name its "env"."""
         if worlds := self.worlds():
             return next(iter(worlds.values()))
-        if not is_gym_env(self["env"]):
-            return self.task(base)
-        return task_in(self["env"], self._all_settings())[0]
+        base = dict(base or {})
+        trained_in = base.pop("env", None)
+        if not is_gym_env(env := self["env"] or trained_in):
+            return self.task(None if trained_in else base)
+        return task_in(env, (base if trained_in else {}) | self._all_settings())[0]
+
+    def refuse_worlds(self) -> None:
+        if self.worlds():
+            raise values.refuse("env", self["env"], f"one environment for {self.command}")
 
     def worlds(self) -> dict[str, Task]:
         """Return the task in each environment by its id, if `env` lists several."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from baselines import learning
 from baselines.cli.request import Outcome, Request
@@ -15,6 +16,8 @@ from baselines.storage.files import plain
 from baselines.storage.folders import SETTINGS_FILE
 from baselines.storage.staging import replacing
 from baselines.tasks import seeds
+from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
 
 _RUN_FOLDERS = ("checkpoints/", "tensorboard/")
@@ -23,22 +26,21 @@ _FINAL_FILES = (SCORE_FILE, *MODEL_FILES, "curve.csv", "curve.png")
 
 def run(request: Request) -> Outcome:
     learning.require()
+    request.refuse_worlds()
     folder, recipe = _resumed(request) if request["resume"] else _begun(request)
     with folders.held(folder):
         (_record_resumed if request["resume"] else _record_begun)(request, folder, recipe)
         try:
-            score = finish(folder)
+            score, said = finish(folder)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"The last checkpoint is kept. To continue: delay-gym train --resume {folder}"
             ) from None
-    said = f"mean cost {score.cost:.6g} on {score.episodes} unseen episodes"
-    if score.yardstick_cost:
-        said += f", {score.cost / score.yardstick_cost:.3f} times the {score.yardstick}"
-    said += f"; {100 * score.diverged:.3g}% diverged; trained in {score.training_seconds:.0f} s"
     said += ", with privileged information" * recipe.learner.privileged
-    lines = [said, *about_task(recipe.task), f"The run is in {folder}"]
-    return Outcome("\n".join(lines), {"out": folder, **dataclasses.asdict(score)})
+    task = recipe.task
+    about = about_task(task) if isinstance(task, PlantTask) else [f"Environment: {task.env_id}."]
+    lines = [said, *about, f"The run is in {folder}"]
+    return Outcome("\n".join(lines), {"out": folder, **score})
 
 
 def _overrides(request: Request, agent: str) -> dict[str, object]:
@@ -56,7 +58,7 @@ def _begun(request: Request) -> tuple[Path, Recipe]:
             f"{folder} already holds a run: pass --resume to continue it, --overwrite to replace it, or another --out"
         )
     generation = request.whole("presets", 1, presets.GENERATION, presets.GENERATION)
-    return folder, Recipe.of(agent, request.task(), request["seed"], _overrides(request, agent), generation)
+    return folder, Recipe.of(agent, request.any_task(), request["seed"], _overrides(request, agent), generation)
 
 
 def _record_begun(request: Request, folder: Path, recipe: Recipe) -> None:
@@ -74,13 +76,23 @@ def _resumed(request: Request) -> tuple[Path, Recipe]:
     if not agent.startswith(stored.algorithm):
         raise InputError(f"{folder} is a run of {stored.algorithm}, and cannot be resumed as {agent}")
     chosen = presets.choose(agent, {**stored.hyperparameters, **_overrides(request, agent)}).to_dict()
-    before, now = (stored.settings_in(task).compact() for task in (stored.task, request.task(stored.settings)))
+    asked = request.any_task(stored.settings | ({"env": stored.env} if stored.env else {}))
+    if type(asked) is not type(stored.task):
+        raise values.refuse("env", asked.env_id, f"{stored.task.env_id} to resume {folder}")
+    before, now = _all_settings(stored, stored.task), _all_settings(stored, asked)
     before |= {**stored.hyperparameters, "seed": stored.seed}
     now |= {**chosen, "seed": values.whole("seed", request.given.get("seed", stored.seed), 0, seeds.MOST_TRAINING_SEED)}
     for key in before:
         if plain(now[key]) != plain(before[key]) and (key != "timesteps" or now[key] < before[key]):
             raise values.refuse(key, now[key], f"{before[key]} to resume {folder}; only timesteps may change, upwards")
     return folder, dataclasses.replace(stored, hyperparameters=chosen)
+
+
+def _all_settings(recipe: Recipe, task: Task) -> dict[str, Any]:
+    if isinstance(task, PlantTask):
+        return recipe.settings_in(task).compact()
+    given = task.checked().in_effect
+    return {"env": task.env_id} | {name: given.get(name) for name in task.setting_names}
 
 
 def _record_resumed(request: Request, folder: Path, recipe: Recipe) -> None:
@@ -98,7 +110,7 @@ def _record(folder: Path, recipe: Recipe, *stale: str) -> None:
 def _as_config(recipe: Recipe) -> dict[str, object]:
     return {
         "command": "train",
-        "settings": recipe.settings,
+        **recipe.task.record,
         "agent": recipe.algorithm,
         "options": {recipe.algorithm: recipe.chosen.stored()},
         "seed": recipe.seed,

@@ -12,12 +12,13 @@ from baselines.comparison.snapshot import TaskSnapshot
 from baselines.controllers.design import Design
 from baselines.controllers.law import Options
 from baselines.policies.players import Player
-from baselines.scoring.idle import warn_if_worse_than_idle
+from baselines.scoring.idle import warn_if_no_better_than_random, warn_if_worse_than_idle
 from baselines.scoring.results import Curve, Result
 from baselines.scoring.standings import Point, Style
 from baselines.storage.files import plain
 from baselines.storage.fingerprints import Digest, digest
 from baselines.storage.inputs import Inputs
+from baselines.tasks.gym_task import GymTask
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
 from delay_gym import values
@@ -142,6 +143,8 @@ class Contender:
         result = Result.of(prepared.player, job.episodes)
         if self.is_trained_here and prepared.player.paid:
             warn_if_worse_than_idle(prepared.player.paid, job.episodes, result.cost)
+        elif self.is_trained_here and isinstance(task := job.task, GymTask):
+            warn_if_no_better_than_random(task, job.episodes, result.per_episode["returns"])
         return replace(
             result,
             options=plain(prepared.options),
@@ -174,7 +177,7 @@ class Contender:
         return self
 
     def trained_on(self) -> Given | None:
-        """Return the settings that a saved policy states."""
+        """Return the settings that a saved policy states, with "env" if that is not one of ours."""
         return None
 
     def notes(self, result: Result, episodes: range) -> list[str]:

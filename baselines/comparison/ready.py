@@ -20,7 +20,6 @@ from baselines.policies.prediction.policy import PredictivePolicy
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Style
 from baselines.storage import fingerprints
-from baselines.tasks.choosing import with_model
 from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
@@ -109,23 +108,24 @@ class SavedRun(ReadyPolicy):
     kind = "run"
 
     def check(self, task: Task) -> None:
-        with_model(task, self.source)
         self.trained_on()
         super().check(task)
 
     def trained_on(self) -> Given:
-        return Recipe.read(Path(self.source)).settings
+        recipe = Recipe.read(Path(self.source))
+        return recipe.settings | ({"env": recipe.env} if recipe.env else {})
 
     def notes(self, result: Result, episodes: range) -> list[str]:
-        """Say whether it gave the cost that it logged at the end of its training, if it was scored in the same way."""
+        """Say whether it gave the score that it logged at the end of its training, if it was scored in the same way."""
+        word, name = ("cost", "cost") if "cost" in result.per_episode else ("return", "returns")
         try:
-            logged = stored_runs.logged_cost(Path(self.source), episodes) if result.as_trained else None
+            logged = stored_runs.logged_mean(Path(self.source), episodes, name) if result.as_trained else None
         except InputError as error:
-            return [f"{self.label}: the logged cost cannot be checked: {error}"]
+            return [f"{self.label}: the logged {word} cannot be checked: {error}"]
         if logged is None:
             return []
-        verdict = "reproduced" if math.isclose(logged, result.cost.mean(), rel_tol=1e-6) else "NOT reproduced"
-        return [f"{self.label}: the logged cost of {logged:.6g} is {verdict}"]
+        is_same = math.isclose(logged, result.per_episode[name].mean(), rel_tol=1e-6)
+        return [f"{self.label}: the logged {word} of {logged:.6g} is {'reproduced' if is_same else 'NOT reproduced'}"]
 
 
 class SavedModel(ReadyPolicy):

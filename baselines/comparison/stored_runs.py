@@ -1,6 +1,7 @@
 """Finds and reads the stored runs of learners. No run is ever replaced: one that does not fit is left as it is."""
 
 import dataclasses
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -31,9 +32,13 @@ def _common_libraries(versions: dict[str, str]) -> dict[str, str]:
 _LIBRARIES = _common_libraries(_VERSIONS)
 
 
-def folder_for(name: str, untuned: Recipe, job: Job) -> Path:
-    """Return the folder that holds the same training, finished or not, or else a new one."""
-    stem = f"{name}-{hashed(job.snapshot.key, untuned.settings, untuned.hyperparameters, untuned.seed, _LIBRARIES)}"
+def folder_for(name: str, untuned: Recipe, job: Job, digests: Mapping[str, str] | None = None) -> Path:
+    """Return the folder that holds the same training, finished or not, or else a new one.
+
+    `digests` stand for the hyperparameters that name a user's files or objects.
+    """
+    chosen = {key: untuned.hyperparameters[key] for key in untuned.chosen.naming()} | dict(digests or {})
+    stem = f"{name}-{hashed(job.snapshot.key, untuned.settings, chosen, untuned.seed, _LIBRARIES)}"
     if not (job.runs / stem).exists() and not job.snapshot.is_watched:
         released = (run for run in sorted(job.runs.glob(f"{name}-*")) if not (run / INPUTS_FILE).exists())
         if found := next((run for run in released if _has_same_recipe(run, untuned)), None):
@@ -68,17 +73,17 @@ def made_at(run: Path) -> datetime:
         return datetime.fromtimestamp(file.stat().st_mtime, UTC)
 
 
-def logged_cost(run: Path, episodes: range) -> float | None:
-    """Return the mean cost that the run logged for these episodes, if any. A damaged log raises an `InputError`."""
+def logged_mean(run: Path, episodes: range, name: str) -> float | None:
+    """Return the "cost" or the "returns" that the run logged for these episodes, if any. A damaged log is refused."""
     if not (file := run / SCORE_FILE).exists():
         return None
-    logged = read_record(file, ["cost", "episodes", "episode_seed"])
+    logged = read_record(file, [name, "episodes", "episode_seed"])
     if (logged["episode_seed"], logged["episodes"]) != (episodes.start, len(episodes)):
         return None
     try:
-        return float(logged["cost"])
+        return float(logged[name])
     except (TypeError, ValueError):
-        raise InputError(f"{file} is damaged: its cost is {logged['cost']!r}") from None
+        raise InputError(f"{file} is damaged: its {name} is {logged[name]!r}") from None
 
 
 def note_inputs(run: Path, job: Job) -> None:

@@ -1,16 +1,20 @@
 """Our own learners as contenders, which are trained for each task and seed."""
 
+import os
 import shutil
+import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from baselines.comparison import stored_runs
 from baselines.comparison.base import Contender, Job, Prepared
 from baselines.learning import learners, presets
+from baselines.learning.grounds.gym_teacher import teacher_digest
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.policies.players import prepare
 from baselines.scoring.standings import Style
 from baselines.storage.progress import progress_bar
-from baselines.tasks.choosing import with_model
+from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Task
 
 
@@ -34,26 +38,40 @@ class OwnLearner(Contender):
     def style(self) -> Style:
         return presets.style_of(self.source)
 
+    @property
+    def stays_here(self) -> bool:
+        return not isinstance(self.options.get("teacher", ""), str | os.PathLike)
+
     def check(self, task: Task) -> None:
-        with_model(task, self.source)
-        presets.hyperparameters(self.source, self.options, self.generation)
+        if isinstance(task, PlantTask):
+            presets.choose(self.source, self.options, self.generation)
+        else:
+            with warnings.catch_warnings(action="ignore"):
+                Recipe.of(self.source, task, 0, self.options, self.generation)
 
     def for_suite(self, timesteps: int | None) -> Contender:
         return replace(self, options={"timesteps": timesteps}) if timesteps else self
 
     def fingerprint(self, job: Job) -> object:
-        return presets.hyperparameters(self.source, self.options, self.generation)
+        return presets.hyperparameters(self.source, self.options, self.generation, job.task) | self._teacher
+
+    @cached_property
+    def _teacher(self) -> dict[str, str]:
+        """What stands for the option `teacher` in a name: a path or an object's description would not tell a change."""
+        return {} if (teacher := self.options.get("teacher")) is None else {"teacher": teacher_digest(teacher)}
 
     def prepare(self, job: Job) -> Prepared:
         from baselines.learning.agent import open_run
         from baselines.learning.training import train
 
-        asked = self.source, with_model(job.task, self.source), job.training_seed, self.options, self.generation
+        asked = self.source, job.task, job.training_seed, self.options, self.generation
         untuned = Recipe.of(*asked, tuned=False)
-        run = stored_runs.folder_for(self.source, untuned, job)
+        run = stored_runs.folder_for(self.source, untuned, job, self._teacher)
         trained_at = stored_runs.made_at(run) if (run / RUN_FILE).exists() else None
         if trained_at:
-            recipe = replace(untuned, hyperparameters=Recipe.read(run).hyperparameters)
+            # An object is not stored.
+            given = {name: untuned.hyperparameters[name] for name in self._teacher}
+            recipe = replace(untuned, hyperparameters={**Recipe.read(run).hyperparameters, **given})
         else:
             shutil.rmtree(run, ignore_errors=True)
             recipe = Recipe.of(*asked)
@@ -72,6 +90,6 @@ class OwnLearner(Contender):
         with progress_bar(f"training {self.label}", total, "steps", job.show_progress) as bar:
             progress = train(run, on_progress, recipe=recipe)
         agent = open_run(run, recipe)
-        curve = tuple((point.timesteps, point.cost) for point in progress.curve)
+        curve = tuple((point["timesteps"], point[job.task.curve_measure]) for point in progress.curve)
         player = prepare(agent, agent.recipe.task)
         return Prepared(player, self.options, progress.seconds, trained_at=trained_at, curve=curve)

@@ -18,8 +18,10 @@ from baselines.policies.fitting import changes_between
 from baselines.policies.inspection import profile_of
 from baselines.policies.players import Terms, is_ours, prepare
 from baselines.storage.handover import folder_of, hand_over
-from baselines.tasks.choosing import task_in, with_model
+from baselines.tasks.choosing import task_in
+from baselines.tasks.gym_task import GymTask
 from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
 
 
@@ -107,12 +109,14 @@ def _of_agent(
     own = profile_of(policy)
     if own.prediction:
         raise InputError("a PredictivePolicy holds a model, and cannot be exported: export the policy in it")
+    if env is None and is_ours(own) and own.policy.recipe.env:
+        env, settings = own.policy.recipe.env, {**own.policy.recipe.settings, **settings}
     if env is None and (env := own.trained_on) is None:
         raise InputError("the policy does not say what it was trained on: give that environment as env")
-    task, wrapped = (PlantTask(env, settings), None) if is_ours(own) else task_in(env, settings)
-    player = prepare(own, _unchunked(with_model(task, "export")), options, Terms(wrapped))
+    task, wrapped = (PlantTask(env, settings), None) if is_ours(own) and own.trained_on else task_in(env, settings)
+    player = prepare(own, _unchunked(task), options, Terms(wrapped, record=isinstance(task, GymTask)))
     # The door has warned for a policy that states its settings. The rig would get another's commands at another scale.
-    before = None if own.stated_settings else own.trained_on
+    before = None if own.stated_settings or player.task else own.trained_on
     if before and (changes := "; ".join(changes_between(before, player.settings))):
         warnings.warn(f"the model is exported for other settings than it was trained on: {changes}", stacklevel=3)
 
@@ -121,8 +125,8 @@ def _of_agent(
     return files_of(player)
 
 
-def _unchunked(task: PlantTask) -> PlantTask:
-    if chunk := task.settings().chunk:
+def _unchunked(task: Task) -> Task:
+    if chunk := task.given.get("chunk"):
         allowed = "none in an export: the rig would also need the code that plays a chunk, which is not written"
-        raise values.refuse("chunk", chunk.to_dict(), allowed)
+        raise values.refuse("chunk", chunk, allowed)
     return task

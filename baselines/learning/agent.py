@@ -3,16 +3,16 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from baselines import learning
 from baselines.learning import checkpoints
+from baselines.learning.grounds import plant
 from baselines.learning.recipe import RUN_FILE, Recipe
 from baselines.learning.trainee import Trainee
 from baselines.policies.adapters import AdaptedPolicy
-from baselines.policies.fitting import changes_between, describe_observation
-from baselines.tasks.plant_task import PlantTask
-from delay_gym import InputError, Settings, values
-from delay_gym.settings.layout import observation_layout, spaces
+from baselines.tasks.task import Task
+from delay_gym import values
 
 learning.require()
 
@@ -25,35 +25,34 @@ from baselines.learning.networks import one_thread  # noqa: E402
 class Agent(AdaptedPolicy):
     """A trained policy, whose `predict` takes the plain environment's observations, one or a row each.
 
-    `model` is the Stable-Baselines3 or torch model inside. It was trained under `settings` for `num_timesteps` steps,
-    on true states too if `privileged`. `operations` counts the multiply-adds of one decision.
+    `model` is the Stable-Baselines3 or torch model inside. It was trained for `num_timesteps` steps, on true states too
+    if `privileged`. In our own environments, `settings` are those of its training, and `operations` counts the
+    multiply-adds of one decision. In any other, it takes the observations of a delay wrapper with `recipe.settings`.
     """
 
     def __init__(self, recipe: Recipe, trainee: Trainee) -> None:
         self.recipe = recipe
         self.model = trainee.model
-        self.settings = trainee.settings
+        self._ground = ground = trainee.ground
+        self.settings = ground.settings
         self.num_timesteps = trainee.timesteps
         self.privileged = recipe.learner.privileged
-        self.operations = recipe.operations(self.settings)
-        super().__init__(one_thread()(trainee.act), recipe.chosen.adapter(self.settings), trainee.recurrent)
+        self.operations = self.settings and plant.operations(recipe.chosen, self.settings)
+        if self.settings is None:
+            self.observation_space, self.action_space = ground.spaces
+        super().__init__(one_thread()(trainee.act), ground.adapter(), trainee.recurrent)
 
-    def settings_in(self, task: PlantTask) -> Settings:
-        """Return its settings in a task, and warn of changes. It keeps its observation unless the task names one."""
-        own = {"observation": self.settings.observation, "reveal": self.settings.reveal}
-        settings = self.recipe.settings_in(task, **{key: value for key, value in own.items() if key not in task.given})
-        changes = "; ".join(changes_between(self.settings, settings))
-        if settings.action_shape != self.settings.action_shape:
-            raise InputError(f"the agent's actions no longer fit after {changes}: train it with this chunk")
-        if observation_layout(settings) != observation_layout(self.settings):
-            raise InputError(
-                f"the agent's observation no longer fits after {changes}. In training, "
-                f"it had the shape {spaces(self.settings)[0].shape}. Now {describe_observation(settings)}. "
-                "Or train with observation='predicted' or 'measured' for a size that the delay does not change"
-            )
+    def changes_in(self, task: Task) -> list[str]:
+        """Return how a task differs from that of its training."""
+        return self._ground.in_task(task)[1]
+
+    def settings_in(self, task: Task) -> Any:
+        """Return its `Settings` in a task of ours, or any other task as it observes it. Warn of what has changed."""
+        own, changes = self._ground.in_task(task)
         if changes:
-            warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=2)
-        return settings
+            said = "; ".join(changes)
+            warnings.warn(f"the agent runs under other settings than it was trained on: {said}", stacklevel=2)
+        return own
 
 
 @one_thread()
@@ -61,7 +60,7 @@ def new_trainee(recipe: Recipe, *, for_training: bool) -> Trainee:
     # Merely opening a run must leave the global random numbers as they are.
     with torch.random.fork_rng(devices=[], enabled=not for_training):
         torch.manual_seed(recipe.seed)
-        return recipe.learner.trainee(recipe.settings_in(recipe.task), recipe.chosen, recipe.seed, for_training)
+        return recipe.learner.trainee(recipe.ground, recipe.seed, for_training)
 
 
 def open_run(run: Path, recipe: Recipe) -> Agent:

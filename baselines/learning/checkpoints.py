@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from baselines.learning.trainee import Trainee
 from baselines.storage.files import read_record, timestamp, write_record, write_whole
@@ -26,11 +27,8 @@ DATA_FILE = "replay.npz"
 _PROGRESS_KEYS = ("timesteps", "updates", "curve", "seconds")
 
 
-@dataclass(frozen=True)
-class CurvePoint:
-    timesteps: int
-    cost: float
-    diverged: float
+# The "timesteps" so far, and what validation episodes gave then.
+CurvePoint = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -144,4 +142,6 @@ def _restore(folder: Path, trainee: Trainee, with_data: bool) -> Progress:
     except (OSError, KeyError, ValueError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"the checkpoint {folder} is damaged, or is not of this run: {reason}") from error
-    return Progress(tuple(CurvePoint(**point) for point in stored["curve"]), stored["seconds"], stored["timesteps"])
+    # JSON holds infinity as text.
+    curve = tuple({key: float(x) if isinstance(x, str) else x for key, x in each.items()} for each in stored["curve"])
+    return Progress(curve, stored["seconds"], stored["timesteps"])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from baselines.learning.ground import Played
 from baselines.policies.adapters import Adapter, Features, Network
 from baselines.tasks.rollout import Flags
 from delay_gym import Settings
@@ -58,19 +58,6 @@ def arrival_size(settings: Settings) -> int:
     plant = settings.plant
     state = plant.states + plant.paths + settings.true_model.pending * plant.inputs
     return state + 4 * plant.channels + 2 * plant.inputs + 1 + len(settings.drawn_parameters)
-
-
-@dataclass(frozen=True)
-class Played:
-    """A batch of played episodes. Arrays are by (steps, episodes), and `features` has one more step."""
-
-    features: Features
-    actions: NDArray[np.float32]
-    arrivals: Arrivals
-    cost: Array  # of the command, and of the error at the first sample after its arrival
-    fatal: Flags  # the episode was terminated at that sample
-    valid: Flags  # it had not been terminated before
-    steps_taken: int
 
 
 def play_with_hindsight(

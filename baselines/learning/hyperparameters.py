@@ -12,7 +12,7 @@ import types
 import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from baselines.controllers.law import Options
 from baselines.policies.adapters import Adapter, Changes, History
@@ -38,21 +38,28 @@ _ALWAYS_STORED = """
     memory_size n_envs n_epochs n_steps net_arch normalize_cost normalize_observations normalize_rewards policy_delay
     residual residual_options residual_scale target_entropy target_policy_noise tau teacher_options timesteps vf_coef
 """
+# These went into that hash too, at any value.
+_ALWAYS_NAMED = "gradient_limit n_critics use_sde"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperparameters:
     timesteps: Timesteps  # of training, over all environments
     n_envs: Annotated[int, 1, 65_536]  # environments that step together
-    learning_rate: Fraction  # Adam's, at the start; it falls linearly
+    learning_rate: Fraction  # Adam's, at the start
+    anneal: bool = True  # whether the learning rate falls linearly
     batch_size: Annotated[int, 2, 2**20]  # samples in a gradient step
     net_arch: Widths = (64, 64)  # of the hidden layers
     activation: Literal["tanh", "relu"] = "tanh"
     # Training episodes are cut this short, which shows the agent more starts: most of the cost is there. None is chosen
-    # from the task's delay and reference.
+    # from the task's delay and reference; in somebody else's environment it leaves them whole.
     episode_steps: Annotated[int, 1, limits.EPISODE_STEPS] | None = None
     history: Annotated[int, 0, 1000] = 0  # earlier errors and actions that the network sees
     changes: Annotated[int, 0, 1000] = 0  # or earlier changes of the readings, and actions
+
+    # Whether the algorithm keeps to an environment's own box of actions. If not, the network gives −1 to 1.
+    acts_in_any_box: ClassVar[bool] = False
+    takes_discrete_actions: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.changes and (self.history or getattr(self, "residual", None)):
@@ -70,6 +77,10 @@ class Hyperparameters:
         defaults = {field.name for field in dataclasses.fields(self) if getattr(self, field.name) == field.default}
         omitted = defaults.difference(_ALWAYS_STORED.split())
         return {name: value for name, value in self.to_dict().items() if name not in omitted}
+
+    def naming(self) -> list[str]:
+        """Return the fields that go into the name of a run in a comparison."""
+        return [name for name in vars(self) if name in (*self.stored(), *_ALWAYS_NAMED.split())]
 
     def for_task(self, task: PlantTask, tuned: bool) -> Self:
         """Return a copy with what was left to the task filled in.
@@ -146,6 +157,15 @@ class RewardHyperparameters(Hyperparameters):
         # The cost of starting at the edge, or of missing half the reference. On the double integrator it is 0.275.
         usual = max(at_edge, max(nominal.error_weights) * (nominal.spectrum.amplitude / 2) ** 2)
         return self.cost_scale * 0.275 / (usual or 0.275)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HindsightHyperparameters(Hyperparameters):
+    """The hyperparameters of a learner that plays a batch of episodes, and then learns from their true states."""
+
+    gradient_steps: GradientSteps  # after each batch of episodes
+    updates_per_step: float = 0.0  # unless 0, so many gradient steps for each step played, in place of those
+    random_steps: Annotated[int, 0, 10**9] = 0  # of random actions before the first update. They set the inputs' scales
 
 
 def checked(name: str, value: object, hint: Any) -> Any:

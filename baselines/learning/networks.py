@@ -51,6 +51,8 @@ class Scaled(nn.Module):
 
         An input that never changed keeps its own size as its scale.
         """
+        if not len(rows):
+            return
         mean = rows.mean(axis=0, dtype=float)
         spread = rows.std(axis=0, dtype=float)
         if not centred:

@@ -1,5 +1,6 @@
 """What our own learners share: they play whole batches of episodes, keep rows of data, and descend a loss."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,8 +12,7 @@ from numpy.typing import NDArray
 
 from baselines.controllers.base import Actions
 from baselines.learning.checkpoints import DATA_FILE, WEIGHTS_FILE, written
-from baselines.learning.hindsight import Played, play_with_hindsight
-from baselines.learning.hyperparameters import is_stationary
+from baselines.learning.ground import Played
 from baselines.learning.networks import Scaled
 from baselines.learning.trainee import Trainee
 from baselines.policies.adapters import Features
@@ -32,29 +32,33 @@ class OwnTrainee(Trainee):
         torch.manual_seed(self.stage_seed(stage))
         end = self.timesteps + steps
         while self.timesteps < end:
-            self._rate = self.chosen.learning_rate * max(1 - self.timesteps / self.chosen.timesteps, 0.01)
+            fallen = self.timesteps / self.chosen.timesteps if self.chosen.anneal else 0.0
+            self._rate = self.chosen.learning_rate * max(1 - fallen, 0.01)
             self.learn_round(logger.record)
             report(self.timesteps)
 
     def play(self, seen: Scaled, truth: Scaled | None = None) -> Played:
-        """Play a batch of episodes. Before the first, fit the scales to a few steps of small random actions."""
+        """Play a batch of episodes. Before the first, fit the scales to the task's probe, if it has one."""
         first = seeds.training(self.seed) + self._episodes
-        steps = min(self.chosen.episode_steps, self.settings.steps)
-        if not self._episodes:
-            probe = play_with_hindsight(self._wander, self.adapter, self.settings, range(first, first + 128), steps)
-            early = max(10, self.settings.nominal_model.commands_shown + 5) if is_stationary(self.settings) else steps
-            kept = probe.valid[:early] | (np.arange(steps)[:early, None] == 0)
-            seen.fit(probe.features[: len(kept)][kept])
+        if not self._episodes and (probe := self.ground.probe(first)):
+            seen.fit(probe[0])
             if truth is not None:
-                truth.fit(probe.arrivals.rows[: len(kept)][kept])
-        episodes = range(first, first + self.chosen.n_envs)
-        played = play_with_hindsight(self.act, self.adapter, self.settings, episodes, steps)
-        self._episodes += len(episodes)
+                truth.fit(probe[1])
+        self.is_exploring = self.timesteps < self.chosen.random_steps
+        until = min(self.chosen.random_steps, self.chosen.timesteps) if self.is_exploring else self.chosen.timesteps
+        played = self.ground.play(self._explore if self.is_exploring else self.act, first, until - self.timesteps)
+        self._episodes += self.chosen.n_envs
         self.timesteps += played.steps_taken
         return played
 
-    def _wander(self, features: Features, *_: object) -> tuple[Actions, None]:
-        return (0.25 * torch.randn(len(features), self.settings.plant.inputs)).clamp(-1, 1).numpy(), None
+    def _explore(self, features: Features, *_: object) -> tuple[Actions, None]:
+        return (2 * torch.rand(len(features), self.inputs) - 1).numpy(), None
+
+    def updates_after(self, played: Played) -> int:
+        """Return the number of gradient steps that are due."""
+        if self.is_exploring or not len(next(iter(self.data.values()))):
+            return 0
+        return math.ceil(self.chosen.updates_per_step * played.steps_taken) or self.chosen.gradient_steps
 
     def remember(self, columns: Mapping[str, NDArray[Any]], most: int) -> None:
         """Add these rows to the data, of which the newest `most` are kept."""

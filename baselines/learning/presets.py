@@ -6,6 +6,9 @@ from typing import Any
 from baselines.learning import learners
 from baselines.learning.hyperparameters import Hyperparameters, Timesteps, checked
 from baselines.scoring.standings import Style
+from baselines.tasks.choosing import with_model
+from baselines.tasks.gym_task import GymTask
+from baselines.tasks.task import Task
 from delay_gym import InputError, values
 from delay_gym.settings.parsers import OBSERVATIONS
 
@@ -17,8 +20,10 @@ GENERATION = 2
 _FIRST_VARIANTS = {"history": {"history": 8}}
 
 
-def choose(agent: str, overrides: Mapping[str, object], generation: int = GENERATION) -> Hyperparameters:
-    """Return the learner's preset, changed by the variant and then by the overrides."""
+def choose(
+    agent: str, overrides: Mapping[str, object], generation: int = GENERATION, task: Task | None = None
+) -> Hyperparameters:
+    """Return the learner's preset for the task, changed by the variant and then by the overrides."""
     algorithm, _, variant = values.choice("agent", agent, AGENTS).partition("-")
     learner = learners.find_learner(algorithm)
     if variant and variant not in (allowed := (*OBSERVATIONS, *learner.variants)):
@@ -27,15 +32,21 @@ def choose(agent: str, overrides: Mapping[str, object], generation: int = GENERA
     timesteps = checked("timesteps", overrides.get("timesteps", preset.timesteps), Timesteps)
     if learner.first_preset and (generation == 1 or timesteps < learner.few_timesteps):
         preset = learner.first_preset.with_options({**learner.variants, **_FIRST_VARIANTS}.get(variant, {}))
+    if isinstance(task, GymTask):
+        if learner.gym_preset is None or variant not in ("", "measured", "augmented"):
+            with_model(task, agent)
+        preset = learner.preset_in(task)
     options = values.known_keys(f"{algorithm} option", overrides, vars(preset))
     if options.get("history") or options.get("residual"):
         options.setdefault("changes", 0)
     return preset.with_options(options)
 
 
-def hyperparameters(agent: str, overrides: Mapping[str, object], generation: int = GENERATION) -> dict[str, Any]:
+def hyperparameters(
+    agent: str, overrides: Mapping[str, object], generation: int = GENERATION, task: Task | None = None
+) -> dict[str, Any]:
     """Return what `choose` gives, as a plain dict to hash and to store."""
-    return choose(agent, overrides, generation).stored()
+    return choose(agent, overrides, generation, task).stored()
 
 
 def style_of(agent: str) -> Style:

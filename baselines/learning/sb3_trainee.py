@@ -3,17 +3,17 @@
 import dataclasses
 import inspect
 import io
+import math
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import torch
 from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+from stable_baselines3.common.vec_env import VecNormalize
 
 from baselines.controllers import find_controller
 from baselines.controllers.base import Actions
@@ -22,7 +22,6 @@ from baselines.learning.checkpoints import DATA_FILE, MODEL_FILE, STATISTICS_FIL
 from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters
 from baselines.learning.networks import ACTIVATIONS
 from baselines.learning.trainee import Trainee
-from baselines.learning.vec_env import AdaptedVecEnv, NativeVecEnv
 from baselines.policies.adapters import Adapter, Features, Residual
 from baselines.scoring.tuning import tune_for
 from baselines.storage.files import read_record, write_record
@@ -32,6 +31,17 @@ from delay_gym import Settings
 
 VARIANTS: dict[str, Options] = {"history": {"history": 8}, "residual": {"history": 8, "residual": "auto"}}
 OFF_POLICY: Any = {"n_envs": 16, "learning_rate": 2e-3, "batch_size": 256, "activation": "relu", "episode_steps": 50}
+# What SAC and TD3 share in their papers and in RL Zoo.
+GYM_OFF_POLICY: Any = {
+    "n_envs": 1,
+    "learning_rate": 1e-3,
+    "anneal": False,
+    "activation": "relu",
+    "gamma": 0.99,
+    "buffer_size": 1_000_000,
+    "gradient_steps": 1,
+    "tau": 0.005,
+}
 _STATISTICS = ("obs_rms", "ret_rms")
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -48,6 +58,8 @@ class Sb3Hyperparameters(RewardHyperparameters):
     residual: str | None = None  # the controller that the agent corrects; "auto" is chosen for the plant
     residual_options: Options | None = None  # that controller's; None is tuned for the task
     residual_scale: float = 0.3  # the largest correction, in units of the action
+
+    acts_in_any_box: ClassVar[bool] = True
 
     def for_task(self, task: PlantTask, tuned: bool) -> Self:
         residual = self.residual
@@ -72,31 +84,10 @@ class Sb3Hyperparameters(RewardHyperparameters):
 class OffPolicyHyperparameters(Sb3Hyperparameters):
     buffer_size: BufferSize = 300_000  # steps kept for replay
     learning_starts: Annotated[int, 0, 10**9] = 2000  # steps of random actions before the first update
-    gradient_steps: GradientSteps = 2  # after each step of the environments
+    gradient_steps: GradientSteps = 2  # after each `train_freq` steps of the environments
+    train_freq: GradientSteps = 1
     tau: Fraction = 0.02  # how far the targets move towards the networks in an update
     n_critics: Annotated[int, 1, 100] = 2  # the target takes the least of their values
-
-
-class _CentredReward(VecEnvWrapper):
-    """A wrapper that takes 1 for each period off every reward, and off those that a terminated episode forgoes.
-
-    The best policy stays the same, but the critic need not learn a large constant under a small signal.
-    """
-
-    def __init__(self, venv: VecEnv, gamma: float, periods: int) -> None:
-        super().__init__(venv)
-        self._periods = periods
-        self._forgone = periods * gamma / (1 - gamma)
-
-    def reset(self) -> VecEnvObs:
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observation, reward, ended, infos = self.venv.step_wait()
-        reward = reward - self._periods
-        for index in np.flatnonzero(ended):
-            reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._forgone
-        return observation, reward, ended, infos
 
 
 class Sb3Trainee(Trainee):
@@ -104,23 +95,14 @@ class Sb3Trainee(Trainee):
         self._algorithm = algorithm
         super().__init__(*arguments)
 
-    def _environment(self) -> VecNormalize:
-        chosen = self.chosen
-        scale = chosen.cost_factor(self.settings)
-        given = self.settings.given() | {
-            "error_weights": np.multiply(scale, self.settings.error_weights),
-            "command_weight": scale * self.settings.command_weight,
-        }
-        native = NativeVecEnv(chosen.n_envs, lean=True, max_episode_steps=chosen.episode_steps, **given)
-        venv: VecEnv = VecMonitor(AdaptedVecEnv(native, self.adapter))
-        if self.settings.reward == "bounded" and chosen.gamma < 1:
-            venv = _CentredReward(venv, chosen.gamma, self.settings.every)
-        return VecNormalize(
-            venv, norm_obs=chosen.normalize_observations, norm_reward=chosen.normalize_rewards, gamma=chosen.gamma
-        )
-
     def build(self, for_training: bool) -> None:
-        self._normaliser = self._environment()
+        chosen = self.chosen
+        self._normaliser = VecNormalize(
+            self.ground.vec_env(),
+            norm_obs=chosen.normalize_observations,
+            norm_reward=chosen.normalize_rewards,
+            gamma=chosen.gamma,
+        )
         arguments = {}
         network = {"net_arch": list(self.chosen.net_arch), "activation_fn": ACTIVATIONS[self.chosen.activation]}
         for name, value in self.chosen.to_dict().items():
@@ -142,7 +124,7 @@ class Sb3Trainee(Trainee):
 
     def train(self, stage: int, steps: int, report: Callable[[int], object], logger: object) -> None:
         model = self.model
-        total = self.chosen.timesteps
+        total = self.chosen.timesteps if self.chosen.anneal else math.inf
         rate = self.chosen.learning_rate
         rollout = model.n_envs * getattr(self.chosen, "n_steps", 1)
         # The rate falls linearly, and would reach 0 one update after the last.

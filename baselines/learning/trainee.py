@@ -1,16 +1,19 @@
 """What a learner tells about itself, and what its model in training must do."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from baselines.controllers.base import Actions
+from baselines.learning.ground import TrainingGround
 from baselines.learning.hyperparameters import Hyperparameters
 from baselines.policies.adapters import Features
+from baselines.tasks.gym_task import GymTask
 from delay_gym import Settings
 
 
@@ -21,12 +24,19 @@ class Trainee(ABC):
     recurrent = False
     timesteps = 0
 
-    def __init__(self, settings: Settings, chosen: Any, seed: int, for_training: bool) -> None:
-        self.settings = settings
-        self.chosen = chosen
+    def __init__(self, ground: TrainingGround[Any], seed: int, for_training: bool) -> None:
+        self.ground = ground
+        self.chosen = ground.chosen
         self.seed = seed
-        self.adapter = chosen.adapter(settings)
+        self.adapter = ground.adapter()
+        self.inputs = math.prod(ground.spaces[1].shape)
         self.build(for_training)
+
+    @property
+    def settings(self) -> Settings:
+        """The settings, for a learner that trains only in our own environments."""
+        assert self.ground.settings is not None
+        return self.ground.settings
 
     def stage_seed(self, stage: int) -> int:
         return int(np.random.SeedSequence([self.seed, stage]).generate_state(1)[0])
@@ -53,7 +63,7 @@ class Trainee(ABC):
 @dataclass(frozen=True)
 class Learner:
     preset: Hyperparameters
-    trainee: Callable[[Settings, Any, int, bool], Trainee]
+    trainee: Callable[[TrainingGround[Any], int, bool], Trainee]
     variants: Mapping[str, Mapping[str, object]]  # the options that a name such as "ppo-history" stands for
     # The first release's preset. Its stored runs and sweeps keep it, and it also serves below `few_timesteps`.
     first_preset: Hyperparameters | None = None
@@ -61,3 +71,12 @@ class Learner:
     first_look: int | None = None  # the steps of `delay-gym compare`, if not the preset's
     privileged: bool = False  # whether training uses what no policy sees
     takes_chunks: bool = True
+    # The preset for somebody else's environment, or None if the learner needs our model.
+    gym_preset: Hyperparameters | None = None
+    # The options that change it: under an environment's id, or else under "mujoco" for any of those.
+    gym_options: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+
+    def preset_in(self, task: GymTask) -> Hyperparameters:
+        assert self.gym_preset is not None
+        family = self.gym_options.get("mujoco", {}) if task.source.is_mujoco else {}
+        return self.gym_preset.with_options(self.gym_options.get(task.env_id, family))

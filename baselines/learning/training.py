@@ -10,12 +10,10 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from baselines.learning import checkpoints
 from baselines.learning.agent import Agent, new_trainee
-from baselines.learning.checkpoints import CurvePoint, Progress
+from baselines.learning.checkpoints import Progress
 from baselines.learning.networks import one_thread
 from baselines.learning.recipe import Recipe
 from baselines.storage.files import write_csv
-from baselines.tasks import seeds
-from baselines.tasks.rollout import score
 
 _STAGES = 10
 _LONGEST_STAGE = 1_000_000
@@ -39,19 +37,19 @@ def train(
     logged = tensorboard and importlib.util.find_spec("tensorboard") is not None
     logger = Logger(None, [TensorBoardOutputFormat(str(run / "tensorboard"))] if logged else [])
     length = min(math.ceil(total / _STAGES), _LONGEST_STAGE)
+    measure = recipe.task.curve_measure
     try:
         while folder is None or trainee.timesteps < total:
             began = time.perf_counter()
             done = trainee.timesteps
             trainee.train(len(progress.curve), min(length - done % length, total - done), on_progress, logger)
-            scores = score(Agent(recipe, trainee), trainee.settings, seeds.VALIDATION_EPISODES)
-            logger.record("validation/cost", scores.cost.mean())
+            point = {"timesteps": trainee.timesteps, **recipe.ground.validate(Agent(recipe, trainee))}
+            logger.record(f"validation/{measure}", point[measure])
             logger.dump(trainee.timesteps)
-            point = CurvePoint(trainee.timesteps, float(scores.cost.mean()), float(scores.diverged.mean()))
             seconds = progress.seconds + time.perf_counter() - began
             progress = Progress((*progress.curve, point), seconds, trainee.timesteps)
             folder = checkpoints.save(run, trainee, progress)
-            write_csv(run / "curve.csv", [vars(each) for each in progress.curve])
+            write_csv(run / "curve.csv", progress.curve)
     finally:
         logger.close()
     checkpoints.publish(run, folder)

@@ -1,23 +1,27 @@
-"""Stable-Baselines3's `VecEnv` on the native vector environment."""
+"""Stable-Baselines3's `VecEnv` for a task: on the native vector environment, or on copies of any other."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers import TimeLimit
 
 from baselines import learning
 from baselines.controllers.base import Actions, State
 from baselines.policies.adapters import Adapter, Features
+from baselines.tasks.choosing import task_in
+from baselines.tasks.gym_source import is_gym_env
+from baselines.tasks.gym_task import GymTask
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.tasks.rollout import Flags
-from delay_gym import InputError
+from delay_gym import InputError, limits, values
 from delay_gym.vector_env import DelayVectorEnv
 
 learning.require()
 
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper  # noqa: E402
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecMonitor  # noqa: E402
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn  # noqa: E402
 
 Infos = list[dict[str, Any]]
 
@@ -27,12 +31,38 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
 
     `env` is an id or an environment. `settings` change its settings, and may include `render_mode` and
     `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
+
+    `env` may also be the id of any other Gymnasium environment. `settings` then delay it as they do in `evaluate`, and
+    the result is a `DummyVecEnv`. Give `observe_actions=True` for an agent that sees the actions in flight.
     """
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
-    vector = NativeVecEnv(n_envs, **own, **PlantTask(env, settings).given)
+    vector: VecEnv
+    if is_gym_env(env):
+        task = task_in(env, settings)[0]
+        assert isinstance(task, GymTask)
+        vector = copies_of(task, n_envs, **own)
+    else:
+        vector = NativeVecEnv(n_envs, **own, **PlantTask(env, settings).given)
     if seed is not None:
         vector.seed(seed)
     return vector
+
+
+def copies_of(
+    task: GymTask, n_envs: int, max_episode_steps: int | None = None, render_mode: str | None = None
+) -> DummyVecEnv:
+    def made() -> Any:
+        env = task.made(render_mode=render_mode)
+        if max_episode_steps is None:
+            return env
+        return TimeLimit(env, values.whole("max_episode_steps", max_episode_steps, 1, limits.EPISODE_STEPS))
+
+    return DummyVecEnv([made] * values.whole("n_envs", n_envs, 1, limits.ENVIRONMENTS))
+
+
+def adapted(venv: VecEnv, adapter: Adapter) -> VecEnv:
+    """Return the environment as a network meets it, with its returns logged."""
+    return VecMonitor(AdaptedVecEnv(venv, adapter))
 
 
 def _columns(info: dict[str, Any]) -> dict[str, Any]:
@@ -146,3 +176,25 @@ class AdaptedVecEnv(VecEnvWrapper):
                 infos[index]["terminal_observation"] = final[index]
         features, self._memory = self._adapter.observe(observation, self._memory, ended)  # type: ignore[arg-type]
         return features, reward, ended, infos
+
+
+class CentredReward(VecEnvWrapper):
+    """A wrapper that takes 1 for each period off every reward, and off those that a terminated episode forgoes.
+
+    The best policy stays the same, but the critic need not learn a large constant under a small signal.
+    """
+
+    def __init__(self, venv: VecEnv, gamma: float, periods: int) -> None:
+        super().__init__(venv)
+        self._periods = periods
+        self._forgone = periods * gamma / (1 - gamma)
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observation, reward, ended, infos = self.venv.step_wait()
+        reward = reward - self._periods
+        for index in np.flatnonzero(ended):
+            reward[index] -= 0 if infos[index]["TimeLimit.truncated"] else self._forgone
+        return observation, reward, ended, infos

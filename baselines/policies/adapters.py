@@ -40,6 +40,25 @@ class Adapter:
         return action, memory
 
 
+class Rescaled(Adapter):
+    """Passes `size` observed numbers through, and maps actions from [−1, 1] onto the `box`, if there is one."""
+
+    def __init__(self, size: int, box: Box | None) -> None:
+        self.observation_size = self.size = size
+        self._box = box
+
+    def observe(
+        self, observation: Features, memory: State | None, starting: ArrayLike | None
+    ) -> tuple[Features, State]:
+        return observation.astype(np.float32), ()
+
+    def act(self, action: Actions, memory: State) -> tuple[Actions, State]:
+        if (box := self._box) is None:
+            return action, memory
+        sent = (box.high + box.low) / 2 + (box.high - box.low) / 2 * action.reshape(-1, *box.shape)
+        return np.clip(sent, box.low, box.high).astype(box.dtype), memory
+
+
 class History(Adapter):
     """Adds the tracking errors and the actions of the `length` steps before, newest first."""
 

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -64,6 +64,10 @@ class Player:
     record: bool = False
     # The seconds that its predictor adds to the computation delay, in somebody else's environment.
     prediction_delay: float = 0.0
+    # Somebody else's environment as it observes that.
+    task: GymTask | None = None
+    # Whether it is one of our agents in somebody else's environment, under the settings of its training.
+    as_trained: bool = False
 
     @property
     def settings(self) -> Settings:
@@ -159,7 +163,11 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
         raise values.refuse("options", options, "left out unless the policy is a controller's name")
     own = profile_of(policy)
     if is_ours(own) and not (own.paired or own.prediction):
-        settings = own.policy.settings_in(with_model(task, type(own.policy).__name__))
+        settings = own.policy.settings_in(task)
+        if isinstance(settings, GymTask):
+            # Its statistics and its memory are inside it.
+            player = _in_gym_task(replace(own, is_trusted=True, detached_model=None), settings, terms)
+            return replace(player, as_trained=not own.policy.changes_in(task))
         return Player(own, settings, own.operations, sees_truth=_reveals(settings), record=terms.record)
     if isinstance(task, GymTask):
         return _in_gym_task(own, task, terms)
@@ -210,7 +218,7 @@ def _in_gym_task(own: Profile, task: GymTask, terms: Terms) -> Player:
     loop = PlainLoop(own, functools.partial(task.recorder, terms.record))
     with loop.opened() as env:
         fitting.refuse_other_spaces(own, env, "chunk" in task.given)
-    return Player(own, None, loop=loop, prediction_delay=seconds)
+    return Player(own, None, loop=loop, prediction_delay=seconds, task=task)
 
 
 def _reveals(settings: Settings) -> bool:

@@ -22,6 +22,9 @@ from baselines.yardsticks import out_of_reach
 from delay_gym import Settings, limits, values
 from delay_gym.values import Array
 
+# Somebody else's environment plays slowly, so a point of its learning curve takes few episodes.
+VALIDATION_RETURNS = seeds.VALIDATION_EPISODES[:5]
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -206,4 +209,4 @@ def validation_mean(player: Player) -> float:
     """Return the mean cost of the validation episodes, or in somebody else's environment the mean return of a few."""
     if player.paid:
         return float(player.score(seeds.VALIDATION_EPISODES).cost.mean())
-    return float(player.score(seeds.VALIDATION_EPISODES[:5]).returns.mean())
+    return float(player.score(VALIDATION_RETURNS).returns.mean())

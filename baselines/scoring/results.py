@@ -122,7 +122,7 @@ class Result:
             wrappers=tuple(type(each).__name__ for each in own.wrappers),
         )
         if (settings := player.paid) is None:
-            return result
+            return replace(result, as_trained=player.as_trained)
         if player.controller and found.stable and (loop := loop_margins(player.controller, settings)) and loop.stable:
             figures = {name: getattr(loop, name) for name in MARGINS}
             result = replace(result, margins=figures, sensitivity=np.array(loop.sensitivity()).tolist())

@@ -16,6 +16,8 @@ def task_in(env: Any, settings: Mapping[str, Any]) -> tuple[Task, Any]:
 
     The wrappers of somebody else's environment are part of its task. Ours is stated by its settings alone.
     """
+    if isinstance(env, GymTask):
+        return env.changed(**settings), None
     if is_gym_env(env):
         return GymTask(GymSource(env), settings), None
     if isinstance(env, str | Task) or not (stack := stack_of(env)).active:
@@ -30,7 +32,8 @@ def with_model(task: Task, who: str) -> PlantTask:
         return task
     raise InputError(
         f"{who} needs the plant's equations, which only delay_gym's own environments offer. In {task.env_id} you can "
-        "evaluate, compare and sweep policies of your own: a trained network, its zip, a function, or module:object"
+        "evaluate, compare and sweep policies of your own: a trained network, its zip, a function, or module:object. "
+        "You can also train ppo, sac, td3, bpql and dida there, as they are or with -measured"
     )
 
 

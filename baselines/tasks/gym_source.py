@@ -49,9 +49,9 @@ def _spec_of(name: str) -> EnvSpec | None:
     return gymnasium.registry.get(env_id)
 
 
-def _made(spec: EnvSpec) -> Env:
+def _made(spec: EnvSpec, **arguments: Any) -> Env:
     try:
-        return gymnasium.make(spec, disable_env_checker=True)
+        return gymnasium.make(spec, disable_env_checker=True, **arguments)
     except (gymnasium.error.Error, ImportError) as error:
         raise InputError(f"env={spec.id!r} cannot be made: {error}") from error
 
@@ -80,11 +80,18 @@ class GymSource:
         with self.opened() as again, warnings.catch_warnings(action="ignore"):
             self.repeats = self.trial == _trial(again)
 
+    def made(self, steps: int | None = None, render_mode: str | None = None) -> Env:
+        """Return a new environment, with episodes of at most so many steps if they are given."""
+        if self.spec is None:
+            raise InputError(f"{self.name} cannot be made again: register it, and give its id")
+        spec = dataclasses.replace(self.spec, max_episode_steps=steps or self.spec.max_episode_steps)
+        return _made(spec, **({"render_mode": render_mode} if render_mode else {}))
+
     @contextlib.contextmanager
     def opened(self, steps: int | None = None) -> Iterator[Env]:
         """Yield the environment, with episodes of at most so many steps if they are given."""
         if self.spec:
-            with _made(dataclasses.replace(self.spec, max_episode_steps=steps or self.spec.max_episode_steps)) as made:
+            with self.made(steps) as made:
                 yield made
             return
         if steps and steps > (limit := self.step_limit or steps):

@@ -64,6 +64,10 @@ class GymTask(Task):
         return values.seconds("sample_period", self.given["sample_period"], positive=True)
 
     @property
+    def step_limit(self) -> int | None:
+        return self._steps or self.source.step_limit
+
+    @property
     def is_portable(self) -> bool:
         return self.source.spec is not None
 
@@ -137,11 +141,16 @@ class GymTask(Task):
     def opened(self, reveal: bool = False) -> Iterator[Env]:
         """Yield the environment behind its delay wrapper. A learner may ask it to `reveal` the present observation."""
         with self.source.opened(self._steps) as env:
-            given = self._for_wrapper() | ({"reveal": True} if reveal else {})
-            if not given:
-                yield env
-            else:
-                yield DelayMujoco(env, **given) if self.source.is_exact else self._in_delay_action(env, given)
+            yield self._delayed(env, reveal)
+
+    def made(self, reveal: bool = False, render_mode: str | None = None) -> Env:
+        """Return a new environment like the one that `opened` yields, for the caller to keep."""
+        return self._delayed(self.source.made(self._steps, render_mode), reveal)
+
+    def _delayed(self, env: Env, reveal: bool) -> Env:
+        if not (given := self._for_wrapper() | ({"reveal": True} if reveal else {})):
+            return env
+        return DelayMujoco(env, **given) if self.source.is_exact else self._in_delay_action(env, given)
 
     def _for_wrapper(self) -> dict[str, Any]:
         given = {name: value for name, value in self.in_effect.items() if name not in ("sample_period", "duration")}

@@ -9,16 +9,16 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from baselines.exporting.onnx import stages, unreadable
-from baselines.exporting.onnx.stages import Chain, Stage
+from baselines.exporting.onnx.stages import Chain, Commands, Stage
 from baselines.learning.agent import Agent
 from baselines.learning.learners.apg import GainNetwork
 from baselines.learning.learners.bpql import Actor
 from baselines.learning.learners.dida import Student
-from baselines.policies.adapters import Adapter, Changes, History
+from baselines.policies.adapters import Adapter, Changes, History, Rescaled
 from baselines.policies.inspection import is_sb3_network
 from baselines.policies.players import Player
 from baselines.tasks.environments import is_passive, outer_spaces
-from delay_gym import InputError, Settings
+from delay_gym import InputError
 from delay_gym.values import Array
 
 # They change nothing of a flat observation, or only the box of actions, which the network's stage undoes.
@@ -46,15 +46,20 @@ class Assembly:
 def assemble(player: Player, example: Array) -> Assembly:
     """Return the stages of a player's wrappers and network. `example` is an observation."""
     own = player.profile
+    if player.task:
+        with player.task.opened() as env:
+            commands = Commands.of(env.action_space)
+    else:
+        commands = Commands(player.settings.nominal_model.centre[:, 0], player.settings.nominal_model.reach[:, 0])
     if isinstance(own.policy, Agent):
-        return _of_our_agent(own.policy, player.settings, example)
+        return _of_our_agent(own.policy, commands, example)
     found = [stage for layer in reversed(own.wrappers) for stage in _of_wrapper(layer)]
-    return Assembly(Chain([*found, _of_network(own.policy)], player.settings.nominal_model))
+    return Assembly(Chain([*found, _of_network(own.policy)], commands))
 
 
-def _of_our_agent(agent: Agent, settings: Settings, example: Array) -> Assembly:
-    adapter = agent.recipe.chosen.adapter(agent.settings)
-    nominal = agent.settings.nominal_model
+def _of_our_agent(agent: Agent, commands: Commands, example: Array) -> Assembly:
+    adapter = agent.recipe.ground.adapter()
+    nominal: Any = agent.settings and agent.settings.nominal_model
     added = adapter.size - adapter.observation_size
     found: list[Stage] = []
     measuring = None
@@ -65,12 +70,12 @@ def _of_our_agent(agent: Agent, settings: Settings, example: Array) -> Assembly:
             measuring = adapter
             reading = np.eye(len(example) + nominal.sensors.count)[:, len(example) :]
         found.append(stages.PastChanges(reading, nominal.sensors.angles, nominal.period, len(example), added))
-    elif type(adapter) is not Adapter:
+    elif type(adapter) not in (Adapter, Rescaled):
         nearest = f"{agent.recipe.algorithm}-history"
         raise InputError(f"a residual agent holds a controller, and cannot be exported; the nearest is {nearest}")
     if hasattr(agent.model, "get_vec_normalize_env"):
         found += _of_wrapper(agent.model.get_vec_normalize_env())
-    return Assembly(Chain([*found, _of_network(agent.model)], settings.nominal_model), measuring)
+    return Assembly(Chain([*found, _of_network(agent.model)], commands), measuring)
 
 
 def _measured(adapter: Changes, observations: Array) -> Array:
@@ -115,9 +120,8 @@ def _of_network(model: Any) -> Stage:
     network = getattr(owner, "policy", owner)
     if not is_sb3_network(network):
         raise unreadable(model)
-    for space in (network.observation_space, network.action_space):
-        if not isinstance(space, Box):
-            raise InputError(f"a model that observes or acts in {space} cannot be exported: both must be a Box")
+    if not isinstance(network.observation_space, Box):
+        raise InputError(f"a model that observes {network.observation_space} cannot be exported: it must be a Box")
     # Its distributions keep the tensors of their last use, which cannot be copied and need not be.
     shared = [vars(each)["action_dist"] for each in network.modules() if "action_dist" in vars(each)]
     return stages.Sb3Network(copy.deepcopy(network, {id(each): copy.copy(each) for each in shared}).cpu())

@@ -6,14 +6,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from delay_gym.settings.nominal import NominalModel
+from delay_gym import InputError
+from delay_gym.values import Array
 
 
 def constant(numbers: ArrayLike) -> Tensor:
     return torch.tensor(np.asarray(numbers), dtype=torch.float32)
+
+
+class Commands(NamedTuple):
+    """The range of the commands, onto which actions from −1 to 1 are mapped."""
+
+    centre: Array
+    reach: Array
+    are_whole: bool = False
+
+    @classmethod
+    def of(cls, space: Any) -> "Commands":
+        if isinstance(space, Discrete) and space.n > 1:
+            reach = np.array([(space.n - 1) / 2])
+            return cls(space.start + reach, reach, are_whole=True)
+        if not (isinstance(space, Box) and space.is_bounded()):
+            raise InputError(f"a model that acts in {space} cannot be exported: it must be a bounded Box or a Discrete")
+        return cls(np.ravel(space.high + space.low) / 2, np.ravel(space.high - space.low) / 2)
 
 
 class Before(NamedTuple):
@@ -111,7 +130,7 @@ class DidaNetwork(Stage):
     def __init__(self, student: Any) -> None:
         super().__init__()
         self.student = student
-        self.memory_size = student.memory.hidden_size
+        self.memory_size = student.memory.hidden_size if student.memory else 0
 
     def forward(self, rows: Tensor, before: Before) -> tuple[Tensor, Tensor]:
         action, memory = self.student(rows[None], before.memory[None])
@@ -146,9 +165,9 @@ class Sb3Network(Stage):
     def __init__(self, policy: Any) -> None:
         super().__init__()
         self.policy = policy
-        box = policy.action_space
-        self._centre = constant((box.high + box.low) / 2)
-        self._reach = constant((box.high - box.low) / 2)
+        commands = Commands.of(policy.action_space)
+        self._centre = constant(commands.centre)
+        self._reach = constant(commands.reach)
         lstm = getattr(policy, "lstm_actor", None)
         self._lstm_shape = (2, lstm.num_layers, lstm.hidden_size) if lstm else (0,)
         self.memory_size = int(np.prod(self._lstm_shape))
@@ -162,6 +181,7 @@ class Sb3Network(Stage):
             memory = torch.stack(states).permute(2, 0, 1, 3).flatten(1)
         else:
             action = self.policy._predict(seen, deterministic=True)
+        action = action.reshape(-1, len(self._centre)).float()
         return action if self.policy.squash_output else (action - self._centre) / self._reach, memory
 
 
@@ -171,13 +191,14 @@ class Chain(nn.Module):
     The memory is a 1, the action, and then each stage's own. If no stage has any, it is left out on both sides.
     """
 
-    def __init__(self, stages: Sequence[Stage], nominal: NominalModel) -> None:
+    def __init__(self, stages: Sequence[Stage], commands: Commands) -> None:
         super().__init__()
         self.stages = nn.ModuleList(stages)
-        self._centre = constant(nominal.centre[:, 0])
-        self._reach = constant(nominal.reach[:, 0])
+        self.commands = commands
+        self._centre = constant(commands.centre)
+        self._reach = constant(commands.reach)
         own = [stage.memory_size for stage in stages]
-        self._edges = np.cumsum([0, 1, nominal.plant.inputs, *own]).tolist()
+        self._edges = np.cumsum([0, 1, len(commands.centre), *own]).tolist()
         self.action_in_memory = slice(*self._edges[1:3])
         self.memory_size = self._edges[-1] if any(own) else 0
 
@@ -191,6 +212,8 @@ class Chain(nn.Module):
             kept += [following] if stage.memory_size else []
         action = rows.clamp(-1, 1)
         command = self._centre + self._reach * action
+        if self.commands.are_whole:
+            command = command.round()
         if memory is None:
             return command, action
         return command, action, torch.cat([torch.ones_like(started), action, *kept], 1)

@@ -34,16 +34,21 @@ def files_of(player: Player) -> dict[str, str | bytes]:
     assembly = assemble(player, episodes[0][0][0])
     example = assembly.extended(episodes[0][0][:1])
     model = _traced(assembly.chain, example)
-    miss = max(_largest_miss(model, assembly, player, episode) for episode in episodes)
+    miss = max(_largest_miss(model, assembly, episode) for episode in episodes)
     if not miss <= _TOLERANCE:
         raise InputError(
             f"the ONNX file would not act as the policy does: an action differs by {miss:.2g}, so nothing was written. "
             "The policy must be deterministic, and have no code of its own outside its torch network"
         )
-    return {MODEL_FILE: model, NOTE_FILE: note(player.settings, example.shape[1], assembly.chain.memory_size, miss)}
+    return {MODEL_FILE: model, NOTE_FILE: note(player, example.shape[1], assembly.chain, miss)}
 
 
 def _played(player: Player, seed: int) -> Episode:
+    if player.task:
+        played = player.score([seed]).trajectories
+        sent = played["action"][0, :_MOST_STEPS]
+        seen = played["observation"][0, : len(sent)]
+        return seen.reshape(len(sent), -1).astype(np.float32), sent.reshape(len(sent), -1)
     observations = []
     commands = []
 
@@ -88,20 +93,20 @@ def _traced(chain: Chain, example: Array) -> bytes:
     return model.SerializeToString()
 
 
-def _largest_miss(model: bytes, assembly: Assembly, player: Player, episode: Episode) -> float:
+def _largest_miss(model: bytes, assembly: Assembly, episode: Episode) -> float:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
     chain = assembly.chain
-    nominal = player.settings.nominal_model
+    centre, reach, _ = chain.commands
     observations, commands = episode
     state = {"memory": np.zeros((1, chain.memory_size), np.float32)} if chain.memory_size else {}
     misses = []
     for observation, wanted in zip(assembly.extended(observations), commands, strict=True):
         command, _, *memory = session.run(None, {"observation": observation[None], **state})
-        misses.append(np.abs(command[0] - wanted) / nominal.reach[:, 0])
+        misses.append(np.abs(command[0] - wanted) / reach)
         if memory:
             # The plant does not answer in a replay, so an agent's own rounded actions could lead it astray.
-            memory[0][0, chain.action_in_memory] = nominal.action(wanted[:, None])[:, 0]
+            memory[0][0, chain.action_in_memory] = np.clip((wanted - centre) / reach, -1, 1)
             state = {"memory": memory[0]}
     return float(np.max(misses))

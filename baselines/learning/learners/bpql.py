@@ -16,8 +16,14 @@ import torch
 from torch import nn
 
 from baselines.controllers.base import Actions
-from baselines.learning.hindsight import arrival_size
-from baselines.learning.hyperparameters import BufferSize, Fraction, GradientSteps, RewardHyperparameters, Widths
+from baselines.learning.hyperparameters import (
+    BufferSize,
+    Fraction,
+    GradientSteps,
+    HindsightHyperparameters,
+    RewardHyperparameters,
+    Widths,
+)
 from baselines.learning.networks import Scaled, TwinCritics, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
@@ -25,10 +31,10 @@ from baselines.policies.adapters import Features
 
 
 @dataclass(frozen=True, kw_only=True)
-class BpqlHyperparameters(RewardHyperparameters):
+class BpqlHyperparameters(RewardHyperparameters, HindsightHyperparameters):
     critic_arch: Widths = (64, 64)  # of the critics' hidden layers
     buffer_size: BufferSize = 200_000  # steps kept for replay
-    gradient_steps: GradientSteps = 200  # after each batch of episodes
+    gradient_steps: GradientSteps = 200
     policy_delay: Annotated[int, 1, 100] = 2  # the critics' updates for each of the actor
     tau: Fraction = 0.04  # how far the targets move towards the critics in an update
     ent_coef: Annotated[float, 1e-12, 1000] = 0.02  # the entropy's weight, at the start
@@ -59,11 +65,10 @@ class Actor(nn.Module):
 
 class Bpql(OwnTrainee):
     def build(self, for_training: bool) -> None:
-        plant = self.settings.plant
-        self.model = Actor(self.adapter.size, plant.inputs, self.chosen)
-        true_features = arrival_size(self.settings)
+        self.model = Actor(self.adapter.size, self.inputs, self.chosen)
+        true_features = self.ground.truth_size
         self._scaled = Scaled(true_features)
-        self._critics = TwinCritics([true_features + plant.inputs, *self.chosen.critic_arch, 1])
+        self._critics = TwinCritics([true_features + self.inputs, *self.chosen.critic_arch, 1])
         self._targets = copy.deepcopy(self._critics).requires_grad_(False)
         self._entropy = nn.ParameterList([torch.tensor(math.log(self.chosen.ent_coef))])
         self.parts = {
@@ -84,14 +89,15 @@ class Bpql(OwnTrainee):
         chosen = self.chosen
         played = self.play(self.model.scaled, self._scaled)
         truth = played.arrivals.rows
-        # The bounded reward less 1, and as much for each step that a terminated episode misses.
-        forgone = played.fatal * chosen.gamma / max(1 - chosen.gamma, 1e-3)
-        reward = 0.1 / (0.1 + chosen.cost_factor(self.settings) * played.cost) - 1 - forgone
+        reward = self.ground.rewards(played)
         columns = {"seen": played.features[:-1], "truth": truth[:-1], "action": played.actions, "reward": reward}
         columns |= {"next_seen": played.features[1:], "next_truth": truth[1:], "going": chosen.gamma * ~played.fatal}
         kept = {name: rows[played.valid].astype(np.float32) for name, rows in columns.items()}
         self.remember(kept, chosen.buffer_size)
-        for step in range(chosen.gradient_steps if len(self.data["reward"]) else 0):
+        if self.is_exploring:
+            self.model.scaled.fit(self.data["seen"].numpy())
+            self._scaled.fit(self.data["truth"].numpy())
+        for step in range(self.updates_after(played)):
             self._update(*self.sample(*columns), with_actor=step % chosen.policy_delay == 0)
         log("train/ent_coef", self._entropy[0].exp().item())
 
@@ -124,4 +130,33 @@ _PRESET = BpqlHyperparameters(
     cost_scale=0.1,
     normalize_cost=True,
 )
-LEARNER = Learner(_PRESET, Bpql, variants={"history": {"changes": 8}}, privileged=True, takes_chunks=False)
+# RL Zoo's SAC for Pendulum-v1, with the first temperature of the authors' code.
+_GYM = BpqlHyperparameters(
+    timesteps=100_000,
+    n_envs=1,
+    learning_rate=1e-3,
+    anneal=False,
+    batch_size=256,
+    net_arch=(256, 256),
+    critic_arch=(256, 256),
+    activation="relu",
+    gamma=0.99,
+    buffer_size=1_000_000,
+    updates_per_step=1.0,
+    random_steps=1000,
+    policy_delay=1,
+    tau=0.005,
+    ent_coef=0.2,
+)
+LEARNER = Learner(
+    _PRESET,
+    Bpql,
+    variants={"history": {"changes": 8}},
+    privileged=True,
+    takes_chunks=False,
+    gym_preset=_GYM,
+    gym_options={
+        "mujoco": {"timesteps": 1_000_000, "learning_rate": 3e-4, "random_steps": 10_000},
+        "Pendulum-v1": {"timesteps": 20_000},
+    },
+)

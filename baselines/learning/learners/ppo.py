@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 from stable_baselines3 import PPO
 
@@ -26,6 +26,9 @@ class PpoHyperparameters(Sb3Hyperparameters):
     max_grad_norm: float = 0.5  # longer gradients are cut to this
     log_std_init: Annotated[float, -20, 5] = -1.0  # of the exploration noise, at the start
     use_sde: bool = False  # explore by state-dependent noise (gSDE), drawn once per rollout
+    sde_sample_freq: Annotated[int, -1, 100_000] = -1  # or, unless -1, drawn for each so many steps
+
+    takes_discrete_actions: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,6 +74,31 @@ _HISTORY = {
     "gae_lambda": 0.9,
     "ent_coef": 0.005,
 }
+# The paper's for MuJoCo, with the normalisation that RL Zoo adds.
+_GYM = PpoHyperparameters(
+    timesteps=1_000_000,
+    n_envs=1,
+    n_steps=2048,
+    n_epochs=10,
+    batch_size=64,
+    learning_rate=3e-4,
+    anneal=False,
+    gamma=0.99,
+    gae_lambda=0.95,
+    ent_coef=0.0,
+    log_std_init=0.0,
+    normalize_observations=True,
+    normalize_rewards=True,
+)
+_SHORT = {"timesteps": 100_000, "learning_rate": 1e-3, "normalize_observations": False, "normalize_rewards": False}
+# RL Zoo's.
+_GYM_OPTIONS: dict[str, dict[str, Any]] = {
+    "Pendulum-v1": _SHORT | {"n_envs": 4, "n_steps": 1024, "gamma": 0.9, "use_sde": True, "sde_sample_freq": 4},
+    "CartPole-v1": _SHORT
+    | {"n_envs": 8, "n_steps": 32, "batch_size": 256, "n_epochs": 20, "gamma": 0.98, "gae_lambda": 0.8, "anneal": True},
+    "Acrobot-v1": {"n_envs": 16, "n_steps": 256, "n_epochs": 4, "gae_lambda": 0.94},
+    "MountainCar-v0": {"n_envs": 16, "n_steps": 16, "n_epochs": 4, "gae_lambda": 0.98},
+}
 LEARNER = Learner(
     preset=_LARGE,
     trainee=functools.partial(Sb3Trainee, PPO),
@@ -78,4 +106,6 @@ LEARNER = Learner(
     first_preset=_SMALL,
     few_timesteps=1_000_000,
     first_look=150_000,
+    gym_preset=_GYM,
+    gym_options=_GYM_OPTIONS,
 )

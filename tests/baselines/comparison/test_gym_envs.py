@@ -198,7 +198,7 @@ def test_statistics_are_used_and_their_loss_is_noticed(learner, tmp_path):
     ("call", "message"),
     [
         (lambda: evaluate("lqr", "Echo-v0"), "only delay_gym's own"),
-        (lambda: compare(["ppo"], "Echo-v0"), "only delay_gym's own"),
+        (lambda: compare(["apg"], "Echo-v0"), "only delay_gym's own"),
         (lambda: evaluate(name_it, "Echo-v0", gain=2), "unknown Echo-v0 setting 'gain'"),
         (lambda: evaluate(name_it, DelayAction(gym.make("Echo-v0")), system_delay=0.1), "already"),
         (lambda: evaluate(name_it, gym.make("Echo-v0"), duration=5), "TimeLimit"),
