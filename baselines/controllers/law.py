@@ -77,7 +77,7 @@ class Law:
             "invert_deadband", options.get("invert_deadband", self.inverts_deadband)
         )
         # A law whose commands get the deadband added is designed as if there were none.
-        stated = self.stated.behind_deadband if self.inverts else self.stated
+        stated = as_asked(self.stated.behind_deadband if self.inverts else self.stated, options)
         self.planning = self._planning(stated, options)
         # The link as the controller's commands meet it, and what the law believes of that.
         self.believed = believed = self.planning.model if self.planning else stated.without_chunks
@@ -86,7 +86,7 @@ class Law:
             raise InputError(f"the controller {self.name!r} needs {need}")
         defaults = self.defaults_beside(options, believed)
         known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans, *["invert_deadband"] * has_deadband]
-        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys(known))
+        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys([*known, "legacy"]))
         self.gains: dict[str, Gain] = {
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
@@ -302,6 +302,11 @@ class Law:
         cases = np.vstack(np.broadcast_arrays(*(self.gains[name] for name in gains))).T
         distinct, index = np.unique(cases, axis=0, return_inverse=True)
         return np.stack([design(*case) for case in distinct], axis=-1).take(index.ravel(), axis=-1)
+
+
+def as_asked(nominal: NominalModel, options: Options) -> NominalModel:
+    """Return the model to design on, which the option `legacy` chooses."""
+    return nominal.as_legacy if values.flag("legacy", options.get("legacy", False)) else nominal
 
 
 def apply(matrices: Array, columns: Array) -> Array:

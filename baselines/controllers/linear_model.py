@@ -151,6 +151,13 @@ class LinearModel:
         return self.nominal.tracking.target(self.rest) - self.origin
 
     @cached_property
+    def steady_command(self) -> Array:
+        """The matrix from a target to the command that holds it. It is 0 for a reference that never settles."""
+        system = self.system
+        holding = self.servo.series[system.states :, : system.channels] @ system.output / self.nominal.gain
+        return holding * self.nominal.spectrum.settles
+
+    @cached_property
     def target_series(self) -> Array:
         return self._target_change(np.eye(len(self.rest)))
 

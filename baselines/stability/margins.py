@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
+from baselines.controllers.law import as_asked
 from baselines.controllers.linear_model import warn_of_analysis
 from baselines.stability.closed_loop import (
     MOST_LOOP_STATES,
@@ -223,7 +224,7 @@ class _Redesigned(_Loop):
                 "the same controller: make all that sets it apart an option, or use delay_tolerance"
             )
         # Default gains that follow from the loop are held while the loop changes.
-        defaults = design.kind.defaults_beside(design.options, settings.nominal_model)
+        defaults = design.kind.defaults_beside(design.options, as_asked(settings.nominal_model, design.options))
         super().__init__(design.changed(defaults | dict(design.options)), settings)
         self._task = task
 

@@ -5,7 +5,15 @@ from numpy.typing import NDArray
 
 from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.kalman import KalmanFilter
-from delay_gym.estimation.noise import Noise, force_variance, noise_unit, sensor_variance, start_error_root, unmodelled
+from delay_gym.estimation.noise import (
+    Noise,
+    force_variance,
+    noise_unit,
+    sensor_biases,
+    sensor_variance,
+    start_error_root,
+    unmodelled,
+)
 from delay_gym.estimation.sampled import Lifted
 from delay_gym.estimation.update import measurement_update
 from delay_gym.settings.nominal import NominalModel
@@ -19,11 +27,12 @@ _NUDGE = 1e-3
 class ExtendedKalmanFilter(Estimator):
     """An extended Kalman filter that expects the noise of `KalmanFilter`. Its memory is z and z's covariance."""
 
-    def __init__(self, nominal: NominalModel, noise: Noise) -> None:
+    def __init__(self, nominal: NominalModel, noise: Noise, biases: Array | None = None) -> None:
         super().__init__(nominal)
         plant = nominal.plant
         self._noise = noise
-        self._lifted = lifted = Lifted(nominal.schedule, nominal.sensor_delays, plant.states, plant.inputs)
+        self._biases = biases
+        self._lifted = lifted = Lifted(nominal.schedule, nominal.sensor_delays, plant.states, plant.inputs, biases)
         self._sensor = sensor_variance(nominal)
         self._unit = noise_unit(nominal)
         self._start_error_root = start_error_root(nominal)
@@ -36,7 +45,7 @@ class ExtendedKalmanFilter(Estimator):
         self.operations = flows + readings + 4 * lifted.size**3 + 3 * nominal.sensors.count * lifted.size**2
 
     def steady(self) -> KalmanFilter:
-        return KalmanFilter(self.nominal, self._noise).steady()
+        return KalmanFilter(self.nominal, self._noise, self._biases).steady()
 
     def update(self, evidence: Evidence, memory: Array) -> tuple[Array, Array]:
         size = self._lifted.size
@@ -88,7 +97,7 @@ class ExtendedKalmanFilter(Estimator):
         force_noise, command_noise, drift = (
             self._unit * np.broadcast_to(each, going.shape)[going, None, None] for each in self._noise
         )
-        walk = drift * np.sqrt(nominal.decision_period) * unit[:, lifted.force]
+        walk = drift * np.sqrt(nominal.decision_period) * unit[:, lifted.wandering]
         noise_root = np.concatenate(
             [force_noise * (A - unit)[..., lifted.force], command_noise * commanded, walk], axis=2
         )
@@ -114,4 +123,4 @@ def filter_for(nominal: NominalModel, noise: Noise) -> Estimator:
     A nonlinear plant whose whole state is measured is filtered on its linearisation, as `lqg` expects.
     """
     is_linear = nominal.sensor == "states" or (nominal.plant.is_linear and nominal.sensors.is_linear)
-    return KalmanFilter(nominal, noise) if is_linear else ExtendedKalmanFilter(nominal, noise)
+    return (KalmanFilter if is_linear else ExtendedKalmanFilter)(nominal, noise, sensor_biases(nominal))

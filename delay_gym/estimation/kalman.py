@@ -20,7 +20,7 @@ _MOST_LISTED = 200
 class KalmanFilter(Estimator):
     """A Kalman filter of the state and of a force. Its memory is z, with x from the origin.
 
-    The force is a random walk, which absorbs disturbance and model error.
+    The force is a random walk, which absorbs disturbance and model error. So are any `biases` of the sensors.
 
     If the whole state is measured, it starts from the first reading, and its gain is steady. Otherwise it starts from
     the target, and its first gains allow for how far from that an episode may begin.
@@ -28,7 +28,7 @@ class KalmanFilter(Estimator):
 
     counts_turns = True
 
-    def __init__(self, nominal: NominalModel, noise: Noise) -> None:
+    def __init__(self, nominal: NominalModel, noise: Noise, biases: Array | None = None) -> None:
         super().__init__(nominal)
         at = nominal.tracking.linearisation
         self.model = model = SampledModel(
@@ -38,6 +38,7 @@ class KalmanFilter(Estimator):
             nominal.sensor_delays,
             nominal.rates,
             nominal.gain,
+            biases,
         )
         self.origin = at.state[:, None]
         self.origin_readings = nominal.sensors(self.origin)
@@ -60,7 +61,7 @@ class KalmanFilter(Estimator):
     def _process_noise_root(self, force_noise: float, command_noise: float, drift: float) -> Array:
         model = self.model
         unit = np.eye(model.size)
-        walk = drift * np.sqrt(self.nominal.decision_period) * unit[:, model.force]
+        walk = drift * np.sqrt(self.nominal.decision_period) * unit[:, model.wandering]
         noise_root = noise_unit(self.nominal) * np.hstack(
             [force_noise * model.pushed, command_noise * model.commanded, walk]
         )

@@ -30,7 +30,7 @@ def noise_unit(nominal: NominalModel) -> float:
     return 1.0 if nominal.sensor == "states" else float(nominal.reach.max()) / _USUAL_REACH
 
 
-def sensor_variance(nominal: NominalModel) -> Array:
+def _usual_readings(nominal: NominalModel) -> Array:
     sensors = nominal.sensors
     amplitude = nominal.spectrum.amplitude or 1.0
     if nominal.sensor == "states":
@@ -39,9 +39,34 @@ def sensor_variance(nominal: NominalModel) -> Array:
         usual = nominal.tracking.system.scale_of(sensors.matrix) * amplitude
     else:
         usual = sensors.usual_change
+    return usual * np.ones(sensors.count)
+
+
+def sensor_biases(nominal: NominalModel) -> Array | None:
+    """Return the biases that a filter estimates, as columns with what one `noise_unit` of each adds to the readings.
+
+    A filter leaves no offset only if it has a constant disturbance for each sensor. The forces account for the tracked
+    outputs, and the biases for all that the sensors read besides. The two can be told apart, since the plant has no
+    zero at s = 0.
+    """
+    from scipy.linalg import null_space
+
+    if nominal.legacy or nominal.sensors.count <= nominal.plant.inputs or nominal.tracking.why_no_linear_model():
+        return None
+    usual = _usual_readings(nominal)[:, None]
+    sizes = nominal.tracking.system.state_scale
+    sensed, tracked = nominal.sensors.matrix * sizes / usual, nominal.plant.output * sizes
+    to_tracked = tracked @ np.linalg.pinv(sensed)
+    if np.abs(to_tracked @ sensed - tracked).max() > 1e-6 * np.abs(tracked).max():
+        # The tracked outputs are known only through the model, so nothing could show their offset.
+        return None
+    return usual * null_space(to_tracked) / noise_unit(nominal)
+
+
+def sensor_variance(nominal: NominalModel) -> Array:
     # Rounding is as a uniform noise over one step.
     stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
-    return np.maximum(stated, _LEAST_SENSOR_NOISE * usual) ** 2
+    return np.maximum(stated, _LEAST_SENSOR_NOISE * _usual_readings(nominal)) ** 2
 
 
 def unmodelled(nominal: NominalModel) -> Array:

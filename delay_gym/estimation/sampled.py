@@ -15,9 +15,14 @@ Read = Callable[[Array], Array]
 
 
 class Lifted:
-    """The state z = [x; η of each path; a force on each input; the readings that are still on their way]."""
+    """The state z = [x; η of each path; a force on each input; the readings that are still on their way; biases].
 
-    def __init__(self, schedule: Schedule, sensor_delays: Sequence[float], states: int, inputs: int) -> None:
+    Each column of `biases` is what a bias of 1 adds to the readings.
+    """
+
+    def __init__(
+        self, schedule: Schedule, sensor_delays: Sequence[float], states: int, inputs: int, biases: Array | None = None
+    ) -> None:
         self.schedule = schedule
         self.states = states
         self.moving = states + len(schedule.path_delays)
@@ -30,6 +35,11 @@ class Lifted:
             periods, rest = split_periods(sensor_delays[sensor], schedule.period)
             self._late.append((sensor, slice(self.size, self.size + periods + 1), rest))
             self.size += periods + 1
+        self._biases = np.zeros((1, 0)) if biases is None else biases
+        self._bias = slice(self.size, self.size + self._biases.shape[1])
+        self.size = self._bias.stop
+        # The rows that a filter takes for random walks.
+        self.wandering = np.r_[self.force, self._bias]
 
     def advance(self, z: Array, move: Callable[[list[Piece]], Array], read: Read) -> Array:
         """Return z one period later. `move` gives [x; η] after a plan."""
@@ -37,14 +47,14 @@ class Lifted:
         for sensor, own, rest in self._late:
             then = move(first(self._plan, self.schedule.period - rest))
             rows += [read(then[: self.states])[sensor], z[own][:-1]]
-        return np.vstack(rows)
+        return np.vstack([*rows, z[self._bias]])
 
     def readings(self, z: Array, read: Read) -> Array:
         """Return what arrives from the sensors now."""
         readings = np.array(read(z[: self.states]))
         for sensor, own, _ in self._late:
             readings[sensor] = z[own][-1]
-        return readings
+        return readings + self._biases @ z[self._bias]
 
     def at_start(self, x: Array, slope: Array, read: Read) -> Array:
         """Return z at the start, with η and the force at 0. Before it, the plant has moved along its `slope`."""
@@ -70,8 +80,9 @@ class SampledModel(Lifted):
         sensor_delays: Sequence[float],
         rates: Array,
         gain: float,
+        biases: Array | None = None,
     ) -> None:
-        super().__init__(schedule, sensor_delays, system.states, system.inputs)
+        super().__init__(schedule, sensor_delays, system.states, system.inputs, biases)
         self.system = system
         self.rows = rows
         commands = schedule.ages * system.inputs
@@ -97,5 +108,5 @@ class SampledModel(Lifted):
 
     @property
     def operations(self) -> int:
-        moving = np.delete(np.hstack([self.A, self.B]), self.force, axis=0)
+        moving = np.delete(np.hstack([self.A, self.B]), self.wandering, axis=0)
         return int(np.count_nonzero(moving))

@@ -59,6 +59,7 @@ class Plant:
     """
 
     is_linear = False
+    is_built_in = False
 
     def __init__(
         self,

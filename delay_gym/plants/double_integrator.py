@@ -54,3 +54,4 @@ class DoubleIntegrator(LinearPlant):
 
 
 PLANT = DoubleIntegrator()
+PLANT.is_built_in = True

@@ -70,3 +70,4 @@ PLANT = Plant(
         "duration": 10.0,
     },
 )
+PLANT.is_built_in = True

@@ -117,6 +117,7 @@ class Modelled(Timing):
             computation=self.computation_delay if isinstance(self.computation_delay, ComputationModel) else None,
             usual_longest_delay=self.computation_time + max(paths) + longer,
             chunk=self.timed_chunk,
+            legacy=plant.is_built_in,
             uncertainty=Uncertainty(
                 delay=(delay - below, delay + below),
                 rates=tuple(map(low_high, rates)),

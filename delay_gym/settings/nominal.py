@@ -77,6 +77,12 @@ class NominalModel:
     chunk: Chunk | None = None
     # How long after a sample a planner takes its chunk to act, if that is not the `delay`.
     planned_delay: float | None = None
+    # Whether designs take the weights and noises that were chosen for the built-in plants, as they stand.
+    legacy: bool = False
+
+    @cached_property
+    def as_legacy(self) -> "NominalModel":
+        return replace(self, legacy=True)
 
     @property
     def decision_period(self) -> float:

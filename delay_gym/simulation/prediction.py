@@ -65,7 +65,8 @@ class FilteredPrediction(Callback):
         self._sensor = sensor
         self._commands = commands
         self._state = state
-        self._estimator = ReadOff(nominal) if nominal.sensor == "states" else filter_for(nominal, Noise())
+        # Agents have been trained on what this filter shows, so it keeps its design.
+        self._estimator = ReadOff(nominal) if nominal.sensor == "states" else filter_for(nominal.as_legacy, Noise())
         self._memory = np.zeros((self._estimator.memory_rows, state.shape[1]))
         self._ages = np.arange(nominal.schedule.ages)
         if nominal.plant.is_linear:

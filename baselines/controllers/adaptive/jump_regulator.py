@@ -43,7 +43,11 @@ class JumpRegulator:
         self._old = np.delete(np.arange(size), self._new)
         self.move_roots = riccati.move_roots(model.nominal, smoothing)
         move = self.move_roots * (np.eye(m, size, n + m) - np.eye(m, size, n + 2 * m)) * (link.ages > 1)
-        self._on_moves = move.T @ move
+        share = riccati.steady_share(model.nominal, effort)
+        command = self.root * (np.eye(m, size, n + m) + share / model.nominal.gain * np.eye(m, size, size - m))
+        self._on_commands = move.T @ move + command.T @ command
+        # The cost's pull on the command, towards the one that holds a target.
+        self.steady_pull = self.root**2 * share * model.steady_command
         self.feedback, self.curvature = self._solve()
 
     def _solve(self) -> tuple[Array, Array]:
@@ -55,11 +59,11 @@ class JumpRegulator:
         value: Array = np.zeros((len(self._chances), *charge.shape))
         feedback: Array = np.zeros((len(value), len(new), len(old)))
         for _ in range(_MOST_ITERATIONS):
-            total = self._on_moves + np.tensordot(
+            total = self._on_commands + np.tensordot(
                 self._chances, steps.transpose(0, 2, 1) @ (value + charge)[self._link.after] @ steps, 1
             )
             mixed = total[:, new][:, :, old]
-            curvature = total[:, new][:, :, new] + self.root**2 * np.eye(len(new))
+            curvature = total[:, new][:, :, new]
             earlier = feedback
             feedback = -np.linalg.solve(curvature, mixed)
             value = total[:, old][:, :, old] + mixed.transpose(0, 2, 1) @ feedback
@@ -85,10 +89,12 @@ class JumpRegulator:
         back = closed.transpose(0, 3, 1, 2).reshape(size, size)
         to_command = np.linalg.solve(self.curvature, driven.transpose(0, 3, 1, 2).reshape(modes, m, size))
         charged = np.tile(np.eye(size // modes, n) @ self.weights.T @ self.weights, (modes, 1))
+        charged += (self.feedback[..., :-m].transpose(0, 2, 1) @ self.steady_pull).reshape(size, n)
+        direct = np.linalg.solve(self.curvature, self.steady_pull[None])
 
         def steady(turn: complex, wanted: Complex) -> Complex:
             pull = np.linalg.solve(np.eye(size) - turn * back, turn * charged @ wanted)
-            return (to_command @ pull).reshape(modes * m, -1)
+            return (to_command @ pull + direct @ wanted).reshape(modes * m, -1)
 
         def response(omega: float) -> Complex:
             wanted = model.target_response(omega) * np.exp(-1j * omega * nominal.measurement_delay)

@@ -98,7 +98,8 @@ class Markov(FilterBank, LQG):
             root = np.hypot(regulator.root, regulator.move_roots * abs(1 - turn))
             cost = np.block([[weights, np.zeros((len(weights), 2 * m))], [np.zeros((m, n + m)), root * np.eye(m)]])
             system = np.block([[cost.T @ cost, motion.conj().T], [motion, np.zeros((n + m, n + m))]])
-            best = np.linalg.solve(system, np.vstack([cost[: len(weights)].T @ weights @ wanted, mean[:, -m:] @ force]))
+            pull = np.vstack([weights.T @ weights, np.zeros((m, n)), regulator.steady_pull])
+            best = np.linalg.solve(system, np.vstack([pull @ wanted, mean[:, -m:] @ force]))
             command = best[n + m : n + 2 * m]
             return (command - self._feedback @ np.vstack([best[: n + m], past[m:] @ command, force])).reshape(
                 -1, wanted.shape[1]

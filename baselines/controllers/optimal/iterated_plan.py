@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from baselines.controllers.optimal import nonlinear_plan
 from baselines.controllers.optimal.nonlinear_plan import Course, Trajectory
 from baselines.controllers.optimal.reference_path import ReferencePath
+from baselines.controllers.optimal.riccati import steady_shift
 from baselines.controllers.optimal.smoothing import smoothed
 from baselines.controllers.optimal.terminal_cost import FINAL_WEIGHT, needed_cost_to_go
 from baselines.controllers.optimal.value_grid import ValueGrid
@@ -63,6 +64,7 @@ class IteratedPlan:
         self._least, self._most = iterations
         self._grid = grid
         self._step_sizes = _CAREFUL_STEP_SIZES if grid else _STEP_SIZES
+        self._effort = effort
         self._root, self._command_weight = stage_weights(nominal, effort, damping)
         self._cost_to_go = needed_cost_to_go(nominal, effort, damping, horizon)
         self._flow = Flow(plant, nominal.period)
@@ -154,6 +156,7 @@ class IteratedPlan:
             parameters=expected.parameters * ones,
             error_root=self._root,
             command_weight=self._command_weight,
+            steady=steady_shift(nominal, self._effort, force, expected.gain * ones),
             terminal=self._cost_to_go.at(later[:, -1]) if self._cost_to_go else None,
             decided=np.where(held[..., None] < 0, on_their_way, np.nan) if held.min() < 0 else None,
         )

@@ -60,7 +60,7 @@ class MPC(LQG):
         # A subclass may have changed anything.
         if cls is not MPC or not nominal.plant.is_linear:
             return None
-        gains = LQG.default_gains(nominal)
+        gains = [*LQG.default_gains(nominal), "legacy"]
         return LQG, {key: value for key, value in {**options, "smoothing": NO_SMOOTHING}.items() if key in gains}
 
     @classmethod

@@ -49,11 +49,14 @@ class Course:
     decided: Array | None = None  # (S, m, B): the commands that are on their way already, and NaN for the others
     shares: Array | None = None  # (S, m, B): for how many periods an arriving command is charged, if not for one
     spans: Array | None = None  # (S, m, B): in how many moves it has come from the one held, if not in one
+    steady: Array | None = (
+        None  # (m, B): how far from the trim the command that costs nothing is, if it is not the trim
+    )
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains", "parameters"
         terminal = self.terminal and Terminal(self.terminal.curvature, self.terminal.slope[:, episodes])
-        given = (name for name in (*names, "decided", "shares", "spans") if getattr(self, name) is not None)
+        given = (name for name in (*names, "decided", "shares", "spans", "steady") if getattr(self, name) is not None)
         return dataclasses.replace(
             self, **{name: getattr(self, name)[..., episodes] for name in given}, terminal=terminal
         )
@@ -159,7 +162,8 @@ def _backward(course: Course, points: Array, jacobians: Array, gaps: Array) -> t
         weight = course.command_weight * (1.0 if course.shares is None else course.shares[k].T[..., None])
         # A command that stays is part of the state, and one that is replaced no longer matters.
         stays = np.concatenate([np.ones((batch, free, 1)), ~arrives], axis=1)
-        by_command = (slope[:, free:] + weight * (held - nominal.trim)) * arrives
+        steady = 0.0 if course.steady is None else course.steady.T[..., None]
+        by_command = (slope[:, free:] + weight * (held - nominal.trim - steady)) * arrives
         mixed = curvature[:, free:] * arrives * stays.transpose(0, 2, 1)
         own = (curvature[:, free:, free:] + weight * np.eye(m)) * arrives * arrives.transpose(0, 2, 1)
         own = np.nan_to_num(own + (1e-9 * np.trace(own, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(m))
@@ -244,7 +248,8 @@ def _forward(
                 cost += (arrives * on_move * (sent - point[-m:]) ** 2).sum(axis=0)
             point[-m:] = np.where(arrives, sent, point[-m:])
             charged = arrives if course.shares is None else arrives * course.shares[k][:, episodes]
-            cost += course.command_weight * (charged * (sent - nominal.trim) ** 2).sum(axis=0)
+            steady = 0.0 if course.steady is None else course.steady[:, episodes]
+            cost += course.command_weight * (charged * (sent - nominal.trim - steady) ** 2).sum(axis=0)
         points[k + 1] = course.advance(point, np.full(len(episodes), k), episodes)
         if course.charged[k]:
             error = nominal.plant.difference(points[k + 1, :n], course.targets[k][:, episodes])

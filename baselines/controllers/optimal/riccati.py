@@ -41,6 +41,22 @@ def cost_roots(model: LinearModel, effort: float, damping: float) -> tuple[Array
     return root / np.sqrt(largest), np.sqrt(effort * on_command)
 
 
+def steady_share(nominal: NominalModel, effort: float) -> float:
+    """Return the share of the command's weight that is on u − u_steady, and not on u − trim.
+
+    That is all that `effort` adds to the task's own weight, so that detuning leaves no offset.
+    """
+    return 0.0 if nominal.legacy else max(1 - 1 / effort, 0.0)
+
+
+def steady_shift(nominal: NominalModel, effort: float, force: Array, gain: Array) -> Array | None:
+    """Return how far the `steady_share` moves a nonlinear plan's cheapest command from the trim, if at all."""
+    share = steady_share(nominal, effort)
+    if not share or nominal.tracking.why_no_linear_model():
+        return None
+    return share * ((nominal.tracking.linearisation.input[:, None] - force) / gain - nominal.trim)
+
+
 def move_roots(nominal: NominalModel, smoothing: float) -> Array:
     """Return the roots of the moves' weights as a column, as shares of the `largest_weight`.
 
@@ -88,8 +104,10 @@ class Regulator:
         command = np.eye(m, size + 2 * m, size)
         on_moves = move_roots(nominal, smoothing)
         moves = (on_moves * (command - np.eye(m, size + 2 * m, n + plant.paths)))[on_moves[:, 0] > 0]
+        share = steady_share(nominal, effort)
+        charged_command = command + share / nominal.gain * np.eye(m, size + 2 * m, size + m)
         self.C, self.D, _ = C, D, F = np.split(
-            np.vstack([weights @ partial[:n], root * command, moves]), [size, size + m], axis=1
+            np.vstack([weights @ partial[:n], root * charged_command, moves]), [size, size + m], axis=1
         )
         scale = np.concatenate([plant.state_scale, np.full(size - n, nominal.input_scale)])
         P = solve_riccati("regulator", A, B, C.T @ C, D.T @ D, C.T @ D, scale, nominal.input_scale)
@@ -97,12 +115,15 @@ class Regulator:
         self.curvature = D.T @ D + B.T @ P @ B
         self.feedback = K = np.linalg.solve(self.curvature, D.T @ C + B.T @ P @ A)
         self._closed = (A - B @ K).T
-        self.weights = weights
+        # From the target to what is wanted of the cost's first rows: the errors, and then any steady command.
+        steady = root * share * model.steady_command
+        self.weights = np.vstack([weights, steady]) if share else weights
         self._now, self._later = np.linalg.solve(self.curvature, D.T), np.linalg.solve(self.curvature, B.T)
         self._charge = (C - D @ K).T
         held = self._preview(1.0).real
         self.on_force = -held @ F - self._later @ np.linalg.solve(np.eye(size) - self._closed, P @ E)
-        wanted = np.vstack([weights @ model.target_offset, root * nominal.trim, np.zeros((len(moves), 1))])
+        resting = root * (1 - share) * nominal.trim + steady @ model.target_offset
+        wanted = np.vstack([weights @ model.target_offset, resting, np.zeros((len(moves), 1))])
         self.constant = held @ wanted + self.on_force @ model.force
         pushed = self._charge @ (wanted - F @ model.force) - self._closed @ P @ E @ model.force
         self.constant_pull = np.linalg.solve(np.eye(size) - self._closed, pushed)

@@ -71,7 +71,7 @@ def needed_cost_to_go(nominal: NominalModel, effort: float, damping: float, hori
 def _cost_ratio(model: LinearModel, regulator: Regulator, horizon: int) -> float:
     """Return the cost of planning with `FINAL_WEIGHT` over that of the LQR, from the worst state."""
     A, B, C, D = regulator.A, regulator.B, regulator.C, regulator.D
-    errors = np.pad(regulator.weights, [(0, 0), (0, model.system.inputs)])
+    errors = np.pad(regulator.weights[: len(model.nominal.error_root)], [(0, 0), (0, model.system.inputs)])
     later = (FINAL_WEIGHT - 1) * errors.T @ errors
     for _ in range(horizon):
         feedback = np.linalg.solve(D.T @ D + B.T @ later @ B, D.T @ C + B.T @ later @ A)
