@@ -13,7 +13,7 @@ from baselines.controllers.waiting import Waiting
 from delay_gym import InputError, Settings, values
 from delay_gym.estimation.estimator import Estimator, Evidence
 from delay_gym.estimation.extended import filter_for
-from delay_gym.estimation.noise import Noise
+from delay_gym.estimation.noise import Noise, default_noise
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
@@ -139,7 +139,7 @@ class Law:
 
     @classmethod
     def filter_gains(cls, nominal: NominalModel) -> dict[str, float]:
-        return Noise()._asdict() if cls.is_filtered(nominal) else {}
+        return default_noise(nominal) if cls.is_filtered(nominal) else {}
 
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:

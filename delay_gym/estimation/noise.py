@@ -11,8 +11,9 @@ from delay_gym.values import Array, low_high
 
 # The Riccati equation needs some noise. This is a share of a reading's usual size.
 _LEAST_SENSOR_NOISE = 1e-3
-# The limit of the command on the plant for which the defaults were chosen.
+# The limit of the command, and the sample period, of the plant for which the defaults were chosen.
 _USUAL_REACH = 5.0
+_USUAL_PERIOD = 0.1
 
 
 class Noise(NamedTuple):
@@ -30,11 +31,30 @@ def noise_unit(nominal: NominalModel) -> float:
     return 1.0 if nominal.sensor == "states" else float(nominal.reach.max()) / _USUAL_REACH
 
 
+def _usual_force(nominal: NominalModel) -> float:
+    """Return the force that is to this task what a force of 1 is to the plant for which the defaults were chosen."""
+    return noise_unit(nominal) if nominal.legacy or nominal.by_outputs else float(nominal.reach.max()) / _USUAL_REACH
+
+
+def _pace(nominal: NominalModel) -> float:
+    """Return the factor on a drift per √s that keeps it the same per period."""
+    return 1.0 if nominal.legacy else math.sqrt(_USUAL_PERIOD / nominal.period)
+
+
+def default_noise(nominal: NominalModel, chosen: Noise | None = None) -> dict[str, float]:
+    """Return the options that mean in this task's units what the `chosen` ones mean on a built-in plant."""
+    size = _usual_force(nominal) / noise_unit(nominal)
+    factors = size, size, size * _pace(nominal)
+    return {name: float(each * by) for name, each, by in zip(Noise._fields, chosen or Noise(), factors, strict=True)}
+
+
 def _usual_readings(nominal: NominalModel) -> Array:
     sensors = nominal.sensors
     amplitude = nominal.spectrum.amplitude or 1.0
-    if nominal.sensor == "states":
-        usual = nominal.tracking.system.state_scale * min(amplitude, 1) if nominal.by_outputs else 1.0
+    if nominal.sensor == "states" and nominal.by_outputs:
+        usual = nominal.tracking.system.state_scale * (min(amplitude, 1) if nominal.legacy else amplitude)
+    elif nominal.sensor == "states":
+        usual = 1.0 if nominal.legacy else nominal.plant.state_sizes
     elif nominal.by_outputs and sensors.is_linear:
         usual = nominal.tracking.system.scale_of(sensors.matrix) * amplitude
     else:
@@ -60,7 +80,7 @@ def sensor_biases(nominal: NominalModel) -> Array | None:
     if np.abs(to_tracked @ sensed - tracked).max() > 1e-6 * np.abs(tracked).max():
         # The tracked outputs are known only through the model, so nothing could show their offset.
         return None
-    return usual * null_space(to_tracked) / noise_unit(nominal)
+    return usual * null_space(to_tracked) / _usual_force(nominal)
 
 
 def sensor_variance(nominal: NominalModel) -> Array:
@@ -100,7 +120,7 @@ def force_variance(nominal: NominalModel) -> float:
 
 def unknown_force(nominal: NominalModel) -> float:
     """Return `force_variance`, and a little for what the settings do not state."""
-    return force_variance(nominal) + (0.03 * noise_unit(nominal)) ** 2
+    return force_variance(nominal) + (0.03 * _usual_force(nominal)) ** 2
 
 
 def force_step(nominal: NominalModel, drift: float) -> float:
@@ -108,7 +128,7 @@ def force_step(nominal: NominalModel, drift: float) -> float:
     gust = nominal.uncertainty.disturbance
     kept = math.exp(-nominal.period / gust.correlation_time) if gust.correlation_time else 0.0
     # What is not linear acts as a force that changes.
-    wander = (0.003 if nominal.plant.is_linear else 0.3) * noise_unit(nominal) * drift
+    wander = (0.003 if nominal.plant.is_linear else 0.3) * _usual_force(nominal) * _pace(nominal) * drift
     # A load may come at any step.
     load = 0.1 * max(gust.largest_load(nominal.plant.inputs))
     return 2 * gust.std**2 * (1 - kept) + wander**2 * nominal.period + load**2

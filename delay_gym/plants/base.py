@@ -134,6 +134,12 @@ class Plant:
         return len(self.path_inputs)
 
     @property
+    def state_sizes(self) -> Array:
+        """The width of each state's range of starts, which is all that tells its unit. It is 1 by default."""
+        widths = 2 * self.start_error
+        return np.where(widths > 0, widths, widths.max() or 1.0)
+
+    @property
     def parameters(self) -> Mapping[str, float]:
         return self.dynamics.parameters
 

@@ -9,11 +9,18 @@ from delay_gym.plants.feedforward import Complex, Cubic, Spectrum, Tone
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
 
+# None stands for all ones.
+Weights = tuple[float, ...] | None
+
 
 class Servo:
-    """The solution of s·X = A·X + B·U and C·X = I. Of many it is the least, or with `by_outputs` the least in U."""
+    """The solution of s·X = A·X + B·U and C·X = I. Of many it is the least, or with `by_outputs` the least in U.
 
-    def __init__(self, system: StateSpace, spectrum: Spectrum, by_outputs: bool) -> None:
+    `weights` are the `feedback`'s on each state, or with `by_outputs` on each output, where the input's is 1.
+    """
+
+    def __init__(self, system: StateSpace, spectrum: Spectrum, by_outputs: bool, weights: Weights = None) -> None:
+        self._weights = weights
         self._plant = system
         self._spectrum = spectrum
         self._by_outputs = by_outputs
@@ -68,14 +75,15 @@ class Servo:
 
         plant = self._plant
         A, B = plant.A, plant.B
+        roots = np.sqrt(self._weights or np.ones(plant.channels if self._by_outputs else plant.states))
+        scale = plant.state_scale if self._by_outputs else 1 / roots
+        A, B, C = A * scale / scale[:, None], B / scale[:, None], plant.output * scale
         weight = np.eye(plant.states)
-        scale: Array = np.ones(plant.states)
         if self._by_outputs:
-            scale = plant.state_scale
-            A, B, C = A * scale / scale[:, None], B / scale[:, None], plant.output * scale
             stable = np.linalg.eigvals(A).real.max() < -1e-9 * plant.transitions.norm
             # A loop gain near 1 in any units, which leaves room for delay.
-            weight = C.T @ C / (np.linalg.norm(C @ np.linalg.solve(A, B), 2) ** 2 if stable else 1.0)
+            C = C / np.linalg.norm(C @ np.linalg.solve(A, B), 2) if stable else roots[:, None] * C
+            weight = C.T @ C
         try:
             return B.T @ solve_continuous_are(A, B, weight, np.eye(plant.inputs)) / scale
         except (np.linalg.LinAlgError, ValueError) as error:

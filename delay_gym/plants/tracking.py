@@ -18,7 +18,7 @@ from delay_gym.compiling.tracer.traced import Traced
 from delay_gym.plants.base import Plant
 from delay_gym.plants.feedforward import Spectrum, product
 from delay_gym.plants.linearisation import Linearisation, closest_to_rest, equilibrium, place
-from delay_gym.plants.servo import Servo
+from delay_gym.plants.servo import Servo, Weights
 from delay_gym.plants.state_space import StateSpace
 from delay_gym.values import Array, InputError
 
@@ -28,8 +28,9 @@ Gains = Mapping[str, ArrayLike]
 class Tracking:
     """How a nonlinear plant follows a reference. Arrays have a column per environment, and a reference 4·q rows."""
 
-    def __init__(self, plant: Plant, spectrum: Spectrum, by_outputs: bool) -> None:
+    def __init__(self, plant: Plant, spectrum: Spectrum, by_outputs: bool, weights: Weights) -> None:
         self.plant = plant
+        self._weights = weights
         self._spectrum = spectrum
         self._by_outputs = by_outputs
         # What the dynamics gave near the equilibrium when they were linearised.
@@ -94,7 +95,7 @@ class Tracking:
     @cached_property
     def servo(self) -> Servo:
         at = self.linearisation
-        servo = Servo(at.system, self._spectrum, False)
+        servo = Servo(at.system, self._spectrum, False, self._weights)
         try:
             servo.check(needs_feedback=True)
         except InputError as error:
@@ -257,7 +258,7 @@ class LinearTracking(Tracking):
     @cached_property
     def servo(self) -> Servo:
         if self._uses_servo:
-            return Servo(self.system, self._spectrum, self._by_outputs)
+            return Servo(self.system, self._spectrum, self._by_outputs, self._weights)
         return Servo(self.system, Spectrum(), False)
 
     def _rest_at(self, levels: tuple[float, ...]) -> Array:
@@ -295,9 +296,9 @@ _IN_USE: "weakref.WeakValueDictionary[object, Tracking]" = weakref.WeakValueDict
 _RECENT: collections.deque[Tracking] = collections.deque(maxlen=32)
 
 
-def tracking_for(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Tracking:
-    tracking = _IN_USE.get(key := (plant, spectrum, by_outputs))
+def tracking_for(plant: Plant, spectrum: Spectrum, by_outputs: bool, weights: Weights = None) -> Tracking:
+    tracking = _IN_USE.get(key := (plant, spectrum, by_outputs, weights))
     if tracking is None or not tracking.is_current():
-        tracking = _IN_USE[key] = (LinearTracking if plant.is_linear else Tracking)(plant, spectrum, by_outputs)
+        tracking = _IN_USE[key] = (LinearTracking if plant.is_linear else Tracking)(*key)
         _RECENT.append(tracking)
     return tracking

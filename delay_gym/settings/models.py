@@ -8,12 +8,15 @@ import numpy as np
 
 from delay_gym import values
 from delay_gym.plants.base import Plant
+from delay_gym.plants.servo import Weights
 from delay_gym.plants.tracking import tracking_for
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.constraints import Constraints
 from delay_gym.settings.nominal import NominalModel, Uncertainty
 from delay_gym.settings.timing import Timing, by_path
 from delay_gym.values import low_high, midpoint
+
+_USUAL_COMMAND_WEIGHT = 0.001
 
 
 @dataclass(frozen=True, init=False)
@@ -86,7 +89,7 @@ class Modelled(Timing):
         replaced = drawn if "plant" in self.nominal else self.nominal.get("parameters", {})
         return NominalModel(
             plant=plant,
-            tracking=tracking_for(plant, spectrum, by_outputs),
+            tracking=tracking_for(plant, spectrum, by_outputs, self._law_weights(plant, by_outputs)),
             spectrum=spectrum,
             by_outputs=by_outputs,
             period=self.period,
@@ -127,6 +130,20 @@ class Modelled(Timing):
                 parameters=values.FrozenDict({name: each for name, each in drawn.items() if name not in replaced}),
             ),
         )
+
+    def _law_weights(self, plant: Plant, by_outputs: bool) -> Weights:
+        """Return the weights of the plant's default law. They follow the cost, and are 1 with its defaults.
+
+        Every state or output gets one, since an LQR leaves alone what costs nothing.
+        """
+        if plant.own_law:
+            return None
+        sizes = np.ones(plant.channels) if by_outputs else plant.state_sizes
+        error = float(np.max(self._error_weights_of(plant, by_outputs) * sizes**2))
+        if not error or not self.command_weight:
+            return None
+        weights = error / sizes**2 * _USUAL_COMMAND_WEIGHT / self.command_weight
+        return None if (weights == 1).all() else tuple(weights.tolist())
 
     def _error_weights_of(self, plant: Plant, by_outputs: bool) -> tuple[float, ...]:
         """Return the error weights for this model. If its states are not the plant's, only tracked outputs count."""

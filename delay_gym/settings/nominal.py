@@ -15,7 +15,7 @@ from delay_gym.plants.feedforward import Spectrum
 from delay_gym.plants.linear import LinearPlant
 from delay_gym.plants.sensors import Sensors
 from delay_gym.plants.state_space import StateSpace
-from delay_gym.plants.tracking import Tracking
+from delay_gym.plants.tracking import Tracking, tracking_for
 from delay_gym.settings.chunks import Chunk
 from delay_gym.settings.computation import ComputationModel
 from delay_gym.settings.constraints import BoundedOutputs, Constraints, bounded_outputs
@@ -82,7 +82,7 @@ class NominalModel:
 
     @cached_property
     def as_legacy(self) -> "NominalModel":
-        return replace(self, legacy=True)
+        return replace(self, legacy=True, tracking=tracking_for(self.plant, self.spectrum, self.by_outputs))
 
     @property
     def decision_period(self) -> float:

@@ -13,7 +13,7 @@ from baselines.controllers.optimal.smoothing import smoothing_gain
 from baselines.controllers.sample import Sample
 from delay_gym import InputError
 from delay_gym.estimation.estimator import Estimator, Evidence
-from delay_gym.estimation.noise import Noise
+from delay_gym.estimation.noise import Noise, default_noise
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
@@ -49,7 +49,9 @@ class Markov(FilterBank, LQG):
             # Outputs show late and faintly which command has acted, so the law must trust its modes less.
             noise = noise._replace(command_noise=0.3)
             effort = 20.0
-        return {"effort": effort, "damping": 1.0, "caution": 0.5} | noise._asdict() | smoothing_gain(nominal)
+        return (
+            {"effort": effort, "damping": 1.0, "caution": 0.5} | default_noise(nominal, noise) | smoothing_gain(nominal)
+        )
 
     def make_estimator(self) -> Estimator | None:  # type: ignore[override]
         if self.is_filtered(self.believed):

@@ -49,9 +49,7 @@ class Course:
     decided: Array | None = None  # (S, m, B): the commands that are on their way already, and NaN for the others
     shares: Array | None = None  # (S, m, B): for how many periods an arriving command is charged, if not for one
     spans: Array | None = None  # (S, m, B): in how many moves it has come from the one held, if not in one
-    steady: Array | None = (
-        None  # (m, B): how far from the trim the command that costs nothing is, if it is not the trim
-    )
+    steady: Array | None = None  # (m, B): how far from the trim the command that costs nothing is, if at all
 
     def of_episodes(self, episodes: NDArray[np.int64]) -> "Course":
         names = "lengths", "arrives", "times", "forces", "targets", "rates", "gains", "parameters"
