@@ -151,11 +151,14 @@ def trajectory(world, condition):
     return rows[4::5]
 
 
-def costs(world, controller):
+def costs(world, controller, options=None):
     env_id, settings = WORLDS[world]
     links = [{}, {"jitter": 0.03, "loss": 0.05, "measurement_noise": 0.002, "gain": (0.9, 1.1)}]
     with warnings.catch_warnings(action="ignore"):
-        return [baselines.evaluate(controller, env_id, episodes=2, **settings, **link).cost.tolist() for link in links]
+        return [
+            baselines.evaluate(controller, env_id, episodes=2, options=options, **settings, **link).cost.tolist()
+            for link in links
+        ]
 
 
 def summary(world):

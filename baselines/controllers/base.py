@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from baselines.controllers.law import Law, Options
+from baselines.controllers.robustness import detuned, needed_steps
 from baselines.controllers.sample import Sample
 from baselines.controllers.state_watch import StateWatch
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout, observation_size
+from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
 Actions = NDArray[np.float32]
@@ -29,6 +31,25 @@ class Controller(Law):
         self._layout = observation_layout(settings)
         self.observation_size = observation_size(self._layout)
         self._watch = StateWatch(repr(self.name))
+
+    @classmethod
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        if not cls.detuning:
+            return cls.usual_gains(nominal)
+        return detuned(cls, nominal, needed_steps(cls._checked_as(nominal), nominal))  # type: ignore[arg-type]
+
+    @classmethod
+    def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
+        usual = cls.usual_gains(nominal)
+        return cls.default_gains(nominal) if (usual.keys() & cls.detuning.keys()) - options.keys() else usual
+
+    @classmethod
+    def _checked_as(cls, nominal: NominalModel) -> type[Law]:
+        """Return the nearest of our linear laws with the same filter, as `lqg` is to `mpc`, or to a user's subclass."""
+        ours = (kind for kind in cls.__mro__ if issubclass(kind, Law) and kind.__module__.startswith(f"{__package__}."))
+        return next(
+            (kind for kind in ours if kind.linear and kind.is_filtered(nominal) == cls.is_filtered(nominal)), Law
+        )
 
     def suits(self, settings: Settings) -> bool:
         """Return whether it believes what these settings state, and reads their observations."""

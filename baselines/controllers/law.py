@@ -66,11 +66,23 @@ class Law:
     inverts_deadband: ClassVar[bool] = False
     # Whether it follows the path that a `preview_horizon` shows.
     reads_preview: ClassVar[bool] = False
+    # The factor on each gain that makes its loop one step gentler.
+    detuning: ClassVar[Mapping[str, float]] = {}
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
         """Make the law. `per_row` gives gains a value for each row of the batch, so that tuning tries many at once."""
-        self.stated = settings.nominal_model
+        self._set_up(settings.nominal_model, options, per_row)
+
+    @classmethod
+    def on_model(cls, nominal: NominalModel, options: Options) -> Self:
+        """Return the bare law for a model, which can be analysed but reads no observations."""
+        law = cls.__new__(cls)
+        law._set_up(nominal, options, None)
+        return law
+
+    def _set_up(self, model: NominalModel, options: Options, per_row: Mapping[str, Array] | None) -> None:
+        self.stated = model
         has_deadband = self.stated.constraints.has_deadband
         self.is_constrained = has_deadband or self.stated.constraints.limits_rate
         self.inverts = has_deadband and values.flag(
@@ -130,6 +142,21 @@ class Law:
     @classmethod
     def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
         """Return the options that tuning may scale."""
+        return cls.usual_gains(nominal)
+
+    @classmethod
+    def needs_reserve(cls, nominal: NominalModel) -> bool:
+        """Return whether its usual gains can be so brittle that they are checked even where no range is stated."""
+        return False
+
+    @classmethod
+    def while_checked(cls, nominal: NominalModel) -> dict[str, float]:
+        """Return the options that replace its own in that check."""
+        return {}
+
+    @classmethod
+    def usual_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        """Return the default gains before any `detuning`."""
         own = cls.law_gains(nominal.without_chunks)
         return own | {key: gain for key, gain in cls.filter_gains(nominal).items() if key not in own}
 

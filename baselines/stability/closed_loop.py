@@ -10,15 +10,13 @@ import numpy as np
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design, is_own_class
-from baselines.controllers.linear_model import LinearModel, lacks_linear_model
+from baselines.controllers.linear_model import lacks_linear_model
+from baselines.controllers.loop_matrix import closed_matrix, law_function, read_law, sampled_plant
 from baselines.controllers.paper.runge_kutta import UnstableSchemeWarning
-from baselines.controllers.sample import Sample
 from baselines.stability.ranges import fixed_cases
 from baselines.tasks.copies import Original
 from delay_gym import InputError, Settings
-from delay_gym.estimation.sampled import SampledModel
 from delay_gym.plants.feedforward import Complex
-from delay_gym.plants.linearisation import central_differences
 from delay_gym.settings.nominal import INSTANT, NominalModel
 from delay_gym.values import Array
 
@@ -27,10 +25,6 @@ MOST_LOOP_STATES = 2000
 _SMALL_GAIN = 0.97
 # A mode may stay as it is, such as a force that no sensor sees. Rounding moves its pole by less than this.
 NEUTRAL = 1e-11
-
-
-class SwampedError(InputError):
-    """A law that is linear on paper computes with such large numbers that rounding blurs its command."""
 
 
 def why_not_one_matrix(design: Design, settings: Settings) -> str | None:
@@ -162,7 +156,10 @@ class SampledLoop:
 
     def poles(self, horizon: float, rates: Array, gain: float) -> Complex:
         with np.errstate(all="ignore"):
-            return np.linalg.eigvals(self._matrix(horizon, rates, gain)).astype(complex)
+            plant = sampled_plant(self._plant, horizon, rates, gain)
+            return np.linalg.eigvals(closed_matrix(self._law, self._ages, self._plant.plant.inputs, *plant)).astype(
+                complex
+            )
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
         """Return whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
@@ -179,7 +176,7 @@ class SampledLoop:
         The controller still remembers its own commands.
         """
         n, m = self._plant.sensors.count, self._plant.plant.inputs
-        A, B, H = self._sampled(horizon, rates, gain)
+        A, B, H = sampled_plant(self._plant, horizon, rates, gain)
         on_readings, on_commands, on_memory = np.split(self._law, [n, n + self._ages * m], axis=1)
         effects = B.reshape(len(B), -1, m)
 
@@ -200,31 +197,13 @@ class SampledLoop:
     def open_loop(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
         """Return A, B and C of L, on [the plant; the commands on their way; the controller's commands; its memory]."""
         m = self._plant.plant.inputs
-        A, B, H = self._sampled(horizon, rates, gain)
+        A, B, H = sampled_plant(self._plant, horizon, rates, gain)
         sizes = np.cumsum([len(A), B.shape[1] - m, self._ages * m, len(self._law) - m])
         state, travelling, commands, memory, fed = np.split(np.eye(sizes[-1] + m), sizes)
         command, memory = np.split(self._law @ np.vstack([H @ state, commands, memory]), [m])
         travelling = np.vstack([fed, travelling])
         step = np.vstack([A @ state + B @ travelling, travelling[:-m], np.vstack([command, commands])[:-m], memory])
         return step[:, :-m], step[:, -m:], -command[:, :-m]
-
-    def _sampled(self, horizon: float, rates: Array, gain: float) -> tuple[Array, Array, Array]:
-        """Return A, B and H of the plant, without a force."""
-        plant = self._plant
-        schedule = replace(plant.schedule, horizon=horizon)
-        model = SampledModel(plant.path_system, plant.sensors.matrix, schedule, plant.sensor_delays, rates, gain)
-        kept = np.delete(np.arange(model.size), model.force)
-        return model.A[np.ix_(kept, kept)], model.B[kept], model.H[:, kept]
-
-    def _matrix(self, horizon: float, rates: Array, gain: float) -> Array:
-        """Return the loop's matrix on [the plant when it is measured; the commands, newest first; the memory]."""
-        m = self._plant.plant.inputs
-        A, B, H = self._sampled(horizon, rates, gain)
-        kept = max(self._ages * m, B.shape[1])
-        state, commands, memory = np.split(np.eye(len(A) + kept + len(self._law) - m), [len(A), len(A) + kept])
-        command, memory = np.split(self._law @ np.vstack([H @ state, commands[: self._ages * m], memory]), [m])
-        commands = np.vstack([command, commands[:-m]])
-        return np.vstack([A @ state + B @ commands[: B.shape[1]], commands, memory])
 
 
 class FixedLoop(NamedTuple):
@@ -244,43 +223,15 @@ class FixedLoop(NamedTuple):
 
 
 def law_matrix(controller: Controller) -> Array:
-    """Return the law, about its rest, from [readings; commands, newest first; memory] to [command; memory]."""
-    is_users = not is_own_class(type(controller))
-    controller = (Original(controller).copy() if is_users else controller).linearised()
-    model = LinearModel(controller.stated)
-    sensors = controller.stated.sensors
-    m = model.system.inputs
-    first_memory = sensors.count + controller.kept_ages * m
-    resting_error = sensors(model.origin) - sensors(model.origin + model.target_offset)
-
-    def law(columns: Array, started: bool = True) -> Array:
-        readings, commands, memory = np.split(columns, [sensors.count, first_memory])
-        # The time differs from column to column, so that a law that depends on it fails the test of linearity.
-        time = np.arange(1.0, columns.shape[1] + 1) ** model.is_exact * started
-        reference = model.rest * np.ones(columns.shape[1])
-        sent = commands.reshape(controller.kept_ages, m, -1)
-        return np.vstack(controller.decide(Sample(time, readings + resting_error, reference, reference, sent, memory)))
-
-    size = first_memory + controller.all_memory_rows
-    if is_users:
-        _refuse_unreadable(controller, law, size)
-    if model.is_exact and sensors.is_linear:
-        try:
-            return jacobian(law, size)
-        except InputError as error:
-            if not controller.has_scheme or controller.stated.plant.own_law:
-                raise
-            raise SwampedError(
-                f"the Runge-Kutta steps of {controller.name!r} are so unstable that rounding blurs its command: "
-                "take more steps"
-            ) from error
-    resting = np.zeros((size, 1))
-    resting[sensors.count : first_memory] = np.tile(-model.force / controller.nominal.gain, (controller.kept_ages, 1))
-    resting[first_memory:] = law(resting, started=False)[m:]
-    return central_differences(law, resting[:, 0], 1e-3)
+    """Return the matrix of any controller's law, as `read_law` does. A user's is first checked, on a copy."""
+    if is_own_class(type(controller)):
+        return read_law(controller.linearised())
+    controller = Original(controller).copy().linearised()
+    _refuse_unreadable(controller, *law_function(controller))
+    return read_law(controller)
 
 
-def _refuse_unreadable(controller: Controller, law: Callable[[Array], Array], size: int) -> None:
+def _refuse_unreadable(controller: Controller, law: Callable[..., Array], size: int) -> None:
     """Refuse a law that answers the same sample differently, alone and in a batch, or that sets its attributes."""
     sample = np.full((size, 1), 1e-3)
     alone = law(sample)
@@ -293,14 +244,3 @@ def _refuse_unreadable(controller: Controller, law: Callable[[Array], Array], si
             f"the law of {type(controller).__name__} cannot be analysed: it draws random numbers, mixes the columns of "
             "a batch, or remembers in its attributes. Keep its memory in `sample.memory`"
         )
-
-
-def jacobian(function: Callable[[Array], Array], size: int) -> Array:
-    """Return the matrix of an affine function of columns. Any other function is refused."""
-    probes = np.random.default_rng(0).normal(size=(size, 4))
-    outputs = function(np.hstack([np.zeros((size, 1)), np.eye(size), probes]))
-    matrix, probed = np.split(outputs[:, 1:] - outputs[:, :1], [size], axis=1)
-    if not np.abs(matrix @ probes - probed).max() <= 1e-6 * np.abs(matrix).max(initial=1.0):
-        needed = "linear in the error and independent of the time"
-        raise InputError(f"the controller must be {needed} for this analysis")
-    return matrix

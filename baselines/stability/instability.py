@@ -14,11 +14,10 @@ from baselines.controllers.paper.baseline import Baseline
 from baselines.controllers.paper.derivative import Derivative
 from baselines.controllers.paper.predictive import AtArrival, Predictive
 from baselines.controllers.paper.runge_kutta import UnstableLoopWarning
-from baselines.stability.closed_loop import SampledLoop, own_model_is_one_matrix, scheme_is_stable
+from baselines.controllers.robustness import UNSTABLE_RADIUS, can_be_checked, has_ranges, worst_radius
+from baselines.stability.closed_loop import SampledLoop, own_model_is_one_matrix, scheme_is_stable, stand_in
 from delay_gym import InputError, Settings, limits
 
-# Rounding can put a pole at 1 just outside the circle.
-UNSTABLE_RADIUS = 1 + 1e-7
 _STEP_COUNTS = (5, 10, 20, 30, 50, 100, 200, 500, 1000)
 _WEAKER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
 _STRONGER = (2.0, 5.0, 10.0, 30.0)
@@ -26,9 +25,7 @@ _STRONGER = (2.0, 5.0, 10.0, 30.0)
 
 def warn_if_unstable(controller: Controller, settings: Settings, charged: Callable[[Design], Settings]) -> None:
     """Warn, with a remedy. `charged` gives the settings of another design, whose steps may take longer to compute."""
-    if not _should_be_stable(controller):
-        return
-    radius = _radius(controller)
+    radius = _radius(controller) if _should_be_stable(controller) else math.nan
     # A scheme that the actuator's lag makes unstable has its own warning.
     if radius > UNSTABLE_RADIUS and scheme_is_stable(Design(type(controller), controller.options), settings):
         advice = _Search(controller, charged).advice()
@@ -37,6 +34,28 @@ def warn_if_unstable(controller: Controller, settings: Settings, charged: Callab
             UnstableLoopWarning,
             stacklevel=4,
         )
+    elif not radius > UNSTABLE_RADIUS and (worst := _radius_of_defaults(controller, settings)) > UNSTABLE_RADIUS:
+        warnings.warn(
+            f"no default gains of {controller.name!r} were found that are stable over the stated ranges; the spectral "
+            f"radius reaches {worst:.4g}. Try `tune`, 'adaptive', or narrower ranges",
+            UnstableLoopWarning,
+            stacklevel=4,
+        )
+
+
+def _radius_of_defaults(controller: Controller, settings: Settings) -> float:
+    """Return the worst spectral radius over the stated ranges, or NaN unless the gains are ours and it is known."""
+    nominal = controller.stated
+    is_ours = is_own_class(type(controller)) and controller.detuning.keys() & controller.gains.keys()
+    if not is_ours or controller.options or not has_ranges(nominal) or not can_be_checked(nominal):
+        return math.nan
+    design = stand_in(Design(type(controller)), settings)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            law = controller if design.kind is type(controller) else design.build(settings)
+        return worst_radius(law) if law.linear else math.nan
+    except (InputError, np.linalg.LinAlgError):
+        return math.nan
 
 
 def _should_be_stable(controller: Controller) -> bool:

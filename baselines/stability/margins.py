@@ -15,11 +15,12 @@ from baselines.controllers.base import Controller
 from baselines.controllers.design import Design
 from baselines.controllers.law import as_asked
 from baselines.controllers.linear_model import warn_of_analysis
+from baselines.controllers.loop_matrix import SwampedError
+from baselines.controllers.robustness import UNSTABLE_RADIUS
 from baselines.stability.closed_loop import (
     MOST_LOOP_STATES,
     NEUTRAL,
     SampledLoop,
-    SwampedError,
     loop_of,
     own_model_is_one_matrix,
     pole_magnitudes,
@@ -29,7 +30,6 @@ from baselines.stability.closed_loop import (
     true_horizon,
     why_not_one_matrix,
 )
-from baselines.stability.instability import UNSTABLE_RADIUS
 from baselines.stability.ranges import has_ranges
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, TooSlowError, can_be_made_again
 from delay_gym import InputError, Settings

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
+from baselines.controllers.loop_matrix import jacobian
 from baselines.controllers.paper.observer import gamma_matrix, observer_rates
-from baselines.stability.closed_loop import jacobian
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.theory.assumptions import linear_system
 from delay_gym import InputError, values

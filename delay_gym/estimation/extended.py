@@ -74,7 +74,8 @@ class ExtendedKalmanFilter(Estimator):
         error_root = by_state @ self._start_error_root
         force = np.eye(lifted.size)[:, lifted.force]
         variance = force_variance(nominal) + (self._unit * Noise().drift) ** 2
-        return z, error_root @ error_root.swapaxes(1, 2) + variance * force @ force.T
+        bias = self._unit * np.eye(lifted.size)[:, lifted.bias]
+        return z, error_root @ error_root.swapaxes(1, 2) + variance * force @ force.T + bias @ bias.T
 
     def _predict(
         self, z: Array, covariance: Array, evidence: Evidence, going: NDArray[np.bool_]

@@ -71,6 +71,7 @@ class KalmanFilter(Estimator):
         model = self.model
         error_root = start_error_root(self.nominal)
         error_root = model.at_start(error_root, model.system.A @ error_root, model.rows.__matmul__)
+        error_root = np.hstack([error_root, noise_unit(self.nominal) * np.eye(model.size)[:, model.bias]])
         force = np.eye(model.size)[:, model.force]
         covariance: Array = steady + error_root @ error_root.T + force_variance(self.nominal) * force @ force.T
         # The readings' own scale decides when a gain has settled, so that the choice of states cannot.

@@ -54,12 +54,12 @@ def _usual_readings(nominal: NominalModel) -> Array:
     if nominal.sensor == "states" and nominal.by_outputs:
         usual = nominal.tracking.system.state_scale * (min(amplitude, 1) if nominal.legacy else amplitude)
     elif nominal.sensor == "states":
-        usual = 1.0 if nominal.legacy else nominal.plant.state_sizes
+        usual = np.ones(sensors.count) if nominal.legacy else nominal.plant.state_sizes
     elif nominal.by_outputs and sensors.is_linear:
         usual = nominal.tracking.system.scale_of(sensors.matrix) * amplitude
     else:
         usual = sensors.usual_change
-    return usual * np.ones(sensors.count)
+    return usual
 
 
 def sensor_biases(nominal: NominalModel) -> Array | None:
@@ -73,6 +73,9 @@ def sensor_biases(nominal: NominalModel) -> Array | None:
 
     if nominal.legacy or nominal.sensors.count <= nominal.plant.inputs or nominal.tracking.why_no_linear_model():
         return None
+    if nominal.by_outputs and nominal.sensor == "states" and nominal.stated_trim is None:
+        # The model is stated to be the plant, and biases on its states would make the realisation matter.
+        return None
     usual = _usual_readings(nominal)[:, None]
     sizes = nominal.tracking.system.state_scale
     sensed, tracked = nominal.sensors.matrix * sizes / usual, nominal.plant.output * sizes
@@ -80,7 +83,10 @@ def sensor_biases(nominal: NominalModel) -> Array | None:
     if np.abs(to_tracked @ sensed - tracked).max() > 1e-6 * np.abs(tracked).max():
         # The tracked outputs are known only through the model, so nothing could show their offset.
         return None
-    return usual * null_space(to_tracked) / _usual_force(nominal)
+    # A speed is 0 at rest in any model, so a bias on it would only waste the sensor.
+    at_rest = np.abs(nominal.sensors.matrix @ scales.rest_directions(nominal) / usual).max(axis=1)
+    speeds = np.eye(len(usual))[at_rest < 1e-6 * at_rest.max()]
+    return usual * null_space(np.vstack([to_tracked / np.abs(to_tracked).max(), speeds])) / _usual_force(nominal)
 
 
 def sensor_variance(nominal: NominalModel) -> Array:

@@ -29,7 +29,9 @@ def solve_riccati(
     cross = None if cross is None else cross * scale[:, None] * input_scale
     for balanced in (False, True):
         try:
-            P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross, balanced=balanced)
+            # SciPy's balancing casts its scales to integers that it never uses, which can overflow.
+            with np.errstate(invalid="ignore"):
+                P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross, balanced=balanced)
             return P / scale / scale[:, None]
         except (np.linalg.LinAlgError, ValueError) as error:
             failure = error

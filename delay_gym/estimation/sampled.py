@@ -36,10 +36,10 @@ class Lifted:
             self._late.append((sensor, slice(self.size, self.size + periods + 1), rest))
             self.size += periods + 1
         self._biases = np.zeros((1, 0)) if biases is None else biases
-        self._bias = slice(self.size, self.size + self._biases.shape[1])
-        self.size = self._bias.stop
+        self.bias = slice(self.size, self.size + self._biases.shape[1])
+        self.size = self.bias.stop
         # The rows that a filter takes for random walks.
-        self.wandering = np.r_[self.force, self._bias]
+        self.wandering = np.r_[self.force, self.bias]
 
     def advance(self, z: Array, move: Callable[[list[Piece]], Array], read: Read) -> Array:
         """Return z one period later. `move` gives [x; η] after a plan."""
@@ -47,14 +47,14 @@ class Lifted:
         for sensor, own, rest in self._late:
             then = move(first(self._plan, self.schedule.period - rest))
             rows += [read(then[: self.states])[sensor], z[own][:-1]]
-        return np.vstack([*rows, z[self._bias]])
+        return np.vstack([*rows, z[self.bias]])
 
     def readings(self, z: Array, read: Read) -> Array:
         """Return what arrives from the sensors now."""
         readings = np.array(read(z[: self.states]))
         for sensor, own, _ in self._late:
             readings[sensor] = z[own][-1]
-        return readings + self._biases @ z[self._bias]
+        return readings + self._biases @ z[self.bias]
 
     def at_start(self, x: Array, slope: Array, read: Read) -> Array:
         """Return z at the start, with η and the force at 0. Before it, the plant has moved along its `slope`."""

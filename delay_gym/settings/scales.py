@@ -29,9 +29,12 @@ def start_spread(plant: Plant, spectrum: Spectrum, by_outputs: bool) -> Array:
 
 def start_directions(nominal: NominalModel) -> Array:
     """Return how the state moves with each entry of the spread. By outputs, it moves from one rest to another."""
-    if nominal.by_outputs:
-        return nominal.tracking.servo.series[: nominal.plant.states, : nominal.plant.channels].copy()
-    return np.eye(nominal.plant.states)
+    return rest_directions(nominal) if nominal.by_outputs else np.eye(nominal.plant.states)
+
+
+def rest_directions(nominal: NominalModel) -> Array:
+    """Return how the state at rest moves with each output's level."""
+    return nominal.tracking.servo.series[: nominal.plant.states, : nominal.plant.channels].copy()
 
 
 def usual_error(nominal: NominalModel) -> float:

@@ -10,6 +10,8 @@ from helpers import DATA
 from delay_gym import Settings
 
 RECORDED = {number: json.loads((DATA / f"release_{number}" / "recorded.json").read_text()) for number in probes.ADDED}
+# These defaults on users' plants have been corrected since. The option `legacy` must still give what was released.
+CORRECTED = {"tank smith", "tank lqr", "tank lqg", "tank mpc", "column lqg"}
 
 
 def recorded(kind):
@@ -50,7 +52,8 @@ def test_seeded_trajectories(name, before):
 
 @recorded("costs")
 def test_controllers_costs(name, before):
-    np.testing.assert_allclose(probes.costs(*name.split()), before, rtol=1e-5)
+    options = {"legacy": True} if name in CORRECTED else None
+    np.testing.assert_allclose(probes.costs(*name.split(), options), before, rtol=1e-5)
 
 
 @recorded("summaries")

@@ -53,6 +53,11 @@ class Markov(FilterBank, LQG):
             {"effort": effort, "damping": 1.0, "caution": 0.5} | default_noise(nominal, noise) | smoothing_gain(nominal)
         )
 
+    @classmethod
+    def default_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        # On a random link its loop is no one matrix, and it hedges in its own way.
+        return cls.usual_gains(nominal) if nominal.uncertainty.link else super().default_gains(nominal)
+
     def make_estimator(self) -> Estimator | None:  # type: ignore[override]
         if self.is_filtered(self.believed):
             return super().make_estimator()

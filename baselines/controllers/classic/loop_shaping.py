@@ -18,6 +18,8 @@ from delay_gym.values import Array
 _MOST_PEAK = 1.6
 # At its crossover, a sine of the usual error may ask for this many times a rate limit.
 _MOST_DEMAND = 3.0
+# The sensors' noise may shake a command by this share of its range, or of what the reference needs if that is less.
+_MOST_SHAKING = 0.1
 _PHASE_MARGINS = np.radians([20, 35, 50, 60, 70, 85])
 _INTEGRAL_SHARES = (0.03, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 
@@ -51,6 +53,17 @@ def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
     by_age = np.split(move[:, size : -plant.inputs], schedule.ages, axis=1)
     driven = sum(effect * z**-age for age, effect in enumerate(by_age) if effect.any())
     return plant.output @ np.linalg.solve(z * np.eye(size) - move[:, :size], driven)[:, : plant.states]
+
+
+def _quiet_gain(model: LinearModel) -> float:
+    """Return the largest gain on the outputs' stated noise that shakes no command too much."""
+    nominal = model.nominal
+    stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
+    on_outputs = model.system.output @ np.linalg.pinv(nominal.sensors.matrix) * stated
+    shaking = np.linalg.norm(decoupler(model) @ on_outputs, axis=1)
+    needed = nominal.input_scale * (nominal.spectrum.amplitude or np.inf) / nominal.gain
+    with np.errstate(divide="ignore"):
+        return float(np.min(_MOST_SHAKING * np.minimum(nominal.reach[:, 0], needed) / shaking))
 
 
 @functools.lru_cache(maxsize=32)
@@ -108,5 +121,10 @@ def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[st
     peak = np.where(stable, peak, 1e6 + peak) * np.where(crossover <= fastest, 1.0, 2.0)
     # Ki alone would favour a PID with resonant zeros, whose loop rings for long.
     peak *= np.where(kp**2 >= 3 * ki * kd, 1.0, 2.0)
+    if not nominal.legacy:
+        # At high frequency the loop is open. These are the sums of the squares of the PID's pulse response.
+        on_slope = kd / period
+        shaking = np.sqrt(kp**2 + kp * on_slope + on_slope**2 / 3) / _quiet_gain(model)
+        peak *= np.where(shaking <= 1, 1.0, 2.0)
     best = int(np.where(peak <= max(_MOST_PEAK, 1.15 * peak.min()), np.abs(ki), -1.0).argmax())
     return {name: float(f"{gains[best]:.4g}") for name, gains in (("kp", kp), ("ki", ki), ("kd", kd))}

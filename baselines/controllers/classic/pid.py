@@ -1,6 +1,8 @@
 """PID with anti-windup, on the tracked outputs alone."""
 
 import math
+from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +30,7 @@ class PID(OnOutputs, LinearDesign):
     gist = "PID"
     colour = "#999933"
     in_compare = ("plain",)
+    detuning: ClassVar[Mapping[str, float]] = {"kp": 0.8, "ki": 0.64, "kd": 0.8, "filter_time": 1.25}
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -36,7 +36,7 @@ class Smith(PID):
 
     @classmethod
     def defaults_beside(cls, options: Options, nominal: NominalModel) -> dict[str, float]:
-        return super().defaults_beside(options, nominal) | _default_filter(nominal)
+        return _default_filter(nominal) | super().defaults_beside(options, nominal)
 
     def needs_model(self, options: Options) -> bool:
         return True

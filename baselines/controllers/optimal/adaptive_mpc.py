@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,6 +34,7 @@ class AdaptiveMPC(MPC):
     name = "adaptive_mpc"
     gist = "plans on estimated parameters"
     colour = "#3B4F81"
+    detuning: ClassVar[Mapping[str, float]] = {}
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:

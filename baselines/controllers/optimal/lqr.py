@@ -1,14 +1,18 @@
 """Optimal linear control on the state predicted for the command's arrival."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import numpy as np
 
 from baselines.controllers.law import apply
 from baselines.controllers.linear_model import LinearDesign, LinearModel, warn_of_linearisation
 from baselines.controllers.optimal.riccati import Regulator, transition
-from baselines.controllers.optimal.smoothing import smoothing_gain
+from baselines.controllers.optimal.smoothing import NO_SMOOTHING, smoothing_gain
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym.estimation.estimator import Estimator, ReadOff
+from delay_gym.estimation.noise import Noise
 from delay_gym.settings.nominal import NominalModel
 from delay_gym.values import Array
 
@@ -27,6 +31,16 @@ class LQR(LinearDesign):
     plans = True
     # Whether it makes up for the force that its estimator finds.
     meets_force = False
+    detuning: ClassVar[Mapping[str, float]] = {"effort": 2.0} | dict.fromkeys(Noise._fields, 0.35)
+
+    @classmethod
+    def needs_reserve(cls, nominal: NominalModel) -> bool:
+        return nominal.sensor == "outputs"
+
+    @classmethod
+    def while_checked(cls, nominal: NominalModel) -> dict[str, float]:
+        # `mpc` shares the result, and does not smooth.
+        return {"smoothing": NO_SMOOTHING} if nominal.constraints.limits_rate else {}
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -79,8 +79,8 @@ def _cost_ratio(model: LinearModel, regulator: Regulator, horizon: int) -> float
         later = charge.T @ charge + closed.T @ later @ closed
     if np.abs(np.linalg.eigvals(closed)).max() >= 1 - 1e-9:
         return np.inf
-    cost = linalg.solve_discrete_lyapunov(closed.T, charge.T @ charge)
     # In the states' own sizes, so that a state that costs next to nothing can be told from a small unit.
     sizes = np.concatenate([model.system.state_scale, np.full(model.system.inputs, model.nominal.input_scale)])
-    cost, least = (each * sizes * sizes[:, None] for each in (cost, regulator.cost_to_go))
+    charged, least = (each * sizes * sizes[:, None] for each in (charge.T @ charge, regulator.cost_to_go))
+    cost = linalg.solve_discrete_lyapunov((closed * sizes / sizes[:, None]).T, charged)
     return float(linalg.eigvalsh(cost, least + 1e-9 * (np.trace(least) or 1.0) * np.eye(len(least))).max())

@@ -1,5 +1,6 @@
 """The controller that ignores the delay."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from baselines.controllers.base import Controller
@@ -15,6 +16,7 @@ class Baseline(Controller):
     gist = "ignores the delay"
     colour = "#666666"
     inverts_deadband = True
+    detuning: ClassVar[Mapping[str, float]] = {"strength": 0.7}
     in_sweep: ClassVar[tuple[str, ...]] = ("plain",)
 
     def prepare(self) -> None:

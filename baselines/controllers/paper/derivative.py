@@ -1,6 +1,7 @@
 """The paper's first law, which makes up for the actuator's lag."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Derivative(Controller):
     gist = "allows for the lag"
     colour = "#999999"
     inverts_deadband = True
+    detuning: ClassVar[Mapping[str, float]] = {"strength": 0.7}
 
     @classmethod
     def other_options(cls) -> list[str]:

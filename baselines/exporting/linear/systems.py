@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from baselines.controllers.loop_matrix import jacobian
 from baselines.exporting.linear.reading import Program, read_program
-from baselines.stability.closed_loop import jacobian
 from delay_gym import InputError
 from delay_gym.values import Array
 

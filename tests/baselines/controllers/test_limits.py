@@ -102,11 +102,11 @@ def test_mpc_does_not_prepare_for_a_reference_that_it_made_up():
 
 
 @pytest.mark.parametrize("name", ["pid", "smith", "lqg", "mpc"])
-def test_a_servo_settles_within_two_counts_and_above_its_bound(name):
+def test_a_servo_settles_within_a_few_counts_and_above_its_bound(name):
     env = mk(**SERVO)
     found = baselines.evaluate(name, env, episodes=3, seed=0, record=True)
     errors = found.trajectories["error"][:, -50:] @ env.settings.plant.output.T
-    assert np.abs(errors).max() < 2 * SERVO["measurement_resolution"]
+    assert np.abs(errors).max() < 2.5 * SERVO["measurement_resolution"]
     assert found.cost[0] > least(env)
 
 

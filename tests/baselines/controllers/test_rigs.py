@@ -184,8 +184,8 @@ def test_the_radius_is_the_true_plants_under_the_models_controller(name):
     radius = baselines.spectral_radius(name, env)
     sizes = [np.abs(each.now.state).max() for each in play(policy, env.unwrapped.settings, [0])]
     late = min(300, int(25 / abs(np.log(radius))))
-    half = late // 2
-    growth = (max(sizes[late - 25 : late]) / max(sizes[half - 25 : half])) ** (1 / (late - half))
+    early = 2 * late // 3
+    growth = (max(sizes[late - 25 : late]) / max(sizes[early - 25 : early])) ** (1 / (late - early))
     assert growth == pytest.approx(radius, rel=0.01)
     assert radius != pytest.approx(baselines.spectral_radius(name, env, nominal={}), rel=1e-5)
 

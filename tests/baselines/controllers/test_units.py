@@ -27,7 +27,7 @@ def problem(kind, time=1.0, command=1.0, output=1.0, state=1.0):
         scored_by="outputs",
         sensor=sensor,
         sample_period=0.2 * time,
-        system_delay=(0.3 * time, 0.35 * time),
+        system_delay=(0.3 * time, 0.34 * time),
         computation_delay=0,
         actuator_rate=8 / time,
         duration=24 * time,

@@ -200,7 +200,7 @@ def test_warns_of_a_loop_that_is_or_may_be_unstable(tmp_path):
     with pytest.warns(UserWarning, match="unstable even on its own model"):
         assert "WARNING" in header_of(baselines.export("pid", V2, out=tmp_path / "a", options={"kp": 99}, **RIG))
     with pytest.warns(UserWarning, match="that of the settings may be 0.025 s"):
-        baselines.export("lqg", V2, **RIG | {"system_delay": (0, 2)})
+        baselines.export("lqg", V2, options={"legacy": True}, **RIG | {"system_delay": (0, 2)})
     # The filter of two forces on one output has a pole at 1, which harms nothing.
     plant, timing = TEXTBOOK["two inputs, one output"]
     assert "WARNING" not in header_of(baselines.export("lqr", V2, out=tmp_path / "b", plant=plant, **timing))
