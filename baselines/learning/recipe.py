@@ -18,10 +18,13 @@ from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
 from delay_gym import InputError, Settings, values
+from delay_gym.plants import BUILT_IN
 from delay_gym.settings.parsers import OBSERVATIONS
 
 RUN_FILE = "run.json"
 SCORE_FILE = "score.json"
+# Marks the runs that were made since the controllers' designs for users' plants were corrected.
+_CORRECTED = "corrected_designs"
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,11 @@ class Recipe:
         algorithm = values.choice(f"{folder / RUN_FILE}: algorithm", record["algorithm"], learners.NAMES)
         # What an older run lacks has the first presets' value, which turns it off.
         chosen = presets.choose(algorithm, record["hyperparameters"], generation=1)
+        residual = getattr(chosen, "residual", None)
+        if residual and not record.get(_CORRECTED) and record["settings"].get("plant", BUILT_IN[0]) not in BUILT_IN:
+            # It has learnt to correct the controller as that was designed then.
+            options = {**(record["hyperparameters"].get("residual_options") or {}), "legacy": True}
+            chosen = chosen.with_options({"residual_options": options})
         if (env := record.get("env")) is not None and not is_gym_env(env):
             raise InputError(f"{folder} was trained in {env}, which Gymnasium does not know here: register it first")
         return cls(algorithm, record["settings"], chosen.to_dict(), record["seed"], env)
@@ -80,6 +88,7 @@ class Recipe:
             **self.ground.record,
             "privileged": self.learner.privileged,
             "versions": library_versions(),
+            _CORRECTED: True,
         }
         write_record(folder / RUN_FILE, record)
 

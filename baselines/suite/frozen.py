@@ -115,7 +115,10 @@ V2 = Suite(
         ),
         "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}),
         "column": SuiteTask(
-            _OWN_PLANT, _COLUMN, "lqg", {"effort": 551.1, "force_noise": 13.6, "command_noise": 0.2988, "drift": 0.3406}
+            _OWN_PLANT,
+            _COLUMN,
+            "lqg",
+            {"effort": 3588.0, "force_noise": 0.5514, "command_noise": 0.0005088, "drift": 0.01825},
         ),
         "friction": SuiteTask(
             _OWN_PLANT,
