@@ -3,8 +3,10 @@
 import os
 import shutil
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from baselines.comparison import stored_runs
 from baselines.comparison.base import Contender, Job, Prepared
@@ -47,30 +49,43 @@ class OwnLearner(Contender):
             presets.choose(self.source, self.options, self.generation)
         else:
             with warnings.catch_warnings(action="ignore"):
-                Recipe.of(self.source, task, 0, self.options, self.generation)
+                Recipe.of(self.source, task, 0, self._options(task), self.generation)
 
     def for_suite(self, timesteps: int | None) -> Contender:
         return replace(self, options={"timesteps": timesteps}) if timesteps else self
 
     def fingerprint(self, job: Job) -> object:
-        return presets.hyperparameters(self.source, self.options, self.generation, job.task) | self._teacher
+        task = job.task
+        return presets.hyperparameters(self.source, self._options(task), self.generation, task) | self._teacher(task)
+
+    def _options(self, task: Task) -> Mapping[str, Any]:
+        if isinstance(teacher := self.options.get("teacher"), str | os.PathLike):
+            return {**self.options, "teacher": os.fspath(teacher).replace("{env}", task.env_id)}
+        return self.options
+
+    def _teacher(self, task: Task) -> dict[str, str]:
+        """Return what stands for the option `teacher` in a name: a path or a description would not tell a change."""
+        if (teacher := self._options(task).get("teacher")) is None:
+            return {}
+        if task.env_id not in self._teacher_digests:
+            self._teacher_digests[task.env_id] = teacher_digest(teacher)
+        return {"teacher": self._teacher_digests[task.env_id]}
 
     @cached_property
-    def _teacher(self) -> dict[str, str]:
-        """What stands for the option `teacher` in a name: a path or an object's description would not tell a change."""
-        return {} if (teacher := self.options.get("teacher")) is None else {"teacher": teacher_digest(teacher)}
+    def _teacher_digests(self) -> dict[str, str]:
+        return {}
 
     def prepare(self, job: Job) -> Prepared:
         from baselines.learning.agent import open_run
         from baselines.learning.training import train
 
-        asked = self.source, job.task, job.training_seed, self.options, self.generation
+        asked = self.source, job.task, job.training_seed, self._options(job.task), self.generation
         untuned = Recipe.of(*asked, tuned=False)
-        run = stored_runs.folder_for(self.source, untuned, job, self._teacher)
+        run = stored_runs.folder_for(self.source, untuned, job, teacher := self._teacher(job.task))
         trained_at = stored_runs.made_at(run) if (run / RUN_FILE).exists() else None
         if trained_at:
             # An object is not stored.
-            given = {name: untuned.hyperparameters[name] for name in self._teacher}
+            given = {name: untuned.hyperparameters[name] for name in teacher}
             recipe = replace(untuned, hyperparameters={**Recipe.read(run).hyperparameters, **given})
         else:
             shutil.rmtree(run, ignore_errors=True)

@@ -33,11 +33,13 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
     `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
 
     `env` may also be the id of any other Gymnasium environment. `settings` then delay it as they do in `evaluate`, and
-    the result is a `DummyVecEnv`. Give `observe_actions=True` for an agent that sees the actions in flight.
+    the result is a `DummyVecEnv`. Give `observe_actions=True` for an agent that sees the actions in flight, and
+    `reveal=True` for the undelayed observation in each `info`.
     """
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
     vector: VecEnv
     if is_gym_env(env):
+        own["reveal"] = values.flag("reveal", settings.pop("reveal", False))
         task = task_in(env, settings)[0]
         assert isinstance(task, GymTask)
         vector = copies_of(task, n_envs, **own)
@@ -49,10 +51,14 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
 
 
 def copies_of(
-    task: GymTask, n_envs: int, max_episode_steps: int | None = None, render_mode: str | None = None
+    task: GymTask,
+    n_envs: int,
+    max_episode_steps: int | None = None,
+    render_mode: str | None = None,
+    reveal: bool = False,
 ) -> DummyVecEnv:
     def made() -> Any:
-        env = task.made(render_mode=render_mode)
+        env = task.made(reveal, render_mode)
         if max_episode_steps is None:
             return env
         return TimeLimit(env, values.whole("max_episode_steps", max_episode_steps, 1, limits.EPISODE_STEPS))

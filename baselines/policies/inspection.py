@@ -86,7 +86,7 @@ def profile_of(given: Any) -> Profile:
     if isinstance(given, Profile):
         return given
     source = given[0] if is_pair(given) else given
-    _refuse_unmade(source)
+    refuse_unmade(source)
     own = source.profile() if isinstance(source, HoldsPolicy) else _with_its_environment(source)
     if own.prediction:
         return replace(profile_of((source.policy, given[1])), prediction=own.prediction) if is_pair(given) else own
@@ -107,7 +107,7 @@ def profile_of(given: Any) -> Profile:
     )
 
 
-def _refuse_unmade(policy: Any) -> None:
+def refuse_unmade(policy: Any) -> None:
     if is_path(policy):
         path = os.fspath(policy)
         raise InputError(f"policy={path!r} is a path: open it first, with baselines.load_agent({path!r})")

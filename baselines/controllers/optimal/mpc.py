@@ -168,7 +168,8 @@ def _meets_jumps(nominal: NominalModel) -> bool:
     The built-in plants keep the one iteration with which their numbers were published.
     """
     is_built_in = any(nominal.plant.dynamics.function is find_plant(name).dynamics.function for name in BUILT_IN)
-    return (nominal.spectrum.initial is not None or nominal.spectrum.rough) and not is_built_in
+    jumps = nominal.spectrum.initial is not None or nominal.spectrum.rough
+    return jumps and not (is_built_in or nominal.legacy)
 
 
 def _needed_horizon(nominal: NominalModel) -> int:

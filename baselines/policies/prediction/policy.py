@@ -7,7 +7,7 @@ import gymnasium
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import is_controller
-from baselines.policies.inspection import HoldsPolicy, Profile, is_path, profile_of
+from baselines.policies.inspection import HoldsPolicy, Profile, profile_of, refuse_unmade
 from baselines.policies.prediction.modelling import Prediction
 from baselines.policies.prediction.nominal import NominalPredictor, undelayed_settings
 from baselines.policies.prediction.predictor import Predictor, delay_in
@@ -49,8 +49,8 @@ class PredictivePolicy(HoldsPolicy):
     ) -> None:
         if isinstance(policy, PredictivePolicy):
             raise InputError("the policy is a PredictivePolicy already, and would predict twice")
-        is_name = isinstance(policy, str) and not is_path(policy)
-        if is_name or (is_controller(policy) and not isinstance(policy, Controller)):
+        refuse_unmade(policy)
+        if isinstance(policy, str) or (is_controller(policy) and not isinstance(policy, Controller)):
             raise values.refuse("policy", policy, "an object: for a controller, make_policy(it, an env without delay)")
         self.policy = policy
         self._how = Prediction(model, step_size, state_of, time_per_step)
@@ -93,11 +93,10 @@ def behind_predictor(own: Profile, task: GymTask) -> tuple[Profile, GymTask, flo
         if (wrapper := delay_in(env)) is None:
             return own, task, 0.0
         predictor = Predictor(env, own.prediction)
-    if (
-        getattr(own.observation_space, "shape", None)
-        == env.observation_space.shape
-        != predictor.observation_space.shape
-    ):
+    recipe = getattr(own.policy, "recipe", None)
+    was_shown_more = recipe is not None and any(recipe.settings.get(name) for name in task.policy_settings)
+    seen = getattr(own.observation_space, "shape", None)
+    if was_shown_more or seen == env.observation_space.shape != predictor.observation_space.shape:
         raise InputError("the policy observes actions or ages, and so allows for the delay itself: give it as it is")
     if seconds := predictor.seconds:
         link = wrapper.stated.link

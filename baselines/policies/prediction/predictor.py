@@ -2,13 +2,14 @@
 
 import copy
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import gymnasium
 from gymnasium.spaces import unflatten
 
 from baselines.policies.prediction.modelling import Prediction, model_for
-from baselines.policies.prediction.timing import between, instant, lead_of, seconds_to_predict, timed
+from baselines.policies.prediction.timing import between, instant, lead_of, lost_entries, seconds_to_predict, timed
 from baselines.tasks.environments import stack_of
 from baselines.tasks.gym_source import Env
 from baselines.tasks.recorders import Recorder, Step
@@ -59,6 +60,12 @@ class Predictor(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._ages = stated.measurement_delays()
         self._is_needed = bool(self._lead or any(self._ages.values()))
         self.observation_space = stated.observation_space
+        if (chunks := stated.chunks) and (lost := lost_entries(chunks.chunk, stated.every, self._lead)):
+            warnings.warn(
+                f"a chunk counts from its observation, so the last {lost} of the entries that the policy plans from "
+                "the arrival are never played: give starts='arrival', or raise chunk.length by as many",
+                stacklevel=2,
+            )
 
     @property
     def seconds(self) -> float:

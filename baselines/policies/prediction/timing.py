@@ -45,6 +45,11 @@ def timed(plan: Any, space: Space[Any], chunk: Chunk | None, lead: float) -> Any
     return np.asarray(plan)[np.maximum(np.arange(len(plan)) - round(lead), 0)]
 
 
+def lost_entries(chunk: Chunk, every: int, lead: float) -> int:
+    """Return how many entries of a plan would be due before the next plan, but do not fit its `timed` chunk."""
+    return 0 if chunk.from_arrival else max(min(every, chunk.length) - max(chunk.length - round(lead), 1), 0)
+
+
 def seconds_to_predict(stated: StatedDelays, frames: int, cuts: bool, time_per_step: float) -> float:
     """Return the least time that pays for the model's steps, which must also bridge that time itself."""
     if not time_per_step:

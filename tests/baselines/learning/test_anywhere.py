@@ -219,6 +219,24 @@ def test_make_vec_env_delays_as_the_wrapper_does():
         np.testing.assert_array_equal(ours.step(action)[0], theirs.step(action)[0])
 
 
+def test_make_vec_env_reveals_the_undelayed_observation():
+    ours = baselines.make_vec_env("Pendulum-v1", seed=4, measurement_delay="2 steps", reveal=True)
+    bare = gym.make("Pendulum-v1")
+    ours.reset(), bare.reset(seed=4)
+    info = ours.step(np.ones((1, 1)))[3][0]
+    np.testing.assert_allclose(info["undelayed_observation"], bare.step(np.ones(1))[0], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_environment_has_its_own_teacher(tmp_path):
+    envs = ["Pendulum-v1", "MountainCarContinuous-v0"]
+    for env in envs:
+        PPO("MlpPolicy", env).save(tmp_path / f"{env}.zip")
+    options = {"dida": TINY["dida"] | {"teacher": f"{tmp_path}/{{env}}.zip", "timesteps": 20}}
+    common = {"episodes": 2, "duration": "5 steps", "system_delay": "1 steps", "jobs": 1}
+    assert not baselines.compare(["dida"], envs, options=options, **common).failures
+
+
 def test_mujoco_has_the_papers_presets():
     recipe = Recipe.of("bpql", task_in("Hopper-v5", {"system_delay": "3 steps"})[0], 0, {})
     assert (recipe.chosen.learning_rate, recipe.chosen.timesteps) == (3e-4, 1_000_000)

@@ -114,9 +114,14 @@ def test_chunks_are_predicted_through(wrapper, starts):
 
 @pytest.mark.parametrize("starts", ["arrival", "observation"])
 def test_a_plans_first_entry_acts_at_its_arrival(starts):
-    env = predicting(DelayAction(gym.make("Pendulum-v1"), 2, chunk={"length": 4, "every": 3, "starts": starts}))
+    env = predicting(DelayAction(gym.make("Pendulum-v1"), 2, chunk={"length": 5, "every": 3, "starts": starts}))
     env.reset(seed=0)
-    assert env.step([[0.5], [1.0], [1.5], [2.0]])[4]["applied_action"] == [0.5]
+    assert env.step([[0.5], [1.0], [1.5], [2.0], [2.0]])[4]["applied_action"] == [0.5]
+
+
+def test_entries_that_the_delay_pushes_out_of_a_chunk_are_named():
+    with pytest.warns(UserWarning, match="the last 2 of the entries"):
+        predicting(DelayAction(gym.make("Pendulum-v1"), 2, chunk={"length": 4, "every": 4}))
 
 
 def test_a_changed_model_and_wrappers_inside_the_delay_are_copied():
@@ -311,6 +316,7 @@ def test_wrong_uses_say_what_to_do():
         (lambda: policy.wrap(gym.make(OURS)), '"predicted"'),
         (lambda: PredictivePolicy(policy), "twice"),
         (lambda: PredictivePolicy("lqr"), "make_policy"),
+        (lambda: PredictivePolicy("model.zip"), "load_agent"),
         (lambda: baselines.export(policy, OURS), "cannot be exported"),
     ]:
         with pytest.raises(InputError, match=message):
