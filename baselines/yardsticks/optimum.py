@@ -219,10 +219,10 @@ class _Programme:
         reach = (high - low) / 2
         parts = [(sparse.diags_array(1 / reach) @ sparse.eye_array(commands, width), low / reach, high / reach)]
         if nominal.constraints.limits_rate:
-            origins, moves = nominal.moves
-            later = np.arange(commands).reshape(-1, *moves.shape[:2])
-            rows = _differences(later, later - origins[:, None] * moves.shape[1], width)
-            scales = self._command_unit / np.tile(moves.ravel(), len(later))
+            origins, move = nominal.move_origins, nominal.move[:, 0]
+            later = np.arange(commands).reshape(-1, len(origins), len(move))
+            rows = _differences(later, later - origins[:, None] * len(move), width)
+            scales = self._command_unit / np.tile(move, len(later) * len(origins))
             ends = np.where(scales > 0, 1.0, np.inf)
             parts.append((sparse.diags_array(scales) @ rows, -ends, ends))
         if violations:

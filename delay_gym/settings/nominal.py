@@ -112,7 +112,19 @@ class NominalModel:
     @cached_property
     def without_chunks(self) -> "NominalModel":
         """The model for a policy whose one action fills each chunk: the time between decisions is its period."""
-        return replace(self, period=self.decision_period, chunk=None) if self.chunk else self
+        if self.chunk is None:
+            return self
+        # Once a chunk has run out, its command moves no further.
+        moving = min(max(self.chunk.length - self._arriving_entry, 1) / int(self.chunk.every), 1.0)
+        limits = tuple(moving * each for each in self.constraints.rate_limit)
+        constraints = replace(self.constraints, rate_limit=limits)
+        return replace(self, period=self.decision_period, chunk=None, constraints=constraints)
+
+    @property
+    def _arriving_entry(self) -> int:
+        if self.chunk and self.chunk.from_arrival:
+            return 0
+        return split_periods(self.computation_time + min(self.system_delay), self.period)[0]
 
     @property
     def input_schedule(self) -> Schedule:
@@ -203,25 +215,20 @@ class NominalModel:
         if not self.constraints.has_moves or self.chunk is None:
             return [0] * self.constraints.has_moves
         playing = self.chunk_schedule.held(self.decision_period + self.measurement_delay - 1e-6 * self.period)
-        origins = [age - entry - 1 for entry, age in enumerate(self.moves[0].tolist()) if age > entry]
+        origins = [age - entry - 1 for entry, age in enumerate(self.move_origins.tolist()) if age > entry]
         return sorted({*playing[: self.plant.inputs], *origins[-1:]})
 
     @cached_property
-    def moves(self) -> tuple[NDArray[np.int64], Array]:
-        """For each entry of an action, how many commands back it moves from, and by (entry, input, 1) how far.
+    def move_origins(self) -> NDArray[np.int64]:
+        """For each entry of an action, how many commands back it moves from.
 
         An entry moves from what plays in the period before it. Up to the entry at which a chunk is expected to
-        arrive, that belongs to the chunk before.
+        arrive, that belongs to the chunk before, which holds its last entry if it has run out.
         """
         chunk = self.chunk or Chunk(1)
-        every = int(chunk.every)
         entries = np.arange(chunk.length)
-        arrival = self.computation_time + min(self.system_delay)
-        is_fresh = entries > (0 if chunk.from_arrival else split_periods(arrival, self.period)[0])
-        older = np.minimum(every + entries - 1, chunk.length - 1)
-        seconds = self.period * np.where(is_fresh, 1, every + entries - older)
-        origins = np.where(is_fresh, 1, chunk.length + entries - older)
-        return origins, np.outer(seconds, self.constraints.rate_limit)[..., None]
+        older = np.minimum(int(chunk.every) + entries - 1, chunk.length - 1)
+        return np.where(entries > self._arriving_entry, 1, chunk.length + entries - older)
 
     @cached_property
     def move(self) -> Array:
@@ -233,8 +240,8 @@ class NominalModel:
         if not self.constraints.limits_rate:
             return entries
         sent = list(earlier[: len(entries)][::-1])
-        for entry, origin, move in zip(entries, *self.moves, strict=True):
-            sent.append(np.clip(entry, sent[-origin] - move, sent[-origin] + move))
+        for entry, origin in zip(entries, self.move_origins, strict=True):
+            sent.append(np.clip(entry, sent[-origin] - self.move, sent[-origin] + self.move))
         return np.array(sent[-len(entries) :])
 
     @cached_property

@@ -18,7 +18,7 @@ class Limiter:
 
     limits_rate: bool
     origins: Integers  # for each entry of a chunk, the age of the command from which it moves, as it is issued
-    moves: Array  # (entries, m): how far
+    move: Array  # by input: how far
     has_deadband: bool
     deadband: Array  # by path
     trim: Array  # by path
@@ -35,12 +35,11 @@ class Limiter:
         if constraints.has_deadband:
             felt = allocator.zeros(*commands.shape)
             felt_pieces = felt if pieces is commands else allocator.zeros(*pieces.shape)
-        origins, moves = nominal.moves
         deadband = np.array(constraints.deadband)[paths]
         return cls(
             limits_rate=constraints.limits_rate,
-            origins=origins.copy(),
-            moves=moves[..., 0].copy(),
+            origins=nominal.move_origins.copy(),
+            move=nominal.move[:, 0].copy(),
             has_deadband=constraints.has_deadband,
             deadband=deadband,
             trim=nominal.trim[paths, 0],
@@ -55,7 +54,7 @@ def limit_rate(limiter: Limiter, episodes: Episodes, commands: Array, entry: int
     newest = commands[command_index(episodes, 0, len(commands))]
     origin = commands[command_index(episodes, limiter.origins[entry], len(commands))]
     for j in range(len(newest)):
-        move = limiter.moves[entry, j]
+        move = limiter.move[j]
         for i in envs:
             newest[j, i] = min(max(newest[j, i], origin[j, i] - move), origin[j, i] + move)
 

@@ -126,7 +126,7 @@ class Adjoint:
             by_commands[rows, np.arange(inputs)[:, None], np.arange(batch)] += chunk.blend * overlaps * own
             own *= 1 - chunk.blend * overlaps
         if self._truth.constraints.limits_rate:
-            for entry, origin in reversed(list(enumerate(self._truth.moves[0]))):
+            for entry, origin in reversed(list(enumerate(self._truth.move_origins))):
                 dragged = own[entry] * self._tape.held_back[decision][entry]
                 by_commands[max(1 + decision * length + entry - origin, 0)] += dragged
                 own[entry] -= dragged

@@ -60,7 +60,7 @@ def test_the_latest_command_is_observed_without_any_delay():
 
 
 @pytest.mark.parametrize("starts", ["observation", "arrival"])
-@pytest.mark.parametrize(("length", "every"), [(8, 1), (8, 3), (6, 4)])
+@pytest.mark.parametrize(("length", "every"), [(8, 1), (8, 3), (6, 4), (5, 5), (5, 7)])
 def test_what_chunks_play_keeps_the_rate_limit_and_pays_for_its_moves(length, every, starts):
     chunk = {"length": length, "every": every, "starts": starts}
     free = {"error_weights": 0, "command_weight": 0, "max_error": None}
