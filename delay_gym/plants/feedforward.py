@@ -40,6 +40,8 @@ class Spectrum:
     initial: tuple[float, ...] | None = None  # the level before a step
     starts_steady: bool = False  # the actuator then gives what holds that level
     rough: bool = False  # its second and third derivatives tell little of where it goes
+    jump: float = 0.0  # the height of its largest step
+    foresight: float = math.inf  # the seconds for which a rough one may be continued from its derivatives
 
     @property
     def is_drawn_tone(self) -> bool:
@@ -180,6 +182,8 @@ def continuation(spectrum: Spectrum, channels: int, leads: Array, series: Array 
     def response(omega: float) -> Complex:
         return np.kron(np.outer(np.exp(1j * omega * leads), (1j * omega) ** np.arange(4)).reshape(-1, 1), unit)  # type: ignore[return-value]
 
+    if spectrum.rough and leads.max() > spectrum.foresight:
+        return Cubic(np.vstack([taylor(min(lead, spectrum.foresight), channels) for lead in leads]))
     if series is not None and (not spectrum.frequencies or miss(response, series, spectrum, slice(channels)) < 0.02):
         return Cubic(series)
     held = np.kron(np.tile(np.diag([1.0, 0, 0, 0]), (len(leads), 1)), unit)

@@ -8,6 +8,7 @@ import numpy as np
 
 from delay_gym.rendering.moment import Moment
 from delay_gym.settings import Settings
+from delay_gym.settings.recorded import Recorded
 
 Range = tuple[float, float]
 
@@ -31,6 +32,8 @@ class Scale:
         spectrum = nominal.spectrum
         levels = [*spectrum.level, *(spectrum.initial or [0.0])]
         ends = (min(levels), max(levels)) if spectrum.starts_steady else (min(levels) if any(levels) else -size, size)
+        if isinstance(table := settings.reference, Recorded):
+            ends = np.min(table.columns), np.max(table.columns)
         outputs = _range([each @ plant.output.T for each in states], *ends)
         issued = [np.array([entry for each in moments for entry in each.issued]) for moments in episodes]
         trim = nominal.trim.mean()

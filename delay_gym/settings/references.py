@@ -123,12 +123,14 @@ def _signal_spectrum(signal: Signal) -> Spectrum:
 
 def _settling_spectrum(signal: Signal, terms: list[dict[str, Drawn]]) -> Spectrum:
     ends = [(term.get("initial", 0.0), term.get("final", term.get("value", 0.0))) for term in terms]
+    height = max(abs(b - a) for initial, final in ends for a in low_high(initial) for b in low_high(final))
     spectrum = Spectrum(
         level=tuple(midpoint(final) for _, final in ends),
-        amplitude=max(abs(b - a) for initial, final in ends for a in low_high(initial) for b in low_high(final)),
+        amplitude=height,
         usual_amplitude=max(abs(midpoint(final) - midpoint(initial)) for initial, final in ends),
         initial=tuple(midpoint(initial) for initial, _ in ends) if signal.kind in _STEPS else None,
         starts_steady="initial" in dict(signal.terms[0]),
+        jump=height if signal.kind in _STEPS else 0.0,
     )
     if signal.kind != "smooth_step":
         return spectrum
@@ -237,7 +239,7 @@ def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Si
     given = {**inherited, **value} if value.get("kind", inherited["kind"]) == inherited["kind"] else dict(value)
     kind = choice("reference.kind", given.pop("kind"), [*_DEFAULTS, "sum_of_sines", "table"])
     if kind == "table":
-        return parse_recorded(given, channels)
+        return parse_recorded(given, channels, _period(clock))
     if kind == "figure_eight" and channels != 2:
         raise InputError(f"reference.kind='figure_eight' needs a plant that tracks 2 outputs, not {channels}")
     if kind != "sum_of_sines":
@@ -248,13 +250,17 @@ def parse_reference(value: Any, default: Any, channels: int, clock: Clock) -> Si
     return Signal(kind, tuple(_term("sine", component, channels, clock) for component in components), channels)
 
 
+def _period(clock: Clock) -> float:
+    return clock.period if isinstance(clock.period, float) else 0.01
+
+
 def _user_signal(source: Any, channels: int, clock: Clock, compiled: bool) -> UserSignal:
     function = import_object("reference", source) if isinstance(source, str) else source
     if not callable(function):
         raise refuse("reference", source, "a function of time, or its name")
     returned = function(0.0)
     is_bare = returned is not None and len(numbers_in("the reference", returned)) == channels
-    difference = _DIFFERENCE * (clock.period if isinstance(clock.period, float) else 0.01) if is_bare else 0.0
+    difference = _DIFFERENCE * _period(clock) if is_bare else 0.0
     return UserSignal(source, channels, function, "user" if compiled else "uncompiled", difference)
 
 

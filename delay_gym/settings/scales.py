@@ -43,8 +43,7 @@ def usual_error(nominal: NominalModel) -> float:
     It is at least a tenth of the reference, behind which a limited command may fall.
     """
     spectrum = nominal.spectrum
-    step = spectrum.amplitude if spectrum.initial is not None and not spectrum.rough else 0.0
-    return max(step, _start_size(nominal), 0.1 * spectrum.amplitude) or 1.0
+    return max(spectrum.jump, _start_size(nominal), 0.1 * spectrum.amplitude) or 1.0
 
 
 def _start_size(nominal: NominalModel) -> float:

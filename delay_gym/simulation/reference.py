@@ -58,7 +58,7 @@ class Reference:
     ahead: Instant
     # Episodes start at its target. It is `now`, unless that may be the very instant of a step.
     before: Instant
-    # A table's times between −inf and inf, and its `cubics`.
+    # A table's times between −inf and inf, and for each piece its `cubics` and then its `derivatives`.
     knots: Array
     cubics: Array
     later: Instant  # room to work in
@@ -94,17 +94,17 @@ class Reference:
         ahead = instant(
             nominal.delay, nominal if settings.observation == "predicted" else None, None if is_shown else now
         )
-        before = instant(-sys.float_info.min, truth) if kind == _TRUE_STEP else now
+        before = instant(-sys.float_info.min, truth) if kind in (_TRUE_STEP, _TABLE) else now
         limits = np.array(ranges, float).reshape(-1, 2)
-        times, cubics = (signal.times, signal.cubics) if isinstance(signal, Recorded) else ((), np.zeros((0, 0, 4)))
+        table = signal if isinstance(signal, Recorded) else None
         coming = settings.period * (1 + ROUNDING) * np.arange(1, settings.preview_steps + 1)
         return cls(
             *(kind, settings.duration, limits, allocator.drawn(limits), now, ahead, before),
-            knots=np.array([-np.inf, *times, np.inf]),
-            cubics=cubics.copy(),
+            knots=np.array([-np.inf, *(table.times if table else ()), np.inf]),
+            cubics=np.dstack([table.cubics, table.derivatives]).copy() if table else np.zeros((0, 0, 7)),
             later=instant(0.0, None) if settings.preview_steps else now,
             preview=allocator.per_env(settings.preview_steps, len(now.values)),
-            first_preview=signal(coming).T.copy() if isinstance(signal, Recorded) else np.zeros((0, 0)),
+            first_preview=table(coming).T.copy() if table else np.zeros((0, 0)),
         )
 
     def steps(self) -> tuple[Array, Array, Array]:
@@ -238,8 +238,9 @@ def _evaluate(reference: Reference, instant: Instant, lead: float, episodes: Epi
                     instant.piece[i] = piece
                 t = time[i] + lead - max(starts[piece], ends[0])
                 a, b, c, d = cubics[piece, 0], cubics[piece, 1], cubics[piece, 2], cubics[piece, 3]
-                r0[i], r1[i] = a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
-                r2[i], r3[i] = 2 * c + 6 * t * d, 6 * d
+                r0[i] = a + t * (b + t * (c + t * d))
+                b, c, d = cubics[piece, 4], cubics[piece, 5], cubics[piece, 6]
+                r1[i], r2[i], r3[i] = b + t * (c + t * d / 2), c + t * d, d
     if kind == _USERS:
         for i in envs:
             instant.time[i] = time[i] + lead

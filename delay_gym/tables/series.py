@@ -25,7 +25,8 @@ _MOST_ROWS = 2_000_000
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000))
 _DAYS_APART = 0.05
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
-_SETTLE = "state the unit, as in 'time (ms)' or 'time (10 ms)', or give identify a time_unit="
+_SETTLE = "state the unit, as in 'time (ms)' or 'time (10 ms)', or give time_unit="
+MINUTES_ASSUMED = "was read as minutes:seconds; time_unit='h' makes it hours:minutes."
 # (line number, cell)
 Column = list[tuple[int, str]]
 
@@ -116,7 +117,8 @@ def _clock(table: Table) -> str:
     found = [name for name in found if words(name)[0] != "t" or re.match(r"t(?![ _]?\d)", name)]
     found = [name for name in found if not re.search(r"\d", name)] or found
     if len(found) != 1:
-        raise InputError(f"give time=, the time's column among {table.header}, or period=, the seconds between rows")
+        which = f"among {table.header}" if table.header else "as an index from 0, since there is no header"
+        raise InputError(f"give time=, the time's column {which}, or period=, the seconds between rows")
     return found[0]
 
 
@@ -154,7 +156,7 @@ def _seconds(name: str, column: Column, mark: str, given: object, warn: Callable
         hours = 3600 in stated or "hh" in words(name) or (given is not None and 60 in stated)
         times = _clock_times(name, [(number, cell + (":00" if hours else ".0")) for number, cell in column])
         sure = hours or stated or "ss" in words(name)
-        return times, "" if sure else f"{name!r} was read as minutes:seconds; time_unit='h' makes it hours:minutes."
+        return times, "" if sure else f"{name!r} {MINUTES_ASSUMED}"
     if ":" in first:
         return _clock_times(name, column), ""
     # What follows the word for time may be a unit that we do not know.
