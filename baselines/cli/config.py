@@ -33,13 +33,23 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     if both := sorted(settings.keys() & entries.keys()):
         raise InputError(f"{path}: {both[0]} is given twice, at the top level and under settings")
     settings |= {key: entries[key] for key in NAMES if key in entries}
-    # TOML has no null.
-    settings |= {key: None for key, value in settings.items() if isinstance(value, str) and value.lower() == "none"}
-    trace = settings.get("latency_trace")
-    trace = {"path": trace} if isinstance(trace, str) else trace
-    if isinstance(trace, dict) and isinstance(trace.get("path"), str):
-        settings["latency_trace"] = trace | {"path": path.parent / Path(trace["path"]).expanduser()}
+    settings = {key: _with_nones(value) for key, value in settings.items()}
+    if isinstance(trace := settings.get("latency_trace"), str):
+        settings["latency_trace"] = {"path": trace}
+    for name in ("latency_trace", "reference"):
+        if isinstance(keys := settings.get(name), dict) and isinstance(keys.get("path"), str):
+            settings[name] = keys | {"path": path.parent / Path(keys["path"]).expanduser()}
     return with_stored_trace(path, settings), {key: entries[key] for key in _KEYS if entries.get(key) is not None}
+
+
+def _with_nones(value: Any) -> Any:
+    """Return a setting with None for each word "none", since TOML has no null."""
+    if isinstance(value, list):
+        return [_with_nones(each) for each in value]
+    if isinstance(value, dict):
+        # Other keys may hold a name from the user's files.
+        return value | {key: _with_nones(value[key]) for key in ("per_output", "delays") if key in value}
+    return None if isinstance(value, str) and value.lower() == "none" else value
 
 
 def _with_underscores(table: Any) -> Any:

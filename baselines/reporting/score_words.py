@@ -210,12 +210,19 @@ def _about_limits(rows: list[ByScore], task: PlantTask | None) -> list[str]:
 
 
 def _about_preview(rows: list[ByScore], horizon: float) -> list[str]:
-    using, shown = (
-        ", ".join(dict.fromkeys(each.label for each in rows if each.first.uses_preview is how)) for how in (True, None)
-    )
-    who = " and ".join([f"used by {using}"] * bool(using) + [f"shown to {shown}"] * bool(shown))
-    ahead = f"up to {horizon:g} s" if horizon else "one delay"
-    return [f"The reference's future, {ahead} ahead, is {who}. With preview=False no policy sees it."] * bool(who)
+    whole = f"up to {horizon:g} s" if horizon else "one delay"
+    by_reach: dict[str, dict[str, list[str]]] = {}
+    for each in rows:
+        if (uses := each.first.uses_preview) is not False:
+            reach = "one delay" if uses and not each.first.reads_horizon else whole
+            who = by_reach.setdefault(reach, {"used by": [], "shown to": []})
+            who["used by" if uses else "shown to"].append(each.label)
+    said = [
+        f"The reference's future, {reach} ahead, is "
+        + " and ".join(f"{how} {', '.join(dict.fromkeys(labels))}" for how, labels in who.items() if labels)
+        for reach, who in by_reach.items()
+    ]
+    return [f"{'. '.join(said)}. With preview=False no policy sees it."] * bool(said)
 
 
 def about_task(task: PlantTask) -> list[str]:

@@ -102,6 +102,8 @@ class Result:
     # Whether it acts on the reference's future, which its present values do not tell. None if it is shown that
     # future, and we cannot tell.
     uses_preview: bool | None = False
+    # Whether it is a controller that reads all of a `preview_horizon`, and not only one delay ahead.
+    reads_horizon: bool = False
     # `Scores.path` as text, which takes a quarter of the room that JSON's numbers would.
     packed_path: str = ""
 
@@ -137,6 +139,7 @@ class Result:
             every=settings.every if settings.chunk else None,
             tolerated=tolerated_delays(player.controller, settings) if player.controller and found.stable else None,
             uses_preview=player.uses_preview(),
+            reads_horizon=bool(player.controller and player.controller.reads_preview),
             packed_path=cls.packed(played.path),
         )
 

@@ -8,10 +8,11 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import LinearConstraint, minimize
 
 import baselines
+from baselines.cli.config import read_config
 from baselines.controllers import CONTROLLERS
 from baselines.tasks.rollout import play
 from baselines.yardsticks import best_known, optimum
-from delay_gym import InputError, Plant
+from delay_gym import InputError, Plant, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::baselines.controllers.linear_model.LinearisedWarning")
 
@@ -161,6 +162,22 @@ def test_margins_are_those_without_the_limits_and_say_so():
     with pytest.warns(UserWarning, match="without its rate_limit and deadband"):
         limited = baselines.delay_margin("pid", V2, options=options, **LAG, rate_limit=1, deadband=0.1)
     assert limited == pytest.approx(baselines.delay_margin("pid", V2, options=options, **LAG))
+
+
+def test_a_settings_file_finds_its_table_and_leaves_an_end_open(tmp_path):
+    (tmp_path / "r.csv").write_text("time,r\n0,1\n5,2\n")
+    (path := tmp_path / "task.toml").write_text(
+        'output_range = ["none", 0.9]\nreference = {kind = "table", path = "r.csv", values = "r"}'
+    )
+    settings = Settings(**read_config(path)[0])
+    assert (settings.output_range, settings.duration) == ((None, 0.9), 5)
+
+
+def test_the_report_says_who_reads_the_whole_preview(tmp_path):
+    env = mk(**LAG, preview=True, preview_horizon=2, duration=2)
+    baselines.compare(["lqg", "mpc"], env, episodes=2, out=tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "up to 2 s ahead, is used by mpc." in page and "one delay ahead, is used by lqg." in page
 
 
 def test_the_report_gives_the_violation_and_the_time_at_a_limit(tmp_path):
