@@ -27,7 +27,8 @@ from delay_gym.values import Array
 # Stands for "no lag" in arithmetic, where inf·0 would be NaN.
 INSTANT = 1e100
 # The share of a deadband over which its inverse changes sides. A jump there would turn rounding into chatter.
-_CROSSING = 0.01
+# A law that wants less than this gets nothing, so it must be too little to leave an offset.
+_CROSSING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ class NominalModel:
     chunk: Chunk | None = None
     # How long after a sample a planner takes its chunk to act, if that is not the `delay`.
     planned_delay: float | None = None
+    # The deadband that is added to this model's commands before they are sent.
+    added_deadband: tuple[float, ...] = ()
     # Whether designs take the weights and noises that were chosen for the built-in plants, as they stand.
     legacy: bool = False
 
@@ -259,6 +262,11 @@ class NominalModel:
         """How far a command must be from the trim for `to_be_felt` to add the whole deadband."""
         return np.where(self.deadband > 0, np.minimum(_CROSSING * self.deadband, self.move), 1.0)
 
+    @cached_property
+    def crossing_periods(self) -> Array:
+        """How many periods the rate limit makes a command take to cross the deadband, as a column."""
+        return 2 * np.reshape(self.added_deadband or self.constraints.deadband, (-1, 1)) / self.move
+
     def to_be_felt(self, commands: Array) -> Array:
         """Return the commands of which the deadband leaves these."""
         return commands + np.clip((commands - self.trim) / self.crossing, -1, 1) * self.deadband
@@ -270,7 +278,8 @@ class NominalModel:
             return self
         ends = np.hstack([self.felt(limit) for limit in self.limits])
         constraints = replace(self.constraints, deadband=(0.0,) * len(ends))
-        return replace(self, command_range=tuple(map(tuple, ends.tolist())), constraints=constraints)
+        left = tuple(map(tuple, ends.tolist()))
+        return replace(self, command_range=left, constraints=constraints, added_deadband=self.constraints.deadband)
 
     @cached_property
     def bounded_outputs(self) -> BoundedOutputs:

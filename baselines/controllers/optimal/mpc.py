@@ -11,7 +11,7 @@ from baselines.controllers.optimal.iterated_plan import IteratedPlan, stage_weig
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.projections import Projection
-from baselines.controllers.optimal.smoothing import NO_SMOOTHING, needed_smoothing
+from baselines.controllers.optimal.smoothing import crossing_smoothing, needed_smoothing, with_smoothing
 from baselines.controllers.optimal.value_grid import ValueGrid
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
@@ -60,8 +60,12 @@ class MPC(LQG):
         # A subclass may have changed anything.
         if cls is not MPC or not nominal.plant.is_linear:
             return None
+        if nominal.constraints.limits_rate:
+            # Its defaults then differ from those of `lqg`.
+            own = cls.on_model(nominal, options)
+            options = {**options, **own.gains, "smoothing": crossing_smoothing(own.nominal)}
         gains = [*LQG.default_gains(nominal), "legacy"]
-        return LQG, {key: value for key, value in {**options, "smoothing": NO_SMOOTHING}.items() if key in gains}
+        return LQG, {key: value for key, value in options.items() if key in gains}
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -92,6 +96,7 @@ class MPC(LQG):
         self.memory_rows = self._plan.memory_rows
 
     def _linear_plan(self, model: NominalModel) -> LinearPlan:
+        model = with_smoothing(model, crossing_smoothing(self.nominal))
         return LinearPlan(model, *self._weights, self._horizon, self._iterations)
 
     @property

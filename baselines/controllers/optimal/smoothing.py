@@ -1,6 +1,7 @@
-"""How gently a regulator must move for its linear loop to keep near a rate limit."""
+"""How gently a regulator must move to keep near a rate limit, and to settle though it waits at a deadband."""
 
 import functools
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,15 @@ from baselines.controllers.linear_model import LinearModel, lacks_linear_model
 from baselines.controllers.optimal.riccati import Regulator, largest_weight, move_roots
 from delay_gym.settings import scales
 from delay_gym.settings.nominal import NominalModel
+from delay_gym.values import Array
 
 # A loop may ask for this many times the limit. One that asks for much more lags behind it, and can diverge.
 _MOST_DEMAND = 1.5
 NO_SMOOTHING, _MOST_SMOOTHING = 1e-12, 1e4
 _MOST_PERIODS = 1000
+# The weights that are tried at a deadband, and for how many of its crossings each is played.
+_TRIED = np.geomspace(NO_SMOOTHING, 1e6, 37)
+_CROSSINGS = 40
 
 
 class Smoothing(NamedTuple):
@@ -27,10 +32,7 @@ def needed_smoothing(nominal: NominalModel) -> Smoothing:
     """Return about the least `smoothing` with which the regulator answers the task's usual error within the limit."""
     model = LinearModel(nominal)
     plant = nominal.path_system
-    state, eta = np.split(model.servo.series[:, : plant.channels] * scales.usual_error(nominal), [plant.states])
-    command = eta / nominal.gain
-    # A column for each output: the plant rests that far off its target.
-    start = np.vstack([state, command[list(plant.path_inputs)], *[command] * nominal.pending])
+    start = _off_target(model)
 
     def answer(weight: float) -> tuple[float, int]:
         regulator = Regulator(model, 1.0, 1.0, nominal.delay, nominal.rates, weight)
@@ -47,8 +49,62 @@ def needed_smoothing(nominal: NominalModel) -> Smoothing:
     for _ in range(8):
         middle = (low + high) / 2
         low, high = (middle, high) if answer(np.exp(middle))[0] > _MOST_DEMAND else (low, middle)
-    weight = float(f"{np.exp(high):.2g}")
+    weight = max(float(f"{np.exp(high):.2g}"), crossing_smoothing(nominal))
     return Smoothing(weight, answer(weight)[1])
+
+
+def _off_target(model: LinearModel) -> Array:
+    """Return the regulator's z at rest the usual error off its target, with a column for each output."""
+    nominal = model.nominal
+    plant = nominal.path_system
+    state, eta = np.split(model.servo.series[:, : plant.channels] * scales.usual_error(nominal), [plant.states])
+    command = eta / nominal.gain
+    return np.vstack([state, command[list(plant.path_inputs)], *[command] * nominal.pending])
+
+
+@functools.lru_cache(maxsize=32)
+def crossing_smoothing(nominal: NominalModel) -> float:
+    """Return the `smoothing` with which the regulator settles best, though each reversal must cross the deadband.
+
+    Under a rate limit that takes the same time however small the command is, so a quick loop never comes to rest.
+    """
+    if not nominal.crossing_periods.any():
+        return NO_SMOOTHING
+    errors = _errors_at_deadband(LinearModel(nominal))
+    late = np.arange(len(errors)) @ errors
+    # A weight counts as no better than its lower neighbours, one of which may stand for a plant that is a little off.
+    guarded = np.maximum.reduce([np.append(late[:shift], late[: len(late) - shift]) for shift in range(3)])
+    best = int(np.argmax(guarded <= 1.05 * guarded.min()))
+    if errors[-len(errors) // 4 :, best].max() >= errors[0, best]:
+        warnings.warn(
+            f"under the rate_limit, a command takes {nominal.crossing_periods.max():.3g} periods to cross the "
+            "deadband, with which no regulator was found to settle: raise the rate_limit, or lower the deadband",
+            stacklevel=2,
+        )
+    return float(f"{_TRIED[best]:.2g}")
+
+
+def _errors_at_deadband(model: LinearModel) -> Array:
+    """Return the error by (period, weight) of loops whose actuator gets the trim while a command crosses the band."""
+    nominal = model.nominal
+    plant = nominal.path_system
+    regulators = [Regulator(model, 1.0, 1.0, nominal.delay, nominal.rates, weight) for weight in _TRIED]
+    A, B = regulators[0].A, regulators[0].B
+    feedback = np.array([each.feedback for each in regulators])
+    resting = nominal.tracking.resting_input[:, None] / nominal.gain if nominal.spectrum.settles else nominal.trim
+    trim = nominal.trim - resting
+    z = np.tile(np.hstack([(start := _off_target(model)), -start]), (len(_TRIED), 1, 1))
+    # The command's place in the band, from -1 to 1.
+    place = np.zeros_like(feedback @ z)
+    pace = 2 / np.maximum(nominal.crossing_periods, 1e-9)
+    errors = np.empty((int(np.clip(_CROSSINGS * nominal.crossing_periods.max(), 400, 4000)), len(_TRIED)))
+    for row in errors:
+        row[:] = np.abs(plant.output @ z[:, : plant.states]).max(axis=(1, 2))
+        wanted = -feedback @ z
+        side = np.where(wanted > trim, 1.0, -1.0)
+        place = np.clip(place + side * pace, -1, 1)
+        z = np.clip(A @ z + B @ np.where(place == side, wanted, trim), -1e100, 1e100)
+    return errors
 
 
 def smoothing_gain(nominal: NominalModel) -> dict[str, float]:
@@ -61,9 +117,16 @@ def smoothed(nominal: NominalModel, share: float) -> NominalModel:
 
     iLQR needs it: from a plan that is at the rate limit throughout, it finds no way back.
     """
-    constraints = nominal.constraints
-    if not constraints.limits_rate:
+    if not nominal.constraints.limits_rate:
         return nominal
-    smoothing = share * (1.0 if lacks_linear_model(nominal.tracking) else needed_smoothing(nominal).weight)
+    if lacks_linear_model(nominal.tracking):
+        return with_smoothing(nominal, share)
+    return with_smoothing(nominal, max(share * needed_smoothing(nominal).weight, crossing_smoothing(nominal)))
+
+
+def with_smoothing(nominal: NominalModel, smoothing: float) -> NominalModel:
+    """Return the model with this `smoothing` in its `move_weight`."""
+    if smoothing <= NO_SMOOTHING:
+        return nominal
     weights = largest_weight(nominal) * move_roots(nominal, smoothing)[:, 0] ** 2
-    return replace(nominal, constraints=replace(constraints, move_weight=tuple(weights)))
+    return replace(nominal, constraints=replace(nominal.constraints, move_weight=tuple(weights)))

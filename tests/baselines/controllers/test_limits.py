@@ -164,6 +164,30 @@ def test_margins_are_those_without_the_limits_and_say_so():
     assert limited == pytest.approx(baselines.delay_margin("pid", V2, options=options, **LAG))
 
 
+def late_outputs(name, env):
+    """Return the tracked output over the last quarter of an episode."""
+    states = baselines.evaluate(name, env, episodes=1, record=True).trajectories["state"][0]
+    plant = env.settings.plant
+    return states[-len(states) // 4 :, : plant.states] @ plant.output[0]
+
+
+@pytest.mark.parametrize("name", ["lqr", "lqg", "mpc"])
+@pytest.mark.parametrize(
+    ("final", "moves"), [(1, {"rate_limit": 10}), (0.04, {"rate_limit": 10}), (1, {"move_weight": 1})]
+)
+def test_a_loop_settles_though_its_command_crosses_a_deadband_slowly(name, final, moves):
+    servo = {"plant": {"num": [20], "den": [0.1, 1, 0]}, "system_delay": 0.02, "sample_period": 0.01, "duration": 6}
+    step = {"kind": "step", "initial": 0, "final": final, "start": 0.2}
+    env = mk(**servo, **moves, actuator_rate=np.inf, max_command=12, deadband=0.8, reference=step)
+    np.testing.assert_allclose(late_outputs(name, env), final, rtol=0.02)
+
+
+def test_a_deadband_that_takes_too_long_to_cross_is_warned_of():
+    env = mk(plant={"num": [1], "den": [1, 0, -9]}, reference="constant", deadband=1, rate_limit=1)
+    with pytest.warns(UserWarning, match="no regulator was found to settle"):
+        baselines.make_policy("lqg", env)
+
+
 def test_a_settings_file_finds_its_table_and_leaves_an_end_open(tmp_path):
     (tmp_path / "r.csv").write_text("time,r\n0,1\n5,2\n")
     (path := tmp_path / "task.toml").write_text(
