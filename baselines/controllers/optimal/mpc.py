@@ -11,11 +11,13 @@ from baselines.controllers.optimal.iterated_plan import IteratedPlan, stage_weig
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.projections import Projection
+from baselines.controllers.optimal.quiet_filter import quiet_share
 from baselines.controllers.optimal.smoothing import crossing_smoothing, needed_smoothing, with_smoothing
 from baselines.controllers.optimal.value_grid import ValueGrid
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym import values
+from delay_gym.estimation.noise import Noise
 from delay_gym.plants import BUILT_IN, find_plant
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
@@ -50,6 +52,11 @@ class MPC(LQG):
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
         return {"effort": 1.0, "damping": 1.0}
+
+    @classmethod
+    def filter_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        usual = super().filter_gains(nominal)
+        return {name: gain * quiet_share(nominal, Noise(**usual)) for name, gain in usual.items()}
 
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:

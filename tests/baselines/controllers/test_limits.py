@@ -171,7 +171,7 @@ def late_outputs(name, env):
     return states[-len(states) // 4 :, : plant.states] @ plant.output[0]
 
 
-@pytest.mark.parametrize("name", ["lqr", "lqg", "mpc"])
+@pytest.mark.parametrize("name", ["lqr", "lqg", "mpc", "smith"])
 @pytest.mark.parametrize(
     ("final", "moves"), [(1, {"rate_limit": 10}), (0.04, {"rate_limit": 10}), (1, {"move_weight": 1})]
 )
@@ -186,6 +186,14 @@ def test_a_deadband_that_takes_too_long_to_cross_is_warned_of():
     env = mk(plant={"num": [1], "den": [1, 0, -9]}, reference="constant", deadband=1, rate_limit=1)
     with pytest.warns(UserWarning, match="no regulator was found to settle"):
         baselines.make_policy("lqg", env)
+
+
+@pytest.mark.parametrize("sensor", [{"measurement_resolution": 0.25}, {"measurement_noise": 0.07}])
+def test_mpc_holds_still_on_a_coarse_sensor_under_a_rate_limit(sensor):
+    oven = {"plant": {"num": [2], "den": [1200, 140, 1]}, "system_delay": 12, "sample_period": 2, "duration": 800}
+    step = {"kind": "step", "initial": 60, "final": 100, "start": 20}
+    env = mk(**oven, **sensor, actuator_rate=np.inf, command_range=(0, 100), rate_limit=0.5, reference=step)
+    np.testing.assert_allclose(late_outputs("mpc", env), 100, atol=0.25)
 
 
 def test_a_settings_file_finds_its_table_and_leaves_an_end_open(tmp_path):
