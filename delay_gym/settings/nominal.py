@@ -267,6 +267,18 @@ class NominalModel:
         """How many periods the rate limit makes a command take to cross the deadband, as a column."""
         return 2 * np.reshape(self.added_deadband or self.constraints.deadband, (-1, 1)) / self.move
 
+    @cached_property
+    def usual_command(self) -> Array:
+        """The command about which the loop moves once it has settled, as a column."""
+        return self.tracking.resting_input[:, None] / self.gain if self.spectrum.settles else self.trim
+
+    @cached_property
+    def crossing_at_rest(self) -> float:
+        """The most `crossing_periods` of an input whose `usual_command` is so near the trim that it keeps crossing."""
+        if not self.crossing_periods.any():
+            return 0.0
+        return float(np.max(self.crossing_periods * (np.abs(self.usual_command - self.trim) <= 0.05 * self.reach)))
+
     def to_be_felt(self, commands: Array) -> Array:
         """Return the commands of which the deadband leaves these."""
         return commands + np.clip((commands - self.trim) / self.crossing, -1, 1) * self.deadband

@@ -118,6 +118,9 @@ def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[st
         sizes = np.array([np.abs(model.servo.input_response(each)).max(axis=1) for each in omega[1:]]) / nominal.gain
         demands = (sizes * omega[1:, None] / nominal.constraints.rate_limit).max(axis=1) * scales.usual_error(nominal)
         fastest = min(fastest, omega[1:][demands <= _MOST_DEMAND].max(initial=slowest))
+        # Near the trim, each reversal of the command waits for the deadband to be crossed.
+        if nominal.crossing_at_rest:
+            fastest = min(fastest, 1 / (period * nominal.crossing_at_rest))
     peak = np.where(stable, peak, 1e6 + peak) * np.where(crossover <= fastest, 1.0, 2.0)
     # Ki alone would favour a PID with resonant zeros, whose loop rings for long.
     peak *= np.where(kp**2 >= 3 * ki * kd, 1.0, 2.0)

@@ -49,7 +49,7 @@ def needed_smoothing(nominal: NominalModel) -> Smoothing:
     for _ in range(8):
         middle = (low + high) / 2
         low, high = (middle, high) if answer(np.exp(middle))[0] > _MOST_DEMAND else (low, middle)
-    weight = max(float(f"{np.exp(high):.2g}"), crossing_smoothing(nominal))
+    weight = float(f"{np.exp(high):.2g}")
     return Smoothing(weight, answer(weight)[1])
 
 
@@ -62,7 +62,6 @@ def _off_target(model: LinearModel) -> Array:
     return np.vstack([state, command[list(plant.path_inputs)], *[command] * nominal.pending])
 
 
-@functools.lru_cache(maxsize=32)
 def crossing_smoothing(nominal: NominalModel) -> float:
     """Return the `smoothing` with which the regulator settles best, though each reversal must cross the deadband.
 
@@ -70,18 +69,27 @@ def crossing_smoothing(nominal: NominalModel) -> float:
     """
     if not nominal.crossing_periods.any():
         return NO_SMOOTHING
-    errors = _errors_at_deadband(LinearModel(nominal))
-    late = np.arange(len(errors)) @ errors
-    # A weight counts as no better than its lower neighbours, one of which may stand for a plant that is a little off.
-    guarded = np.maximum.reduce([np.append(late[:shift], late[: len(late) - shift]) for shift in range(3)])
-    best = int(np.argmax(guarded <= 1.05 * guarded.min()))
-    if errors[-len(errors) // 4 :, best].max() >= errors[0, best]:
+    weight, settles = _best_at_deadband(nominal)
+    if not settles:
         warnings.warn(
             f"under the rate_limit, a command takes {nominal.crossing_periods.max():.3g} periods to cross the "
             "deadband, with which no regulator was found to settle: raise the rate_limit, or lower the deadband",
             stacklevel=2,
         )
-    return float(f"{_TRIED[best]:.2g}")
+    return weight
+
+
+@functools.lru_cache(maxsize=32)
+def _best_at_deadband(nominal: NominalModel) -> tuple[float, bool]:
+    errors = _errors_at_deadband(LinearModel(nominal))
+    late = np.arange(len(errors)) @ errors
+    # A weight counts as no better than its lower neighbours, one of which may stand for a plant that is a little off.
+    guarded = np.maximum.reduce([np.append(late[:shift], late[: len(late) - shift]) for shift in range(3)])
+    best = int(np.argmax(guarded <= 1.05 * guarded.min()))
+    settles = errors[-len(errors) // 4 :, best].max() < errors[0, best]
+    # An unstable plant may come to rest from one side, but the least push to the other then finds it unattended.
+    growth = np.linalg.eigvals(nominal.tracking.system.A).real.max() * nominal.period * nominal.crossing_at_rest
+    return float(f"{_TRIED[best]:.2g}"), bool(settles and growth < 1)
 
 
 def _errors_at_deadband(model: LinearModel) -> Array:
@@ -91,8 +99,7 @@ def _errors_at_deadband(model: LinearModel) -> Array:
     regulators = [Regulator(model, 1.0, 1.0, nominal.delay, nominal.rates, weight) for weight in _TRIED]
     A, B = regulators[0].A, regulators[0].B
     feedback = np.array([each.feedback for each in regulators])
-    resting = nominal.tracking.resting_input[:, None] / nominal.gain if nominal.spectrum.settles else nominal.trim
-    trim = nominal.trim - resting
+    trim = nominal.trim - nominal.usual_command
     z = np.tile(np.hstack([(start := _off_target(model)), -start]), (len(_TRIED), 1, 1))
     # The command's place in the band, from -1 to 1.
     place = np.zeros_like(feedback @ z)
@@ -109,7 +116,9 @@ def _errors_at_deadband(model: LinearModel) -> Array:
 
 def smoothing_gain(nominal: NominalModel) -> dict[str, float]:
     """Return the option `smoothing` with its default, which a regulator has only under a rate limit."""
-    return {"smoothing": needed_smoothing(nominal).weight} if nominal.constraints.limits_rate else {}
+    if not nominal.constraints.limits_rate:
+        return {}
+    return {"smoothing": max(needed_smoothing(nominal).weight, crossing_smoothing(nominal))}
 
 
 def smoothed(nominal: NominalModel, share: float) -> NominalModel:
