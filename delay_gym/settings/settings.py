@@ -16,7 +16,7 @@ from delay_gym.settings.models import Modelled
 from delay_gym.settings.recorded import Recorded
 from delay_gym.settings.references import UserSignal
 from delay_gym.settings.scenarios import SCENARIOS
-from delay_gym.settings.time import ROUNDING, periods_spanned
+from delay_gym.settings.time import ROUNDING, periods_spanned, split_periods
 from delay_gym.settings.traces import LatencyTrace
 from delay_gym.values import InputError, low_high, refuse
 
@@ -137,6 +137,13 @@ class Settings(Modelled):
         if self.sensor == "outputs" and len(self.measurement_noise) == 2 and self.drawn_measurement_delay:
             found += _pair_warning("measurement_delay", self.compact()["measurement_delay"], "output")
         nominal = self.true_model
+        if chunk and not chunk.from_arrival and chunk.length > 1 and nominal.constraints.limits_rate:
+            arrivals = {split_periods(self.computation_time + each, self.period)[0] for each in nominal.system_delay}
+            if len(arrivals) > 1:
+                found.append(
+                    "chunks keep to the rate_limit as they arrive on the quickest input, so a slower input can meet "
+                    "a larger step where a new chunk takes over: give chunk.starts='arrival' to avoid that"
+                )
         if nominal.spectrum.starts_steady:
             needed = nominal.tracking.initial_input / nominal.gain
             if (abs(needed - nominal.trim[:, 0]) > 1e-6 * nominal.reach[:, 0]).any():

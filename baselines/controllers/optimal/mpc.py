@@ -56,7 +56,8 @@ class MPC(LQG):
     @classmethod
     def filter_gains(cls, nominal: NominalModel) -> dict[str, float]:
         usual = super().filter_gains(nominal)
-        return {name: gain * quiet_share(nominal, Noise(**usual)) for name, gain in usual.items()}
+        share = quiet_share(nominal, tuple(usual[name] for name in Noise._fields)) if usual else 1.0
+        return {name: gain * share for name, gain in usual.items()}
 
     @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:

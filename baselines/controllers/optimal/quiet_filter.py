@@ -19,8 +19,8 @@ _SHARES = np.geomspace(1, 1e-5, 16).tolist()
 
 
 @functools.lru_cache(maxsize=32)
-def quiet_share(nominal: NominalModel, usual: Noise) -> float:
-    """Return the share of the `usual` process noise with which one noisy reading asks for a small move.
+def quiet_share(nominal: NominalModel, usual: tuple[float, ...]) -> float:
+    """Return the share of the `usual` fields of `Noise` with which one noisy reading asks for a small move.
 
     A plan that is not smoothed answers each correction of the estimate at once. If the rate limit cuts those answers
     short all the time, the loop lags and oscillates.

@@ -75,6 +75,13 @@ def test_what_chunks_play_keeps_the_rate_limit_and_pays_for_its_moves(length, ev
     np.testing.assert_allclose(costs, 2 * np.diff(played) ** 2, atol=1e-12)
 
 
+def test_chunks_that_reach_the_inputs_at_different_entries_are_warned_of():
+    given = {"plant": "quadrotor", "system_delay": {"per_input": [0.02, 0.3]}, "rate_limit": 1}
+    for starts, warned in (("observation", True), ("arrival", False)):
+        cautions = Settings(**given, chunk={"length": 30, "starts": starts}).cautions()
+        assert any("slower input" in each for each in cautions) == warned
+
+
 def test_a_reading_is_rounded_after_its_noise():
     envs = [make(reference="constant", measurement_noise=0.05, measurement_resolution=each) for each in (0, [0.25, 0])]
     for seed in range(5):
