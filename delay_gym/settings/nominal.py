@@ -27,7 +27,8 @@ from delay_gym.values import Array
 # Stands for "no lag" in arithmetic, where inf·0 would be NaN.
 INSTANT = 1e100
 # The share of a deadband over which its inverse changes sides. A jump there would turn rounding into chatter.
-_CROSSING = 0.01
+# A law that wants less than this gets nothing, so it must be too little to leave an offset.
+_CROSSING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ class NominalModel:
     chunk: Chunk | None = None
     # How long after a sample a planner takes its chunk to act, if that is not the `delay`.
     planned_delay: float | None = None
+    # The deadband that is added to this model's commands before they are sent.
+    added_deadband: tuple[float, ...] = ()
     # Whether designs take the weights and noises that were chosen for the built-in plants, as they stand.
     legacy: bool = False
 
@@ -112,7 +115,19 @@ class NominalModel:
     @cached_property
     def without_chunks(self) -> "NominalModel":
         """The model for a policy whose one action fills each chunk: the time between decisions is its period."""
-        return replace(self, period=self.decision_period, chunk=None) if self.chunk else self
+        if self.chunk is None:
+            return self
+        # Once a chunk has run out, its command moves no further.
+        moving = min(max(self.chunk.length - self._arriving_entry, 1) / int(self.chunk.every), 1.0)
+        limits = tuple(moving * each for each in self.constraints.rate_limit)
+        constraints = replace(self.constraints, rate_limit=limits)
+        return replace(self, period=self.decision_period, chunk=None, constraints=constraints)
+
+    @property
+    def _arriving_entry(self) -> int:
+        if self.chunk and self.chunk.from_arrival:
+            return 0
+        return split_periods(self.computation_time + min(self.system_delay), self.period)[0]
 
     @property
     def input_schedule(self) -> Schedule:
@@ -203,25 +218,20 @@ class NominalModel:
         if not self.constraints.has_moves or self.chunk is None:
             return [0] * self.constraints.has_moves
         playing = self.chunk_schedule.held(self.decision_period + self.measurement_delay - 1e-6 * self.period)
-        origins = [age - entry - 1 for entry, age in enumerate(self.moves[0].tolist()) if age > entry]
+        origins = [age - entry - 1 for entry, age in enumerate(self.move_origins.tolist()) if age > entry]
         return sorted({*playing[: self.plant.inputs], *origins[-1:]})
 
     @cached_property
-    def moves(self) -> tuple[NDArray[np.int64], Array]:
-        """For each entry of an action, how many commands back it moves from, and by (entry, input, 1) how far.
+    def move_origins(self) -> NDArray[np.int64]:
+        """For each entry of an action, how many commands back it moves from.
 
         An entry moves from what plays in the period before it. Up to the entry at which a chunk is expected to
-        arrive, that belongs to the chunk before.
+        arrive, that belongs to the chunk before, which holds its last entry if it has run out.
         """
         chunk = self.chunk or Chunk(1)
-        every = int(chunk.every)
         entries = np.arange(chunk.length)
-        arrival = self.computation_time + min(self.system_delay)
-        is_fresh = entries > (0 if chunk.from_arrival else split_periods(arrival, self.period)[0])
-        older = np.minimum(every + entries - 1, chunk.length - 1)
-        seconds = self.period * np.where(is_fresh, 1, every + entries - older)
-        origins = np.where(is_fresh, 1, chunk.length + entries - older)
-        return origins, np.outer(seconds, self.constraints.rate_limit)[..., None]
+        older = np.minimum(int(chunk.every) + entries - 1, chunk.length - 1)
+        return np.where(entries > self._arriving_entry, 1, chunk.length + entries - older)
 
     @cached_property
     def move(self) -> Array:
@@ -233,8 +243,8 @@ class NominalModel:
         if not self.constraints.limits_rate:
             return entries
         sent = list(earlier[: len(entries)][::-1])
-        for entry, origin, move in zip(entries, *self.moves, strict=True):
-            sent.append(np.clip(entry, sent[-origin] - move, sent[-origin] + move))
+        for entry, origin in zip(entries, self.move_origins, strict=True):
+            sent.append(np.clip(entry, sent[-origin] - self.move, sent[-origin] + self.move))
         return np.array(sent[-len(entries) :])
 
     @cached_property
@@ -252,6 +262,23 @@ class NominalModel:
         """How far a command must be from the trim for `to_be_felt` to add the whole deadband."""
         return np.where(self.deadband > 0, np.minimum(_CROSSING * self.deadband, self.move), 1.0)
 
+    @cached_property
+    def crossing_periods(self) -> Array:
+        """How many periods the rate limit makes a command take to cross the deadband, as a column."""
+        return 2 * np.reshape(self.added_deadband or self.constraints.deadband, (-1, 1)) / self.move
+
+    @cached_property
+    def usual_command(self) -> Array:
+        """The command about which the loop moves once it has settled, as a column."""
+        return self.tracking.resting_input[:, None] / self.gain if self.spectrum.settles else self.trim
+
+    @cached_property
+    def crossing_at_rest(self) -> float:
+        """The most `crossing_periods` of an input whose `usual_command` is so near the trim that it keeps crossing."""
+        if not self.crossing_periods.any():
+            return 0.0
+        return float(np.max(self.crossing_periods * (np.abs(self.usual_command - self.trim) <= 0.05 * self.reach)))
+
     def to_be_felt(self, commands: Array) -> Array:
         """Return the commands of which the deadband leaves these."""
         return commands + np.clip((commands - self.trim) / self.crossing, -1, 1) * self.deadband
@@ -263,7 +290,8 @@ class NominalModel:
             return self
         ends = np.hstack([self.felt(limit) for limit in self.limits])
         constraints = replace(self.constraints, deadband=(0.0,) * len(ends))
-        return replace(self, command_range=tuple(map(tuple, ends.tolist())), constraints=constraints)
+        left = tuple(map(tuple, ends.tolist()))
+        return replace(self, command_range=left, constraints=constraints, added_deadband=self.constraints.deadband)
 
     @cached_property
     def bounded_outputs(self) -> BoundedOutputs:

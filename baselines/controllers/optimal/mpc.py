@@ -11,11 +11,13 @@ from baselines.controllers.optimal.iterated_plan import IteratedPlan, stage_weig
 from baselines.controllers.optimal.linear_plan import LinearPlan
 from baselines.controllers.optimal.lqg import LQG
 from baselines.controllers.optimal.projections import Projection
-from baselines.controllers.optimal.smoothing import NO_SMOOTHING, needed_smoothing
+from baselines.controllers.optimal.quiet_filter import quiet_share
+from baselines.controllers.optimal.smoothing import crossing_smoothing, needed_smoothing, with_smoothing
 from baselines.controllers.optimal.value_grid import ValueGrid
 from baselines.controllers.planning import Outlook, Planning
 from baselines.controllers.sample import Sample
 from delay_gym import values
+from delay_gym.estimation.noise import Noise
 from delay_gym.plants import BUILT_IN, find_plant
 from delay_gym.plants.tracking import Tracking
 from delay_gym.settings.nominal import NominalModel
@@ -52,6 +54,12 @@ class MPC(LQG):
         return {"effort": 1.0, "damping": 1.0}
 
     @classmethod
+    def filter_gains(cls, nominal: NominalModel) -> dict[str, float]:
+        usual = super().filter_gains(nominal)
+        share = quiet_share(nominal, tuple(usual[name] for name in Noise._fields)) if usual else 1.0
+        return {name: gain * share for name, gain in usual.items()}
+
+    @classmethod
     def is_filtered(cls, nominal: NominalModel) -> bool:
         return nominal.plant.is_linear or nominal.sensor == "outputs"
 
@@ -60,8 +68,12 @@ class MPC(LQG):
         # A subclass may have changed anything.
         if cls is not MPC or not nominal.plant.is_linear:
             return None
+        if nominal.constraints.limits_rate:
+            # Its defaults then differ from those of `lqg`.
+            own = cls.on_model(nominal, options)
+            options = {**options, **own.gains, "smoothing": crossing_smoothing(own.nominal)}
         gains = [*LQG.default_gains(nominal), "legacy"]
-        return LQG, {key: value for key, value in {**options, "smoothing": NO_SMOOTHING}.items() if key in gains}
+        return LQG, {key: value for key, value in options.items() if key in gains}
 
     @classmethod
     def other_options(cls) -> list[str]:
@@ -92,6 +104,7 @@ class MPC(LQG):
         self.memory_rows = self._plan.memory_rows
 
     def _linear_plan(self, model: NominalModel) -> LinearPlan:
+        model = with_smoothing(model, crossing_smoothing(self.nominal))
         return LinearPlan(model, *self._weights, self._horizon, self._iterations)
 
     @property

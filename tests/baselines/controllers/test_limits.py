@@ -8,10 +8,11 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import LinearConstraint, minimize
 
 import baselines
+from baselines.cli.config import read_config
 from baselines.controllers import CONTROLLERS
 from baselines.tasks.rollout import play
 from baselines.yardsticks import best_known, optimum
-from delay_gym import InputError, Plant
+from delay_gym import InputError, Plant, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::baselines.controllers.linear_model.LinearisedWarning")
 
@@ -161,6 +162,54 @@ def test_margins_are_those_without_the_limits_and_say_so():
     with pytest.warns(UserWarning, match="without its rate_limit and deadband"):
         limited = baselines.delay_margin("pid", V2, options=options, **LAG, rate_limit=1, deadband=0.1)
     assert limited == pytest.approx(baselines.delay_margin("pid", V2, options=options, **LAG))
+
+
+def late_outputs(name, env):
+    """Return the tracked output over the last quarter of an episode."""
+    states = baselines.evaluate(name, env, episodes=1, record=True).trajectories["state"][0]
+    plant = env.settings.plant
+    return states[-len(states) // 4 :, : plant.states] @ plant.output[0]
+
+
+@pytest.mark.parametrize("name", ["lqr", "lqg", "mpc", "smith"])
+@pytest.mark.parametrize(
+    ("final", "moves"), [(1, {"rate_limit": 10}), (0.04, {"rate_limit": 10}), (1, {"move_weight": 1})]
+)
+def test_a_loop_settles_though_its_command_crosses_a_deadband_slowly(name, final, moves):
+    servo = {"plant": {"num": [20], "den": [0.1, 1, 0]}, "system_delay": 0.02, "sample_period": 0.01, "duration": 6}
+    step = {"kind": "step", "initial": 0, "final": final, "start": 0.2}
+    env = mk(**servo, **moves, actuator_rate=np.inf, max_command=12, deadband=0.8, reference=step)
+    np.testing.assert_allclose(late_outputs(name, env), final, rtol=0.02)
+
+
+def test_a_deadband_that_takes_too_long_to_cross_is_warned_of():
+    env = mk(plant={"num": [1], "den": [1, 0, -9]}, reference="constant", deadband=1, rate_limit=1)
+    with pytest.warns(UserWarning, match="no regulator was found to settle"):
+        baselines.make_policy("lqg", env)
+
+
+@pytest.mark.parametrize("sensor", [{"measurement_resolution": 0.25}, {"measurement_noise": 0.07}])
+def test_mpc_holds_still_on_a_coarse_sensor_under_a_rate_limit(sensor):
+    oven = {"plant": {"num": [2], "den": [1200, 140, 1]}, "system_delay": 12, "sample_period": 2, "duration": 800}
+    step = {"kind": "step", "initial": 60, "final": 100, "start": 20}
+    env = mk(**oven, **sensor, actuator_rate=np.inf, command_range=(0, 100), rate_limit=0.5, reference=step)
+    np.testing.assert_allclose(late_outputs("mpc", env), 100, atol=0.25)
+
+
+def test_a_settings_file_finds_its_table_and_leaves_an_end_open(tmp_path):
+    (tmp_path / "r.csv").write_text("time,r\n0,1\n5,2\n")
+    (path := tmp_path / "task.toml").write_text(
+        'output_range = ["none", 0.9]\nreference = {kind = "table", path = "r.csv", values = "r"}'
+    )
+    settings = Settings(**read_config(path)[0])
+    assert (settings.output_range, settings.duration) == ((None, 0.9), 5)
+
+
+def test_the_report_says_who_reads_the_whole_preview(tmp_path):
+    env = mk(**LAG, preview=True, preview_horizon=2, duration=2)
+    baselines.compare(["lqg", "mpc"], env, episodes=2, out=tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "up to 2 s ahead, is used by mpc." in page and "one delay ahead, is used by lqg." in page
 
 
 def test_the_report_gives_the_violation_and_the_time_at_a_limit(tmp_path):

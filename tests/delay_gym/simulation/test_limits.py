@@ -60,7 +60,7 @@ def test_the_latest_command_is_observed_without_any_delay():
 
 
 @pytest.mark.parametrize("starts", ["observation", "arrival"])
-@pytest.mark.parametrize(("length", "every"), [(8, 1), (8, 3), (6, 4)])
+@pytest.mark.parametrize(("length", "every"), [(8, 1), (8, 3), (6, 4), (5, 5), (5, 7)])
 def test_what_chunks_play_keeps_the_rate_limit_and_pays_for_its_moves(length, every, starts):
     chunk = {"length": length, "every": every, "starts": starts}
     free = {"error_weights": 0, "command_weight": 0, "max_error": None}
@@ -73,6 +73,13 @@ def test_what_chunks_play_keeps_the_rate_limit_and_pays_for_its_moves(length, ev
             costs.append(simulator.now.cost.item())
     assert np.abs(np.diff(played)).max() == pytest.approx(0.3)
     np.testing.assert_allclose(costs, 2 * np.diff(played) ** 2, atol=1e-12)
+
+
+def test_chunks_that_reach_the_inputs_at_different_entries_are_warned_of():
+    given = {"plant": "quadrotor", "system_delay": {"per_input": [0.02, 0.3]}, "rate_limit": 1}
+    for starts, warned in (("observation", True), ("arrival", False)):
+        cautions = Settings(**given, chunk={"length": 30, "starts": starts}).cautions()
+        assert any("slower input" in each for each in cautions) == warned
 
 
 def test_a_reading_is_rounded_after_its_noise():
