@@ -112,6 +112,7 @@ def _as_config(recipe: Recipe) -> dict[str, object]:
         "command": "train",
         **recipe.task.record,
         "agent": recipe.algorithm,
-        "options": {recipe.algorithm: recipe.chosen.stored()},
+        # A field at its default is not stored, but the presets for other environments may give it another value.
+        "options": {recipe.algorithm: recipe.chosen.to_dict() if recipe.env else recipe.chosen.stored()},
         "seed": recipe.seed,
     }

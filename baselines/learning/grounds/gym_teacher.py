@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import os
 import secrets
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -93,9 +92,7 @@ class GymTeacher:
         self._replay = _Replay(spaces.flatten_space(seen) if is_ours(policy) else seen, self._box)
         self._replay.rows = np.array([first, first])
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "the agent runs under other settings")
-                profile = prepare(policy, bare).profile
+            profile = prepare(policy, bare).profile
             self._loop = PlainLoop(profile, self._recorder)
             with self._loop.opened() as env:
                 refuse_other_spaces(profile, env, has_chunks=False)

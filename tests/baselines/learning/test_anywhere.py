@@ -170,7 +170,7 @@ def test_a_run_resumes_opens_and_exports(tmp_path, agent, env, options):
 
 def test_the_command_line_trains_scores_and_teaches(tmp_path, capsys):
     first, second = (str(tmp_path / name) for name in ("first", "second"))
-    small = ["--env", "Tank-v0", "--timesteps", "20", "--option", "net_arch=[8]"]
+    small = ["--env", "Tank-v0", "--timesteps", "20", "--option", "net_arch=[8]", "--option", "anneal=true"]
     assert main(["train", "sac", *small, "--out", first]) == 0
     assert (
         main(["train", "dida", *small, "--system-delay", "0.2", "--option", f"teacher={first}", "--out", second]) == 0
@@ -179,7 +179,8 @@ def test_the_command_line_trains_scores_and_teaches(tmp_path, capsys):
     assert main(["evaluate", second]) == 0
     assert "is reproduced" in capsys.readouterr().out
     assert main(["export", second, "--out", str(tmp_path / "rig")]) == 0
-    assert main(["train", "--config", f"{second}/settings.json", "--out", str(tmp_path / "again")]) == 0
+    assert main(["train", "--config", f"{first}/settings.json", "--out", str(tmp_path / "again")]) == 0
+    assert Recipe.read(tmp_path / "again") == Recipe.read(tmp_path / "first")
     assert main(["train", "--resume", second, "--system-delay", "0.3"]) != 0
     assert "only timesteps may change" in capsys.readouterr().err
 
