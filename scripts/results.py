@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -190,6 +191,47 @@ def prediction() -> None:
     prediction_tradeoff.draw(DOCS / "images" / "prediction.png", WORK / "prediction" / "cheetah.npz")
 
 
+def cures() -> None:
+    """The networks are narrower than the presets', and the training shorter, so that it takes minutes."""
+    env, late, steps, seeds = "Pendulum-v1", "4 steps", 8000, 3
+
+    def trained(name: str, seed: int, flags: str) -> Path:
+        run = WORK / "cures" / f"{name}-{seed}"
+        command = f"train {flags} --env {env} --option net_arch=[64,64] --seed {seed} --overwrite --out"
+        if not (run / "score.json").exists():
+            subprocess.run([sys.executable, "-m", "baselines", *shlex.split(command), run], cwd=ROOT, check=True)
+        return run
+
+    def row(label: str, means: list[float], steps: str) -> list[str]:
+        each = ", ".join(f"{mean:.0f}" for mean in means) if len(means) > 1 else ""
+        return [label, f"{np.mean(means):.0f}", each, steps, str(len(means))]
+
+    def logged(run: Path) -> float:
+        return json.loads((run / "score.json").read_text())["returns"]
+
+    def under_delay(policy: object) -> list[float]:
+        return [baselines.evaluate(policy, env, system_delay=late).returns.mean()]
+
+    undelayed = trained("undelayed", 0, "sac --timesteps 15000")
+    agent = baselines.load_agent(undelayed)
+    own = f"{agent.num_timesteps:,} without delay"
+    table = [
+        ["policy", "mean return", "of each seed", "training steps", "seeds"],
+        row("undelayed `sac`, without delay", [logged(undelayed)], own),
+        row("the same, as it is", under_delay(agent), own),
+        row("the same, behind `PredictivePolicy`", under_delay(baselines.PredictivePolicy(agent)), own),
+    ]
+    learners = {
+        "sac": ("augmented `sac`", "", ""),
+        "bpql": ("`bpql`*", "--option critic_arch=[64,64]", ""),
+        "dida": ("`dida`*", f"--option teacher={shlex.quote(str(undelayed))}", ", and its teacher's"),
+    }
+    for name, (label, flags, more) in learners.items():
+        command = f"{name} --system-delay '{late}' --timesteps {steps} {flags}"
+        table.append(row(label, [logged(trained(name, seed, command)) for seed in range(seeds)], f"{steps:,}{more}"))
+    fill(DOCS / "training.md", "cures", as_markdown(table))
+
+
 def paper() -> None:
     claims = delay_gym("paper", "paper")["claims"]
     table = [
@@ -208,7 +250,7 @@ def animation() -> None:
 
 if __name__ == "__main__":
     scenarios = nominal, uncertain, saturated, wireless, field, handover
-    others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, paper, animation
+    others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, cures, paper, animation
     parts = {part.__name__: part for part in (suite2, suite, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

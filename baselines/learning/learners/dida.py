@@ -125,7 +125,7 @@ _GYM = DidaHyperparameters(
     activation="relu",
     memory_size=0,
     buffer_size=100_000,
-    updates_per_step=0.2,
+    updates_per_step=1.0,
     random_steps=1000,
 )
 LEARNER = Learner(
@@ -135,5 +135,8 @@ LEARNER = Learner(
     privileged=True,
     takes_chunks=False,
     gym_preset=_GYM,
-    gym_options={"mujoco": {"timesteps": 300_000, "n_envs": 2}, "Pendulum-v1": {"timesteps": 20_000}},
+    gym_options={
+        "mujoco": {"timesteps": 300_000, "n_envs": 2, "updates_per_step": 0.2},
+        "Pendulum-v1": {"timesteps": 20_000},
+    },
 )
