@@ -10,6 +10,7 @@ from baselines.identification.inference import Evidence
 from baselines.identification.models import MODELS
 from baselines.identification.recording import HeldInput
 from baselines.identification.search import fit_model, other_minimum, thinned
+from baselines.identification.selection import passed_over
 
 _LEAST_EXPLAINED = 0.8
 # A misfit matters if it is this many times the noise from row to row, and this share of the output's spread.
@@ -36,8 +37,9 @@ def no_effect(low: float, high: float) -> str:
 
 def of_pair(evidence: Evidence, pair: Pair, gains: tuple[float, float]) -> Iterator[str | None]:
     fit = evidence.chosen
-    yield _weak_input(fit, pair, *gains)
+    yield _unsettled(fit, pair) or _weak_input(fit, pair, *gains)
     yield _poor_fit(fit) if pair is fit.strongest else None
+    yield _better_model(evidence, pair)
     yield _slow_rows(fit, pair) or _lag_or_dead_time(evidence, pair)
     yield _repeating_input(fit, pair) or _other_dead_time(evidence, pair)
     yield _gap(fit, pair.input)
@@ -76,6 +78,30 @@ def _needless_input(fit: Fit, without_input: float) -> str | None:
         f"A model without any input explains {without_input:.0%} of the output, against {fit.explained:.0%}: the fit "
         "owes that to its unknown start, and says little of the input. If the rig was at rest before the first row, "
         "give rest_input=."
+    )
+
+
+def _unsettled(fit: Fit, pair: Pair) -> str | None:
+    if not pair.is_slower_than(fit.recording.duration) or fit.effects[pair] <= fit.rmse:
+        return None
+    return (
+        "The plant integrates, or the recording is too short to tell: the lag is longer than its "
+        f"{fit.recording.duration:.3g} s. Trust neither the gain nor the lag, but only their ratio, the integrator's "
+        f"gain of {fit.gains[pair] / pair.quantities['lag']:.3g} per second. If the output can settle, record until "
+        "it does."
+    )
+
+
+def _better_model(evidence: Evidence, pair: Pair) -> str | None:
+    if (rival := passed_over(evidence, pair.input)) is None:
+        return None
+    other = rival.pairs[0]
+    numbers = {"gain": rival.gains[other], **other.quantities, "dead_time": other.dead_time}
+    listed = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in numbers.items())
+    return (
+        f"The model {other.model.name} fits clearly better, at an rmse of {rival.rmse:.3g} against "
+        f"{evidence.chosen.rmse:.3g}, with {listed}. The intervals do not allow for it. A disturbance or a nonlinear "
+        f"rig can mimic that model; if yours has neither, give model={other.model.name!r}."
     )
 
 

@@ -60,6 +60,10 @@ class Pair:
         """Return whether the lags all but fade within this time."""
         return not self.model.integrates and bool(np.abs(self.poles).min() * period > 1.5)
 
+    def is_slower_than(self, duration: float) -> bool:
+        """Return whether a lag is so long that, within this time, it acts much like an integrator."""
+        return not self.model.integrates and self.quantities.get("lag", 0.0) > duration
+
     def bounds(self, recording: Recording) -> Array:
         """Return the least and the largest guess, as two columns."""
         longest_dead_time = max(recording.duration - self.input.times[1], recording.period)
@@ -106,6 +110,11 @@ class Fit:
     @property
     def integrates(self) -> bool:
         return any(pair.model.integrates for pair in self.pairs)
+
+    @property
+    def settles(self) -> bool:
+        """Whether the recording is long enough to show where the output comes to rest."""
+        return not self.integrates and not any(pair.is_slower_than(self.recording.duration) for pair in self.pairs)
 
     @property
     def apparent_delay(self) -> float:

@@ -37,11 +37,19 @@ def operating_point(findings: Findings) -> tuple[list[float], list[float]]:
     # What feeds an integrator must cancel its drift, by the least change from the first row.
     drifts = [fit.weights[len(fit.pairs) + 1] if fit.restarts and fit.integrates else 0.0 for fit in fits]
     inputs = np.where(integrates.any(axis=0), first - np.linalg.pinv(gains * integrates) @ drifts, inputs)
-    outputs = [
-        fit.recording.output.mean() if fit.integrates else fit.weights[len(fit.pairs)] + row @ (inputs - first)
-        for fit, row in zip(fits, gains, strict=True)
-    ]
-    return inputs.tolist(), np.array(outputs).tolist()
+    means = np.array([fit.recording.output.mean() for fit in fits])
+
+    def outputs() -> Array:
+        levels = np.array([fit.weights[len(fit.pairs)] for fit in fits]) + gains @ (inputs - first)
+        return np.where([fit.integrates for fit in fits], means, levels)
+
+    # Behind a lag that outlasts the recording, the middle of the inputs may rest far from any recorded output.
+    if any(far := [not fit.settles and not fit.integrates for fit in fits]):
+        low, high = np.array([(held.levels.min(), held.levels.max()) for held in findings.experiment.inputs]).T
+        reach = (high - low) * ~integrates.any(axis=0)
+        moves = reach * (np.linalg.pinv(gains[far] * reach) @ (means - outputs())[far])
+        inputs = np.where(reach > 0, np.clip(inputs + moves, low, high), inputs)
+    return inputs.tolist(), outputs().tolist()
 
 
 def steps(findings: Findings) -> list[float]:
@@ -49,7 +57,7 @@ def steps(findings: Findings) -> list[float]:
     gains, integrates = _gains(findings)
     reach = np.abs(_command_ranges(findings)).max(axis=1)
     sizes = 0.4 * (np.abs(gains) * np.where(integrates, 3 * _time_scale(findings), 1)) @ reach
-    limits = [np.ptp(each.fit.recording.output) / 2 if each.fit.integrates else math.inf for each in findings.outputs]
+    limits = [math.inf if each.fit.settles else np.ptp(each.fit.recording.output) / 2 for each in findings.outputs]
     return list(map(_round, np.minimum(sizes, np.array(limits))))
 
 
@@ -118,7 +126,9 @@ def _command_ranges(findings: Findings) -> Array:
 
 
 def _time_of(pair: Pair, fit: Fit) -> float:
-    return max(pair.dead_time + float(np.sum(1 / np.abs(pair.poles))), 2 * fit.recording.period)
+    # The recording says nothing of times that are longer than itself.
+    lags = np.minimum(1 / np.abs(pair.poles), fit.recording.duration)
+    return max(pair.dead_time + float(lags.sum()), 2 * fit.recording.period)
 
 
 def _time_scale(findings: Findings) -> float:

@@ -18,6 +18,8 @@ _GRID_POINTS = 8192
 _TIMES_PER_DECADE = 3
 _RATIOS = (0.1, 0.4, 0.9)
 _LEADS = (-1.5, -0.3, 0.4, 2.0)
+# An inverse response that slips through the grid. Like the leads above, it is a share of the lags' sum.
+_SMALL_LEAD = -0.12
 _STARTS = 2
 _STAND_INS = 5
 
@@ -39,7 +41,7 @@ def fit_model(model: Model, held: HeldInput, fit: Fit, starts: Sequence[Restarts
     fits = []
     for found in _on_the_grid(model, held, fit, starts):
         own = found[0].places[0]
-        best = _past_kinks(min((each.refined(own) for each in found), key=lambda each: each.rmse))
+        best = _past_kinks(_past_zero(min((each.refined(own) for each in found), key=lambda each: each.rmse)))
         fits.append(best.refined() if len(best.pairs) > 1 else best)
     return fits
 
@@ -109,6 +111,23 @@ def _on_the_grid(model: Model, held: HeldInput, fit: Fit, starts: Sequence[Resta
             best = best[np.unique([shapes[k][2] > 0 for k in best], return_index=True)[1]]
         found.append([at(table[k].argmin() * _spacing(fit.recording), shapes[k], restarts) for k in best[:_STARTS]])
     return found
+
+
+def _past_zero(fit: Fit) -> Fit:
+    """Return the best of the fit and of others in which the first pair trades its lead against its dead time.
+
+    A lead of −T is much like one of T after 2T more dead time, or like none after T more. Each may be a minimum.
+    """
+    pair = fit.pairs[0]
+    if not pair.model.has_zero:
+        return fit
+    _, log_sum, evenness, lead = pair.guess
+    fits = [fit]
+    for other in (-lead, _SMALL_LEAD) if lead > _SMALL_LEAD / 2 else (-lead,):
+        dead_time = max(pair.dead_time + (other - lead) * math.exp(log_sum), 0)
+        start = Pair(pair.model, pair.input, np.array([dead_time, log_sum, evenness, other]))
+        fits.append(fit.led_by(start).refined(fit.places[0]))
+    return min(fits, key=lambda each: each.rmse)
 
 
 def _past_kinks(fit: Fit) -> Fit:

@@ -22,6 +22,8 @@ _EARLY = 0.08
 _PROMISING = 4.0
 # A lead within this share of a lag cancels it.
 _CANCELS = 0.1
+# A fit is clearly worse than another if its rmse is this many times as large.
+_CLEARLY = 1.1
 Rule = Callable[[Fit], bool]
 
 
@@ -79,8 +81,7 @@ def _choose(fits: list[Fit], recording: Recording, held: HeldInput, wanted: Mode
     """
 
     def is_supple(fit: Fit) -> bool:
-        pair = fit.pair_of(held)
-        return bool(pair and (pair.model.has_zero or (len(fit.pairs) > 1 and pair.model.name == "oscillating")))
+        return bool((pair := fit.pair_of(held)) and pair.model in _supple_models(fit))
 
     def is_allowed(fit: Fit) -> bool:
         return wanted is None or bool((pair := fit.pair_of(held)) and pair.model is wanted)
@@ -96,6 +97,27 @@ def _choose(fits: list[Fit], recording: Recording, held: HeldInput, wanted: Mode
         if is_supple(evidence.chosen) and (wanted or not _has_idle_zero(evidence.chosen)):
             return evidence
     return _weigh(plain, recording, is_allowed)
+
+
+def passed_over(evidence: Evidence, held: HeldInput) -> Fit | None:
+    """Return a fit with a supple model for this input, if it clearly beats the chosen fit and every other one."""
+    fit = evidence.chosen
+    models = _supple_models(fit)
+    is_supple = any(pair.input is held and pair.model in models for pair in fit.pairs)
+    # Where the residuals are white, the supple models have had their chance.
+    if is_supple or not (models and fit.misses_smoothly):
+        return None
+    few = fit.on(thinned(fit.recording))
+    fits = [fit_model(model, held, few, [fit.restarts])[0].on(fit.recording) for model in models]
+    rival = min(fits, key=lambda each: each.rmse)
+    best = min(evidence.fits, key=lambda each: each.rmse)
+    # The noise is judged by the rival's residuals, since the others' also hold what their models miss.
+    is_better = best.rmse > _CLEARLY * rival.rmse and Evidence([rival]).beats(rival, best)
+    return rival if is_better and not _has_idle_zero(rival) else None
+
+
+def _supple_models(fit: Fit) -> list[Model]:
+    return [each for each in MODELS.values() if each.has_zero or (len(fit.pairs) > 1 and each.name == "oscillating")]
 
 
 def _has_idle_zero(fit: Fit) -> bool:

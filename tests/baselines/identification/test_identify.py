@@ -251,6 +251,31 @@ def test_an_overshoot_or_an_inverse_response_gets_a_zero(identify, lead):
     assert "misses more than noise" in " ".join(identify(STEPS, outputs, model="two-lags").warnings)
 
 
+THREE_STEPS = np.repeat([0.0, 10, -5, 5], [10, 70, 80, 80])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_small_inverse_response_under_correlated_noise_is_found_and_named(identify, seed):
+    outputs = noisy(response([75, 20, 1], THREE_STEPS, 1, -3), 0.016, seed, 0.8)
+    forced = identify(THREE_STEPS, outputs, model="two-lags-zero")
+    assert (forced.lead, forced.dead_time) == pytest.approx((-3, 1), abs=0.6)
+    free = identify(THREE_STEPS, outputs)
+    assert free.model == "two-lags-zero" or "give model='two-lags-zero'" in " ".join(free.warnings)
+    plain = identify(THREE_STEPS, noisy(response([75, 20, 1], THREE_STEPS, 4), 0.016, seed, 0.8))
+    assert "two-lags-zero" not in " ".join([plain.model, *plain.warnings])
+
+
+@pytest.mark.parametrize("rest_input", [None, 0])
+def test_an_integrator_with_an_inverse_response_is_said_to_integrate(identify, rest_input):
+    outputs = noisy(response([5, 1, 0], THREE_STEPS, 2, -10))
+    result = identify(THREE_STEPS, outputs, rest_input=rest_input)
+    assert "The plant integrates" in result.warnings[0] and "hardly moves" not in " ".join(result.warnings)
+    assert result.gain / result.lags[0] == pytest.approx(GAIN, rel=0.05)
+    assert result.operating_point[0] == pytest.approx(0, abs=0.2)
+    assert outputs.min() < result.operating_point[1] < outputs.max()
+    assert abs(result.settings["reference"]["final"]) < np.ptp(outputs)
+
+
 def test_a_log_that_begins_at_its_step_needs_the_input_at_rest(identify):
     inputs = np.append(10.0, np.full(200, 50.0))
     result = identify(inputs, noisy(response([30, 1], inputs), 0.003), slice(1, None), rest_input=10)
