@@ -8,7 +8,7 @@ from decimal import Decimal
 from delay_gym.tables import cells
 from delay_gym.tables import vocabulary as known
 from delay_gym.tables.table import Table
-from delay_gym.tables.units import units_in
+from delay_gym.tables.units import UNITS, units_in
 from delay_gym.tables.vocabulary import words
 from delay_gym.values import InputError
 
@@ -67,6 +67,14 @@ class Columns:
 
     def unit(self, index: int, clock: bool = False) -> set[Decimal]:
         return units_in(self.names[index][:200], clock)
+
+    def of_units(self, unit: Decimal) -> int | None:
+        """Return the column that gives each row's unit. It is named so, or holds only units, with this among them."""
+        for index, name in enumerate(self._words):
+            sizes = {UNITS.get(cell.lower()) for cell in self.filled(index)}
+            if (name & known.UNIT and name <= known.UNIT | known.DELAY) or (unit in sizes and None not in sizes):
+                return index
+        return None
 
     def sequence(self, besides: int) -> tuple[int, bool] | None:
         """Return the column of sequence numbers, and whether its name makes sure that it numbers the probes."""

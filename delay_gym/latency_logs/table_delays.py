@@ -17,7 +17,7 @@ from delay_gym.latency_logs.unused_columns import Column
 from delay_gym.tables import cells
 from delay_gym.tables.table import Row, Table, matcher
 from delay_gym.tables.text import LEFT_OUT, USED, Text
-from delay_gym.tables.units import UNITS
+from delay_gym.tables.units import CLOCK_UNITS, UNITS
 from delay_gym.tables.vocabulary import HISTOGRAM, LOST, ONE_WAY, ROUND_TRIP, states_failure, words
 from delay_gym.values import SECONDS_PER_UNIT, Array, InputError
 
@@ -36,7 +36,10 @@ def read_table(table: Table, text: Text, keys: Keys) -> Log:
 
 def _selected(table: Table, keys: Keys, uses: bytearray) -> Table:
     columns = Columns(table)
-    tests = [(table.find("where", key, columns.width), matcher(wanted)) for key, wanted in (keys.where or {}).items()]
+    tests = []
+    for key, wanted in (keys.where or {}).items():
+        index = table.find("where", key, columns.width)
+        tests.append((index, matcher(wanted, (row[index] for _, row in table.rows() if index < len(row)))))
 
     def rows() -> Iterator[Row]:
         found = False
@@ -69,11 +72,14 @@ class _Reader:
             raise InputError(f"by the header {table.header}, {HISTOGRAM}")
         if 0 < len(table.header) < columns.width:
             self._check_unnamed_cells()
-        stated = columns.unit(self.index) | ({UNITS[keys.unit]} if keys.unit else set())
-        if len(stated) > 1:
-            given = f" and unit={keys.unit!r}" if keys.unit else ""
-            raise InputError(f"the header {self._name!r}{given} give different units: correct it, or leave out 'unit'")
-        self._unit = min(stated, default=None)
+        if len(stated := columns.unit(self.index)) > 1:
+            raise InputError(f"the header {self._name!r} states several units: correct it, so that it states one")
+        self._unit = UNITS[keys.unit] if keys.unit else min(stated, default=None)
+        if stated - {self._unit}:
+            raise InputError(
+                f"the header {self._name!r} and unit={keys.unit!r} give different units: correct it, or leave out 'unit'"
+            )
+        self._own_units = columns.of_units(self._unit) if self._unit and keys.unused != "ignored" else None
 
     def read(self, decimal_mark: str) -> Log:
         columns = self._columns
@@ -147,9 +153,18 @@ class _Reader:
             if skip_blanks and not row[index]:
                 self._uses[number] = LEFT_OUT
                 continue
+            if self._own_units is not None:
+                self._check_unit(number, row[index], row[self._own_units])
             if self._sent is not None:
                 row[index] = _difference(number, row[self._sent], row[index])
             yield number, row
+
+    def _check_unit(self, number: int, cell: str, own: str) -> None:
+        if CLOCK_UNITS.get(own.lower(), self._unit) != self._unit and cells.number(cell) > 0:
+            raise InputError(
+                f"line {number} gives {cell!r} the unit {own!r}, but {self._name!r} is read in another: write each "
+                f"unit in its number's cell, as in '{cell} {own}'; or give 'unused': 'ignored' if it is not the delay's"
+            )
 
     def _find(self, key: str, column: object) -> int:
         return self._table.find(key, column, self._columns.width)

@@ -18,6 +18,7 @@ from delay_gym.tables import vocabulary as known
 from delay_gym.values import Array, InputError
 
 _MOST_GROUPS = 255
+_MOST_NUMBERED = 8
 
 
 class Column:
@@ -131,10 +132,7 @@ def _uncounted_losses(column: Column, log: Log, lines: LineNumbers, sequence: Ar
 
 
 def _groups(column: Column, log: Log) -> str | None:
-    """Return a warning if the column parts the rows into several links.
-
-    Groups that follow each other in time are one link that changes, as at a handover, unless they are hosts.
-    """
+    """Return a warning if the column parts the rows into groups that may be several links, whatever its name."""
     host_name = bool(column.words & known.HOST) and column.words <= known.HOST_NAME
     if (len(column.labels) >= _MOST_GROUPS and not host_name) or column.counts_losses:
         return None
@@ -143,14 +141,18 @@ def _groups(column: Column, log: Log) -> str | None:
         return None
     codes = np.asarray(column.codes)
     in_time = codes if log.stamps is None else codes[np.argsort(cells.past_midnight(log.stamps.copy()), kind="stable")]
-    mixed = (in_time[1:] != in_time[:-1]).mean() > 0.3
+    changes = in_time[1:] != in_time[:-1]
+    mixed = changes.mean() > 0.3
     cycle = len(column.labels)
     in_turn = mixed and len(codes) >= 3 * cycle and (in_time[cycle:] == in_time[:-cycle]).mean() > 0.8
     # A numeric target is more often a set point.
     is_listed = in_turn or not column.numeric or (mixed and "target" not in column.words)
     hosts = (host_name and is_listed) or all(map(known.ADDRESS.fullmatch, labels))
     named = hosts or bool(mixed and column.words & known.KIND)
-    if not (named or in_turn or column.is_status or (mixed and not column.numeric)):
+    # A measurement comes back to its values, where a number that is a name mostly has one stretch of rows.
+    is_id = "id" in column.words or (changes.sum() < cycle <= _MOST_NUMBERED and all(map(str.isdecimal, labels)))
+    are_names = (is_id or not column.numeric) and (mixed or not column.words & known.CLOCK)
+    if not (named or in_turn or column.is_status or are_names):
         return None
     # Small groups differ by chance. Hosts are asked about all the same, even if most have a single row.
     fewest = 1 if hosts and 2 * len(labels) > len(codes) else 2 if in_turn or named else 3

@@ -82,8 +82,12 @@ def without_unit(name: str) -> str:
     return re.sub(r"(?<=\S)\s?[(\[][^(\[]*[)\]]$", "", name)
 
 
-def matcher(wanted: Iterable[str]) -> Callable[[str], bool]:
-    """Return a test of whether a cell is one of these, as text in any case or as a number."""
+def matcher(wanted: Iterable[str], column: Iterable[str] = ()) -> Callable[[str], bool]:
+    """Return a test of whether a cell is one of these, as text in any case or as a number.
+
+    A number that the `column` holds just as it is written is a name: 1.1 is then not 1.10.
+    """
     texts = {each.lower() for each in wanted}
-    numbers = set(map(cells.exact, texts)) - {None}
+    numeric = {text for text in texts if cells.exact(text) is not None}
+    numbers = set(map(cells.exact, numeric.difference(map(str.lower, column) if numeric else ())))
     return functools.lru_cache(256)(lambda cell: cell.lower() in texts or cells.exact(cell) in numbers)

@@ -11,7 +11,7 @@ _PREFIXES = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "mikro
 # The seconds in each unit that a delay may have.
 UNITS = {prefix + word: Decimal(f"1e{power}") for prefix, power in _PREFIXES.items() for word in _SECOND}
 UNITS |= SECONDS_PER_UNIT | dict.fromkeys(("milli", "millis", "мс"), UNITS["msec"])
-UNITS |= {"micro": UNITS["usec"], "micros": UNITS["usec"], "nanos": UNITS["nsec"]}
+UNITS |= dict.fromkeys(("micro", "micros", "mikros"), UNITS["usec"]) | {"nanos": UNITS["nsec"]}
 ANY_UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
 _LONG = {60: "min mins minute minutes minuten minutos", 3600: "h hr hrs hour hours stunden", 86_400: "d day days tage"}
 # Beside a delay, these words are a minimum, a date or a name.
@@ -26,6 +26,10 @@ _SCALED = re.compile(
     r"(?i)(?:(?<![a-z])[x×]|\*|(?<!\d)/|\b1/)[ _]?(?:0[.,]\d|10+(?![\d.])|1e)|(?<![\w.])(?:0[.,]\d+|10+) ?[x×*]"
     r"|s ?[×*/] ?\d|tenth|hundred|thousand|zehntel|(?<![a-z])(?:tens|half|deci|centi)(?![a-z])"
 )
+_APART = rf"[ _.$}}-]{{1,3}}(?=(?:s|{'|'.join(_SECOND)})(?![^\W_]))"
+_SPLIT = re.compile(rf"(?i)(?<![^\W_])(milli|micro|mikro|nano|[μµ]|(?<=[(\[\\])mu){_APART}")
+# "m s" may be milliseconds, or minutes and seconds, and outside brackets "mu" may be a mean.
+_SPLIT_IN_DOUBT = re.compile(rf"(?i)(?<![^\W_])(?:[mun]|mu|my|mil|mill|mic|pico|kilo|(?<=[(\[])[a-z]){_APART}")
 
 
 def units_in(name: str, clock: bool = False) -> set[Decimal]:
@@ -34,7 +38,8 @@ def units_in(name: str, clock: bool = False) -> set[Decimal]:
     Unless the header is known to be a `clock`'s, the "us" of "us-east-1" is no unit, nor the "s" of "kB/s".
     """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
-    known = {} if _SCALED.search(name) else CLOCK_UNITS if clock else UNITS
+    spaced = _SPLIT.sub(lambda prefix: prefix[1] if len(prefix[1]) > 2 else "μ", spaced)
+    known = {} if _SCALED.search(name) or _SPLIT_IN_DOUBT.search(spaced) else CLOCK_UNITS if clock else UNITS
     found = set()
     for match in re.finditer(r"[^\W\d_]+", spaced):
         word, before, after = match[0], spaced[: match.start()], spaced[match.end() :]

@@ -15,6 +15,7 @@ SENT, RECEIVED = _set("sent send tx pub departure"), _set("received receive recv
 CLOCK = _set("time timestamp stamp ts date datetime epoch t utc elapsed zeit")
 SEQUENCE = _set("seq sequence seqno seqnum probe packet")
 COUNTER = _set("id index idx n no nr number num count")
+UNIT = _set("unit units uom einheit unité unidad")
 AVERAGE = _set("avg mean average median")
 # Beside one of these, a word for delay names something else.
 NOT_A_DELAY = (

@@ -131,3 +131,59 @@ def test_a_few_rows_of_several_hosts_are_not_one_link(saved, hosts, count):
     lines = [f"{k},{hosts[each]},{(3, 20, 80, 150, 300)[each % 5] + k / 10}" for k, each in enumerate(order)]
     with pytest.raises(InputError, match="'where'"):
         parse_trace({"path": saved("time_s,host,rtt_ms", *lines)})
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"),
+    [
+        ("_micro_s", 1e-6),
+        ("MicroSeconds", 1e-6),
+        (" (mu s)", 1e-6),
+        (r" ($\mu$s)", 1e-6),
+        (" [µ sec]", 1e-6),
+        (" (milli seconds)", 1e-3),
+        (" (10 milli-sec)", 1e-2),
+        ("_nano_s", 1e-9),
+        ("_a_s", 1),
+        *[(each, None) for each in (" (m s)", " (m.s.)", "_m_s", "_u_sec", "_mu_s", " [c s]", " (pico seconds)")],
+    ],
+)
+def test_a_prefix_apart_from_its_unit_is_read_or_asked_about(saved, unit, seconds):
+    path = saved(f"time{unit},latency{unit}", "0,41", "2,40")
+    if seconds:
+        assert parse_trace({"path": path}).delays == pytest.approx((41 * seconds, 40 * seconds))
+        assert read_series(path, {"output": 1}, time=0).times == pytest.approx([0, 2 * seconds])
+        return
+    with pytest.raises(InputError, match="give 'unit'"):
+        parse_trace({"path": path})
+    with pytest.raises(InputError, match="time_unit="):
+        read_series(path, {"output": 1}, time=0)
+    assert parse_trace({"path": path, "unit": "ms"}).delays == (0.041, 0.04)
+
+
+def test_two_units_in_a_header_are_not_blamed_on_a_key(saved):
+    with pytest.raises(InputError, match="several units: correct it, so that it states one"):
+        parse_trace({"path": saved("seq,latency_ms (s)", "1,41", "2,40")})
+
+
+@pytest.mark.parametrize("name", ["Ziel", "serveur", "IP-Adresse", "node_id", "x"])
+@pytest.mark.parametrize("hosts", [("alpha", "beta"), ("7", "3")])
+def test_hosts_that_follow_each_other_are_asked_about_under_any_name(saved, name, hosts):
+    path = saved(f"time_s,{name},rtt_ms", *(f"{k},{hosts[k // 10]},{40 + k % 7 + k // 10 * 100}" for k in range(20)))
+    with pytest.warns(UserWarning, match="2 groups.*'where'"):
+        parse_trace({"path": path})
+    assert len(parse_trace({"path": path, "where": {}}).delays) == 20
+
+
+@pytest.mark.parametrize(("host", "delay"), [("1.1", 0.02), (1.1, 0.02), ("1.10", 0.09), ("01", 0.05), (2, 0.07)])
+def test_where_prefers_a_number_as_it_is_written(saved, host, delay):
+    path = saved("host,rtt_ms", "1.1,20", "1.10,90", "01,50", "1,60", "2.0,70")
+    assert parse_trace({"path": path, "where": {"host": host}}).delays == (delay,)
+
+
+@pytest.mark.parametrize(("header", "keys"), [("latency,unit", {"unit": "ms"}), ("rtt_ms,Maß", {})])
+def test_a_row_in_another_unit_is_refused(saved, header, keys):
+    with pytest.raises(InputError, match=r"line 3 gives '1\.2' the unit 's'"):
+        parse_trace({"path": saved(header, "41,ms", "1.2,s", "40,ms"), **keys})
+    assert parse_trace({"path": saved(header, "41,ms", "1.2 s,s", "40,ms"), **keys}).delays == (0.041, 1.2, 0.04)
+    assert parse_trace({"path": saved("rtt_ms,region", "41,us", "40,us")}).delays == (0.041, 0.04)
