@@ -45,6 +45,21 @@ def predictable(nominal: NominalModel) -> list[Schedule]:
     ]
 
 
+def output_sizes(nominal: NominalModel) -> Array:
+    """Return an error of each output such that all cost the same, which compares outputs whatever their units."""
+    by_state = nominal.error_root @ np.linalg.pinv(nominal.plant.output)
+    costs = np.sqrt(nominal.error_weights) if nominal.by_outputs else np.linalg.norm(by_state, axis=0)
+    return np.ones(len(costs)) if nominal.legacy or not costs.all() else costs.min() / costs
+
+
+def _step_shares(nominal: NominalModel) -> Array:
+    """Return the `output_sizes`, scaled to cover each output's step, as shares of the largest step."""
+    sizes = output_sizes(nominal)
+    spectrum = nominal.spectrum
+    steps = np.abs(np.subtract(spectrum.level, spectrum.initial or spectrum.level))
+    return sizes * (steps / sizes).max() / steps.max() if steps.any() else np.ones(len(sizes))
+
+
 def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
     """Return the transfer matrix from the commands to the tracked outputs, at each z."""
     plant = nominal.path_system
@@ -61,7 +76,8 @@ def _quiet_gain(model: LinearModel) -> float:
     stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
     on_outputs = model.system.output @ np.linalg.pinv(nominal.sensors.matrix) * stated
     shaking = np.linalg.norm(decoupler(model) @ on_outputs, axis=1)
-    needed = nominal.input_scale * (nominal.spectrum.amplitude or np.inf) / nominal.gain
+    per_step = model.servo.input_response(nominal.spectrum.usual_frequency or 0.1 / nominal.period)
+    needed = np.linalg.norm(per_step * _step_shares(nominal), 2) * (nominal.spectrum.amplitude or np.inf) / nominal.gain
     with np.errstate(divide="ignore"):
         return float(np.min(_MOST_SHAKING * np.minimum(nominal.reach[:, 0], needed) / shaking))
 
@@ -115,7 +131,8 @@ def pid_gains(nominal: NominalModel, predicted: bool, fastest: float) -> dict[st
         stable[part] = np.rint(np.angle(around[:, 1:] / around[:, :-1]).sum(axis=1) / np.pi) == unstable
     if nominal.constraints.limits_rate:
         # A loop that asks for much more than the rate limit lags behind it, and can diverge.
-        sizes = np.array([np.abs(model.servo.input_response(each)).max(axis=1) for each in omega[1:]]) / nominal.gain
+        inverses = np.array([model.servo.input_response(each) for each in omega[1:]])
+        sizes = np.abs(inverses * _step_shares(nominal)).max(axis=2) / nominal.gain
         demands = (sizes * omega[1:, None] / nominal.constraints.rate_limit).max(axis=1) * scales.usual_error(nominal)
         fastest = min(fastest, omega[1:][demands <= _MOST_DEMAND].max(initial=slowest))
         # Near the trim, each reversal of the command waits for the deadband to be crossed.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.controllers.classic.loop_shaping import pid_gains, predictable
+from baselines.controllers.classic.loop_shaping import output_sizes, pid_gains, predictable
 from baselines.controllers.classic.pid import PID
 from baselines.controllers.law import Gain, Options, apply
 from baselines.controllers.linear_model import LinearModel, output_delays, warn_of_linearisation
@@ -76,13 +76,12 @@ class Smith(PID):
         """Return the Kalman gain for a load whose drift outweighs the sensor's noise up to 1/`filter_time`."""
         sampled = self._sampled
         omega = 1 / max(filter_time, 0.1 * self.nominal.period)
-        wander = omega * self.nominal.period * self._model.servo.input_response(omega)
+        sizes = output_sizes(self.nominal)
+        wander = omega * self.nominal.period * self._model.servo.input_response(omega) * sizes
         least = 1e-6 * np.abs(wander).max() * np.eye(len(wander))
         noise_root = np.eye(sampled.size)[:, sampled.force] @ np.hstack([wander.real, wander.imag, least])
-        sensor = np.ones(len(sampled.H))
-        return kalman_gain(steady_covariance(sampled, self.nominal.input_scale, noise_root, sensor), sampled.H, sensor)[
-            0
-        ]
+        covariance = steady_covariance(sampled, self.nominal.input_scale, noise_root, sizes**2)
+        return kalman_gain(covariance, sampled.H, sizes**2)[0]
 
     @property
     def law_operations(self) -> int:

@@ -72,3 +72,47 @@ def test_every_controller_acts_alike_in_any_units(name, kind):
     usual = actions(name, kind)
     assert (np.abs(usual) < 1).any() and usual.any()
     np.testing.assert_allclose(actions(name, kind, **units), usual, atol=0.01 * np.abs(usual).max(), err_msg=str(units))
+
+
+def actions_on_two_outputs(name, second, noise, **limits):
+    """Return the actions that answer one seeded run of readings, where 1 of the second output is `second`."""
+    sizes = np.array([1, second])
+    settings = Settings(
+        plant={
+            "num": [[[2], [-1]], [[0.3 * second], [2 * second]]],
+            "den": [[[15, 1], [25, 1]], [[20, 1], [10, 1]]],
+            "dead_time": [[2, 6], [5, 4]],
+        },
+        scored_by="outputs",
+        sensor="outputs",
+        sample_period=1,
+        system_delay=0,
+        computation_delay=0,
+        actuator_rate=np.inf,
+        duration=200,
+        max_command=30,
+        command_weight=1e-3,
+        error_weights=(1 / sizes**2).tolist(),
+        measurement_noise=(noise * sizes).tolist(),
+        reference={"kind": "step", "initial": 0, "final": {"per_output": sizes.tolist()}, "start": 0},
+        **limits,
+    )
+    policy = CONTROLLERS[name](settings, {})
+    layout = policy._layout
+    observation = np.zeros(policy.observation_size)
+    observation[layout["reference"]][:2] = observation[layout["reference_ahead"]][:2] = sizes
+    sent, memory = [], None
+    for error in np.random.default_rng(1).normal(0, 0.05, (STEPS, 2)).cumsum(axis=0) - 1:
+        observation[layout["error"]] = error * sizes
+        action, memory = policy.predict(observation, memory)
+        sent.append(action)
+    return np.array(sent)
+
+
+@pytest.mark.parametrize("second", [1e-3, 1e3])
+@pytest.mark.parametrize("name", ["pid", "smith"])
+@pytest.mark.parametrize("task", [{"noise": 0.1}, {"noise": 0.001, "rate_limit": 0.05}], ids=["noisy", "slow"])
+def test_one_of_two_outputs_may_have_another_unit(name, second, task):
+    usual = actions_on_two_outputs(name, 1.0, **task)
+    assert (np.abs(usual) < 1).any() and usual.any()
+    np.testing.assert_allclose(actions_on_two_outputs(name, second, **task), usual, atol=0.01 * np.abs(usual).max())
