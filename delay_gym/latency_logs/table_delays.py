@@ -76,9 +76,8 @@ class _Reader:
             raise InputError(f"the header {self._name!r} states several units: correct it, so that it states one")
         self._unit = UNITS[keys.unit] if keys.unit else min(stated, default=None)
         if stated - {self._unit}:
-            raise InputError(
-                f"the header {self._name!r} and unit={keys.unit!r} give different units: correct it, or leave out 'unit'"
-            )
+            both = f"the header {self._name!r} and unit={keys.unit!r}"
+            raise InputError(f"{both} give different units: correct it, or leave out 'unit'")
         self._own_units = columns.of_units(self._unit) if self._unit and keys.unused != "ignored" else None
 
     def read(self, decimal_mark: str) -> Log:

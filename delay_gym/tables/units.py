@@ -37,7 +37,8 @@ def units_in(name: str, clock: bool = False) -> set[Decimal]:
 
     Unless the header is known to be a `clock`'s, the "us" of "us-east-1" is no unit, nor the "s" of "kB/s".
     """
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
+    # "mSec" stays one word.
+    spaced = re.sub(r"(?:(?<=[a-z]{2})|(?<=[a-z])(?<![mun]))(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", "_", name)
     spaced = _SPLIT.sub(lambda prefix: prefix[1] if len(prefix[1]) > 2 else "μ", spaced)
     known = {} if _SCALED.search(name) or _SPLIT_IN_DOUBT.search(spaced) else CLOCK_UNITS if clock else UNITS
     found = set()

@@ -143,6 +143,7 @@ def test_a_few_rows_of_several_hosts_are_not_one_link(saved, hosts, count):
         (" [µ sec]", 1e-6),
         (" (milli seconds)", 1e-3),
         (" (10 milli-sec)", 1e-2),
+        (" (mSec)", 1e-3),
         ("_nano_s", 1e-9),
         ("_a_s", 1),
         *[(each, None) for each in (" (m s)", " (m.s.)", "_m_s", "_u_sec", "_mu_s", " [c s]", " (pico seconds)")],
