@@ -79,7 +79,6 @@ def suite() -> None:
 
 def suite2() -> None:
     fill(ROOT / "README.md", "headline", _suite("suite2", "suite apg ppo --suite v2"))
-    keep_figure("suite2", "suite.png", "suite.png")
 
 
 def _suite(name: str, command: str) -> str:

@@ -39,10 +39,10 @@ def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = 
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
     vector: VecEnv
     if is_gym_env(env):
-        own["reveal"] = values.flag("reveal", settings.pop("reveal", False))
+        reveal = values.flag("reveal", settings.pop("reveal", False))
         task = task_in(env, settings)[0]
         assert isinstance(task, GymTask)
-        vector = copies_of(task, n_envs, **own)
+        vector = copies_of(task, n_envs, **own, reveal=reveal)
     else:
         vector = NativeVecEnv(n_envs, **own, **PlantTask(env, settings).given)
     if seed is not None:
