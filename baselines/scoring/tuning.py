@@ -145,6 +145,8 @@ class _Search:
         self._cases: list[float | None] = [None, *(_wrong_delays(settings, tolerance) if settings else ())]
         self._insisted: list[float | None] = []
         self._peak = peak
+        # The peak usually lies at a corner of the ranges, so the search looks between them only if that has failed.
+        self._is_thorough = False
 
     def run(self) -> dict[str, float]:
         scheme = self._best_scheme({})
@@ -162,6 +164,10 @@ class _Search:
 
     def stable_run(self, found: Options) -> dict[str, float] | None:
         """Search again, each time insisting on the cases in which the last result was the most unstable."""
+        if self._beyond_peak(found, thorough=True) > 1 >= self._beyond_peak(found, thorough=False):
+            self._is_thorough = True
+            if self.is_stable(found := self.run()):
+                return found
         for _ in range(_STABLE_RUNS):
             worst = max(self._cases, key=lambda case: self._radius(found, case))
             if worst in self._insisted or self._radius(found, worst) < 1 + closed_loop.NEUTRAL:
@@ -173,16 +179,16 @@ class _Search:
         return None
 
     def is_stable(self, options: Options) -> bool:
-        is_robust = self._beyond_peak(options) <= 1
+        is_robust = self._beyond_peak(options, thorough=True) <= 1
         return is_robust and all(self._radius(options, case) < 1 + closed_loop.NEUTRAL for case in self._cases)
 
-    def _beyond_peak(self, options: Options) -> float:
+    def _beyond_peak(self, options: Options, thorough: bool) -> float:
         """Return the peak sensitivity as a share of its bound, or 0 if there is none."""
         if not self._peak:
             return 0.0
         with contextlib.suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             if (law := self._family.law(options)) and (design := linear_design(*law)):
-                return peak_sensitivity(design, law[1]) / self._peak
+                return peak_sensitivity(design, law[1], thorough) / self._peak
         return 1e40
 
     def _radius(self, options: Options, case: float | None) -> float:
@@ -197,7 +203,8 @@ class _Search:
     def _penalty(self, options: Options) -> float:
         radius = max((self._radius(options, case) for case in self._insisted), default=0.0)
         unstable = 0.0 if radius < 1 + closed_loop.NEUTRAL else _UNSTABLE * (1 + 100 * np.log(radius))
-        return unstable + (_UNSTABLE * (1 + np.log(share)) if (share := self._beyond_peak(options)) > 1 else 0.0)
+        share = self._beyond_peak(options, self._is_thorough)
+        return unstable + (_UNSTABLE * (1 + np.log(share)) if share > 1 else 0.0)
 
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._family.schemes) == 1:

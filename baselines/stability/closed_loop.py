@@ -79,10 +79,12 @@ def _truth(settings: Settings) -> NominalModel:
     return replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
 
 
-def loops_over_ranges(design: Design, settings: Settings, seeds: Sequence[int] = ()) -> Iterator["FixedLoop"]:
+def loops_over_ranges(
+    design: Design, settings: Settings, seeds: Sequence[int] = (), thorough: bool = True
+) -> Iterator["FixedLoop"]:
     """Yield the controller's loop around each of the `fixed_cases`. Its law is read only once."""
     loop = SampledLoop(_made(design, settings), settings.true_model)
-    for case in fixed_cases(settings, seeds):
+    for case in fixed_cases(settings, seeds, thorough):
         yield FixedLoop(loop.around(_truth(case)), true_horizon(case), *true_actuator(case))
 
 

@@ -102,9 +102,9 @@ def margins_under(design: Design, settings: Settings) -> LoopMargins:
     return LoopMargins(gain, min(phases, key=abs, default=math.inf), float(worst.sizes.max()), True, worst)
 
 
-def peak_sensitivity(design: Design, settings: Settings) -> float:
+def peak_sensitivity(design: Design, settings: Settings, thorough: bool = True) -> float:
     """Return the largest Ms over the stated ranges. For an unstable loop it is huge, and grows with the radius."""
-    responses = (_Response(each, settings) for each in loops_over_ranges(design, settings))
+    responses = (_Response(each, settings) for each in loops_over_ranges(design, settings, thorough=thorough))
     return max(float(each.sizes.max()) if each.is_stable else 1e6 * each.radius**100 for each in responses)
 
 

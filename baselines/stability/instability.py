@@ -63,8 +63,8 @@ def _should_be_stable(controller: Controller) -> bool:
     if not is_own_class(type(controller)):
         return False
     has_our_gains = isinstance(controller, Baseline | Derivative) and not controller.nominal.plant.own_law
-    # The design of a PID checks its loop, but for several inputs it may find no gains that pass.
-    has_our_gains |= isinstance(controller, PID) and controller.nominal.plant.inputs > 1 and not controller.options
+    # The design of a PID may find no gains that pass, and a Smith predictor's observer may stir up a resonance.
+    has_our_gains |= isinstance(controller, PID) and not controller.options
     return (isinstance(controller, AtArrival) or has_our_gains) and own_model_is_one_matrix(controller.stated)
 
 
@@ -86,7 +86,8 @@ class _Search:
 
     def advice(self) -> str:
         if isinstance(self._controller, PID):
-            return "no default gains suit this plant. Give kp and ki as lists, one for each loop, or use 'lqg'"
+            gains = "kp and ki" + " as lists, one for each loop" * (self._controller.nominal.plant.inputs > 1)
+            return f"no default gains suit this plant. Give {gains}, or use 'lqg'"
         schemes = self._finer_schemes()
         if mend := self._first_stable(schemes):
             return f"its Runge-Kutta steps are too long for the plant's fastest mode. {_stable_with(mend)}"

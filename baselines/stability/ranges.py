@@ -1,4 +1,4 @@
-"""The fixed loops that stand for settings with ranges: the corners, the middle, and what episodes draw."""
+"""The fixed loops that stand for settings with ranges: the middle, the corners, points between, and episodes' draws."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -12,16 +12,18 @@ from delay_gym.values import low_high
 
 _MOST_CORNERS = 64
 _MOST_DRAWS = 100
+# Around a resonance, stability comes and goes along a range.
+_BETWEEN = np.linspace(0, 1, 16)[1:-1]
 
 
 def has_ranges(settings: Settings) -> bool:
     return settings.draws_the_body or any(isinstance(each, tuple) for each in settings.system_delays)
 
 
-def fixed_cases(settings: Settings, seeds: Sequence[int] = ()) -> Iterator[Settings]:
-    """Yield settings without ranges: the middle, the corners, and then the draws of the first of these episodes.
+def fixed_cases(settings: Settings, seeds: Sequence[int] = (), thorough: bool = True) -> Iterator[Settings]:
+    """Yield settings without ranges: the middle, the corners, points between, and the first episodes' draws.
 
-    Only their true plant and link have a meaning.
+    Only their true plant and link have a meaning. The points between are left out unless it is `thorough`.
     """
     if not has_ranges(settings):
         yield settings
@@ -36,6 +38,10 @@ def fixed_cases(settings: Settings, seeds: Sequence[int] = ()) -> Iterator[Setti
     generator = np.random.default_rng(0)
     if len(corners) > _MOST_CORNERS:
         corners = [corners[each] for each in generator.choice(len(corners), _MOST_CORNERS, replace=False)]
+    low, high = np.transpose(ends)
+    # A Latin hypercube, so that each range is covered evenly.
+    shares = generator.permuted(np.tile(_BETWEEN, (len(ends), 1)), axis=1).T
+    between = (low * (1 - shares) + high * shares).clip(low, high).tolist() if thorough else []
     drawn = []
     if seeds := seeds[:_MOST_DRAWS]:
         simulator = Simulator(settings, len(seeds))
@@ -47,9 +53,9 @@ def fixed_cases(settings: Settings, seeds: Sequence[int] = ()) -> Iterator[Setti
         )
         parameters = [now.parameters[list(settings.plant.parameters).index(name)] for name in settings.parameters]
         rows = np.vstack([*own, *now.rate[: len(rates)], now.gain, *parameters])
-        drawn = np.clip(rows.T, *np.transpose(ends)).tolist()
+        drawn = np.clip(rows.T, low, high).tolist()
     paid = {"computation_delay": settings.computation_time, "sample_period": settings.period}
-    for case in ([low / 2 + high / 2 for low, high in ends], *corners, *drawn):
+    for case in ((low / 2 + high / 2).tolist(), *corners, *between, *drawn):
         numbers = iter(case)
         fixed = {
             "system_delay": _for_inputs([next(numbers) for _ in delays]),

@@ -186,7 +186,9 @@ class Plant:
     def linearise(self, level: Array, guess: Array) -> Linearisation:
         """Linearise the plant at the equilibrium near the state `guess` that holds the tracked states at `level`."""
         rest = equilibrium(self.dynamics, self.output, level, guess, self.trim)
-        return linearise(self.dynamics, self.output, level, rest)
+        # A state in a tiny unit must not be nudged beyond where it ever goes.
+        units = np.where(self.start_error > 0, np.minimum(100 * self.start_error, 1.0), 1.0)
+        return linearise(self.dynamics, self.output, level, rest, np.append(units, np.ones(self.inputs)))
 
     def flow_callback(self, motion: "Motion") -> Callback:
         """Return the callback that moves `motion` through a piece."""

@@ -24,9 +24,11 @@ def place(state: Array, eta: Array) -> str:
     return f"at x={(state.round(6) + 0).tolist()}, eta={(eta.round(6) + 0).tolist()}"
 
 
-def central_differences(function: Callable[[Array], Array], point: Array, share: float = 1e-5) -> Array:
-    """Return the Jacobian of a function of columns."""
-    nudges = share * np.maximum(np.abs(point), 1.0)
+def central_differences(
+    function: Callable[[Array], Array], point: Array, share: float = 1e-5, units: Array | float = 1.0
+) -> Array:
+    """Return the Jacobian of a function of columns. A nudge is a `share` of a value, or of its unit if that is more."""
+    nudges = share * np.maximum(np.abs(point), units)
     up, down = np.split(function(point[:, None] + np.hstack([np.diag(nudges), -np.diag(nudges)])), 2, axis=1)
     return (up - down) / (2 * nudges)
 
@@ -63,14 +65,12 @@ def closest_to_rest(dynamics: Dynamics, state: Array, trim: Array) -> tuple[Arra
     return best.x, np.where(np.abs(best.fun) > explained, best.fun, 0.0)
 
 
-def linearise(dynamics: Dynamics, output: Array, level: Array, point: Array) -> Linearisation:
+def linearise(dynamics: Dynamics, output: Array, level: Array, point: Array, units: Array) -> Linearisation:
     n = output.shape[1]
     slope = dynamics.at_time_zero
-    fine, coarse = (central_differences(slope, point, share) for share in (1e-6, 1e-3))
+    fine, rounded, coarse, far = (central_differences(slope, point, share, units) for share in (1e-6, 1e-5, 1e-3, 2e-3))
     # A jump at the equilibrium, such as dry friction, has no slope, and is left out.
     jumps = np.abs(fine) > 100 * np.abs(coarse)
-    rounded = central_differences(slope, point)
-    far = central_differences(slope, point, 2e-3)
     jacobian = np.where(jumps & (np.abs(fine) > 1e-3), 2 * far - coarse, rounded)
     where = place(point[:n], point[n:])
     if not np.isfinite(jacobian).all():

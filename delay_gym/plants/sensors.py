@@ -96,5 +96,5 @@ class Sensors:
     def _nearby(self) -> Array:
         """States at which an episode might start."""
         plant = self._tracking.plant
-        spread = np.maximum(plant.start_error, 1e-3)[:, None]
+        spread = np.where(plant.start_error > 0, plant.start_error, 1e-3)[:, None]
         return self._tracking.resting_target + spread * np.random.default_rng(0).uniform(-1, 1, (plant.states, 8))

@@ -156,7 +156,7 @@ class IteratedPlan:
             parameters=expected.parameters * ones,
             error_root=self._root,
             command_weight=self._command_weight,
-            steady=steady_shift(nominal, self._effort, force, expected.gain * ones),
+            steady=steady_shift(nominal, self._effort, force, expected.gain * ones, expected.parameters * ones),
             terminal=self._cost_to_go.at(later[:, -1]) if self._cost_to_go else None,
             decided=np.where(held[..., None] < 0, on_their_way, np.nan) if held.min() < 0 else None,
         )

@@ -49,12 +49,28 @@ def steady_share(nominal: NominalModel, effort: float) -> float:
     return 0.0 if nominal.legacy else max(1 - 1 / effort, 0.0)
 
 
-def steady_shift(nominal: NominalModel, effort: float, force: Array, gain: Array) -> Array | None:
+def steady_shift(nominal: NominalModel, effort: float, force: Array, gain: Array, parameters: Array) -> Array | None:
     """Return how far the `steady_share` moves a nonlinear plan's cheapest command from the trim, if at all."""
     share = steady_share(nominal, effort)
     if not share or nominal.tracking.why_no_linear_model():
         return None
-    return share * ((nominal.tracking.linearisation.input[:, None] - force) / gain - nominal.trim)
+    return share * ((_steady_input(nominal, parameters) - force) / gain - nominal.trim)
+
+
+def _steady_input(nominal: NominalModel, parameters: Array) -> Array:
+    """Return the input that holds the set-point for each column of parameters, by a Newton step from the model's."""
+    plant, rest = nominal.plant, nominal.tracking.linearisation
+    if np.all(parameters == plant.parameter_column):
+        return rest.input[:, None]
+    ones = np.ones(parameters.shape[1])
+    by_name = dict(zip(plant.parameters, parameters, strict=True))
+    slope = plant.dynamics.function.unchecked(
+        np.outer(rest.state, ones), np.outer(rest.input, ones), 0 * ones, **by_name
+    )
+    system = rest.system
+    balance = np.block([[system.A, system.B], [system.output, np.zeros((len(system.output), plant.inputs))]])
+    step = np.linalg.pinv(balance)[plant.states :, : plant.states] @ slope
+    return rest.input[:, None] - step
 
 
 def move_roots(nominal: NominalModel, smoothing: float) -> Array:

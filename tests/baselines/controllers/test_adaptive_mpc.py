@@ -136,3 +136,15 @@ def test_it_says_that_it_does_not_estimate_the_delay():
 def test_it_is_not_exported_as_if_it_were_mpc(tmp_path):
     with pytest.raises(InputError, match="cannot be exported: its law is not linear"):
         export("adaptive_mpc", env=gym.make(OWN, **LAG), out=tmp_path / "law.c")
+
+
+def leaking_tank(x, eta, t, leak):
+    return [(eta[0] - leak * np.sqrt(np.maximum(x[0], 0))) / 5]
+
+
+def test_detuning_leaves_no_offset_whatever_the_drawn_parameter():
+    plant = Plant(leaking_tank, 1, parameters={"leak": 1.0}, trim=1)
+    task = {"plant": plant, "parameters": {"leak": (0.7, 1.3)}, "command_range": (0, 4), "duration": 150}
+    task |= {"reference": STEP | {"initial": 1, "final": 2}}
+    result = evaluate("adaptive_mpc", OWN, episodes=4, options={"effort": 3000}, **LAG | task)
+    assert result.rmse.max() < 5e-3

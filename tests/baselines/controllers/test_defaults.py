@@ -122,3 +122,24 @@ def test_the_default_pid_keeps_noise_off_the_command():
     actions, error = play("pid", **noisy)
     assert actions[200:].std() < 0.15 < play("pid", {"legacy": True}, **noisy)[0][200:].std()
     assert abs(error[0]) < 0.1
+
+
+def test_a_default_smith_that_stirs_up_a_resonance_says_so():
+    plant = {"num": [400], "den": np.polymul([1, 1], [1, 0.4, 400]).tolist()}
+    env = gym.make(OWN, plant=plant, sample_period=0.02, system_delay=0.13, reference=STEP, **PLAIN)
+    with pytest.warns(UserWarning, match="'smith' is unstable even on its own model"):
+        make_policy("smith", env)
+
+
+def stiffening_spring(x, eta, t, metre):
+    return [x[1], metre * eta[0] - x[0] - 0.3 * x[0] ** 3 / metre**2 - 0.5 * x[1]]
+
+
+def test_a_nonlinear_plant_may_have_states_in_a_tiny_unit():
+    def actions(metre):
+        plant = Plant(stiffening_spring, 2, parameters={"metre": metre}, start_error=0.2 * metre)
+        weights = {"error_weights": [1 / metre**2, 0.1 / metre**2], "command_weight": 1e-3, "max_error": 5 * metre}
+        loop = {"sample_period": 0.1, "system_delay": 0.23, "duration": 4, "max_command": 4, "scored_by": "states"}
+        return play("lqg", plant=plant, reference=STEP | {"final": metre}, **weights, **loop)[0]
+
+    np.testing.assert_allclose(actions(1e-6), actions(1.0), atol=1e-3)

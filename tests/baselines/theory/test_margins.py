@@ -106,3 +106,13 @@ def test_with_ranges_the_worst_margins_are_reported(tmp_path):
 
 def test_mpc_has_the_delay_tolerance_that_a_comparison_prints():
     assert baselines.delay_tolerance("mpc") == baselines.delay_tolerance("lqg")
+
+
+def test_instability_between_a_ranges_ends_and_its_middle_is_found():
+    plant, law = 25 / ((s + 1) * (s**2 + 0.1 * s + 25)), 0.2 + 0.16 / s
+    stable = {
+        late: np.abs(control.feedback(sampled_loop(plant, law, 0.125, late)).poles()).max() < 1
+        for late in (5, 9, 15, 25)
+    }
+    assert stable == {5: True, 9: False, 15: True, 25: True}
+    assert not margins(law, OWN, plant=plant, sample_period=0.125, system_delay=(0.625, 3.125), **BARE).stable
