@@ -48,7 +48,9 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     # The other tasks have a test of their own.
     for name, suite in frozen.SUITES.items():
-        monkeypatch.setitem(frozen.SUITES, name, replace(suite, tasks={"nominal": suite.tasks["nominal"]}))
+        named = re.findall(rf'suite_tasks\("{name}"\)\["([\w-]+)"\]', page.read_text(encoding="utf-8"))
+        tasks = {task: suite.tasks[task] for task in ("nominal", *named)}
+        monkeypatch.setitem(frozen.SUITES, name, replace(suite, tasks=tasks))
     sys.path.insert(0, str(tmp_path))
     recording = (f"{t},{50 * (t >= 5)},{55 - 35 * 0.9 ** max(t - 8.5, 0):.1f}" for t in range(60))
     Path("rig.csv").write_text("\n".join(["Time,Q1,T1", *recording]))
