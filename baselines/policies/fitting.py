@@ -17,12 +17,17 @@ from delay_gym.settings.layout import observation_layout, spaces
 from delay_gym.settings.parsers import OBSERVATIONS
 
 
-def describe_observation(settings: Settings) -> str:
+def describe_layout(settings: Settings) -> str:
     parts = ", ".join(f"{name} {part.stop - part.start}" for name, part in observation_layout(settings).items())
+    return f"observation={settings.observation!r} gives {spaces(settings)[0].shape} here ({parts})"
+
+
+def describe_observation(settings: Settings) -> str:
+    """Return the observation's parts, why their number changes, and what to do about it."""
     return (
-        f"observation={settings.observation!r} gives {spaces(settings)[0].shape} here ({parts}); the number of "
-        "commands in flight follows the delay over the sample period. To keep the width as the true delay varies, give "
-        "the delay of its training as nominal={'system_delay': ...}; or train it at each delay, with a Learner"
+        f"{describe_layout(settings)}; the number of commands in flight follows the delay over the sample period. To "
+        "keep the width as the true delay varies, give the delay of its training as nominal={'system_delay': ...}; or "
+        "train it at each delay, with a Learner"
     )
 
 

@@ -59,7 +59,7 @@ class _OnSignals(OnOutputs):
             # One of the two names says which is which.
             labels = ["y", "r"] if labels[0].lower() == "y" or labels[1].lower() == "r" else ["r", "y"]
         is_labelled = set(labels) == {"r", "y"} or ("measurement" in labels and set(labels) <= _EXPORTED)
-        self._signals = labels if is_labelled else ["r", "y"] if inputs == 2 * q else ["e"]
+        self._signals = labels if is_labelled else ["r", "y"] if (inputs, outputs) == (2 * q, plant.inputs) else ["e"]
         if (inputs, outputs) != (needed := sum(sizes[name] for name in self._signals), plant.inputs):
             takes = " and ".join(self._signals) if is_labelled else "the error r − y of each tracked output, or r and y"
             raise InputError(

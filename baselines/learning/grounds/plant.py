@@ -16,7 +16,7 @@ from baselines.learning.ground import Played, TrainingGround
 from baselines.learning.hindsight import arrival_size, play_with_hindsight
 from baselines.learning.hyperparameters import Hyperparameters, is_stationary
 from baselines.policies.adapters import Adapter, Features, Network
-from baselines.policies.fitting import changes_between, describe_observation
+from baselines.policies.fitting import changes_between, describe_layout, describe_observation
 from baselines.policies.players import prepare
 from baselines.scoring.evaluation import evaluate
 from baselines.scoring.idle import warn_if_worse_than_idle
@@ -110,7 +110,7 @@ class PlantGround(TrainingGround[PlantTask]):
         if observation_layout(settings) != observation_layout(self.settings):
             raise InputError(
                 f"the agent's observation no longer fits after {'; '.join(changes)}. In training, "
-                f"it had the shape {self.spaces[0].shape}. Now {describe_observation(settings)}. "
+                f"{describe_layout(self.settings)}. Now {describe_observation(settings)}. "
                 "Or train with observation='predicted' or 'measured' for a size that the delay does not change"
             )
         return settings, changes

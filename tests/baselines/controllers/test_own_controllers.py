@@ -139,7 +139,7 @@ def test_a_system_is_compared_and_analysed_as_a_controller(tmp_path, monkeypatch
     [
         (control.c2d(PI, 0.2), {}, "dt=0.2, but sample_period=0.1"),
         (z, {}, "future errors"),
-        (COLUMN, {}, "2 output.* needs 2 and 1"),
+        (COLUMN, {}, "2 input.* needs 1 and 1"),
         (signal.lti([[1, 1], [1, 2]], [1, 0]), {}, "1 input.* 2 output"),
         (control.tf(np.nan, [1, 1]), {}, "real and finite"),
         (control.frd(PI, [1, 2]), {}, "transfer function or a state space"),

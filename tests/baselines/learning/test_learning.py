@@ -131,7 +131,7 @@ def test_other_settings_are_told(run):
     agent = baselines.load_agent(run)
     with pytest.warns(UserWarning, match=r"gain: 1.0 -> 2.0"):
         baselines.evaluate(agent, episodes=1, gain=2, **SHORT)
-    with pytest.raises(InputError, match=r"system_delay: 0.2 -> 0.5.*shape \(14,\).*gives \(17,\).*commands 6"):
+    with pytest.raises(InputError, match=r"system_delay: 0.2 -> 0.5.*commands 3.*commands 6"):
         baselines.evaluate(agent, episodes=1, system_delay=0.5, **SHORT)
 
 
