@@ -89,10 +89,13 @@ def sensor_biases(nominal: NominalModel) -> Array | None:
     return usual * null_space(np.vstack([to_tracked / np.abs(to_tracked).max(), speeds])) / _usual_force(nominal)
 
 
+def stated_sensor_noise(nominal: NominalModel) -> Array:
+    """Return each sensor's standard deviation, with its rounding as a uniform noise over one step."""
+    return np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
+
+
 def sensor_variance(nominal: NominalModel) -> Array:
-    # Rounding is as a uniform noise over one step.
-    stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
-    return np.maximum(stated, _LEAST_SENSOR_NOISE * _usual_readings(nominal)) ** 2
+    return np.maximum(stated_sensor_noise(nominal), _LEAST_SENSOR_NOISE * _usual_readings(nominal)) ** 2
 
 
 def unmodelled(nominal: NominalModel) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.controllers.linear_model import LinearModel, output_delays
+from delay_gym.estimation.noise import stated_sensor_noise
 from delay_gym.plants.feedforward import Complex
 from delay_gym.settings import scales
 from delay_gym.settings.nominal import NominalModel
@@ -73,8 +74,7 @@ def _response(nominal: NominalModel, schedule: Schedule, z: Complex) -> Complex:
 def _quiet_gain(model: LinearModel) -> float:
     """Return the largest gain on the outputs' stated noise that shakes no command too much."""
     nominal = model.nominal
-    stated = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
-    on_outputs = model.system.output @ np.linalg.pinv(nominal.sensors.matrix) * stated
+    on_outputs = model.system.output @ np.linalg.pinv(nominal.sensors.matrix) * stated_sensor_noise(nominal)
     shaking = np.linalg.norm(decoupler(model) @ on_outputs, axis=1)
     per_step = model.servo.input_response(nominal.spectrum.usual_frequency or 0.1 / nominal.period)
     needed = np.linalg.norm(per_step * _step_shares(nominal), 2) * (nominal.spectrum.amplitude or np.inf) / nominal.gain

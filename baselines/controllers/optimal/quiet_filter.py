@@ -10,7 +10,7 @@ from baselines.controllers.optimal.riccati import Regulator
 from baselines.controllers.optimal.smoothing import crossing_smoothing
 from delay_gym.estimation.extended import filter_for
 from delay_gym.estimation.kalman import KalmanFilter
-from delay_gym.estimation.noise import Noise
+from delay_gym.estimation.noise import Noise, stated_sensor_noise
 from delay_gym.settings.nominal import NominalModel
 
 # One standard deviation of noise may ask for this share of a move. A step of a rounded reading is 3.5 of those.
@@ -25,7 +25,7 @@ def quiet_share(nominal: NominalModel, usual: tuple[float, ...]) -> float:
     A plan that is not smoothed answers each correction of the estimate at once. If the rate limit cuts those answers
     short all the time, the loop lags and oscillates.
     """
-    noise = np.hypot(nominal.measurement_noise, np.divide(nominal.resolutions, np.sqrt(12)))
+    noise = stated_sensor_noise(nominal)
     if not (nominal.constraints.limits_rate and noise.any()) or lacks_linear_model(nominal.tracking):
         return 1.0
     nominal = replace(nominal, chunk=None, planned_delay=None)

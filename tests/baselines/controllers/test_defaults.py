@@ -113,7 +113,8 @@ def test_defaults_are_stable_over_the_ranges_of_parameters():
 def test_ranges_that_no_default_bears_get_a_warning(name):
     # No linear law holds 1/(s − 1) for every delay up to 2 s.
     env = gym.make(OWN, **SERVO | {"plant": {"num": [1], "den": [1, -1]}, "system_delay": (0, 2)})
-    with pytest.warns(UserWarning, match="no default gains (.* stable over the stated ranges|suit this plant)"):
+    said = "unstable even on its own model" if name == "pid" else "no default gains .* stable over the stated ranges"
+    with pytest.warns(UserWarning, match=said):
         make_policy(name, env)
 
 
