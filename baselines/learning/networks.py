@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torch import nn
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
+# In multiples of an input's usual size.
+LARGEST_INPUT = 30
 
 
 @contextlib.contextmanager
@@ -62,7 +64,7 @@ class Scaled(nn.Module):
         self.factor[:] = torch.tensor(1 / np.where(scale > 0, scale, 1.0))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
-        return ((rows - self.mean) * self.factor).clamp(-30, 30)
+        return ((rows - self.mean) * self.factor).clamp(-LARGEST_INPUT, LARGEST_INPUT)
 
 
 class TwinCritics(nn.Module):

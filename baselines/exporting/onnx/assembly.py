@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from baselines.exporting.onnx import stages, unreadable
 from baselines.exporting.onnx.stages import Chain, Commands, Stage
 from baselines.learning.agent import Agent
-from baselines.learning.learners.apg import GainNetwork
+from baselines.learning.gain_network import GainNetwork
 from baselines.learning.learners.bpql import Actor
 from baselines.learning.learners.dida import Student
 from baselines.policies.adapters import Adapter, Changes, History, Rescaled

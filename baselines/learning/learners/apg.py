@@ -1,8 +1,7 @@
 """Analytic policy gradients: backpropagation of the cost through the simulation.
 
-A GRU gives gains, and the action is those times its inputs φ. So a good law for one link and plant is a constant
-output, and the memory need only tell which one holds. φ has the error, also through a steep tanh, the reference, and
-the latest changes of the readings and actions. It leaves out the rest of the observation, whatever its mode.
+The network reads the error, the reference, and the latest changes of the readings and actions. It leaves out the rest
+of the observation, whatever its mode.
 """
 
 import dataclasses
@@ -17,10 +16,10 @@ from numpy.typing import NDArray
 from torch import nn
 
 from baselines.controllers.base import Actions
+from baselines.learning.gain_network import GainNetwork, Unrolled
 from baselines.learning.gradients.adjoint import Adjoint
 from baselines.learning.gradients.tape import Recorder
 from baselines.learning.hyperparameters import Hyperparameters, Widths, is_stationary, layers_operations
-from baselines.learning.networks import Scaled, perceptron
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
 from baselines.policies.adapters import Adapter, Features
@@ -33,8 +32,6 @@ from delay_gym.values import Array
 _MOST_CHANGES = 64
 # Until each share of the training, episodes are cut to so many periods, unless the delay needs more.
 _CURRICULUM = ((0.15, 25), (0.5, 60))
-# An error of one over this, as a share of its usual size, saturates the tanh.
-_STEEP = 20.0
 _SPIKE = 1.5
 _UNUSED_BATCH = 64
 
@@ -93,37 +90,6 @@ class ApgHyperparameters(Hyperparameters):
         return memory + layers_operations([self.memory_size, *self.net_arch, gains]) + gains
 
 
-class GainNetwork(nn.Module):
-    used: torch.Tensor
-
-    def __init__(self, settings: Settings, chosen: ApgHyperparameters) -> None:
-        super().__init__()
-        self.sensors = observation_layout(settings)["error"].stop
-        used = chosen.features_read(settings)
-        self.register_buffer("used", torch.tensor(used))
-        self.unit = usual_action(settings)
-        self.scaled = Scaled(len(used))
-        size = chosen.network_inputs(settings)
-        self.memory = nn.GRUCell(size, chosen.memory_size)
-        outputs = math.prod(settings.action_shape)
-        self.gains = perceptron([chosen.memory_size, *chosen.net_arch, outputs * size], chosen.activation)
-
-    def start_from(self, action: Array) -> None:
-        """Add `action` to the output, through the gains on φ's constant."""
-        bias = self.gains[-1].get_parameter("bias")
-        with torch.no_grad():
-            bias.view(action.size, -1)[:, -1] += torch.tensor(action.ravel() / self.unit, dtype=torch.float32)
-
-    def forward(self, features: torch.Tensor, memory: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the flat, unclipped action and the next memory, for features of shape (episodes, features)."""
-        scaled = self.scaled(features.index_select(1, self.used))
-        steep = torch.tanh(_STEEP * scaled[:, : self.sensors])
-        inputs = torch.cat([scaled, steep, torch.ones_like(steep[:, :1])], 1)
-        memory = self.memory(inputs, memory)
-        gains = self.gains(memory).unflatten(1, (-1, inputs.shape[1]))
-        return self.unit * (gains * inputs[:, None]).sum(2), memory
-
-
 def _played_entries(settings: Settings) -> NDArray[np.bool_]:
     """Return which entries of a chunk a nominal link plays.
 
@@ -170,19 +136,6 @@ def resting_action(settings: Settings) -> Array:
     return np.broadcast_to(nominal.action(command)[:, 0], settings.action_shape)
 
 
-class _World(torch.autograd.Function):
-    """One decision as a differentiable function from an action to the next features."""
-
-    @staticmethod
-    def forward(context: Any, action: torch.Tensor, episodes: "Episodes") -> torch.Tensor:
-        context.episodes = episodes
-        return torch.from_numpy(episodes.step(action.detach().numpy()))
-
-    @staticmethod
-    def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return torch.from_numpy(context.episodes.back(gradients[0].numpy())), None
-
-
 class Episodes:
     """A batch behind the adapter `Changes`, forwards and then backwards. The loss is the sum of the log costs.
 
@@ -200,12 +153,11 @@ class Episodes:
         self._limit = gradient_limit
 
     def descend(self, network: GainNetwork, episodes: range, decisions: int) -> Array:
-        """Add the loss's gradient to the network's, and return the costs."""
-        features = torch.from_numpy(self.reset(episodes))
-        memory = torch.zeros(len(episodes), network.memory.hidden_size)
+        """Set the network's gradient to the loss's, and return the costs."""
+        features = self.reset(episodes)
+        unrolled = Unrolled(network, len(episodes))
         for _ in range(decisions):
-            action, memory = network(features, memory)
-            features = _World.apply(action, self)
+            features = self.step(unrolled.forward(features))
         self._adjoint = Adjoint(self._recorder.tape, range(decisions), strict=False)
         played = self._adjoint.played
         # A terminated episode is charged its last cost for each period left. The forfeit would have no slope.
@@ -215,7 +167,9 @@ class Episodes:
         self._adjoint.charge(0, 1 / (costs + 1e-300) * charges)
         self._by_past = np.zeros((len(episodes), self._adapter.size - self._adapter.observation_size))
         self._by_earlier_readings = np.zeros((len(episodes), self._sensors))
-        features.backward(torch.zeros_like(features))
+        by_features = np.zeros_like(features)
+        for _ in range(decisions):
+            by_features = unrolled.back(self.back(by_features))
         return costs
 
     def reset(self, episodes: range) -> Features:
@@ -256,7 +210,10 @@ class Apg(OwnTrainee):
     recurrent = True
 
     def build(self, for_training: bool) -> None:
-        self.model = GainNetwork(self.settings, self.chosen)
+        settings, chosen = self.settings, self.chosen
+        used, sensors = chosen.features_read(settings), observation_layout(settings)["error"].stop
+        widths = [chosen.memory_size, *chosen.net_arch]
+        self.model = GainNetwork(used, sensors, widths, chosen.activation, self.inputs, usual_action(settings))
         self.parts = {"network": self.model}
         if for_training:
             from pytorch_optimizer import SOAP
@@ -281,7 +238,6 @@ class Apg(OwnTrainee):
         if not self._episodes:
             self._fit_scales(episodes)
         decisions = self._decisions(self.timesteps / self.chosen.timesteps)
-        self.model.zero_grad()
         costs = self._batch.descend(self.model, episodes, decisions)
         usual = self.data.get("usual_norm", torch.tensor(math.inf))
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), _SPIKE * float(usual))

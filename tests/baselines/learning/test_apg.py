@@ -10,6 +10,7 @@ from helpers import COLUMN, ENV, V2
 
 import baselines
 from baselines.learning.agent import Agent, new_trainee
+from baselines.learning.gain_network import Unrolled
 from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
 from baselines.learning.training import train
@@ -35,6 +36,30 @@ TASKS = {
     "chunks": (ENV, {"chunk": {"length": 6, "every": 2}, "jitter": 0.2, "loss": 0.2, "duration": 1.5}),
     "blended": (ENV, {"chunk": {"length": 5, "every": 2, "starts": "arrival", "blend": 0.3}}),
 }
+
+
+@pytest.mark.parametrize("options", [{}, {"net_arch": [5, 3]}, {"net_arch": [6], "activation": "relu"}])
+def test_the_unrolled_network_agrees_with_autograd(options):
+    task = PlantTask(settings={"chunk": {"length": 3}})
+    trainee = new_trainee(Recipe.of("apg", task, 0, {"memory_size": 7} | options), for_training=False)
+    network, generator = trainee.model, torch.manual_seed(0)
+    network.scaled.fit(np.random.default_rng(0).normal(1, 2, (9, len(network.used))))
+    # Some are beyond the clamp, and some where the steep tanh still slopes.
+    sizes = 10 ** torch.empty(6, 4, trainee.adapter.size).uniform_(-2, 2.5, generator=generator)
+    features = (torch.randn(sizes.shape, generator=generator) * sizes).requires_grad_()
+    weights = torch.randn(6, 4, 3, generator=generator)
+    memory, actions = torch.zeros(4, 7), []
+    for each in features:
+        action, memory = network(each, memory)
+        actions.append(action)
+    expected = torch.autograd.grad((torch.stack(actions) * weights).sum(), [features, *network.parameters()])
+
+    unrolled = Unrolled(network, 4)
+    played = [unrolled.forward(each) for each in features.detach().numpy()]
+    by_features = [unrolled.back(each) for each in weights.numpy()[::-1]][::-1]
+    np.testing.assert_allclose(played, torch.stack(actions).detach(), atol=1e-5)
+    for ours, autograds in zip([by_features, *(each.grad for each in network.parameters())], expected, strict=True):
+        np.testing.assert_allclose(ours, autograds, atol=1e-4 * float(autograds.abs().max()))
 
 
 @pytest.mark.parametrize("name", TASKS)
