@@ -4,6 +4,7 @@ So a good law for one link and plant is a constant output, and the memory need o
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import nn
 from baselines.learning.networks import LARGEST_INPUT, Scaled, perceptron
 from delay_gym.values import Array
 
-Floats = NDArray[np.float32]
+Floats = NDArray[Any]  # of float32
 
 # An error of one over this, as a share of its usual size, saturates the tanh.
 _STEEP = 20.0
