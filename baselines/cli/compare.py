@@ -3,11 +3,10 @@
 from baselines import learning
 from baselines.cli.request import Outcome, Request, resumable
 from baselines.comparison import grid
-from baselines.comparison.comparing import Plan, carry_out
+from baselines.comparison.comparing import Plan, begun_with, carry_out
 from baselines.comparison.contenders import split_label, usual_policies, with_timesteps
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.learning import presets
-from baselines.storage.folders import stored_settings
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
 
@@ -19,11 +18,8 @@ def run(request: Request) -> Outcome:
     axes = grid.parse_axes(request["vary"], task.setting_names)
     named = request.policies([])
     options = request.options(split_label(named[0])[0] if len(named) == 1 and request["policies"] else None)
-    # A folder that is resumed keeps the usual policies and the presets of the release that began it.
-    stored = {} if request["overwrite"] else stored_settings(out)
-    stored = stored if stored.get("command") == request.command else {}
-    begun_with = stored.get("presets", 1) if stored else presets.GENERATION
-    generation = request.whole("presets", 1, presets.GENERATION, begun_with)
+    stored = begun_with(out, request.command, request["overwrite"])
+    generation = request.whole("presets", 1, presets.GENERATION, stored["presets"])
     timesteps = None if request["timesteps"] is None else request.whole("timesteps", 0, 10**10)
     usual: list[str] = []
     notes: list[str] = []
@@ -33,6 +29,7 @@ def run(request: Request) -> Outcome:
     elif request["policies"] is None:
         usual, notes = usual_policies(task, options, sweeping)
         if stored.get("format_version") == 1:
+            # A folder that is resumed keeps the usual policies of the release that began it.
             usual = [name for name in usual if name in stored.get("policies", usual)]
         if not learning.is_available() and timesteps != 0:
             notes.append(f"To add a trained agent: {learning.INSTALL_HINT}")
@@ -50,6 +47,7 @@ def run(request: Request) -> Outcome:
         generation,
         request["one_by_one"],
         request.worlds(),
+        request["access"],
     )
     workers = Workers(request.whole("jobs", 1, 1024, usable_cores() if sweeping else 1), request["scheduler"])
     with resumable(request.command, out):

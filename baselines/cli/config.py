@@ -28,8 +28,9 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError(f"{path}: {error}") from error
     if "format_version" in entries:
         check_version(path, entries["format_version"])
-        if entries["format_version"] == 1 and "versions" in entries:
-            entries.setdefault("presets", 1)
+        if "versions" in entries:
+            # A run's settings did not name its presets, while those were as many as the formats.
+            entries.setdefault("presets", entries["format_version"])
     if both := sorted(settings.keys() & entries.keys()):
         raise InputError(f"{path}: {both[0]} is given twice, at the top level and under settings")
     settings |= {key: entries[key] for key in NAMES if key in entries}

@@ -23,6 +23,7 @@ def run(request: Request) -> Outcome:
         options=options,
         one_by_one=request["one_by_one"],
         worlds=request.worlds(),
+        access=request["access"],
     )
     out = request.path("out")
     with resumable("evaluate", out) if out else contextlib.nullcontext():

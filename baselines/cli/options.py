@@ -39,6 +39,11 @@ OPTIONS = {
     "out": Option("DIR", "folder for the results (a new one under runs/; evaluate, analyze: none)"),
     "overwrite": Option(None, "replace results in --out that were made with other settings", False),
     "one_by_one": Option(None, "play your own policies one episode at a time, never in a batch", False),
+    "access": Option(
+        "WHAT",
+        "if nominal is not the truth: model designs, tunes and trains all on the model, and truth on the truth "
+        "(designs on the model, tunes and trains on the truth)",
+    ),
     "observe_actions": Option("N", "with another's environment: how many past actions your policies observe"),
     "observe_ages": Option("VALUE", "with another's environment: true shows your policies how old things are"),
     "delay_reward": Option("VALUE", "with another's environment: true lets each reward travel with its observation"),
@@ -62,7 +67,8 @@ OPTIONS = {
 _SCORING = ("episodes", "episode_seed", "out", "overwrite")
 _WRAPPING = ("observe_actions", "observe_ages", "delay_reward", "neutral_action")
 _PLAYING = ("one_by_one", *_WRAPPING)
-_COMPARING = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "jobs", *_PLAYING, *_SCORING)
+_COMPARING: tuple[str, ...] = ("env", "policies", "policy", "option", "timesteps", "seed", "seeds", "access", "jobs")
+_COMPARING += (*_PLAYING, *_SCORING)
 
 
 @dataclass(frozen=True)
@@ -90,13 +96,13 @@ COMMANDS = {
     "train": Command(
         "Train one agent into a run's folder.",
         "train sac --scenario wireless --option gamma=0.97 --out runs/sac",
-        ("env", "option", "timesteps", "seed", *_WRAPPING, "out", "overwrite"),
+        ("env", "option", "timesteps", "seed", "access", *_WRAPPING, "out", "overwrite"),
         ("agent", "?", _AGENT_HELP),
     ),
     "evaluate": Command(
         "Score policies. A run is scored on its own settings, unless flags change them.",
         "evaluate runs/sac --loss 0.3",
-        ("env", "option", *_PLAYING, *_SCORING),
+        ("env", "option", "access", *_PLAYING, *_SCORING),
         ("policies", "*", _POLICY_HELP),
     ),
     "analyze": Command(

@@ -16,6 +16,7 @@ from baselines.storage.files import plain
 from baselines.storage.folders import SETTINGS_FILE
 from baselines.storage.staging import replacing
 from baselines.tasks import seeds
+from baselines.tasks.access import checked_access, practice_in, told_settings
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Task
 from delay_gym import InputError, values
@@ -37,6 +38,7 @@ def run(request: Request) -> Outcome:
                 f"The last checkpoint is kept. To continue: delay-gym train --resume {folder}"
             ) from None
     said += ", with privileged information" * recipe.learner.privileged
+    said += ", on the nominal model" * bool(recipe.access)
     task = recipe.task
     about = about_task(task) if isinstance(task, PlantTask) else [f"Environment: {task.env_id}."]
     lines = [said, *about, f"The run is in {folder}"]
@@ -58,7 +60,8 @@ def _begun(request: Request) -> tuple[Path, Recipe]:
             f"{folder} already holds a run: pass --resume to continue it, --overwrite to replace it, or another --out"
         )
     generation = request.whole("presets", 1, presets.GENERATION, presets.GENERATION)
-    return folder, Recipe.of(agent, request.any_task(), request["seed"], _overrides(request, agent), generation)
+    asked = agent, request.any_task(), request["seed"], _overrides(request, agent), generation
+    return folder, Recipe.of(*asked, access=request["access"])
 
 
 def _record_begun(request: Request, folder: Path, recipe: Recipe) -> None:
@@ -79,8 +82,11 @@ def _resumed(request: Request) -> tuple[Path, Recipe]:
     asked = request.any_task(stored.settings | ({"env": stored.env} if stored.env else {}))
     if type(asked) is not type(stored.task):
         raise values.refuse("env", asked.env_id, f"{stored.task.env_id} to resume {folder}")
-    before, now = _all_settings(stored, stored.task), _all_settings(stored, asked)
-    before |= {**stored.hyperparameters, "seed": stored.seed}
+    access = checked_access(request["access"] or stored.access, asked)
+    before = _all_settings(stored, stored.task) | {**stored.hyperparameters, "seed": stored.seed}
+    now = _all_settings(stored, asked.changed(**told_settings(asked, access)))
+    if (practice_in(asked, access) == "model") != bool(stored.access):
+        raise values.refuse("access", access, f"{stored.access or 'left out'} to resume {folder}")
     now |= {**chosen, "seed": values.whole("seed", request.given.get("seed", stored.seed), 0, seeds.MOST_TRAINING_SEED)}
     for key in before:
         if plain(now[key]) != plain(before[key]) and (key != "timesteps" or now[key] < before[key]):
@@ -112,7 +118,8 @@ def _as_config(recipe: Recipe) -> dict[str, object]:
         "command": "train",
         **recipe.task.record,
         "agent": recipe.algorithm,
-        # A field at its default is not stored, but the presets for other environments may give it another value.
-        "options": {recipe.algorithm: recipe.chosen.to_dict() if recipe.env else recipe.chosen.stored()},
+        # Also the fields at their defaults, which a preset may give other values.
+        "options": {recipe.algorithm: recipe.chosen.to_dict()},
         "seed": recipe.seed,
+        **({"access": recipe.access} if recipe.access else {}),
     }

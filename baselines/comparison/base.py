@@ -18,6 +18,7 @@ from baselines.scoring.standings import Point, Style
 from baselines.storage.files import plain
 from baselines.storage.fingerprints import Digest, digest
 from baselines.storage.inputs import Inputs
+from baselines.tasks.access import Access, Knowledge, practice_task
 from baselines.tasks.gym_task import GymTask
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
@@ -39,15 +40,22 @@ class Job:
     inputs: Inputs = field(default_factory=Inputs)
     # The settings that the contender has chosen for itself.
     own_settings: Given = field(default_factory=dict)
+    access: Access | None = None
 
     @property
     def task(self) -> Task:
         return self.snapshot.task.changed(**self.own_settings)
 
+    @property
+    def practice(self) -> Task:
+        """The task in which tuning and training play."""
+        return practice_task(self.task, self.access)
+
 
 class Prepared(NamedTuple):
     player: Player
     options: Options
+    knowledge: Knowledge
     training_seconds: float | None = None
     privileged: bool = False  # by the user's word
     leaked: int = 0  # how many of the reported episodes its training played
@@ -147,6 +155,7 @@ class Contender:
             warn_if_no_better_than_random(task, job.episodes, result.per_episode["returns"])
         return replace(
             result,
+            **prepared.knowledge._asdict(),
             options=plain(prepared.options),
             privileged=result.privileged or prepared.privileged,
             training_seconds=prepared.training_seconds,

@@ -20,6 +20,7 @@ from baselines.scoring.results import Result
 from baselines.scoring.standings import Point
 from baselines.storage.inputs import Inputs
 from baselines.storage.origins import is_users
+from baselines.tasks.access import Access
 from baselines.tasks.choosing import with_model
 from baselines.tasks.task import Given
 from baselines.yardsticks.yardstick import Yardstick, yardstick
@@ -92,6 +93,7 @@ class Cell:
     one_by_one: bool = False
     # The settings that the contender has chosen for itself.
     own_settings: Given = field(default_factory=dict)
+    access: Access | None = None
 
     read = Result.from_record
 
@@ -120,8 +122,8 @@ class Cell:
         contender = self.contender
         if not self.is_kept:
             return f"{contender.kind}-{secrets.token_hex(6)}"
-        job = Job(self.snapshot, self.training_seed, one_by_one=self.one_by_one)
-        policy = contender.source, contender.options, contender.fingerprint(job), self.own_settings
+        job = Job(self.snapshot, self.training_seed, one_by_one=self.one_by_one, access=self.access)
+        policy = contender.source, contender.options, contender.fingerprint(job), self.own_settings, self.access
         return self.snapshot.cell_name(contender.kind, *policy, self.training_seed, str(self.episodes))
 
     @property
@@ -131,7 +133,7 @@ class Cell:
 
     def run(self, out: Path, show_progress: bool, inputs: Inputs) -> Result:
         where = self.snapshot, self.training_seed, out / "runs", show_progress
-        return self.contender.play(Job(*where, self.episodes, self.one_by_one, inputs, self.own_settings))
+        return self.contender.play(Job(*where, self.episodes, self.one_by_one, inputs, self.own_settings, self.access))
 
 
 AnyCell = Cell | YardstickCell

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from baselines.comparison.contenders import checked, contenders_of, palette_of, 
 from baselines.comparison.measures import measure_of
 from baselines.comparison.output import Comparison, write_tables
 from baselines.comparison.scheduling import Workers
+from baselines.comparison.trained import OwnLearner
 from baselines.controllers.law import Options
 from baselines.learning import presets
 from baselines.policies.players import refuse_unfair
@@ -19,12 +20,13 @@ from baselines.reporting import text
 from baselines.reporting.learning_plot import LEARNING_FILES
 from baselines.scoring.evaluation import scored_seeds
 from baselines.storage.files import plain
-from baselines.storage.folders import workplace
+from baselines.storage.folders import stored_settings, workplace
 from baselines.tasks import seeds as reserved
+from baselines.tasks.access import Access, checked_access, practice_task, told_settings
 from baselines.tasks.choosing import task_in, tasks_in
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.tasks.task import ENV, Task
-from delay_gym import values
+from delay_gym import InputError, values
 
 _FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
 _FILES += ["sensitivity.png", *LEARNING_FILES]
@@ -44,8 +46,12 @@ class Plan:
     one_by_one: bool = False
     # With several environments, the task in each by its id. `task` is the first.
     worlds: Mapping[str, Task] = field(default_factory=dict)
+    access: Access | None = None
 
     def __post_init__(self) -> None:
+        checked_access(self.access, self.task)
+        if self.access == "truth" and (name := next((key for key in self.axes if key.startswith("nominal")), None)):
+            raise InputError(f'access="truth" drops nominal, so varying {name} would change nothing')
         values.flag("one_by_one", self.one_by_one)
 
     def _stated_task(self) -> dict[str, object]:
@@ -59,7 +65,8 @@ class Plan:
 
     def task_at(self, point: dict[str, object]) -> Task:
         varied = {name: value for name, value in point.items() if name != ENV}
-        return grid.task_at(self.worlds[str(point[ENV])] if self.worlds else self.task, varied)
+        task = grid.task_at(self.worlds[str(point[ENV])] if self.worlds else self.task, varied)
+        return task.changed(**told_settings(task, self.access))
 
     @property
     def record(self) -> dict[str, object]:
@@ -72,6 +79,7 @@ class Plan:
             "episodes": len(self.episodes),
             "episode_seed": self.episodes.start,
         } | ({"one_by_one": True} if self.one_by_one else {})
+        record |= {"access": self.access} if self.access else {}
         seeds = self.training_seeds
         training = {"seed": seeds.start, "seeds": len(seeds), "presets": self.generation}
         # In our own environments these are always stored, as they were by every release.
@@ -92,6 +100,7 @@ def compare(
     overwrite: bool = False,
     one_by_one: bool = False,
     vary: Mapping[str, Any] | None = None,
+    access: Access | None = None,
     **settings: Any,
 ) -> Comparison:
     """Ranks policies on the same episodes, against each episode's yardstick, as `delay-gym compare` does.
@@ -115,6 +124,9 @@ def compare(
         overwrite: replaces results in `out` that were made with other settings.
         one_by_one: never plays a policy of your own in a batch.
         vary: makes it a sweep. For each setting a list of values, or a range as in {"system_delay": "0:0.2:0.02"}.
+        access: what policies may know if `nominal` is not the truth. With "model" all are designed, tuned and trained
+            on the nominal model, and with "truth" on the truth. Without it, controllers are designed on the model, but
+            tuning and training play the truth. All are scored on the truth.
         settings: changes to the environment's, such as system_delay=0.3.
 
     Returns:
@@ -128,18 +140,40 @@ def compare(
     written = [policies] if isinstance(policies, str) else policies
     labelled = policies.items() if isinstance(policies, Mapping) else map(split_label, written)
     own = options or {}
-    contenders = [each for label, listed in labelled for each in contenders_of(str(label), listed, own, wrapped)]
     training_seeds = range(values.whole("seeds", seeds, 1, 1000))
     scored = scored_seeds(seed, episodes, MOST_EPISODES)
     axes = grid.parse_axes(vary or {}, task.setting_names)
     command = "sweep" if axes else "compare"
+    folder = None if out is None else Path(out)
+    generation = begun_with(folder, command, overwrite)["presets"]
+    contenders = [
+        replace(each, generation=generation) if isinstance(each, OwnLearner) else each
+        for label, listed in labelled
+        for each in contenders_of(str(label), listed, own, wrapped)
+    ]
     plan = Plan(
-        command, task, checked(contenders, own), scored, training_seeds, axes, own, one_by_one=one_by_one, worlds=worlds
+        command,
+        task,
+        checked(contenders, own),
+        scored,
+        training_seeds,
+        axes,
+        own,
+        generation,
+        one_by_one,
+        worlds,
+        access,
     )
     workers = Workers(values.whole("jobs", jobs, 1, 1024))
-    result = carry_out(plan, None if out is None else Path(out), workers, overwrite)
+    result = carry_out(plan, folder, workers, overwrite)
     text.warn_of(result.failures + result.warnings)
     return result
+
+
+def begun_with(out: Path | None, command: str, overwrite: bool) -> dict[str, Any]:
+    """Return the settings of the work that goes on in `out`. It keeps the "presets" of the release that began it."""
+    stored = {} if overwrite or out is None else stored_settings(out)
+    return {"presets": 1} | stored if stored.get("command") == command else {"presets": presets.GENERATION}
 
 
 def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, notes: Sequence[str] = ()) -> Comparison:
@@ -151,12 +185,17 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         sum(len(plan.training_seeds) if each.is_trained_here else 1 for each in every), len(plan.episodes)
     )
     tasks = [plan.task_at(point) for point in points]
+    for task in tasks:
+        # What cannot be played is refused before any long work.
+        practice_task(task, plan.access)
     firsts = {each: task for taking_part, task in zip(line_ups[::-1], tasks[::-1], strict=True) for each in taking_part}
     for contender, task in reversed(firsts.items()):
         contender.check(task)
     cells = []
     for point, task, taking_part in zip(points, tasks, line_ups, strict=True):
-        cells += running.cells_at(point, task, taking_part, plan.training_seeds, plan.episodes, plan.one_by_one)
+        cells += running.cells_at(
+            point, task, taking_part, plan.training_seeds, plan.episodes, plan.one_by_one, plan.access
+        )
     measure = measure_of(plan.task)
     with workplace(out, plan.record, _FILES, overwrite) as (folder, stage):
         findings = running.find(cells, folder, workers, measure)

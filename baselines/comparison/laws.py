@@ -13,6 +13,8 @@ from baselines.policies.inspection import is_privileged
 from baselines.policies.players import Terms, prepare
 from baselines.scoring.standings import Style
 from baselines.scoring.tuning import tune_for
+from baselines.tasks import seeds
+from baselines.tasks.access import Knowledge, model_in, practice_in
 from baselines.tasks.choosing import with_model
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Task
@@ -49,8 +51,9 @@ class NamedController(Contender):
 
     def prepare(self, job: Job) -> Prepared:
         task = with_model(job.task, self.source)
-        design = self.design(task, job.show_progress)
-        return Prepared(prepare(design, task), design.options)
+        with played_of(seeds.TUNING_EPISODES) as played:
+            design = self.design(with_model(job.practice, self.source), job.show_progress)
+        return Prepared(prepare(design, task), design.options, _knowledge(job, played.total()))
 
 
 class TunedController(NamedController):
@@ -88,7 +91,17 @@ class UsersTunable(UsersObject):
         return task.design_of(self.find(), tune_for(self.find(), task, self.options, show_progress=show_progress))
 
     def prepare(self, job: Job) -> Prepared:
-        with played_of(job.episodes) as leaked:
-            gains = tune_for(self.find(), job.task, self.options, show_progress=job.show_progress)
-        player = prepare(self.find(), job.task, gains, Terms(is_ranked=True, one_by_one=job.one_by_one))
-        return Prepared(player, gains, privileged=is_privileged(self.find().make), leaked=len(leaked))
+        practice = job.practice
+        with played_of(job.episodes) as leaked, played_of(seeds.TUNING_EPISODES) as played:
+            gains = tune_for(self.find(), practice, self.options, show_progress=job.show_progress)
+        # It is made in the environment that it was tuned in, so that it cannot read more there than it may know.
+        made = practice.made_by(self.find(), gains)
+        player = prepare(made, job.task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))
+        # Only our own environments have a model, and tell which episodes they play.
+        knowledge = _knowledge(job, played.total()) if player.paid else Knowledge("none", "truth", False, False)
+        return Prepared(player, gains, knowledge, privileged=is_privileged(self.find().make), leaked=len(leaked))
+
+
+def _knowledge(job: Job, tuning_episodes: int) -> Knowledge:
+    practice = practice_in(job.task, job.access) if tuning_episodes else "none"
+    return Knowledge(model_in(job.task), practice, False, False, tuning_episodes)

@@ -20,6 +20,7 @@ from baselines.scoring.evaluation import validation_mean
 from baselines.scoring.results import read_curve
 from baselines.storage.files import write_csv
 from baselines.storage.progress import progress_bar
+from baselines.tasks.access import Knowledge, practice_in
 from baselines.tasks.task import Task
 from delay_gym import InputError, values
 
@@ -66,8 +67,11 @@ class UsersLearner(UsersObject):
             raise InputError(f"{self.label} is trained from an environment's id: register env, and give its id")
 
     def prepare(self, job: Job) -> Prepared:
+        practice = practice_in(job.task, job.access)
+
         def as_player(policy: Any) -> Player:
-            return prepare(policy, job.task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))
+            terms = Terms(is_ranked=True, one_by_one=job.one_by_one, from_model=practice == "model")
+            return prepare(policy, job.task, terms=terms)
 
         run = stored_runs.folder_of_users_run(self.fingerprint(replace(job, one_by_one=False)), job)
         if stored := stored_policies.read(run, as_player):
@@ -82,6 +86,7 @@ class UsersLearner(UsersObject):
         return Prepared(
             player,
             {},
+            Knowledge(practice=practice),
             training_seconds=record["seconds"],
             privileged=self.options.get("privileged", False) or any(map(is_privileged, declaring)),
             leaked=record["leaked"],
@@ -90,7 +95,7 @@ class UsersLearner(UsersObject):
         )
 
     def _trained(self, job: Job, run: Path) -> tuple[Any, dict[str, Any]]:
-        task = job.task
+        task = job.practice
         curve: list[tuple[int, float]] = []
 
         def report(steps: object, policy: Any) -> float:

@@ -14,12 +14,14 @@ from baselines.comparison.learner import UsersLearner
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.design import Design, is_controller
 from baselines.learning.recipe import Recipe
+from baselines.policies.fitting import changes_between
 from baselines.policies.inspection import is_pair
-from baselines.policies.players import Terms, prepare
+from baselines.policies.players import Player, Terms, prepare
 from baselines.policies.prediction.policy import PredictivePolicy
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Style
 from baselines.storage import fingerprints
+from baselines.tasks.access import Knowledge
 from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.task import Given, Task
@@ -97,7 +99,7 @@ class ReadyPolicy(Contender):
                 f"each, as in --option {self.label}.statistics=FIRST,SECOND, or a pair (model, env) for each",
                 stacklevel=2,
             )
-        return Prepared(player, self.options, privileged=self.options.get("privileged", False))
+        return Prepared(player, self.options, _knowledge(player), privileged=self.options.get("privileged", False))
 
     def for_suite(self, timesteps: int | None) -> Contender:
         needed = "the suite needs a function that makes a policy for each: a train, or Tunable(lambda env: policy)"
@@ -178,6 +180,15 @@ class PythonObject(UsersObject, ReadyPolicy):
         if self.is_controller:
             return super().for_suite(timesteps)
         return UsersLearner(self.label, self.source)
+
+
+def _knowledge(player: Player) -> Knowledge:
+    """Return what a ready-made policy was given. Only our own agents tell, and only of their own task."""
+    own = player.profile
+    if not isinstance(known := getattr(own.policy, "knowledge", None), Knowledge):
+        return Knowledge()
+    is_as_trained = not changes_between(own.policy.settings, player.paid) if player.paid else player.as_trained
+    return known if is_as_trained else known._replace(model=None, practice=None)
 
 
 def _opened(path: str | os.PathLike[str], statistics: Any = None) -> Any:

@@ -18,6 +18,7 @@ from baselines.reporting.page import Remarks
 from baselines.scoring.results import Result
 from baselines.scoring.standings import Entry, Point, Ranking
 from baselines.storage.files import plain
+from baselines.tasks.access import Access, told_settings
 from baselines.tasks.task import Task
 from delay_gym import InputError, limits
 
@@ -57,6 +58,7 @@ def cells_at(
     training_seeds: range,
     episodes: range,
     one_by_one: bool = False,
+    access: Access | None = None,
 ) -> list[Cell]:
     """Return the cells of one point. Ready models that share a label are numbered as its training seeds."""
     snapshot = TaskSnapshot.of(task)
@@ -65,7 +67,8 @@ def cells_at(
     for index, each in enumerate(contenders):
         number = labels[:index].count(each.label) if labels.count(each.label) > 1 else None
         seeds = training_seeds if each.is_trained_here else [number]
-        cells += [Cell(point, snapshot, each, seed, episodes, one_by_one, each.own_settings(task)) for seed in seeds]
+        own = each.own_settings(task) | told_settings(task, access)
+        cells += [Cell(point, snapshot, each, seed, episodes, one_by_one, own, access) for seed in seeds]
     return cells
 
 

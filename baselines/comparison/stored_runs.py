@@ -38,6 +38,7 @@ def folder_for(name: str, untuned: Recipe, job: Job, digests: Mapping[str, str] 
     `digests` stand for the hyperparameters that name a user's files or objects.
     """
     chosen = {key: untuned.hyperparameters[key] for key in untuned.chosen.naming()} | dict(digests or {})
+    chosen |= {"access": untuned.access} if untuned.access else {}
     stem = f"{name}-{hashed(job.snapshot.key, untuned.settings, chosen, untuned.seed, _LIBRARIES)}"
     if not (job.runs / stem).exists() and not job.snapshot.is_watched:
         released = (run for run in sorted(job.runs.glob(f"{name}-*")) if not (run / INPUTS_FILE).exists())
@@ -53,7 +54,8 @@ def folder_for(name: str, untuned: Recipe, job: Job, digests: Mapping[str, str] 
 
 def folder_of_users_run(fingerprint: object, job: Job) -> Path:
     """Return the folder that holds the same training of a user's, or else one that holds no finished training."""
-    stem = f"{USERS_RUN}-{hashed(job.snapshot.key, fingerprint, job.training_seed, _LIBRARIES)}"
+    access = [job.access] * bool(job.access)
+    stem = f"{USERS_RUN}-{hashed(job.snapshot.key, fingerprint, job.training_seed, _LIBRARIES, *access)}"
     folder = job.runs / stem
     count = 1
     while (folder / INPUTS_FILE).exists() and not _has_same_inputs(folder, job):
@@ -122,5 +124,6 @@ def _has_same_recipe(run: Path, untuned: Recipe) -> bool:
     except (InputError, OSError, ValueError, KeyError):
         return False
     stated = {key: value for key, value in untuned.hyperparameters.items() if value is not None or key not in _TUNED}
-    alike = stored.algorithm == untuned.algorithm and plain(stored.settings) == plain(untuned.settings)
+    alike = (stored.algorithm, stored.access) == (untuned.algorithm, untuned.access)
+    alike &= plain(stored.settings) == plain(untuned.settings)
     return alike and all(stored.hyperparameters[key] == value for key, value in stated.items())

@@ -80,7 +80,7 @@ class OwnLearner(Contender):
         from baselines.learning.training import train
 
         asked = self.source, job.task, job.training_seed, self._options(job.task), self.generation
-        untuned = Recipe.of(*asked, tuned=False)
+        untuned = Recipe.of(*asked, tuned=False, access=job.access)
         run = stored_runs.folder_for(self.source, untuned, job, teacher := self._teacher(job.task))
         trained_at = stored_runs.made_at(run) if (run / RUN_FILE).exists() else None
         if trained_at:
@@ -89,7 +89,7 @@ class OwnLearner(Contender):
             recipe = replace(untuned, hyperparameters={**Recipe.read(run).hyperparameters, **given})
         else:
             shutil.rmtree(run, ignore_errors=True)
-            recipe = Recipe.of(*asked)
+            recipe = Recipe.of(*asked, access=job.access)
             stored_runs.note_inputs(run, job)
             recipe.write(run)
         total = recipe.hyperparameters["timesteps"]
@@ -107,4 +107,4 @@ class OwnLearner(Contender):
         agent = open_run(run, recipe)
         curve = tuple((point["timesteps"], point[job.task.curve_measure]) for point in progress.curve)
         player = prepare(agent, agent.recipe.task)
-        return Prepared(player, self.options, progress.seconds, trained_at=trained_at, curve=curve)
+        return Prepared(player, self.options, agent.knowledge, progress.seconds, trained_at=trained_at, curve=curve)

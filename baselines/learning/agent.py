@@ -33,14 +33,15 @@ class Agent(AdaptedPolicy):
     def __init__(self, recipe: Recipe, trainee: Trainee) -> None:
         self.recipe = recipe
         self.model = trainee.model
-        self._ground = ground = trainee.ground
+        self._ground = ground = recipe.scoring_ground
         self.settings = ground.settings
         self.num_timesteps = trainee.timesteps
         self.privileged = recipe.learner.privileged
+        self.knowledge = recipe.knowledge
         self.operations = self.settings and plant.operations(recipe.chosen, self.settings)
         if self.settings is None:
             self.observation_space, self.action_space = ground.spaces
-        super().__init__(one_thread()(trainee.act), ground.adapter(), trainee.recurrent)
+        super().__init__(one_thread()(trainee.act), trainee.ground.adapter(), trainee.recurrent)
 
     def changes_in(self, task: Task) -> list[str]:
         """Return how a task differs from that of its training."""

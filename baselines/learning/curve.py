@@ -29,7 +29,8 @@ def write_curve(run: Path, recipe: Recipe, curve: Sequence[CurvePoint]) -> None:
         )
         for name, level in levels.items():
             axes.axhline(level, gid=name, **palette.style(name))
-        axes.set(xlabel="training steps", ylabel=f"mean validation {measure}", xlim=(0, None))
+        where = ", on the model" * bool(recipe.access)
+        axes.set(xlabel="training steps", ylabel=f"mean validation {measure}{where}", xlim=(0, None))
         if measure == "cost" and min([*means, *levels.values()]) > 0:
             axes.set_yscale("log")
         shared_legend(axes)

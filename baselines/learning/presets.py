@@ -16,7 +16,7 @@ from delay_gym.settings.parsers import OBSERVATIONS
 VARIANTS = (*OBSERVATIONS, "history", "residual")
 AGENTS = (*learners.NAMES, *(f"{algorithm}-{variant}" for algorithm in learners.NAMES for variant in VARIANTS))
 # Counts the changes of the presets. A stored sweep names the one that it was begun with.
-GENERATION = 2
+GENERATION = 3
 _FIRST_VARIANTS = {"history": {"history": 8}}
 
 
@@ -30,8 +30,10 @@ def choose(
         raise InputError(f"{algorithm} has no variant {variant!r}; it has {', '.join(allowed)}")
     preset = learner.preset.with_options(learner.variants.get(variant, {}))
     timesteps = checked("timesteps", overrides.get("timesteps", preset.timesteps), Timesteps)
-    if learner.first_preset and (generation == 1 or timesteps < learner.few_timesteps):
-        preset = learner.first_preset.with_options({**learner.variants, **_FIRST_VARIANTS}.get(variant, {}))
+    generation = 1 if timesteps < learner.few_timesteps else generation
+    if last := min((each for each in learner.earlier_presets if each >= generation), default=None):
+        variants = {**learner.variants, **(_FIRST_VARIANTS if last == 1 else {})}
+        preset = learner.earlier_presets[last].with_options(variants.get(variant, {}))
     if isinstance(task, GymTask):
         if learner.gym_preset is None or variant not in ("", "measured", "augmented"):
             with_model(task, agent)

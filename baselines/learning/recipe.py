@@ -13,6 +13,7 @@ from baselines.learning.hyperparameters import Hyperparameters
 from baselines.learning.trainee import Learner
 from baselines.storage.files import library_versions, read_record, write_record
 from baselines.tasks import seeds
+from baselines.tasks.access import Access, Knowledge, checked_access, model_in, practice_in, practice_task
 from baselines.tasks.choosing import task_in
 from baselines.tasks.gym_source import is_gym_env
 from baselines.tasks.plant_task import PlantTask
@@ -34,6 +35,8 @@ class Recipe:
     hyperparameters: Mapping[str, Any]  # every field of `chosen`, by name
     seed: int
     env: str | None = None  # the id of somebody else's environment
+    # "model" if it trains in the nominal model of its `settings`, and is scored in their truth.
+    access: Access | None = None
 
     @classmethod
     def of(
@@ -44,6 +47,7 @@ class Recipe:
         overrides: Mapping[str, object],
         generation: int = presets.GENERATION,
         tuned: bool = True,
+        access: Access | None = None,
     ) -> "Recipe":
         """Return the recipe for training this agent on the task.
 
@@ -56,7 +60,11 @@ class Recipe:
             allowed = f"None for {algorithm!r}, which learns from the arrival of single commands. Train ppo or sac"
             raise values.refuse("chunk", task.given["chunk"], allowed)
         observation = variant if variant in OBSERVATIONS else None
-        ground = ground_for(task).fitted(task, chosen, observation, "changes" in overrides, tuned)
+        practice = practice_task(task, checked_access(access, task))
+        ground = ground_for(task).fitted(practice, chosen, observation, "changes" in overrides, tuned)
+        if practice_in(task, access) == "model":
+            stated = task.changed(**{"observation": observation} if observation else {})
+            return cls(algorithm, stated.given, ground.chosen.to_dict(), seed, access="model")
         env = None if isinstance(task, PlantTask) else task.env_id
         return cls(algorithm, ground.task.given, ground.chosen.to_dict(), seed, env)
 
@@ -75,7 +83,9 @@ class Recipe:
             chosen = chosen.with_options({"residual_options": options})
         if (env := record.get("env")) is not None and not is_gym_env(env):
             raise InputError(f"{folder} was trained in {env}, which Gymnasium does not know here: register it first")
-        return cls(algorithm, record["settings"], chosen.to_dict(), record["seed"], env)
+        if (access := record.get("access")) is not None:
+            values.choice(f"{folder / RUN_FILE}: access", access, ["model"])
+        return cls(algorithm, record["settings"], chosen.to_dict(), record["seed"], env, access)
 
     def write(self, folder: Path) -> None:
         first_seeds = {"training": seeds.training(self.seed), "validation": seeds.VALIDATION, "score": seeds.REPORTING}
@@ -85,7 +95,8 @@ class Recipe:
             "hyperparameters": self.chosen.stored(),
             "seed": self.seed,
             "episode_seeds": first_seeds,
-            **self.ground.record,
+            **self.scoring_ground.record,
+            **({"access": self.access} if self.access else {}),
             "privileged": self.learner.privileged,
             "versions": library_versions(),
             _CORRECTED: True,
@@ -98,7 +109,22 @@ class Recipe:
 
     @functools.cached_property
     def ground(self) -> TrainingGround[Any]:
-        return ground_for(self.task)(self.task, self.chosen)
+        """Where it trains."""
+        return ground_for(self.task)(practice_task(self.task, self.access), self.chosen)
+
+    @functools.cached_property
+    def scoring_ground(self) -> TrainingGround[Any]:
+        return ground_for(self.task)(self.task, self.chosen) if self.access else self.ground
+
+    @property
+    def knowledge(self) -> Knowledge:
+        uses, practice = self.learner.uses, practice_in(self.task, self.access)
+        model = "none"
+        if getattr(self.chosen, "residual", None):
+            model = model_in(self.task)
+        elif "model" in uses and not self.env:
+            model = "nominal" if practice == "model" else "true"
+        return Knowledge(model, practice, "true states" in uses, "gradients" in uses)
 
     @functools.cached_property
     def chosen(self) -> Hyperparameters:

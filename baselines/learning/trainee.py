@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -65,16 +65,23 @@ class Learner:
     preset: Hyperparameters
     trainee: Callable[[TrainingGround[Any], int, bool], Trainee]
     variants: Mapping[str, Mapping[str, object]]  # the options that a name such as "ppo-history" stands for
-    # The first release's preset. Its stored runs and sweeps keep it, and it also serves below `few_timesteps`.
-    first_preset: Hyperparameters | None = None
+    # By the last generation that each was the preset of. Stored runs and sweeps keep theirs, and the first also serves
+    # below `few_timesteps`.
+    earlier_presets: Mapping[int, Hyperparameters] = field(default_factory=dict)
     few_timesteps: int = 0
     first_look: int | None = None  # the steps of `delay-gym compare`, if not the preset's
-    privileged: bool = False  # whether training uses what no policy sees
+    # What training takes from the world beyond observations and rewards.
+    uses: tuple[Literal["model", "true states", "gradients"], ...] = ()
     takes_chunks: bool = True
     # The preset for somebody else's environment, or None if the learner needs our model.
     gym_preset: Hyperparameters | None = None
     # The options that change it: under an environment's id, or else under "mujoco" for any of those.
     gym_options: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+
+    @property
+    def privileged(self) -> bool:
+        """Whether training uses what no policy sees."""
+        return bool(self.uses)
 
     def preset_in(self, task: GymTask) -> Hyperparameters:
         assert self.gym_preset is not None

@@ -47,6 +47,7 @@ class Terms:
     is_ranked: bool = False
     one_by_one: bool = False
     record: bool = False  # whether its trajectories are wanted
+    from_model: bool = False  # whether it was trained in the task's nominal model on purpose
 
 
 @dataclass(frozen=True)
@@ -200,7 +201,8 @@ def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:
     if terms.is_ranked or not (own.paired or shared):
         refuse_other_task(settings, layers, _UNFAIR if terms.is_ranked else _UNASKED)
     sees_truth = _reveals(settings) or (terms.is_ranked and WrapperCheck(settings, layers).sees_truth())
-    if own.stated_settings and (changes := "; ".join(fitting.changes_between(own.stated_settings, settings))):
+    before = None if terms.from_model else own.stated_settings
+    if before and (changes := "; ".join(fitting.changes_between(before, settings))):
         warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=4)
     _check_normalisers(own, own.wrappers, settings)
     box = fitting.box_of_actions(own, settings, rebuilt(layers, bare_env(settings)) if layers else None)

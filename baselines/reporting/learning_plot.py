@@ -41,7 +41,8 @@ def draw_learning(folder: Path, rankings: Sequence[Ranking[Any]], measure: str, 
             axes.locator_params(axis="x", nbins=4)
             if measure == "cost" and all(mean > 0 for _, curve in curves for _, mean in curve):
                 axes.set_yscale("log")
+        on_model = any(row.first.practice == "model" for each in shown for row in each.standings)
         for axes in grid[:, 0]:
-            axes.set(ylabel=f"mean validation {measure}")
+            axes.set(ylabel=f"mean validation {measure}" + ", on the model" * on_model)
         shared_legend(grid[0, 0])
     return {"Learning, with a line for each training seed": picture}

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Generic, TypeVar
 
-from baselines.reporting import page, plots, tables, text
+from baselines.reporting import given, page, plots, tables, text
 from baselines.reporting.figures import Palette
 from baselines.reporting.learning_plot import draw_learning
 from baselines.reporting.page import Remarks, Section
@@ -38,7 +38,7 @@ class Report(ABC, Generic[World, Measured]):
         """Return the verdict among the policies that have results."""
 
     def verdict(self) -> str:
-        return self.who_failed + self.ranked_verdict()
+        return self.who_failed + self.ranked_verdict() + given.about_access(self.rankings)
 
     @abstractmethod
     def sections(self, is_narrow: bool = False) -> list[Section]:
@@ -95,7 +95,8 @@ class Report(ABC, Generic[World, Measured]):
         parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
         if self.who_failed:
             parts.reverse()
-        for each in self._overview() + self.sections(is_narrow=True):
+        knowledge = self._given() if given.involves_wrong_model(self.rankings) else []
+        for each in self._overview() + self.sections(is_narrow=True) + knowledge:
             parts.append(
                 text.wrapped(filter(None, [each.title, each.verdict * (each.verdict != self.ranked_verdict())]))
             )
@@ -130,14 +131,17 @@ class Report(ABC, Generic[World, Measured]):
         note = "Means ± their standard errors: over training seeds, or for a single policy over episodes."
         return [Section(table, notes=[note], keys=len(names))]
 
+    def _given(self) -> list[Section]:
+        table = given.given_table(self.rankings, has_charges=any(row.first.sample_period for row in self.rows))
+        return [Section(table, given.GIVEN_TITLE, notes=given.given_notes(self.rankings), keys=1)]
+
     def _top(self, remarks: Remarks) -> str:
         verdict = page.paragraphs([self.verdict()], "verdict")
         return page.paragraphs(self.heading(), "task") + verdict + page.listed_remarks(remarks)
 
     def _tables(self, details: bool) -> str:
-        return "".join(page.section(each, details) for each in self._overview() + self.sections()) + page.paragraphs(
-            self.legend()
-        )
+        sections = self._overview() + self.sections() + self._given()
+        return "".join(page.section(each, details) for each in sections) + page.paragraphs(self.legend())
 
     def _draw(self, folder: Path) -> dict[str, Path]:
         title, name = self.picture

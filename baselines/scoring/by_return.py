@@ -78,6 +78,7 @@ class ByReturn(Standing):
             "training_steps": self.first.training_steps,
             "privileged": self.first.privileged,
             "prediction_delay": self.first.prediction_delay,
+            **self.first.knowledge._asdict(),
         }
 
     def columns(self, seed: int) -> dict[str, Any]:

@@ -156,6 +156,7 @@ class ByScore(Standing):
             "raw_score": float(self.raw_scores.mean()),
             **(chunks if first.every else {}),
             **(limits if entry.has("at_limit") else {}),
+            **first.knowledge._asdict(),
         }
 
     def columns(self, seed: int) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from baselines.policies.fitting import changes_between
 from baselines.policies.players import Player
 from baselines.scoring.evaluation import evaluation_of
 from baselines.stability.judging import loop_margins, tolerated_delays
+from baselines.tasks.access import Knowledge
 from delay_gym.simulation.simulator import Simulator
 from delay_gym.values import Array
 
@@ -82,6 +83,12 @@ class Result:
     signature: str = ""
     # The seconds that its predictor added to the computation delay, in somebody else's environment.
     prediction_delay: float = 0.0
+    # The fields of its `Knowledge`.
+    model: str | None = None
+    practice: str | None = None
+    true_states: bool | None = None
+    gradients: bool | None = None
+    tuning_episodes: int | None = None
 
     # Only our own environments tell the rest.
     computation_delay: float = 0.0
@@ -142,6 +149,10 @@ class Result:
             reads_horizon=bool(player.controller and player.controller.reads_preview),
             packed_path=cls.packed(played.path),
         )
+
+    @property
+    def knowledge(self) -> Knowledge:
+        return Knowledge._make(getattr(self, name) for name in Knowledge._fields)
 
     @property
     def cost(self) -> Array:

@@ -18,6 +18,7 @@ from baselines.stability.frequency import peak_sensitivity
 from baselines.stability.judging import linear_design
 from baselines.storage.progress import progress_bar
 from baselines.tasks import seeds
+from baselines.tasks.access import Access, checked_access, practice_task
 from baselines.tasks.choosing import task_in
 from baselines.tasks.environments import refuse_wrappers, stack_of
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, is_clairvoyant
@@ -44,6 +45,7 @@ def tune(
     episodes: int | None = None,
     delay_tolerance: float = 0.0,
     max_sensitivity: float | None = None,
+    access: Access | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """Find a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
@@ -62,6 +64,8 @@ def tune(
         delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
             the assumed ones, either way. That needs a loop whose stability can be computed.
         max_sensitivity: the loop's peak sensitivity must stay at or below this, over the stated ranges. 2 is usual.
+        access: if `nominal` is not the truth, "model" tunes on the nominal model alone, and "truth" drops `nominal`.
+            Without it, the controller is designed on the model and its candidates play the truth.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
@@ -70,7 +74,7 @@ def tune(
     if wrapped is not None:
         refuse_wrappers(stack_of(wrapped))
     demands = {"delay_tolerance": delay_tolerance, "max_sensitivity": max_sensitivity}
-    return tune_for(name, task, {**demands, **(options or {})}, episodes)
+    return tune_for(name, practice_task(task, checked_access(access, task)), {**demands, **(options or {})}, episodes)
 
 
 def tune_for(

@@ -99,7 +99,7 @@ class PlantTask(Task):
     def for_training(self) -> tuple[str, Given]:
         env_id = self.env_id
         # Only what JSON can hold is turned into that: a plant or a log in memory stays itself.
-        given = {name: plain(value) if _is_plain(value) else value for name, value in self.given.items()}
+        given = {name: plain(value) if is_plain(value) else value for name, value in self.given.items()}
         # Any other id names its plant.
         return env_id, {name: value for name, value in given.items() if name != "plant" or "DelayedPlant" in env_id}
 
@@ -204,9 +204,10 @@ class PlantTask(Task):
         return design
 
 
-def _is_plain(value: object) -> bool:
+def is_plain(value: object) -> bool:
+    """Return whether JSON can hold the value."""
     if isinstance(value, Mapping | list | tuple):
-        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+        return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
     return isinstance(value, str | float | int | None | np.ndarray | np.generic)
 
 

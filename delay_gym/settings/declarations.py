@@ -75,7 +75,7 @@ class Declared:
         "",
         "a dict with a number or a pair for any of the plant's parameters",
         "values of the plant's named parameters",
-        lambda name, value, earlier: parsers.parameters(name, value, earlier.plant, values.drawn),
+        lambda name, value, earlier: parsers.parameters(name, value, earlier.plant),
     )
     sensor: str = setting(
         "states", "", "states or outputs", "what is measured", _alone(values.choice, ["states", "outputs"])
@@ -127,7 +127,7 @@ class Declared:
         "1/s",
         "above 0, inf for no lag, a pair, or a dict with per_input",
         "the rate of the actuator's first-order lag",
-        lambda name, value, earlier: parsers.actuator_rate(name, value, earlier.plant.inputs, values.drawn),
+        lambda name, value, earlier: parsers.actuator_rate(name, value, earlier.plant.inputs),
         of_link=True,
     )
     gain: Drawn = setting(1.0, "", "above 0, or a pair", "the actuator's gain", _alone(values.drawn, positive=True))
@@ -274,7 +274,7 @@ class Declared:
     nominal: Mapping[str, Any] = setting(
         {},
         "",
-        "a dict with any of system_delay, actuator_rate, gain, plant and parameters",
+        "a dict with a plant, and numbers or pairs for any of system_delay, actuator_rate, gain and parameters",
         "what policies believe, if not the truth",
         lambda name, value, earlier: parsers.nominal(value, earlier.plant, earlier.sensor, earlier.clock),
     )
@@ -319,7 +319,7 @@ class Declared:
     @cached_property
     def model_plant(self) -> Plant:
         """The plant as policies believe it to be."""
-        believed = self.nominal.get("parameters", {})
+        believed = {name: midpoint(value) for name, value in self.nominal.get("parameters", {}).items()}
         if "plant" in self.nominal:
             return self.nominal["plant"].with_parameters(believed)
         return self.plant.with_parameters({**self.true_plant.parameters, **believed})

@@ -81,12 +81,12 @@ class Modelled(Timing):
         if self.disturbance.start is not None and getattr(self.reference, "kind", None) == "constant":
             # A load test begins in a steady state.
             spectrum = replace(spectrum, starts_steady=True)
-        spread = max(low_high(each)[1] - midpoint(each) for each in self.system_delays)
-        below = 0.0 if "system_delay" in self.nominal else spread
-        longer = spread + sum(extra.usual_high - extra.mean for extra in self._extra_delays)
+        believed = self.nominal.get("system_delay")
+        spread = _spread(self.system_delays)
+        below = spread if believed is None else _spread(values.each_channel(believed, plant.inputs))
+        longer = (below or spread) + sum(extra.usual_high - extra.mean for extra in self._extra_delays)
         by_outputs = self.scored_by == "outputs" and plant.is_linear
-        drawn = {name: value for name, value in self.parameters.items() if isinstance(value, tuple)}
-        replaced = drawn if "plant" in self.nominal else self.nominal.get("parameters", {})
+        parameters = {**({} if "plant" in self.nominal else self.parameters), **self.nominal.get("parameters", {})}
         return NominalModel(
             plant=plant,
             tracking=tracking_for(plant, spectrum, by_outputs, self._law_weights(plant, by_outputs)),
@@ -102,7 +102,7 @@ class Modelled(Timing):
             sensor_delays=tuple(each - min(self.measurement_delays) for each in self.measurement_delays),
             oldest_measurement=self.oldest_measurement,
             actuator_rate=tuple(midpoint(rate) for rate in rates),
-            gain=self.nominal.get("gain", midpoint(self.gain)),
+            gain=midpoint(self.nominal.get("gain", self.gain)),
             max_command=self.max_command,
             command_range=self.command_range,
             error_weights=self._error_weights_of(plant, by_outputs),
@@ -127,7 +127,9 @@ class Modelled(Timing):
                 gain=low_high(self.nominal.get("gain", self.gain)),
                 disturbance=self.disturbance,
                 link=values.FrozenDict(self._random_link),
-                parameters=values.FrozenDict({name: each for name, each in drawn.items() if name not in replaced}),
+                parameters=values.FrozenDict(
+                    {key: each for key, each in parameters.items() if isinstance(each, tuple)}
+                ),
             ),
         )
 
@@ -153,6 +155,10 @@ class Modelled(Timing):
         weights = np.array(self.error_weights)
         tracked = weights if self.by_outputs else weights @ np.linalg.pinv(truth.output) ** 2
         return tuple((tracked if by_outputs else tracked @ plant.output**2).tolist())
+
+
+def _spread(delays: tuple[values.Drawn, ...]) -> float:
+    return max(low_high(each)[1] - midpoint(each) for each in delays)
 
 
 def _each(value: values.PerChannel, count: int) -> tuple[float, ...]:

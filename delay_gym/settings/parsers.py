@@ -99,15 +99,17 @@ def measurement_noise(name: str, value: object, plant: Plant, sensor: str) -> tu
         raise InputError(f"{error}: with sensor={sensor!r} there is one for each of the {sensor}") from None
 
 
-def parameters(name: str, value: object, plant: Plant, parse: Callable[[str, object], Drawn]) -> values.FrozenDict:
+def parameters(name: str, value: object, plant: Plant) -> values.FrozenDict:
     if not plant.parameters and isinstance(value, Mapping) and value:
         raise InputError(f"{name}={dict(value)}, but the plant has none: name them in Plant(..., parameters={{...}})")
     given = values.known_keys("parameter", value, plant.parameters)
-    return values.FrozenDict({key: parse(f"{name}.{key}", given[key]) for key in plant.parameters if key in given})
+    return values.FrozenDict(
+        {key: values.drawn(f"{name}.{key}", given[key]) for key in plant.parameters if key in given}
+    )
 
 
-def actuator_rate(name: str, value: object, inputs: int, parse: Callable[..., Drawn]) -> values.PerChannel:
-    return values.per_channel(name, value, "per_input", inputs, parse, positive=True, high=math.inf)
+def actuator_rate(name: str, value: object, inputs: int) -> values.PerChannel:
+    return values.per_channel(name, value, "per_input", inputs, values.drawn, positive=True, high=math.inf)
 
 
 def command_range(name: str, value: Any, inputs: int) -> tuple[tuple[float, float], ...] | None:
@@ -139,20 +141,23 @@ def nominal(value: object, plant: Plant, sensor: str, clock: Clock) -> values.Fr
     inputs = plant.inputs
     parsers: dict[str, Callable[[str, object], object]] = {
         "system_delay": lambda name, delay: _believed_delay(name, delay, inputs, clock),
-        "actuator_rate": lambda name, rate: actuator_rate(name, rate, inputs, values.number),
-        "gain": lambda name, gain: values.number(name, gain, positive=True),
+        "actuator_rate": lambda name, rate: actuator_rate(name, rate, inputs),
+        "gain": lambda name, gain: values.drawn(name, gain, positive=True),
         "plant": lambda name, _: model,
-        "parameters": lambda name, named: parameters(name, named, model, values.number),
+        "parameters": lambda name, named: parameters(name, named, model),
     }
     given = values.known_keys("nominal key", value, parsers)
     model = _model(given["plant"], plant, sensor) if "plant" in given else plant
     return values.FrozenDict({key: parsers[key](f"nominal.{key}", each) for key, each in given.items()})
 
 
-def _believed_delay(name: str, value: object, inputs: int, clock: Clock) -> values.PerChannel:
-    if states_a_draw(value):
-        raise refuse(name, value, 'one time, or {"per_input": [...]}: policies believe in one delay')
-    return values.per_channel(name, value, "per_input", inputs, clock.time)
+def _believed_delay(name: str, value: object, inputs: int, clock: Clock) -> SystemDelay:
+    if inputs == 2 and values.is_sequence(value):
+        raise refuse(name, value, f'{{"per_input": {list(value)}}}, or {{"range": {list(value)}}} for both inputs')
+    delay = system_delay(name, value, inputs, clock)
+    if any(isinstance(each, Delay) for each in (delay["per_input"] if isinstance(delay, Mapping) else [delay])):
+        raise refuse(name, value, 'a time, a (low, high) pair, or {"per_input": [...]}: policies believe in one delay')
+    return delay
 
 
 def _model(source: object, plant: Plant, sensor: str) -> Plant:

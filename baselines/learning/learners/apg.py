@@ -19,7 +19,7 @@ from baselines.controllers.base import Actions
 from baselines.learning.gain_network import GainNetwork, Unrolled
 from baselines.learning.gradients.adjoint import Adjoint
 from baselines.learning.gradients.tape import Recorder
-from baselines.learning.hyperparameters import Hyperparameters, Widths, is_stationary, layers_operations
+from baselines.learning.hyperparameters import Fraction, Hyperparameters, Widths, is_stationary, layers_operations
 from baselines.learning.own_trainee import OwnTrainee
 from baselines.learning.trainee import Learner
 from baselines.policies.adapters import Adapter, Features
@@ -30,8 +30,8 @@ from delay_gym.settings.layout import observation_layout
 from delay_gym.values import Array
 
 _MOST_CHANGES = 64
-# Until each share of the training, episodes are cut to so many periods, unless the delay needs more.
-_CURRICULUM = ((0.15, 25), (0.5, 60))
+# Episodes are cut to so many periods, unless the delay needs more: for the first share of the training, and later.
+_FIRST_SHARE, _FIRST_PERIODS, _LATER_PERIODS = 0.15, 25, 60
 _SPIKE = 1.5
 _UNUSED_BATCH = 64
 
@@ -43,6 +43,7 @@ class ApgHyperparameters(Hyperparameters):
     net_arch: Widths = ()  # between the GRU and the gains
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
     gradient_limit: float = 3.0  # on the slope of an episode's log cost by one command, in usual commands
+    short_share: Fraction = 0.5  # of the training that plays short episodes, if those show all that long ones do
 
     def __post_init__(self) -> None:
         if self.history:
@@ -58,7 +59,7 @@ class ApgHyperparameters(Hyperparameters):
         longest = settings.decisions
         if settings.plant.angles and is_stationary(settings):
             # A plant that goes round is chaotic, and the gradient over a long episode is noise.
-            longest = min(longest, _cut(settings, _CURRICULUM[-1][1]))
+            longest = min(longest, _cut(settings, _LATER_PERIODS))
         return dataclasses.replace(self, episode_steps=self.episode_steps or longest, changes=changes)
 
     @property
@@ -256,7 +257,8 @@ class Apg(OwnTrainee):
         """
         settings = self.settings
         whole = min(self.chosen.episode_steps, settings.decisions)
-        cuts = [_cut(settings, periods) for until, periods in _CURRICULUM if share < until]
+        curriculum = (_FIRST_SHARE, _FIRST_PERIODS), (self.chosen.short_share, _LATER_PERIODS)
+        cuts = [_cut(settings, periods) for until, periods in curriculum if share < until]
         return min([whole, *cuts]) if is_stationary(settings) else whole
 
     def _fit_scales(self, episodes: range) -> None:
@@ -269,5 +271,16 @@ class Apg(OwnTrainee):
         self.model.scaled.fit(np.concatenate(rows)[:, self.model.used], centred=False)
 
 
-_PRESET = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
-LEARNER = Learner(_PRESET, Apg, variants={"history": {"changes": 16}}, first_look=2_000_000, privileged=True)
+_EARLIER = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
+# A tight limit on the gradient lets the rate be higher. At 0.02, training on `field` breaks down.
+_PRESET = dataclasses.replace(
+    _EARLIER, timesteps=9_000_000, n_envs=192, learning_rate=8e-3, gradient_limit=0.3, short_share=0.8
+)
+LEARNER = Learner(
+    _PRESET,
+    Apg,
+    variants={"history": {"changes": 16}},
+    earlier_presets={2: _EARLIER},
+    first_look=2_000_000,
+    uses=("true states", "gradients"),
+)

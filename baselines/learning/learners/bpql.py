@@ -152,7 +152,7 @@ LEARNER = Learner(
     _PRESET,
     Bpql,
     variants={"history": {"changes": 8}},
-    privileged=True,
+    uses=("true states",),
     takes_chunks=False,
     gym_preset=_GYM,
     gym_options={

@@ -132,7 +132,7 @@ LEARNER = Learner(
     _PRESET,
     Dida,
     variants={"history": {"changes": 8}},
-    privileged=True,
+    uses=("model", "true states"),
     takes_chunks=False,
     gym_preset=_GYM,
     gym_options={

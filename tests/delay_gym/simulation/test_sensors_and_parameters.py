@@ -116,7 +116,7 @@ def test_policies_are_told_the_ranges_or_the_nominal_values_and_never_the_rest()
         (lambda: Plant(lambda x, eta, t: -x, 1, output=[0]), "a function h"),
         (lambda: Plant(lambda x, eta, t: -x, 1, output=lambda x: x[3]), "shape"),
         (lambda: Settings(plant=SPRING, parameters={"mas": 1}), "did you mean 'mass'"),
-        (lambda: Settings(plant=SPRING, nominal={"parameters": {"mass": (1, 2)}}), "nominal.parameters.mass"),
+        (lambda: Settings(plant=SPRING, nominal={"parameters": {"mass": (2, 1)}}), "nominal.parameters.mass"),
         (lambda: LinearPlant([[0]], [[1]], parameters={"a": 1}), "as a Plant"),
     ],
 )
