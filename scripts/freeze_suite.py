@@ -1,18 +1,26 @@
 """Finds what suite v2 keeps with its tasks: each one's opponent, and the best known costs of the swing-up."""
 
 import argparse
+import contextlib
 import itertools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import baselines
+from baselines.comparison.leaks import played_of
 from baselines.controllers import CONTROLLERS
 from baselines.controllers.base import Actions
+from baselines.policies.players import prepare
+from baselines.scoring.evaluation import evaluation_of
 from baselines.suite.frozen import V2
 from baselines.tasks import seeds
+from baselines.tasks.access import practice_task
+from baselines.tasks.choosing import with_model
+from baselines.tasks.plant_task import PlantTask
 from baselines.tasks.rollout import score
 from baselines.yardsticks.best_known import best_known_costs, costs_from
 from baselines.yardsticks.yardstick import yardstick
@@ -20,69 +28,86 @@ from delay_gym import Settings
 from delay_gym.plants.pendulum import GRAVITY_OVER_LENGTH
 from delay_gym.values import Array
 
-# The others score far lower at their defaults.
-_CANDIDATES = {
-    "field": ["imm"],
-    "handover": ["imm"],
-    "one-sensor": ["imm", "adaptive"],
-    "slow": ["lqg", "mpc"],
-    "column": ["lqg", "mpc", "smith", "pid"],
-    "friction": ["mpc"],
-    "swing-up": ["mpc"],
-}
 _FACTORS = (10.0, 3.0, 1.7)
 # A smaller gain in the score is chance.
 _WORTHWHILE = 0.001
+# So many of the best controllers are searched further, unless they are this far behind.
+_FINALISTS, _HOPELESS = 3, 0.15
+Options = dict[str, Any]
 
 
-def opponents(tasks: list[str]) -> None:
-    """Scales one option at a time while the score on validation episodes rises."""
-    for name in tasks:
-        task = V2.tasks[name].task
-        settings = task.settings()
-        episodes = range(seeds.VALIDATION, seeds.VALIDATION + (200 if settings.plant.is_linear else 50))
-        least = (
-            _swing_up_costs(settings, episodes)
-            if name == "swing-up"
-            else yardstick(task, settings.period, episodes).costs
-        )
-        assert least is not None
-        options: dict[str, float] = {}
-        for controller in _CANDIDATES[name]:
-            # mpc goes on from lqg, which it is within its limits.
-            starts = [{}, options] if controller == "mpc" else [{}]
-            if CONTROLLERS[controller].search.batched:
-                starts.append(baselines.tune(controller, task, episodes=16))
-            best, options = _tuned(controller, settings, episodes, least, starts)
-            print(name, controller, best, options, flush=True)
+@dataclass(frozen=True)
+class _Trial:
+    """Scores controllers on a task's validation episodes, as the suite does on its own."""
 
+    task: PlantTask
+    episodes: range
+    least: Array
 
-def _tuned(
-    name: str, settings: Settings, episodes: range, least: Array, starts: list[dict[str, float]]
-) -> tuple[float, dict[str, float]]:
-    def scored(options: dict[str, float]) -> float:
+    def score(self, name: str, options: Options) -> float:
         try:
-            played = score(baselines.make_policy(name, settings, **options), settings, episodes)
-        except ValueError:
+            player = prepare(name, self.task, options)
+            played = player.score(self.episodes)
+        except (ValueError, np.linalg.LinAlgError):
             return 0.0
-        return float(np.where(played.diverged, 0.0, np.minimum(least / played.cost, 1.0)).mean())
+        if evaluation_of(player, played, self.episodes).stable is False:
+            return 0.0
+        return float(np.where(played.diverged, 0.0, np.minimum(self.least / played.cost, 1.0)).mean())
 
-    defaults = CONTROLLERS[name].default_gains(settings.nominal_model)
-    if name == "mpc" and not settings.plant.is_linear:
-        defaults |= {"horizon": 20, "iterations": 1}
-    options = max(starts, key=scored)
-    best = scored(options)
-    for factor, key, way in itertools.product(_FACTORS, defaults, (1, -1)):
-        is_whole = isinstance(defaults[key], int)
-        while not (is_whole and factor > 3):
-            value = (defaults | options)[key] * factor**way
-            trial = options | {key: round(value) if is_whole else float(f"{value:.3g}")}
-            # pid and smith take gains that are left out beside kp as 0.
-            trial = defaults | trial if "kp" in trial else trial
-            if (reached := scored(trial)) < best + _WORTHWHILE:
-                break
-            best, options = reached, trial
-    return round(best, 3), options
+    def starts(self, name: str) -> Iterator[Options]:
+        """Yield a controller's defaults, and the other options that a search may start from."""
+        yield {}
+        if "first_guess" in CONTROLLERS[name].other_options() and self.task.plant.angles:
+            yield {"first_guess": "grid"}
+        if CONTROLLERS[name].search.batched and self.task.plant.is_linear:
+            with contextlib.suppress(ValueError):
+                yield baselines.tune(name, self.task, episodes=8)
+
+    def searched(self, name: str, best: float, options: Options) -> tuple[float, str, Options]:
+        """Scale one option at a time while the score rises."""
+        defaults: Options = CONTROLLERS[name].default_gains(self.task.settings().nominal_model)
+        if "iterations" in CONTROLLERS[name].other_options() and not self.task.plant.is_linear:
+            defaults |= {"iterations": 1}
+        for factor, key, way in itertools.product(_FACTORS, [key for key in defaults if defaults[key]], (1, -1)):
+            is_whole = isinstance(defaults[key], int)
+            while not (is_whole and factor > 3) and best < 1 - 2 * _WORTHWHILE:
+                value = (defaults | options)[key] * factor**way
+                trial = options | {key: round(value) if is_whole else float(f"{value:.3g}")}
+                # pid and smith take gains that are left out beside kp as 0.
+                trial = defaults | trial if "kp" in trial else trial
+                if (reached := self.score(name, trial)) < best + _WORTHWHILE:
+                    break
+                best, options = reached, trial
+        return best, name, options
+
+
+def opponent(name: str) -> None:
+    """Tries every controller on the truth, and the present opponent. The best few are searched further."""
+    frozen = V2.tasks[name]
+    task = with_model(practice_task(frozen.task, "truth"), name)
+    settings = task.settings()
+    episodes = range(seeds.VALIDATION, seeds.VALIDATION + (200 if settings.plant.is_linear else 40))
+    least = (
+        _swing_up_costs(settings, episodes) if name == "swing-up" else yardstick(task, settings.period, episodes).costs
+    )
+    assert least is not None
+    trial = _Trial(task, episodes, least)
+    with played_of(range(seeds.TUNING, episodes.stop)) as played:
+        found = []
+        for controller in CONTROLLERS:
+            starts = [*trial.starts(controller), *[dict(frozen.options)] * (controller == frozen.opponent)]
+            found.append(max(((trial.score(controller, each), controller, each) for each in starts), key=_score))
+            print(name, *found[-1], flush=True)
+        found.sort(key=_score, reverse=True)
+        finalists = [each for each in found[:_FINALISTS] if each[0] > found[0][0] - _HOPELESS]
+        searched = [trial.searched(controller, best, options) for best, controller, options in finalists]
+    for each in sorted(searched, key=_score):
+        print(name, "searched:", *each, flush=True)
+    print(name, "played", played.total(), "episodes", flush=True)
+
+
+def _score(found: tuple[float, str, Options]) -> float:
+    return found[0]
 
 
 @dataclass
@@ -126,9 +151,11 @@ def swing_up() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("scripts/freeze_suite.py", description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["yardstick", *_CANDIDATES], help="a task prints its opponents")
+    parser.add_argument("parts", nargs="+", choices=["yardstick", *V2.tasks], help="a task prints its opponent last")
     parts = parser.parse_args().parts
     warnings.simplefilter("ignore", UserWarning)
     if "yardstick" in parts:
         swing_up()
-    opponents([each for each in parts if each in _CANDIDATES])
+    for part in parts:
+        if part in V2.tasks:
+            opponent(part)
