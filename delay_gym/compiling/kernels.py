@@ -47,15 +47,23 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
 
 
+def spliced(function: Function) -> Function:
+    """Compile a function only as a part of each caller.
+
+    Numba optimises a kernel again with every kernel above it, so fewer levels of kernels compile sooner.
+    """
+    return cast(Function, numba.njit(inline="always", **_INNER)(function))
+
+
 def exported(function: Function) -> Function:
-    """Mark a function for `entry_point` or `c_function`."""
+    """Mark a function for `entry_point`, a `KernelCallback` or a `Stage`."""
     # Numba watches only a function's own file, and would keep stale copies of callees from other files.
     function.__qualname__ += f"_{_DIGEST}"
     return function
 
 
 @functools.cache
-def entry_point(function: Function, signature: tuple[Any, ...], announced: bool = False) -> Function:
+def entry_point(function: Function, signature: tuple[Any, ...]) -> Function:
     """Return the compiled function itself, since a dispatcher's type check would take as long as a step."""
     if not JIT:
         return function
@@ -63,27 +71,35 @@ def entry_point(function: Function, signature: tuple[Any, ...], announced: bool 
     def build(cache: bool) -> Function:
         return numba.njit(cache=cache, **_OPTIONS)(function).compile(signature)
 
-    return _compiled(function, build, announced)
+    return _compiled(function, build)
 
 
 @functools.cache
-def c_function(function: Callable[..., None], record_type: Any) -> Any:
-    signature = numba.void(record_type, numba.int64, numba.uint64, numba.uint64)
-    return _compiled(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function), False)
+def c_function(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    return _compiled(function, lambda cache: numba.cfunc(numba.void(*arguments), cache=cache, **_OPTIONS)(function))
 
 
-def _compiled(function: Callable[..., Any], build: Callable[[bool], Any], announced: bool) -> Any:
+@functools.cache
+def announce_compiling(function: Callable[..., Any]) -> None:
+    """Say that there will be a wait, unless the function is in the cache."""
+    if JIT and not _cached_files(function, folder := numba_internals.cache_folder(function)):
+        again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
+        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 10 s, %s", again)
+
+
+def _cached_files(function: Callable[..., Any], folder: str | None) -> list[Path]:
+    pattern = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
+    return list(Path(folder).glob(pattern)) if folder else []
+
+
+def _compiled(function: Callable[..., Any], build: Callable[[bool], Any]) -> Any:
     """Return the function from the cache, or compile it again if that cannot be read, as when a file is cut short."""
     folder = numba_internals.cache_folder(function)
-    pattern = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
-    if folder and (cached := list(Path(folder).glob(pattern))):
+    if cached := _cached_files(function, folder):
         with contextlib.suppress(Exception), _undisturbed():
             return build(True)
         for path in cached:
             path.unlink(missing_ok=True)
-    if announced:
-        again = "once" if folder else "in every process, unless NUMBA_CACHE_DIR names a writable folder"
-        logging.getLogger("delay_gym").warning("delay_gym: compiling its kernel, which takes about 30 s, %s", again)
     with _undisturbed():
         return numba_internals.compile_checked(lambda: build(folder is not None))
 

@@ -31,6 +31,8 @@ with _explained(ImportError):
 WITHOUT_RUNTIME = {"_nrt": False}
 # Nothing by which Python could call the function, which compiles sooner.
 WITHOUT_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# The type of a range of unsigned integers.
+INDEX_RANGE = types.unsigned_range_state64_type
 _WORD = ir.IntType(64)
 
 

@@ -1,6 +1,7 @@
-"""Lets compiled code read a dataclass of arrays, numbers, callbacks and further dataclasses through one pointer."""
+"""Lets compiled code read a dataclass of arrays, numbers, callbacks, stages and dataclasses through one pointer."""
 
 import dataclasses
+import importlib
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +15,41 @@ from numpy.typing import NDArray
 from delay_gym.compiling.callbacks import JIT, Callback
 from delay_gym.compiling.instructions import WORD
 from delay_gym.compiling.kernels import c_function, inlined
-from delay_gym.compiling.numba_internals import RecordType
+from delay_gym.compiling.numba_internals import INDEX_RANGE, RecordType
 
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Indices = NDArray[np.uint64]
+_ARGUMENT_TYPES = {int: types.int64, float: types.float64, range: INDEX_RANGE, Indices: types.uint64[::1]}
+
+
+class _ByName:
+    """An `exported` function that can be pickled. Pickle would look for its qualified name, which has been changed."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._names = function.__module__, function.__name__
+
+    @property
+    def function(self) -> Callable[..., None]:
+        return getattr(importlib.import_module(self._names[0]), self._names[1])
+
+
+class Stage(_ByName):
+    """A record's field for a part of the step, which is compiled on its own, and only if it is `needed`.
+
+    Kernels call it by `run_stage`, with exactly the types that its parameters are annotated with: `int`, `float`,
+    `range`, `Indices`, and records that are packed with it. If it is not needed, that does nothing.
+    """
+
+    def __init__(self, function: Callable[..., None], needed: object = True) -> None:
+        super().__init__(function)
+        self.needed = bool(needed)
+
+    def address(self, known: dict[Any, types.Type]) -> int:
+        if not self.needed:
+            return 0
+        arguments = tuple(known[kind] for name, kind in self.function.__annotations__.items() if name != "return")
+        return c_function(self.function, arguments).address
 
 
 class Packed:
@@ -25,12 +57,18 @@ class Packed:
 
     def __init__(self, record: Any) -> None:
         self._kept_alive: list[object] = []
+        self._types: dict[Any, types.Type] = dict(_ARGUMENT_TYPES)
+        # Each with the word for its address, which can be filled once all records have their types.
+        self._stages: list[tuple[Stage, Integers]] = []
         packed: tuple[object, RecordType | None] = self._pack(record) if JIT else (record, None)
         self.handle, self.type = packed
+        for stage, word in self._stages:
+            word[0] = stage.address(self._types)
 
     def _pack(self, record: Any) -> tuple[int, RecordType]:
         words: list[int] = []
         fields = []
+        stages = []
         kind: types.Type
         for field in dataclasses.fields(record):
             value = getattr(record, field.name)
@@ -38,6 +76,10 @@ class Packed:
             if field.type in (float, int, bool):
                 kind = {float: types.float64, int: types.int64, bool: types.boolean}[field.type]
                 words.append(struct.unpack("q", struct.pack("d", value))[0] if field.type is float else int(value))
+            elif isinstance(value, Stage):
+                kind = types.int64
+                words.append(0)
+                stages.append((value, first))
             elif isinstance(value, np.ndarray | Callback):
                 array = value.pointers if isinstance(value, Callback) else value
                 if not array.flags.c_contiguous:
@@ -51,7 +93,11 @@ class Packed:
             fields.append((field.name, kind, first))
         memory = np.array(words, np.int64)
         self._kept_alive.append(memory)
-        return memory.ctypes.data, RecordType(type(record).__name__, tuple(fields))
+        self._stages += [(stage, memory[word:]) for stage, word in stages]
+        record_type = RecordType(type(record).__name__, tuple(fields))
+        if self._types.setdefault(type(record), record_type) != record_type:
+            raise TypeError(f"the arrays of every {type(record).__name__} must have the same types and dimensions")
+        return memory.ctypes.data, record_type
 
 
 class KernelCallback(Callback):
@@ -59,38 +105,45 @@ class KernelCallback(Callback):
 
     def __init__(self, function: Callable[..., None], record: object) -> None:
         super().__init__()
-        self._function = (function.__module__, function.__name__)
+        self._named = _ByName(function)
         self.record = record
-
-    def _found(self) -> Callable[..., None]:
-        # By name, because pickle looks a function up by its qualified name, which `exported` changes.
-        module, name = self._function
-        return getattr(__import__(module, fromlist=[name]), name)
 
     def connect(self) -> None:
         self._kept_alive = Packed(self.record)
-        self.pointers[:2] = c_function(self._found(), self._kept_alive.type).address, self._kept_alive.handle
+        arguments = self._kept_alive.type, types.int64, types.uint64, types.uint64
+        self.pointers[:2] = c_function(self._named.function, arguments).address, self._kept_alive.handle
 
     def interpret(self, piece: int, envs: range) -> None:
         with np.errstate(all="ignore"):
-            self._found()(self.record, piece, envs.start, envs.stop)
+            self._named.function(self.record, piece, envs.start, envs.stop)
 
 
 @intrinsic
-def _call_address(typing_context: object, address: types.Type, arguments: types.Type) -> object:
-    def generate(context: object, builder: ir.IRBuilder, signature: object, given: list[ir.Value]) -> None:
-        function = builder.inttoptr(given[0], ir.FunctionType(ir.VoidType(), [WORD] * 4).as_pointer())
-        builder.call(function, [builder.extract_value(given[1], k) for k in range(4)])
+def _call_address(typing_context: object, address: types.Type, *arguments: types.Type) -> object:
+    """Call the C function at this address, unless it is 0."""
 
-    return types.void(types.int64, types.UniTuple(types.int64, 4)), generate
+    def generate(context: object, builder: ir.IRBuilder, signature: object, given: list[ir.Value]) -> None:
+        passed = [builder.extract_value(given[1], k) for k in range(len(arguments))]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in passed])
+        with builder.if_then(builder.icmp_unsigned("!=", given[0], WORD(0))):
+            builder.call(builder.inttoptr(given[0], kind.as_pointer()), passed)
+
+    return types.void(types.int64, types.StarArgTuple.from_types(arguments)), generate
+
+
+def _interpret_stage(stage: Stage, *arguments: object) -> None:
+    if stage.needed:
+        stage.function(*arguments)
 
 
 @inlined
 def _call(pointers: Integers, piece: int, envs: range) -> None:
     if pointers[0]:
         pointers[2], pointers[3], pointers[4] = piece, envs.start, envs.stop
-        _call_address(pointers[0], (pointers[1], pointers[2], pointers[3], pointers[4]))
+        _call_address(pointers[0], pointers[1], pointers[2], pointers[3], pointers[4])
 
 
 # To compiled code, a callback is its array of pointers.
 call: Callable[[Any, int, range], None] = _call if JIT else lambda callback, *given: callback.interpret(*given)
+# To compiled code, a stage is its address.
+run_stage: Callable[..., None] = _call_address if JIT else _interpret_stage

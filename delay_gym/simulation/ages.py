@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.records import Integers
+from delay_gym.compiling.kernels import inlined, spliced
+from delay_gym.compiling.records import Indices, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.delays import Delay
 from delay_gym.settings.time import ON_TIME, split_periods
 from delay_gym.simulation.draws import MEASUREMENT_DELAY, ONCE, uniforms
-from delay_gym.simulation.episodes import Episodes, Indices
+from delay_gym.simulation.episodes import Episodes
 from delay_gym.values import Array
 
 
@@ -58,7 +58,7 @@ def _draw(ages: Ages, key: np.uint64, step: int) -> float:
     return ages.table[entry] if len(ages.table) else ages.low + (ages.high - ages.low) * share
 
 
-@kernel
+@spliced
 def start(ages: Ages, episodes: Episodes, starting: Indices) -> None:
     for row in range(len(ages.instant)):
         for i in starting:
@@ -67,7 +67,7 @@ def start(ages: Ages, episodes: Episodes, starting: Indices) -> None:
             ages.instant[row, i] = min((ages.periods[i] + 1) * episodes.period - delay, episodes.period)
 
 
-@kernel
+@spliced
 def find_newest(ages: Ages, episodes: Episodes, envs: range) -> None:
     """Set the age of the newest reading that has arrived. Readings are numbered from before the episode began."""
     for i in envs:

@@ -7,8 +7,8 @@ import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.kernels import kernel
-from delay_gym.compiling.records import Flags, Integers
+from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.records import Flags, Indices, Integers, Stage, run_stage
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.settings import Settings, scales
 from delay_gym.settings.nominal import INSTANT
@@ -25,7 +25,7 @@ from delay_gym.simulation.draws import (
     draw_between,
     normals,
 )
-from delay_gym.simulation.episodes import Episodes, Indices
+from delay_gym.simulation.episodes import Episodes
 from delay_gym.simulation.link import Link
 from delay_gym.values import Array, each_channel, low_high
 
@@ -53,6 +53,9 @@ class Body:
     start_spread: Array
     start_directions: Array  # (n, entries of the spread)
     state_given: Flags  # one entry: the user has set the state of the environments that start in this call
+    start_forces: Stage
+    add_load: Stage
+    draw_gust: Stage
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator, episodes: Episodes, link: Link) -> "Body":
@@ -101,6 +104,9 @@ class Body:
             start_spread=scales.start_spread(plant, nominal.spectrum, nominal.by_outputs).copy(),
             start_directions=scales.start_directions(nominal),
             state_given=allocator.zeros(1, dtype=bool),
+            start_forces=Stage(_start_forces, gust.start is not None or nominal.spectrum.starts_steady or gust.std),
+            add_load=Stage(_add_load, gust.start is not None),
+            draw_gust=Stage(_draw_gust, gust.std),
         )
 
 
@@ -114,6 +120,14 @@ def start(body: Body, episodes: Episodes, starting: Indices) -> None:
         source = body.path_inputs[j]
         draw_between(body.rate_range[j], key, RATE + source, body.motion.rate[j], starting)
         draw_between(body.bias_range, key, BIAS + source, body.bias[j], starting)
+    run_stage(body.start_forces, body, episodes, starting)
+
+
+@exported
+def _start_forces(body: Body, episodes: Episodes, starting: Indices) -> None:
+    key = episodes.key
+    for j in range(len(body.bias)):
+        source = body.path_inputs[j]
         if body.has_load or len(body.resting_input):
             for i in starting:
                 body.bias[j, i] = between(body.bias_range[0], body.bias_range[1], key[i], BIAS + source)
@@ -145,27 +159,25 @@ def place(body: Body, episodes: Episodes, target: Array, starting: Indices) -> N
             body.motion.state[states + j, i] = body.trim[j]
 
 
-@kernel
-def add_load(body: Body, link: Link, piece: int, envs: range) -> None:
-    if body.has_load:
-        for j in range(len(body.bias)):
-            for i in envs:
-                if piece == link.loaded_piece[i]:
-                    force = body.motion.force[j, i] + body.coming_load[j, i]
-                    body.bias[j, i] += body.coming_load[j, i]
-                    body.motion.force[j, i] = force
-                    body.coming_load[j, i] = 0.0
+@exported
+def _add_load(body: Body, link: Link, piece: int, envs: range) -> None:
+    for j in range(len(body.bias)):
+        for i in envs:
+            if piece == link.loaded_piece[i]:
+                force = body.motion.force[j, i] + body.coming_load[j, i]
+                body.bias[j, i] += body.coming_load[j, i]
+                body.motion.force[j, i] = force
+                body.coming_load[j, i] = 0.0
 
 
-@kernel
-def draw_gust(body: Body, episodes: Episodes, envs: range) -> None:
+@exported
+def _draw_gust(body: Body, episodes: Episodes, envs: range) -> None:
     """Draw the gust for the next period."""
     bias = body.bias
     memory = body.gust_memory
-    if body.gust_std:
-        noise_std = body.gust_std * math.sqrt(1.0 - memory * memory)
-        for j in range(len(body.motion.force)):
-            source = body.path_inputs[j]
-            for i in envs:
-                fresh = noise_std * normals(episodes.key[i], episodes.step[i], GUST + source)[0]
-                body.motion.force[j, i] = bias[j, i] + (memory * (body.motion.force[j, i] - bias[j, i]) + fresh)
+    noise_std = body.gust_std * math.sqrt(1.0 - memory * memory)
+    for j in range(len(body.motion.force)):
+        source = body.path_inputs[j]
+        for i in envs:
+            fresh = noise_std * normals(episodes.key[i], episodes.step[i], GUST + source)[0]
+            body.motion.force[j, i] = bias[j, i] + (memory * (body.motion.force[j, i] - bias[j, i]) + fresh)

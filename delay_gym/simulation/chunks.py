@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.kernels import inlined, kernel, spliced
+from delay_gym.compiling.records import Indices
 from delay_gym.settings import Settings
 from delay_gym.settings import chunks as chunks_setting
 from delay_gym.settings.chunks import SAME_PHASE
-from delay_gym.simulation.episodes import Episodes, Indices, command_index
+from delay_gym.simulation.episodes import Episodes, command_index
 from delay_gym.values import Array
 
 # The origin of the trim that is held at first: it has run out before any episode.
@@ -55,7 +56,7 @@ class Chunks:
         )
 
 
-@kernel
+@spliced
 def start(chunks: Chunks, trim: Array, starting: Indices) -> None:
     for i in starting:
         chunks.stale_time[i] = 0.0
@@ -63,7 +64,7 @@ def start(chunks: Chunks, trim: Array, starting: Indices) -> None:
             chunks.played[0, j, i] = trim[j]
 
 
-@kernel
+@spliced
 def blend_issued(chunks: Chunks, episodes: Episodes, commands: Array, envs: range) -> None:
     """Blend the newest chunk with the one before, as a link does that loses and reorders nothing."""
     for entry in range(chunks.length - episodes.every if chunks.blend else 0):
@@ -98,7 +99,7 @@ def note_fixed_end(chunks: Chunks, episodes: Episodes, piece: int, age: int, env
         chunks.runs_out[piece, i] = end if decided >= 0 else 0.0
 
 
-@kernel
+@spliced
 def account(
     chunks: Chunks, episodes: Episodes, piece: int, length: Array, held: Array, trim: Array, envs: range
 ) -> None:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import inlined, kernel
+from delay_gym.compiling.kernels import exported, inlined, spliced
 from delay_gym.compiling.maths import interval_at
-from delay_gym.compiling.records import Flags, Integers
+from delay_gym.compiling.records import Flags, Indices, Integers
 from delay_gym.settings import Settings
 from delay_gym.settings.delays import Delay
 from delay_gym.settings.randomness import Bursty, ExtraDelay, LogNormal, Uniform
@@ -24,7 +24,7 @@ from delay_gym.simulation.draws import (
     normals,
     uniforms,
 )
-from delay_gym.simulation.episodes import Episodes, Indices
+from delay_gym.simulation.episodes import Episodes
 from delay_gym.values import Array, low_high
 
 _OFF, _UNIFORM, _LOGNORMAL, _BURSTY, _TABLE = range(5)
@@ -118,7 +118,7 @@ def _from_table(delays: Delays, row: int, share: float) -> float:
     return delays.table_delays[low]
 
 
-@kernel
+@spliced
 def _draw_system_delays(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
     draw_between(delays.system_delay_range, key, np.int64(SYSTEM_DELAY), delays.system_delay, starting)
@@ -133,7 +133,7 @@ def _draw_system_delays(delays: Delays, episodes: Episodes, starting: Indices) -
                 out[i] = _from_table(delays, row, uniforms(key[i], ONCE, stream)[0])
 
 
-@kernel
+@exported
 def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
     key = episodes.key
     if not delays.is_given[0]:
@@ -157,7 +157,7 @@ def start(delays: Delays, episodes: Episodes, starting: Indices) -> None:
             delays.trace_origin[i] = times[first] if first >= 0 else share * times[-1]
 
 
-@kernel
+@spliced
 def _draw(delays: Delays, episodes: Episodes, stream: int, envs: range) -> None:
     """Fill `drawn` from one of the distributions. For loss, a negative number means lost."""
     out = delays.drawn
@@ -194,7 +194,7 @@ def _entry_at(times: Array, time: float) -> int:
     return interval_at(times, nudged - np.floor(nudged / times[-1]) * times[-1])
 
 
-@kernel
+@exported
 def draw(delays: Delays, episodes: Episodes, envs: range) -> None:
     delay = delays.latest
     position = delays.trace_position

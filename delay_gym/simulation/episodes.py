@@ -7,12 +7,10 @@ from numpy.typing import NDArray
 
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.kernels import inlined, kernel
-from delay_gym.compiling.records import Flags, Integers
+from delay_gym.compiling.records import Flags, Indices, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.draws import next_key
 from delay_gym.values import Array
-
-Indices = NDArray[np.uint64]
 
 
 @dataclass

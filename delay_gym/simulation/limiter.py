@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.kernels import kernel, spliced
 from delay_gym.compiling.records import Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes, command_index
@@ -16,7 +16,6 @@ from delay_gym.values import Array
 class Limiter:
     """The link holds commands as they were sent. What the actuator makes of them is "felt"."""
 
-    limits_rate: bool
     origins: Integers  # for each entry of a chunk, the age of the command from which it moves, as it is issued
     move: Array  # by input: how far
     has_deadband: bool
@@ -37,7 +36,6 @@ class Limiter:
             felt_pieces = felt if pieces is commands else allocator.zeros(*pieces.shape)
         deadband = np.array(constraints.deadband)[paths]
         return cls(
-            limits_rate=constraints.limits_rate,
             origins=nominal.move_origins.copy(),
             move=nominal.move[:, 0].copy(),
             has_deadband=constraints.has_deadband,
@@ -48,7 +46,7 @@ class Limiter:
         )
 
 
-@kernel
+@spliced
 def limit_rate(limiter: Limiter, episodes: Episodes, commands: Array, entry: int, envs: range) -> None:
     """Hold the newest command within a move of the one before it."""
     newest = commands[command_index(episodes, 0, len(commands))]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.kernels import exported, kernel, spliced
 from delay_gym.compiling.maths import index_range
-from delay_gym.compiling.records import Integers
+from delay_gym.compiling.records import Indices, Integers, Stage, run_stage
 from delay_gym.compiling.sums import copy_rows
 from delay_gym.settings import Settings
 from delay_gym.settings.time import ROUNDING, split_periods
@@ -16,7 +16,7 @@ from delay_gym.simulation import chunks, delays, limiter
 from delay_gym.simulation.chunks import LONG_AGO, Chunks
 from delay_gym.simulation.delays import Delays
 from delay_gym.simulation.draws import LOAD_START, draw_between
-from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_size
+from delay_gym.simulation.episodes import Episodes, command_index, ring_size
 from delay_gym.simulation.limiter import Limiter
 from delay_gym.values import Array, low_high
 
@@ -53,14 +53,24 @@ class Link:
     loaded_piece: Integers  # the first that bears the load step
     last_piece: Integers  # those after it are left over from earlier periods
     end: Array  # room to work in
+    start_delays: Stage
+    start_packets: Stage
+    limit_rate: Stage
+    draw_delays: Stage
+    enqueue: Stage
+    blend_and_feel: Stage
+    cut: Stage
+    read_entries: Stage
+    account_and_feel: Stage
 
     @classmethod
     def allocate(cls, settings: Settings, allocator: Allocator) -> "Link":
         plant = settings.plant
         period = settings.period
         nominal = settings.nominal_model
-        delays = Delays.allocate(settings, allocator)
-        fronts = max(len(delays.path_delay), 1)
+        link_delays = Delays.allocate(settings, allocator)
+        has_paths = len(link_delays.path_delay) > 0
+        fronts = max(len(link_delays.path_delay), 1)
         sampled_at = sorted({sampling_instant(delay, period) for delay in reading_delays(settings)})
         drawn = int(bool(settings.drawn_measurement_delay and settings.drawn_measurement_delay.per_episode))
         plans = settings.link_schedule.periods(sampled_at)
@@ -80,7 +90,8 @@ class Link:
         pieces = len(plan) if fixed else cuts + len(sampled_at) + drawn + 2
         commands = allocator.per_env(ring_size(remembered), plant.inputs)
         sampled_piece = np.abs(lengths.cumsum() - np.array(sampled_at + [period] * drawn)[:, None]).argmin(axis=1)
-        held = commands if fixed and not len(delays.path_delay) else allocator.per_env(pieces, plant.paths)
+        held = commands if fixed and not has_paths else allocator.per_env(pieces, plant.paths)
+        has_deadband = nominal.constraints.has_deadband
         link = cls(
             action=allocator.per_env(entries),
             action_limit=1.0,
@@ -89,7 +100,7 @@ class Link:
             trim=nominal.trim[:, 0].copy(),
             commands=commands,
             remembered=remembered,
-            delays=delays,
+            delays=link_delays,
             chunks=Chunks.allocate(settings, allocator, pieces, fronts),
             limiter=Limiter.allocate(settings, allocator, commands, held),
             fixed=fixed,
@@ -109,6 +120,15 @@ class Link:
             loaded_piece=allocator.per_env(dtype=np.int64),
             last_piece=allocator.per_env(dtype=np.int64) + len(plan) - 1,
             end=allocator.per_env(),
+            start_delays=Stage(delays.start, not fixed or has_paths),
+            start_packets=Stage(_start_packets, not fixed or settings.chunk),
+            limit_rate=Stage(_limit_rate, nominal.constraints.limits_rate),
+            draw_delays=Stage(delays.draw, not fixed),
+            enqueue=Stage(_enqueue, not fixed),
+            blend_and_feel=Stage(_blend_and_feel, has_deadband or (settings.chunk and settings.chunk.blend)),
+            cut=Stage(_cut_fixed_period if fixed else _cut_random_period),
+            read_entries=Stage(_read_entries, settings.chunk and not fixed),
+            account_and_feel=Stage(_account_and_feel, settings.chunk or has_deadband),
         )
         if fixed:
             link.piece_length[:] = lengths[:, None]
@@ -129,7 +149,7 @@ def sampling_instant(delay: float, period: float) -> float:
 @kernel
 def start(link: Link, episodes: Episodes, starting: Indices) -> None:
     """Start the link with nothing in flight, and the trim held."""
-    delays.start(link.delays, episodes, starting)
+    run_stage(link.start_delays, link.delays, episodes, starting)
     for j in range(len(link.trim)):
         for age in range(link.remembered):
             place = command_index(episodes, age, len(link.commands))
@@ -138,6 +158,11 @@ def start(link: Link, episodes: Episodes, starting: Indices) -> None:
             if link.limiter.has_deadband:
                 for i in starting:
                     link.limiter.felt[place, j, i] = link.trim[j]
+    run_stage(link.start_packets, link, episodes, starting)
+
+
+@exported
+def _start_packets(link: Link, episodes: Episodes, starting: Indices) -> None:
     if link.chunks.used:
         chunks.start(link.chunks, link.trim, starting)
     if link.fixed:
@@ -166,33 +191,47 @@ def issue(link: Link, episodes: Episodes, envs: range) -> None:
             action = link.action[entry * inputs + j]
             for i in envs:
                 newest[j, i] = centre + reach * min(max(action[i], -link.action_limit), link.action_limit)
-        if link.limiter.limits_rate:
-            limiter.limit_rate(link.limiter, episodes, link.commands, entry, envs)
-    if not link.fixed:
-        delays.draw(link.delays, episodes, envs)
-        _enqueue(link, episodes, envs)
+        run_stage(link.limit_rate, link, episodes, entry, envs)
+    run_stage(link.draw_delays, link.delays, episodes, envs)
+    run_stage(link.enqueue, link, episodes, envs)
+    run_stage(link.blend_and_feel, link, episodes, envs)
+
+
+@exported
+def _limit_rate(link: Link, episodes: Episodes, entry: int, envs: range) -> None:
+    limiter.limit_rate(link.limiter, episodes, link.commands, entry, envs)
+
+
+@exported
+def _blend_and_feel(link: Link, episodes: Episodes, envs: range) -> None:
     chunks.blend_issued(link.chunks, episodes, link.commands, envs)
     for age in range(link.chunks.length if link.limiter.has_deadband else 0):
         place = command_index(episodes, age, len(link.commands))
         limiter.feel(link.limiter, link.commands[place], link.limiter.felt[place], envs)
 
 
-@kernel
+@spliced
 def cut(link: Link, episodes: Episodes, envs: range) -> int:
     """Cut the period into pieces of constant command, and return their number."""
-    pieces = _cut_fixed_period(link, episodes, envs) if link.fixed else _cut_random_period(link, episodes, envs)
+    run_stage(link.cut, link, episodes, envs)
+    pieces = link.last_piece[0] + 1
+    run_stage(link.account_and_feel, link, episodes, pieces, envs)
+    return pieces
+
+
+@exported
+def _account_and_feel(link: Link, episodes: Episodes, pieces: int, envs: range) -> None:
     for piece in range(pieces if link.chunks.used else 0):
         held = link.piece_commands[link.piece_row[piece]]
         chunks.account(link.chunks, episodes, piece, link.piece_length[piece], held, link.trim, envs)
     if link.limiter.has_deadband and (len(link.delays.path_delay) or not link.fixed):
         for piece in range(pieces):
             limiter.feel(link.limiter, link.piece_commands[piece], link.limiter.felt_pieces[piece], envs)
-    return pieces
 
 
-@kernel
-def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
-    """Set the commands of a fixed link's pieces, whose lengths never change, and return their number."""
+@exported
+def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> None:
+    """Set the commands of a fixed link's pieces, whose lengths never change."""
     ages = link.fixed_ages[episodes.phase[0]]
     for piece in range(len(ages)):
         if not len(link.delays.path_delay):
@@ -202,10 +241,9 @@ def _cut_fixed_period(link: Link, episodes: Episodes, envs: range) -> int:
             copy_rows(held[link.delays.path_inputs[path] :], link.piece_commands[piece, path : path + 1], envs)
         if link.chunks.used:
             chunks.note_fixed_end(link.chunks, episodes, piece, ages[piece, 0], envs)
-    return len(ages)
 
 
-@kernel
+@exported
 def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
     """Queue the newest command. Those that it overtakes are dropped, so each queue is sorted by issue and arrival.
 
@@ -243,9 +281,9 @@ def _enqueue(link: Link, episodes: Episodes, envs: range) -> None:
             chunks.stamp(link.chunks, episodes.step[i], queue[i, place & wrap], queue[i, (place - 1) & wrap])
 
 
-@kernel
-def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
-    """Cut a random link's period, and return the number of pieces.
+@exported
+def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> None:
+    """Cut a random link's period.
 
     In each round, every environment takes one more piece. Reading the queue apart lets the cutting vectorise.
     """
@@ -261,8 +299,7 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
     unfinished = True
     while unfinished:
         _read_queue(link, episodes, piece, envs)
-        if link.chunks.used:
-            _read_entries(link, episodes, piece, now, envs)
+        run_stage(link.read_entries, link, episodes, piece, envs)
         for i in envs:
             load = link.load_start[i] - episodes.time[i]
             end[i] = min(period, load if now[i] < load else period)
@@ -297,10 +334,9 @@ def _cut_random_period(link: Link, episodes: Episodes, envs: range) -> int:
         piece += 1
     for i in envs:
         link.last_piece[i] = piece - 1
-    return piece
 
 
-@kernel
+@spliced
 def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None:
     """Read what each path holds, and how many seconds into the period its next command arrives."""
     wrap = link.queue.shape[1] - 1
@@ -321,9 +357,10 @@ def _read_queue(link: Link, episodes: Episodes, piece: int, envs: range) -> None
                 arrival[i] = max(arrival[i] + later[path, i], 0.0)
 
 
-@kernel
-def _read_entries(link: Link, episodes: Episodes, piece: int, now: Array, envs: range) -> None:
-    """Read from the chunk that each path holds the entry that plays `now`, and when the next takes over."""
+@exported
+def _read_entries(link: Link, episodes: Episodes, piece: int, envs: range) -> None:
+    """Read from the chunk that each path holds the entry that plays as the piece begins, and when the next does."""
+    now = link.delays.drawn
     queue = link.queue
     wrap = queue.shape[1] - 1
     period = episodes.period

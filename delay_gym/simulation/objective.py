@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
-from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.kernels import kernel, spliced
 from delay_gym.compiling.records import Flags, Integers
 from delay_gym.settings import Settings
 from delay_gym.simulation.episodes import Episodes
@@ -132,7 +132,7 @@ def charge(objective: Objective, command: Array, trim: Array, envs: range) -> No
             cost[i] += objective.command_weight * effort * effort
 
 
-@kernel
+@spliced
 def charge_limits(objective: Objective, state: Array, command: Array, before: Array, envs: range) -> None:
     """Add the costs of the latest move, and of outputs beyond their range."""
     cost = objective.cost

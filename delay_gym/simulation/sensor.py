@@ -7,9 +7,9 @@ import numpy as np
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.kernels import kernel
+from delay_gym.compiling.kernels import exported, kernel, spliced
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import Flags, Integers, call
+from delay_gym.compiling.records import Flags, Indices, Integers, Stage, call, run_stage
 from delay_gym.plants.flows.motion import Motion
 from delay_gym.plants.sensors import Sensors
 from delay_gym.settings import Settings
@@ -17,7 +17,7 @@ from delay_gym.settings.time import split_periods
 from delay_gym.simulation import ages
 from delay_gym.simulation.ages import Ages
 from delay_gym.simulation.draws import NOISE, normals
-from delay_gym.simulation.episodes import Episodes, Indices, command_index, ring_index, ring_size
+from delay_gym.simulation.episodes import Episodes, command_index, ring_index, ring_size
 from delay_gym.simulation.link import Link, reading_delays, sampling_instant
 from delay_gym.simulation.reference import Instant
 from delay_gym.values import Array
@@ -51,6 +51,7 @@ class Sensor:
     most_periods: int
     rest: Array
     instant: Integers
+    sampled_piece: Integers  # the link's
     ages: Ages
     samples: Array  # (ring, p, B)
     before_start: Reading
@@ -60,11 +61,13 @@ class Sensor:
     resolution: Array
     perfect: bool  # policies see the true error
     measured: Array  # in the first p rows. Without delay and noise, the true values themselves.
-    disturbed: bool
     lag_kept: Array
     lag_ages: Integers  # (m, terms)
     lag_weights: Array
     estimate: Array  # (m, B): η̂
+    start_samples: Stage
+    sample: Stage
+    disturb: Stage
 
     @classmethod
     def allocate(
@@ -103,6 +106,7 @@ class Sensor:
             most_periods=max(periods),
             rest=np.array(rest),
             instant=instant + len(link.drawn_instant),
+            sampled_piece=link.sampled_piece,
             ages=drawn,
             samples=allocator.per_env(ring_size(max(periods) + 1), count * late),
             before_start=Reading.of(truth.sensors, allocator.per_env(plant.states * late), allocator),
@@ -112,25 +116,28 @@ class Sensor:
             resolution=np.array(settings.resolutions),
             perfect=settings.is_measured_exactly,
             measured=allocator.per_env(count) if disturbed else true.values,
-            disturbed=disturbed,
             lag_kept=np.array(kept),
             lag_ages=np.array(lag_ages, np.int64),
             lag_weights=np.array(weights),
             estimate=allocator.per_env(plant.inputs),
+            start_samples=Stage(_start_samples, late),
+            sample=Stage(_sample, late),
+            disturb=Stage(_disturb, disturbed),
         )
 
 
-@kernel
+@spliced
 def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) -> None:
-    """Start the sensors and the actuator's estimate.
-
-    Before t = 0 a late sensor shows the plant moving at its starting speed.
-    """
+    """Start the sensors and the actuator's estimate."""
     for j in range(len(trim)):
         for i in starting:
             sensor.estimate[j, i] = trim[j]
-    if not sensor.late:
-        return
+    run_stage(sensor.start_samples, sensor, episodes, starting)
+
+
+@exported
+def _start_samples(sensor: Sensor, episodes: Episodes, starting: Indices) -> None:
+    """Fill the samples from before t = 0, which show the plant moving at its starting speed."""
     ages.start(sensor.ages, episodes, starting)
     past = sensor.before_start
     for i in starting:
@@ -150,28 +157,30 @@ def start(sensor: Sensor, episodes: Episodes, trim: Array, starting: Indices) ->
                 sensor.samples[place, row, i] = past.values[row, i]
 
 
-@kernel
-def sample(sensor: Sensor, episodes: Episodes, link: Link, piece: int, envs: range) -> None:
+@exported
+def _sample(sensor: Sensor, episodes: Episodes, piece: int, envs: range) -> None:
     """Record the readings whose measured instant is the end of this piece."""
-    if not sensor.late:
-        return
     call(sensor.true.read, 0, envs)
     newest = sensor.samples[ring_index(episodes, 0, len(sensor.samples))]
     for k in range(len(newest)):
-        sampled_piece = link.sampled_piece[sensor.instant[k]]
+        sampled_piece = sensor.sampled_piece[sensor.instant[k]]
         for i in envs:
             newest[k, i] = updated(newest[k, i], sensor.true.values[k, i], sampled_piece[i] == piece)
 
 
-@kernel
+@spliced
 def measure(sensor: Sensor, episodes: Episodes, envs: range) -> None:
-    measured = sensor.measured
-    std = sensor.noise_std
     call(sensor.true.read, 0, envs)
     call(sensor.find_wanted_state, 0, envs)
     call(sensor.wanted.read, 0, envs)
-    if not sensor.disturbed:
-        return
+    run_stage(sensor.disturb, sensor, episodes, envs)
+
+
+@exported
+def _disturb(sensor: Sensor, episodes: Episodes, envs: range) -> None:
+    """Make the readings late, noisy and rounded."""
+    measured = sensor.measured
+    std = sensor.noise_std
     if sensor.ages.drawn and not len(sensor.ages.instant):
         ages.find_newest(sensor.ages, episodes, envs)
     for k in range(len(measured)):

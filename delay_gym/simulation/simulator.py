@@ -18,7 +18,7 @@ from delay_gym import limits, values
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.bound import BoundFunction, functions_in
 from delay_gym.compiling.callbacks import FAILURES, JIT, Callback, raise_failure
-from delay_gym.compiling.kernels import entry_point
+from delay_gym.compiling.kernels import announce_compiling, entry_point
 from delay_gym.compiling.records import Flags, Packed
 from delay_gym.compiling.transposing import Floats
 from delay_gym.plants.flows.solver import raise_fault
@@ -110,8 +110,9 @@ class Simulator:
         self._connect()
 
     def _connect(self) -> None:
+        announce_compiling(run)
         self._packed = Packed(self._sim)
-        self._run = entry_point(run, (self._packed.type, numba.boolean, numba.float32[:, ::1]), announced=True)
+        self._run = entry_point(run, (self._packed.type, numba.boolean, numba.float32[:, ::1]))
         if not JIT:
             self._run = np.errstate(all="ignore")(self._run)
         self._functions = functions_in(self._sim)
@@ -265,7 +266,7 @@ class Simulator:
         twin = copy.deepcopy(self)
         sim = twin._sim
         sim.link.action_limit = sim.objective.max_error = math.inf
-        sim.episodes.restart_finished = sim.link.limiter.limits_rate = False
+        sim.episodes.restart_finished = sim.link.limit_rate.needed = False
         sim.link.centre[:] = sim.link.trim[:] = sim.link.commands[:] = sim.link.chunks.blend = 0
         sim.link.queue[..., 1 : 1 + len(sim.link.action)] = 0
         sim.link.reach[:] = 1

@@ -7,9 +7,9 @@ import numpy as np
 
 from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.callbacks import Callback
-from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.kernels import exported, spliced
 from delay_gym.compiling.maths import index_range
-from delay_gym.compiling.records import call
+from delay_gym.compiling.records import Stage, call, run_stage
 from delay_gym.compiling.transposing import Floats, enter, gather, transpose
 from delay_gym.settings import Settings
 from delay_gym.simulation import body, episodes, link, objective, reference, sensor
@@ -40,6 +40,8 @@ class Simulation:
     prediction_fault: Array
     objective: Objective
     observation: Observation
+    charge_limits: Stage
+    reveal: Stage
 
     @classmethod
     def allocate(
@@ -53,7 +55,9 @@ class Simulation:
         prediction = predictor(settings, allocator, episodes, sensor, link.limiter.felt)
         objective = Objective.allocate(settings, allocator, step_limit, link.chunks.effort)
         observation = Observation.allocate(settings, allocator)
-        return cls(episodes, link, reference, body, sensor, *prediction, objective, observation)
+        charge_limits = Stage(_charge_limits, len(objective.move_weights) or len(objective.bounded))
+        reveal = Stage(_reveal, observation.parameters_at >= 0)
+        return cls(episodes, link, reference, body, sensor, *prediction, objective, observation, charge_limits, reveal)
 
 
 @exported
@@ -79,38 +83,40 @@ def run(sim: Simulation, stepped: bool, observation: Floats) -> int:
     if phase[0] == 0:
         call(sim.predict, np.int64(stepped), envs)
     objective.subtract(sim.objective.angles, sim.body.motion.state, sim.reference.now.target, sim.objective.error, envs)
-    _charge(sim, envs)
+    objective.charge(sim.objective, _issued(sim.link.commands, sim.episodes, 0), sim.link.trim, envs)
+    run_stage(sim.charge_limits, sim, envs)
     ended = objective.score(sim.objective, sim.episodes, envs)
     if phase[0] == 0 or ended:
         fine = _observe(sim, envs, observation)
     return ended if fine and not (sim.body.motion.fault[0] or sim.prediction_fault[0]) else FAULT
 
 
-@kernel
+@spliced
 def _move(sim: Simulation, envs: range) -> None:
     for piece in range(link.cut(sim.link, sim.episodes, envs)):
-        body.add_load(sim.body, sim.link, piece, envs)
+        run_stage(sim.body.add_load, sim.body, sim.link, piece, envs)
         call(sim.body.flow, piece, envs)
-        sensor.sample(sim.sensor, sim.episodes, sim.link, piece, envs)
+        run_stage(sim.sensor.sample, sim.sensor, sim.episodes, piece, envs)
     if sim.episodes.phase[0] + 1 == sim.episodes.every:
         sensor.estimate_actuator(sim.sensor, sim.episodes, sim.link.limiter.felt, envs)
-    body.draw_gust(sim.body, sim.episodes, envs)
+    run_stage(sim.body.draw_gust, sim.body, sim.episodes, envs)
     episodes.count_step(sim.episodes, envs)
 
 
-@kernel
-def _charge(sim: Simulation, envs: range) -> None:
-    commands = sim.link.commands
-    latest = commands[command_index(sim.episodes, 0, len(commands))]
-    objective.charge(sim.objective, latest, sim.link.trim, envs)
-    if len(sim.objective.move_weights) or len(sim.objective.bounded):
-        before = commands[command_index(sim.episodes, 1, len(commands))]
-        if sim.link.chunks.used:
-            latest, before = sim.link.chunks.played[0], sim.link.chunks.played[1]
-        objective.charge_limits(sim.objective, sim.body.motion.state, latest, before, envs)
+@spliced
+def _issued(commands: Array, episodes: Episodes, age: int) -> Array:
+    return commands[command_index(episodes, age, len(commands))]
 
 
-@kernel
+@exported
+def _charge_limits(sim: Simulation, envs: range) -> None:
+    latest, before = _issued(sim.link.commands, sim.episodes, 0), _issued(sim.link.commands, sim.episodes, 1)
+    if sim.link.chunks.used:
+        latest, before = sim.link.chunks.played[0], sim.link.chunks.played[1]
+    objective.charge_limits(sim.objective, sim.body.motion.state, latest, before, envs)
+
+
+@spliced
 def _meet_reference(sim: Simulation, envs: range) -> None:
     """Update the reference, and start the episodes that are due.
 
@@ -124,8 +130,7 @@ def _meet_reference(sim: Simulation, envs: range) -> None:
         reference.start(sim.reference, sim.episodes, starting)
     reference.update(sim.reference, sim.reference.now, sim.episodes, envs)
     reference.update(sim.reference, sim.reference.ahead, sim.episodes, envs)
-    if len(sim.reference.preview):
-        reference.look_ahead(sim.reference, sim.episodes, starting, envs)
+    run_stage(sim.reference.look_ahead, sim.reference, sim.episodes, starting, envs)
     if len(starting):
         if sim.reference.before.lead:
             reference.update(sim.reference, sim.reference.before, sim.episodes, envs)
@@ -133,7 +138,7 @@ def _meet_reference(sim: Simulation, envs: range) -> None:
         sensor.start(sim.sensor, sim.episodes, sim.link.trim, starting)
 
 
-@kernel
+@spliced
 def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
     """Write the observation to `out`, and return False if a function of the user's gave NaN."""
     seen = sim.observation
@@ -164,15 +169,14 @@ def _observe(sim: Simulation, envs: range, out: Floats) -> bool:
         show(seen, seen.predicted_at + modelled, sim.prediction[modelled:])
     if seen.true_error_at >= 0:
         show(seen, seen.true_error_at, sim.objective.error)
-    if seen.parameters_at >= 0:
-        _reveal(sim)
+    run_stage(sim.reveal, sim)
     for k in range(len(sim.reference.preview)):
         later = sim.reference.preview[reference.previewed(sim.reference, sim.episodes, k + 1)]
         show(seen, seen.preview_at + k * len(later), later)
     return gather(seen.sources, out)
 
 
-@kernel
+@exported
 def _reveal(sim: Simulation) -> None:
     seen = sim.observation
     delays = sim.link.delays
