@@ -51,9 +51,31 @@ def evaluate(work: Lanes, share: float, lanes: range) -> None:
     for j in range(len(work.eta)):
         if j == 0 or not work.one_rate:
             for i in lanes:
-                work.unfaded[i] = decay(work.rate[j, i] * (work.clock[ELAPSED, i] + share * work.size[i]))
+                work.unfaded[i] = _unfaded(work, j, i, share)
         for i in lanes:
             work.eta[j, i] = work.settled[j, i] + work.fading[j, i] * work.unfaded[i]
+    _call_dynamics(work, share, lanes)
+
+
+@kernel
+def evaluate_abreast(work: Lanes, share: float, lanes: range) -> None:
+    """Evaluate f where all lanes have the first one's rates and step, so that one exponential serves them all."""
+    unfaded = 0.0
+    for j in range(len(work.eta)):
+        if j == 0 or not work.one_rate:
+            unfaded = _unfaded(work, j, lanes.start, share)
+        for i in lanes:
+            work.eta[j, i] = work.settled[j, i] + work.fading[j, i] * unfaded
+    _call_dynamics(work, share, lanes)
+
+
+@inlined
+def _unfaded(work: Lanes, j: int, i: int, share: float) -> float:
+    return decay(work.rate[j, i] * (work.clock[ELAPSED, i] + share * work.size[i]))
+
+
+@inlined
+def _call_dynamics(work: Lanes, share: float, lanes: range) -> None:
     for i in lanes:
         time = work.clock[START, i] + (work.clock[ELAPSED, i] + share * work.size[i])
         work.time[i] = min(max(time, work.clock[EARLIEST, i]), work.clock[LATEST, i])

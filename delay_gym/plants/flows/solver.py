@@ -14,9 +14,9 @@ from delay_gym.compiling.allocator import Allocator
 from delay_gym.compiling.bound import BoundFunction
 from delay_gym.compiling.callbacks import OnDemand
 from delay_gym.compiling.functions import RowFunction
-from delay_gym.compiling.kernels import exported, kernel
+from delay_gym.compiling.kernels import exported, kernel, spliced
 from delay_gym.compiling.maths import index_range, updated
-from delay_gym.compiling.records import KernelCallback, call
+from delay_gym.compiling.records import Indices, KernelCallback, call
 from delay_gym.compiling.sums import Sparse, multiply
 from delay_gym.plants.flows.lanes import (
     EARLIEST,
@@ -28,6 +28,7 @@ from delay_gym.plants.flows.lanes import (
     STEP,
     Lanes,
     evaluate,
+    evaluate_abreast,
     floor_share,
 )
 from delay_gym.plants.flows.motion import NO_LAG, Motion, follow_commands
@@ -42,6 +43,8 @@ _ROUNDING = 1e-13
 # A small state beside large ones is held to this share of its own size. Their rounding reaches it, so many times more.
 _OWN_TOLERANCE, _OTHERS_ROUNDING = 1e-6, 1e3
 _LANES = 256
+# Up to so many lanes, one pass over all states with the gaps between them is quicker than a pass for each.
+_NARROW = 24
 # After each so many tries at one piece, the environments that are left are examined for jumps and stiffness.
 _PATIENCE = 100
 _MOST_TRIES = 100_000
@@ -59,10 +62,12 @@ class Solver:
     solved: Array  # of each environment, how far into the piece it has come
     tableau: Sparse
     nodes: Array
-    slopes: Array  # (n, stages + 1, lanes): each times the step, and then x
-    # (6, lanes): two sums; their squares, added over the states; the largest state over its floor; and the largest
-    # error over a state's own tolerance.
+    slopes: Array  # (stages + 1, n·lanes): each times the step, and then x
+    estimates: Array  # (2, n·lanes): of the error, of orders 5 and 3
+    # (5, lanes): the error over its tolerance; the squares of the two estimates, added over the states; the largest
+    # state over its floor; and the largest error over a state's own tolerance.
     errors: Array
+    going_on: Indices  # room to work in
 
 
 def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, motion: Motion) -> KernelCallback:
@@ -104,7 +109,7 @@ def solver_flow(dynamics: RowFunction, floor: Array, max_step: float | None, mot
     stop = StopAtSwitches(dynamics, work.clock, motion.longest, max_step is not None)
     bound.dependants.append(stop)
     cutting = stop, max_step or math.inf, zeros(len(motion.gain))
-    room = zeros(n, STAGES + 1, lanes), zeros(6, lanes)
+    room = zeros(STAGES + 1, n * lanes), zeros(2, n * lanes), zeros(5, lanes), zeros(lanes, dtype=np.uint64)
     return KernelCallback(advance, Solver(motion, work, rough, *cutting, tableau, NODES, *room))
 
 
@@ -128,7 +133,8 @@ def raise_fault(fault: Array, functions: Sequence[BoundFunction]) -> None:
 
 
 @kernel
-def _gather(solver: Solver, piece: int, envs: range) -> int:
+def _gather(solver: Solver, piece: int, envs: range) -> tuple[int, bool]:
+    """Give a lane to each environment that has yet to move. Return their number, and whether all go the whole way."""
     motion = solver.motion
     work = solver.work
     count = 0
@@ -167,9 +173,21 @@ def _gather(solver: Solver, piece: int, envs: range) -> int:
             work.fading[j, lane] = gain * (motion.state[n + j, i] - command) if rate < fastest else 0.0
     if count:
         call(solver.stop_at_switches, 0, lanes)
+    is_last = True
     for lane in lanes:
-        solver.solved[np.uint64(env[lane])] = clock[LENGTH, lane]
-    return count
+        i = np.uint64(env[lane])
+        solver.solved[i] = clock[LENGTH, lane]
+        is_last &= not motion.lengths[piece, i] > clock[LENGTH, lane]
+    return count, is_last
+
+
+@kernel
+def _combine(solver: Solver, row: int, out: Array, lanes: range) -> None:
+    """Sum the slopes by a row of the tableau, into the n·lanes of `out`."""
+    width = len(solver.work.size)
+    stride = len(out) if width <= _NARROW else width
+    for first in range(0, len(out), stride):
+        multiply(solver.tableau, row, solver.slopes, out, index_range(first, first + stride - width + len(lanes)))
 
 
 @kernel
@@ -181,41 +199,52 @@ def _try_step(solver: Solver, lanes: range) -> int:
     x = work.x
     clock = work.clock
     size = work.size
+    width = len(size)
+    probes = work.probe.reshape(len(x) * width)
     for i in lanes:
         size[i] = min(clock[STEP, i], clock[LENGTH, i] - clock[ELAPSED, i])
-        errors[2, i] = errors[3, i] = errors[4, i] = errors[5, i] = 0.0
+        errors[1, i] = errors[2, i] = errors[3, i] = errors[4, i] = 0.0
+    is_abreast = solver.motion.alike or len(lanes) == 1
+    for i in lanes:
+        is_abreast &= (size[i] == size[0]) & (clock[ELAPSED, i] == clock[ELAPSED, 0])
     for k in range(len(x)):
+        kept = slopes[STAGES, k * width :]
         for i in lanes:
-            slopes[k, STAGES, i] = work.probe[k, i] = x[k, i]
+            kept[i] = work.probe[k, i] = x[k, i]
     for row in range(STAGES):
-        evaluate(work, solver.nodes[row], lanes)
+        if is_abreast:
+            evaluate_abreast(work, solver.nodes[row], lanes)
+        else:
+            evaluate(work, solver.nodes[row], lanes)
         for k in range(len(x)):
+            kept = slopes[row, k * width :]
             for i in lanes:
-                slopes[k, row, i] = size[i] * work.slope[k, i]
-            multiply(solver.tableau, row + 1, slopes[k], work.probe[k], lanes)
+                kept[i] = size[i] * work.slope[k, i]
+        _combine(solver, row + 1, probes, lanes)
+    _combine(solver, ERROR_5, solver.estimates[0], lanes)
+    _combine(solver, ERROR_3, solver.estimates[1], lanes)
     for k in range(len(x)):
         floor = work.floor[k]
         per_floor = 1.0 / floor
-        multiply(solver.tableau, ERROR_5, slopes[k], errors[0], lanes)
-        multiply(solver.tableau, ERROR_3, slopes[k], errors[1], lanes)
+        fifth, third = solver.estimates[0, k * width :], solver.estimates[1, k * width :]
         for i in lanes:
             allowed = _TOLERANCE * (floor + abs(x[k, i]))
             weight = 1.0 / (allowed * allowed)
-            errors[2, i] += weight * errors[0, i] * errors[0, i]
-            errors[3, i] += weight * errors[1, i] * errors[1, i]
+            errors[1, i] += weight * fifth[i] * fifth[i]
+            errors[2, i] += weight * third[i] * third[i]
         for i in lanes:
             reach = max(abs(x[k, i]), abs(work.probe[k, i]))
             rounding = _OTHERS_ROUNDING * _TOLERANCE * floor * clock[NOISE, i] * (size[i] + 1e-200)
-            errors[4, i] = max(errors[4, i], per_floor * reach)
-            errors[5, i] = max(errors[5, i], abs(errors[0, i]) / (_OWN_TOLERANCE * reach + rounding))
+            errors[3, i] = max(errors[3, i], per_floor * reach)
+            errors[4, i] = max(errors[4, i], abs(fifth[i]) / (_OWN_TOLERANCE * reach + rounding))
     unfinished = 0
     for i in lanes:
-        error = errors[2, i] / math.sqrt(errors[2, i] + 0.01 * errors[3, i] + 1e-300)
+        error = errors[1, i] / math.sqrt(errors[1, i] + 0.01 * errors[2, i] + 1e-300)
         # Small states get a tolerance to match, which rounding in f would never meet. In a smooth motion the estimate
         # of order 5 is far below that of order 3; in rounding it is not.
-        is_rounding = (errors[2, i] > 1e-3 * errors[3, i]) & (error < clock[NOISE, i] * size[i])
-        error /= 1.0 if is_rounding else floor_share(errors[4, i])
-        error = max(error, errors[5, i]) if error < math.inf else math.inf
+        is_rounding = (errors[1, i] > 1e-3 * errors[2, i]) & (error < clock[NOISE, i] * size[i])
+        error /= 1.0 if is_rounding else floor_share(errors[3, i])
+        error = max(error, errors[4, i]) if error < math.inf else math.inf
         length = clock[LENGTH, i]
         elapsed = clock[ELAPSED, i]
         reached = length if size[i] == length - elapsed else elapsed + size[i]
@@ -233,23 +262,26 @@ def _try_step(solver: Solver, lanes: range) -> int:
 
 
 @kernel
-def _move_lane(rows: Array, source: int, goal: int) -> None:
+def _close_up(rows: Array, kept: Indices) -> None:
     for k in range(len(rows)):
-        rows[k, goal] = rows[k, source]
+        for lane in index_range(0, len(kept)):
+            rows[k, lane] = rows[k, kept[lane]]
 
 
 @kernel
 def _retire(solver: Solver, count: int, stalled: bool) -> int:
     """Write the lanes back, and close up those that go on. Return their number, or −1 for a fault."""
     work = solver.work
-    kept = 0
     clock = work.clock
     for k in range(len(work.x)):
         for lane in index_range(0, count):
             solver.motion.state[k, np.uint64(work.env[lane])] = work.x[k, lane]
-    for lane in range(count):
-        if clock[ELAPSED, lane] >= clock[LENGTH, lane]:
-            continue
+    left = 0
+    for lane in index_range(0, count):
+        solver.going_on[left] = lane
+        left += not clock[ELAPSED, lane] >= clock[LENGTH, lane]
+    kept = solver.going_on[:left]
+    for lane in kept:
         # A NaN may only mean that the step is too long, unless it is already tiny.
         if stalled or (solver.errors[0, lane] == math.inf and clock[STEP, lane] < 1e-30 * clock[LENGTH, lane]):
             solver.motion.fault[0] = _STALLED if stalled else _NOT_FINITE
@@ -257,15 +289,14 @@ def _retire(solver: Solver, count: int, stalled: bool) -> int:
             for k in range(len(work.x)):
                 solver.motion.fault[2 + k] = work.x[k, lane]
             return -1
-        if kept < lane:
-            work.env[kept] = work.env[lane]
-            for rows in (work.x, work.settled, work.fading, work.rate, work.parameters, clock):
-                _move_lane(rows, lane, kept)
-        kept += 1
-    return kept
+    for lane in range(left):
+        work.env[lane] = work.env[kept[lane]]
+    for rows in (work.x, work.settled, work.fading, work.rate, work.parameters, clock):
+        _close_up(rows, kept)
+    return left
 
 
-@kernel
+@spliced
 def _solve(solver: Solver, count: int) -> None:
     tries = 0
     while count > 0:
@@ -284,8 +315,8 @@ def advance(solver: Solver, piece: int, first: int, end: int) -> None:
         envs = index_range(start, min(start + width, np.int64(end)))
         for i in envs:
             solver.solved[i] = 0.0
-        count = _gather(solver, piece, envs)
-        while count and not solver.motion.fault[0]:
+        is_last = False
+        while not (is_last or solver.motion.fault[0]):
+            count, is_last = _gather(solver, piece, envs)
             _solve(solver, count)
-            count = _gather(solver, piece, envs)
     follow_commands(solver.motion, piece, index_range(first, end))

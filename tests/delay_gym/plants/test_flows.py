@@ -92,3 +92,15 @@ def test_a_plant_in_small_units_is_as_accurate():
         return states(gym.make(OWN, plant=plant, reference="constant", **UNDELAYED), random_actions(10))[:, :2] / unit
 
     np.testing.assert_allclose(path(1e-9), path(1.0), atol=1e-7)
+
+
+@pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.parametrize("settings", [{}, {"actuator_rate": (10, 20)}])
+def test_the_solver_gives_the_same_bits_in_a_narrow_or_a_wide_batch_as_alone(count, settings):
+    actions = np.random.default_rng(0).uniform(-1, 1, (5, count, 1)).astype(np.float32)
+    envs, env = gym.make_vec("DelayedPendulum-v0", count, **settings), gym.make("DelayedPendulum-v0", **settings)
+    envs.reset(seed=0)
+    together = [envs.step(each)[4]["state"] for each in actions][-1]
+    for index in range(count):
+        env.reset(seed=index)
+        np.testing.assert_array_equal([env.step(each)[4]["state"] for each in actions[:, index]][-1], together[index])
