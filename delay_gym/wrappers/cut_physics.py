@@ -1,5 +1,6 @@
 """Steps a MuJoCo model through the pieces of constant control that a link cuts a period into."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import numpy as np
 
 from delay_gym.values import Array, InputError
 from delay_gym.wrappers.channel import Piece
-from delay_gym.wrappers.short_steps import needs_soft_steps, step_softly
+from delay_gym.wrappers.short_steps import ShortSteps
 
 Result = TypeVar("Result")
 _HOOK = "_step_mujoco_simulation"
@@ -30,12 +31,12 @@ class CutPhysics:
         self._rates: Array | None = None
         self._saved: Any = None
         # Found at an episode's first cut, since a wrapper may change the model at each reset.
-        self._steps_softly: bool | None = None
+        self._short_steps: ShortSteps | None = None
         self.output: Array = np.zeros(inputs)
         self.applied: Array = np.zeros(inputs)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_saved": None}
+        return vars(self) | {"_saved": None, "_short_steps": None}
 
     @staticmethod
     def check(env: Any) -> None:
@@ -73,8 +74,8 @@ class CutPhysics:
 
     def reset(self, model: Any, neutral: Array, rates: Array | None) -> None:
         self._rates = rates
-        self._steps_softly = None
-        self.output = self._limited(model, [(1.0, 0.0, neutral)])[0][2]
+        self._short_steps = None
+        self.output = neutral if rates is None else _limited(model, neutral)
 
     def during(self, env: Any, action: Any, step: Callable[[Any], Result], hook: Callable[[Array], None]) -> Result:
         """Call `step` with `hook` moving the physics. Afterwards the environment is as it was, for whoever holds it."""
@@ -107,83 +108,109 @@ class CutPhysics:
         if self._saved is None:
             self._saved = mujoco.MjData(model)
         mujoco.mj_copyData(self._saved, model, data)
-        output = self.output
+        output, applied = self.output, self.applied
         try:
-            self._move(model, data, self._limited(model, pieces), share)
+            self.advance(model, data, pieces, share)
             return look()
         finally:
             mujoco.mj_copyData(data, model, self._saved)
-            self.output = output
+            self.output, self.applied = output, applied
 
-    def advance(self, model: Any, data: Any, pieces: list[Piece]) -> None:
-        pieces = self._limited(model, pieces)
-        before = self.output
-        self._move(model, data, pieces, 1.0)
-        self.applied = pieces[0][0] * pieces[0][2]
-        for share, _, control in pieces[1:]:
-            self.applied += share * control
-        if self._rates is not None:
-            self.applied -= (self.output - before) / (self._rates * self._period)
-
-    def _limited(self, model: Any, pieces: list[Piece]) -> list[Piece]:
-        """Return the pieces within the control's limits if there is a lag. Without one, MuJoCo applies them."""
-        import mujoco
-
-        if self._rates is None or model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
-            return pieces
-        low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, [[-np.inf], [np.inf]])
-        return [(share, age, np.minimum(np.maximum(control, low), high)) for share, age, control in pieces]
-
-    def _move(self, model: Any, data: Any, pieces: list[Piece], until: float) -> None:
+    def advance(self, model: Any, data: Any, pieces: list[Piece], until: float = 1.0) -> None:
+        """Move the physics through the pieces, up to this share of the step."""
         import mujoco
 
         # Each look-up in MuJoCo's structures makes a new Python object.
         options = model.opt
-        applied = data.ctrl
-        held = None
+        ctrl = data.ctrl
         timestep = options.timestep
-        frames = round(self._period / timestep)
         clock = data.time
-        done = 0.0
-        elapsed = 0.0
-        try:
-            for share, _, control in pieces:
-                elapsed += share
-                # In physics steps from the start of the period.
-                end = min(elapsed, until) * frames
-                end = float(round(end)) if abs(end - round(end)) < _ON_EDGE else end
-                while done < end - _ON_EDGE / 2:
-                    whole = math.floor(end - done) if done.is_integer() and self._rates is None else 0
-                    reached = done + whole if whole else min(math.floor(done) + 1.0, end)
-                    options.timestep = seconds = timestep if whole else timestep * (reached - done)
-                    if (output := self._mean_output(control, seconds)) is not held:
-                        applied[:] = held = output
-                    if seconds < timestep and self._needs_soft_steps(model, timestep):
-                        step_softly(model, data, timestep, seconds)
-                    else:
-                        mujoco.mj_step(model, data, whole or 1)
-                    done = reached
-        finally:
-            options.timestep = timestep
-            # As whole steps would have summed it.
-            for _ in range(math.floor(done)):
-                clock += timestep
-            data.time = clock + done % 1 * timestep
+        lags = self._rates is not None
+        shares = tuple([piece[0] for piece in pieces])
+        stretches, whole_steps, rest = _plan(shares, until, round(self._period / timestep), lags)
+        if lags:
+            controls = np.array([pieces[piece][2] for piece, _ in stretches]).reshape(-1, len(ctrl))
+            seconds = np.array([timestep * steps for _, steps in stretches])
+            means = self._lagged(_limited(model, controls), seconds)
+            self.applied = seconds.dot(means) / self._period
+        else:
+            self.applied = applied = shares[0] * pieces[0][2]
+            for share, _, control in pieces[1:]:
+                applied += share * control
+        held = None
+        for stretch, (piece, steps) in enumerate(stretches):
+            if lags:
+                ctrl[:] = means[stretch]
+            elif piece != held:
+                ctrl[:] = pieces[piece][2]
+                held = piece
+            if steps >= 1:
+                mujoco.mj_step(model, data, steps)
+                continue
+            if self._short_steps is None:
+                self._short_steps = ShortSteps(model, timestep)
+            try:
+                self._short_steps.step(model, data, options, timestep * steps)
+            finally:
+                options.timestep = timestep
+        # As whole steps would have summed it.
+        for _ in range(whole_steps):
+            clock += timestep
+        data.time = clock + rest * timestep
         # As Gymnasium does, for the contact forces.
         mujoco.mj_rnePostConstraint(model, data)
 
-    def _needs_soft_steps(self, model: Any, timestep: float) -> bool:
-        if self._steps_softly is None:
-            self._steps_softly = needs_soft_steps(model, timestep)
-        return self._steps_softly
+    def _lagged(self, controls: Array, seconds: Array) -> Array:
+        """Advance the lag through physics steps with these controls and lengths, and return its mean in each."""
+        assert self._rates is not None
+        time_constants = seconds[:, None] * self._rates
+        changes = -np.expm1(-time_constants)
+        output = self.output
+        for step, change in enumerate(changes):
+            change *= controls[step] - output
+            output = output + change
+        self.output = output
+        return controls - changes / time_constants
 
-    def _mean_output(self, control: Array, seconds: float) -> Array:
-        """Advance the lag by one physics step, and return its mean output."""
-        if self._rates is None:
-            return control
-        change = (control - self.output) * -np.expm1(-self._rates * seconds)
-        self.output = self.output + change
-        return control - change / (self._rates * seconds)
+
+def _limited(model: Any, controls: Array) -> Array:
+    """Return the controls within their limits, for a lag to follow. Without one, MuJoCo applies them."""
+    stated = model.opt.disableflags, model.actuator_ctrllimited.tobytes(), model.actuator_ctrlrange.tobytes()
+    low, high = _control_limits(*stated)
+    return np.minimum(np.maximum(controls, low), high)
+
+
+@functools.lru_cache(16)
+def _control_limits(disabled: int, is_limited: bytes, ranges: bytes) -> tuple[Array, Array]:
+    """Return the lowest and the highest controls. They are cached by value, since a task may change its model."""
+    import mujoco
+
+    clamps = np.frombuffer(is_limited, bool) & (not disabled & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL))
+    low, high = np.where(clamps, np.frombuffer(ranges).reshape(-1, 2).T, [[-np.inf], [np.inf]])
+    return low.copy(), high.copy()
+
+
+@functools.lru_cache(16)
+def _plan(
+    shares: tuple[float, ...], until: float, frames: int, singly: bool
+) -> tuple[list[tuple[int, Any]], int, float]:
+    """Cut a period of so many physics steps into stretches, at the end of each piece and up to the share `until`.
+
+    Return each stretch's piece and length, which is whole physics steps (one if `singly`) or a part of one; and the
+    whole steps and the part that all of them come to.
+    """
+    stretches: list[tuple[int, Any]] = []
+    done = elapsed = 0.0
+    for piece, share in enumerate(shares):
+        elapsed += share
+        end = min(elapsed, until) * frames
+        end = float(round(end)) if abs(end - round(end)) < _ON_EDGE else end
+        while done < end - _ON_EDGE / 2:
+            whole = math.floor(end - done) if done.is_integer() else 0
+            reached = done + whole if whole else min(math.floor(done) + 1.0, end)
+            stretches += [(piece, 1)] * whole if whole and singly else [(piece, whole or reached - done)]
+            done = reached
+    return stretches, math.floor(done), done % 1
 
 
 def _does_more(hook: Callable[..., None]) -> bool:

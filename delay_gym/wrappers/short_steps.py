@@ -15,44 +15,68 @@ from delay_gym.values import Array
 _TWO_STAGES = ("mjINT_EULER", "mjINT_IMPLICIT", "mjINT_IMPLICITFAST")
 
 
-def needs_soft_steps(model: Any, timestep: float) -> bool:
-    """Return whether the model's cut steps need `step_softly`. Warn if that would not help."""
+class ShortSteps:
+    """A stepper for parts of the model's `timestep`. It warns if they cannot be as soft as a whole step."""
+
+    def __init__(self, model: Any, timestep: float) -> None:
+        import mujoco
+
+        self._mujoco = mujoco
+        self._timestep = timestep
+        self._in_two_stages = False
+        # Views of the model's time constants, if they are to be raised for each short step.
+        self._raised: list[Array] = []
+        options = model.opt
+        if (integrator := _integrator_name(options.integrator)) not in (*_TWO_STAGES, "mjINT_RK4"):
+            warnings.warn(
+                f"with the integrator {integrator}, limits and contacts are not as stiff in a step that DelayMujoco "
+                "cuts as in a whole one: choose another integrator, or delays of whole physics steps",
+                stacklevel=1,
+            )
+        elif not options.disableflags & int(mujoco.mjtDisableBit.mjDSBL_REFSAFE):
+            stated = _time_constants(model)
+            is_stiff = any(_raising(each.tobytes(), 2 * timestep) for each in stated)
+            if integrator == "mjINT_RK4":
+                _warn_of_mixed_contacts(model, 2 * timestep)
+                self._raised = stated if is_stiff else []
+            else:
+                self._in_two_stages = is_stiff
+
+    def step(self, model: Any, data: Any, options: Any, seconds: float) -> None:
+        """Take a step of `seconds`, which the model's `options` are left with."""
+        mujoco = self._mujoco
+        if self._in_two_stages:
+            options.timestep = self._timestep
+            mujoco.mj_step1(model, data)
+            options.timestep = seconds
+            mujoco.mj_step2(model, data)
+            return
+        options.timestep = seconds
+        if not self._raised:
+            return mujoco.mj_step(model, data, 1)
+        changes = [(each, *both) for each in self._raised if (both := _raising(each.tobytes(), 2 * self._timestep))]
+        try:
+            for each, _, raised in changes:
+                each[:] = raised
+            mujoco.mj_step(model, data)
+        finally:
+            for each, stated, _ in changes:
+                each[:] = stated
+
+
+@functools.lru_cache(64)
+def _raising(time_constants: bytes, least: float) -> tuple[Array, Array] | None:
+    """Return the time constants as they are and as MuJoCo raises them, or None if it leaves them."""
+    stated = np.frombuffer(time_constants)
+    below = _below(stated, least)
+    return (stated, np.where(below, least, stated)) if below.any() else None
+
+
+@functools.cache
+def _integrator_name(number: int) -> str:
     import mujoco
 
-    if (integrator := mujoco.mjtIntegrator(model.opt.integrator).name) not in (*_TWO_STAGES, "mjINT_RK4"):
-        warnings.warn(
-            f"with the integrator {integrator}, limits and contacts are not as stiff in a step that DelayMujoco cuts "
-            "as in a whole one: choose another integrator, or delays of whole physics steps",
-            stacklevel=1,
-        )
-        return False
-    if model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_REFSAFE):
-        return False
-    if integrator == "mjINT_RK4":
-        _warn_of_mixed_contacts(model, 2 * timestep)
-    return any(_below(each, 2 * timestep).any() for each in _time_constants(model))
-
-
-def step_softly(model: Any, data: Any, timestep: float, seconds: float) -> None:
-    """Take a step of `seconds` with the constraints of a step of `timestep`. The model is left with the former."""
-    import mujoco
-
-    if mujoco.mjtIntegrator(model.opt.integrator).name in _TWO_STAGES:
-        model.opt.timestep = timestep
-        mujoco.mj_step1(model, data)
-        model.opt.timestep = seconds
-        mujoco.mj_step2(model, data)
-        return
-    least = 2 * timestep
-    stated = [(each, each.copy()) for each in _time_constants(model)]
-    try:
-        for each, _ in stated:
-            each[_below(each, least)] = least
-        model.opt.timestep = seconds
-        mujoco.mj_step(model, data)
-    finally:
-        for each, before in stated:
-            each[:] = before
+    return mujoco.mjtIntegrator(number).name
 
 
 def _below(time_constants: Array, least: float) -> Any:

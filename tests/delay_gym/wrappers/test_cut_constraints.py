@@ -1,5 +1,7 @@
 """A delay or a lag of a constant action changes nothing that bare MuJoCo does, beyond the integrator's error."""
 
+import copy
+
 import gymnasium as gym
 import mujoco
 import numpy as np
@@ -95,3 +97,28 @@ def test_a_lag_limits_the_control_as_the_model_does(tmp_path, flags, speed):
     # From the opposite control, a lag of 1/30 s loses twice that much of the push.
     reversing = pushed(DelayMujoco(bare, actuator_rate=30, neutral_action=-3), 25)
     assert reversing[1] == pytest.approx(speed * (1 - 2 / 30))
+
+
+def test_a_lag_follows_limits_that_change_within_an_episode(tmp_path):
+    bare = Slider(tmp_path, motor='ctrlrange="-1 1"')
+    env = DelayMujoco(bare, "7ms", actuator_rate=30, neutral_action=3)
+    pushed(env, 2)
+    bare.model.actuator_ctrlrange[0] = -0.5, 0.5
+    assert [env.step(np.array([3.0]))[4]["applied_action"] for _ in range(30)][-1] == pytest.approx([0.5])
+
+
+def test_a_time_constant_that_changes_within_an_episode_is_raised_and_kept(tmp_path):
+    bare = Slider(tmp_path, "RK4", joint='range="-1 0" solreflimit=".1 1"')
+    env = DelayMujoco(bare, "7ms", neutral_action=3)
+    pushed(env, 2)
+    bare.model.jnt_solref[0, 0] = 0.01
+    settled = [env.step(np.array([3.0]))[0] for _ in range(50)][-1]
+    assert bare.model.jnt_solref[0, 0] == 0.01
+    np.testing.assert_allclose(settled, pushed(bare), atol=1e-8)
+
+
+def test_a_copy_softens_its_own_model(tmp_path):
+    env = DelayMujoco(Slider(tmp_path, "RK4", **CONSTRAINTS["joint limit"]), "7ms", neutral_action=3)
+    pushed(env, 2)
+    twin = copy.deepcopy(env)
+    np.testing.assert_array_equal(twin.step(np.array([3.0]))[0], env.step(np.array([3.0]))[0])
