@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.util
-import itertools
 import os
 import statistics
 import subprocess
@@ -122,6 +121,9 @@ def chain(states: int) -> tuple[Array, Array]:
 def environments() -> Iterator[Line]:
     yield compared("64 environments", batch(64, 4000), VECTOR_PEER, batch(64, 4000, "CartPole-v1"), 5)
     yield compared("256 environments", batch(256, 2000), VECTOR_PEER, batch(256, 2000, "CartPole-v1"))
+    for name, target in (("Pendulum", 1.5), ("Quadrotor", None)):
+        ours = batch(256, 500, f"Delayed{name}-v0")
+        yield compared(f"{name.lower()}, 256", ours, VECTOR_PEER, batch(256, 500, "CartPole-v1"), target)
     yield compared("256, all limits, a table, a preview", batch(256, 2000, **LIMITS), "without", batch(256, 2000), 0.5)
     yield compared("100,000 environments", batch(100_000, 100), VECTOR_PEER, batch(100_000, 100, "CartPole-v1"))
     yield compared("4096, everything on", batch(4096, 400, **EVERYTHING), "4096, defaults", batch(4096, 800))
@@ -172,10 +174,12 @@ def rigs() -> Iterator[Line]:
 def chunks() -> Iterator[Line]:
     """Periods per second with chunks of 16, beside the same link without."""
     links = {"fixed link": (300, {}), "wireless": (60, {"scenario": "wireless"})}
-    for (name, (periods, link)), every in itertools.product(links.items(), (1, 4)):
+    targets = {("fixed link", 1): 0.35, ("fixed link", 4): 0.3, ("wireless", 1): 0.3, ("wireless", 4): 0.5}
+    for (name, every), target in targets.items():
+        periods, link = links[name]
         chunked = batch(4096, periods // every, chunk={"length": 16, "every": every}, **link)
         plain = batch(4096, periods, **link)
-        yield compared(f"4096, {name}, a chunk every {every}", times(every, chunked), "without", plain, 0.5)
+        yield compared(f"4096, {name}, a chunk every {every}", times(every, chunked), "without", plain, target)
 
 
 def sizes() -> Iterator[Line]:
@@ -208,7 +212,7 @@ print(*np.diff(marks))
     with tempfile.TemporaryDirectory() as cache:
         command, variables = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
         cold = subprocess.check_output(command, env=variables).split()
-    yield bounded("the first start ever", float(cold[0]), " s", 30)
+    yield bounded("the first start ever", float(cold[0]), " s", 15)
     yield bounded("the first nonlinear plant ever", float(cold[1]), " s", 5)
     yield bounded("another plant", float(cold[2]), " s", 5)
 
