@@ -15,6 +15,7 @@ from delay_gym import InputError, Settings
 
 LAG = {"num": [1], "den": [2.9, 1], "dead_time": 1.4}
 ROUGH = {"plant": {"num": [1.3], "den": [1, 4, 6, 4, 1]}, "nominal": {"plant": LAG}, "reference": "step"}
+TABLE = {"values": [0.1, 0.3], "probabilities": [0.5, 0.5]}
 WRONG_GAIN = {"gain": 1.4, "nominal": {"gain": 1.0}, "duration": 3}
 WRONG = {
     "another order": (V2, ROUGH | {"sample_period": 0.5}),
@@ -26,7 +27,7 @@ WRONG = {
     ),
     "ranges": (ENV, {"nominal": {"gain": (0.6, 1.2), "actuator_rate": (3, 9), "system_delay": (0.1, 0.5)}}),
     "a delay with jitter": (ENV, {"jitter": 0.1, "system_delay": (0.1, 0.2), "nominal": {"system_delay": 0.3}}),
-    "a delay in a table": (ENV, {"system_delay": {"values": [0.1, 0.3], "probabilities": [0.5, 0.5]}, "nominal": {"system_delay": 0.4}}),
+    "a delay in a table": (ENV, {"system_delay": TABLE, "nominal": {"system_delay": 0.4}}),
     "a delay per input": ("DelayedQuadrotor-v0", {"nominal": {"system_delay": {"per_input": [0.02, 0.04]}}}),
 }
 
