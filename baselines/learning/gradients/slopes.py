@@ -28,12 +28,24 @@ def slopes_of(tape: Tape, block: Period, checked: bool) -> Array:
     trim, deadband = truth.trim[paths, None], truth.deadband[paths, None]
     if truth.constraints.has_deadband:
         block = block._replace(held=sent - np.clip(sent - trim, -deadband, deadband))
-    slopes = np.nan_to_num(_differences(tape, block, _NUDGE)) * block.alive
-    if checked and block.alive.any() and not (truth.plant.is_linear and truth.sensors.is_linear):
+    is_linear = truth.plant.is_linear and truth.sensors.is_linear
+    if is_linear and np.array_equal(block.lengths, block.lengths[:, :1] * block.alive):
+        slopes = _shared_slopes(tape, block) * block.alive
+    else:
+        slopes = np.nan_to_num(_differences(tape, block, _NUDGE)) * block.alive
+    if checked and block.alive.any() and not is_linear:
         _compare(tape, slopes[..., block.alive], _differences(tape, block, _OTHER_NUDGE)[..., block.alive])
     if checked and truth.constraints.has_deadband:
         slopes[:, len(block.state) :] *= (np.abs(sent - trim) >= deadband).reshape(-1, *block.alive.shape)
     return slopes
+
+
+def _shared_slopes(tape: Tape, block: Period) -> Array:
+    """Return the slopes of a linear plant in a block whose periods are all cut alike, with one entry for them all."""
+    if (cuts := block.lengths[:, 0].tobytes()) not in tape.linear_slopes:
+        first = Period._make(part[..., :1, :] for part in block)
+        tape.linear_slopes = {cuts: np.nan_to_num(_differences(tape, first, _NUDGE))}
+    return tape.linear_slopes[cuts]
 
 
 def _compare(tape: Tape, slopes: Array, others: Array) -> None:

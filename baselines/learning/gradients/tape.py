@@ -51,6 +51,8 @@ class Tape:
     # With a rate limit or a deadband, as the actions are: the commands that the link carries, and which were held back.
     sent: list[Array] = field(default_factory=list)
     held_back: list[Flags] = field(default_factory=list)
+    # A linear plant's slopes depend only on how a period is cut. These are the latest, by the lengths of its pieces.
+    linear_slopes: dict[bytes, Array] = field(default_factory=dict)
 
     def stacked(self, decisions: range) -> Period:
         """Stack the periods of these decisions. One with fewer pieces than another gets more, of length 0."""

@@ -44,6 +44,7 @@ class ApgHyperparameters(Hyperparameters):
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
     gradient_limit: float = 3.0  # on the slope of an episode's log cost by one command, in usual commands
     short_share: Fraction = 0.5  # of the training that plays short episodes, if those show all that long ones do
+    short_boost: float = 1.0  # the factor on the learning rate while they are short
 
     def __post_init__(self) -> None:
         if self.history:
@@ -244,7 +245,8 @@ class Apg(OwnTrainee):
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), _SPIKE * float(usual))
         if 0 < norm < math.inf:
             self.data = {"usual_norm": usual.lerp(norm.clamp(max=2 * _SPIKE * usual), 0.1) if self.data else norm}
-            self.parts["optimiser"].param_groups[0]["lr"] = self._rate
+            is_short = decisions < self._decisions(1.0)
+            self.parts["optimiser"].param_groups[0]["lr"] = self._rate * (self.chosen.short_boost if is_short else 1)
             self.parts["optimiser"].step()
         self._episodes += len(episodes)
         self.timesteps += decisions * len(episodes)
@@ -272,10 +274,8 @@ class Apg(OwnTrainee):
 
 
 _EARLIER = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
-# A tight limit on the gradient lets the rate be higher. At 0.02, training on `field` breaks down.
-_PRESET = dataclasses.replace(
-    _EARLIER, timesteps=9_000_000, n_envs=192, learning_rate=8e-3, gradient_limit=0.3, short_share=0.8
-)
+# Short episodes bear a higher rate. On whole ones from the start, as on `column`, it would wreck the training.
+_PRESET = dataclasses.replace(_EARLIER, timesteps=8_000_000, gradient_limit=0.3, short_share=0.8, short_boost=3.0)
 LEARNER = Learner(
     _PRESET,
     Apg,
