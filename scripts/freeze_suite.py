@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from baselines.controllers.base import Actions
 from baselines.policies.players import prepare
 from baselines.scoring.evaluation import evaluation_of
 from baselines.suite.frozen import V2
+from baselines.suite.record import Record
+from baselines.suite.reference import reference_file
 from baselines.tasks import seeds
 from baselines.tasks.access import practice_task
 from baselines.tasks.choosing import with_model
@@ -143,10 +145,14 @@ def _swing_up_costs(settings: Settings, episodes: range) -> Array:
 
 
 def swing_up() -> None:
-    frozen = V2.tasks["swing-up"]
-    assert frozen.best_known
-    heading = f"The best known cost of each episode from seed {V2.first_seed} on, from scripts/freeze_suite.py."
-    np.savetxt(frozen.best_known, _swing_up_costs(frozen.task.settings(), V2.episodes()), "%.8g", header=heading)
+    """Replaces the yardstick in the shipped results, and with it every score of the swing-up."""
+    costs = _swing_up_costs(V2.tasks["swing-up"].task.settings(), V2.episodes())
+    record = Record.read(reference_file(V2))
+    row = {
+        label: replace(each, reference=replace(each.reference, costs=costs))
+        for label, each in record.entries["swing-up"].items()
+    }
+    replace(record, entries={**record.entries, "swing-up": row}).write(reference_file(V2))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ from pages import DOCS, ROOT, fill, machine
 
 import baselines
 from baselines.reporting.tables import as_markdown, percent
+from baselines.suite.frozen import SUITES
+from baselines.suite.record import RECORD_FILE
+from baselines.suite.reference import reference_file
 from baselines.tasks.plant_task import PlantTask
 from baselines.yardsticks.yardstick import yardstick
 
@@ -74,30 +77,40 @@ def study(name: str, flags: str) -> None:
 
 
 def suite() -> None:
-    _suite("suite", "suite ppo dida apg")
+    _suite("suite", "v1", "apg dida ppo")
 
 
 def suite2() -> None:
-    fill(ROOT / "README.md", "headline", _suite("suite2", "suite apg ppo --suite v2"))
+    fill(ROOT / "README.md", "headline", _suite("suite2", "v2", "apg ppo ppo-history"))
 
 
-def _suite(name: str, command: str) -> str:
-    result = delay_gym(name, command)
+def _suite(name: str, version: str, learners: str) -> str:
+    """Also replaces the reference results that ship with the package."""
+    command = f"suite {learners} --suite {version} --recompute"
+    # Our learners' runs are kept under --overwrite.
+    result = delay_gym(name, f"{command} --overwrite")
+    print(*result["warnings"], sep="\n", file=sys.stderr)
+    if not result["citable"]:
+        raise SystemExit(f"nothing was replaced: {result['verdict']}")
+    shutil.copyfile(WORK / name / RECORD_FILE, reference_file(SUITES[version]))
     rows = {(row["policy"], row["task"]): row for row in result["summary"]}
     means = sorted((row for row in rows.values() if row["task"] == "mean"), key=lambda row: -row["score"])
-    tasks = [task for policy, task in rows if policy == "ppo" and task != "mean"]
+    tasks = SUITES[version].tasks
     table = [
-        ["policy", "mean score", *tasks],
+        ["policy", "mean score", "training steps per task", *tasks],
         *(
             [
                 row["policy"] + "*" * row["privileged"],
                 with_interval(row, "score"),
+                f"{row['training_steps'] / len(tasks) / 1e6:.3g}M" if row["training_steps"] else "",
                 *(f"{rows[row['policy'], task]['score']:.3f}" for task in tasks),
             ]
             for row in means
         ),
     ]
-    fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}")
+    keep_figure(name, "suite.png", f"{name}.png")
+    picture = f"![The score in each task of suite {version}](images/{name}.png)"
+    fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}\n\n{picture}")
     return as_markdown(table)
 
 

@@ -53,6 +53,7 @@ OPTIONS = {
     "suite": Option("VERSION", "v1, or v2, whose tasks are harder (v1)", "v1"),
     "tasks": Option("A,B", "only these tasks of the suite, which is not citable (all)"),
     "quick": Option(None, "few episodes and little training, which is not citable", False),
+    "recompute": Option(None, "play the opponents and find the yardsticks, in place of the shipped results", False),
     "widths": Option("N,N", "of the networks' layers (4,8,16,32,64,128)", "4,8,16,32,64,128"),
     "operation_times": Option("S,S", "of one multiply-add on each hardware (3us,10ns)", "3us,10ns"),
     "gif": Option("FILE", "save an animation instead of opening a window"),
@@ -119,7 +120,7 @@ COMMANDS = {
     "suite": Command(
         "Score policies on the frozen tasks, for one number to cite.",
         "suite mine:train --suite v2 --out runs/suite",
-        ("suite", "tasks", "seeds", "quick", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
+        ("suite", "tasks", "seeds", "quick", "recompute", "jobs", "scheduler", "one_by_one", "out", "overwrite"),
         ("policies", "*", _METHOD_HELP),
         takes_settings=False,
     ),

@@ -12,7 +12,7 @@ from baselines.cli.options import COMMANDS, OPTIONS
 from baselines.comparison.comparing import MOST_EPISODES, Comparison
 from baselines.storage.folders import latest_settings
 from baselines.storage.written_values import parse_value
-from baselines.suite.running import SuiteResult
+from baselines.suite.result import SuiteResult
 from baselines.tasks import seeds
 from baselines.tasks.choosing import task_in, tasks_in
 from baselines.tasks.gym_source import is_gym_env

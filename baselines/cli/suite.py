@@ -10,10 +10,11 @@ from delay_gym import InputError
 
 def run(request: Request) -> Outcome:
     request.refuse_settings("the suite's tasks have")
-    if not (policies := request.policies([])):
+    if not (policies := request.policies([])) and not request["recompute"]:
         raise InputError("name a policy, or your function as module:function, as in: delay-gym suite lqg")
     out = request.new_folder()
-    keys = {key: request[key] for key in ("suite", "seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one")}
+    passed = ("suite", "seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one", "recompute")
+    keys = {key: request[key] for key in passed}
     keys["tasks"] = None if request["tasks"] is None else request.listed("tasks")
     with resumable("suite", out), warnings.catch_warnings():
         # The text lists the failures and the warnings itself.

@@ -51,22 +51,24 @@ def measure_of(task: Task) -> Measure:
 
 @dataclass(frozen=True)
 class ScoreMeasure(Measure):
-    """Costs against each episode's yardstick.
+    """Costs against each episode's yardstick."""
 
-    With `frozen`, no yardstick depends on the policies, and that function gives those that are stored.
-    """
-
-    frozen: Callable[[Cell], Yardstick | None] | None = None
+    # Whether a best known cost is also searched for from the policies' paths, and is never above their costs.
+    follows_policies: bool = True
 
     standing = ByScore
     report = ScoreReport
 
+    def stored(self, cell: Cell, result: Result) -> Yardstick | None:
+        """Return the result's yardstick if it need not be computed."""
+        return None
+
     def references(self, rows: Sequence[Row], run: Run) -> list[Yardstick]:
         done = [pair for row in rows for pair in row.items()]
-        found = {_timing(cell, result): own for cell, result in done if self.frozen and (own := self.frozen(cell))}
+        found = {_timing(cell, result): own for cell, result in done if (own := self.stored(cell, result))}
         needed = {key: cell.episodes for cell, result in done if (key := _timing(cell, result)) not in found}
         rivals = defaultdict(list)
-        for cell, result in [] if self.frozen else done:
+        for cell, result in done if self.follows_policies else []:
             rivals[_timing(cell, result)].append(result)
         searches = [YardstickCell(*key, needed[key], _best_paths(key[0].task, rivals[key])) for key in needed]
         for key, each in zip(needed, run(searches, "yardsticks"), strict=True):
@@ -81,8 +83,7 @@ class ScoreMeasure(Measure):
 
 
 def _timing(cell: Cell, result: Result) -> tuple[TaskSnapshot, float, float | None]:
-    """Return what a result's yardstick depends on."""
-    return cell.snapshot, result.sample_period, result.computation_delay if result.every else None
+    return cell.snapshot, *result.timing
 
 
 def _best_paths(task: Task, results: list[Result]) -> Array | None:

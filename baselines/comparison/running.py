@@ -80,8 +80,10 @@ def check_size(cells: int, episodes: int) -> None:
         )
 
 
-def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -> Findings:
-    """Run the cells and those that the measure needs beside them, and rank the results at each point."""
+def find(
+    cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure, known: Sequence[tuple[Point, Entry]] = ()
+) -> Findings:
+    """Run the cells and those that the measure needs, and rank the results and the `known` entries at each point."""
     outcomes: dict[AnyCell, Outcome] = {}
     reused: dict[AnyCell, datetime] = {}
 
@@ -102,11 +104,13 @@ def find(cells: Sequence[Cell], out: Path, workers: Workers, measure: Measure) -
     seeds = Counter(map(_row_of, cells))
     references = measure.references(list(grouped.values()), run)
     played = {cell: outcome for cell, outcome in outcomes.items() if isinstance(cell, Cell)}
-    failures, tracebacks = _failures(played, is_fatal=not grouped)
+    failures, tracebacks = _failures(played, is_fatal=not grouped and not known)
     points: dict[str, tuple[Point, list[Entry]]] = {}
     for (key, row), reference in zip(grouped.items(), references, strict=True):
         entry = _entry(row, reference, is_complete=len(row) == seeds[key])
         points.setdefault(key[0], (next(iter(row)).point, []))[1].append(entry)
+    for point, entry in known:
+        points.setdefault(json.dumps(plain(point)), (point, []))[1].append(entry)
     rankings = [Ranking(point, measure.standing.of_all(entries)) for point, entries in points.values()]
 
     done = {cell: outcome for cell, outcome in played.items() if isinstance(outcome, Result)}

@@ -34,6 +34,11 @@ _BESIDE_A_POINT = {
 }
 
 
+class _WithoutYardstick(ScoreMeasure):
+    def stored(self, *_: object) -> Yardstick:
+        return Yardstick(BEST_HERE, None)
+
+
 @dataclass(frozen=True)
 class Study:
     task: PlantTask
@@ -78,7 +83,7 @@ def measure(study: Study, place: Workplace, workers: Workers) -> tuple[list[Meas
             point = {"operation_time": time, "policy": contender.label}
             task = _fitting(study.task, hardware, contender)
             cells += running.cells_at(point, task, [contender], study.training_seeds, study.episodes)
-    found = running.find(cells, place.folder, workers, ScoreMeasure(frozen=lambda cell: Yardstick(BEST_HERE, None)))
+    found = running.find(cells, place.folder, workers, _WithoutYardstick())
     rows = [_row(study, float(each.point["operation_time"]), each.standings[0]) for each in found.rankings]  # type: ignore[arg-type]
     write_csv(place.stage / "tradeoff.csv", [dataclasses.asdict(row) for row in rows])
     _draw(place.stage / "tradeoff.png", study, rows)

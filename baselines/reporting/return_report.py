@@ -142,13 +142,8 @@ class ReturnReport(Report[GymTask, ByReturn]):
                         f"{1000 * paid:.4g}" if (paid := row.first.prediction_delay) else "-",
                     ]
                 )
-        filled = [column for column in zip(*lines, strict=True) if set(column[1:]) != {"-"}]
-        return [
-            Section(
-                [list(line) for line in zip(*filled, strict=True)],
-                keys=[each[0] for each in filled].index("policy") + 1,
-            )
-        ]
+        table = tables.without_empty_columns(lines)
+        return [Section(table, keys=table[0].index("policy") + 1)]
 
     def legend(self) -> list[str]:
         rows = self.rows

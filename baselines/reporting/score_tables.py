@@ -90,7 +90,7 @@ def full_table(ranking: Ranking[ByScore]) -> Table:
         "cost": lambda row: estimate(row.cost),
         "median cost": lambda row: f"{row.median('cost'):.4g}",
         f"cost / {ranking.standings[0].against}": lambda row: estimate(row.ratio),
-        "rmse": lambda row: f"{row.entry.table('rmse').mean():.3g}",
+        "rmse": lambda row: "-" if (rmse := row.mean("rmse")) is None else f"{rmse:.3g}",
         "iae": lambda row: "-" if (iae := row.mean("iae")) is None else f"{iae:.4g}",
         "Ms": _margin("peak_sensitivity", ".3g"),
         **_ENGINEERS,

@@ -1,7 +1,8 @@
 """The suite's result as a verdict, a table and a picture."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from baselines.reporting import page, tables, text
@@ -10,71 +11,116 @@ from baselines.reporting.plots import dot_with_interval
 from baselines.reporting.score_words import about_charges
 from baselines.scoring.overall import BEST_CONTROLLER, Overall
 from baselines.scoring.standings import paired_lead
+from baselines.scoring.statistics import TIE, Estimate
+
+_UNCITABLE = "‡"
 
 
 @dataclass(frozen=True)
 class SuiteView:
-    rows: list[Overall]
+    own: list[Overall]
+    opponent: Overall
+    # Our learners, whose results ship.
+    shipped: list[Overall]
     opponents: Mapping[str, str]  # by task
     version: int
     shortcut: str | None  # why it is not citable
+    # The labels of the rows that the shortcut is about, if not all.
+    uncitable: Sequence[str] = ()
     who_failed: str = ""
 
     @property
     def _ranked(self) -> list[Overall]:
-        return sorted(self.rows, key=lambda row: -row.mean.value if row.mean else 1.0)
+        return _best_first([*self.own, self.opponent, *self.shipped])
 
-    @property
+    def _marked(self, row: Overall) -> str:
+        return row.label + "*" * row.privileged + _UNCITABLE * (row.label in self.uncitable)
+
+    @cached_property
+    def differences(self) -> dict[tuple[str, str], Estimate]:
+        """The paired difference of each policy's mean score from each of ours, by their labels."""
+        return {
+            (row.label, other.label): paired_lead(row.scores, other.scores)
+            for row in _best_first(self.own)
+            for other in _best_first([self.opponent, *self.shipped])
+            if row.scores is not None and other.scores is not None
+        }
+
+    @cached_property
     def verdict(self) -> str:
         caveat = f" NOT CITABLE: {self.shortcut}." if self.shortcut else ""
-        best = next(row for row in self._ranked if row.label != BEST_CONTROLLER)
-        opponent = next(row for row in self.rows if row.label == BEST_CONTROLLER)
-        if best.scores is None or opponent.scores is None or opponent.mean is None:
+        best, opponent = _best_first(self.own or [self.opponent])[0], self.opponent
+        if best.scores is None or opponent.scores is None:
             lack = f"{best.label} has no score on suite v{self.version}, because it did not finish every task."
             return self.who_failed + lack + caveat
-        lead = paired_lead(best.scores, opponent.scores, len(self.rows) - 1)
-        outcome = "beats" if lead.low > 0 else "loses to" if lead.high < 0 else "cannot be told from"
-        duels = [(best.tasks[name], opponent.tasks[name]) for name in best.tasks]
-        caveat = about_charges(duels) + caveat
+        said = (
+            f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is each "
+            "episode's yardstick."
+        )
+        if self.own:
+            said += self._duel(best, opponent, "the best controller of each task", 1)
+        for learner in _best_first(self.shipped)[:1]:
+            who = f"our best learner, {learner.label}" + " (with privileged information)" * learner.privileged
+            said += self._duel(best, learner, who, len(self.shipped))
         if zeroed := [
             f"{own.raw_scores.mean():.3f} on {name}" for name, own in best.tasks.items() if own.entry.is_unstable
         ]:
-            caveat = f" Its loop is unstable, and counts as 0, where its raw score is {', '.join(zeroed)}.{caveat}"
-        return self.who_failed + (
-            f"{best.label} scores {tables.estimate(best.mean, '.3f')} on suite v{self.version}, where 1 is each "
-            f"episode's yardstick. It {outcome} the best controller of each task, which scores "
-            f"{opponent.mean.value:.3f}: the difference is {tables.estimate(lead, '+.3f')}.{caveat}"
-        )
+            said += f" Its loop is unstable, and counts as 0, where its raw score is {', '.join(zeroed)}."
+        charges = about_charges([(best.tasks[name], opponent.tasks[name]) for name in best.tasks])
+        return self.who_failed + said + charges + caveat
+
+    def _duel(self, best: Overall, rival: Overall, who: str, picked_of: int) -> str:
+        assert best.scores is not None and rival.scores is not None
+        lead = paired_lead(best.scores, rival.scores, len(self.own), picked_of)
+        outcome = "beats" if lead.low > TIE else "loses to" if lead.high < -TIE else "cannot be told from"
+        difference = tables.estimate(lead, "+z.3f")
+        return f" It {outcome} {who}, which scores {rival.scores.mean():.3f}: the difference is {difference}."
 
     @property
-    def table(self) -> tables.Table:
-        """The scores, with a column for each policy."""
-        columns = [["task", "mean", *self.opponents, "training steps"]]
+    def _overview(self) -> tables.Table:
+        lines = [["policy", "mean score", "seeds", "training steps"]]
         for row in self._ranked:
-            scores = [
-                f"{row.tasks[task].score.value:.3f}" if task in row.tasks else "failed" for task in self.opponents
-            ]
-            if row.label == BEST_CONTROLLER:
-                scores = [f"{score} {name}" for score, name in zip(scores, self.opponents.values(), strict=True)]
+            seeds = min((each.training_seeds or 0 for each in row.tasks.values()), default=0)
             steps = f"{row.training_steps:,}" if row.training_steps else "-"
-            columns.append([row.label + "*" * row.privileged, tables.estimate(row.mean, ".3f"), *scores, steps])
-        lines = [list(line) for line in zip(*columns, strict=True)]
-        return lines if any(row.training_steps for row in self.rows) else lines[:-1]
+            lines.append([self._marked(row), tables.estimate(row.mean, ".3f"), str(seeds or "-"), steps])
+        return tables.without_empty_columns(lines)
+
+    @property
+    def _by_task(self) -> tables.Table:
+        lines = [["policy", *self.opponents]]
+        for row in self._ranked:
+            scores = (row.tasks[task].score.value if task in row.tasks else None for task in self.opponents)
+            lines.append([self._marked(row), *("failed" if each is None else f"{each:.3f}" for each in scores)])
+        return lines
+
+    @property
+    def _tables(self) -> list[tables.Table]:
+        duels = [[*labels, tables.estimate(lead, "+z.3f")] for labels, lead in self.differences.items()]
+        by_task = [*self._by_task, [f"{BEST_CONTROLLER} is", *self.opponents.values()]]
+        return [self._overview, by_task, *[[["policy", "against", "difference"], *duels]] * bool(duels)]
 
     @property
     def _legend(self) -> list[str]:
-        steps = " Training steps are those of one seed over all tasks." * any(row.training_steps for row in self.rows)
+        rows = self._ranked
+        steps = " Training steps are those of one seed over all tasks." * any(row.training_steps for row in rows)
         method = (
             "Scores are means of min(1, yardstick / cost) per episode, 0 if it diverged. Brackets: 95% "
-            "intervals over episodes and training seeds."
+            "intervals over episodes and training seeds. Differences are paired on common episodes."
         )
-        return [method + steps, *[text.PRIVILEGED] * any(row.privileged for row in self.rows)]
+        shipped = f" Our learners' results ship with the package: {', '.join(row.label for row in self.shipped)}."
+        return [
+            method + steps + shipped * bool(self.shipped),
+            *[text.PRIVILEGED] * any(row.privileged for row in rows),
+            *[f"{_UNCITABLE} Not citable."] * bool(self.uncitable),
+        ]
 
     def as_text(self) -> str:
-        return "\n\n".join([text.wrapped([self.verdict]), tables.as_text(self.table), text.wrapped(self._legend)])
+        laid_out = map(tables.as_text, self._tables)
+        return "\n\n".join([text.wrapped([self.verdict]), *laid_out, text.wrapped(self._legend)])
 
     def fragment(self) -> str:
-        return page.paragraphs([self.verdict], "verdict") + page.html_table(self.table) + page.paragraphs(self._legend)
+        laid_out = "".join(map(page.html_table, self._tables))
+        return page.paragraphs([self.verdict], "verdict") + laid_out + page.paragraphs(self._legend)
 
     def draw(self, path: Path, palette: Palette) -> None:
         rows = self._ranked
@@ -84,7 +130,7 @@ class SuiteView:
             for index, row in enumerate(rows):
                 colour = "black" if row.label == BEST_CONTROLLER else palette.colour(row.label)
                 marker = "o" if all(each.entry.is_controller for each in row.tasks.values()) else "s"
-                axes.plot([], [], marker, color=colour, gid=row.label + "*" * row.privileged)
+                axes.plot([], [], marker, color=colour, gid=self._marked(row))
                 scores = [row.tasks[task].score if task in row.tasks else None for task in self.opponents]
                 for place, score in enumerate([row.mean, *scores]):
                     if score is not None:
@@ -96,3 +142,7 @@ class SuiteView:
             axes.set_title(f"Suite v{self.version}" + (f", not citable: {self.shortcut}" if self.shortcut else ""))
             axes.set(xlabel="score, with 95% interval (1 is the yardstick)", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
             shared_legend(axes)
+
+
+def _best_first(rows: Sequence[Overall]) -> list[Overall]:
+    return sorted(rows, key=lambda row: -row.mean.value if row.mean else 1.0)

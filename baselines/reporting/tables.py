@@ -44,6 +44,11 @@ def shortened(name: str, most: int = _LONGEST_LABEL) -> str:
     return name if len(name) <= most else f"{name[: most // 3]}…{name[most // 3 - most + 1 :]}"
 
 
+def without_empty_columns(table: Table) -> Table:
+    filled = [column for column in zip(*table, strict=True) if set(column[1:]) != {"-"}]
+    return [list(line) for line in zip(*filled, strict=True)]
+
+
 def as_text(table: Table, keys: int = 1) -> str:
     """Lay out a table. Columns beyond the width go into a further block, behind the first `keys` columns again."""
     columns = [[shortened(cell) for cell in column] for column in zip(*table, strict=True)]

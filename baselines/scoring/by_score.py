@@ -31,14 +31,8 @@ class ByScore(Standing):
 
     @classmethod
     def of_all(cls, entries: Sequence[Entry]) -> list[Self]:
-        measured = [entry.reference for entry in entries if entry.reference.costs is not None]
-        # A policy that samples more slowly must not get an easier yardstick.
-        least = np.min(
-            [each.costs for each in measured] or np.vstack([entry.table("cost") for entry in entries]), axis=0
-        )
-        against = measured[0].name if measured else BEST_HERE
         rows: dict[str, Self] = {}
-        for entry in entries:
+        for entry, (against, least) in zip(entries, cls._least_costs(entries), strict=True):
             twin = next((label for label, row in rows.items() if not row.same_as and _alike(entry, row.entry)), None)
             scores = _scores(entry, least)
             rows[entry.label] = cls(entry, 0 * scores if entry.is_unstable else scores, twin, against, scores)
@@ -48,6 +42,16 @@ class ByScore(Standing):
             return head.entry.is_unstable, -head.scores.mean(), head.entry.table("cost").mean(), head is not row
 
         return sorted(rows.values(), key=place)
+
+    @classmethod
+    def _least_costs(cls, entries: Sequence[Entry]) -> list[tuple[str, Array]]:
+        """Return the name and the costs of the yardstick that each entry is scored against."""
+        measured = [entry.reference for entry in entries if entry.reference.costs is not None]
+        # A policy that samples more slowly must not get an easier yardstick.
+        least = np.min(
+            [each.costs for each in measured] or np.vstack([entry.table("cost") for entry in entries]), axis=0
+        )
+        return [(measured[0].name if measured else BEST_HERE, least)] * len(entries)
 
     @property
     def raw_scores(self) -> Array:
@@ -130,7 +134,7 @@ class ByScore(Standing):
             **columns("ratio", self.ratio),
             "best_controller": best and best.label,
             **columns("difference", self.cost_less(best)),
-            "rmse": float(entry.table("rmse").mean()),
+            "rmse": self.mean("rmse"),
             "diverged": self.diverged.value,
             "training_seconds": max(result.training_seconds or 0 for result in entry.results) or None,
             "options": first.options,
@@ -167,13 +171,24 @@ class ByScore(Standing):
             "sample_period": result.sample_period,
             "cost": own["cost"],
             "optimal_cost": None if self.yardstick.name == BEST_KNOWN else self.yardstick.costs,
-            "rmse": own["rmse"],
-            "return": own["returns"],
+            "rmse": own.get("rmse"),
+            "return": own.get("returns"),
             "diverged": own["diverged"],
             "score": self.scores[seed],
             "yardstick_cost": self.yardstick.costs,
             **{name: own[name] for name in _FURTHER if name in own},
         }
+
+
+class ByOwnYardstick(ByScore):
+    """A score that no other policy can change, as it is against the entry's own yardstick."""
+
+    @classmethod
+    def _least_costs(cls, entries: Sequence[Entry]) -> list[tuple[str, Array]]:
+        return [
+            common if entry.reference.costs is None else (entry.reference.name, entry.reference.costs)
+            for entry, common in zip(entries, super()._least_costs(entries), strict=True)
+        ]
 
 
 def _scores(entry: Entry, least: Array) -> Array:

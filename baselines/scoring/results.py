@@ -158,6 +158,11 @@ class Result:
     def cost(self) -> Array:
         return self.per_episode["cost"]
 
+    @property
+    def timing(self) -> tuple[float, float | None]:
+        """What its yardstick depends on, besides the task: the period, and with chunks the computation delay."""
+        return self.sample_period, self.computation_delay if self.every else None
+
     @staticmethod
     def packed(path: Array) -> str:
         return base64.b64encode(path.astype("<f4").tobytes()).decode()

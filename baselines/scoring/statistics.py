@@ -10,6 +10,8 @@ from delay_gym.values import Array
 
 RESAMPLES = 4000
 TAIL = 0.025
+# Scores that are closer than this are equal but for rounding, such as that of stored costs.
+TIE = 1e-6
 # Training seeds are skewed, and Student's t assumes that they are not, so its tails are taken this much thinner.
 _SEED_TAIL_SHARE = 0.6
 

@@ -1,14 +1,11 @@
 """The frozen benchmarks. A released version never changes: a change is a new version."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
+from baselines.storage.files import plain
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
-from baselines.yardsticks.yardstick import BEST_KNOWN, Yardstick
 from delay_gym import values
 
 EPISODES = 300
@@ -25,15 +22,12 @@ class SuiteTask:
     # The controller with the best score on validation episodes, and its options.
     opponent: str
     options: Mapping[str, Any] = field(default_factory=dict)
-    # A file with each episode's best known cost, where one search would end in a local minimum.
-    best_known: Path | None = None
+    # Whether its yardstick is only ever the shipped one, because a single search would end in a local minimum.
+    has_fixed_yardstick: bool = False
 
     @property
     def task(self) -> PlantTask:
         return PlantTask(self.env, self.settings)
-
-    def stored_yardstick(self, episodes: int) -> Yardstick | None:
-        return Yardstick(BEST_KNOWN, np.loadtxt(self.best_known)[:episodes]) if self.best_known else None
 
 
 @dataclass(frozen=True)
@@ -44,6 +38,15 @@ class Suite:
 
     def episodes(self, quick: bool = False) -> range:
         return range(self.first_seed, self.first_seed + (QUICK_EPISODES if quick else EPISODES))
+
+    def definition(self, task: str) -> dict[str, Any]:
+        """Return all that is frozen of a task and its opponent, as it is stored with their results."""
+        return plain(asdict(self.tasks[task]) | {"first_seed": self.first_seed})
+
+    def is_task(self, task: str, definitions: Mapping[str, Mapping[str, Any]]) -> bool:
+        """Return whether these stored definitions hold the task as it is, whoever its opponent was."""
+        now = self.definition(task)
+        return all(definitions.get(task, {}).get(key) == now[key] for key in ("env", "settings", "first_seed"))
 
 
 def _column(gains: list[list[float]], lags: list[list[float]], dead_time: list[list[float]]) -> dict[str, object]:
@@ -126,9 +129,7 @@ V2 = Suite(
             "mpc",
             {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3},
         ),
-        "swing-up": SuiteTask(
-            _OWN_PLANT, _SWING_UP, "mpc", {"iterations": 3}, best_known=Path(__file__).with_name("swing_up_costs.txt")
-        ),
+        "swing-up": SuiteTask(_OWN_PLANT, _SWING_UP, "mpc", {"iterations": 3}, has_fixed_yardstick=True),
     },
 )
 SUITES = {"v1": V1, "v2": V2}
