@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from baselines.stability.margins import period_margin as period_margin
     from baselines.stability.radius import spectral_radius as spectral_radius
     from baselines.suite.frozen import suite_tasks as suite_tasks
+    from baselines.suite.merging import merge_suites as merge_suites
     from baselines.suite.running import run_suite as run_suite
     from baselines.yardsticks.optimum import optimal_cost as optimal_cost
 
@@ -48,6 +49,7 @@ _MODULES = {
     "margins": "stability.frequency",
     "make_policy": "policies.players",
     "make_vec_env": "learning.vec_env",
+    "merge_suites": "suite.merging",
     "optimal_cost": "yardsticks.optimum",
     "period_margin": "stability.margins",
     "run_suite": "suite.running",

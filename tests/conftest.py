@@ -20,6 +20,13 @@ def cli(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture(autouse=True)
+def _pdfs_only_on_request(request, monkeypatch):
+    """Embedding their fonts takes as long as all the rest of a small report."""
+    if not request.node.get_closest_marker("pdfs"):
+        monkeypatch.setattr("baselines.reporting.figures._write_pdf", lambda canvas, path: None)
+
+
 @pytest.fixture
 def brief_tuning(monkeypatch):
     """For tests that need tuned controllers, but not good ones."""

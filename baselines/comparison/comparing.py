@@ -17,6 +17,8 @@ from baselines.controllers.law import Options
 from baselines.learning import presets
 from baselines.policies.players import refuse_unfair
 from baselines.reporting import text
+from baselines.reporting.aggregate_view import PAPER_FILES
+from baselines.reporting.figures import with_pdfs
 from baselines.reporting.learning_plot import LEARNING_FILES
 from baselines.scoring.evaluation import scored_seeds
 from baselines.storage.files import plain
@@ -29,7 +31,7 @@ from baselines.tasks.task import ENV, Task
 from delay_gym import InputError, values
 
 _FILES = ["results.csv", "summary.csv", "report.html", "costs.png", "returns.png", "tracking.png", "latency.png"]
-_FILES += ["sensitivity.png", *LEARNING_FILES]
+_FILES = with_pdfs([*_FILES, "sensitivity.png", *LEARNING_FILES, *PAPER_FILES])
 MOST_EPISODES = 100_000
 
 

@@ -19,6 +19,8 @@ class Comparison:
         verdict: a sentence on who won, by how much, how surely, and how far from the yardstick.
         failures, warnings: a line of text for each.
         reused: the results, and the trained agents, that were taken from earlier work in `out`.
+        aggregates, improvements: the rows of aggregates.csv and improvements.csv: each policy's interquartile mean
+            over all points, and its probability of improvement over each other policy.
         out: the folder with the report, if there is one.
         tolerated: only in an environment that is not ours: the largest delay that each policy bears.
     """
@@ -35,6 +37,14 @@ class Comparison:
         self.out = out
         vars(self).update(report.findings())
 
+    @property
+    def aggregates(self) -> list[dict[str, object]]:
+        return self._report.over_all.aggregates
+
+    @property
+    def improvements(self) -> list[dict[str, object]]:
+        return self._report.over_all.improvements
+
     def __repr__(self) -> str:
         return self._findings.below(self._report.as_text(), self.out)
 
@@ -49,6 +59,8 @@ class Comparison:
             "verdict": self.verdict,
             "env": self._report.task.env_id,
             "summary": [{"point": point, **row} for point, row in self._rows],
+            "aggregates": self.aggregates,
+            "improvements": self.improvements,
             "latency_log": log and dataclasses.asdict(log.summary),
             "failures": self.failures,
             "warnings": self.warnings,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.reporting.figures import Palette, figure, shared_legend
+from baselines.reporting.score_tables import of_the_paper
 from baselines.reporting.tables import marked
 from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
@@ -22,7 +23,7 @@ _LIMIT: dict[str, Any] = {"color": "#B2182B", "linestyle": ":", "linewidth": 1.2
 
 
 def plot_episode(path: Path, ranking: Ranking[ByScore], palette: Palette, truth: NominalModel) -> None:
-    """Draw the two of the verdict, the user's, the agents, and then controllers from the best to the middle."""
+    """Draw the two of the verdict, the user's, the agents, the paper's, and then other controllers."""
     rows = ranking.distinct
     verdict = ranking.verdict
     controllers = [each for each in rows if each.entry.is_controller]
@@ -32,6 +33,7 @@ def plot_episode(path: Path, ranking: Ranking[ByScore], palette: Palette, truth:
         verdict.rival,
         *(each for each in rows if each.is_users),
         *(each for each in rows if not each.entry.is_controller),
+        *of_the_paper(ranking),
         *spread,
     ]
     shown = list({each.label: each for each in wanted if each}.values())[:_MOST_TRACES]
@@ -43,7 +45,9 @@ def plot_episode(path: Path, ranking: Ranking[ByScore], palette: Palette, truth:
     bands = math.ceil(max(outputs, inputs) / across)
     limited = _limited(truth)
     height = 3 * bands + math.ceil(len(limited) / across)
-    with figure(path, height + planar, across, size=(10, 2.2 * (height + 1.3 * planar)), sharey="row") as grid:
+    with figure(
+        path, height + planar, across, size=(10, 2.2 * (height + 1.3 * planar)), sharey="row", pdf=True
+    ) as grid:
         further = list(grid[3 * bands : height].flat)
         tracking, errors, commands = (list(grid[kind * bands : (kind + 1) * bands].flat) for kind in range(3))
         for axes in (*tracking[outputs:], *errors[outputs:], *commands[inputs:], *further[len(limited) :]):

@@ -4,7 +4,7 @@ import contextlib
 import io
 import warnings
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +27,16 @@ _STYLE: Any = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "axes.titlesize": 11,
+    # TrueType, since publishers refuse the Type 3 fonts that are the default.
+    "pdf.fonttype": 42,
 }
 
 
 @contextlib.contextmanager
-def figure(path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, float], **sharing: Any) -> Iterator[Any]:
-    """Yields a 2-d array of axes, and then saves the figure as PNG."""
+def figure(
+    path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, float], pdf: bool = False, **sharing: Any
+) -> Iterator[Any]:
+    """Yield a 2-d array of axes, and then save the figure as PNG, and with `pdf` also as that."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -46,7 +50,22 @@ def figure(path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, fl
                     _plain_log_ticks(axis)
         picture = io.BytesIO()
         canvas.savefig(picture, format="png", dpi=110)
-    write_whole(path, picture.getvalue())
+        write_whole(path, picture.getvalue())
+        if pdf:
+            _write_pdf(canvas, path.with_suffix(".pdf"))
+
+
+def _write_pdf(canvas: Any, path: Path) -> None:
+    # The layout is that of the PNG. Finding it again would take as long as the drawing.
+    canvas.set_layout_engine(None)
+    drawing = io.BytesIO()
+    canvas.savefig(drawing, format="pdf", metadata={"CreationDate": None})
+    write_whole(path, drawing.getvalue())
+
+
+def with_pdfs(names: Sequence[str]) -> list[str]:
+    """Return the names of files, and that of the PDF beside each PNG."""
+    return [*names, *(name.removesuffix("png") + "pdf" for name in names if name.endswith(".png"))]
 
 
 def line_style(index: int) -> dict[str, str]:

@@ -30,7 +30,7 @@ def draw_learning(folder: Path, rankings: Sequence[Ranking[Any]], measure: str, 
     shown = [each for each in rankings if any(row.first.curve for row in each.standings)][:MOST_PANELS]
     across = min(len(shown), 3)
     down = math.ceil(len(shown) / across)
-    with figure(picture, down, across, size=(10, 0.6 + 3 * down)) as grid:
+    with figure(picture, down, across, size=(10, 0.6 + 3 * down), pdf=True) as grid:
         for axes in grid.flat[len(shown) :]:
             axes.set_visible(False)
         for axes, ranking in zip(grid.flat, shown, strict=False):

@@ -52,7 +52,13 @@ def plot_rankings(
     shown = rankings[:MOST_PANELS]
     height = min(1.1 + 0.25 * max(len(each.distinct) for each in shown), 30)
     with figure(
-        path, len(shown), len(quantities), size=(10, len(shown) * height), sharex=one_scale and "col", sharey="row"
+        path,
+        len(shown),
+        len(quantities),
+        size=(10, len(shown) * height),
+        sharex=one_scale and "col",
+        sharey="row",
+        pdf=True,
     ) as grid:
         for panels, ranking in zip(grid, shown, strict=True):
             rows = ranking.distinct
@@ -88,7 +94,9 @@ def plot_curves(
     """Draw a row of panels for each curve, with the varied setting across."""
     shown = curves[:MOST_PANELS]
     size = (14, 3.4 * len(shown) + 0.4) if quantities[2:] else (11, 4.2 * len(shown))
-    with figure(path, len(shown), len(quantities), size=size, sharex=True, sharey=one_scale and "col") as grid:
+    with figure(
+        path, len(shown), len(quantities), size=size, sharex=True, sharey=one_scale and "col", pdf=True
+    ) as grid:
         for panels, curve in zip(grid, shown, strict=True):
             for axes, quantity in zip(panels, quantities, strict=True):
                 _draw_curve(axes, curve, quantity, palette)
@@ -134,7 +142,7 @@ def _marker(row: Standing) -> str:
 
 
 def plot_sensitivity(path: Path, rows: Sequence[Standing], palette: Palette) -> None:
-    with figure(path, size=(10, 3.6)) as grid:
+    with figure(path, size=(10, 3.6), pdf=True) as grid:
         axes = grid[0, 0]
         for row in rows:
             axes.plot(*row.first.sensitivity, gid=marked(row), **palette.style(row.label))
@@ -152,7 +160,7 @@ def plot_log(path: Path, log: LatencyTrace) -> None:
     x = log.times[starts] if len(log.times) else starts * (interval or 1)
     delays = np.where(np.isfinite(log.array), 1000 * log.array, np.nan)
     low, high = np.fmin.reduceat(delays, starts), np.fmax.reduceat(delays, starts)
-    with figure(path, size=(10, 2.4)) as grid:
+    with figure(path, size=(10, 2.4), pdf=True) as grid:
         axes = grid[0, 0]
         # Each delay holds until the next.
         edges = np.append(x, log.times[-1] if len(log.times) else count * (interval or 1))

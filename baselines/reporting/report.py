@@ -1,18 +1,21 @@
 """A comparison as text, as a notebook's output and as a page. Each measure is a subclass, which finds the words."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Generic, TypeVar
 
-from baselines.reporting import given, page, plots, tables, text
+from baselines.reporting import given, latex, page, plots, tables, text
+from baselines.reporting.aggregate_view import AggregateView
 from baselines.reporting.figures import Palette
 from baselines.reporting.learning_plot import draw_learning
 from baselines.reporting.page import Remarks, Section
+from baselines.scoring.aggregates import Aggregates
 from baselines.scoring.curves import Curve, curves
 from baselines.scoring.standings import Measured, Point, Ranking
+from baselines.storage.files import write_whole
 from baselines.tasks.task import Task
 
 World = TypeVar("World", bound=Task)
@@ -32,6 +35,8 @@ class Report(ABC, Generic[World, Measured]):
 
     # The title and the file of the main picture.
     picture: ClassVar[tuple[str, str]]
+    # The name of what is aggregated over the points.
+    aggregated: ClassVar[str]
 
     @abstractmethod
     def ranked_verdict(self) -> str:
@@ -55,6 +60,18 @@ class Report(ABC, Generic[World, Measured]):
     @abstractmethod
     def settings(self) -> dict[str, object]:
         """Return the settings that the page lists."""
+
+    @abstractmethod
+    def headline(self, row: Measured) -> dict[str, str]:
+        """Return a policy's cells in a paper's table by their headers, with what it is ranked by first."""
+
+    @abstractmethod
+    def caption(self) -> str:
+        """Return what those cells and the aggregated number mean."""
+
+    def in_view(self) -> list[str]:
+        """Return the labels of the policies whose profiles are drawn."""
+        return self.palette.labels
 
     def heading(self) -> list[str]:
         """Return what stands above the verdict."""
@@ -91,6 +108,11 @@ class Report(ABC, Generic[World, Measured]):
     def curves(self) -> list[Curve[Measured]]:
         return curves(self.points, self.rankings, self.varied, self.period)
 
+    @cached_property
+    def over_all(self) -> AggregateView:
+        marks = {row.label: tables.marked(row) for row in self.rows}
+        return AggregateView(Aggregates.of(self.rankings), marks, self.aggregated)
+
     def as_text(self) -> str:
         parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
         if self.who_failed:
@@ -109,10 +131,13 @@ class Report(ABC, Generic[World, Measured]):
         return "\n".join([self._top(remarks), self._tables(details=False)])
 
     def write(self, folder: Path, remarks: Remarks, request: Mapping[str, object]) -> None:
-        """Write report.html, and its pictures beside it."""
+        """Write report.html, and beside it its pictures and what a paper needs."""
         shown = page.titled_pictures(self._draw(folder))
         ranked = [self._tables(details=True)]
         body = [self._top(remarks), *(ranked + shown if len(self.points) == 1 else shown + ranked)]
+        body += [*map(page.section, self.over_all.sections())] or [page.paragraphs(self.over_all.left_out)]
+        body += page.titled_pictures(self.over_all.write(folder, self.palette, self.in_view()))
+        write_whole(folder / "table.tex", latex.as_latex([self._for_paper(), *self.over_all.sections()]))
         settings = self.settings() | {name.partition(".")[0]: "varied" for name in self.varied}
         if "scenario" in self.varied:
             settings["scenario"] = "varied, and overrides these"
@@ -122,14 +147,33 @@ class Report(ABC, Generic[World, Measured]):
         """Return, for several environments, the table with a line for each point and a column for each policy."""
         if not self.worlds:
             return []
-        names = list(self.points[0])
-        marks = {row.label: tables.marked(row) for row in self.rows}
-        table = [[*names, *(marks.get(label, label) for label in self.palette.labels)]]
-        for ranking in self.rankings:
-            cells = {row.label: tables.with_error(row.score.value, row.standard_error) for row in ranking.standings}
-            table.append([*map(str, ranking.point.values()), *(cells.get(each, "-") for each in self.palette.labels)])
+        table = self._by_point(lambda row: tables.with_error(row.score.value, row.standard_error))
         note = "Means ± their standard errors: over training seeds, or for a single policy over episodes."
-        return [Section(table, notes=[note], keys=len(names))]
+        return [Section(table, notes=[note], keys=len(self.points[0]))]
+
+    def _by_point(self, cell: Callable[[Measured], str]) -> tables.Table:
+        table = [[*self.points[0], *(self.over_all.marked.get(label, label) for label in self.palette.labels)]]
+        for ranking in self.rankings:
+            cells = {row.label: cell(row) for row in ranking.standings}
+            table.append([*map(str, ranking.point.values()), *(cells.get(each, "-") for each in self.palette.labels)])
+        return table
+
+    def _for_paper(self) -> Section:
+        rows = self.rows
+        headers = list(self.headline(rows[0]))
+        seeds = " and training seeds" * any(row.seeds > 1 for row in rows)
+        notes = [
+            self.caption(),
+            f"Brackets: 95% intervals over {rows[0].episodes} episodes{seeds}.",
+            *[text.PRIVILEGED] * any(row.first.privileged for row in rows),
+            *[text.REPEATED] * any(row.first.repeats for row in rows),
+            self.who_failed,
+        ]
+        if len(self.points) > 1:
+            table = self._by_point(lambda row: self.headline(row)[headers[0]])
+        else:
+            table = [["policy", *headers], *([tables.marked(row), *self.headline(row).values()] for row in rows)]
+        return Section(table, f"Mean {headers[0]}.", notes=notes, keys=len(self.points[0]) if self.points[1:] else 1)
 
     def _given(self) -> list[Section]:
         table = given.given_table(self.rankings, has_charges=any(row.first.sample_period for row in self.rows))
@@ -153,8 +197,9 @@ class Report(ABC, Generic[World, Measured]):
             plots.plot_rankings(
                 folder / name, self.rankings, self.quantities(along_curve=False), self.palette, not self.worlds
             )
-        pictures = {title: folder / name} | self.further_pictures(folder)
+        pictures = {title: folder / name}
         pictures |= draw_learning(folder, self.rankings, self.task.curve_measure, self.palette)
+        pictures |= self.further_pictures(folder)
         if log := self.task.latency_log:
             plots.plot_log(folder / "latency.png", log)
             pictures["The latency log"] = folder / "latency.png"

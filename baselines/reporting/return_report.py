@@ -19,6 +19,7 @@ _MOST_SENTENCES = 12
 
 class ReturnReport(Report[GymTask, ByReturn]):
     picture = "Return", "returns.png"
+    aggregated = "normalised return"
 
     @property
     def varied(self) -> list[str]:
@@ -34,6 +35,12 @@ class ReturnReport(Report[GymTask, ByReturn]):
 
     def settings(self) -> dict[str, object]:
         return {"env": self.task.env_id} | self.task.given
+
+    def headline(self, row: ByReturn) -> dict[str, str]:
+        return {"return": _number(row.score.value) if row.score.low == row.score.high else _estimate(row.score)}
+
+    def caption(self) -> str:
+        return "A normalised return is 0 for a random policy, and 1 for the best of these policies without delay."
 
     def findings(self) -> dict[str, object]:
         return {"tolerated": self._tolerated()}

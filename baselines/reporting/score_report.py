@@ -7,7 +7,7 @@ from baselines.reporting.episode_plot import plot_episode
 from baselines.reporting.page import Section
 from baselines.reporting.plots import Level, Quantity, plot_sensitivity
 from baselines.reporting.report import Report
-from baselines.reporting.tables import point_title
+from baselines.reporting.tables import estimate, point_title, unless_certain
 from baselines.reporting.task_line import task_line
 from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
@@ -19,6 +19,7 @@ _OF_CHUNKS = {"stale": "share of time without a fresh entry", "jump": "mean jump
 
 class ScoreReport(Report[PlantTask, ByScore]):
     picture = "Score and cost", "costs.png"
+    aggregated = "score"
 
     def heading(self) -> list[str]:
         if self.worlds:
@@ -36,6 +37,16 @@ class ScoreReport(Report[PlantTask, ByScore]):
             *score_words.legend(self.rankings, self.task),
             *(line for task in self.tasks for line in score_words.about_task(task)),
         ]
+
+    def headline(self, row: ByScore) -> dict[str, str]:
+        return {"score": estimate(unless_certain(row.score), ".3f"), "cost": estimate(unless_certain(row.cost))}
+
+    def caption(self) -> str:
+        against = " or ".join(dict.fromkeys(row.against for row in self.rows))
+        return f"An episode's score is min(1, {against} / cost), and 0 if it diverged or the loop is unstable."
+
+    def in_view(self) -> list[str]:
+        return [row.label for each in self.rankings for row in score_tables.first_look(each)]
 
     def settings(self) -> dict[str, object]:
         task = self.task

@@ -8,6 +8,8 @@ from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
 
 _FIRST_LOOK = 8
+# The paper's controller, and the one that it improves on, which a newcomer has come to see.
+_OF_THE_PAPER = ("predictive", "baseline")
 
 
 def _margin(name: str, style: str) -> Callable[[ByScore], str]:
@@ -29,12 +31,18 @@ def _table(ranked: list[ByScore], rows: list[ByScore], columns: dict[str, Callab
     return [list(line) for line in zip(*([header, *cells] for header, cells in filled.items()), strict=True)]
 
 
+def of_the_paper(ranking: Ranking[ByScore]) -> list[ByScore]:
+    """Return the rows that stand for the paper's two controllers, if those take part."""
+    heads = {each.same_as or each.label for each in ranking.standings if each.label in _OF_THE_PAPER}
+    return [each for each in ranking.distinct if each.label in heads]
+
+
 def first_look(ranking: Ranking[ByScore]) -> list[ByScore]:
-    """Return the user's policies, the agents, those of the verdict, and the best of the rest that differ."""
+    """Return the user's policies, the agents, those of the verdict and of the paper, and the best of the rest."""
     rows = ranking.distinct
     duel = ranking.verdict.winner, ranking.verdict.rival
     kept = {each.label for each in rows if each.is_users or not each.entry.is_controller}
-    kept |= {each.label for each in duel if each}
+    kept |= {each.label for each in (*duel, *of_the_paper(ranking)) if each}
     others = [each.label for each in rows if each.label not in kept]
     # To fold away one row would save nothing.
     room = len(others) if len(rows) <= _FIRST_LOOK + 1 else max(_FIRST_LOOK - len(kept), 0)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from baselines.reporting import tables
-from baselines.reporting.text import PRIVILEGED, about_log, about_one_seed
+from baselines.reporting.text import PRIVILEGED, REPEATED, about_log, about_one_seed
 from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
 from baselines.stability.frequency import USUAL_PEAK
@@ -178,7 +178,7 @@ def legend(rankings: Sequence[Ranking[ByScore]], task: PlantTask | None = None) 
             "had no fresh entry. jump: the mean size of the command's step as a new chunk takes over."
         )
     if any(each.first.repeats for each in rows):
-        lines.append("† Gave one action at each decision, which was repeated to fill the chunk.")
+        lines.append(REPEATED)
     lines += _about_preview(rows, task.settings().preview_horizon if task else 0.0)
     if any(each.diverged.value for each in rows):
         lines.append("A diverged episode is charged for the steps that it misses, so one can decide a mean cost.")

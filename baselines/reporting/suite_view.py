@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from baselines.reporting import page, tables, text
+from baselines.reporting import latex, page, tables, text
+from baselines.reporting.aggregate_view import ABOUT_RUNS, AggregateView
 from baselines.reporting.figures import Palette, figure, shared_legend
+from baselines.reporting.page import Section
 from baselines.reporting.plots import dot_with_interval
 from baselines.reporting.score_words import about_charges
+from baselines.scoring.aggregates import Aggregates
 from baselines.scoring.overall import BEST_CONTROLLER, Overall
 from baselines.scoring.standings import paired_lead
 from baselines.scoring.statistics import TIE, Estimate
@@ -22,6 +25,7 @@ class SuiteView:
     opponent: Overall
     # Our learners, whose results ship.
     shipped: list[Overall]
+    aggregates: Aggregates
     opponents: Mapping[str, str]  # by task
     version: int
     shortcut: str | None  # why it is not citable
@@ -35,6 +39,10 @@ class SuiteView:
 
     def _marked(self, row: Overall) -> str:
         return row.label + "*" * row.privileged + _UNCITABLE * (row.label in self.uncitable)
+
+    @cached_property
+    def over_all(self) -> AggregateView:
+        return AggregateView(self.aggregates, {row.label: self._marked(row) for row in self._ranked}, "score")
 
     @cached_property
     def differences(self) -> dict[tuple[str, str], Estimate]:
@@ -78,11 +86,12 @@ class SuiteView:
 
     @property
     def _overview(self) -> tables.Table:
-        lines = [["policy", "mean score", "seeds", "training steps"]]
+        lines = [["policy", "mean score", "IQM", "seeds", "training steps"]]
         for row in self._ranked:
             seeds = min((each.training_seeds or 0 for each in row.tasks.values()), default=0)
             steps = f"{row.training_steps:,}" if row.training_steps else "-"
-            lines.append([self._marked(row), tables.estimate(row.mean, ".3f"), str(seeds or "-"), steps])
+            scores = (tables.estimate(each, ".3f") for each in (row.mean, self.aggregates.iqm.get(row.label)))
+            lines.append([self._marked(row), *scores, str(seeds or "-"), steps])
         return tables.without_empty_columns(lines)
 
     @property
@@ -94,10 +103,22 @@ class SuiteView:
         return lines
 
     @property
-    def _tables(self) -> list[tables.Table]:
-        duels = [[*labels, tables.estimate(lead, "+z.3f")] for labels, lead in self.differences.items()]
+    def _duels(self) -> tables.Table:
+        lines = [["policy", "against", "difference", "P"]]
+        for labels, lead in self.differences.items():
+            chance = tables.estimate(self.aggregates.improvement.get(labels), ".2f")
+            lines.append([*map(self.over_all.marked.__getitem__, labels), tables.estimate(lead, "+z.3f"), chance])
+        return lines
+
+    @property
+    def _sections(self) -> list[Section]:
+        suite = f"Suite v{self.version}"
         by_task = [*self._by_task, [f"{BEST_CONTROLLER} is", *self.opponents.values()]]
-        return [self._overview, by_task, *[[["policy", "against", "difference"], *duels]] * bool(duels)]
+        return [
+            Section(self._overview, f"{suite}.", keys=1),
+            Section(by_task, f"{suite}: the score in each task.", keys=1),
+            *[Section(self._duels, f"{suite}: paired comparisons.")] * bool(self.differences),
+        ]
 
     @property
     def _legend(self) -> list[str]:
@@ -110,25 +131,32 @@ class SuiteView:
         shipped = f" Our learners' results ship with the package: {', '.join(row.label for row in self.shipped)}."
         return [
             method + steps + shipped * bool(self.shipped),
+            ABOUT_RUNS,
             *[text.PRIVILEGED] * any(row.privileged for row in rows),
             *[f"{_UNCITABLE} Not citable."] * bool(self.uncitable),
         ]
 
     def as_text(self) -> str:
-        laid_out = map(tables.as_text, self._tables)
+        laid_out = (tables.as_text(each.table, each.keys) for each in self._sections)
         return "\n\n".join([text.wrapped([self.verdict]), *laid_out, text.wrapped(self._legend)])
 
     def fragment(self) -> str:
-        laid_out = "".join(map(page.html_table, self._tables))
+        laid_out = "".join(page.html_table(each.table) for each in self._sections)
         return page.paragraphs([self.verdict], "verdict") + laid_out + page.paragraphs(self._legend)
+
+    def as_latex(self) -> str:
+        caveat = [f"NOT CITABLE: {self.shortcut}."] * bool(self.shortcut)
+        first, *others = self._sections
+        noted = [first._replace(notes=[*caveat, *self._legend]), *(each._replace(notes=caveat) for each in others)]
+        return latex.as_latex(noted)
 
     def draw(self, path: Path, palette: Palette) -> None:
         rows = self._ranked
         names = ["mean", *(f"{task} ({opponent})" for task, opponent in self.opponents.items())]
-        with figure(path, size=(10, 1.2 + len(names) * (0.2 + 0.11 * len(rows)))) as grid:
+        with figure(path, size=(10, 1.2 + len(names) * (0.2 + 0.11 * len(rows))), pdf=True) as grid:
             axes = grid[0, 0]
             for index, row in enumerate(rows):
-                colour = "black" if row.label == BEST_CONTROLLER else palette.colour(row.label)
+                colour = palette.colour(row.label)
                 marker = "o" if all(each.entry.is_controller for each in row.tasks.values()) else "s"
                 axes.plot([], [], marker, color=colour, gid=self._marked(row))
                 scores = [row.tasks[task].score if task in row.tasks else None for task in self.opponents]
@@ -139,7 +167,8 @@ class SuiteView:
                 axes.axhspan(place - 0.5, place + 0.5, color="#f2f2f2", zorder=0, linewidth=0)
             axes.set_yticks(range(len(names)), names)
             axes.grid(axis="y", visible=False)
-            axes.set_title(f"Suite v{self.version}" + (f", not citable: {self.shortcut}" if self.shortcut else ""))
+            caveat = f"; {_UNCITABLE} is not citable" if self.uncitable else ", not citable" * bool(self.shortcut)
+            axes.set_title(f"Suite v{self.version}" + caveat)
             axes.set(xlabel="score, with 95% interval (1 is the yardstick)", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
             shared_legend(axes)
 

@@ -20,7 +20,16 @@ def estimate(value: Estimate | None, style: str = "#.4g") -> str:
     if value is None:
         return "-"
     mean, low, high = (format(each, style).rstrip(".") for each in vars(value).values())
-    return f"{mean} [{low}, {high}]"
+    return mean if math.isnan(value.low) else f"{mean} [{low}, {high}]"
+
+
+def unless_certain(value: Estimate | None) -> Estimate | None:
+    """Return the estimate, without its interval if all episodes and seeds agree, so that it has no width."""
+    return (
+        Estimate(value.value, math.nan, math.nan)
+        if value and value.high - value.low <= 1e-12 * abs(value.value)
+        else value
+    )
 
 
 def with_error(mean: float, error: float | None) -> str:
@@ -49,20 +58,25 @@ def without_empty_columns(table: Table) -> Table:
     return [list(line) for line in zip(*filled, strict=True)]
 
 
+def blocks(table: Table, keys: int, width: int) -> list[Table]:
+    """Split a table so that each part fits the width, and begins with the first `keys` columns."""
+    columns = list(zip(*table, strict=True))
+    parts = [columns[:keys]]
+    for column in columns[keys:]:
+        if parts[-1][keys:] and sum(max(map(len, each)) + 2 for each in (*parts[-1], column)) - 2 > width:
+            parts.append(columns[:keys])
+        parts[-1].append(column)
+    return [[list(line) for line in zip(*part, strict=True)] for part in parts]
+
+
 def as_text(table: Table, keys: int = 1) -> str:
     """Lay out a table. Columns beyond the width go into a further block, behind the first `keys` columns again."""
-    columns = [[shortened(cell) for cell in column] for column in zip(*table, strict=True)]
-    blocks = [columns[:keys]]
-    for column in columns[keys:]:
-        if sum(max(map(len, each)) + 2 for each in (*blocks[-1], column)) - 2 > WIDTH:
-            blocks.append(columns[:keys])
-        blocks[-1].append(column)
 
     def lines(block: Table) -> str:
-        widths = [max(map(len, column)) for column in block]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*block, strict=True))
+        widths = [max(map(len, column)) for column in zip(*block, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in block)
 
-    return "\n\n".join(map(lines, blocks))
+    return "\n\n".join(map(lines, blocks([list(map(shortened, line)) for line in table], keys, WIDTH)))
 
 
 def as_markdown(table: Table) -> str:

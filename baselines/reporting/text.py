@@ -10,6 +10,7 @@ from delay_gym.settings.traces import LatencyTrace
 PRIVILEGED = (
     "* Had privileged information, in training or in play: true states or parameters that no observation holds."
 )
+REPEATED = "† Gave one action at each decision, which was repeated to fill the chunk."
 
 
 def wrapped(lines: Iterable[str]) -> str:

@@ -33,6 +33,18 @@ class ByReturn(Standing):
     def of_all(cls, entries: Sequence[Entry]) -> list[Self]:
         return sorted((cls(entry, entry.table("returns")) for entry in entries), key=lambda row: -row.scores.mean())
 
+    @classmethod
+    def normalised(cls, rows: Sequence[Self]) -> dict[str, Array]:
+        """Return the returns on a scale from the random policy's, 0, to the best without delay, 1.
+
+        Against its own undelayed return, a policy would gain by being poor to begin with.
+        """
+        random = rows[0].random
+        best = max(float(row.scores.mean()) if row.undelayed is None else row.undelayed for row in rows)
+        if random is None or not best > random:
+            return {}
+        return {row.label: (row.scores - random) / (best - random) for row in rows}
+
     @property
     def reference(self) -> WithoutDelay:
         return self.entry.reference

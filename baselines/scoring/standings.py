@@ -81,6 +81,11 @@ class Standing(ABC):
     def columns(self, seed: int) -> dict[str, Any]:
         """Return the columns of results.csv for its `seed`-th result: an entry per episode, or one value for all."""
 
+    @classmethod
+    def normalised(cls, rows: Sequence[Self]) -> dict[str, Array]:
+        """Return the scores at one point by label, on a scale that all points share, or nothing if there is none."""
+        return {row.label: row.scores for row in rows}
+
     def episode_rows(self) -> Iterator[dict[str, object]]:
         for place, (training_seed, result) in enumerate(
             zip(self.entry.training_seeds, self.entry.results, strict=True)

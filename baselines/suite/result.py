@@ -7,17 +7,20 @@ from pathlib import Path
 from baselines.comparison.output import write_tables
 from baselines.comparison.running import Findings
 from baselines.reporting import page, score_report, score_words
-from baselines.reporting.figures import Palette
+from baselines.reporting.aggregate_view import PAPER_FILES
+from baselines.reporting.figures import Palette, with_pdfs
 from baselines.reporting.learning_plot import LEARNING_FILES, draw_learning
 from baselines.reporting.suite_view import SuiteView
+from baselines.scoring.aggregates import Aggregates
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.standings import Ranking, Style
 from baselines.scoring.statistics import columns
-from baselines.storage.files import write_csv
+from baselines.storage.files import write_csv, write_whole
 from baselines.suite.frozen import Suite
 from baselines.suite.record import RECORD_FILE
 
-FILES = ["results.csv", "summary.csv", "differences.csv", "report.html", "suite.png", RECORD_FILE, *LEARNING_FILES]
+FILES = ["results.csv", "summary.csv", "differences.csv", "report.html", "suite.png", RECORD_FILE]
+FILES = with_pdfs([*FILES, *LEARNING_FILES, *PAPER_FILES])
 Styles = Mapping[str, Style | None]
 
 
@@ -31,7 +34,7 @@ class SuiteResult:
         reference: the same for our learners, whose results ship with the package.
         differences: a dict for each policy and each `other` of ours, with the paired difference of their mean scores.
         version: of the suite. citable: whether it was run in full, and no policy had it easier than the tasks allow.
-        verdict, failures, warnings, reused, out: as of a `Comparison`.
+        verdict, aggregates, improvements, failures, warnings, reused, out: as of a `Comparison`.
     """
 
     def __init__(
@@ -42,19 +45,27 @@ class SuiteResult:
         shipped: Styles,
         shortcut: str | None,
         out: Path | None,
-        uncitable: Sequence[str] | None = None,
+        uncitable: Sequence[str] = (),
     ) -> None:
         """Lay out the user's `own` policies and our learners. The `shortcut` is about the `uncitable`, or all."""
         order = list(suite.tasks)
         rankings = sorted(findings.rankings, key=lambda each: order.index(str(each.point["task"])))
         self._findings = replace(findings, rankings=rankings)
         self._labels = [*own, BEST_CONTROLLER]
-        self._palette = Palette({**own, **shipped})
+        self._palette = Palette({**own, **shipped, BEST_CONTROLLER: Style("black")})
         rows = overall(rankings, [*self._labels, *shipped], len(suite.tasks))
         mine, opponent, ours = rows[: len(own)], rows[len(own)], rows[len(own) + 1 :]
         opponents = {name: each.opponent for name, each in suite.tasks.items()}
         self._view = SuiteView(
-            mine, opponent, ours, opponents, suite.version, shortcut, uncitable or (), findings.who_failed
+            mine,
+            opponent,
+            ours,
+            Aggregates.of(rankings),
+            opponents,
+            suite.version,
+            shortcut,
+            uncitable,
+            findings.who_failed,
         )
         self.out = out
         self.version = suite.version
@@ -73,6 +84,8 @@ class SuiteResult:
             {"policy": label, "other": other, **columns("difference", lead)}
             for (label, other), lead in self._view.differences.items()
         ]
+        self.aggregates = self._view.over_all.aggregates
+        self.improvements = self._view.over_all.improvements
         self.failures = findings.failures
         self.warnings = findings.warnings
         self.reused = findings.reused
@@ -95,7 +108,9 @@ class SuiteResult:
         if self.differences:
             write_csv(folder / "differences.csv", self.differences)
         self._view.draw(picture := folder / "suite.png", self._palette)
+        write_whole(folder / "table.tex", self._view.as_latex())
         parts = [
+            *page.titled_pictures(self._view.over_all.write(folder, self._palette, self._palette.labels)),
             *page.titled_pictures(draw_learning(folder, named, "cost", self._palette)),
             *(page.section(score_report.section_of(each)) for each in rankings),
             page.paragraphs(score_words.legend(rankings)),
