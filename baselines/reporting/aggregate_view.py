@@ -30,6 +30,8 @@ class AggregateView:
     marked: Mapping[str, str]
     # What the scores are, such as "score".
     measure: str
+    # A sentence that defines them, where the rest of the report does not.
+    definition: str = ""
 
     @property
     def aggregates(self) -> list[dict[str, object]]:
@@ -76,7 +78,7 @@ class AggregateView:
             runs = "{} x {}".format(*self.found.runs(label).shape)
             chance = self.found.improvement.get((best, label))
             lines.append([self.marked[label], runs, tables.estimate(iqm, ".3f"), tables.estimate(chance, ".2f")])
-        notes = ["runs: tasks x training seeds.", ABOUT_RUNS, *self.left_out]
+        notes = [f"{self.definition} runs: tasks x training seeds.".strip(), ABOUT_RUNS, *self.left_out]
         return [Section(tables.without_empty_columns(lines), f"The {self.measure} over all runs.", notes=notes, keys=1)]
 
     def write(self, folder: Path, palette: Palette, drawn: Sequence[str]) -> dict[str, Path]:

@@ -56,10 +56,10 @@ def figure(
 
 
 def _write_pdf(canvas: Any, path: Path) -> None:
-    # The layout is that of the PNG. Finding it again would take as long as the drawing.
+    # Finding the layout again would take as long as the drawing. Text is a little wider here, so it gets a margin.
     canvas.set_layout_engine(None)
     drawing = io.BytesIO()
-    canvas.savefig(drawing, format="pdf", metadata={"CreationDate": None})
+    canvas.savefig(drawing, format="pdf", bbox_inches=canvas.bbox_inches.padded(0.1), metadata={"CreationDate": None})
     write_whole(path, drawing.getvalue())
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from baselines.reporting import tables
 from baselines.reporting.page import Section
 
-# What fits the text block of the class `article` in \small: characters across, and rows down.
-_WIDTH, _MOST_ROWS = 74, 35
+# What fits the text block of the class `article` in \footnotesize: characters across, and rows down.
+_WIDTH, _MOST_ROWS = 92, 40
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau upsilon"
 _ESCAPES = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -66,9 +66,9 @@ def _floats(section: Section) -> Iterator[str]:
             columns = "l" * section.keys + "r" * (len(header) - section.keys)
             head = [
                 r"\begin{table}",
-                r"\centering\small",
+                r"\centering\footnotesize\setlength{\tabcolsep}{3pt}\setlength{\belowcaptionskip}{4pt}",
                 rf"\caption{{{caption}}}",
-                rf"\begin{{tabular}}{{{columns}}}",
+                rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
             ]
             body = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
             yield "\n".join([*head, *body, r"\end{tabular}", r"\end{table}", ""])

@@ -35,8 +35,8 @@ class Report(ABC, Generic[World, Measured]):
 
     # The title and the file of the main picture.
     picture: ClassVar[tuple[str, str]]
-    # The name of what is aggregated over the points.
-    aggregated: ClassVar[str]
+    # The name of what is aggregated over the points, and its definition if the legend has none.
+    aggregated: ClassVar[tuple[str, str]]
 
     @abstractmethod
     def ranked_verdict(self) -> str:
@@ -67,7 +67,7 @@ class Report(ABC, Generic[World, Measured]):
 
     @abstractmethod
     def caption(self) -> str:
-        """Return what those cells and the aggregated number mean."""
+        """Return what the cells of the `headline` mean."""
 
     def in_view(self) -> list[str]:
         """Return the labels of the policies whose profiles are drawn."""
@@ -111,7 +111,7 @@ class Report(ABC, Generic[World, Measured]):
     @cached_property
     def over_all(self) -> AggregateView:
         marks = {row.label: tables.marked(row) for row in self.rows}
-        return AggregateView(Aggregates.of(self.rankings), marks, self.aggregated)
+        return AggregateView(Aggregates.of(self.rankings), marks, *self.aggregated)
 
     def as_text(self) -> str:
         parts = [text.wrapped(self.heading()), text.wrapped([self.verdict()])]
@@ -135,7 +135,9 @@ class Report(ABC, Generic[World, Measured]):
         shown = page.titled_pictures(self._draw(folder))
         ranked = [self._tables(details=True)]
         body = [self._top(remarks), *(ranked + shown if len(self.points) == 1 else shown + ranked)]
-        body += [*map(page.section, self.over_all.sections())] or [page.paragraphs(self.over_all.left_out)]
+        body += [*map(page.section, self.over_all.sections())] or [
+            page.paragraphs([self.over_all.definition, *self.over_all.left_out])
+        ]
         body += page.titled_pictures(self.over_all.write(folder, self.palette, self.in_view()))
         write_whole(folder / "table.tex", latex.as_latex([self._for_paper(), *self.over_all.sections()]))
         settings = self.settings() | {name.partition(".")[0]: "varied" for name in self.varied}

@@ -19,7 +19,10 @@ _MOST_SENTENCES = 12
 
 class ReturnReport(Report[GymTask, ByReturn]):
     picture = "Return", "returns.png"
-    aggregated = "normalised return"
+    aggregated = (
+        "normalised return",
+        "A normalised return is 0 for a random policy, and 1 for the best one without delay.",
+    )
 
     @property
     def varied(self) -> list[str]:
@@ -40,7 +43,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
         return {"return": _number(row.score.value) if row.score.low == row.score.high else _estimate(row.score)}
 
     def caption(self) -> str:
-        return "A normalised return is 0 for a random policy, and 1 for the best of these policies without delay."
+        return "A return is the sum of an episode's rewards."
 
     def findings(self) -> dict[str, object]:
         return {"tolerated": self._tolerated()}

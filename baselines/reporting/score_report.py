@@ -19,7 +19,7 @@ _OF_CHUNKS = {"stale": "share of time without a fresh entry", "jump": "mean jump
 
 class ScoreReport(Report[PlantTask, ByScore]):
     picture = "Score and cost", "costs.png"
-    aggregated = "score"
+    aggregated = "score", ""
 
     def heading(self) -> list[str]:
         if self.worlds:

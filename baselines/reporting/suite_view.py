@@ -17,6 +17,8 @@ from baselines.scoring.standings import paired_lead
 from baselines.scoring.statistics import TIE, Estimate
 
 _UNCITABLE = "‡"
+# Variants share a colour, and differ in their lines. For each line, an agent's marker and a controller's.
+_MARKERS = {"-": "so", "--": "^h", "-.": "Dp", ":": "vX"}
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,8 @@ class SuiteView:
         steps = " Training steps are those of one seed over all tasks." * any(row.training_steps for row in rows)
         method = (
             "Scores are means of min(1, yardstick / cost) per episode, 0 if it diverged. Brackets: 95% "
-            "intervals over episodes and training seeds. Differences are paired on common episodes."
+            "intervals over episodes and training seeds. Differences are paired on common episodes, and a "
+            "verdict widens them for picking the best of several."
         )
         shipped = f" Our learners' results ship with the package: {', '.join(row.label for row in self.shipped)}."
         return [
@@ -157,7 +160,8 @@ class SuiteView:
             axes = grid[0, 0]
             for index, row in enumerate(rows):
                 colour = palette.colour(row.label)
-                marker = "o" if all(each.entry.is_controller for each in row.tasks.values()) else "s"
+                is_controller = all(each.entry.is_controller for each in row.tasks.values())
+                marker = _MARKERS[palette.style(row.label)["linestyle"]][is_controller]
                 axes.plot([], [], marker, color=colour, gid=self._marked(row))
                 scores = [row.tasks[task].score if task in row.tasks else None for task in self.opponents]
                 for place, score in enumerate([row.mean, *scores]):

@@ -65,7 +65,12 @@ def merge_suites(folders: Sequence[Folder], *, out: Folder | None = None, overwr
     for task, entry in (*reference.opponents.items(), *shipped):
         entries[task].append(entry)
     rankings = [Ranking({"task": task}, ByOwnYardstick.of_all(row)) for task, row in entries.items() if row]
-    findings = Findings(rankings, [], [], [reference.origin], [], [], "")
+    earlier = [
+        f"{name} keeps the scores of an earlier release, which found fewer loops to be unstable."
+        for name, each in records.items()
+        if not each.command
+    ]
+    findings = Findings(rankings, [], [], [*earlier, reference.origin], [], [], "")
     reasons = [cut, *(f"in {name}, {each.shortcut}" for name, each in records.items() if each.shortcut)]
     folder = None if out is None else Path(out)
     shortcut = "; ".join(filter(None, reasons)) or None

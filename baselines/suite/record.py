@@ -40,6 +40,7 @@ class Record:
     styles: Mapping[str, Style | None]
     # Why it is not citable.
     shortcut: str | None
+    # The command that made it, or nothing for a folder of a release that did not store one.
     command: str
     versions: Mapping[str, str]
 
