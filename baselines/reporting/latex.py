@@ -59,7 +59,7 @@ def as_latex(sections: Sequence[Section]) -> str:
 
 
 def _floats(section: Section) -> Iterator[str]:
-    caption = escaped(" ".join([section.title, *section.notes]))
+    caption = escaped(" ".join(filter(None, map(str.strip, [section.title, *section.notes]))))
     for header, *rows in tables.blocks(section.table, section.keys, _WIDTH):
         for start in range(0, len(rows), _MOST_ROWS):
             lines = [" & ".join(map(escaped, row)) + r" \\" for row in (header, *rows[start : start + _MOST_ROWS])]

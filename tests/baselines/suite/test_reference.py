@@ -34,7 +34,7 @@ def test_an_opponent_and_a_yardstick_replay_as_shipped(version, name):
     episodes = suite.episodes()[:3]
     stored = Record.read(reference.reference_file(suite)).first(3).entries[name][BEST_CONTROLLER]
     (cell,) = opponent_cells(suite, name, episodes)
-    player = cell.contender.prepare(Job(cell.snapshot, own_settings=cell.own_settings)).player
+    player = cell.contender.prepare(Job(cell.snapshot, own_settings=cell.own_settings, access=cell.access)).player
     played = player.score(episodes)
     # Another processor rounds otherwise, and a search or a switching filter may then go another way in an episode.
     assert np.median(np.abs(played.cost / stored.results[0].cost - 1)) < 1e-3, REGENERATE
