@@ -19,6 +19,10 @@ _MOST_SENTENCES = 12
 
 class ReturnReport(Report[GymTask, ByReturn]):
     picture = "Return", "returns.png"
+    aggregated = (
+        "normalised return",
+        "A normalised return is 0 for a random policy, and 1 for the best one without delay.",
+    )
 
     @property
     def varied(self) -> list[str]:
@@ -34,6 +38,12 @@ class ReturnReport(Report[GymTask, ByReturn]):
 
     def settings(self) -> dict[str, object]:
         return {"env": self.task.env_id} | self.task.given
+
+    def headline(self, row: ByReturn) -> dict[str, str]:
+        return {"return": _number(row.score.value) if row.score.low == row.score.high else _estimate(row.score)}
+
+    def caption(self) -> str:
+        return "A return is the sum of an episode's rewards."
 
     def findings(self) -> dict[str, object]:
         return {"tolerated": self._tolerated()}
@@ -142,13 +152,8 @@ class ReturnReport(Report[GymTask, ByReturn]):
                         f"{1000 * paid:.4g}" if (paid := row.first.prediction_delay) else "-",
                     ]
                 )
-        filled = [column for column in zip(*lines, strict=True) if set(column[1:]) != {"-"}]
-        return [
-            Section(
-                [list(line) for line in zip(*filled, strict=True)],
-                keys=[each[0] for each in filled].index("policy") + 1,
-            )
-        ]
+        table = tables.without_empty_columns(lines)
+        return [Section(table, keys=table[0].index("policy") + 1)]
 
     def legend(self) -> list[str]:
         rows = self.rows
