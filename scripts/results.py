@@ -15,11 +15,12 @@ from mujoco_error import error_table
 from pages import DOCS, ROOT, fill, machine
 
 import baselines
+from baselines.comparison.scheduling import usable_cores
 from baselines.reporting.tables import as_markdown, percent
 from baselines.suite.frozen import SUITES
 from baselines.suite.record import RECORD_FILE
 from baselines.suite.reference import reference_file
-from baselines.tasks.plant_task import PlantTask
+from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.yardsticks.yardstick import yardstick
 
 WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
@@ -32,13 +33,17 @@ _DEAD_TIME = (
 Row = dict[str, Any]
 
 
-def delay_gym(name: str, command: str) -> Any:
-    """Each study has a folder of its own, so an interrupted run continues. They share their trained agents."""
+def folder_of(name: str) -> Path:
+    """Return a study's own folder, in which an interrupted run continues. All share their trained agents."""
     for folder in (WORK / name, WORK / "agents"):
         folder.mkdir(parents=True, exist_ok=True)
     if not (agents := WORK / name / "runs").exists():
         agents.symlink_to("../agents")
-    arguments = [sys.executable, "-m", "baselines", *shlex.split(command), "--out", str(WORK / name), "--json"]
+    return WORK / name
+
+
+def delay_gym(name: str, command: str) -> Any:
+    arguments = [sys.executable, "-m", "baselines", *shlex.split(command), "--out", str(folder_of(name)), "--json"]
     return json.loads(subprocess.run(arguments, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
 
 
@@ -112,6 +117,47 @@ def _suite(name: str, version: str, learners: str) -> str:
     picture = f"![The score in each task of suite {version}](images/{name}.png)"
     fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}\n\n{picture}")
     return as_markdown(table)
+
+
+def access() -> None:
+    """Everybody is designed, tuned or trained on a wrong model, and then meets the truth."""
+    truth = {"gain": 1.25, "actuator_rate": 4, "system_delay": 0.26}
+    believed = {"gain": 1, "actuator_rate": 5, "system_delay": 0.2}
+    ranges = {"gain": (0.7, 1.3), "actuator_rate": (3, 7), "system_delay": (0.1, 0.3)}
+    tasks: dict[str, tuple[str, dict[str, Any]]] = {
+        "`column`": baselines.suite_tasks("v2")["column"],
+        "mildly wrong": (DEFAULT_ENV, truth | {"nominal": believed}),
+        "the same with ranges": (DEFAULT_ENV, truth | {"nominal": ranges}),
+    }
+    policies = {name: name for name in ("lqg", "tuned-lqg", "adaptive_mpc", "adaptive", "apg")}
+    policies["tuned-lqg, Ms ≤ 2"] = "tuned-lqg"
+    table = [["policy", *tasks], *([f"`{name}`" + "*" * (name == "apg")] for name in sorted(policies))]
+    for number, (task, (env, settings)) in enumerate(tasks.items()):
+        # It has no form for a plant with several dead times.
+        entered = {label: name for label, name in policies.items() if (task, name) != ("`column`", "adaptive")}
+        result = baselines.compare(
+            entered,
+            env,
+            access="model",
+            options={"tuned-lqg, Ms ≤ 2": {"max_sensitivity": 2}},
+            episodes=300,
+            seeds=3,
+            jobs=usable_cores(),
+            out=folder_of(f"access-{number}"),
+            **settings,
+        )
+        rows = {row["policy"]: row for row in result.summary}
+        for line, label in zip(table[1:], sorted(policies), strict=True):
+            row: Row | None = rows.get(label)
+            is_zeroed = row is not None and row["stable"] is False
+            line.append(
+                ""
+                if row is None
+                else f"unstable (raw {row['raw_score']:.3f})"
+                if is_zeroed
+                else with_interval(row, "score")
+            )
+    fill(DOCS / "results.md", "access", as_markdown(table))
 
 
 def nominal() -> None:
@@ -263,7 +309,7 @@ def animation() -> None:
 if __name__ == "__main__":
     scenarios = nominal, uncertain, saturated, wireless, field, handover
     others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, cures, paper, animation
-    parts = {part.__name__: part for part in (suite2, suite, *scenarios, *others)}
+    parts = {part.__name__: part for part in (suite2, suite, access, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     chosen = parser.parse_args().parts or list(parts)

@@ -126,6 +126,7 @@ COMMANDS = {
             "tasks",
             "seeds",
             "quick",
+            "access",
             "recompute",
             "merge",
             "jobs",

@@ -16,7 +16,7 @@ def run(request: Request) -> Outcome:
     if not (policies := request.policies([])) and not request["recompute"]:
         raise InputError("name a policy, or your function as module:function, as in: delay-gym suite lqg")
     out = request.new_folder()
-    passed = ("suite", "seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one", "recompute")
+    passed = ("suite", "seeds", "quick", "jobs", "scheduler", "overwrite", "one_by_one", "recompute", "access")
     keys = {key: request[key] for key in passed}
     keys["tasks"] = None if request["tasks"] is None else request.listed("tasks")
     with resumable("suite", out), warnings.catch_warnings():
@@ -26,7 +26,7 @@ def run(request: Request) -> Outcome:
 
 
 def _merge(request: Request) -> Outcome:
-    playing = ("suite", "tasks", "seeds", "quick", "recompute", "jobs", "scheduler", "one_by_one")
+    playing = ("suite", "tasks", "seeds", "quick", "recompute", "jobs", "scheduler", "one_by_one", "access")
     if given := [key for key in playing if key in request.given]:
         raise InputError(f"--merge takes its folders as they are, and plays nothing: remove {', '.join(given)}")
     return Outcome.of(merge_suites(request.policies([]), out=request.new_folder(), overwrite=request["overwrite"]))

@@ -25,6 +25,8 @@ TUNED = "tuned-"
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NamedController(Contender):
     law: type[Controller]
+    # The episodes that were played beforehand, to choose it and its options.
+    chosen_on: int = 0
 
     kind = "controller"
     is_controller = True
@@ -53,7 +55,7 @@ class NamedController(Contender):
         task = with_model(job.task, self.source)
         with played_of(seeds.TUNING_EPISODES) as played:
             design = self.design(with_model(job.practice, self.source), job.show_progress)
-        return Prepared(prepare(design, task), design.options, _knowledge(job, played.total()))
+        return Prepared(prepare(design, task), design.options, _knowledge(job, self.chosen_on + played.total()))
 
 
 class TunedController(NamedController):

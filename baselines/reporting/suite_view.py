@@ -5,18 +5,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from baselines.reporting import latex, page, tables, text
+from baselines.reporting import given, latex, page, tables, text
 from baselines.reporting.aggregate_view import ABOUT_RUNS, AggregateView
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.reporting.page import Section
 from baselines.reporting.plots import dot_with_interval
 from baselines.reporting.score_words import about_charges
 from baselines.scoring.aggregates import Aggregates
+from baselines.scoring.by_score import ByScore
 from baselines.scoring.overall import BEST_CONTROLLER, Overall
-from baselines.scoring.standings import paired_lead
+from baselines.scoring.standings import Ranking, paired_lead
 from baselines.scoring.statistics import TIE, Estimate
 
 _UNCITABLE = "‡"
+_SWITCH = 'Give access="truth" (--access truth) to know what our rows know.'
 # Variants share a colour, and differ in their lines. For each line, an agent's marker and a controller's.
 _MARKERS = {"-": "so", "--": "^h", "-.": "Dp", ":": "vX"}
 
@@ -27,13 +29,17 @@ class SuiteView:
     opponent: Overall
     # Our learners, whose results ship.
     shipped: list[Overall]
-    aggregates: Aggregates
+    rankings: Sequence[Ranking[ByScore]]
     opponents: Mapping[str, str]  # by task
     version: int
     shortcut: str | None  # why it is not citable
     # The labels of the rows that the shortcut is about, if not all.
     uncitable: Sequence[str] = ()
     who_failed: str = ""
+
+    @cached_property
+    def aggregates(self) -> Aggregates:
+        return Aggregates.of(self.rankings)
 
     @property
     def _ranked(self) -> list[Overall]:
@@ -77,7 +83,7 @@ class SuiteView:
         ]:
             said += f" Its loop is unstable, and counts as 0, where its raw score is {', '.join(zeroed)}."
         charges = about_charges([(best.tasks[name], opponent.tasks[name]) for name in best.tasks])
-        return self.who_failed + said + charges + caveat
+        return self.who_failed + said + charges + given.about_access(self.rankings, _SWITCH) + caveat
 
     def _duel(self, best: Overall, rival: Overall, who: str, picked_of: int) -> str:
         assert best.scores is not None and rival.scores is not None
@@ -88,12 +94,11 @@ class SuiteView:
 
     @property
     def _overview(self) -> tables.Table:
-        lines = [["policy", "mean score", "IQM", "seeds", "training steps"]]
+        lines = [["policy", "mean score", "IQM", "seeds"]]
         for row in self._ranked:
             seeds = min((each.training_seeds or 0 for each in row.tasks.values()), default=0)
-            steps = f"{row.training_steps:,}" if row.training_steps else "-"
             scores = (tables.estimate(each, ".3f") for each in (row.mean, self.aggregates.iqm.get(row.label)))
-            lines.append([self._marked(row), *scores, str(seeds or "-"), steps])
+            lines.append([self._marked(row), *scores, str(seeds or "-")])
         return tables.without_empty_columns(lines)
 
     @property
@@ -120,12 +125,12 @@ class SuiteView:
             Section(self._overview, f"{suite}.", keys=1),
             Section(by_task, f"{suite}: the score in each task.", keys=1),
             *[Section(self._duels, f"{suite}: paired comparisons.")] * bool(self.differences),
+            Section(given.given_table(self.rankings), f"{suite}: {given.GIVEN_TITLE.lower()}.", keys=1),
         ]
 
     @property
     def _legend(self) -> list[str]:
         rows = self._ranked
-        steps = " Training steps are those of one seed over all tasks." * any(row.training_steps for row in rows)
         method = (
             "Scores are means of min(1, yardstick / cost) per episode, 0 if it diverged. Brackets: 95% "
             "intervals over episodes and training seeds. Differences are paired on common episodes, and a "
@@ -133,8 +138,9 @@ class SuiteView:
         )
         shipped = f" Our learners' results ship with the package: {', '.join(row.label for row in self.shipped)}."
         return [
-            method + steps + shipped * bool(self.shipped),
+            method + shipped * bool(self.shipped),
             ABOUT_RUNS,
+            *given.given_notes(self.rankings),
             *[text.PRIVILEGED] * any(row.privileged for row in rows),
             *[f"{_UNCITABLE} Not citable."] * bool(self.uncitable),
         ]

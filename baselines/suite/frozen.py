@@ -19,9 +19,12 @@ _OWN_PLANT = "DelayedPlant-v2"
 class SuiteTask:
     env: str
     settings: Mapping[str, Any]
-    # The controller with the best score on validation episodes, and its options.
+    # The controller with the best score on validation episodes, and its options. It is designed on the truth, on which
+    # the learners train.
     opponent: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    # The episodes that the search for those played.
+    tuning_episodes: int = 0
     # Whether its yardstick is only ever the shipped one, because a single search would end in a local minimum.
     has_fixed_yardstick: bool = False
 

@@ -11,7 +11,6 @@ from baselines.reporting.aggregate_view import PAPER_FILES
 from baselines.reporting.figures import Palette, with_pdfs
 from baselines.reporting.learning_plot import LEARNING_FILES, draw_learning
 from baselines.reporting.suite_view import SuiteView
-from baselines.scoring.aggregates import Aggregates
 from baselines.scoring.overall import BEST_CONTROLLER, overall
 from baselines.scoring.standings import Ranking, Style
 from baselines.scoring.statistics import columns
@@ -60,7 +59,7 @@ class SuiteResult:
             mine,
             opponent,
             ours,
-            Aggregates.of(rankings),
+            rankings,
             opponents,
             suite.version,
             shortcut,

@@ -11,10 +11,12 @@ from baselines.comparison import running
 from baselines.comparison.base import Contender
 from baselines.comparison.cells import Cell
 from baselines.comparison.contenders import checked, named, of_object, split_label
+from baselines.comparison.laws import NamedController
 from baselines.comparison.learner import Learner, UsersLearner
 from baselines.comparison.scheduling import Workers, usable_cores
 from baselines.comparison.stored_policies import TRAINING_FILE
 from baselines.comparison.stored_runs import USERS_RUN
+from baselines.controllers import CONTROLLERS
 from baselines.controllers.design import is_controller
 from baselines.controllers.tunable import Tunable
 from baselines.reporting import text
@@ -27,6 +29,7 @@ from baselines.suite.frozen import Suite
 from baselines.suite.record import RECORD_FILE, Record
 from baselines.suite.reference import Reference
 from baselines.suite.result import FILES, SuiteResult
+from baselines.tasks.access import Access, checked_access
 from delay_gym import values
 
 # (environment id, settings, seed) -> a policy
@@ -47,6 +50,7 @@ def run_suite(
     one_by_one: bool = False,
     tasks: Sequence[str] | None = None,
     recompute: bool = False,
+    access: Access | None = None,
 ) -> SuiteResult:
     """Score a way of making policies on the frozen tasks, beside the best controller of each and our learners.
 
@@ -64,6 +68,7 @@ def run_suite(
         one_by_one: never plays the policies that `train` returns in a batch.
         tasks: the names of a part of the suite, to develop on. It is marked as not citable.
         recompute: plays the opponents and finds the yardsticks here, and leaves out our learners' shipped results.
+        access: what your policies may know on a task with a wrong model, as in `compare`. The opponents have "truth".
 
     Returns:
         A `SuiteResult`: its `score` is the first policy's mean, from 0 to 1, and its `summary` has all the rest.
@@ -75,6 +80,7 @@ def run_suite(
         else _labelled(train if isinstance(train, list | tuple) else [train])
     )
     one_by_one = values.flag("one_by_one", one_by_one)
+    access = checked_access(access, next(iter(chosen.tasks.values())).task)
     timesteps = frozen.QUICK_TIMESTEPS if values.flag("quick", quick) else None
     contenders = [_contender(label, each, timesteps) for label, each in labelled]
     # The opponents can be recomputed alone.
@@ -99,10 +105,11 @@ def run_suite(
     known = [({"task": name}, entry) for name, entry in (*opponents.items(), *shipped)]
     cells = []
     for name, each in chosen.tasks.items():
-        cells += running.cells_at({"task": name}, each.task, contenders, range(count), episodes, one_by_one)
+        cells += running.cells_at({"task": name}, each.task, contenders, range(count), episodes, one_by_one, access)
         cells += [] if name in opponents else opponent_cells(chosen, name, episodes)
     request = {"command": "suite", "policies": [each.written for each in contenders], "seeds": count, "quick": quick}
     request |= {"one_by_one": True} if one_by_one else {}
+    request |= {"access": access} if access else {}
     request |= {} if suite == "v1" else {"suite": suite}
     request |= {"tasks": None if tasks is None else list(chosen.tasks)}
     folder = None if out is None else Path(out)
@@ -144,8 +151,10 @@ def run_suite(
 def opponent_cells(suite: Suite, name: str, episodes: range) -> list[Cell]:
     """Return the work of playing one task's opponent."""
     each = suite.tasks[name]
-    opponent = named(BEST_CONTROLLER, each.opponent, {BEST_CONTROLLER: each.options})
-    return running.cells_at({"task": name}, each.task, [opponent], range(1), episodes)
+    opponent = NamedController(
+        BEST_CONTROLLER, each.opponent, each.options, law=CONTROLLERS[each.opponent], chosen_on=each.tuning_episodes
+    )
+    return running.cells_at({"task": name}, each.task, [opponent], range(1), episodes, access="truth")
 
 
 def _advantages(by_task: Mapping[str, Sequence[Standing]]) -> list[str]:
