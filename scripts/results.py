@@ -119,6 +119,10 @@ def _suite(name: str, version: str, learners: str) -> str:
     return as_markdown(table)
 
 
+def _score_or_why_not(row: Row) -> str:
+    return f"unstable (raw {row['raw_score']:.3f})" if row["stable"] is False else with_interval(row, "score")
+
+
 def access() -> None:
     """Everybody is designed, tuned or trained on a wrong model, and then meets the truth."""
     truth = {"gain": 1.25, "actuator_rate": 4, "system_delay": 0.26}
@@ -148,15 +152,7 @@ def access() -> None:
         )
         rows = {row["policy"]: row for row in result.summary}
         for line, label in zip(table[1:], sorted(policies), strict=True):
-            row: Row | None = rows.get(label)
-            is_zeroed = row is not None and row["stable"] is False
-            line.append(
-                ""
-                if row is None
-                else f"unstable (raw {row['raw_score']:.3f})"
-                if is_zeroed
-                else with_interval(row, "score")
-            )
+            line.append(_score_or_why_not(rows[label]) if label in rows else "")
     fill(DOCS / "results.md", "access", as_markdown(table))
 
 
