@@ -30,6 +30,6 @@ def _pdfs_only_on_request(request, monkeypatch):
 @pytest.fixture
 def brief_tuning(monkeypatch):
     """For tests that need tuned controllers, but not good ones."""
-    monkeypatch.setattr("baselines.scoring.tuning._GENERATIONS", 2)
+    monkeypatch.setattr("baselines.scoring.evolution._GENERATIONS", 2)
     monkeypatch.setattr("baselines.scoring.tuning._TRIES_PER_GAIN", 1)
     monkeypatch.setattr("baselines.scoring.families._STEP_COUNTS", (1, 2, 3))

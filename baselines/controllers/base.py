@@ -84,18 +84,18 @@ class Controller(Law):
         action = self.stated.action(command)
         if chunk := self.stated.chunk:
             action = np.broadcast_to(action, (chunk.length, *action.shape[-2:]))
-        return np.ascontiguousarray(np.moveaxis(action, -1, 0), dtype=np.float32), (record.T,)
+        return np.ascontiguousarray(action.transpose(-1, *range(action.ndim - 1)), dtype=np.float32), (record.T,)
 
     def commit(self, pending: State, action: Actions) -> State:
         old = pending[0].T
-        sent = self.stated.command(np.moveaxis(action, 0, -1).astype(float))
+        sent = self.stated.command(action.transpose(*range(1, action.ndim), 0).astype(float))
         end = 1 + self.kept_ages * self.nominal.plant.inputs
         earlier = old[1:end].reshape(-1, *sent.shape[-2:])
         if self.planning:
             sent = self.planning.as_played(self.believed.carried(sent, earlier), earlier, old[0] > 0)
         else:
             sent = self.believed.carried((sent.mean(axis=0) if self.stated.chunk else sent)[None], earlier)[0]
-        return (np.vstack([old[:1] + 1, sent, old[1 : end - len(sent)], old[end:]]).T,)
+        return (np.concatenate([old[:1] + 1, sent, old[1 : end - len(sent)], old[end:]]).T,)
 
     def _checked(self, observation: ArrayLike) -> Array:
         seen = np.asarray(observation)
@@ -124,5 +124,6 @@ class Controller(Law):
         if episode_start is not None:
             if np.size(episode_start) not in (1, batch):
                 raise values.refuse("episode_start", episode_start, f"{batch} flags, one for each observation")
-            record[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
+            if np.count_nonzero(episode_start):
+                record[:, np.broadcast_to(np.ravel(episode_start), batch).astype(bool)] = fresh
         return record

@@ -234,8 +234,9 @@ class Law:
 
     def decide(self, sample: Sample) -> tuple[Array, Array]:
         """Return the command and the memory, for a sample with the sensors' error and `all_memory_rows` of memory."""
-        own, filtered, planned = np.split(sample.memory, np.cumsum([self.memory_rows, self._estimator_rows]))
-        seen = replace(sample, commands=sample.commands[: self.ages], memory=own)
+        first, second = self.memory_rows, self.memory_rows + self._estimator_rows
+        own, filtered, planned = sample.memory[:first], sample.memory[first:second], sample.memory[second:]
+        seen = Sample(**vars(sample) | {"commands": sample.commands[: self.ages], "memory": own})
         if self.estimator:
             plant = self.stated.plant
             target = self.stated.tracking.target(sample.reference)
@@ -258,7 +259,7 @@ class Law:
     # A law that is linear but for these three methods can be exported as C.
 
     def clipped(self, command: Array) -> Array:
-        return np.clip(command, *self.limits)
+        return np.minimum(np.maximum(command, self.limits[0]), self.limits[1])
 
     def excess(self, command: Array) -> Array:
         """Return how far a command is beyond the limits."""

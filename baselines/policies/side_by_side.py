@@ -8,7 +8,7 @@ import numpy as np
 from baselines.policies.batched_loop import BatchedLoop, Way
 from baselines.policies.plain_loop import PolicyError
 from baselines.policies.players import Player
-from baselines.tasks.rollout import Policy, as_batch, score
+from baselines.tasks.rollout import Policy, as_batch, costs_of
 from delay_gym import InputError
 from delay_gym.values import Array
 
@@ -23,7 +23,7 @@ def costs_side_by_side(players: Sequence[Player], seeds: Sequence[int], way: Way
         settings = players[members[0]].settings
         together = _Together([_on_batches(players[each], seeds, way) for each in members], settings.action_shape)
         with np.errstate(all="ignore"):
-            played = score(together, settings, list(seeds) * len(members)).cost.reshape(len(members), -1)
+            played = costs_of(together, settings, list(seeds) * len(members)).reshape(len(members), -1)
         played[[each is None for each in together.policies]] = np.nan
         costs[members] = played
     return costs

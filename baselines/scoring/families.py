@@ -18,7 +18,7 @@ from baselines.policies.side_by_side import costs_side_by_side
 from baselines.stability.closed_loop import scheme_is_stable
 from baselines.tasks.choosing import with_model
 from baselines.tasks.plant_task import PlantTask, can_be_made_again
-from baselines.tasks.rollout import score
+from baselines.tasks.rollout import costs_of
 from baselines.tasks.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.values import Array
@@ -152,7 +152,7 @@ class _Designed(Family):
         design, settings = self.law(options)
         count = max(map(len, candidates.values()), default=1)
         per_row = {key: np.repeat(gains, len(seeds)) for key, gains in candidates.items()}
-        return score(design.build(settings, per_row), settings, list(seeds) * count).cost.reshape(count, -1)
+        return costs_of(design.build(settings, per_row), settings, list(seeds) * count).reshape(count, -1)
 
     def player(self, options: Options, one_by_one: bool = False) -> Player:
         return prepare(self._design.changed(options), self._task, terms=Terms(one_by_one=one_by_one))

@@ -1,21 +1,18 @@
 """Finds a controller's best gains, and the predictor's best scheme, for the benchmark's own cost."""
 
-import contextlib
 import itertools
-import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution, minimize
+from scipy.optimize import minimize
 
 from baselines.controllers.law import Options
 from baselines.controllers.tunable import Tunable
+from baselines.scoring.demands import UNSTABLE, Demands
+from baselines.scoring.evolution import Evolution, Mean, log_means
 from baselines.scoring.families import Family, Scheme, family_of
-from baselines.stability import closed_loop
-from baselines.stability.frequency import peak_sensitivity
-from baselines.stability.judging import linear_design
 from baselines.storage.progress import progress_bar
 from baselines.tasks import seeds
 from baselines.tasks.access import Access, checked_access, practice_task
@@ -23,17 +20,13 @@ from baselines.tasks.choosing import task_in
 from baselines.tasks.environments import refuse_wrappers, stack_of
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask, is_clairvoyant
 from baselines.tasks.task import Task
-from delay_gym import InputError, Settings, values
+from delay_gym import Settings, values
 from delay_gym.values import Array
 
 Gains = dict[str, float]
 
-# In the logarithm of the cost, which an unstable loop then never wins by.
-_UNSTABLE = 1000.0
 _TRIES_PER_GAIN = 6
-_GENERATIONS = 40
-_MOST_DELAYS = 101
-_STABLE_RUNS = 4
+_STABLE_RUNS = 5
 _NEAR_END = 0.99
 
 
@@ -60,7 +53,8 @@ def tune(
             Gymnasium environment, for the highest mean return.
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
-            differ in more than start and reference. In another's environment, where they are slow, 8.
+            differ in more than start and reference. In another's environment, where they are slow, 8. Of the
+            default number, most candidates play only a few that stand in for all. If it is given, all play all.
         delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
             the assumed ones, either way. That needs a loop whose stability can be computed.
         max_sensitivity: the loop's peak sensitivity must stay at or below this, over the stated ranges. 2 is usual.
@@ -86,18 +80,15 @@ def tune_for(
     if (peak := fixed.pop("max_sensitivity", None)) is not None:
         peak = values.number("max_sensitivity", peak, low=1, high=1000)
     settings = task.settings() if isinstance(task, PlantTask) else None
+    plays_all = episodes is not None or settings is None
     if episodes is None:
         episodes = 8 if settings is None else 192 if is_clairvoyant(settings) else 48
     played = range(seeds.TUNING, seeds.TUNING + values.whole("episodes", episodes, 1, 10_000))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         family = family_of(controller, task, fixed, played)
         with progress_bar(f"tuning {family.name}", unit="rounds", shown=show_progress) as bar:
-            search = _Search(family, settings, played, bar.update, tolerance, peak)
-            found = search.run()
-            if not search.is_stable(found):
-                # Over a finite episode, a slowly unstable loop can be the cheapest.
-                found = search.stable_run(found) or found
-            stable = search.is_stable(found)
+            demands = Demands(family, settings, tolerance, peak)
+            found, stable = _Search(family, demands, settings, played, plays_all, bar.update).within_demands()
     if not stable:
         wanted = f"stable with a delay_tolerance of {tolerance:g}" if tolerance else "stable"
         wanted += f", with a peak sensitivity of at most {peak:g}" if peak else ""
@@ -111,46 +102,40 @@ def tune_for(
     return fixed | found
 
 
-def _wrong_delays(settings: Settings, tolerance: float) -> list[float]:
-    """Return shares of the assumed delay, several to a period: a loop can be stable at both ends and not between."""
-    nominal = settings.nominal_model
-    low, high = max(1 - tolerance, 0.0), 1 + tolerance
-    span = (high - low) * max(nominal.at_slowest.delay - nominal.computation_time, 0.0)
-    count = min(math.ceil(4 * span / settings.period) + 9, _MOST_DELAYS) if span else 0
-    return np.linspace(low, high, count).tolist()
-
-
 class _Search:
     """One tuning. `settings` are None in somebody else's environment."""
 
     def __init__(
         self,
         family: Family,
+        demands: Demands,
         settings: Settings | None,
         played: range,
+        plays_all: bool,
         tick: Callable[[], object],
-        tolerance: float,
-        peak: float | None,
     ) -> None:
         self._family = family
+        self._demands = demands
         self._settings = settings
         self._seeds = played
+        self._plays_all = plays_all
         self._tick = tick
-        law = family.law(family.start)
-        self._checkable = bool(law and linear_design(*law))
-        if (tolerance or peak) and not self._checkable:
-            reason = "only a linear law of ours, of python-control or of SciPy can be analysed"
-            if law:
-                reason = closed_loop.why_not_one_matrix(*law) or "this nonlinear loop has no one point of rest"
-            demand = f"max_sensitivity={peak:g}" if peak else f"delay_tolerance={tolerance:g}"
-            raise InputError(f"{demand} cannot be checked: {reason}")
-        # The delays at which the loop must be stable: the true one, and shares of the assumed one. The search looks
-        # only at those that have proved to matter.
-        self._cases: list[float | None] = [None, *(_wrong_delays(settings, tolerance) if settings else ())]
-        self._insisted: list[float | None] = []
-        self._peak = peak
-        # The peak usually lies at a corner of the ranges, so the search looks between them only if that has failed.
-        self._is_thorough = False
+        self._mean: Mean = "signed"
+        if settings:
+            # One long outage, which no gains survive, would decide an arithmetic mean.
+            self._mean = "geometric" if settings.nominal_model.uncertainty.link else "arithmetic"
+
+    def within_demands(self) -> tuple[dict[str, float], bool]:
+        """Return the best options that meet the demands and True, or else those that cost the least and False."""
+        first = found = self.run()
+        # Over a finite episode, a slowly unstable loop can be the cheapest.
+        for runs_left in range(_STABLE_RUNS, -1, -1):
+            if self._demands.are_met(found):
+                return found, True
+            if not (runs_left and self._demands.tighten(found)):
+                break
+            found = self.run()
+        return first, False
 
     def run(self) -> dict[str, float]:
         scheme = self._best_scheme({})
@@ -166,50 +151,6 @@ class _Search:
         found = {**scheme, **gains}
         return found if self._family.confirms(found, self._seeds[::-1]) else self.run()
 
-    def stable_run(self, found: Options) -> dict[str, float] | None:
-        """Search again, each time insisting on the cases in which the last result was the most unstable."""
-        if self._beyond_peak(found, thorough=True) > 1 >= self._beyond_peak(found, thorough=False):
-            self._is_thorough = True
-            if self.is_stable(found := self.run()):
-                return found
-        for _ in range(_STABLE_RUNS):
-            worst = max(self._cases, key=lambda case: self._radius(found, case))
-            if worst in self._insisted or self._radius(found, worst) < 1 + closed_loop.NEUTRAL:
-                break
-            ends = [] if self._insisted else self._cases[1:2] + self._cases[1:][-1:]
-            self._insisted += ends + [worst] * (worst not in ends)
-            if self.is_stable(found := self.run()):
-                return found
-        return None
-
-    def is_stable(self, options: Options) -> bool:
-        is_robust = self._beyond_peak(options, thorough=True) <= 1
-        return is_robust and all(self._radius(options, case) < 1 + closed_loop.NEUTRAL for case in self._cases)
-
-    def _beyond_peak(self, options: Options, thorough: bool) -> float:
-        """Return the peak sensitivity as a share of its bound, or 0 if there is none."""
-        if not self._peak:
-            return 0.0
-        with contextlib.suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if (law := self._family.law(options)) and (design := linear_design(*law)):
-                return peak_sensitivity(design, law[1], thorough) / self._peak
-        return 1e40
-
-    def _radius(self, options: Options, case: float | None) -> float:
-        """Return the loop's spectral radius in one case, or 0 where it cannot be computed."""
-        with contextlib.suppress(InputError):
-            if self._checkable and (law := self._family.law(options)) and (design := linear_design(*law)):
-                if case is None:
-                    return closed_loop.radius_of(design, law[1])
-                return closed_loop.radius_at_share(design, law[1], case)
-        return 0.0
-
-    def _penalty(self, options: Options) -> float:
-        radius = max((self._radius(options, case) for case in self._insisted), default=0.0)
-        unstable = 0.0 if radius < 1 + closed_loop.NEUTRAL else _UNSTABLE * (1 + 100 * np.log(radius))
-        share = self._beyond_peak(options, self._is_thorough)
-        return unstable + (_UNSTABLE * (1 + np.log(share)) if share > 1 else 0.0)
-
     def _best_scheme(self, gains: Gains) -> Scheme:
         if len(self._family.schemes) == 1:
             return self._family.schemes[0]
@@ -217,10 +158,10 @@ class _Search:
         for _, group in itertools.groupby(enumerate(self._family.schemes), lambda each: each[1].get("order")):
             own: list[float] = []
             for index, scheme in group:
-                own.append(self._log_costs(scheme | gains, {})[0] + self._penalty(scheme | gains))
+                own.append(self._log_cost(scheme | gains))
                 costs[index] = own[-1]
                 # Once further steps only add delay, the cost keeps rising.
-                if len(own) > 2 and own[-3] < own[-2] < own[-1] < _UNSTABLE / 2:
+                if len(own) > 2 and own[-3] < own[-2] < own[-1] < UNSTABLE / 2:
                     break
         return self._family.schemes[min(costs, key=costs.__getitem__)]
 
@@ -241,48 +182,26 @@ class _Search:
             return {key: float(f"{gain:.4g}") for key, gain in gains_at(coordinates).items()}
 
         def log_cost(coordinates: Array) -> float:
-            options = scheme | rounded(coordinates)
-            return self._log_costs(options, {})[0] + self._penalty(options)
+            return self._log_cost(scheme | rounded(coordinates))
 
         if not search.batched:
             simplex = np.vstack([centre, centre + 1.2 * np.eye(size)])
             tries = _TRIES_PER_GAIN * (size + 1)
             budget = {"initial_simplex": simplex, "maxfev": tries, "fatol": 3e-4, "xatol": np.inf}
             return rounded(minimize(log_cost, centre, method="Nelder-Mead", bounds=bounds, options=budget).x)
-        generator = np.random.default_rng(0)
-        population = centre + generator.normal(0, 0.4 if start else 1.2, (search.population(size), size))
-        population[0] = centre
-
-        def objective(coordinates: Array) -> Array:
-            penalties = [self._penalty(scheme | rounded(each)) for each in coordinates.T]
-            return self._log_costs(scheme, gains_at(coordinates), draft) + penalties
-
-        found = differential_evolution(
-            objective,
+        evolution = Evolution(
+            lambda rows, episodes: self._costs(scheme, gains_at(rows.T), episodes),
+            lambda row, most: self._demands.penalty(scheme | rounded(row), most),
+            self._mean,
             bounds,
-            init=population,
-            maxiter=_GENERATIONS,
-            tol=0,
-            atol=1e-2 if draft else 3e-4,
-            recombination=0.9,
-            mutation=(0.4, 0.9),
-            polish=False,
-            vectorized=True,
-            updating="deferred",
-            rng=generator,
+            self._seeds,
         )
-        return rounded(found.x)
+        population = evolution.scattered(centre, 0.4 if start else 1.2, search.population(size))
+        return rounded((evolution.plain_best if self._plays_all else evolution.best)(population, draft))
 
-    def _log_costs(self, options: Options, candidates: Mapping[str, Array], draft: bool = False) -> Array:
-        """Return the logarithm of each candidate's mean cost. A draft plays every fourth episode."""
-        costs = self._family.costs(options, candidates, self._seeds[::4] if draft else self._seeds)
+    def _log_cost(self, options: Options) -> float:
+        return log_means(self._costs(options, {}, self._seeds), self._mean)[0] + self._demands.penalty(options)
+
+    def _costs(self, options: Options, candidates: Mapping[str, Array], episodes: Sequence[int]) -> Array:
         self._tick()
-        if self._settings is None:
-            # Like a logarithm, but for either sign.
-            logarithms = np.arcsinh(costs.mean(axis=1))
-        elif self._settings.nominal_model.uncertainty.link:
-            # One long outage, which no gains survive, would decide a mean.
-            logarithms = np.log(costs + 1e-300).mean(axis=1)
-        else:
-            logarithms = np.log(costs.mean(axis=1) + 1e-300)
-        return np.where(np.isnan(logarithms), _UNSTABLE, logarithms)
+        return self._family.costs(options, candidates, episodes)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -79,13 +79,34 @@ def _truth(settings: Settings) -> NominalModel:
     return replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
 
 
-def loops_over_ranges(
-    design: Design, settings: Settings, seeds: Sequence[int] = (), thorough: bool = True
-) -> Iterator["FixedLoop"]:
-    """Yield the controller's loop around each of the `fixed_cases`. Its law is read only once."""
-    loop = SampledLoop(_made(design, settings), settings.true_model)
+class Truth(NamedTuple):
+    """One true plant, delay and actuator."""
+
+    plant: NominalModel
+    horizon: float
+    rates: Array
+    gain: float
+
+    def at_share(self, nominal: NominalModel, share: float) -> "Truth":
+        """Return it with every path's system delay and dead time at this share of those that `nominal` assumes."""
+        assumed = nominal.delay - nominal.computation_time
+        # A model of another structure has other paths, and then the plant's own stand in for them.
+        paths = (nominal if nominal.plant.path_inputs == self.plant.plant.path_inputs else self.plant).path_delays
+        plant = replace(self.plant, path_delays=tuple(share * each for each in paths))
+        return Truth(plant, nominal.horizon + (share - 1) * assumed, self.rates, self.gain)
+
+
+def truths_over_ranges(settings: Settings, seeds: Sequence[int] = (), thorough: bool = True) -> Iterator[Truth]:
+    """Yield the truth in each of the `fixed_cases`."""
     for case in fixed_cases(settings, seeds, thorough):
-        yield FixedLoop(loop.around(_truth(case)), true_horizon(case), *true_actuator(case))
+        yield Truth(_truth(case), true_horizon(case), *true_actuator(case))
+
+
+def loops_around(design: Design, settings: Settings, truths: Iterable[Truth]) -> Iterator["FixedLoop"]:
+    """Yield the controller's loop around each truth. Its law is read only once."""
+    loop = SampledLoop(_made(design, settings), settings.true_model)
+    for each in truths:
+        yield FixedLoop(loop.around(each.plant), each.horizon, each.rates, each.gain)
 
 
 def _made(design: Design, settings: Settings) -> Controller:
@@ -103,22 +124,7 @@ def pole_magnitudes(design: Design, settings: Settings) -> Array:
 
 def radius_of(design: Design, settings: Settings, seeds: Sequence[int] = ()) -> float:
     """Return the largest spectral radius over the stated ranges, and over what these episodes draw from them."""
-    return max(each.radius() for each in loops_over_ranges(design, settings, seeds))
-
-
-def radius_at_share(design: Design, settings: Settings, share: float) -> float:
-    """Return the spectral radius if every path's system delay and dead time are this share of the assumed ones."""
-    nominal = settings.nominal_model
-    truth = settings.true_model
-    assumed = nominal.delay - nominal.computation_time
-    # A model of another structure has other paths, and then the plant's own stand in for them.
-    paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
-    loop = SampledLoop(_made(design, settings), truth)
-    radii = []
-    for case in fixed_cases(settings):
-        around = loop.around(replace(case.true_model, path_delays=tuple(share * each for each in paths)))
-        radii.append(around.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(case)).max())
-    return float(max(radii))
+    return max(each.radius() for each in loops_around(design, settings, truths_over_ranges(settings, seeds)))
 
 
 def scheme_is_stable(design: Design, settings: Settings) -> bool:
@@ -185,13 +191,12 @@ class SampledLoop:
         def at(angles: Array) -> Any:
             # Just outside the circle, on which an integrator has its pole.
             z = (1 + 1e-12) * np.exp(1j * angles)[:, None, None]
-            own = np.einsum(
-                "za,iaj->zij", z[:, 0] ** -np.arange(1, self._ages + 1), on_commands.reshape(-1, self._ages, m)
-            )
+            delays = np.vander(1 / z.ravel(), max(self._ages + 1, effects.shape[1]), increasing=True)
+            own = np.tensordot(delays[:, 1 : self._ages + 1], on_commands.reshape(-1, self._ages, m), (1, 1))
             own = np.concatenate([own, on_memory + 0 * z], axis=2)
             shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
             controller = np.linalg.solve(shift - own, on_readings + 0 * z)[:, :m]
-            driven = np.einsum("za,iaj->zij", z[:, 0] ** -np.arange(effects.shape[1]), effects)
+            driven = np.tensordot(delays[:, : effects.shape[1]], effects, (1, 1))
             return -controller @ H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
 
         return at

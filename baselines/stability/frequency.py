@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.controllers.design import Design
 from baselines.controllers.linear_model import warn_of_analysis
-from baselines.stability.closed_loop import NEUTRAL, FixedLoop, loops_over_ranges, stand_in
+from baselines.stability.closed_loop import NEUTRAL, FixedLoop, loops_around, stand_in, truths_over_ranges
 from baselines.stability.margins import task_for
 from baselines.tasks.plant_task import DEFAULT_ENV
 from delay_gym import InputError, Settings
@@ -92,7 +92,7 @@ def margins(
 
 
 def margins_under(design: Design, settings: Settings) -> LoopMargins:
-    responses = [_Response(each, settings) for each in loops_over_ranges(design, settings)]
+    responses = [_Response(each, settings) for each in loops_around(design, settings, truths_over_ranges(settings))]
     worst = max(responses, key=lambda each: (not each.is_stable, each.sizes.max()))
     if not worst.is_stable:
         return LoopMargins(math.nan, math.nan, math.inf, False, worst)
@@ -102,10 +102,11 @@ def margins_under(design: Design, settings: Settings) -> LoopMargins:
     return LoopMargins(gain, min(phases, key=abs, default=math.inf), float(worst.sizes.max()), True, worst)
 
 
-def peak_sensitivity(design: Design, settings: Settings, thorough: bool = True) -> float:
-    """Return the largest Ms over the stated ranges. For an unstable loop it is huge, and grows with the radius."""
-    responses = (_Response(each, settings) for each in loops_over_ranges(design, settings, thorough=thorough))
-    return max(float(each.sizes.max()) if each.is_stable else 1e6 * each.radius**100 for each in responses)
+def peak_sensitivity(fixed: FixedLoop, settings: Settings) -> float:
+    """Return the Ms of one loop. For an unstable loop it is huge, and grows with the radius."""
+    with np.errstate(all="ignore"):
+        response = _Response(fixed, settings)
+    return float(response.sizes.max()) if response.is_stable else 1e6 * response.radius**100
 
 
 class _Response:
@@ -135,6 +136,8 @@ class _Response:
         return np.linalg.inv(np.eye(loop.shape[1]) + loop)
 
     def _size(self, angles: Array) -> Array:
+        if len(self._units) == 1:
+            return 1 / np.abs(1 + self._loop(angles)[:, 0, 0])
         return np.linalg.svd(self._sensitivity(angles) / self._units * self._units.T, compute_uv=False)[:, 0]
 
     def _refine_peaks(self) -> None:

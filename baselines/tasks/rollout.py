@@ -89,22 +89,50 @@ class Scores(Episodes):
         return bool(np.allclose(self.cost, other.cost, rtol=share, atol=0))
 
 
-class Tally:
-    """Adds up the episodes that a simulator has just begun.
+class CostTally:
+    """Adds up the cost of the episodes that a simulator has just begun.
 
-    The steps that a terminated episode misses count with its last error, and cost at least the forfeit.
+    The steps that a terminated episode misses cost as much as its last, and at least the forfeit.
     """
 
-    def __init__(self, simulator: Simulator, record: bool = False) -> None:
-        self._log = TrajectoryLog(simulator) if record else None
-        count = simulator.num_envs
+    def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
         self._settings = simulator.settings
         self._step = 0
+        self._cost = np.zeros(simulator.num_envs)
+        self.live = np.ones(simulator.num_envs, bool)
+
+    def add(self) -> None:
+        now = self._simulator.now
+        self._step += 1
+        np.add(self._cost, now.cost, out=self._cost, where=self.live)
+        if (failed := self.live & now.terminated).any():
+            missed = self._settings.steps - self._step
+            self._cost[failed] += missed * np.maximum(now.cost[failed], self._settings.forfeit)
+            self.live &= ~failed
+
+    def add_all(self, periods: Iterator[Simulator]) -> Self:
+        for _ in periods:
+            self.add()
+            if not self.live.any():
+                break
+        return self
+
+    @property
+    def cost(self) -> Array:
+        return self._settings.period * self._cost
+
+
+class Tally(CostTally):
+    """Adds up all their `Scores`. The steps that a terminated episode misses count with its last error."""
+
+    def __init__(self, simulator: Simulator, record: bool = False) -> None:
+        super().__init__(simulator)
+        self._log = TrajectoryLog(simulator) if record else None
+        count = simulator.num_envs
         self._bound = self._settings.divergence_bound**2
-        self._cost, self._returns, self._squares, self._unreached, self._distances, self._travel = np.zeros((6, count))
+        self._returns, self._squares, self._unreached, self._distances, self._travel = np.zeros((5, count))
         self._diverged = np.zeros(count, bool)
-        self.live = np.ones(count, bool)
         self._playing = Playing(simulator) if self._settings.chunk else None
         self._limits = AtLimits(simulator) if self._settings.true_model.constraints.limits_plans else None
         self._response = StepResponse(simulator) if is_step_task(self._settings) else None
@@ -117,16 +145,15 @@ class Tally:
         simulator = self._simulator
         now = simulator.now
         steps = self._settings.steps
-        self._step += 1
+        step = self._step + 1
         distance = np.abs(self._settings.plant.output @ now.error).sum(axis=0)
-        np.add(self._cost, now.cost, out=self._cost, where=self.live)
         np.add(self._returns, now.reward, out=self._returns, where=self.live)
         np.add(self._distances, distance, out=self._distances, where=self.live)
         if self._playing:
             self._playing.add(self.live)
         else:
             self._travel += self.live * np.abs(simulator.command() - simulator.command(1)).sum(axis=0)
-        if self._step > steps / 2:
+        if step > steps / 2:
             self._squares += np.where(self.live, now.distance_squared, 0.0)
         self._diverged |= self.live & (now.distance_squared > self._bound)
         if self._log:
@@ -135,22 +162,21 @@ class Tally:
             self._limits.add(self.live)
         if self._response:
             self._response.add(self.live)
-        if len(self._path) and self._step % self._stride == 0:
+        if len(self._path) and step % self._stride == 0:
             point = np.vstack([now.state, simulator.charged_command()])
-            self._path[self._step // self._stride - 1] = point.clip(-1e30, 1e30)
+            self._path[step // self._stride - 1] = point.clip(-1e30, 1e30)
         if (failed := self.live & now.terminated).any():
-            self._cost[failed] += (steps - self._step) * np.maximum(now.cost[failed], self._settings.forfeit)
-            self._distances[failed] += (steps - self._step) * distance[failed]
-            self._squares[failed] += (steps - max(self._step, steps // 2)) * now.distance_squared[failed]
-            self._unreached[failed] = 1 - self._step / steps
-            self.live &= ~failed
+            self._distances[failed] += (steps - step) * distance[failed]
+            self._squares[failed] += (steps - max(step, steps // 2)) * now.distance_squared[failed]
+            self._unreached[failed] = 1 - step / steps
+        super().add()
 
     def scores(self) -> Scores:
         period = self._settings.period
         playing = self._playing
         nothing = np.zeros(len(self.live))
         return Scores(
-            cost=period * self._cost,
+            cost=self.cost,
             rmse=np.sqrt(self._squares / math.ceil(self._settings.steps / 2)),
             returns=self._returns,
             diverged=self._diverged,
@@ -204,12 +230,13 @@ def score(
     policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None, record: bool = False
 ) -> Scores:
     episodes = play(policy, settings, seeds, start)
-    tally = Tally(next(episodes), record)
-    for _ in episodes:
-        tally.add()
-        if not tally.live.any():
-            break
-    return tally.scores()
+    return Tally(next(episodes), record).add_all(episodes).scores()
+
+
+def costs_of(policy: Policy, settings: Settings, seeds: Sequence[int], start: ArrayLike | None = None) -> Array:
+    """Return the episodes' costs, as `score` does, without the time that its other figures take."""
+    episodes = play(policy, settings, seeds, start)
+    return CostTally(next(episodes)).add_all(episodes).cost
 
 
 def score_in_batches(
@@ -240,4 +267,4 @@ def idle_costs(settings: Settings, seeds: Sequence[int], start: ArrayLike | None
     """Return the costs of leaving the command at its trim."""
     nominal = settings.nominal_model
     idle = np.broadcast_to(nominal.action(nominal.trim).T, (settings.decisions, len(seeds), *settings.action_shape))
-    return score(FixedActions(idle), settings, seeds, start).cost
+    return costs_of(FixedActions(idle), settings, seeds, start)

@@ -84,7 +84,7 @@ class PID(OnOutputs, LinearDesign):
         nominal = self.nominal
         q = nominal.plant.channels
         gains = self.gains
-        integral, previous, slope = np.split(sample.memory[: 3 * q], 3)
+        integral, previous, slope = sample.memory[: 3 * q].reshape(3, q, -1)
         error = reference[:q] - output
         change = output - previous
         if nominal.plant.angles:
@@ -96,4 +96,4 @@ class PID(OnOutputs, LinearDesign):
         step = gains["ki"] * nominal.period * error
         command = self._resting + self._decoupler @ (gains["kp"] * error + integral + step + gains["kd"] * slope)
         beyond = self._decoupler.T @ self.excess(command)
-        return command, np.vstack([integral + self.unless_winding_up(step, beyond), output, slope])
+        return command, np.concatenate([integral + self.unless_winding_up(step, beyond), output, slope])

@@ -92,9 +92,9 @@ def test_good_controllers_come_close_to_the_optimum(name, most):
 
 
 def test_tuning_keeps_fixed_options_repeats_and_uses_no_reported_seed(monkeypatch):
-    used, score = set(), families.score
+    used, score = set(), families.costs_of
     monkeypatch.setattr(
-        families, "score", lambda policy, settings, seeds: (used.update(seeds), score(policy, settings, seeds))[1]
+        families, "costs_of", lambda policy, settings, seeds: (used.update(seeds), score(policy, settings, seeds))[1]
     )
     first, second = (tune("observer", options={"k2": 3}, episodes=4, duration=5) for _ in range(2))
     assert first == second and first["k2"] == 3 and set(first) == {"k1", "k2", "gamma"}
@@ -108,7 +108,7 @@ def test_tuning_a_nonlinear_plant_ends_at_the_best_gains_for_all_its_episodes():
 
     def cost(options):
         settings = PlantTask(env, short).settings_for(Design.of("predictive", options), observation="measured")
-        return families.score(find_controller("predictive")(settings, options), settings, played).cost.mean()
+        return families.costs_of(find_controller("predictive")(settings, options), settings, played).mean()
 
     nearby = [cost(found | {gain: found[gain] * factor}) for gain in ("k1", "k2", "gamma") for factor in (0.9, 1.1)]
     assert cost(found) < 1.0005 * min(nearby)
