@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design, is_own_class
@@ -171,12 +172,37 @@ class SampledLoop:
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
         """Return whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
+        return bool((self._gains(rates, gain)[1] < _SMALL_GAIN).all())
+
+    def critical_horizon(self, after: float, rates: Array, gain: float) -> float | None:
+        """Return the next horizon at which the phase margin is used up, if there is one input and one crossover."""
+        angles, gains = self._gains(rates, gain)
+        above, near = gains.min(axis=0) > 1, gains.max(axis=0) >= _SMALL_GAIN
+        first, last = above.argmin(), near.argmin()
+        if self._plant.plant.inputs > 1 or not (first and last) or near[last:].any():
+            return None
+        if (np.diff(gains[:, first - 1 : last + 1]) >= 0).any():
+            return None
+        period = self._plant.period
+        horizon = after
+        # Whole periods only turn the phase. The rest of a period changes the gain a little too, so this is repeated.
+        for _ in range(4):
+            loop = self.response(rest := horizon % period, rates, gain)
+            ends = angles[first - 1], angles[last]
+            angle = brentq(lambda each, loop=loop: abs(loop(np.array([each])).item()) - 1, *ends, xtol=1e-18)
+            used_up = rest + period * np.angle(-loop(np.array([angle])).item()) / angle
+            horizon = after + (used_up - after) % (2 * np.pi * period / angle)
+        return float(horizon)
+
+    def _gains(self, rates: Array, gain: float) -> tuple[Array, Array]:
+        """Return angles ω·T, and the loop's gain at them, with a row for each of several delays within a period."""
         # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
         peaks = np.abs(np.angle(self.poles(0.0, rates, 0.0)))
         angles = np.concatenate([peaks, np.geomspace(1e-7, np.pi, 400), np.linspace(0, np.pi, 8 * self._ages)])
+        angles = np.unique(angles)
         rests = np.linspace(0, self._plant.period, 8, endpoint=False)
-        responses = (self.response(rest, rates, gain)(np.unique(angles)) for rest in rests)
-        return all(np.abs(np.linalg.eigvals(each)).max() < _SMALL_GAIN for each in responses)
+        responses = (self.response(rest, rates, gain)(angles) for rest in rests)
+        return angles, np.array([np.abs(np.linalg.eigvals(each)).max(axis=1) for each in responses])
 
     def response(self, horizon: float, rates: Array, gain: float) -> Callable[[Array], Any]:
         """Return L as a function of angles ω·T: the loop, broken at the plant's input, for negative feedback.

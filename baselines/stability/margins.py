@@ -3,6 +3,7 @@
 With a delay per input, Δs is that of the quickest, and the others move with it. A plant's dead time comes on top.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -41,6 +42,8 @@ _LEAST_PERIODS = 100
 _TIME_CONSTANTS = 5.0
 # With more commands in flight, a search that nobody asked for would take minutes.
 _MOST_IN_FLIGHT = 300
+# A spectral radius this close to 1 is 1.
+_ON_THE_EDGE = 1e-10
 
 
 class NoLimitFoundWarning(UserWarning):
@@ -112,7 +115,11 @@ def tolerance_under(design: Design, settings: Settings) -> tuple[float, float]:
     if mismatched(assumed) >= 0:
         return math.nan, math.nan
     low = loop.first_crossing(mismatched, assumed, 0.0)
-    high = loop.first_crossing(mismatched, assumed, max(min(assumed + loop.longest, loop.most_delay), assumed))
+    end = max(min(assumed + loop.longest, loop.most_delay), assumed)
+    # A sluggish loop bears a delay of many periods, where each step of a walk has a large matrix. One confirms this.
+    high = loop.critical_delay(assumed)
+    if not (_LEAST_PERIODS * settings.period < high <= end and abs(mismatched(high)) < _ON_THE_EDGE):
+        high = loop.first_crossing(mismatched, assumed, end)
     return (0.0 if math.isinf(low) else low), high
 
 
@@ -151,6 +158,7 @@ class _Loop:
             )
         self.design = design
         self.settings = settings
+        self._other_delays = true_horizon(settings) - min(map(midpoint, settings.system_delays))
         nominal = settings.nominal_model
         # Raises for what cannot be analysed, which a search would take for instability.
         magnitudes = pole_magnitudes(design, settings)
@@ -164,16 +172,21 @@ class _Loop:
             nominal.at_slowest.horizon - nominal.computation_time - min(nominal.system_delay)
         )
 
+    def critical_delay(self, after: float) -> float:
+        """Return the next true Δs that uses up the phase margin, or inf if the frequency response does not tell."""
+        loop = loop_of(self.design, self.settings)
+        horizon = loop.critical_horizon(self._other_delays + after, *true_actuator(self.settings))
+        return math.inf if horizon is None else horizon - self._other_delays
+
     def excess_by_true_delay(self) -> Callable[[float], float]:
         """Return the spectral radius less 1, as a function of the true Δs. The law is read only once."""
         settings = self.settings
         loop = loop_of(self.design, settings)
         actuator = true_actuator(settings)
-        other_delays = true_horizon(settings) - min(map(midpoint, settings.system_delays))
 
         def excess(system_delay: float) -> float:
             try:
-                return float(loop.pole_magnitudes(other_delays + system_delay, *actuator).max()) - 1 - NEUTRAL
+                return float(loop.pole_magnitudes(self._other_delays + system_delay, *actuator).max()) - 1 - NEUTRAL
             except np.linalg.LinAlgError:
                 return 1.0
 
@@ -244,6 +257,8 @@ class _Redesigned(_Loop):
 
 def _walk(excess: Callable[[float], float], start: float, end: float, period: float) -> float:
     """Return where `excess` first reaches 0, or infinity if it never does."""
+    # The search for the root asks again for both its ends.
+    excess = functools.cache(excess)
     here = start
     while here != end:
         growth = 0.03 if here < _LEAST_PERIODS * period else 0.25

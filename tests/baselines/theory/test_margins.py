@@ -116,3 +116,15 @@ def test_instability_between_a_ranges_ends_and_its_middle_is_found():
     }
     assert stable == {5: True, 9: False, 15: True, 25: True}
     assert not margins(law, OWN, plant=plant, sample_period=0.125, system_delay=(0.625, 3.125), **BARE).stable
+
+
+@pytest.mark.parametrize("kp", [0.4, 0.7])
+def test_a_sluggish_loop_tolerates_the_delay_that_a_walk_finds(kp, monkeypatch):
+    tank = {"plant": {"num": [2], "den": [120, 1]}, "system_delay": 30.3, "sample_period": 1, "measurement_delay": 0.4}
+    task = {"env": "DelayedPlant-v2", "options": {"kp": kp, "ki": 0.004}, **tank}
+    sizes, eigvals = [], np.linalg.eigvals
+    monkeypatch.setattr(np.linalg, "eigvals", lambda matrix: (sizes.append(matrix.shape[-1]), eigvals(matrix))[1])
+    quick = baselines.delay_tolerance("pid", **task)
+    assert quick[1] > 100 and sum(size > 100 for size in sizes) == 1
+    monkeypatch.setattr("baselines.stability.closed_loop.SampledLoop.critical_horizon", lambda *_: None)
+    assert quick == pytest.approx(baselines.delay_tolerance("pid", **task), rel=1e-7)
