@@ -29,7 +29,7 @@ def log_means(costs: Array, mean: Mean, weights: Array | None = None) -> Array:
     if mean != "geometric":
         # The first is like a logarithm, but for either sign.
         means = np.arcsinh(means) if mean == "signed" else np.log(means + 1e-300)
-    return np.where(np.isnan(means), UNSTABLE, means)
+    return np.where(np.isfinite(means), means, UNSTABLE)
 
 
 def stand_ins(costs: Array, mean: Mean, most: int) -> tuple[list[int], Array | None]:
