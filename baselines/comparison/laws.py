@@ -71,7 +71,10 @@ class TunedController(NamedController):
         return TUNED + self.source
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
-        return Design(self.law, tune_for(self.law, task, self.options, show_progress=show_progress))
+        return self.design_with(task, tune_for(self.law, task, self.options, show_progress=show_progress))
+
+    def design_with(self, task: PlantTask, tuned: Options) -> Design:
+        return Design(self.law, tuned)
 
 
 class UsersTunable(UsersObject):
@@ -88,7 +91,10 @@ class UsersTunable(UsersObject):
         self.find().axes(self._fixed)
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
-        return task.design_of(self.find(), tune_for(self.find(), task, self.options, show_progress=show_progress))
+        return self.design_with(task, tune_for(self.find(), task, self.options, show_progress=show_progress))
+
+    def design_with(self, task: PlantTask, tuned: Options) -> Design:
+        return task.design_of(self.find(), tuned)
 
     def prepare(self, job: Job) -> Prepared:
         practice = job.practice

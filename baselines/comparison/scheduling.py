@@ -96,7 +96,7 @@ def run_cells(
 ) -> tuple[list[Outcome], list[datetime | None]]:
     """Return each cell's outcome, and for each the time at which it was made if it is reused from `out`, or None."""
     out = out.resolve()
-    paths = [out / "cells" / f"{cell.name}.json" for cell in cells]
+    paths = [_path_of(cell, out) for cell in cells]
     checker = _Checker()
     stored = [_stored(cell, path, checker) for cell, path in zip(cells, paths, strict=True)]
     outcomes = {index: found[0] for index, found in enumerate(stored) if found}
@@ -138,6 +138,15 @@ class _Checker:
         if (key := repr(inputs)) not in self._found:
             self._found[key] = inputs.difference(self._must_find)
         return self._found[key]
+
+
+def stored_outcome(cell: AnyCell, out: Path) -> tuple[Outcome, datetime] | None:
+    """Return the outcome that `run_cells` would reuse from `out`, and the time at which it was made."""
+    return _stored(cell, _path_of(cell, out), _Checker())
+
+
+def _path_of(cell: AnyCell, out: Path) -> Path:
+    return out / "cells" / f"{cell.name}.json"
 
 
 def _stored(cell: AnyCell, path: Path, checker: _Checker) -> tuple[Outcome, datetime] | None:
