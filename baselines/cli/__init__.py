@@ -7,7 +7,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from baselines.cli.parser import UsageError, parse_arguments
 
@@ -44,15 +44,21 @@ def _run(command: str, flags: dict[str, object]) -> int:
     # As under "python -m", so that module:object finds the user's files.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
+    stdout = sys.stdout
     # What the user's own code prints must not end up in the JSON.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             request = read_request(command, flags)
-            outcome = importlib.import_module(f"{__name__}.{'compare' if command == 'sweep' else command}").run(request)
+            work = importlib.import_module(f"{__name__}.{'compare' if command == 'sweep' else command}").run(request)
+            # A command may yield its outcome, and then finish what nobody needs to wait for.
+            for outcome in work if isinstance(work, Iterator) else [work]:
+                text = json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text
+                print(text, file=stdout, flush=True)
+        except BrokenPipeError:
+            raise
         except (InputError, MiscompiledError, OSError) as error:
             raise UsageError(error) from error
-    print(json.dumps(plain(outcome.data), indent=1) if flags.get("json") else outcome.text, flush=True)
     return outcome.exit_code
 
 

@@ -1,6 +1,7 @@
 """`delay-gym train`."""
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from baselines import learning
 from baselines.cli.request import Outcome, Request
 from baselines.learning import presets
 from baselines.learning.checkpoints import MODEL_FILES
+from baselines.learning.curve import write_curve
 from baselines.learning.finishing import finish
 from baselines.learning.recipe import RUN_FILE, SCORE_FILE, Recipe
 from baselines.reporting.score_words import about_task
@@ -25,18 +27,24 @@ _RUN_FOLDERS = ("checkpoints/", "tensorboard/")
 _FINAL_FILES = (SCORE_FILE, *MODEL_FILES, "curve.csv", "curve.png")
 
 
-def run(request: Request) -> Outcome:
+def run(request: Request) -> Iterator[Outcome]:
+    """Yield the result as soon as it is known, and draw the learning curve afterwards."""
     learning.require()
     request.refuse_worlds()
     folder, recipe = _resumed(request) if request["resume"] else _begun(request)
     with folders.held(folder):
         (_record_resumed if request["resume"] else _record_begun)(request, folder, recipe)
         try:
-            score, said = finish(folder)
+            score, said, progress = finish(folder)
+            yield _outcome(folder, recipe, score, said)
+            write_curve(folder, recipe, progress)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"The last checkpoint is kept. To continue: delay-gym train --resume {folder}"
             ) from None
+
+
+def _outcome(folder: Path, recipe: Recipe, score: dict[str, Any], said: str) -> Outcome:
     said += ", with privileged information" * recipe.learner.privileged
     said += ", on the nominal model" * bool(recipe.access)
     task = recipe.task

@@ -4,16 +4,26 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from baselines.controllers import CONTROLLERS
-from baselines.learning.checkpoints import CurvePoint
+from baselines.learning.checkpoints import CurvePoint, Progress
 from baselines.learning.presets import style_of
 from baselines.learning.recipe import Recipe
 from baselines.reporting.figures import Palette, figure, shared_legend
 from baselines.scoring.standings import Style
 from baselines.storage.files import write_csv
+from baselines.storage.staging import replacing
+
+# Tuning a controller for its line takes some seconds, which only a training of so many seconds makes negligible.
+_LONG_RUN = 120.0
 
 
-def write_curve(run: Path, recipe: Recipe, curve: Sequence[CurvePoint]) -> None:
-    levels = recipe.ground.levels()
+def write_curve(run: Path, recipe: Recipe, progress: Progress) -> None:
+    """Replace the run's curve.csv and curve.png together."""
+    levels = recipe.ground.levels(tuned=progress.seconds >= _LONG_RUN)
+    with replacing(run) as stage:
+        _write(stage, recipe, progress.curve, levels)
+
+
+def _write(run: Path, recipe: Recipe, curve: Sequence[CurvePoint], levels: dict[str, float]) -> None:
     measure = recipe.task.curve_measure
     write_csv(run / "curve.csv", [point | levels for point in curve])
     with figure(run / "curve.png", size=(9, 4.5)) as grid:

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from baselines.learning.curve import write_curve
+from baselines.learning.checkpoints import Progress
 from baselines.learning.recipe import SCORE_FILE, Recipe
 from baselines.storage.files import write_record
 from baselines.storage.progress import progress_bar
 from baselines.storage.staging import replacing
 
 
-def finish(run: Path) -> tuple[dict[str, Any], str]:
-    """Return the score as score.json holds it, and in words."""
+def finish(run: Path) -> tuple[dict[str, Any], str, Progress]:
+    """Return the score as score.json holds it, the score in words, and how the training went."""
     from baselines.learning.agent import open_run
     from baselines.learning.training import train
 
@@ -23,5 +23,4 @@ def finish(run: Path) -> tuple[dict[str, Any], str]:
     score |= {"timesteps": progress.timesteps, "training_seconds": progress.seconds}
     with replacing(run) as stage:
         write_record(stage / SCORE_FILE, score)
-        write_curve(stage, recipe, progress.curve)
-    return score, f"{said}; trained in {progress.seconds:.0f} s"
+    return score, f"{said}; trained in {progress.seconds:.0f} s", progress

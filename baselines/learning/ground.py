@@ -102,8 +102,8 @@ class TrainingGround(ABC, Generic[SomeTask]):
         """Return a point of the learning curve. It has the task's `curve_measure`."""
 
     @abstractmethod
-    def levels(self) -> dict[str, float]:
-        """Return the levels to draw beside the learning curve, by their labels."""
+    def levels(self, tuned: bool) -> dict[str, float]:
+        """Return the levels to draw beside the learning curve, by their labels. `tuned` ones take a while."""
 
     @abstractmethod
     def score(self, agent: Any) -> tuple[dict[str, Any], str]:

@@ -133,7 +133,7 @@ class GymGround(TrainingGround[GymTask]):
     def validate(self, agent: Any) -> dict[str, float]:
         return {"return": validation_mean(prepare(agent, self.task))}
 
-    def levels(self) -> dict[str, float]:
+    def levels(self, tuned: bool) -> dict[str, float]:
         return {"random policy": float(self.task.random_returns(VALIDATION_RETURNS).returns.mean())}
 
     def score(self, agent: Any) -> tuple[dict[str, Any], str]:

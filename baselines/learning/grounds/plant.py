@@ -162,10 +162,10 @@ class PlantGround(TrainingGround[PlantTask]):
         scores = score(agent, self.settings, seeds.VALIDATION_EPISODES)
         return {"cost": float(scores.cost.mean()), "diverged": float(scores.diverged.mean())}
 
-    def levels(self) -> dict[str, float]:
+    def levels(self, tuned: bool) -> dict[str, float]:
         """Return the controllers' costs and the yardstick, but none that does not suit the plant or the period."""
         levels = {}
-        for label in ("baseline", "predictive", "tuned-predictive"):
+        for label in ("baseline", "predictive", "lqg", *["tuned-predictive"] * tuned):
             with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
                 name = label.removeprefix("tuned-")
                 options = {} if name == label else tune_for(name, self.task, {}, show_progress=True)

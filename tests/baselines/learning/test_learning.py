@@ -227,6 +227,25 @@ def test_only_other_settings_silence_the_verdict_on_a_logged_score(cli, monkeypa
 
 
 @pytest.mark.usefixtures("brief_tuning")
+def test_the_result_of_training_is_printed_and_stored_before_the_curve_is_drawn(cli, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    options = [f"--option={key}={json.dumps(value)}" for key, value in TINY["ppo"].items()]
+    with monkeypatch.context() as patch:
+        patch.setattr("baselines.cli.train.write_curve", interrupt)
+        code, printed, errors = cli("train ppo --duration 1 --out a --json", *options)
+    assert code == 130 and printed["cost"] == json.loads((tmp_path / "a" / "score.json").read_text())["cost"]
+    assert "--resume a" in errors
+    # Only a long run waits for a tuned controller's line.
+    for long_run, is_tuned in ((1e9, False), (0.0, True)):
+        monkeypatch.setattr("baselines.learning.curve._LONG_RUN", long_run)
+        assert cli("train --resume a")[0] == 0
+        columns = (tmp_path / "a" / "curve.csv").read_text().splitlines()[0].split(",")
+        assert {"predictive", "lqg", "optimum"} <= set(columns) and ("tuned-predictive" in columns) == is_tuned
+
+
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_train_command(cli, tmp_path):
     options = [f"--option={key}={json.dumps(value)}" for key, value in TINY["ppo"].items()]
     assert cli("train ppo-predicted --duration 1 --out a", *options)[0] == 0
