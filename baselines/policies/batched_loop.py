@@ -1,4 +1,4 @@
-"""The quick way to play a user's policy in our own environments: as a batch, if that gives the plain loop's costs."""
+"""The quick way to play a user's policy: as a batch, if that goes as the plain loop does."""
 
 import contextlib
 import itertools
@@ -31,8 +31,33 @@ _WIDER = 100
 Way = Literal["batch", "rows", "batches of one"]
 
 
-class BatchedLoop(PlainLoop):
-    """Falls back on the plain loop for every policy that is not seen to take batches, and always if `one_by_one`."""
+class CheckedBatches(PlainLoop):
+    """A loop that can play its episodes as a batch, and plays some of them again alone to check that."""
+
+    def _batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Any:
+        raise NotImplementedError
+
+    def _suspects(self, quick: Any) -> set[int]:
+        """Return the indices of the episodes in which a batch is likeliest to have gone otherwise."""
+        raise NotImplementedError
+
+    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Any:
+        """Return the batch's episodes, or None if the plain loop must play them."""
+        try:
+            with seeded(seeds[0]):
+                quick = self._batch(seeds, start)
+            for index in self._suspects(quick):
+                seed = seeds[index]
+                plain = self._play(self._fresh(seed), self._habits.needs_rows, seed, start=starts_of(start, index))
+                if not plain.agree_with(quick, AGREE, index):
+                    return None
+        except PolicyError:
+            return None
+        return quick
+
+
+class BatchedLoop(CheckedBatches):
+    """Plays in our own environments: as a batch for a policy that is seen to take one, unless `one_by_one`."""
 
     def __init__(self, own: Profile, settings: Settings, box: Box | None, one_by_one: bool, record: bool) -> None:
         recorder = CostRecorder(settings, record)
@@ -105,19 +130,12 @@ class BatchedLoop(PlainLoop):
             return False
         return True
 
-    def _checked_batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores | None:
-        try:
-            with seeded(seeds[0]):
-                quick = score_in_batches(self._guarded(self._own_call), self._settings, seeds, start, self._record)
-            # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
-            for index in {0, len(seeds) - 1, int(np.argmax(quick.cost))}:
-                seed = seeds[index]
-                plain: Any = self._play(self._fresh(seed), self._habits.needs_rows, seed, start=starts_of(start, index))
-                if not np.allclose(plain.cost, quick.cost[index], rtol=AGREE, atol=0):
-                    return None
-        except PolicyError:
-            return None
-        return quick
+    def _batch(self, seeds: Sequence[int], start: ArrayLike | None) -> Scores:
+        return score_in_batches(self._guarded(self._own_call), self._settings, seeds, start, self._record)
+
+    def _suspects(self, quick: Scores) -> set[int]:
+        # A policy that mixes rows may be right in the first or the last, or wherever nothing goes amiss.
+        return {0, len(quick.cost) - 1, int(np.argmax(quick.cost))}
 
     def _guarded(self, call: Call) -> Policy:
         return self._behind_wrapper(_OnRows(call, self._settings.action_shape))

@@ -1,6 +1,5 @@
 """The door to the arena: makes any policy a `Player` of any task."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from baselines.controllers.design import Design, is_controller, is_own_class
 from baselines.controllers.law import Options
 from baselines.controllers.tunable import Tunable
 from baselines.policies import fitting, wrapper_choice
+from baselines.policies.batched_gym_loop import BatchedGymLoop
 from baselines.policies.batched_loop import BatchedLoop
 from baselines.policies.charging import charge
 from baselines.policies.inspection import Profile, is_pair, is_path, profile_of
@@ -217,7 +217,7 @@ def _in_gym_task(own: Profile, task: GymTask, terms: Terms) -> Player:
         own, task = wrapper_choice.around_delay(own, task, stack)
     _check_normalisers(own, own.wrappers + stack.layers, None)
     own, task, seconds = behind_predictor(own, task) if own.prediction else (own, task, 0.0)
-    loop = PlainLoop(own, functools.partial(task.recorder, terms.record))
+    loop = BatchedGymLoop(own, task, terms.one_by_one, terms.record)
     with loop.opened() as env:
         fitting.refuse_other_spaces(own, env, "chunk" in task.given)
     return Player(own, None, loop=loop, prediction_delay=seconds, task=task)

@@ -80,6 +80,14 @@ class GymSource:
         with self.opened() as again, warnings.catch_warnings(action="ignore"):
             self.repeats = self.trial == _trial(again)
 
+    @property
+    def is_gymnasiums_own(self) -> bool:
+        """Whether it is the id of a task whose copies share nothing, and whose seed alone fixes an episode."""
+        spec = self.spec
+        if spec is None or spec.additional_wrappers or spec.kwargs.get("render_mode"):
+            return False
+        return str(spec.entry_point).startswith(("gymnasium.envs.mujoco.", "gymnasium.envs.classic_control."))
+
     def made(self, steps: int | None = None, render_mode: str | None = None) -> Env:
         """Return a new environment, with episodes of at most so many steps if they are given."""
         if self.spec is None:

@@ -4,7 +4,7 @@ import hashlib
 import math
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -54,6 +54,19 @@ class Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         In our own environments it begins at the state `start`. There `watcher` is shown the reset and each period,
         and ends the episode by returning true.
         """
+        steps = self.steps(outermost, seed, start, watcher)
+        action = None
+        while True:
+            try:
+                observation = steps.send(action)
+            except StopIteration as end:
+                return end.value
+            action = act(observation)
+
+    def steps(
+        self, outermost: Env, seed: int, start: ArrayLike | None = None, watcher: Watcher | None = None
+    ) -> Generator[Any, Any, Any]:
+        """Yield each observation of the episode that `play` plays, and take its action. Return the `Episodes`."""
         self._seed = seed
         self._options = None if start is None else {"state": start}
         self._watcher = watcher
@@ -61,7 +74,7 @@ class Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._has_begun = False
         observation, _ = outermost.reset(seed=seed)
         while self._played is None:
-            observation, _, terminated, truncated, _ = outermost.step(act(observation))
+            observation, _, terminated, truncated, _ = outermost.step((yield observation))
             if (terminated or truncated) and self._played is None:
                 raise InputError(_ENDS_EARLY)
         return self._played
@@ -129,8 +142,9 @@ class Totals(Episodes):
     actions: NDArray[np.str_]
     trajectories: Trajectories
 
-    def agree_with(self, other: "Totals", share: float) -> bool:
-        return self.signature() == other.signature()
+    def agree_with(self, other: "Totals", share: float, index: int = 0) -> bool:
+        fields = "returns", "steps", "terminated", "actions"
+        return all(getattr(self, name)[0] == getattr(other, name)[index] for name in fields)
 
 
 class ReturnRecorder(Recorder):

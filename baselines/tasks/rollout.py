@@ -44,8 +44,8 @@ class Episodes:
             *(trajectories.joined(each) if isinstance(each[0], dict) else np.concatenate(each) for each in fields)
         )
 
-    def agree_with(self, other: Any, share: float) -> bool:
-        """Return whether the same episodes went the same way, but for rounding by this share."""
+    def agree_with(self, other: Any, share: float, index: int = 0) -> bool:
+        """Return whether this one episode went as the other's of this index, but for rounding by this share."""
         raise NotImplementedError
 
     def signature(self) -> str:
@@ -85,8 +85,8 @@ class Scores(Episodes):
         samples = min(part.path.shape[1] for part in parts)
         return super().joined([replace(part, path=part.path[:, :samples]) for part in parts])
 
-    def agree_with(self, other: "Scores", share: float) -> bool:
-        return bool(np.allclose(self.cost, other.cost, rtol=share, atol=0))
+    def agree_with(self, other: "Scores", share: float, index: int = 0) -> bool:
+        return bool(np.allclose(self.cost, other.cost[index], rtol=share, atol=0))
 
 
 class CostTally:
