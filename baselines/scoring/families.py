@@ -36,6 +36,8 @@ class Family(ABC):
     name: str
     search: Search
     axes: dict[str, Axis]
+    # Where else to look first: the gains before they were detuned, which may lie in another valley.
+    usual: Mapping[str, float] = {}
     # The Runge-Kutta schemes to choose among.
     schemes: Sequence[Scheme] = ({},)
     # The ways to play side by side that have not been seen to fail. Without one, each candidate plays alone.
@@ -134,7 +136,10 @@ class _Designed(Family):
             # It weighs states that are not scored.
             defaults.pop("damping", None)
         free = {key: gain for key, gain in defaults.items() if gain and key not in design.options}
-        self.axes = {key: Axis.around(gain, self.search.reach) for key, gain in free.items()}
+        usual = design.kind.usual_gains(settings.nominal_model) if self.search.batched else {}
+        self.usual = {key: usual[key] for key, gain in free.items() if usual.get(key, 0) / gain > 0}
+        detuning = {key: max(gain / free[key], free[key] / gain) for key, gain in self.usual.items()}
+        self.axes = {key: Axis.around(gain, self.search.reach * detuning.get(key, 1)) for key, gain in free.items()}
         if design.kind.has_scheme:
             feasible = feasible_schemes(task, dict(design.options))
             fitting = list(filter(self._fits, feasible)) or feasible[:1]

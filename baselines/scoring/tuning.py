@@ -197,6 +197,9 @@ class _Search:
             self._seeds,
         )
         population = evolution.scattered(centre, 0.4 if start else 1.2, search.population(size))
+        if not start:
+            usual = self._family.usual
+            population[1::2] += [axis.coordinate(usual.get(key, axis.centre)) for key, axis in axes.items()]
         return rounded((evolution.plain_best if self._plays_all else evolution.best)(population, draft))
 
     def _log_cost(self, options: Options) -> float:

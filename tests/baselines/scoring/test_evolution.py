@@ -68,6 +68,16 @@ def test_a_penalty_that_gives_up_early_changes_nothing(way):
     ).all()
 
 
+def test_tuning_reaches_beyond_the_usual_gains_where_the_defaults_are_far_gentler():
+    tank = {"plant": {"num": [2], "den": [120, 1]}, "system_delay": 30, "sample_period": 3, "duration": 300}
+    tank |= {"env": "DelayedPlant-v2", "computation_delay": 0, "actuator_rate": "inf", "command_range": (0, 100)}
+    tank |= {"reference": {"kind": "step", "amplitude": 50, "start": 10}}
+    # A search about the defaults alone ends on a plateau, where the filter ignores its readings.
+    bold = {"effort": 0.002, "force_noise": 100, "command_noise": 0.1, "drift": 30}
+    tuned, known = (evaluate("lqg", options=each, **tank).cost.mean() for each in (tune("lqg", **tank), bold))
+    assert tuned < 1.003 * known
+
+
 def test_tuned_gains_are_as_good_as_if_every_candidate_played_every_episode():
     task = {"system_delay": 0.2, "duration": 5}
     quick, plain = (
