@@ -18,7 +18,7 @@ from baselines.policies.side_by_side import costs_side_by_side
 from baselines.stability.closed_loop import scheme_is_stable
 from baselines.tasks.choosing import with_model
 from baselines.tasks.plant_task import PlantTask, can_be_made_again
-from baselines.tasks.rollout import score
+from baselines.tasks.rollout import costs_of
 from baselines.tasks.task import Task
 from delay_gym import InputError, Settings
 from delay_gym.values import Array
@@ -36,6 +36,8 @@ class Family(ABC):
     name: str
     search: Search
     axes: dict[str, Axis]
+    # Where else to look first: the gains before they were detuned, which may lie in another valley.
+    usual: Mapping[str, float] = {}
     # The Runge-Kutta schemes to choose among.
     schemes: Sequence[Scheme] = ({},)
     # The ways to play side by side that have not been seen to fail. Without one, each candidate plays alone.
@@ -134,7 +136,10 @@ class _Designed(Family):
             # It weighs states that are not scored.
             defaults.pop("damping", None)
         free = {key: gain for key, gain in defaults.items() if gain and key not in design.options}
-        self.axes = {key: Axis.around(gain, self.search.reach) for key, gain in free.items()}
+        usual = design.kind.usual_gains(settings.nominal_model) if self.search.batched else {}
+        self.usual = {key: usual[key] for key, gain in free.items() if usual.get(key, 0) / gain > 0}
+        detuning = {key: max(gain / free[key], free[key] / gain) for key, gain in self.usual.items()}
+        self.axes = {key: Axis.around(gain, self.search.reach * detuning.get(key, 1)) for key, gain in free.items()}
         if design.kind.has_scheme:
             feasible = feasible_schemes(task, dict(design.options))
             fitting = list(filter(self._fits, feasible)) or feasible[:1]
@@ -152,7 +157,7 @@ class _Designed(Family):
         design, settings = self.law(options)
         count = max(map(len, candidates.values()), default=1)
         per_row = {key: np.repeat(gains, len(seeds)) for key, gains in candidates.items()}
-        return score(design.build(settings, per_row), settings, list(seeds) * count).cost.reshape(count, -1)
+        return costs_of(design.build(settings, per_row), settings, list(seeds) * count).reshape(count, -1)
 
     def player(self, options: Options, one_by_one: bool = False) -> Player:
         return prepare(self._design.changed(options), self._task, terms=Terms(one_by_one=one_by_one))

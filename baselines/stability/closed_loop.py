@@ -2,11 +2,12 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from baselines.controllers.base import Controller
 from baselines.controllers.design import Design, is_own_class
@@ -79,13 +80,34 @@ def _truth(settings: Settings) -> NominalModel:
     return replace(settings.true_model, path_delays=settings.link_schedule.path_delays)
 
 
-def loops_over_ranges(
-    design: Design, settings: Settings, seeds: Sequence[int] = (), thorough: bool = True
-) -> Iterator["FixedLoop"]:
-    """Yield the controller's loop around each of the `fixed_cases`. Its law is read only once."""
-    loop = SampledLoop(_made(design, settings), settings.true_model)
+class Truth(NamedTuple):
+    """One true plant, delay and actuator."""
+
+    plant: NominalModel
+    horizon: float
+    rates: Array
+    gain: float
+
+    def at_share(self, nominal: NominalModel, share: float) -> "Truth":
+        """Return it with every path's system delay and dead time at this share of those that `nominal` assumes."""
+        assumed = nominal.delay - nominal.computation_time
+        # A model of another structure has other paths, and then the plant's own stand in for them.
+        paths = (nominal if nominal.plant.path_inputs == self.plant.plant.path_inputs else self.plant).path_delays
+        plant = replace(self.plant, path_delays=tuple(share * each for each in paths))
+        return Truth(plant, nominal.horizon + (share - 1) * assumed, self.rates, self.gain)
+
+
+def truths_over_ranges(settings: Settings, seeds: Sequence[int] = (), thorough: bool = True) -> Iterator[Truth]:
+    """Yield the truth in each of the `fixed_cases`."""
     for case in fixed_cases(settings, seeds, thorough):
-        yield FixedLoop(loop.around(_truth(case)), true_horizon(case), *true_actuator(case))
+        yield Truth(_truth(case), true_horizon(case), *true_actuator(case))
+
+
+def loops_around(design: Design, settings: Settings, truths: Iterable[Truth]) -> Iterator["FixedLoop"]:
+    """Yield the controller's loop around each truth. Its law is read only once."""
+    loop = SampledLoop(_made(design, settings), settings.true_model)
+    for each in truths:
+        yield FixedLoop(loop.around(each.plant), each.horizon, each.rates, each.gain)
 
 
 def _made(design: Design, settings: Settings) -> Controller:
@@ -103,22 +125,7 @@ def pole_magnitudes(design: Design, settings: Settings) -> Array:
 
 def radius_of(design: Design, settings: Settings, seeds: Sequence[int] = ()) -> float:
     """Return the largest spectral radius over the stated ranges, and over what these episodes draw from them."""
-    return max(each.radius() for each in loops_over_ranges(design, settings, seeds))
-
-
-def radius_at_share(design: Design, settings: Settings, share: float) -> float:
-    """Return the spectral radius if every path's system delay and dead time are this share of the assumed ones."""
-    nominal = settings.nominal_model
-    truth = settings.true_model
-    assumed = nominal.delay - nominal.computation_time
-    # A model of another structure has other paths, and then the plant's own stand in for them.
-    paths = (nominal if nominal.plant.path_inputs == truth.plant.path_inputs else truth).path_delays
-    loop = SampledLoop(_made(design, settings), truth)
-    radii = []
-    for case in fixed_cases(settings):
-        around = loop.around(replace(case.true_model, path_delays=tuple(share * each for each in paths)))
-        radii.append(around.pole_magnitudes(nominal.horizon + (share - 1) * assumed, *true_actuator(case)).max())
-    return float(max(radii))
+    return max(each.radius() for each in loops_around(design, settings, truths_over_ranges(settings, seeds)))
 
 
 def scheme_is_stable(design: Design, settings: Settings) -> bool:
@@ -165,12 +172,37 @@ class SampledLoop:
 
     def ignores_delay(self, rates: Array, gain: float) -> bool:
         """Return whether the loop's gain is below 1 at every frequency, so that no delay can change its stability."""
+        return bool((self._gains(rates, gain)[1] < _SMALL_GAIN).all())
+
+    def critical_horizon(self, after: float, rates: Array, gain: float) -> float | None:
+        """Return the next horizon at which the phase margin is used up, if there is one input and one crossover."""
+        angles, gains = self._gains(rates, gain)
+        above, near = gains.min(axis=0) > 1, gains.max(axis=0) >= _SMALL_GAIN
+        first, last = above.argmin(), near.argmin()
+        if self._plant.plant.inputs > 1 or not (first and last) or near[last:].any():
+            return None
+        if (np.diff(gains[:, first - 1 : last + 1]) >= 0).any():
+            return None
+        period = self._plant.period
+        horizon = after
+        # Whole periods only turn the phase. The rest of a period changes the gain a little too, so this is repeated.
+        for _ in range(4):
+            loop = self.response(rest := horizon % period, rates, gain)
+            ends = angles[first - 1], angles[last]
+            angle = brentq(lambda each, loop=loop: abs(loop(np.array([each])).item()) - 1, *ends, xtol=1e-18)
+            used_up = rest + period * np.angle(-loop(np.array([angle])).item()) / angle
+            horizon = after + (used_up - after) % (2 * np.pi * period / angle)
+        return float(horizon)
+
+    def _gains(self, rates: Array, gain: float) -> tuple[Array, Array]:
+        """Return angles ω·T, and the loop's gain at them, with a row for each of several delays within a period."""
         # A narrow peak lies at a pole of the open loop, which is the loop with an actuator that does nothing.
         peaks = np.abs(np.angle(self.poles(0.0, rates, 0.0)))
         angles = np.concatenate([peaks, np.geomspace(1e-7, np.pi, 400), np.linspace(0, np.pi, 8 * self._ages)])
+        angles = np.unique(angles)
         rests = np.linspace(0, self._plant.period, 8, endpoint=False)
-        responses = (self.response(rest, rates, gain)(np.unique(angles)) for rest in rests)
-        return all(np.abs(np.linalg.eigvals(each)).max() < _SMALL_GAIN for each in responses)
+        responses = (self.response(rest, rates, gain)(angles) for rest in rests)
+        return angles, np.array([np.abs(np.linalg.eigvals(each)).max(axis=1) for each in responses])
 
     def response(self, horizon: float, rates: Array, gain: float) -> Callable[[Array], Any]:
         """Return L as a function of angles ω·T: the loop, broken at the plant's input, for negative feedback.
@@ -185,13 +217,12 @@ class SampledLoop:
         def at(angles: Array) -> Any:
             # Just outside the circle, on which an integrator has its pole.
             z = (1 + 1e-12) * np.exp(1j * angles)[:, None, None]
-            own = np.einsum(
-                "za,iaj->zij", z[:, 0] ** -np.arange(1, self._ages + 1), on_commands.reshape(-1, self._ages, m)
-            )
+            delays = np.vander(1 / z.ravel(), max(self._ages + 1, effects.shape[1]), increasing=True)
+            own = np.tensordot(delays[:, 1 : self._ages + 1], on_commands.reshape(-1, self._ages, m), (1, 1))
             own = np.concatenate([own, on_memory + 0 * z], axis=2)
             shift = np.eye(len(self._law)) * np.where(np.arange(len(self._law)) < m, 1, z)
             controller = np.linalg.solve(shift - own, on_readings + 0 * z)[:, :m]
-            driven = np.einsum("za,iaj->zij", z[:, 0] ** -np.arange(effects.shape[1]), effects)
+            driven = np.tensordot(delays[:, : effects.shape[1]], effects, (1, 1))
             return -controller @ H @ np.linalg.solve(z * np.eye(len(A)) - A, driven)
 
         return at
