@@ -1,4 +1,4 @@
-"""Steps per second through the public API, beside peers measured in the same run."""
+"""Steps per second and whole jobs through the public API, beside peers measured in the same run."""
 
 import argparse
 import importlib.util
@@ -17,6 +17,7 @@ import gymnasium as gym
 import numpy as np
 from other_simulators import Work, envpool_pendulums, gymnax_pendulums, gymnax_rollouts
 from pages import DOCS, fill, machine
+from waits import FIRST_START, JOBS, Line, waits
 
 import baselines
 import delay_gym
@@ -48,7 +49,7 @@ LIMITS: dict[str, Any] = {
     "preview_horizon": 1,
 }
 ROUNDS = 7
-Line = list[str]
+_ASKED_FIRST = ("double integrator, one", "256 environments", *(job.name for job in (FIRST_START, *JOBS)))
 
 
 def stepping(env: Any, steps: int) -> Work:
@@ -212,7 +213,6 @@ print(*np.diff(marks))
     with tempfile.TemporaryDirectory() as cache:
         command, variables = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
         cold = subprocess.check_output(command, env=variables).split()
-    yield bounded("the first start ever", float(cold[0]), " s", 15)
     yield bounded("the first nonlinear plant ever", float(cold[1]), " s", 5)
     yield bounded("another plant", float(cold[2]), " s", 5)
 
@@ -351,8 +351,8 @@ def peers() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    listed = plants, environments, growth, rigs, chunks, sizes, compiling, latency_logs, mujoco, wrappers, agents, peers
-    parts = {part.__name__: part for part in listed}
+    simulation = plants, environments, growth, rigs, chunks, sizes, compiling
+    parts = {part.__name__: part for part in (waits, *simulation, latency_logs, mujoco, wrappers, agents, peers)}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     parser.add_argument("--write", action="store_true", help="put the table of all parts into docs/performance.md")
@@ -363,4 +363,9 @@ if __name__ == "__main__":
         table.append(line)
         print("{:40}{:>16}   {:22}{:>10}{:>24}   {}".format(*line), flush=True)
     if given.write:
-        fill(DOCS / "performance.md", "benchmark", f"{as_markdown(table)}\n\n{machine()}")
+        header, *lines = table
+        first = [line for name in _ASKED_FIRST for line in lines if line[0] == name]
+        fill(DOCS / "performance.md", "headline", f"{as_markdown([header, *first])}\n\n{machine()}")
+        fill(
+            DOCS / "performance.md", "benchmark", as_markdown([header, *(line for line in lines if line not in first)])
+        )

@@ -78,6 +78,15 @@ FIRST_START = Job(
 )
 JOBS = [
     Job(
+        "train apg on field",
+        3,
+        command("train apg --scenario field --out run"),
+        costs="import baselines\n"
+        "print([-baselines.compare(['run'], scenario='field', episodes=500).summary[0]['score']])",
+        # About as much as training seeds differ.
+        worse=0.02,
+    ),
+    Job(
         "tune pid for a tank",
         5,
         _TANK + "json.dump(baselines.tune('pid', env, **tank), open('gains.json', 'w'))",
@@ -183,8 +192,3 @@ def waits() -> Iterator[Line]:
             version.run(_WARM_UP, folder)
         for job in JOBS:
             yield _line(job, *versions)
-
-
-if __name__ == "__main__":
-    for line in waits():
-        print("{:40}{:>10}   {:18}{:>10}{:>8}   {}".format(*line), flush=True)

@@ -13,6 +13,7 @@ from baselines.comparison.laws import TunedController, UsersTunable
 from baselines.comparison.ready import ReadyPolicy
 from baselines.controllers.design import Design
 from baselines.exporting.exporter import export
+from baselines.tasks.access import checked_access, practice_task, told_settings
 from baselines.tasks.choosing import with_model
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError
@@ -25,6 +26,8 @@ def run(request: Request) -> Outcome:
     (contender, *others), task = ready_contenders(_without_rivals(request))
     if others:
         raise InputError(f"export takes one policy, not {1 + len(others)}")
+    access = checked_access(request["access"], task)
+    task = task.changed(**told_settings(task, access))
     said: list[str] = []
     source = None
     if isinstance(contender, ReadyPolicy):
@@ -63,16 +66,17 @@ def _tuned(
     here = Path()
     beside_config = [config.parent] if (config := request.path("config")) else []
     folders = [*beside_config, *(each.parent for each in (*here.glob("runs/*/cells"), *here.glob("*/cells")))]
-    if compared := latest_compared(contender, task, folders):
+    practice = with_model(practice_task(task, request["access"]), contender.source)
+    if compared := latest_compared(contender, task, request["access"], folders):
         # One of them may say that the gains miss a demand.
         for text in compared.result.warnings:
             warnings.warn(text, stacklevel=1)
         made = f"{compared.made.astimezone():%Y-%m-%d %H:%M %Z}"
         origin = f"Took the gains that were compared in {compared.folder} on {made}."
-        return contender.design_with(task, compared.result.options), compared.folder, origin
+        return contender.design_with(practice, compared.result.options), compared.folder, origin
     if isinstance(contender, TunedController):
         # A refusal should not wait for the tuning.
         with warnings.catch_warnings(action="ignore"):
             export(contender.untuned, task)
     origin = "Tuned the gains, since no comparison with these settings, options and code was found."
-    return contender.design(task, show_progress=True), None, origin
+    return contender.design(practice, show_progress=True), None, origin

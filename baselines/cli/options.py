@@ -154,7 +154,7 @@ COMMANDS = {
     "export": Command(
         "Write a controller as C, or a trained agent as ONNX, for use on a rig.",
         "export tuned-pid --config rig/settings.toml --out deploy",
-        ("env", "option", *_WRAPPING, "out", "overwrite"),
+        ("env", "option", "access", *_WRAPPING, "out", "overwrite"),
         ("policies", "?", "a controller, tuned-NAME, a run's or RL Zoo's folder, a model.zip or module:object"),
     ),
     "watch": Command(

@@ -51,3 +51,14 @@ def test_a_tunable_is_tuned_again_once_its_code_has_changed(cli):
         assert source_of(cli, f"my_lead:lead {TASK}") is None
     finally:
         sys.modules.pop("my_lead", None)
+
+
+def test_gains_that_played_the_truth_are_not_taken_for_those_of_the_model(cli):
+    wrong = f"""{TASK} --gain 1.5 --nominal '{{"gain": 1}}'"""
+    for access in ("model", "truth"):
+        cli(f"compare --policies tuned-pd {wrong} --episodes 3 --access {access} --out {access}")
+    assert [source_of(cli, f"tuned-pd {wrong} {each}") for each in ("--access model", "--access truth", "")] == [
+        "model",
+        "truth",
+        None,
+    ]
