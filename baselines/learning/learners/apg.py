@@ -44,7 +44,7 @@ class ApgHyperparameters(Hyperparameters):
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
     gradient_limit: float = 3.0  # on the slope of an episode's log cost by one command, in usual commands
     short_share: Fraction = 0.5  # of the training that plays short episodes, if those show all that long ones do
-    short_boost: float = 1.0  # the factor on the learning rate while they are short
+    warm_up: Fraction = 0.0  # the share of the training over which the learning rate rises from 0
 
     def __post_init__(self) -> None:
         if self.history:
@@ -239,14 +239,15 @@ class Apg(OwnTrainee):
         episodes = range(first, first + self.chosen.n_envs)
         if not self._episodes:
             self._fit_scales(episodes)
-        decisions = self._decisions(self.timesteps / self.chosen.timesteps)
+        share = self.timesteps / self.chosen.timesteps
+        decisions = self._decisions(share)
         costs = self._batch.descend(self.model, episodes, decisions)
         usual = self.data.get("usual_norm", torch.tensor(math.inf))
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), _SPIKE * float(usual))
         if 0 < norm < math.inf:
             self.data = {"usual_norm": usual.lerp(norm.clamp(max=2 * _SPIKE * usual), 0.1) if self.data else norm}
-            is_short = decisions < self._decisions(1.0)
-            self.parts["optimiser"].param_groups[0]["lr"] = self._rate * (self.chosen.short_boost if is_short else 1)
+            warmth = min(share / self.chosen.warm_up, 1.0) if self.chosen.warm_up else 1.0
+            self.parts["optimiser"].param_groups[0]["lr"] = warmth * self._rate
             self.parts["optimiser"].step()
         self._episodes += len(episodes)
         self.timesteps += decisions * len(episodes)
@@ -274,8 +275,10 @@ class Apg(OwnTrainee):
 
 
 _EARLIER = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
-# Short episodes bear a higher rate. On whole ones from the start, as on `column`, it would wreck the training.
-_PRESET = dataclasses.replace(_EARLIER, timesteps=8_000_000, gradient_limit=0.3, short_share=0.8, short_boost=3.0)
+# Without the warm-up, the first steps at this rate wreck the training on `column` and on the quadrotor.
+_PRESET = dataclasses.replace(
+    _EARLIER, timesteps=8_000_000, gradient_limit=0.3, short_share=0.8, warm_up=0.2, learning_rate=1e-2
+)
 LEARNER = Learner(
     _PRESET,
     Apg,
