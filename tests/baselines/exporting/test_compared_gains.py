@@ -54,7 +54,7 @@ def test_a_tunable_is_tuned_again_once_its_code_has_changed(cli):
 
 
 def test_gains_that_played_the_truth_are_not_taken_for_those_of_the_model(cli):
-    wrong = f"""{TASK} --gain 1.5 --nominal '{{"gain": 1}}'"""
+    wrong = TASK + ' --gain 1.5 --nominal {"gain":1}'
     for access in ("model", "truth"):
         cli(f"compare --policies tuned-pd {wrong} --episodes 3 --access {access} --out {access}")
     assert [source_of(cli, f"tuned-pd {wrong} {each}") for each in ("--access model", "--access truth", "")] == [

@@ -33,10 +33,11 @@ def trained(folder, agent, options):
         ("td3", "5479349786f3"),
         ("dida", "afc45462594f"),
         ("bpql", "1b11fa1c0806"),
+        ("apg", "33e43ddfe20e"),
     ],
 )
-def test_presets_are_stored_as_in_the_second_release(agent, digest):
-    # A sweep finds its runs by a hash of these. The digests were taken with that release.
+def test_presets_are_stored_as_in_their_releases(agent, digest):
+    # A sweep finds its runs by a hash of these. The digests were taken with the release that had each first.
     stored = json.dumps([presets.hyperparameters(agent, {}, generation) for generation in (1, 2)], sort_keys=True)
     assert hashlib.sha256(stored.encode()).hexdigest()[:12] == digest
 
