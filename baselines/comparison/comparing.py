@@ -208,8 +208,9 @@ def carry_out(plan: Plan, out: Path | None, workers: Workers, overwrite: bool, n
         for contender in plan.contenders:
             if len(own := results.get(contender.label, [])) == 1:
                 findings.notes.extend(contender.notes(own[0], plan.episodes))
+        stated = plan.task.changed(**told_settings(plan.task, plan.access))
         report = measure.report(
-            plan.task, points, findings.rankings, palette_of(plan.contenders), findings.who_failed, plan.worlds
+            stated, points, findings.rankings, palette_of(plan.contenders), findings.who_failed, plan.worlds
         )
         result = Comparison(findings, report, out)
         if out is not None:

@@ -107,6 +107,9 @@ class UsersTunable(UsersObject):
         player = prepare(made, job.task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))
         # Only our own environments have a model, and tell which episodes they play.
         knowledge = _knowledge(job, played.total()) if player.paid else Knowledge("none", "truth", False, False)
+        if knowledge.model == "nominal" and job.access is None:
+            # Its environment holds the true settings too, and we cannot see which it reads.
+            knowledge = knowledge._replace(model=None, practice="truth" if played else None)
         return Prepared(player, gains, knowledge, privileged=is_privileged(self.find().make), leaked=len(leaked))
 
 

@@ -11,6 +11,7 @@ GIVEN_TITLE = "What each policy was given"
 _UNKNOWN = "?"
 _ANSWERS = {True: "yes", False: "no", None: _UNKNOWN}
 _SWITCH = 'Give access="model" or access="truth" (--access) to let all know the same.'
+_READY = "access does not change a ready-made policy: give the others the access that it was made with."
 
 
 def _count(number: int | None) -> str:
@@ -43,7 +44,7 @@ def given_table(rankings: Sequence[Ranking[Any]], has_charges: bool = True) -> T
         results = [each.first for each in own]
         words = [" or ".join(dict.fromkeys(map(word, results))) for word in _WORDS.values()]
         # A ready-made policy was trained once for all points.
-        counted = results if own[0].entry.kind in ("agent", "trainer", "tuned", "controller") else results[:1]
+        counted = results[:1] if _is_ready(own[0]) else results
         counts = [_count(_total(map(part, counted))) for part in (_steps, _tuning)]
         paid = sorted(1000 * each.computation_delay for each in results)
         charge = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (paid[0], paid[-1])))
@@ -75,8 +76,11 @@ def _knows_truth(result: Result) -> bool:
     return result.model == "true" or result.practice == "truth"
 
 
-def about_access(rankings: Sequence[Ranking[Any]], switch: str = _SWITCH) -> str:
-    """Return sentences on who knew the truth and who a wrong model, at the first point where that differs."""
+def about_access(rankings: Sequence[Ranking[Any]], switch: str | None = _SWITCH) -> str:
+    """Return sentences on who knew the truth and who a wrong model, at the first point where that differs.
+
+    `switch` says how to make it even. With None, no advice is given.
+    """
     said = ""
     for ranking in rankings:
         rows = ranking.standings
@@ -86,18 +90,22 @@ def about_access(rankings: Sequence[Ranking[Any]], switch: str = _SWITCH) -> str
         unknown = [row for row in rows if row.first.practice is None]
         if knowing and {row.label for row in knowing} != {row.label for row in believers}:
             # Name those who knew only the one or the other, where there are any.
-            best = [row for row in knowing if row not in believers] or knowing
-            worst = [row for row in believers if row not in knowing] or believers
-            how = "was designed on" if best[0].first.practice == "none" else "practised on"
-            had = "practised on" if worst[0].first.practice == "model" else "was designed on"
-            return (
-                f" The contest is uneven: {best[0].label} {how} the truth, and {worst[0].label} {had} the nominal "
-                f"model, which is wrong. {switch}"
-            )
+            best = next((row for row in knowing if row not in believers), knowing[0])
+            worst = next((row for row in believers if row not in knowing), believers[0])
+            how = "was designed on" if best.first.practice == "none" else "practised on"
+            advice = _READY if _is_ready(best) or _is_ready(worst) else switch
+            uneven = f" The contest is uneven: {best.label} {how} the truth, and {_on_model(worst)}."
+            return uneven + f" {advice}" * bool(switch)
         if unknown and not said:
-            said = (
-                f" The contest may be uneven: {believers[0].label} had the nominal model, which is wrong, and we "
-                f"cannot tell what {unknown[0].label} was made from. access holds only for what is designed, tuned "
-                'or trained here: give access="truth" if it knew the truth.'
-            )
+            doubt = f"we cannot tell what {unknown[0].label} was made from"
+            said = f" The contest may be uneven: {_on_model(believers[0])}, and {doubt}." + f" {_READY}" * bool(switch)
     return said
+
+
+def _on_model(row: Standing) -> str:
+    how = "practised on" if row.first.practice == "model" else "was designed on"
+    return f"{row.label} {how} a wrong model"
+
+
+def _is_ready(row: Standing) -> bool:
+    return row.entry.kind not in ("agent", "trainer", "tuned", "controller")

@@ -40,16 +40,19 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
 
 def escaped(text: str) -> str:
     """Return LaTeX that prints the text. A character that pdfLaTeX would stop at is printed as its code point."""
+    signed = re.sub(r"(?<![^\s\[])-(?=\d)", "−", _printable(text))
+    return re.sub("-(?=-)", "-{}", "".join(_ESCAPES.get(character, character) for character in signed))
 
+
+def _printable(text: str) -> str:
     def of(character: str) -> str:
+        if character.isspace():
+            return " "
         parts = unicodedata.normalize("NFD", character)
-        if character in _ESCAPES or character.isspace():
-            return _ESCAPES.get(character, " ")
         is_latin = " " <= parts[0] <= "~" and character < "\u0180" and all(each in _ACCENTS for each in parts[1:])
-        return character if is_latin else f"(U+{ord(character):04X})"
+        return character if is_latin or character in _ESCAPES else f"(U+{ord(character):04X})"
 
-    signed = re.sub(r"(?<![^\s\[])-(?=\d)", "−", unicodedata.normalize("NFC", text))
-    return re.sub("-(?=-)", "-{}", "".join(map(of, signed)))
+    return "".join(map(of, unicodedata.normalize("NFC", text)))
 
 
 def as_latex(sections: Sequence[Section]) -> str:
@@ -60,7 +63,8 @@ def as_latex(sections: Sequence[Section]) -> str:
 
 def _floats(section: Section) -> Iterator[str]:
     caption = escaped(" ".join(filter(None, map(str.strip, [section.title, *section.notes]))))
-    for header, *rows in tables.blocks(section.table, section.keys, _WIDTH):
+    printed = [list(map(_printable, line)) for line in section.table]
+    for header, *rows in tables.blocks(printed, section.keys, _WIDTH):
         for start in range(0, len(rows), _MOST_ROWS):
             lines = [" & ".join(map(escaped, row)) + r" \\" for row in (header, *rows[start : start + _MOST_ROWS])]
             columns = "l" * section.keys + "r" * (len(header) - section.keys)

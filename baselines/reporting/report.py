@@ -170,7 +170,7 @@ class Report(ABC, Generic[World, Measured]):
             *[text.PRIVILEGED] * any(row.first.privileged for row in rows),
             *[text.REPEATED] * any(row.first.repeats for row in rows),
             self.who_failed,
-            given.about_access(self.rankings, switch=""),
+            given.about_access(self.rankings, switch=None),
         ]
         if len(self.points) > 1:
             table = self._by_point(lambda row: self.headline(row)[headers[0]])

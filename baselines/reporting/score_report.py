@@ -39,11 +39,12 @@ class ScoreReport(Report[PlantTask, ByScore]):
         ]
 
     def headline(self, row: ByScore) -> dict[str, str]:
-        return {"score": estimate(unless_certain(row.score), ".3f"), "cost": estimate(unless_certain(row.cost))}
+        score = "unstable" if row.entry.is_unstable else estimate(unless_certain(row.score), ".3f")
+        return {"score": score, "cost": estimate(unless_certain(row.cost))}
 
     def caption(self) -> str:
         against = " or ".join(dict.fromkeys(row.against for row in self.rows))
-        return f"An episode's score is min(1, {against} / cost), and 0 if it diverged or the loop is unstable."
+        return f"An episode's score is min(1, {against} / cost), and 0 if it diverged. An unstable loop scores 0."
 
     def in_view(self) -> list[str]:
         return [row.label for each in self.rankings for row in score_tables.first_look(each)]

@@ -27,7 +27,7 @@ def task_line(settings: Settings, varied: Collection[str] = ()) -> str:
     if settings.chunk:
         parts.append("chunks varied" if "chunk" in varied else f"chunks of {settings.chunk.length}")
     if settings.nominal:
-        parts.append(f"policies believe another {' and '.join(settings.nominal)}")
+        parts.append(f"the nominal model has its own {' and '.join(settings.nominal)}")
     return f"Task: {'; '.join(parts)}."
 
 

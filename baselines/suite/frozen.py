@@ -1,4 +1,4 @@
-"""The frozen benchmarks. A released version never changes: a change is a new version."""
+"""The frozen benchmarks. A released version keeps its tasks, episodes and yardsticks: a change is a new version."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -115,24 +115,20 @@ V2 = Suite(
     tasks={
         "nominal": V1.tasks["nominal"],
         "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm", {"effort": 3.4}),
-        "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm", {"effort": 0.6, "drift": 0.1}),
+        "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm", {"effort": 0.6, "drift": 0.1}, 64_051),
         "one-sensor": SuiteTask(
-            DEFAULT_ENV, {"scenario": "uncertain", "sensor": "outputs"}, "adaptive", {"effort": 1.7, "damping": 1.7}
+            DEFAULT_ENV,
+            {"scenario": "uncertain", "sensor": "outputs"},
+            "adaptive",
+            {"effort": 1.7, "damping": 1.7},
+            273_779,
         ),
-        "slow": SuiteTask(DEFAULT_ENV, _SLOW, "mpc", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}),
-        "column": SuiteTask(
-            _OWN_PLANT,
-            _COLUMN,
-            "lqg",
-            {"effort": 3588.0, "force_noise": 0.5514, "command_noise": 0.0005088, "drift": 0.01825},
+        "slow": SuiteTask(DEFAULT_ENV, _SLOW, "adaptive_mpc", {}, 75_376),
+        "column": SuiteTask(_OWN_PLANT, _COLUMN, "adaptive_mpc", {}, 98_920),
+        "friction": SuiteTask(_OWN_PLANT, _FRICTION, "adaptive_mpc", {}, 1720),
+        "swing-up": SuiteTask(
+            _OWN_PLANT, _SWING_UP, "mpc", {"first_guess": "grid", "effort": 1.76}, 2000, has_fixed_yardstick=True
         ),
-        "friction": SuiteTask(
-            _OWN_PLANT,
-            _FRICTION,
-            "mpc",
-            {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3},
-        ),
-        "swing-up": SuiteTask(_OWN_PLANT, _SWING_UP, "mpc", {"iterations": 3}, has_fixed_yardstick=True),
     },
 )
 SUITES = {"v1": V1, "v2": V2}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from baselines.comparison.output import write_tables
 from baselines.comparison.running import Findings
-from baselines.reporting import page, score_report, score_words
+from baselines.reporting import page, score_report, score_words, text
 from baselines.reporting.aggregate_view import PAPER_FILES
 from baselines.reporting.figures import Palette, with_pdfs
 from baselines.reporting.learning_plot import LEARNING_FILES, draw_learning
@@ -90,7 +90,8 @@ class SuiteResult:
         self.reused = findings.reused
 
     def __repr__(self) -> str:
-        return self._findings.below(self._view.as_text(), self.out)
+        notes = [text.wrapped([each]) for each in self._findings.notes]
+        return replace(self._findings, notes=notes).below(self._view.as_text(), self.out)
 
     def _repr_html_(self) -> str:
         return self._view.fragment()

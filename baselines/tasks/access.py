@@ -131,7 +131,7 @@ def _believed_delay(settings: Settings) -> object:
                 raise values.refuse("nominal.system_delay", own, allowed)
             stated, shift = Delay(*own, per_episode=True), -settings.mean_extra_delay
         if stated.low + shift < -ROUNDING * settings.period:
-            allowed = f'{-stated.low - shift:.3g} s more with access="model", or the delays drawn around it go below 0'
+            allowed = f'longer by {-stated.low - shift:.3g} s, or with access="model" the delays around it go below 0'
             raise values.refuse("nominal.system_delay", own, allowed)
         stated = stated.shifted(max(shift, -stated.low))
         delays.append(stated.low if stated.is_fixed else stated.to_dict())

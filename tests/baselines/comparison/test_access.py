@@ -108,6 +108,7 @@ def test_users_get_the_same_world_and_all_are_scored_on_the_truth(access, gain):
     rows = {row["policy"]: row for row in result.summary}
     assert rows["learnt"]["practice"] == rows["tuned"]["practice"] == (access or "truth")
     assert (rows["lqr"]["model"], rows["lqr"]["practice"]) == ("true" if access == "truth" else "nominal", "none")
+    assert rows["tuned"]["model"] == {"model": "nominal", "truth": "true", None: None}[access]
     assert rows["tuned"]["tuning_episodes"] > rows["lqr"]["tuning_episodes"] == 0
 
 

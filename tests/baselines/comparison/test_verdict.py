@@ -36,7 +36,7 @@ def sending(commands):
 def test_an_unstable_loop_is_marked_and_cannot_win():
     wrong = TANK | {"system_delay": 31, "nominal": {"system_delay": 30}}
     text, rows = compared(["lqg", "mpc", "pid"], **wrong)
-    assert "policies believe another system_delay. pid beats" in text
+    assert "the nominal model has its own system_delay. pid beats" in text
     assert "UNSTABLE" in text
     assert [rows[name]["stable"] for name in ("lqg", "mpc", "pid")] == [False, False, True]
     assert rows["lqg"]["cost"] < rows["pid"]["cost"]

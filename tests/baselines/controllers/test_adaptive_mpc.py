@@ -9,7 +9,6 @@ from helpers import closed_loop
 from baselines import evaluate, export, make_policy, suite_tasks
 from baselines.controllers.linear_model import LinearModel
 from baselines.controllers.optimal.riccati import Regulator
-from baselines.suite.frozen import V2 as SUITE
 from delay_gym import InputError, Plant
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*works on the plant's linearisation")
@@ -90,14 +89,19 @@ def test_the_command_for_a_gust_is_python_controls():
     assert regulator.on_fading_force(0.7).item() == pytest.approx(-gain[0, 1])
 
 
-@pytest.mark.parametrize(("name", "lead"), [("friction", 0.9), ("slow", 0.97)])
-def test_it_beats_the_suites_opponent(name, lead):
+@pytest.mark.parametrize(
+    ("name", "tuned", "lead"),
+    [
+        ("friction", {"effort": 0.9, "damping": 0.9, "force_noise": 0.01, "command_noise": 0.03, "drift": 0.3}, 0.9),
+        ("slow", {"damping": 0.1, "force_noise": 1.0, "effort": 0.333}, 0.97),
+    ],
+)
+def test_it_beats_a_tuned_mpc(name, tuned, lead):
     env_id, settings = suite_tasks("v2")[name]
-    task = SUITE.tasks[name]
     played = settings | {"episodes": 20, "split": "validation", "duration": 10}
     ours, theirs = (
         evaluate("adaptive_mpc", env_id, **played),
-        evaluate(task.opponent, env_id, options=task.options, **played),
+        evaluate("mpc", env_id, options=tuned, **played),
     )
     assert np.mean(ours.cost / theirs.cost) < lead
 
