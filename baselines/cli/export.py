@@ -13,6 +13,7 @@ from baselines.comparison.laws import TunedController, UsersTunable
 from baselines.comparison.ready import ReadyPolicy
 from baselines.controllers.design import Design
 from baselines.exporting.exporter import export
+from baselines.reporting.tables import point_title
 from baselines.tasks.access import checked_access, practice_task, told_settings
 from baselines.tasks.choosing import with_model
 from baselines.tasks.plant_task import PlantTask
@@ -72,11 +73,13 @@ def _tuned(
         for text in compared.result.warnings:
             warnings.warn(text, stacklevel=1)
         made = f"{compared.made.astimezone():%Y-%m-%d %H:%M %Z}"
-        origin = f"Took the gains that were compared in {compared.folder} on {made}."
-        return contender.design_with(practice, compared.result.options), compared.folder, origin
+        gains = compared.result.options
+        origin = f"Took the gains that were compared in {compared.folder} on {made}: {point_title(gains)}."
+        return contender.design_with(practice, gains), compared.folder, origin
     if isinstance(contender, TunedController):
         # A refusal should not wait for the tuning.
         with warnings.catch_warnings(action="ignore"):
             export(contender.untuned, task)
-    origin = "Tuned the gains, since no comparison with these settings, options and code was found."
-    return contender.design(practice, show_progress=True), None, origin
+    gains = contender.tuned(practice, show_progress=True)
+    origin = "Tuned the gains, since no comparison with these settings, options and code was found"
+    return contender.design_with(practice, gains), None, f"{origin}: {point_title(gains)}."

@@ -73,7 +73,10 @@ class TunedController(NamedController):
         return TUNED + self.source
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
-        return self.design_with(task, tune_for(self.law, task, self.options, show_progress=show_progress))
+        return self.design_with(task, self.tuned(task, show_progress))
+
+    def tuned(self, task: Task, show_progress: bool) -> Options:
+        return tune_for(self.law, task, self.options, show_progress=show_progress)
 
     def design_with(self, task: PlantTask, tuned: Options) -> Design:
         return Design(self.law, tuned)
@@ -93,7 +96,10 @@ class UsersTunable(UsersObject):
         self.find().axes(self._fixed)
 
     def design(self, task: PlantTask, show_progress: bool) -> Design:
-        return self.design_with(task, tune_for(self.find(), task, self.options, show_progress=show_progress))
+        return self.design_with(task, self.tuned(task, show_progress))
+
+    def tuned(self, task: Task, show_progress: bool) -> Options:
+        return tune_for(self.find(), task, self.options, show_progress=show_progress)
 
     def design_with(self, task: PlantTask, tuned: Options) -> Design:
         return task.design_of(self.find(), tuned)
@@ -101,7 +107,7 @@ class UsersTunable(UsersObject):
     def prepare(self, job: Job) -> Prepared:
         practice = job.practice
         with played_of(job.episodes) as leaked, played_of(seeds.TUNING_EPISODES) as played:
-            gains = tune_for(self.find(), practice, self.options, show_progress=job.show_progress)
+            gains = self.tuned(practice, job.show_progress)
         # It is made in the environment that it was tuned in, so that it cannot read more there than it may know.
         made = practice.made_by(self.find(), gains)
         player = prepare(made, job.task, terms=Terms(is_ranked=True, one_by_one=job.one_by_one))

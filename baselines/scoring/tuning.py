@@ -54,7 +54,8 @@ def tune(
         options: those that stay as given.
         episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
             differ in more than start and reference. In another's environment, where they are slow, 8. Of the
-            default number, most candidates play only a few that stand in for all. If it is given, all play all.
+            default number, most candidates play only a few that stand in for all. If it is given, or if commands
+            jitter or get lost, all play all.
         delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
             the assumed ones, either way. That needs a loop whose stability can be computed.
         max_sensitivity: the loop's peak sensitivity must stay at or below this, over the stated ranges. 2 is usual.
@@ -80,7 +81,8 @@ def tune_for(
     if (peak := fixed.pop("max_sensitivity", None)) is not None:
         peak = values.number("max_sensitivity", peak, low=1, high=1000)
     settings = task.settings() if isinstance(task, PlantTask) else None
-    plays_all = episodes is not None or settings is None
+    # On a random link, rare outages make the cost too rough for a few episodes to stand in for all.
+    plays_all = episodes is not None or settings is None or bool(settings.nominal_model.uncertainty.link)
     if episodes is None:
         episodes = 8 if settings is None else 192 if is_clairvoyant(settings) else 48
     played = range(seeds.TUNING, seeds.TUNING + values.whole("episodes", episodes, 1, 10_000))

@@ -17,6 +17,9 @@ def about(program: Program) -> list[str]:
     stated = controller.stated
     # Γ is among the gains only as a stand-in.
     options = {key: gain for key, gain in controller.gains.items() if key != "gamma"} | dict(controller.full_options)
+    if "system" in options:
+        # It prints as a picture, on several lines.
+        options["system"] = f"<{type(options['system']).__name__}>"
     chosen = ", ".join(f"{key}={' '.join(str(value).split())}" for key, value in options.items() if value is not None)
     if stated.sensor == "states":
         measured = "the plant's whole state x, in the model's order. If the rig measures less, set sensor to outputs"

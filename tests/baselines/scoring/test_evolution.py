@@ -84,3 +84,9 @@ def test_tuned_gains_are_as_good_as_if_every_candidate_played_every_episode():
         evaluate("pd", options=tune("pd", episodes=count, **task), **task).cost.mean() for count in (None, 48)
     )
     assert quick == pytest.approx(plain, rel=3e-3)
+
+
+def test_on_a_lossy_link_the_gains_are_those_of_playing_every_episode():
+    # A few episodes once led to gains that cost 13% more here.
+    bursts = {"loss": {"share": 0.2, "length": 6}}
+    assert tune("pd", **bursts) == tune("pd", episodes=192, **bursts)
