@@ -113,8 +113,9 @@ V2 = Suite(
     version=2,
     first_seed=3_000_000,
     tasks={
-        "nominal": V1.tasks["nominal"],
-        "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm", {"effort": 3.4}),
+        # Six others tie with it, to within 0.0003.
+        "nominal": SuiteTask(DEFAULT_ENV, {"scenario": "nominal"}, "mpc", {}, 62_048),
+        "field": SuiteTask(DEFAULT_ENV, {"scenario": "field"}, "imm", {"effort": 3.4, "damping": 0.1}, 68_356),
         "handover": SuiteTask(DEFAULT_ENV, {"scenario": "handover"}, "imm", {"effort": 0.6, "drift": 0.1}, 64_051),
         "one-sensor": SuiteTask(
             DEFAULT_ENV,
