@@ -244,7 +244,7 @@ def mujoco() -> Iterator[Line]:
             delayed = delay_gym.wrappers.DelayMujoco(gym.make("HalfCheetah-v5"), system_delay=0.123, **link)  # type: ignore[arg-type]
             bare = single(2000, "HalfCheetah-v5")
             yield compared(
-                f"DelayMujoco, {name}", stepping(delayed, 2000), "HalfCheetah-v5", bare, None if link else 0.7
+                f"DelayMujoco, {name}", stepping(delayed, 2000), "HalfCheetah-v5", bare, 0.5 if link else 0.8
             )
 
 
