@@ -30,7 +30,7 @@ def run(request: Request) -> Outcome:
     access = checked_access(request["access"], task)
     task = task.changed(**told_settings(task, access))
     said: list[str] = []
-    source = None
+    data: dict[str, object] = {}
     if isinstance(contender, ReadyPolicy):
         policy = contender.policy()
         if contender.trained_on() is None and not (request["env"] or request.settings or contender.is_controller):
@@ -41,13 +41,13 @@ def run(request: Request) -> Outcome:
         task = task.changed(**contender.own_settings(task))
     elif isinstance(contender, TunedController | UsersTunable):
         task = with_model(task, contender.source)
-        policy, source, origin = _tuned(contender, task, request)
+        policy, data["gains_from"], origin = _tuned(contender, task, request)
         said.append(origin)
     else:
         task = with_model(task, contender.source)
         policy = contender.design(task, show_progress=True)
     files = export(policy, task, out=request.new_folder(), overwrite=request["overwrite"]).files
-    return Outcome("\n".join([*said, f"Wrote {', '.join(map(str, files))}"]), {"files": files, "gains_from": source})
+    return Outcome("\n".join([*said, f"Wrote {', '.join(map(str, files))}"]), {"files": files, **data})
 
 
 def _without_rivals(request: Request) -> Request:
