@@ -48,6 +48,7 @@ LIMITS: dict[str, Any] = {
     "reference": {"kind": "table", "time": np.arange(21), "values": np.sin(np.arange(21))},
     "preview_horizon": 1,
 }
+PAGE = DOCS / "reference" / "performance.md"
 ROUNDS = 7
 _ASKED_FIRST = ("double integrator, one", "256 environments", *(job.name for job in (FIRST_START, *JOBS)))
 
@@ -355,7 +356,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (waits, *simulation, latency_logs, mujoco, wrappers, agents, peers)}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
-    parser.add_argument("--write", action="store_true", help="put the table of all parts into docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="put the table of all parts into the manual")
     given, table = parser.parse_args(), [["work", "ours", "peer", "peer's", "ratio", "target"]]
     if set(given.parts) - set(parts) or (given.parts and given.write):
         parser.error(f"name any of {', '.join(parts)}, or none with --write")
@@ -365,7 +366,5 @@ if __name__ == "__main__":
     if given.write:
         header, *lines = table
         first = [line for name in _ASKED_FIRST for line in lines if line[0] == name]
-        fill(DOCS / "performance.md", "headline", f"{as_markdown([header, *first])}\n\n{machine()}")
-        fill(
-            DOCS / "performance.md", "benchmark", as_markdown([header, *(line for line in lines if line not in first)])
-        )
+        fill(PAGE, "headline", f"{as_markdown([header, *first])}\n\n{machine()}")
+        fill(PAGE, "benchmark", as_markdown([header, *(line for line in lines if line not in first)]))

@@ -23,7 +23,7 @@ from baselines.suite.reference import reference_file
 from baselines.tasks.plant_task import DEFAULT_ENV, PlantTask
 from baselines.yardsticks.yardstick import yardstick
 
-WORK, TABLES = ROOT / "runs" / "results", DOCS / "tables.md"
+WORK, TABLES = ROOT / "runs" / "results", DOCS / "reference/tables.md"
 _PAPER = "baseline,truncated,predictive,tuned-truncated,tuned-predictive"
 _DEAD_TIME = (
     """--env DelayedPlant-v2 --plant '{"num": [2], "den": [120, 1]}' --system-delay 30 --sample-period 1 """
@@ -114,7 +114,7 @@ def _suite(name: str, version: str, learners: str) -> str:
         ),
     ]
     keep_figure(name, "suite.png", f"{name}.png")
-    picture = f"![The score in each task of suite {version}](images/{name}.png)"
+    picture = f"![The score in each task of suite {version}](../images/{name}.png)"
     fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}\n\n{picture}")
     return as_markdown(table)
 
@@ -153,7 +153,7 @@ def access() -> None:
         rows = {row["policy"]: row for row in result.summary}
         for line, label in zip(table[1:], sorted(policies), strict=True):
             line.append(_score_or_why_not(rows[label]) if label in rows else "")
-    fill(DOCS / "results.md", "access", as_markdown(table))
+    fill(DOCS / "explanation/results.md", "access", as_markdown(table))
 
 
 def nominal() -> None:
@@ -238,7 +238,7 @@ def tradeoff() -> None:
 
 
 def mujoco() -> None:
-    fill(DOCS / "wrappers.md", "mujoco", as_markdown(error_table()))
+    fill(DOCS / "reference/wrappers.md", "mujoco", as_markdown(error_table()))
 
 
 def prediction() -> None:
@@ -283,7 +283,7 @@ def cures() -> None:
     for name, (label, flags, more) in learners.items():
         command = f"{name} --system-delay '{late}' --timesteps {steps} {flags}"
         table.append(row(label, [logged(trained(name, seed, command)) for seed in range(seeds)], f"{steps:,}{more}"))
-    fill(DOCS / "training.md", "cures", as_markdown(table))
+    fill(TABLES, "cures", as_markdown(table))
 
 
 def paper() -> None:
@@ -292,7 +292,7 @@ def paper() -> None:
         ["study", "claim", "measured", "verdict"],
         *([claim["study"][0], claim["claim"], claim["measured"], claim["verdict"]] for claim in claims),
     ]
-    fill(DOCS / "paper.md", "claims", as_markdown(table))
+    fill(DOCS / "explanation/paper.md", "claims", as_markdown(table))
     for name in dict.fromkeys(claim["study"] for claim in claims):
         keep_figure("paper", f"{name}.png", f"paper_{name}.png")
 

@@ -110,7 +110,7 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
     """Return one of our controllers, as a policy with Stable-Baselines3's `predict`.
 
     Args:
-        name: such as "lqr", "predictive" or "mpc". docs/controllers.md lists the names and their options. Or a
+        name: such as "lqr" or "mpc". docs/reference/controllers.md lists the names and their options. Or a
             system of python-control or SciPy, from the error r − y to the command.
         env: a single or vector environment, or a `VecEnv`. Only its nominal settings are read, and only once.
         options: the controller's gains and other options.

@@ -127,7 +127,7 @@ def evaluate(
         policy: a controller's name, a Stable-Baselines3 model, any object with a `predict`, a torch module or a
             function of the observation; or a pair of such a policy and the wrapped environment that it plays in.
             The names are baseline, pd, derivative, observer, predictive, truncated, exact_predictive, lqr, lqg, mpc,
-            adaptive_mpc, adaptive, markov, imm, pid and smith; docs/controllers.md describes them.
+            adaptive_mpc, adaptive, markov, imm, pid and smith; docs/reference/controllers.md describes them.
         env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
         episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
         options: of a controller given by name, or the gains of a `Tunable`.
@@ -146,7 +146,7 @@ def evaluate(
     that it misses are charged, so that failing early is never cheap.
 
     `env` may also be any other Gymnasium environment, or its id, for a policy of your own. `settings` then delay it,
-    and the result has `seed`, `returns`, `steps` and `terminated` for each episode: see docs/your-environment.md.
+    and the result has `seed`, `returns`, `steps` and `terminated` for each episode.
     """
     scored = scored_seeds(seed, episodes)
     if values.choice("split", split, ("test", "validation")) == "validation":

@@ -30,7 +30,7 @@ class Plant:
     """Your own system, in plain NumPy. Give it to `gym.make("delay_gym:DelayedPlant-v2", plant=...)`.
 
     Write each function for one state, with t a Python float, and let it keep nothing from one call to the next. It is
-    compiled if it has no Python branch on a value and makes only the calls that docs/plants.md lists.
+    compiled if it has no Python branch on a value and makes only the calls that docs/reference/plants.md lists.
     `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state. `error` is x − target(r).
     η is the actuator's output, which follows the delayed command with a lag.
 

@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import declared_tables
 import pytest
 from stable_baselines3 import PPO
 
@@ -13,12 +14,15 @@ from baselines.cli.options import COMMANDS
 from baselines.cli.parser import parse_arguments
 from baselines.learning.networks import one_thread
 from baselines.suite import frozen
-from delay_gym.settings import DECLARATIONS
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These install something, or need RL Zoo.
 NOT_RUN = ("scripts/", "pip install", "python -m rl_zoo3")
+
+
+def page_name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page):
@@ -39,7 +43,7 @@ def shortened(command, flags):
     return options if "resume" in flags else [*options, "--duration=1"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=page_name)
 @one_thread()
 @pytest.mark.usefixtures("brief_tuning")
 def test_examples_run(page, cli, monkeypatch, tmp_path):
@@ -73,7 +77,7 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
             assert language in ("text", "c")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -83,8 +87,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
 
 
-def test_the_manuals_table_is_that_of_the_declarations():
-    text = (ROOT / "docs" / "environment.md").read_text(encoding="utf-8")
-    assert [
-        name for name, each in DECLARATIONS.items() if " | ".join([f"| `{name}`", *each.described()]) + " |" not in text
-    ] == []
+def test_the_generated_tables_are_those_of_the_declarations():
+    for page, name, text in declared_tables.blocks():
+        assert f"<!-- {name} -->\n{text}\n<!-- /{name} -->" in page.read_text(encoding="utf-8"), "run scripts/docs"
