@@ -13,10 +13,12 @@ DOCS = ROOT / "docs"
 
 def fill(page: Path, name: str, text: str) -> None:
     block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
-    filled, count = block.subn(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text(encoding="utf-8"))
+    before = page.read_text(encoding="utf-8")
+    filled, count = block.subn(lambda match: f"{match[1]}{text}\n{match[2]}", before)
     if count != 1:
         raise SystemExit(f"{page} must have one block named {name!r}")
-    write_whole(page, filled)
+    if filled != before:
+        write_whole(page, filled)
 
 
 def machine() -> str:
