@@ -1,4 +1,14 @@
-"""Steps per second and whole jobs through the public API, beside peers measured in the same run."""
+"""Steps per second and whole jobs through the public API, beside peers measured in the same run.
+
+- A whole job must give the same returns as the earlier release, a tuned cost within 0.2%, or apg's score within 2%.
+- "Everything on" is a drawn delay, rate and gain; jitter, loss and computation jitter; late, noisy readings; and gusts.
+- Chunks have 16 entries, and their rows count periods. Their targets are the low ends of what we measure.
+- PPO's share is the time in the step of baselines.make_vec_env, with 32 environments and one torch thread.
+- Training apg counts steps on whole episodes of `field`. Its peer runs a GRU of the same size on data that is given.
+- Memory is the peak that tracemalloc sees.
+- Latency logs are read beside NumPy's genfromtxt, which looks for no losses and checks nothing.
+- gymnax and EnvPool get rows if they are installed. gymnax runs with a jitted call per step, and inside lax.scan.
+"""
 
 import argparse
 import importlib.util
@@ -354,7 +364,9 @@ def peers() -> Iterator[Line]:
 if __name__ == "__main__":
     simulation = plants, environments, growth, rigs, chunks, sizes, compiling
     parts = {part.__name__: part for part in (waits, *simulation, latency_logs, mujoco, wrappers, agents, peers)}
-    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     parser.add_argument("--write", action="store_true", help="put the table of all parts into the manual")
     given, table = parser.parse_args(), [["work", "ours", "peer", "peer's", "ratio", "target"]]

@@ -105,35 +105,45 @@ def compare(
     access: Access | None = None,
     **settings: Any,
 ) -> Comparison:
-    """Ranks policies on the same episodes, against each episode's yardstick, as `delay-gym compare` does.
+    """Rank policies on the same episodes, and say who wins and how surely.
 
-    An episode's yardstick is the least cost that is possible in it, or else the least that is known. Any other
-    Gymnasium environment has none: there your own policies are ranked by return, under the delays in `settings`.
+    In our environments each episode gets a score from 0 to 1: the least cost that is possible in it, or else the least
+    that is known, divided by the policy's cost. In any other Gymnasium environment, policies are ranked by their return
+    under the delays in `settings`.
 
     Args:
-        policies: a label for each policy, or for a list with one policy per training seed. A policy is whatever
-            `evaluate` or the command line takes, a `Tunable`, or a `Learner`. In a sweep it may also be a dict with
-            a policy for each varied value. A list of names, such as ["pid", "lqr", "predictive", "mpc", "ppo"],
-            labels itself. `evaluate` lists the controllers' names.
-        env: an id or an environment. Its wrappers are for those of your policies that bring none of their own.
-            A list of ids compares in each of them, as if "env" were the first setting that is varied.
-        episodes: how many each policy plays. seed: of the first; the others follow it.
-        out: a folder for the report, the CSV files and the work that can be reused.
-        options: by label: a controller's gains, an agent's hyperparameters, or a ready policy's `observation`
-            and whether its training was `privileged`.
-        seeds: how many times an agent such as "ppo", or a `Learner`, is trained.
+        policies: a dict from labels to policies, or a list of names. A policy is anything that `evaluate` takes, a
+            tuned controller such as "tuned-pid", one of our learners such as "ppo", the path of a model or a run, a
+            `baselines.Tunable` or a `baselines.Learner`. A list of policies makes one row, with one for each training
+            seed. In a sweep, a dict holds a policy for each varied value.
+        env: an environment or its id. Its wrappers are used for those of your policies that bring none of their own.
+            With a list of ids, the comparison is made in each.
+        episodes: how many episodes each policy plays.
+        seed: the seed of the first episode, which the others follow. Keep your training seeds below the default.
+        out: a folder for report.html, the figures, the CSV files and the work that can be reused. By default nothing
+            is kept.
+        options: a dict for each label, with a controller's options, a learner's hyperparameters, or a ready-made
+            policy's `observation` mode and whether its training was `privileged`.
+        seeds: how many times each learner is trained.
         jobs: how many processes share the work.
-        overwrite: replaces results in `out` that were made with other settings.
-        one_by_one: never plays a policy of your own in a batch.
-        vary: makes it a sweep. For each setting a list of values, or a range as in {"system_delay": "0:0.2:0.02"}.
-        access: what policies may know if `nominal` is not the truth. With "model" all are designed, tuned and trained
-            on the nominal model, and with "truth" on the truth. Without it, controllers are designed on the model, but
-            tuning and training play the truth. All are scored on the truth.
-        settings: changes to the environment's, such as system_delay=0.3.
+        overwrite: whether to replace results in `out` that were made with other settings.
+        one_by_one: whether to play your own policies one episode at a time, and never in a batch.
+        vary: a list of values for each setting that is to be swept, or a range such as "0:0.2:0.02".
+        access: what policies may know if the setting `nominal` differs from the truth. With "model" all are designed,
+            tuned and trained on the nominal model, and with "truth" on the truth. By default controllers are designed
+            on the model, while tuning and training play the truth. All are scored on the truth.
+        **settings: changes to the environment's settings, such as `system_delay=0.3`. Times are in seconds.
+            `help(delay_gym.Settings)` lists them.
 
     Returns:
-        A `Comparison`: print it, or read its `summary`, a dict per policy, and its `verdict`, a sentence on who won
-        and how surely.
+        A `baselines.Comparison`. Print it for the verdict and a table, or read its `summary`, a dict for each policy.
+
+    Example:
+        >>> import baselines
+        >>> mine = lambda observation: [-0.2 * observation[0] - 0.4 * observation[1]]
+        >>> result = baselines.compare({"mine": mine, "lqr": "lqr"}, episodes=10, system_delay=0.3)
+        >>> print(result.verdict)
+        lqr beats mine: ...
     """
     worlds = tasks_in(env, settings) if isinstance(env, list | tuple) else {}
     task, wrapped = (next(iter(worlds.values())), None) if worlds else task_in(env, settings)

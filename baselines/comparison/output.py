@@ -12,17 +12,30 @@ from baselines.storage.files import write_csv
 
 
 class Comparison:
-    """What `compare` returns. It prints as a table under its verdict, and shows as one in a notebook.
+    """The result of `baselines.compare`. It prints as a table under its verdict, also in a notebook.
 
     Attributes:
-        summary: a dict for each policy, best first, with the columns of summary.csv. Its times are in seconds.
-        verdict: a sentence on who won, by how much, how surely, and how far from the yardstick.
-        failures, warnings: a line of text for each.
-        reused: the results, and the trained agents, that were taken from earlier work in `out`.
-        aggregates, improvements: the rows of aggregates.csv and improvements.csv: each policy's interquartile mean
-            over all points, and its probability of improvement over each other policy.
-        out: the folder with the report, if there is one.
-        tolerated: only in an environment that is not ours: the largest delay that each policy bears.
+        verdict: a few sentences on who won, by how much, how surely, and how far from the yardstick.
+        summary: a dict for each policy, best first, with the columns of summary.csv. The main ones are "policy",
+            "score" with its 95% interval from "score_low" to "score_high", "cost", "diverged" (a share), "stable" and
+            the tuned "options". In a sweep there is a dict for each policy and point, which has the varied settings
+            too. In another Gymnasium environment, "return" and "kept" take the place of the score. Times are seconds.
+        aggregates: each policy's interquartile mean over all points, as the rows of aggregates.csv.
+        improvements: each policy's probability of improvement over each other one, as the rows of improvements.csv.
+        tolerated: only in another Gymnasium environment: a dict for each policy, with the "largest" delay it bears.
+        failures: a line of text for each piece of work that failed.
+        warnings: a line of text for each reason to doubt a number.
+        reused: the results and the trained agents that were taken from earlier work in `out`.
+        out: the folder with the report, or None.
+
+    Methods:
+        to_dict(): returns all of this as the command's `--json` prints it.
+
+    Example:
+        >>> import baselines
+        >>> result = baselines.compare(["baseline", "lqr"], episodes=10)
+        >>> [(row["policy"], round(row["score"], 1)) for row in result.summary]
+        [('lqr', 1.0), ('baseline', 0.2)]
     """
 
     def __init__(self, findings: Findings, context: Report[Any, Any], out: Path | None) -> None:

@@ -28,31 +28,40 @@ VALIDATION_RETURNS = seeds.VALIDATION_EPISODES[:5]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `evaluate` returns. Each array has one entry per episode.
+    """The result of `baselines.evaluate`. Each array has one entry per episode.
 
     Attributes:
-        seed: the episode's.
-        cost: the sum of the steps' costs, times the sample period in seconds. Lower is better.
-        rmse: of the tracking error over the episode's second half, in the plant's units.
+        seed: the episode's seed.
+        cost: the sum of the steps' costs, times the sample period in seconds. Lower is better. An episode that ends
+            early is charged for the steps that it misses.
+        rmse: the RMS tracking error over the episode's second half, in the plant's units.
         returns: the sum of the rewards.
-        diverged: whether the error passed its bound.
-        settings: those that the policy ran under.
-        overshoot: a share of the step's height; None unless the reference is a step.
-        settling_time: the seconds from the step until the outputs stay within 2% of its height (inf if they never
-            do, or the loop is unstable); None unless the reference is a step.
-        stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
-        iae: the integral of abs(r − y), as a sum over the samples and the outputs times the sample period.
-        travel: the sum of the absolute changes of the commands, from the trim on.
-        stable: whether the sampled loop is, while no limit is reached. None where that cannot be computed: for an
-            agent, on a random link, or with chunks.
+        diverged: whether the error passed `max_error`, or without one a bound at the task's own scale.
+        iae: the integral of abs(r − y): its sum over the samples and the outputs, times the sample period.
+        travel: the sum of the absolute changes of the commands, starting from the trim.
+        overshoot: the overshoot as a share of the step's height. None unless the reference is a step.
+        settling_time: the seconds from the step until the outputs stay within 2% of its height. It is inf if they
+            never do or the loop is unstable, and None unless the reference is a step.
+        violation: with an `output_range`, the furthest that an output was beyond it at a sample.
+        at_limit: with an `output_range` or a `rate_limit`, the share of the periods in which a command was at an end
+            of its range or moved at its rate limit.
         stale: with chunks, the share of the time in which the actuator had no fresh entry.
         jump: with chunks, the mean size of the command's step as a new chunk takes over.
         repeats: whether the policy filled each of its chunks with one action.
-        trajectories: with `record=True`, arrays by episode and step. "action" has a row for each step, and "time",
-            "state" ([x, η]), "observation" and "error" have one for the start too. Rows after an episode's end are NaN.
-        violation: with an `output_range`, the furthest that an output was beyond it at a sample.
-        at_limit: with that or a `rate_limit`, the share of the periods in which a command was at an end of its range
-            or moved at its rate limit.
+        stable: whether the sampled loop is stable while no limit is reached. None where that cannot be computed, as
+            for an agent, on a random link, or with chunks.
+        stochastic: whether the policy draws its actions. Each episode's seed then seeds the draws.
+        computation_delay: the computation time that the policy paid, in seconds.
+        settings: the `delay_gym.Settings` that the policy ran under.
+        trajectories: with `record=True`, a dict of arrays by episode and step. "action" has a row for each step.
+            "time", "state" (the plant's, then the actuator's output), "observation" and "error" have one for the start
+            too. Rows after an episode's end are NaN.
+
+    Example:
+        >>> import baselines
+        >>> played = baselines.evaluate("lqr", episodes=3, record=True)
+        >>> played.cost.shape, played.trajectories["error"].shape, played.computation_delay
+        ((3,), (3, 201, 2), 0.025)
     """
 
     seed: NDArray[np.int64]
@@ -121,32 +130,36 @@ def evaluate(
     record: bool = False,
     **settings: Any,
 ) -> Evaluation | Any:
-    """Scores a policy on seeded episodes, and returns an `Evaluation`: the cost and more, for each episode.
+    """Play one policy on seeded episodes, and return each episode's cost and other figures.
 
     Args:
         policy: a controller's name, a Stable-Baselines3 model, any object with a `predict`, a torch module or a
             function of the observation; or a pair of such a policy and the wrapped environment that it plays in.
             The names are baseline, pd, derivative, observer, predictive, truncated, exact_predictive, lqr, lqg, mpc,
-            adaptive_mpc, adaptive, markov, imm, pid and smith; docs/reference/controllers.md describes them.
-        env: an id or an environment. A policy of your own plays behind a copy of its wrappers.
-        episodes: how many to play. Their seeds are `seed`, `seed` + 1, and so on.
-        options: of a controller given by name, or the gains of a `Tunable`.
-        state: [x, η] at the start of every episode, instead of a drawn one.
-        split: "validation" plays episodes that nothing is reported on. Use it to choose checkpoints or hyperparameters.
-        one_by_one: never plays a policy of your own in a batch.
-        record: also returns the `trajectories`.
-        settings: changes to the environment's. The policy's commands are late by its own computation time, Δc,
-            unless `computation_delay` is seconds.
+            adaptive_mpc, adaptive, markov, imm, pid and smith. Open a saved model with `baselines.load_agent`.
+        env: an environment or its id. A policy of your own plays behind a copy of its wrappers. Any Gymnasium
+            environment will do for a policy of your own, and `settings` then state its delays.
+        episodes: how many episodes to play.
+        seed: the seed of the first episode, which the others follow.
+        options: the options of a controller that is given by name, or the gains of a `baselines.Tunable`.
+        state: the plant's state followed by the actuator's output, at the start of every episode. By default each
+            episode draws its start.
+        split: "test" plays the episodes that results are reported on. "validation" plays others: use it while you
+            choose checkpoints or hyperparameters.
+        one_by_one: whether to play a policy of your own one episode at a time, and never in a batch.
+        record: whether to keep every step, as the result's `trajectories`.
+        **settings: changes to the environment's settings, such as `system_delay=0.3`. Times are in seconds. Each
+            policy pays its own computation time, unless `computation_delay` is a number.
 
     Returns:
-        An `Evaluation`. Its `seed`, `cost`, `rmse`, `returns` and `diverged` have an entry per episode, as do
-        `overshoot` and `settling_time` for a step. It also has `settings`, `computation_delay` and `stochastic`.
+        A `baselines.Evaluation`, whose `cost`, `rmse`, `returns` and `diverged` have an entry for each episode. In
+        another Gymnasium environment the result has the arrays `seed`, `returns`, `steps` and `terminated`.
 
-    An episode has diverged if its error passed `max_error`, or without one a bound at the task's own scale. The steps
-    that it misses are charged, so that failing early is never cheap.
-
-    `env` may also be any other Gymnasium environment, or its id, for a policy of your own. `settings` then delay it,
-    and the result has `seed`, `returns`, `steps` and `terminated` for each episode.
+    Example:
+        >>> import baselines
+        >>> played = baselines.evaluate("predictive", episodes=10, system_delay=0.5)
+        >>> print(f"{played.cost.mean():.2f}", played.diverged.sum())
+        0.26 0
     """
     scored = scored_seeds(seed, episodes)
     if values.choice("split", split, ("test", "validation")) == "validation":

@@ -136,14 +136,20 @@ SUITES = {"v1": V1, "v2": V2}
 
 
 def suite_tasks(suite: str = "v1") -> dict[str, tuple[str, dict[str, Any]]]:
-    """Return a suite's tasks by name, each as the `env_id` and the `settings` that its `train` is given.
+    """Return the tasks of a suite, so that you can develop a method on them.
 
     Args:
         suite: "v1" or "v2".
 
+    Returns:
+        A dict from each task's name to the pair `(env_id, settings)` that `train` is given in the suite.
+
     Example:
-        >>> env_id, settings = suite_tasks("v2")["column"]
-        >>> evaluate("lqg", env_id, split="validation", **settings).cost.mean()
+        >>> import baselines
+        >>> list(baselines.suite_tasks("v2"))
+        ['nominal', 'field', 'handover', 'one-sensor', 'slow', 'column', 'friction', 'swing-up']
+        >>> env_id, settings = baselines.suite_tasks("v2")["slow"]
+        >>> played = baselines.evaluate("lqg", env_id, episodes=5, split="validation", **settings)
     """
     return {
         name: each.task.for_training() for name, each in SUITES[values.choice("suite", suite, SUITES)].tasks.items()

@@ -24,17 +24,25 @@ Folder = str | os.PathLike[str]
 def merge_suites(folders: Sequence[Folder], *, out: Folder | None = None, overwrite: bool = False) -> SuiteResult:
     """Put the policies of several suite folders into one table, beside the opponents and our learners.
 
+    Nothing is played. Of each folder only scores.npz is needed, or else its CSV files and settings.json. Folders of
+    different suites, or with different yardsticks, are refused.
+
     Args:
-        folders: each the `out` of a run of the same suite. A label that is in several gets its folder's name added.
-        out: a folder for the report and the other files.
-        overwrite: replaces other results in `out`.
+        folders: the `out` folders of runs of one suite. A label that is in several gets its folder's name added.
+        out: a folder for the report and the other files. By default nothing is kept.
+        overwrite: whether to replace other results in `out`.
 
     Returns:
-        A `SuiteResult`. Rows that were not citable stay so, and are marked. If some folders have fewer tasks or
-        episodes, all are cut to those that they share, and none is citable.
+        A result like that of `baselines.run_suite`. A row that was not citable stays so, and is marked ‡. If some
+        folders have fewer tasks or episodes, all rows are cut to those that they share, and none is citable.
 
     Example:
-        >>> print(merge_suites(["alice/suite", "bob/suite"], out="runs/both"))
+        >>> import baselines
+        >>> for name in ("pd", "lqr"):
+        ...     _ = baselines.run_suite(name, suite="v2", tasks=["nominal"], jobs=1, out=name)
+        >>> both = baselines.merge_suites(["pd", "lqr"])
+        >>> sorted({row["policy"] for row in both.summary})
+        ['best controller', 'lqr', 'pd']
     """
     paths = _paths(folders, out)
     is_distinct = len({path.resolve().name for path in paths}) == len(paths)

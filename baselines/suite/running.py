@@ -57,21 +57,41 @@ def run_suite(
     Only your policies are played. Our results and the yardsticks ship with the package.
 
     Args:
-        train: train(env_id, settings, seed) -> a policy, for `gym.make(env_id, **settings)`. Or a `Learner`, a
-            `Tunable`, "module:object", or the name of one of our policies; or several of these, in a list or by label.
+        train: a function `train(env_id, settings, seed)` that returns a policy for `gym.make(env_id, **settings)`.
+            Or a `baselines.Learner`, a `baselines.Tunable`, "module:object", or the name of one of our policies; or
+            several of these, in a list or a dict by label.
         suite: "v1", or "v2", whose tasks are harder.
-        seeds: training seeds per task: 3, or 1 if `quick`.
-        quick: 20 episodes, and little training for our own agents. It is marked as not citable.
-        out: a folder for the report and the picture. Work there is reused while all that `train` used is the same.
-        jobs: processes; by default, the cores that this one may use. scheduler: the address of a Dask scheduler to use.
-        overwrite: replaces other results in `out`, and calls `train` again.
-        one_by_one: never plays the policies that `train` returns in a batch.
-        tasks: the names of a part of the suite, to develop on. It is marked as not citable.
-        recompute: plays the opponents and finds the yardsticks here, and leaves out our learners' shipped results.
-        access: what your policies may know on a task with a wrong model, as in `compare`. The opponents have "truth".
+        seeds: how many times to train for each task. The default is 3, or 1 if `quick`.
+        quick: whether to play only 20 episodes, with little training for our own learners. That is not citable.
+        out: a folder for the report and the other files. Finished work there is reused while nothing that `train`
+            used has changed. By default nothing is kept.
+        jobs: how many processes share the work. The default is one for each usable core.
+        scheduler: the address of a Dask scheduler, to use its cluster.
+        overwrite: whether to replace other results in `out`, and call `train` again.
+        one_by_one: whether to play your policies one episode at a time, and never in a batch.
+        tasks: the names of the tasks to play, by default all. A part of the suite is not citable.
+        recompute: whether to play the opponents and find the yardsticks here, all but the swing-up's, in place of
+            reading them. Our learners' rows are then left out, and a yardstick that differs gets a warning.
+        access: what your policies may know on a task with a wrong model, as in `baselines.compare`. The opponents
+            have "truth".
 
     Returns:
-        A `SuiteResult`: its `score` is the first policy's mean, from 0 to 1, and its `summary` has all the rest.
+        A result that prints as tables under its verdict, and has these attributes.
+
+        - `score`, `score_low`, `score_high`: the first policy's mean score from 0 to 1, and its 95% interval. They are
+          None if a task failed.
+        - `version`, `citable`: the suite's version, and whether the run was complete and kept the rules.
+        - `summary`: the rows of summary.csv, one for each policy and task and one for each policy's "mean". The
+          opponents come last, as "best controller". `reference` has the same for our learners.
+        - `differences`: the paired difference between each of your policies and each `other` of ours.
+        - `verdict`, `aggregates`, `improvements`, `failures`, `warnings`, `reused`, `out`: as in a
+          `baselines.Comparison`.
+
+    Example:
+        >>> import baselines
+        >>> result = baselines.run_suite("lqr", suite="v2", tasks=["nominal"], jobs=1)
+        >>> round(result.score, 2), result.citable
+        (1.0, False)
     """
     chosen = frozen.SUITES[values.choice("suite", suite, frozen.SUITES)]
     labelled = (

@@ -39,10 +39,20 @@ def optimal_cost(env: Any) -> Any:
     and a chunk's `blend`. With a `deadband` it is a lower bound: the optimum of what the deadband leaves.
 
     Args:
-        env: an environment with a linear plant, just after `reset`. Its own Δc applies, and it is left as it is.
+        env: an environment with a linear plant, just after `reset`. Its own computation delay applies, and it is left
+            as it is. Wrappers are refused only if they change the true trajectory.
 
     Returns:
-        A cost, in the units of `Evaluation.cost`. For a vector environment, an array of them.
+        A cost, in the units of `baselines.Evaluation`. For a vector environment, an array of them.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import baselines
+        >>> env = gym.make("delay_gym:DelayedDoubleIntegrator-v0")
+        >>> played = baselines.evaluate("predictive", env, episodes=1, seed=7)
+        >>> _ = env.reset(seed=7)
+        >>> print(f"{baselines.optimal_cost(env):.3f} {played.cost[0]:.3f}")
+        0.128 0.526
     """
     stack = stack_of(env)
     stack.refuse_cut()
