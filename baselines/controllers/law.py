@@ -68,6 +68,21 @@ class Law:
     reads_preview: ClassVar[bool] = False
     # The factor on each gain that makes its loop one step gentler.
     detuning: ClassVar[Mapping[str, float]] = {}
+    # What the options mean, for the manual's table. A subclass lists only those that it adds or uses otherwise.
+    meanings: ClassVar[Mapping[str, str]] = {
+        "k1": "the gain on the position's error, in 1/s². Another plant's own gains replace `k1` and `k2`",
+        "k2": "the gain on the speed's error, in 1/s",
+        "strength": "a factor on the feedback of the default law, on a plant that has no `controller` of its own",
+        "force_noise": "the white noise that the Kalman filter expects on the force, as a standard deviation per"
+        " period. Its unit is the command's, scaled to the task where outputs are measured or scored",
+        "command_noise": "as `force_noise`, but on the command",
+        "drift": "how far the Kalman filter expects the force to wander, in the unit of `force_noise` per √s",
+        "plan": "with a `chunk`, whether to plan its commands. `False` repeats one command",
+        "lead": "with a `chunk`, the seconds after the observation at which a new plan takes over; by default on "
+        "arrival",
+        "invert_deadband": "with a `deadband`, whether to add it to the command",
+        "legacy": "`True` designs for your own plant as for a built-in one",
+    }
     memory_rows = 0
 
     def __init__(self, settings: Settings, options: Options, per_row: Mapping[str, Array] | None = None) -> None:
@@ -98,7 +113,9 @@ class Law:
             raise InputError(f"the controller {self.name!r} needs {need}")
         defaults = self.defaults_beside(options, believed)
         known = [*defaults, *self.other_options(), *["plan", "lead"] * self.plans, *["invert_deadband"] * has_deadband]
-        self.options = values.known_keys(f"{self.name} option", options, dict.fromkeys([*known, "legacy"]))
+        # Each option that it accepts, with its default if that is a gain's or is read by `_option`.
+        self.defaults: dict[str, Any] = dict.fromkeys([*known, "legacy"]) | defaults
+        self.options = values.known_keys(f"{self.name} option", options, self.defaults)
         self.gains: dict[str, Gain] = {
             key: self._gain(key, self.options.get(key, gain)) for key, gain in defaults.items()
         }
@@ -193,6 +210,10 @@ class Law:
     @classmethod
     def other_options(cls) -> list[str]:
         return []
+
+    def _option(self, key: str, default: Any) -> Any:
+        self.defaults[key] = default
+        return self.options.get(key, default)
 
     def _gain(self, key: str, value: object) -> Gain:
         return values.number(key, value, positive=self.positive_gains or key in self.filter_gains(self.stated))

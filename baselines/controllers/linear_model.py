@@ -3,7 +3,7 @@
 import math
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -64,6 +64,11 @@ class LinearDesign(Controller):
     """A controller that is designed on the `LinearModel`."""
 
     inverts_deadband = True
+    meanings: ClassVar = {
+        "effort": "a factor on the cost's weight of the command. More is gentler",
+        "damping": "a factor on the cost's weights of the untracked states",
+        "smoothing": "with a `rate_limit`, the cost of a move at that limit, in multiples of the cost of a usual error",
+    }
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

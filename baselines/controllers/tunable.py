@@ -47,21 +47,29 @@ class Axis:
 
 
 class Tunable:
-    """A controller of your own with gains to be tuned, by `tune`, `compare`, `sweep` and the suite.
+    """A controller of your own, with gains that `tune`, `compare`, `sweep` and the suite tune for each task.
 
-    It gets the optimiser, the episodes and the budget that our controllers get.
+    It gets the optimiser, the episodes and the budget that our controllers get. A candidate loses if it gives NaN,
+    overflows or is refused; any other error in your code stops the tuning. A gain that ends at an end of its range gets
+    a warning. Candidates play side by side in one batch where that is seen to give the same costs, so a function that
+    takes a batch of observations is the quickest.
 
     Args:
-        make: make(env, **gains) returns any policy, or a system of python-control or SciPy. It is called for each
-            candidate, and must neither reset nor step `env`.
-        gains: for each a (low, high) range, or a starting value, whose sign is kept while it is scaled by up to 1000
-            either way. Without any, it is a controller that is designed for each task, and not tuned.
+        make: A function `make(env, **gains)` that returns any policy, or a system of python-control or SciPy. It is
+            called for each candidate, and must neither reset nor step `env`. That holds the true settings: a fair
+            design reads only `env.unwrapped.settings.nominal_model`, as ours do.
+        **gains: For each gain, a (low, high) range or a starting value. A range is searched on a logarithmic scale,
+            unless it holds 0. A starting value is scaled by up to 1000 either way, and keeps its sign. Without any
+            gains, the controller is designed for each task and not tuned.
 
     Example:
+        >>> import control
+        >>> import baselines
         >>> s = control.tf("s")
-        >>> pi = Tunable(lambda env, kp, ki: kp + ki / s, kp=(0.01, 10), ki=(1e-4, 1))
-        >>> gains = tune(pi, env)
-        >>> evaluate(pi, env, options=gains).cost.mean()
+        >>> pd = baselines.Tunable(lambda env, kp, kd: kp + kd * s, kp=(0.01, 10), kd=1)
+        >>> gains = baselines.tune(pd, options={"kd": 1}, episodes=2, duration=5)
+        >>> baselines.margins(pd, options=gains).stable
+        True
     """
 
     def __init__(self, make: Callable[..., Any], /, **gains: float | tuple[float, float]) -> None:

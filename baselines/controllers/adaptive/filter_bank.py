@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,10 +24,9 @@ _FURTHEST_BEHIND = 60.0
 
 
 class Adaptive(FilterBank):
-    """A controller with a Kalman filter of [x; b; force] for each (Δ, λ) on a grid over the stated ranges.
+    """A Kalman filter and an LQR for each delay and actuator rate on a grid over the ranges, blended by likelihood.
 
-    Their LQR commands are blended by likelihood. `delays` and `rates` are the grid's sizes. `mismatch` scales the
-    noise that stands for the truth lying between grid points, and `drift` how fast the force may wander.
+    Each filter estimates [x; b; force], and the commands are gentler while b is in doubt.
     """
 
     name = "adaptive"
@@ -36,6 +36,12 @@ class Adaptive(FilterBank):
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     linear = False
+    meanings: ClassVar = {
+        "mismatch": "a factor on the noise that stands for the truth lying between the grid's points",
+        "drift": "a factor on how fast the force may wander",
+        "delays": "the number of delays on the grid; by default enough for the stated range",
+        "rates": "the number of actuator rates on the grid; by default enough for the stated range",
+    }
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

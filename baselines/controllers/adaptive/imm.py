@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from baselines.controllers.adaptive.filter_bank import Adaptive
 from baselines.controllers.adaptive.imm_filter import PARABOLA, ImmFilter
 from baselines.controllers.adaptive.jump_regulator import JumpRegulator
 from baselines.controllers.adaptive.link_model import LinkModel, link_model
+from baselines.controllers.adaptive.markov import Markov
 from baselines.controllers.adaptive.mode_filter import pattern_moves
 from baselines.controllers.law import Search
 from baselines.controllers.linear_model import FilterBank, LinearModel, warn_of_linearisation
@@ -30,14 +33,11 @@ _REMEMBERED = 20
 
 
 class IMM(FilterBank):
-    """A controller that identifies the link's mode and the actuator.
+    """Interacting multiple models, for a random link together with a drawn delay, gain or lag, or a delay that changes.
 
     A mode is a system delay on a grid over its stated range, and the age of the command that the actuator holds.
-
     `ImmFilter` weighs the modes, and estimates the gain and the lags. Each mode has the regulator of the jump system,
-    and their commands are blended by chance and by what a wrong one would cost. The effort rises by up to
-    `restraint` times while the command is often at a limit. `change` is the chance per period that the link does what
-    its description does not foresee. `caution` is `markov`'s, and `mismatch` and `drift` are `adaptive`'s.
+    and their commands are blended by chance and by what a wrong one would cost.
     """
 
     name = "imm"
@@ -47,6 +47,12 @@ class IMM(FilterBank):
     search = Search(reach=10.0, batched=False)
     in_compare = ("plain",)
     linear = False
+    meanings: ClassVar = {
+        **Adaptive.meanings,
+        **Markov.meanings,
+        "restraint": "the largest factor by which `effort` rises while the command is often at a limit",
+        "change": "the probability per period that the link does what the settings do not foresee",
+    }
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:

@@ -22,12 +22,10 @@ _MOST_ROWS = 300
 
 
 class Markov(FilterBank, LQG):
-    """The optimal regulator of a Markov jump system, whose mode is the age of the command that the actuator holds.
+    """The optimal regulator of a Markov jump system, which hedges against the stated jitter and loss.
 
-    It hedges each command against being held for long, or coming late. A filter for each mode weighs how likely
-    that mode is, and the modes' commands are blended. The options are those of `lqg`, and `caution`, which scales the
-    odds that an outage goes on: 1 minimises the mean cost, which the rare long outages decide, and less favours the
-    usual episode.
+    The mode is the age of the command that the actuator holds. A filter for each mode weighs how likely that mode is,
+    and the modes' commands are blended.
 
     A chunk goes on through an outage, so there is nothing to hedge: the law is then `lqg`'s, on the blended estimate.
     """
@@ -38,6 +36,10 @@ class Markov(FilterBank, LQG):
     search = Search(reach=30.0, batched=False)
     in_compare = ("plain",)
     in_sweep: ClassVar[tuple[str, ...]] = ()
+    meanings: ClassVar = {
+        "caution": "a factor on the odds that an outage goes on. 1 minimises the mean cost, and less favours the usual "
+        "episode",
+    }
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

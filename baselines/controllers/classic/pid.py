@@ -18,12 +18,11 @@ _GAINS = ("kp", "ki", "kd")
 
 
 class PID(OnOutputs, LinearDesign):
-    """The PID law u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample.
+    """PID with anti-windup. Its default gains have the most integral action that is robust: for set-points, not sines.
 
-    d is ṙ less the change of y over the last period, so a step of r gives no kick. It is smoothed by a lag of
-    `derivative_filter` seconds (T). The sum stands still while it would push a command further beyond its limit.
-
-    Gains that are numbers act through a decoupler. If any is a list, output i drives input i alone.
+    The law is u = kp·e + ki·T·Σe + kd·d, with e = r − y and the sum including this sample, plus the command that holds
+    the plant at rest before any step. d is ṙ less the change of y over the last period, so a step of r gives no kick.
+    The sum stands still while it would push a command further beyond its limit.
     """
 
     name = "pid"
@@ -31,6 +30,13 @@ class PID(OnOutputs, LinearDesign):
     colour = "#999933"
     in_compare = ("plain",)
     detuning: ClassVar[Mapping[str, float]] = {"kp": 0.8, "ki": 0.64, "kd": 0.8, "filter_time": 1.25}
+    meanings: ClassVar = {
+        "kp": "the command per unit of error. If you give it, `ki` and `kd` default to 0. With several outputs, numbers"
+        " act through a static decoupler; with lists, output i drives input i alone",
+        "ki": "the integral gain, in units of `kp` per second",
+        "kd": "the derivative gain, in units of `kp` times seconds",
+        "derivative_filter": "the time constant that smooths the derivative, in seconds; by default one period",
+    }
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:
@@ -59,7 +65,7 @@ class PID(OnOutputs, LinearDesign):
 
     def prepare(self) -> None:
         nominal = self.nominal
-        lag = values.seconds("derivative_filter", self.options.get("derivative_filter", nominal.period))
+        lag = values.seconds("derivative_filter", self._option("derivative_filter", nominal.period))
         self._smoothing = nominal.period / (nominal.period + lag)
         per_loop = any(values.is_sequence(self.options.get(key)) for key in _GAINS)
         plant = nominal.plant

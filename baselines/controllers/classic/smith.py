@@ -1,5 +1,7 @@
 """A filtered Smith predictor around the PID."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from baselines.controllers.classic.loop_shaping import output_sizes, pid_gains, predictable
@@ -16,12 +18,12 @@ from delay_gym.values import Array
 
 
 class Smith(PID):
-    """A Smith predictor: `pid` on the undelayed model's output, plus a filter F on the delayed model's error.
+    """A filtered Smith predictor around `pid`, which also suits integrating and unstable plants.
 
-    F has a gain of 1 at rest, and cancels the plant's own poles in the response to a load. The plain structure would
-    hold two models that drift apart without end on an integrating or unstable plant. So both are realised as one
-    observer of the output, with a load among its states, and a prediction over the delay. `filter_time` is about F's
-    time constant: longer is more robust, and slower against loads.
+    It is `pid` on the undelayed model's output, plus a filter F on the delayed model's error. F has a gain of 1 at
+    rest, and cancels the plant's own poles in the response to a load. The plain structure would hold two models that
+    drift apart without end on an integrating or unstable plant. So both are realised as one observer of the output,
+    with a load among its states, and a prediction over the delay.
 
     With a delay per channel, each output is predicted for the instant at which the next command first reaches it.
     """
@@ -29,6 +31,9 @@ class Smith(PID):
     name = "smith"
     gist = "Smith predictor"
     colour = "#8C510A"
+    meanings: ClassVar = {
+        "filter_time": "the time constant of the filter, in seconds. Longer is more robust, and slower against loads",
+    }
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

@@ -25,16 +25,21 @@ _GAIN_RATIO, _MOST_GAINS = 1.1, 15
 
 
 class AdaptiveMPC(MPC):
-    """The plan of `mpc`, on what one extended Kalman filter finds of the state and of all that is drawn beside it.
+    """The plan of `mpc`, on an extended Kalman filter's estimate of the state, `parameters`, `gain` and disturbance.
 
-    The filter estimates the plant's parameters, the gain, a load and a gust. Delays and actuator rates are taken at
-    the middle of their ranges. An outlook's state is [x; η of each path; the pending commands; the unknowns].
+    The filter's prior and noise come from the stated ranges and statistics. The plan clips the estimates to their
+    ranges, and lets a gust fade. Delays and actuator rates are taken at the middle of their ranges. An outlook's state
+    is [x; η of each path; the pending commands; the unknowns].
     """
 
     name = "adaptive_mpc"
     gist = "plans on estimated parameters"
     colour = "#3B4F81"
     detuning: ClassVar[Mapping[str, float]] = {}
+    meanings: ClassVar = {
+        "mismatch": "a factor on the white noise that the filter expects on the force",
+        "drift": "a factor on how fast the load and the parameters may change",
+    }
 
     @classmethod
     def is_worth_comparing(cls, nominal: NominalModel) -> bool:

@@ -7,11 +7,7 @@ from delay_gym.settings.nominal import NominalModel
 
 
 class LQG(LQR):
-    """The law of `lqr` behind a Kalman filter that also estimates a force, which absorbs disturbance and model error.
-
-    The filter expects white noise on the force and on the command, of standard deviation `force_noise` and
-    `command_noise` per period, and a force that wanders by `drift` per √s.
-    """
+    """The law of `lqr` behind a Kalman filter that also estimates a force, to absorb disturbance and model error."""
 
     name = "lqg"
     gist = "LQR with a Kalman filter"

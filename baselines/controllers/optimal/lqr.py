@@ -18,10 +18,9 @@ from delay_gym.values import Array
 
 
 class LQR(LinearDesign):
-    """The discrete LQR of the delay-augmented state, in its equivalent form: predict, then regulate.
+    """The discrete LQR of the delay-augmented state, for the task's cost, with feed-forward.
 
-    `effort` multiplies the cost's weight on the command, and `damping` those on the untracked states. Under a rate
-    limit, `smoothing` charges moves, by default so that the loop asks for little more than the limit.
+    It is computed in its equivalent form: predict, then regulate.
     """
 
     name = "lqr"

@@ -1,7 +1,7 @@
 """Model predictive control: plans within the command limits, from the state predicted for the arrival."""
 
 import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -28,12 +28,15 @@ _MOST_ITERATIONS = 10
 
 
 class MPC(LQG):
-    """Model predictive control. On a linear plant it is `lqg` until a limit comes within its `horizon` of periods.
+    """Model predictive control, which plans within the limits. On a linear plant it is `lqg` until a limit is near.
 
-    A nonlinear plant's plan is linearised anew `iterations` times a period. Its state is predicted on the full model,
-    and filtered only if it is not measured. The reference is taken from any preview, and beyond that continued from its
-    derivatives, which is exact for a sine. A chunk is the start of the plan. With `first_guess="grid"`, an episode's
-    first plan comes from value iteration.
+    A nonlinear plant's plan is linearised anew each period. Its state is predicted on the full model, and filtered
+    only if it is not measured. The reference is taken from any preview, and beyond that continued from its derivatives,
+    which is exact for a sine; a table, a ramp or a function with corners goes on along the tangent. A chunk is the
+    start of the plan.
+
+    A nonlinear plan counts its last error five times. Where that would cost over 0.2% more than the LQR on the
+    linearisation, it ends in the LQR's cost-to-go instead, so near an equilibrium any horizon is as good as `lqr`.
     """
 
     name = "mpc"
@@ -44,6 +47,15 @@ class MPC(LQG):
     in_sweep = ()
     linear = False
     reads_preview = True
+    meanings: ClassVar = {
+        "horizon": "the periods that a plan covers. The default is shorter on a nonlinear plant, and grows under a slow"
+        " `rate_limit`",
+        "iterations": "the solver's iterations per period. On a nonlinear plant the default is one, or up to ten if the"
+        " plant is your own and the reference jumps. A linear plan under a `rate_limit` or `output_range`"
+        " is exact, and ignores it",
+        "first_guess": 'where the first nonlinear plan starts: on the `"target"`, or from value iteration on a'
+        ' `"grid"` of up to 3 states, which avoids local minima and lengthens the default `horizon`',
+    }
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:
@@ -85,13 +97,13 @@ class MPC(LQG):
         entries = len(planning.lengths) if planning else 2
         steps = planning.entry_model if planning else self.nominal
         self._weights = float(self.gains["effort"]), float(self.gains["damping"])
-        guess = values.choice("first_guess", self.options.get("first_guess", "target"), ["target", "grid"])
+        guess = values.choice("first_guess", self._option("first_guess", "target"), ["target", "grid"])
         # A linear plant's plan has no local minima.
         grid = ValueGrid(steps, *stage_weights(steps, *self._weights)) if guess == "grid" and not linear else None
         usual = max(50 if linear else 20, entries, _needed_horizon(steps), grid.manoeuvre() if grid else 0)
-        self._horizon = values.whole("horizon", self.options.get("horizon", usual), entries, 1000)
+        self._horizon = values.whole("horizon", self._option("horizon", usual), entries, 1000)
         self._every = planning.every if planning else 1
-        iterations = self.options.get("iterations", 40 if linear else 1)
+        iterations = self._option("iterations", 40 if linear else 1)
         self._iterations = values.whole("iterations", iterations, 1, 10_000)
         most = _MOST_ITERATIONS if "iterations" not in self.options and _meets_jumps(steps) else self._iterations
         self._plan = (

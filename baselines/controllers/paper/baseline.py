@@ -10,7 +10,7 @@ from delay_gym.values import Array
 
 
 class Baseline(Controller):
-    """The plant's nominal controller η̄, as if there were no delay."""
+    """The plant's own law η̄, which ignores the delay. On the double integrator, η̄ = (r̈ − k1·x̃1 − k2·x̃2)/b."""
 
     name = "baseline"
     gist = "ignores the delay"

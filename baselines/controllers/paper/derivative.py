@@ -14,24 +14,23 @@ from delay_gym.values import Array
 
 
 class Derivative(Controller):
-    """The law η̄′ = η̄ + Λ⁻¹·dη̄/dt.
-
-    With `error_rate="model"`, dη̄/dt follows the model under η̂. With "differenced" it follows the change of the
-    measured error over the last period, and needs no η̂.
-    """
+    """The paper's law that makes up for the actuator's lag: η̄′ = η̄ + (dη̄/dt)/λ."""
 
     name = "derivative"
     gist = "allows for the lag"
     colour = "#999999"
     inverts_deadband = True
     detuning: ClassVar[Mapping[str, float]] = {"strength": 0.7}
+    meanings: ClassVar = {
+        "error_rate": 'where dη̄/dt comes from: the `"model"`, or the `"differenced"` measured error, which needs no η̂',
+    }
 
     @classmethod
     def other_options(cls) -> list[str]:
         return ["error_rate"]
 
     def prepare(self) -> None:
-        rate = values.choice("error_rate", self.options.get("error_rate", "model"), ["model", "differenced"])
+        rate = values.choice("error_rate", self._option("error_rate", "model"), ["model", "differenced"])
         self._differenced = rate == "differenced"
         self._observer = self._make_observer()
         self.memory_rows = self._observer.memory_rows + self.nominal.plant.states * self._differenced

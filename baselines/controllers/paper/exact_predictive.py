@@ -10,6 +10,8 @@ from delay_gym.values import Array
 
 
 class ExactPredictive(AtArrival):
+    """The law of `predictive` with a closed-form prediction, for a linear plant."""
+
     name = "exact_predictive"
     gist = "predicts in closed form"
     colour = "#88CCEE"

@@ -1,5 +1,7 @@
 """The paper's second law, which speeds up the actuator with an estimate of it."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from baselines.controllers.law import Gain, Options
@@ -13,11 +15,19 @@ _OBSERVER_SPEEDUP = 3.0
 
 
 class ObserverBased(Derivative):
-    """The law η̄″ = (I − Λ⁻¹Γ)·η̂ + Λ⁻¹Γ·η̄ + Λ⁻¹·dη̄/dt."""
+    """The paper's law that also speeds up the actuator: η̄″ = η̂ + (γ/λ)·(η̄ − η̂) + (dη̄/dt)/λ."""
 
     name = "observer"
     gist = "observes the actuator"
     colour = "#6677CC"
+    meanings: ClassVar = {
+        "gamma": "γ, in 1/s, by default λ. For several inputs: a number, a matrix's diagonal, or all its rows",
+        "observer": 'how η̂ is found. `"open_loop"`, the default, runs the actuator\'s model, and `"luenberger"` '
+        "corrects that by the measured state. A function `(eta, u, x_before, x, t)` returns η̂ from its "
+        "last value, the mean command since, the states measured then and now, and the time",
+        "observer_rate": "how fast the Luenberger observer's error fades, in 1/s, by default 3λ; or a function of "
+        "`(error, t)`",
+    }
 
     @classmethod
     def law_gains(cls, nominal: NominalModel) -> dict[str, float]:

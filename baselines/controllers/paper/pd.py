@@ -1,5 +1,7 @@
 """Feedback alone."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from baselines.controllers.base import Controller
@@ -10,7 +12,7 @@ from delay_gym.values import Array
 
 
 class PD(Controller):
-    """The law −(kp·x̃1 + kd·x̃2)/b, without feed-forward.
+    """Feedback alone, −(kp·x̃1 + kd·x̃2)/b, for a plant with two states and one input.
 
     Scored by outputs, it takes the output's error and its rate.
     """
@@ -20,6 +22,10 @@ class PD(Controller):
     colour = "#BBAA88"
     inverts_deadband = True
     remembers = False
+    meanings: ClassVar = {
+        "kp": "the gain on the position's error, in 1/s²",
+        "kd": "the gain on the speed's error, in 1/s",
+    }
 
     @classmethod
     def unmet_need(cls, tracking: Tracking) -> str | None:

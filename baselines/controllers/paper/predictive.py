@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -73,11 +74,18 @@ class AtArrival(ObserverBased):
 
 
 class Predictive(AtArrival):
+    """The paper's predictor: η̄″ at the state that a Runge-Kutta scheme predicts for the command's arrival."""
+
     name = "predictive"
     gist = "the paper's predictor"
     colour = "#332288"
     in_sweep = ("plain", "tuned")
     has_scheme = True
+    meanings: ClassVar = {
+        "order": "the Runge-Kutta order, 1 to 4. A computation model in `computation_delay` sets it, and the steps",
+        "steps": "the number of Runge-Kutta steps over the delay",
+        "step_size": "the length of a step in seconds, in place of `steps`",
+    }
 
     @classmethod
     def other_options(cls) -> list[str]:

@@ -9,7 +9,10 @@ from delay_gym.values import Array
 
 
 class Truncated(Baseline):
-    """The law η̄ + (Λ⁻¹ + Δ)·(η̄ − the previous η̄)/T. A chunk goes on along the same line."""
+    """The paper's predictor without a model: η̄ + (1/λ + Δ)·(η̄ − the previous η̄)/T.
+
+    At the first sample it is plain η̄. A chunk goes on along the same line.
+    """
 
     name = "truncated"
     gist = "extrapolates its command"
