@@ -60,25 +60,33 @@ def export(
     overwrite: bool = False,
     **settings: Any,
 ) -> Export:
-    """Writes a policy as code that needs nothing of ours, once that is seen to give the policy's own commands.
+    """Write a policy as C or ONNX that runs without this package.
 
-    A linear controller becomes controller.h and controller.c in C99, with its estimator, commands in flight, limits and
-    anti-windup, and replay.c, which tests them. So does `mpc` on a linear plant, with its solver. A trained agent
-    becomes policy.onnx, with its normalisation, memory and action scaling, and a note policy.md on how to build its
-    observation; that needs the extra `onnx`.
+    A linear controller, or `mpc` on a linear plant, becomes controller.h and controller.c in C99, and replay.c, which
+    tests them. A trained agent becomes policy.onnx, and a note policy.md on how to build its observation; that needs
+    the extra `onnx`. Nothing is written unless it gives the policy's own commands in a trial. See
+    docs/reference/export.md.
 
     Args:
-        policy: a controller or its name, or a system of python-control or SciPy; one of our learners' agents or a
-            Stable-Baselines3 model, or its path; or a pair of such a model and its wrapped environment.
-        env: an id or an environment, as for `evaluate`. For an agent, by default the one that it was trained on.
-        out: the folder. Without one, no files are written.
-        options: of a controller that is given by its name, such as those that `tune` returns. For a zip, `statistics`.
-        overwrite: whether to replace other files of these names.
-        settings: changes to the environment's.
+        policy: A controller or its name, a `Tunable`, or a system of python-control or SciPy. Or one of our learners'
+            agents or a Stable-Baselines3 model, its path, or a pair of such a model and its wrapped environment.
+        env: An environment or its id. A controller needs it. For an agent, None means the one that it was trained on.
+        out: The folder for the files. With None, no files are written.
+        options: The controller's options, such as those that `tune` returns. For a model's zip, `statistics`, as in
+            `load_agent`.
+        overwrite: Whether to replace other files of these names.
+        **settings: Changes to the environment's settings.
 
     Returns:
-        An `Export`, with the paths of the `files`. For a controller, `system` and `limited_system` are the same in
-        python-control.
+        An object whose `files` are the paths that were written. For a controller it also has two discrete systems of
+        python-control, with the inputs and outputs of `controller_step`. `system` is a `StateSpace` for changes about a
+        steady state, with no limit reached and the estimator settled. `limited_system` does all that the C code does.
+
+    Example:
+        >>> import baselines
+        >>> exported = baselines.export("pid", "DelayedDoubleIntegrator-v0", out="deploy")
+        >>> sorted(path.name for path in exported.files)
+        ['controller.c', 'controller.h', 'replay.c']
     """
     folder = None if out is None else folder_of(out)
     if isinstance(policy, Tunable) and env is not None:

@@ -25,33 +25,7 @@ Columns = str | int | Sequence[str | int]
 
 @dataclass(frozen=True)
 class Identification:
-    """What `identify` returns. Times are in seconds.
-
-    If `input` was a list, each attribute from `model` to `formula` is a tuple with an entry for each input, and so is
-    each of the `intervals`. If `output` was a list, these and the next four have an entry for each output, which
-    comes first: `gain[output][input]`.
-
-    Attributes:
-        model: "lag", "two-lags", "two-lags-zero", "oscillating", "integrator" or "integrator-lag". Among several
-            inputs, "none" is for one whose effect is not seen.
-        gain: the output's change per unit of input; for an integrator, per unit of input and second.
-        lags: the time constants, the longest first. An oscillating pair has none.
-        lead: the T of a zero's factor (T·s + 1), which is below 0 for an inverse response; otherwise None.
-        dead_time: from a change of the input to the output's first answer.
-        frequency, damping: ω in rad/s and ζ of an oscillating pair, 1/((s/ω)² + 2ζ·s/ω + 1); otherwise None.
-        formula: the transfer function as text.
-        intervals: the 95% interval of each of gain, lag, second_lag, lead, frequency, damping and dead_time that it
-            has. Under feedback they are unbounded.
-        rmse: of the simulated output.
-        explained: the share of the output's variance that the simulated output accounts for.
-        explained_without_input: the same for the model's free motion from an unknown start, with no input at all.
-        starts_at_rest: False if the state at the first row and after each gap was fitted too.
-        feedback: whether an input was seen to follow an output, which biases the fit.
-        operating_point: an input and an output at which the plant rests.
-        settings: for `DelayedPlant-v2`. Its commands and outputs count from the operating point.
-        warnings: reasons to distrust the fit.
-        summary: what `print` shows. Its first line says so if the unit of time was assumed.
-    """
+    """What `identify` returns. Its docstring explains each attribute."""
 
     model: Any
     gain: Any
@@ -94,26 +68,57 @@ def identify(
 ) -> Identification:
     """Fit a linear plant with dead time to a rig's recording, by the error of the simulated output.
 
+    Record without feedback, and move several inputs at different times. Each reason to distrust the fit gets a warning.
+    docs/reference/export.md gives the models, and what can go wrong without a warning.
+
     Args:
-        path: a table, such as a CSV file.
-        input, output: their columns, by name or by index from 0, or a list of several. An input holds from each row
-            to the next.
-        time: the time's column, if its name does not show it. It holds numbers, mm:ss, or dates and times.
-        time_unit: the unit of those numbers, if the file states none: "s", "ms", "us", "ns", "min", "h" or "d", or a
-            multiple such as "10 ms". Otherwise seconds are assumed.
-        period: the seconds between rows, in place of a time column.
-        rest_input: the input at which the rig rested before the first row: one number, or one for each input.
-        model: "lag", "two-lags", "two-lags-zero", "oscillating", "integrator" or "integrator-lag". By default the
+        path: A table, such as a CSV file. Its rows may be uneven, repeat a time, or have gaps.
+        input: The column of what was sent to the rig, by name or by index from 0, or a list of up to 8. An input holds
+            from each row to the next.
+        output: The column of what was measured, or a list of up to 8.
+        time: The column of the time, which holds numbers, mm:ss, or dates and times. None finds it by its name.
+        time_unit: The unit of those numbers, if the file states none: "s", "ms", "us", "ns", "min", "h" or "d", or a
+            multiple such as "10 ms". With None, a count from 1970 is recognised, and otherwise seconds are assumed.
+        period: The seconds between rows, in place of a time column.
+        rest_input: The input at which the rig rested before the first row: one number, or one for each input. A log
+            that begins at its step needs it. None means rest at the first row's input, or an unknown state if that fits
+            better.
+        model: "lag", "two-lags", "two-lags-zero", "oscillating", "integrator" or "integrator-lag". None means the
             simplest that the data support, for each pair of an input and an output.
-        out: a folder for settings.toml, which `delay-gym compare --config` takes, and the plot fit.png.
-        overwrite: whether to replace other files of these names.
+        out: A folder for settings.toml, which `delay-gym compare --config` takes, and the plot fit.png. With None, no
+            files are written.
+        overwrite: Whether to replace other files of these names.
 
     Returns:
-        An `Identification`, with `gain`, `lags`, `dead_time`, their `intervals`, and `settings` for `DelayedPlant-v2`.
+        An object that prints as a summary, and has `to_dict()` and these attributes. Times are in seconds.
+
+        - `model`, `formula`: the model's name, and the transfer function as text. Among several inputs, the model
+          "none" is for one whose effect is not seen.
+        - `gain`: the output's change per unit of input; for an integrator, per unit of input and second.
+        - `dead_time`, `lags`: the time until the output first answers, and the time constants, the longest first.
+        - `lead`, `frequency`, `damping`: T of a zero's factor (T·s + 1), and ω in rad/s and ζ of an oscillating pair.
+          Each is None if the model lacks it.
+        - `intervals`: a dict of the 95% intervals of the model's numbers. Under feedback they are unbounded.
+        - `rmse`, `explained`: the error of the simulated output, and the share of the variance that it accounts for.
+        - `explained_without_input`: that share for the model's free motion from an unknown start, with no input.
+        - `starts_at_rest`: False if the state at the first row and after each gap was fitted too.
+        - `feedback`: whether an input was seen to follow an output, which biases the fit.
+        - `operating_point`: an input and an output at which the plant rests.
+        - `settings`: for `DelayedPlant-v2`. Its commands and outputs count from the operating point.
+        - `warnings`, `summary`: the reasons to distrust the fit, and the text that `print` shows.
+
+        If `input` is a list, the model and each of its numbers and intervals is a tuple with an entry for each input.
+        If `output` is a list, these and the figures of the fit have an entry for each output, which comes first:
+        `gain[output][input]`.
 
     Example:
-        rig = identify("rig.csv", input=["Q1", "Q2"], output="T1", rest_input=0)
-        own_gain, cross_gain = rig.gain
+        >>> from pathlib import Path
+        >>> import baselines
+        >>> rows = [f"{t},{50 * (t >= 5)},{55 - 35 * 0.9 ** max(t - 8.5, 0):.1f}" for t in range(60)]
+        >>> _ = Path("rig.csv").write_text("\\n".join(["Time,Q1,T1", *rows]))
+        >>> rig = baselines.identify("rig.csv", input="Q1", output="T1", model="lag")
+        >>> round(rig.gain, 2), round(rig.lags[0], 1), round(rig.dead_time, 1)
+        (0.7, 9.5, 3.5)
     """
     if not isinstance(path, str | os.PathLike):
         raise values.refuse("path", path, "the path of a table")

@@ -109,15 +109,34 @@ class Player:
 def make_policy(name: Any, env: Any, **options: Any) -> Controller:
     """Return one of our controllers, as a policy with Stable-Baselines3's `predict`.
 
+    The controller reads the stated settings once, with their ranges and distributions. From then on it sees only
+    observations and its own commands. It does not change the environment's `computation_delay`, whereas `evaluate`
+    charges each policy its own.
+
     Args:
-        name: such as "lqr" or "mpc". docs/reference/controllers.md lists the names and their options. Or a
-            system of python-control or SciPy, from the error r − y to the command.
-        env: a single or vector environment, or a `VecEnv`. Only its nominal settings are read, and only once.
-        options: the controller's gains and other options.
+        name: Such as "lqr" or "mpc"; docs/reference/controllers.md lists the names and their options. Or a `Tunable`,
+            or a system of python-control or SciPy from the error r − y to the command.
+        env: A single or vector environment, or a `VecEnv`.
+        **options: The controller's gains and other options.
 
     Returns:
-        A controller whose `predict(observation, state)` gives (action, state). Its memory is in `state`: pass that
-        back in.
+        A controller whose `predict(observation, state, episode_start)` takes one observation or a batch, and returns
+        (action, state). Pass `state` back in, since it holds the commands in flight. `state=None` starts afresh, and so
+        do the rows flagged in `episode_start`. The controller also has its `name`, the `options` that were given, and
+        `operations`, the multiply-adds of one decision.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import baselines
+        >>> env = gym.make("delay_gym:DelayedDoubleIntegrator-v0")
+        >>> policy = baselines.make_policy("lqr", env, effort=2)
+        >>> observation, info = env.reset(seed=0)
+        >>> state = None
+        >>> for _ in range(100):
+        ...     action, state = policy.predict(observation, state)
+        ...     observation, reward, terminated, truncated, info = env.step(action)
+        >>> bool(abs(info["error"][0]) < 0.05)
+        True
     """
     settings = settings_of(env)
     if isinstance(name, Tunable):

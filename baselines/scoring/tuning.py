@@ -41,29 +41,42 @@ def tune(
     access: Access | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Find a controller's gains with the least mean cost, or geometric mean if commands jitter or get lost.
+    """Return the options that give a controller its least mean cost.
 
-    Differential evolution searches the gains; for `predictive` it alternates with a search over the feasible orders
-    and steps, each delayed by its own computation time. Where stability can be computed, the loop is stable, or else
-    there is a warning.
+    If commands jitter or get lost, the mean is the geometric one, so that one outage cannot dominate. Where stability
+    can be computed, the result is stable, or else there is a warning. A policy that is a plain function is tuned for
+    its cost alone.
+
+    Differential evolution searches the gains, except for `mpc`, `adaptive_mpc`, `adaptive`, `markov` and `imm`, which
+    get a short Nelder-Mead search from their defaults. For `predictive`, the search also covers the order and the
+    steps, each delayed by its own computation time.
 
     Args:
-        name: the controller's, such as "pid" or "lqr"; `evaluate` lists them all. Or a `Tunable` of your own.
-        env: an id or an environment. settings: changes to its settings. A `Tunable` may also be tuned in any other
-            Gymnasium environment, for the highest mean return.
-        options: those that stay as given.
-        episodes: how many to tune on, with seeds that `evaluate` never reports: 48 by default, and 192 if episodes
-            differ in more than start and reference. In another's environment, where they are slow, 8. Of the
-            default number, most candidates play only a few that stand in for all. If it is given, or if commands
-            jitter or get lost, all play all.
-        delay_tolerance: the loop must stay stable if the system delay and any dead time are off by up to this share of
-            the assumed ones, either way. That needs a loop whose stability can be computed.
-        max_sensitivity: the loop's peak sensitivity must stay at or below this, over the stated ranges. 2 is usual.
-        access: if `nominal` is not the truth, "model" tunes on the nominal model alone, and "truth" drops `nominal`.
-            Without it, the controller is designed on the model and its candidates play the truth.
+        name: The controller's name, such as "pid" or "lqr", or a `Tunable` of your own.
+        env: An environment or its id. A `Tunable` may also be tuned in any other Gymnasium environment, for the highest
+            mean return.
+        options: The options that stay as given. Every other gain is searched, so give "pid" `kd=0` for a PI.
+        episodes: How many episodes to tune on, with seeds that are never reported on. None means 48, or 192 if episodes
+            differ in more than start and reference, or 8 in another Gymnasium environment. Most candidates then play
+            only a few, which are weighted to stand for all. If it is given, or commands jitter or get lost, every
+            candidate plays all.
+        delay_tolerance: The share of the assumed system delay and dead time by which they may be off, either way,
+            while the loop stays stable. It needs a loop whose stability can be computed.
+        max_sensitivity: The largest peak sensitivity allowed over the stated ranges; 2 is usual. None means no limit.
+        access: What is known if `nominal` is not the truth. "model" tunes on the nominal model alone, and "truth" drops
+            `nominal`. With None, the controller is designed on the model and its candidates play the truth.
+        **settings: Changes to the environment's settings.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.
+
+    Example:
+        >>> import baselines
+        >>> gains = baselines.tune("pd", options={"kd": 2}, episodes=4, duration=5)
+        >>> sorted(gains)
+        ['kd', 'kp']
+        >>> baselines.spectral_radius("pd", options=gains) < 1
+        True
     """
     task, wrapped = task_in(env, settings)
     if wrapped is not None:

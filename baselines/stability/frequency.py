@@ -26,18 +26,7 @@ _POINTS_DRAWN = 300
 
 @dataclass(frozen=True)
 class LoopMargins:
-    """What `margins` returns. With ranges in the settings, each figure is the worst at their corners and middle.
-
-    Attributes:
-        gain_margin: the factor on the loop's gain that is nearest to 1 among those that put the loop on the edge of
-            stability. It is below 1 if a lower gain does that first, and inf if none does.
-        phase_margin: the change of phase, in degrees, that does so. It is inf if the loop's gain is never 1.
-        peak_sensitivity: Ms, the largest gain of (I + L)⁻¹. Engineers ask for 2 or less.
-        stable: if not, Ms is inf, and the other two are NaN.
-
-    With several inputs, the first two are the worst of breaking one input at a time while the others stay closed. Ms is
-    the largest singular value, with each input counted in its own command range.
-    """
+    """What `margins` returns. Its docstring explains each figure."""
 
     gain_margin: float
     phase_margin: float
@@ -70,18 +59,36 @@ def margins(
 ) -> LoopMargins:
     """Return the gain margin, the phase margin and the peak sensitivity of the exact sampled loop, with its delay.
 
-    The loop is broken at the plant's input, and is that without any limits. A nonlinear plant is linearised.
+    The loop is broken at the plant's input, and a predictor still remembers its own commands. All limits are left out,
+    and a nonlinear plant is linearised. If the settings have ranges, each figure is the worst at their corners, their
+    middle and 14 points between.
+
+    With several inputs, the two margins are the worst of breaking one input at a time while the others stay closed. The
+    peak sensitivity is then the largest singular value of (I + L)⁻¹, with each input counted in its own command range.
 
     Args:
-        controller: a linear law: its name or class, an object, a system of python-control or SciPy, or a `Tunable`.
-        env: an id or an environment. settings: changes to its settings.
-        options: the controller's gains and other options.
+        controller: One with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+            python-control or SciPy.
+        env: An environment or its id.
+        options: The controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: Changes to the environment's settings.
 
     Returns:
-        `LoopMargins`, with `gain_margin` (a ratio), `phase_margin` (degrees), `peak_sensitivity`, `stable` and `loop`.
+        An object with these attributes.
+
+        - `gain_margin`: the factor on the loop's gain, nearest to 1, that puts the loop on the edge of stability. It is
+          below 1 if a lower gain does that first, and inf if none does.
+        - `phase_margin`: the least phase lag that does so, in degrees. It is negative if a lead does that first, and
+          inf if the loop's gain is never 1.
+        - `peak_sensitivity`: Ms, the largest gain of 1/(1 + L). The usual demand is 2 or less.
+        - `stable`: if it is False, Ms is inf and the two margins are NaN.
+        - `loop`: L as a discrete system of python-control, for negative feedback. With ranges, that of the largest Ms.
 
     Example:
-        >>> margins("pid", env, options=tune("pid", env, max_sensitivity=1.6)).phase_margin
+        >>> import baselines
+        >>> found = baselines.margins("lqr")
+        >>> found.stable, round(found.peak_sensitivity, 1)
+        (True, 2.7)
     """
     task = task_for(controller, env, settings)
     design = task.design_of(controller, options)

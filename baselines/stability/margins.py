@@ -68,14 +68,30 @@ def task_for(controller: object, env: Any, settings: Mapping[str, Any]) -> Plant
 def delay_margin(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """Return the least system delay Δs, in seconds, at which the loop is unstable, when the controller knows Δs.
+    """Return the least system delay at which the loop is unstable, when the controller is told that delay.
 
-    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
-    python-control or SciPy.
-    `env` is an id or an environment, which `settings` change.
+    The controller is built again for each delay, with the same gains. For a delay that it is not told of, use
+    `delay_tolerance`. The settings must have no ranges. The search takes steps of an eighth of a period or 3%,
+    whichever is larger, and of 25% beyond 100 periods, so it can miss a narrower unstable band.
 
-    The result is 0 for a loop that is unstable without system delay, and inf, with a warning that says how far the
-    search went, if it finds no limit. A scheme with a fixed `step_size` ends where it no longer fits the period.
+    With a delay per input, the result is that of the quickest, and the others move with it. A plant's dead time comes
+    on top. A scheme with a fixed `step_size` counts as unstable where it does not fit the period.
+
+    Args:
+        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+            python-control or SciPy.
+        env: An environment or its id.
+        options: The controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The delay in seconds, which is 0 if the loop is unstable without system delay. If the search finds no limit, it
+        is inf, and a warning says how far the search went.
+
+    Example:
+        >>> import baselines
+        >>> round(baselines.delay_margin("baseline"), 3)
+        0.418
     """
     loop = _Redesigned(name, task_for(name, env, settings), options)
     start = 0.0
@@ -93,13 +109,27 @@ def delay_margin(
 def delay_tolerance(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> tuple[float, float]:
-    """Return the (low, high) of the true system delay Δs, in seconds, that is stable while the nominal is assumed.
+    """Return the range of true system delays that leave the loop stable, while the controller assumes the nominal one.
 
-    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
-    python-control or SciPy.
-    `env` is an id or an environment, which `settings` change.
+    A plant's dead time is not varied. The settings must have no ranges. The search is that of `delay_margin`, and can
+    miss a narrow unstable band.
 
-    Both ends are NaN if the loop is unstable at the nominal Δs itself.
+    Args:
+        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+            python-control or SciPy.
+        env: An environment or its id.
+        options: The controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The (low, high) of the delay, in seconds. Both are NaN if the loop is unstable at the nominal delay. If the
+        search finds no upper limit, high is inf, and a warning says how far the search went.
+
+    Example:
+        >>> import baselines
+        >>> low, high = baselines.delay_tolerance("truncated", system_delay=0.3)
+        >>> round(low, 2), round(high, 2)
+        (0.0, 0.38)
     """
     task = task_for(name, env, settings)
     design = task.design_of(name, options)
@@ -126,13 +156,27 @@ def tolerance_under(design: Design, settings: Settings) -> tuple[float, float]:
 def period_margin(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """Return the largest stable sample period T, in seconds: where the loop first turns unstable as T grows.
+    """Return the sample period at which the loop first turns unstable as the period grows.
 
-    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
-    python-control or SciPy.
-    `env` is an id or an environment, which `settings` change.
+    The controller is built again for each period, with the same gains, so a discrete system with a fixed `dt` is
+    refused. The settings must have no ranges. If the loop is unstable as it is, the search goes down to the computation
+    delay. It takes the steps of `delay_margin`, and can miss a narrow unstable band.
 
-    From an unstable setting the search goes down to Δc, and gives 0 if no T is stable.
+    Args:
+        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+            python-control or SciPy.
+        env: An environment or its id.
+        options: The controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The period in seconds, which is 0 if none is stable. If the search finds no limit, it is inf, and a warning says
+        how far the search went.
+
+    Example:
+        >>> import baselines
+        >>> round(baselines.period_margin("truncated", system_delay=0.3), 2)
+        0.17
     """
     loop = _Redesigned(name, task_for(name, env, settings), options)
     period = loop.settings.period

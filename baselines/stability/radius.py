@@ -12,15 +12,27 @@ from baselines.tasks.plant_task import DEFAULT_ENV
 def spectral_radius(
     name: Any, env: Any = DEFAULT_ENV, *, options: Mapping[str, Any] | None = None, **settings: Any
 ) -> float:
-    """Return the factor by which the slowest mode of the loop changes per sample: below 1 is stable.
+    """Return the factor by which the slowest mode of the sampled loop changes per sample.
 
-    `name` is a controller with a linear law: its name or class with `options`, an object, or a system of
-    python-control or SciPy.
-    `env` is an id or an environment, which `settings` change.
+    All limits are taken as not reached, and a nonlinear plant is linearised, with a warning. The controller pays its
+    own computation delay, as in `evaluate`, and believes the `nominal` settings. docs/reference/stability.md says which
+    loops can be analysed.
 
-    The command limit is taken as not reached. The controller pays its own Δc, as in `evaluate`, and believes the
-    `nominal` settings. With ranges it is the largest at their corners and middle.
-    A nonlinear plant is linearised, with a warning.
+    Args:
+        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+            python-control or SciPy.
+        env: An environment or its id.
+        options: The controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The spectral radius, which is below 1 for a stable loop. At exactly 1 a mode stays as it is, as with more inputs
+        than sensors. If the settings have ranges, it is the largest at their corners, middle and 14 points between.
+
+    Example:
+        >>> import baselines
+        >>> round(baselines.spectral_radius("truncated", system_delay=0.3), 3)
+        0.978
     """
     task = task_for(name, env, settings)
     design = task.design_of(name, options)

@@ -1,4 +1,4 @@
-"""The paper's theory as functions. docs/explanation/paper.md gives the formulas, and where the paper is loose."""
+"""The paper's theory as functions. docs/explanation/paper.md says where they depart from the paper."""
 
 from baselines.theory.lyapunov import (
     Certificate,

@@ -23,9 +23,24 @@ _HEADROOM = 2.0
 class LoopConstants:
     """What the theorems need to know of a loop, from `loop_constants`.
 
-    c1·‖x̃‖² ≤ V ≤ c2·‖x̃‖², V̇ ≤ −c3·‖x̃‖² and ‖∂V/∂x̃‖ ≤ c4·‖x̃‖. The Lipschitz constants are of the dynamics (L_g), of the
-    law η̄, and of dη̄/dt. `actuator_rate`, `gamma` and `observer_rate` are the diagonals of Λ, Γ and Ω, in 1/s; a full Γ
-    gives the eigenvalues of its symmetric part. `rho` is ρ, by which the observer's error drives η̃.
+    Attributes:
+        c1: The Lyapunov function V is at least c1·‖x̃‖².
+        c2: V is at most c2·‖x̃‖².
+        c3: V̇ is at most −c3·‖x̃‖².
+        c4: ‖∂V/∂x̃‖ is at most c4·‖x̃‖.
+        lipschitz_dynamics: L_g, the Lipschitz constant of the dynamics.
+        lipschitz_law: That of the law η̄.
+        lipschitz_law_rate: That of dη̄/dt.
+        actuator_rate: The diagonal of Λ, in 1/s.
+        gamma: The diagonal of Γ, in 1/s. For a full Γ, the eigenvalues of its symmetric part.
+        observer_rate: The diagonal of Ω, in 1/s.
+        rho: ρ, by which the observer's error drives the actuator's tracking error η̃.
+
+    Example:
+        >>> from baselines import theory
+        >>> loop = theory.loop_constants()
+        >>> round(loop.c1, 3), round(loop.c2, 3)
+        (0.293, 1.707)
     """
 
     c1: float
@@ -43,10 +58,23 @@ class LoopConstants:
 
 @dataclass(frozen=True)
 class Certificate:
-    """A guarantee that ‖z(t)‖ ≤ `overshoot`·‖z(0)‖·exp(−`rate`·t), with t in seconds.
+    """A guarantee that ‖z(t)‖ ≤ overshoot·‖z(0)‖·exp(−rate·t), by the paper's first or second theorem.
 
-    `alpha` and `beta` weigh η̃ and η̂ − η in the Lyapunov function, and exceed `least_alpha` and `least_beta`. The first
-    theorem has no β. `matrix` is K1 or K2, and `decay` its least eigenvalue.
+    Attributes:
+        alpha: α, the weight of η̃ in the Lyapunov function.
+        beta: β, the weight of η̂ − η. None for the first theorem.
+        least_alpha: The limit that α must exceed.
+        least_beta: The limit that β must exceed. None for the first theorem.
+        matrix: K1 or K2.
+        decay: The least eigenvalue of `matrix`.
+        overshoot: The factor by which ‖z‖ may exceed its start.
+        rate: The rate at which the bound decays, in 1/s.
+
+    Example:
+        >>> from baselines import theory
+        >>> certificate = theory.derivative_certificate(theory.loop_constants())
+        >>> round(certificate.overshoot, 2)
+        2.41
     """
 
     alpha: float
@@ -61,9 +89,27 @@ class Certificate:
 
 @dataclass(frozen=True)
 class SampledCertificate:
-    """The third theorem: the predictive controller converges to a ball if T < `longest_period`.
+    """The paper's third theorem: the predictive loop converges to a ball if its period is below `longest_period`.
 
-    `mu`, `nu` and `nu0` are its μ, ν and ν0. `alpha` and `decay` (c3″) are those of the second theorem's `Certificate`.
+    Attributes:
+        mu: The theorem's μ.
+        nu: Its ν.
+        nu0: Its ν0.
+        alpha: α of the second theorem's `Certificate`.
+        decay: c3″, the `decay` of that certificate.
+        longest_period: The limit on the period T, ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds.
+
+    Methods:
+        residual_radius(period, prediction_error, epsilon=1.0): Return the ball's radius δ for a period in seconds and
+            the bound E_RK. An `epsilon` of 1 gives its lower limit, and a `period` of 0 the continuous limit.
+        total_error(period, prediction_error, radius=1.0): Return the term that disturbs V̇ at the end of a period, while
+            ‖z‖ is at most `radius`.
+
+    Example:
+        >>> from baselines import theory
+        >>> certificate = theory.sampled_certificate(theory.loop_constants())
+        >>> round(certificate.residual_radius(period=0, prediction_error=0.001), 2)
+        0.09
     """
 
     mu: float
@@ -109,11 +155,26 @@ def loop_constants(
     literal_rho: bool = False,
     **settings: Any,
 ) -> LoopConstants:
-    """Return the theorems' constants for the linear plant of `env`, an id or an environment, which `settings` change.
+    """Return the constants that the paper's theorems need, for a linear plant under its own law.
 
-    V = x̃ᵀPx̃, where AᵀP + PA = −`weight` (the identity by default) for the nominal closed loop A.
-    `options` are the plant's gains, `gamma`, `observer` and `observer_rate`. Lipschitz constants are spectral norms.
-    ρ is ‖Λ − Γ + ∂(dη̄/dt)/∂η‖; with `literal_rho` it is the paper's max eig(Γ − Λ), which is too small.
+    The Lyapunov function is V = x̃ᵀPx̃, where AᵀP + PA = −Q for the undelayed closed loop A. The Lipschitz constants are
+    spectral norms.
+
+    Args:
+        env: An environment or its id. It needs a linear plant with measured states, and one delay for all channels.
+        options: The plant's gains, `gamma`, `observer` and `observer_rate`, as for the controller "observer". None
+            means their defaults.
+        weight: Q, a symmetric positive definite matrix. None means the identity.
+        literal_rho: Whether ρ is the paper's max eig(Γ − Λ), which is too small, in place of ‖Λ − Γ + ∂(dη̄/dt)/∂η‖.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The `LoopConstants`.
+
+    Example:
+        >>> from baselines import theory
+        >>> theory.loop_constants().rho, theory.loop_constants(literal_rho=True).rho
+        (2.0, 0.0)
     """
     nominal = PlantTask(env, settings).settings().nominal_model
     plant = linear_system(nominal)
@@ -151,21 +212,43 @@ def loop_constants(
 
 
 def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> Certificate:
-    """Return the certificate of the first theorem, for z = [x̃; η̃].
+    """Return the first theorem's guarantee, for z = [x̃; η̃] under the law "derivative".
 
     K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min).
 
-    `loop` is from `loop_constants`. `alpha` is α, by default twice that limit.
+    Args:
+        loop: The result of `loop_constants`.
+        alpha: α, the weight of η̃. None means twice its lower limit.
+
+    Returns:
+        A `Certificate` whose `matrix` is K1.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.derivative_certificate(theory.loop_constants()).least_alpha, 3)
+        0.291
     """
     least, alpha, matrix = _tracking_block(loop, loop.actuator_rate.min(), alpha)
     return _certificate(loop, matrix, alpha, None, least, None)
 
 
 def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: float | None = None) -> Certificate:
-    """Return the certificate of the second theorem, for z = [x̃; η̃; η̂ − η].
+    """Return the second theorem's guarantee, for z = [x̃; η̃; η̂ − η] under the law "observer".
 
     K2 is positive definite if α > c4²·L_g²/(8·c3·γ_min) and β > 2·c3·α²·ρ²/(ω_min·(8·c3·α·γ_min − c4²·L_g²)).
-    `loop` is from `loop_constants`. `alpha` and `beta` default to twice those limits, and β to no less than α.
+
+    Args:
+        loop: The result of `loop_constants`.
+        alpha: α, the weight of η̃. None means twice its lower limit.
+        beta: β, the weight of η̂ − η. None means twice its lower limit, and no less than α.
+
+    Returns:
+        A `Certificate` whose `matrix` is K2.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.observer_certificate(theory.loop_constants()).least_beta, 3)
+        0.047
     """
     least_alpha, alpha, block = _tracking_block(loop, loop.gamma.min(), alpha)
     omega = loop.observer_rate.min()
@@ -179,7 +262,24 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
 def sampled_certificate(
     loop: LoopConstants, alpha: float | None = None, beta: float | None = None
 ) -> SampledCertificate:
-    """Return the third theorem's constants, on the Lyapunov function of `observer_certificate(loop, alpha, beta)`."""
+    """Return the third theorem's guarantee for the sampled predictive loop.
+
+    It uses the Lyapunov function of `observer_certificate`. Its limit on the period is sufficient, and far from
+    necessary: `baselines.period_margin` gives the exact one.
+
+    Args:
+        loop: The result of `loop_constants`.
+        alpha: α, the weight of η̃. None means twice its lower limit.
+        beta: β, the weight of η̂ − η. None means twice its lower limit, and no less than α.
+
+    Returns:
+        A `SampledCertificate`.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.sampled_certificate(theory.loop_constants()).longest_period, 5)
+        0.00094
+    """
     base = observer_certificate(loop, alpha, beta)
     g, law, rate = loop.lipschitz_dynamics, loop.lipschitz_law, loop.lipschitz_law_rate
     lam, gamma, omega = (float(each.max()) for each in (loop.actuator_rate, loop.gamma, loop.observer_rate))

@@ -18,11 +18,25 @@ from delay_gym.settings.nominal import INSTANT
 def feasible_step_sizes(
     order: int, system_delay: float, sample_period: float = math.inf, **hardware: float
 ) -> tuple[float, float]:
-    """Return the (low, high) of the step size h: [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0].
+    """Return the range of step sizes with which a prediction fits the sample period.
 
-    p is `order` (1 to 4), Δs `system_delay` and T `sample_period`. With the default T, for T = Δc, the lower end is
-    p·C_f + C_0 and is itself not feasible. Times are in seconds.
-    `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
+    The range is [(T + Δs)/(T − C_η)·(p·C_f + C_0), Δs + C_η + p·C_f + C_0]. If T is the computation delay, the lower
+    end is p·C_f + C_0, and is itself not feasible.
+
+    Args:
+        order: The Runge-Kutta order p, from 1 to 4.
+        system_delay: The system delay Δs, in seconds.
+        sample_period: The sample period T, in seconds. inf means that T is the computation delay.
+        **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
+            `delay_gym.ComputationModel`. By default they are the paper's.
+
+    Returns:
+        The (low, high) of the step size h, in seconds.
+
+    Example:
+        >>> from baselines import theory
+        >>> [round(h, 3) for h in theory.feasible_step_sizes(4, system_delay=0.2, sample_period=0.1)]
+        [0.08, 0.245]
     """
     model = ComputationModel(order, 1, **hardware)
     period = values.number("sample_period", sample_period, positive=True, high=math.inf, time=True)
@@ -32,19 +46,43 @@ def feasible_step_sizes(
 
 
 def computation_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
-    """Return Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0).
+    """Return the time that the predictor takes to compute, counting fractions of a step as the paper does.
 
-    p is `order` (1 to 4), h `step_size` and Δs `system_delay`. Times are in seconds.
-    `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
+    Args:
+        order: The Runge-Kutta order p, from 1 to 4.
+        step_size: The step size h, in seconds.
+        system_delay: The system delay Δs, in seconds.
+        **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
+            `delay_gym.ComputationModel`. By default they are the paper's.
+
+    Returns:
+        Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0), in seconds.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.computation_delay(4, step_size=0.1, system_delay=0.2), 3)
+        0.081
     """
     return ComputationModel(order, None, step_size, **hardware).delay(values.seconds("system_delay", system_delay))
 
 
 def total_delay(order: int, step_size: float, system_delay: float, **hardware: float) -> float:
-    """Return Δ = Δc + Δs = (Δs + C_η)·h / (h − p·C_f − C_0).
+    """Return the predictor's computation delay plus the system delay.
 
-    p is `order` (1 to 4), h `step_size` and Δs `system_delay`. Times are in seconds.
-    `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
+    Args:
+        order: The Runge-Kutta order p, from 1 to 4.
+        step_size: The step size h, in seconds.
+        system_delay: The system delay Δs, in seconds.
+        **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
+            `delay_gym.ComputationModel`. By default they are the paper's.
+
+    Returns:
+        Δ = Δc + Δs = (Δs + C_η)·h / (h − p·C_f − C_0), in seconds.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.total_delay(4, step_size=0.1, system_delay=0.2), 3)
+        0.281
     """
     return computation_delay(order, step_size, system_delay, **hardware) + values.seconds("system_delay", system_delay)
 
@@ -52,10 +90,25 @@ def total_delay(order: int, step_size: float, system_delay: float, **hardware: f
 def prediction_error_bound(
     order: int, step_size: float, delay: float, *, smoothness: float, lipschitz: float, model_error: float = 0.0
 ) -> float:
-    """Return E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), which bounds the norm of the predicted state's error.
+    """Return the paper's bound on the norm of the predicted state's error.
 
-    p is `order` (1 to 4); h is `step_size` and Δ `delay`, in seconds. M is `smoothness` and L_RK `lipschitz` (1/s), as
-    from `prediction_constants`. w is `model_error`, a bound on the error of the state's rate.
+    It holds while the command is constant, and leaves out the error that jumps between commands cause.
+
+    Args:
+        order: The Runge-Kutta order p, from 1 to 4.
+        step_size: The step size h, in seconds.
+        delay: The total delay Δ over which the state is predicted, in seconds.
+        smoothness: M, as from `prediction_constants`. For a nonlinear plant you supply it.
+        lipschitz: L_RK, in 1/s, from the same source.
+        model_error: w, a bound on the model's error in the state's rate.
+
+    Returns:
+        E_RK = (M·h^p + w)/L_RK · (exp(L_RK·Δ) − 1), in the state's units.
+
+    Example:
+        >>> from baselines import theory
+        >>> round(theory.prediction_error_bound(1, 0.1, delay=0.3, smoothness=2, lipschitz=1), 3)
+        0.07
     """
     order = values.whole("order", order, 1, 4)
     delay = values.seconds("delay", delay)
@@ -71,11 +124,26 @@ def prediction_error_bound(
 def prediction_constants(
     order: int, step_size: float, env: Any = DEFAULT_ENV, *, radius: float = 1.0, **settings: Any
 ) -> tuple[float, float]:
-    """Return (M, L_RK) of a linear plant's [x; η], while the command is constant and ‖[x; η; u]‖ ≤ `radius`.
+    """Return the constants M and L_RK of `prediction_error_bound` for a linear plant.
 
-    p is `order` (1 to 4) and h `step_size`, in seconds. `env` is an id or an environment, which `settings` change.
-    With F the generator of [x; η; u], one step multiplies by R = Σ_{k ≤ p} (hF)^k/k!. So M is
-    `radius`·‖exp(hF) − R‖/h^(p+1), and L_RK is the norm of (R − I)/h on [x; η].
+    Under a constant command, z = [x; η; u] obeys ż = F·z, and one Runge-Kutta step multiplies z by R, the sum of
+    (hF)^k/k! for k ≤ p. So M = radius·‖exp(hF) − R‖/h^(p+1) bounds the local error, and L_RK is the norm of (R − I)/h
+    on [x; η].
+
+    Args:
+        order: The Runge-Kutta order p, from 1 to 4.
+        step_size: The step size h, in seconds.
+        env: An environment or its id. It needs a linear plant with measured states, and one delay for all channels.
+        radius: The largest ‖z‖ for which M is to hold.
+        **settings: Changes to the environment's settings.
+
+    Returns:
+        The pair (M, L_RK), with L_RK in 1/s.
+
+    Example:
+        >>> from baselines import theory
+        >>> [round(each, 1) for each in theory.prediction_constants(4, step_size=0.1)]
+        [34.7, 4.0]
     """
     nominal = PlantTask(env, settings).settings().nominal_model
     plant = linear_system(nominal)
@@ -107,11 +175,27 @@ def best_scheme(
     model_error: float = 0.0,
     **hardware: float,
 ) -> ComputationModel:
-    """Return the feasible (p, h) with the least E_RK, for the same M and L_RK at every order, as in the paper.
+    """Return the feasible order and step size with the least `prediction_error_bound`.
 
-    The result holds them as `order` and `step_size`. `system_delay` and `sample_period` are in seconds; the default
-    period is for T = Δc. `smoothness` is M, `lipschitz` L_RK and `model_error` w, as in `prediction_error_bound`.
-    `hardware` is `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), by default the paper's.
+    As in the paper, M and L_RK are taken to be the same at every order.
+
+    Args:
+        system_delay: The system delay Δs, in seconds.
+        sample_period: The sample period T, in seconds. inf means that T is the computation delay.
+        smoothness: M, as from `prediction_constants`. For a nonlinear plant you supply it.
+        lipschitz: L_RK, in 1/s, from the same source.
+        model_error: w, a bound on the model's error in the state's rate.
+        **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
+            `delay_gym.ComputationModel`. By default they are the paper's.
+
+    Returns:
+        A `delay_gym.ComputationModel` with that `order` and `step_size`.
+
+    Example:
+        >>> from baselines import theory
+        >>> best = theory.best_scheme(0.2, 0.1, smoothness=30, lipschitz=4)
+        >>> best.order, round(best.step_size, 3)
+        (4, 0.08)
     """
     constants = {"smoothness": smoothness, "lipschitz": lipschitz, "model_error": model_error}
     candidates: list[tuple[float, int, float]] = []
