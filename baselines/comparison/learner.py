@@ -26,18 +26,44 @@ from delay_gym import InputError, values
 
 
 class Learner:
-    """A way of training of your own, which `compare`, `sweep` and the suite call for each task and training seed.
+    """A training function of your own, which `compare`, `sweep` and the suite call for each task and training seed.
+
+    It also serves as a decorator. The function must use its `seed`: seeds whose policies play exactly alike count as
+    one, with a warning. You also get a warning if the policy ends worse than doing nothing, or if the training played
+    an episode that is reported on. If it learns from true states, parameters or gradients, set `privileged = True` on
+    the function or on the `Learner`, so that tables mark it with `*`.
+
+    If the function has a further parameter `report`, it may call `report(steps, policy)` as it learns. That scores the
+    policy on 32 validation episodes, adds the mean cost to the learning curve, and returns it, so it also serves to
+    pick a checkpoint. In an environment that is not ours, it is the mean return of 5 episodes. A number in place of the
+    policy is added as it is. The comparison's report draws all curves, and its `learning.csv` holds them.
+
+    Each training gets a folder under `runs/` in the comparison's output folder:
+
+    - `training.json` has the label, the seed and the settings, and at the end the training's time and curve.
+    - `curve.csv` is written at each `report`, so it outlives a kill.
+    - `model.zip` and `vecnormalize.pkl` hold a model of Stable-Baselines3, for `load_agent`.
+    - `policy.pkl` holds any policy that those two do not hold in full, if it can be pickled.
+
+    A repeated comparison reuses a finished training, also for other episodes, if its saved policy still plays exactly
+    as it did. Unfinished trainings begin again. Reuse unpickles these files, so continue only in a folder that you
+    trust.
 
     Args:
-        train: train(env_id, settings, seed) returns a policy for `baselines.make_vec_env(env_id, **settings)`. If it
-            has a further parameter `report`, it may call report(steps, policy) as it learns. That scores the policy on
-            validation episodes, adds the mean cost to the learning curve, and returns it. In somebody else's
-            environment it is the mean return. A number in place of the policy is added as it is.
+        train: a function `train(env_id, settings, seed)` that returns a policy for the environments of
+            `make_vec_env(env_id, **settings)`, or a pair of the policy and its wrapped environment. It may use
+            `SubprocVecEnv` or `DifferentiableEnv`.
 
     Example:
-        >>> def train(env_id, settings, seed):
-        ...     return PPO("MlpPolicy", make_vec_env(env_id, 8, **settings), seed=seed).learn(100_000)
-        >>> compare({"mine": Learner(train), "lqr": "lqr"}, vary={"system_delay": [0.1, 0.4]}, seeds=3)
+        >>> from stable_baselines3 import PPO
+        >>> import baselines
+        >>> @baselines.Learner
+        ... def train(env_id, settings, seed):
+        ...     envs = baselines.make_vec_env(env_id, n_envs=8, **settings)
+        ...     return PPO("MlpPolicy", envs, n_steps=32, seed=seed).learn(256)  # far too few steps to learn
+        >>> result = baselines.compare({"mine": train, "lqr": "lqr"}, episodes=3, duration=1)
+        >>> sorted(row["policy"] for row in result.summary)
+        ['lqr', 'mine']
     """
 
     def __init__(self, train: Callable[..., Any]) -> None:

@@ -71,11 +71,31 @@ def open_run(run: Path, recipe: Recipe) -> Agent:
 def load_agent(
     run: str | os.PathLike[str], *, statistics: str | os.PathLike[str] | None = None
 ) -> Agent | foreign_models.ForeignAgent:
-    """Opens a trained agent as a policy for `evaluate` and `compare`.
+    """Open a trained agent as a policy for `evaluate` and `compare`.
 
-    `run` is a folder of `delay-gym train`, of which nothing is unpickled; or an RL Zoo folder or a model's zip, which
-    are unpickled and so must be trusted. `statistics` names the file that `VecNormalize.save` wrote for a zip.
-    The result has Stable-Baselines3's `predict`, the `model` inside, and the `settings` of its training, if known.
+    A folder of `delay-gym train` is opened without unpickling, at its last whole checkpoint. A zip, a statistics file
+    and an RL Zoo folder are unpickled, so open only those that you trust. It needs the `train` extra.
+
+    Args:
+        run: the path of a folder of `delay-gym train`, of an RL Zoo folder, or of a model's zip from
+            Stable-Baselines3, sb3-contrib or SBX.
+        statistics: for a zip, the file that `VecNormalize.save` wrote. None means that there is no such file.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`. It has the `model` inside, the `num_timesteps` of its training,
+        and the `settings` of its training in one of our environments, or None if those are not known.
+
+        An agent of `delay-gym train` needs no wrappers, and has all its hyperparameters in `recipe.hyperparameters`.
+        If it was trained in an environment that is not ours, score it with
+        `evaluate(agent, agent.recipe.env, **agent.recipe.settings)`.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> import baselines
+        >>> PPO("MlpPolicy", baselines.make_vec_env(), n_steps=64).learn(64).save("model.zip")
+        >>> agent = baselines.load_agent("model.zip")
+        >>> agent.num_timesteps
+        64
     """
     for name, given in (("run", run), ("statistics", "" if statistics is None else statistics)):
         if not isinstance(given, str | os.PathLike):

@@ -27,14 +27,28 @@ Infos = list[dict[str, Any]]
 
 
 def make_vec_env(env: Any = DEFAULT_ENV, n_envs: int = 1, *, seed: int | None = None, **settings: Any) -> VecEnv:
-    """Return a `VecEnv` that acts as Stable-Baselines3's `DummyVecEnv` of `n_envs` copies of `env`, in one batch.
+    """Return a Stable-Baselines3 `VecEnv` of delayed environments, for a training loop of your own.
 
-    `env` is an id or an environment. `settings` change its settings, and may include `render_mode` and
-    `max_episode_steps`. With a `seed`, environment i is seeded `seed + i` at the first reset.
+    For one of our environments, it matches a `DummyVecEnv` step for step, but simulates all copies in one batch. For
+    any other, it is a `DummyVecEnv` of copies behind a delay wrapper. It needs the `train` extra.
 
-    `env` may also be the id of any other Gymnasium environment. `settings` then delay it as they do in `evaluate`, and
-    the result is a `DummyVecEnv`. Give `observe_actions=True` for an agent that sees the actions in flight, and
-    `reveal=True` for the undelayed observation in each `info`.
+    Args:
+        env: the id of any Gymnasium environment, or one of our own as an object.
+        n_envs: the number of copies.
+        seed: seeds copy i with `seed + i` at the first reset. Keep these seeds below 1,000,000, where the reported
+            episodes begin. None leaves the seeding to the model.
+        **settings: the settings that `evaluate` takes, such as `system_delay=0.3` in seconds, and also `render_mode`
+            and `max_episode_steps`. In an environment that is not ours, give `observe_actions=True` to show the
+            actions in flight, and `reveal=True` for the undelayed observation in each `info`.
+
+    Returns:
+        The `VecEnv`, which has not been reset yet.
+
+    Example:
+        >>> import baselines
+        >>> envs = baselines.make_vec_env("Pendulum-v1", n_envs=4, system_delay="2 steps", observe_actions=True)
+        >>> envs.reset().shape  # Pendulum's three numbers, and two actions
+        (4, 5)
     """
     own = {key: settings.pop(key) for key in ("render_mode", "max_episode_steps") if key in settings}
     vector: VecEnv

@@ -18,15 +18,34 @@ from delay_gym import InputError, Settings, values
 
 
 class ResidualWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Sends clip(the controller's action + `scale`·the agent's action).
+    """A wrapper in which an agent learns a correction to a controller.
 
-    The observation gains the controller's action as its last entries. The controller's memory holds the
-    commands really sent, so its predictions stay right. When it is scored, the agent pays the controller's Δc too.
+    It sends the controller's action plus `scale` times the agent's, clipped to the limits, and appends the controller's
+    action to the observation. The controller remembers the commands that were really sent, so its predictions stay
+    right.
+
+    When the agent is scored under other settings, the controller still assumes those of the training, such as the
+    delay. The agent then also pays its controller's computation delay, so train with that delay. For `predictive` with
+    its default options, that is `computation_delay={"order": 4, "steps": 3}`.
 
     Args:
         env: one of our environments, with its own observations and actions.
-        controller: its name, as for `make_policy`. options: its gains and other options.
-        scale: the largest correction, in units of the action, which spans −1 to 1. Above 0, and at most 2.
+        controller: the controller to correct, as `make_policy` takes it.
+        options: the controller's gains and other options. None keeps its defaults.
+        scale: the largest correction, above 0 and at most 2. It is in units of the action, which spans −1 to 1.
+
+    Methods:
+        policy(model): Return a model that was trained in this wrapper as a policy for the plain environment.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> import baselines
+        >>> env = gym.make("delay_gym:DelayedDoubleIntegrator-v0", system_delay=0.3)
+        >>> residual = baselines.ResidualWrapper(env, "lqg", options={"effort": 2}, scale=0.3)
+        >>> model = PPO("MlpPolicy", residual, n_steps=64, seed=0).learn(64)
+        >>> baselines.evaluate(residual.policy(model), env, episodes=2).diverged.tolist()
+        [False, False]
     """
 
     def __init__(

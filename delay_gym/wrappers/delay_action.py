@@ -33,39 +33,58 @@ UNSTATED_DELAY = _Unstated(1)
 
 
 class DelayAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Applies each action `delay` steps after it was given. The newest action to have arrived is held.
+    """A wrapper that delays the actions and observations of any Gymnasium environment.
+
+    Each action is applied `delay` steps after it was given, and the newest action to have arrived is held. The wrapper
+    cannot cut another environment's step. So under a fractional delay or a lag, a step gets the time-weighted mean of
+    its actions, which is an approximation: for a MuJoCo task, use `DelayMujoco`. A control cost is charged on the
+    action that is applied.
+
+    docs/reference/wrappers.md has what the wrappers share: the keys of `info`, the options of `reset`, and chunks.
 
     Args:
-        env: any environment.
-        delay: in steps. A `Box` of floats takes fractions: the step then gets the time-weighted mean of its actions,
-            which is an approximation. Other spaces take whole steps only. It may also be a time such as "40ms", or
-            a dict with `low` and `high` or with `values` and `probabilities`, and with `per`: "step" or "episode".
-            Two integers as ends draw whole steps. A bare (low, high) pair is drawn per step, with a warning.
-        lag: the time constant of a first-order lag behind the delay (`Box` only), in steps or as a time such as
-            "40ms". The step gets the lag's mean output.
-        observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
-            and then the lag's state if there is a lag. A number says how many actions.
-        neutral_action: what is held until the first action arrives, or a function from the first observation to
-            that. By default the action nearest to 0.
-        measurement_delay: of the observations, written as `delay`. The policy gets the newest that has arrived, and
-            until then the first, so a fraction of a step counts as a whole one. `{"per_part": {...}}` gives a delay
-            for each key of a `Dict`, or for slices of a vector such as "0:8".
-        link: further delay and loss, as a dict of our own environments' settings, in seconds: `system_delay`,
-            `computation_delay`, `computation_jitter`, `jitter`, `loss`, `latency_trace`. It adds to `delay`. An action
-            that cannot be mixed waits for the next whole step.
-        sample_period: the seconds of one step, for delays in seconds. By default the environment's `dt`.
-        chunk: as in our own environments: an action holds `length` of the environment's, and a `step` takes `every`
-            of its steps and sums their rewards. `info` then also gains `stale_steps` and `steps_taken`.
-        observe_ages: flattens the observation and appends its age in steps, or that of each part, and then the age
-            that the acting action had when it was taken. A list says which parts.
-        reveal: puts the environment's present observation into `info["undelayed_observation"]`.
-        delay_reward: pays each reward when the observation has reached its step, and at an episode's end all the rest.
+        env: the environment to delay.
+        delay: the actions' delay, 1 step by default. A bare number is steps. It may also be a time such as `"40ms"`,
+            or a random delay such as `{"low": 1, "high": 3}` (docs/reference/delays.md). A fraction of a step needs
+            an action space that is a `Box` of floats.
+        lag: the time constant of a first-order lag after the delay, in steps or as a time. It needs a `Box` of floats.
+        observe_actions: True flattens the observation and appends the actions whose effect may not show in it yet,
+            newest first. They cover the action delay plus the measurement delay. A number appends that many actions,
+            whatever the delay. If there is a lag, its output follows them.
+        neutral_action: the action that is held until the first one arrives, or a function from the first observation
+            to that action. By default it is the action nearest to 0.
+        measurement_delay: the observations' delay, written like `delay`. The policy gets the newest observation that
+            has arrived, or else that of the reset, so a fraction of a step counts as a whole one. For an independent
+            delay on each key of a `Dict` or each slice of a vector, write `{"per_part": {"0:8": 1, "8:17": 3}}`. A
+            part that is not listed has no delay.
+        link: further delay and loss, which add to `delay`. It is a dict of `system_delay`, `computation_delay`,
+            `computation_jitter`, `jitter`, `loss` and `latency_trace`, with times in seconds
+            (docs/reference/links.md). Unless actions are a `Box` of floats, one that arrives within a step waits for
+            the next step.
+        sample_period: the length of one step in seconds, which times in seconds need. By default it is the
+            environment's `dt`, or CartPole's `tau`.
+        chunk: makes each action a plan, such as `{"length": 8, "every": 4}`. An action then holds `length` of the
+            environment's actions, and one `step` takes `every` of its steps and sums their rewards.
+        observe_ages: True flattens the observation and appends its age in steps, or each part's age, and last the
+            `action_age` at the time of that observation. These come after the actions. A list such as
+            `["0:8", "8:17"]` appends those parts' ages whatever is delayed, and `":"` stands for the oldest part.
+        reveal: whether to put the present observation into `info["undelayed_observation"]`, for a critic or a teacher.
+        delay_reward: whether a step's reward waits until the observation is as new as that step's end. Otherwise the
+            reward tells of the present. The last step pays the rest, so the return is unchanged, provided that any
+            `TimeLimit` lies inside this wrapper.
 
-    `info` gains `applied_action`, and the ages in steps `action_age` and `observation_age`. The reset options `delay`,
-    `system_delay` and `measurement_delay` fix that delay for one episode, within its stated range.
+    Attributes:
+        actions_shown: the number of actions that are appended to the observation.
 
     Example:
-        env = DelayAction(gym.make("Pendulum-v1"), delay=2, measurement_delay=1, observe_actions=True)
+        >>> import gymnasium as gym
+        >>> from delay_gym.wrappers import DelayAction
+        >>> env = DelayAction(gym.make("Pendulum-v1"), delay=1.5, observe_actions=True)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation.shape  # Pendulum's three numbers, and two actions
+        (5,)
+        >>> [env.step([2.0])[4]["applied_action"].item() for _ in range(3)]
+        [0.0, 1.0, 2.0]
     """
 
     def __init__(

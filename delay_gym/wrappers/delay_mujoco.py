@@ -33,34 +33,50 @@ _NEUTRAL = 'a control, "hold", or a function of the first observation'
 
 
 class DelayMujoco(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Sends each action over our link, and cuts the physics step at the instant when it arrives.
+    """A wrapper that delays a MuJoCo task exactly, by cutting the physics step at the instant when an action arrives.
+
+    With no delay it equals the bare task bit for bit. With a delay of whole steps, the task moves as it would if it
+    were given each action that many steps late. Limits and contacts are as soft in a cut step as in a whole one, and
+    you get a warning where the model's integrator does not allow that. It needs the `mujoco` extra.
+
+    The task's control cost is charged on the action that is issued, not on the one that acts. After a step, `data.ctrl`
+    holds the issued control, because Humanoid and HumanoidStandup charge for it there.
+
+    docs/reference/wrappers.md has what the wrappers share: the keys of `info`, the options of `reset`, and chunks.
 
     Args:
-        env: a MuJoCo environment of Gymnasium, wrapped or not.
-        system_delay: and the other link settings, in seconds and as in our own environments: `computation_delay`,
-            `computation_jitter`, `jitter`, `loss`, `latency_trace`, `actuator_rate`. By default there is no delay
-            and no lag. The sample period is the environment's `dt`. A delay may be text such as "5 steps".
-            `system_delay` may also be a dict with `low` and `high` or with `values` and `probabilities`, with `per`:
-            "step" or "episode", and with `unit`: "seconds" or "steps". A bare (low, high) pair is drawn per episode,
-            with a warning.
-        observe_actions: flattens the observation and appends the actions that may not show in it yet, newest first,
-            and then the actuator's output if it lags. A number says how many actions.
-        measurement_delay: of the observations, written as `system_delay`. It may be any real time. The policy gets
-            the newest that has arrived, and until then the first. `{"per_part": {...}}` gives a delay for each key of a
-            `Dict`, or for slices of a vector such as "0:8".
-        neutral_action: the control until the first arrival, which is 0 by default. "hold" tells each position servo
-            to stay where the reset put it. A function gets the first observation, and returns the control.
-        chunk: as in our own environments: an action holds `length` of the task's, and a `step` takes `every` of its
-            steps and sums their rewards. `info` then also gains `stale_steps` and `steps_taken`.
-        observe_ages: and `reveal` and `delay_reward` are those of `DelayAction`.
+        env: a MuJoCo environment of Gymnasium, wrapped or not. Its `dt` is the sample period.
+        system_delay: the actions' delay. A bare number is seconds, so write `"5 steps"` for five steps. It may also be
+            random, such as `{"low": "1 step", "high": "5 steps"}` (docs/reference/delays.md).
+        observe_actions: True flattens the observation and appends the actions whose effect may not show in it yet. A
+            number appends that many actions. `DelayAction` has the details.
+        measurement_delay: the observations' delay, written like `system_delay`, or per part as in `DelayAction`. For
+            a fraction of a step, the observation is read between steps with the task's `_get_obs()`, which changes no
+            trajectory. Wrappers that change the observation must then lie outside this one.
+        neutral_action: the control until the first action arrives. The default is 0, which sends a position servo to
+            0. `"hold"` sets each servo to the pose of the reset, and the other controls to 0. You can also give the
+            controls, or a function from the first observation to them. They are in the units of `data.ctrl`, so put a
+            wrapper such as `RescaleAction` outside this one.
+        chunk: makes each action a plan, as in `DelayAction`. The control cost is then charged on the mean of the
+            entries that play in each step.
+        observe_ages: whether to append the ages of the observation and the action, as in `DelayAction`.
+        reveal: whether to put the present observation into `info`, as in `DelayAction`.
+        delay_reward: whether each reward travels with its observation, as in `DelayAction`.
+        **link: `computation_delay`, `computation_jitter`, `jitter` and `latency_trace` in seconds, the probability
+            `loss`, and `actuator_rate` in 1/s, as in our own environments (docs/reference/links.md). By default there
+            is no further delay and no lag. A lagging actuator applies its exact mean over each physics step, or part
+            of one. It keeps to `ctrlrange`, unless the model disables `clampctrl`.
 
-    The task's control cost is charged on the action that is issued, or with a chunk on the mean of what plays.
-    `info` gains `applied_action`, which is the mean control of the step, and the ages in steps `action_age` and
-    `observation_age`. The reset options `system_delay` and `measurement_delay` fix that delay for one episode, within
-    its stated range.
+    Attributes:
+        actions_shown: the number of actions that are appended to the observation.
 
     Example:
-        env = DelayMujoco(gym.make("Hopper-v5"), "20ms", measurement_delay="1 step", observe_actions=True)
+        >>> import gymnasium as gym
+        >>> from delay_gym.wrappers import DelayMujoco
+        >>> env = DelayMujoco(gym.make("InvertedPendulum-v5"), "50ms")  # a step takes 40 ms
+        >>> observation, info = env.reset(seed=0)
+        >>> [round(env.step([1.0])[4]["applied_action"].item(), 2) for _ in range(3)]
+        [0.0, 0.75, 1.0]
     """
 
     def __init__(

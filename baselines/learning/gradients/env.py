@@ -27,29 +27,72 @@ import torch  # noqa: E402
 class DifferentiableEnv:
     """A batch of environments whose observations and costs are torch tensors that autograd follows to the actions.
 
-    The plant's state and the commands in flight link each step to those before, as the memory of an RNN does, until
-    `reset`, `detach` or a step under `torch.no_grad()`. The gradient is 0 for an action beyond ±1, and does not see the
-    jump in cost where an episode terminates. It is also 0 where a `rate_limit` or a `deadband` takes an action's effect
-    away, but passes through `measurement_resolution` as if there were no rounding. `observation="predicted"` and second
-    derivatives are refused.
+    It works on every plant and link, and needs the `train` extra. The derivatives are those of the true plant, so a
+    learner that uses them is privileged.
+
+    The plant's state and the commands in flight link each step to the earlier ones, like the memory of an RNN. You can
+    call `backward` at any step, on any function of the observations and costs, and also after a `reset`. A second pass
+    through the same steps needs `retain_graph=True`. `reset`, `detach` and a step under `torch.no_grad()` cut the
+    graph. Keep `step` out of `torch.utils.checkpoint`, which would call it twice and move the simulator twice.
+
+    An episode's draws, such as its delays, losses and noise, are held fixed. The slopes of a period are differences of
+    the plant's own flow, with a nudge of 1e-6. So a kink in the dynamics, such as a clip, costs accuracy: on a cart
+    with kinks, the gradient was off by up to 0.7%. Where there is no derivative, this happens:
+
+    =====================================  ===========================================================================
+    Where                                  What happens
+    =====================================  ===========================================================================
+    an action beyond ±1                    It is clipped, and its gradient is 0. End the policy in a `tanh`.
+    passing `max_error`                    The gradient does not see the jump in cost, and the forfeit is a constant.
+                                           With `max_error=None`, every step has a slope.
+    a jump, such as dry friction           `backward` warns if another nudge gives other slopes in more than 0.1% of a
+                                           stretch of periods. Train on a smooth version, such as `tanh(v / 0.01)`.
+    an `output` that changes in steps      Its reading has a gradient of 0, with a warning.
+    dynamics that round their input        The gradient can be 0, with no warning.
+    a command held back by `rate_limit`    Its gradient goes to the command before it.
+    a command within a `deadband`          Only its cost has a gradient.
+    `measurement_resolution`               The gradient passes as if there were no rounding.
+    =====================================  ===========================================================================
+
+    These are refused: second derivatives, `observation="predicted"`, a random `measurement_delay`, and a chunk's
+    `blend` under a `rate_limit` on a random link.
 
     Args:
         env_id: the id of one of our environments, or such an environment.
         num_envs: the number of episodes that are played together.
-        settings: what `gym.make` takes, such as `system_delay=0.3` (seconds) or `scenario="wireless"`.
+        **settings: what `gym.make` takes, such as `system_delay=0.3` in seconds, or `scenario="wireless"`.
+
+    Methods:
+        reset(seed=None): Start an episode in every environment, and return the observations. Environment i is seeded
+            `seed + i`, or `seed[i]`. Without a seed, each goes on to its next episode. Observations have the vector
+            environment's float32 values, in torch's default dtype.
+        step(action): Play a row of `action` in each environment, and return `(observation, cost, done)`. `action` is
+            a tensor of any float dtype, or an array. `cost` is in float64, summed over the periods of a chunk, and
+            includes the forfeit for the steps that a terminated episode misses. Its sum times `settings.period` is the
+            cost that `evaluate` reports, except that `evaluate` raises a terminated episode's cost above its optimum.
+            Nothing resets by itself: an episode that is `done` repeats its last observation at no cost, and a step
+            after the `duration` raises an error.
+        detach(): Cut the graph, for truncated backpropagation, and return the latest observations.
 
     Attributes:
-        num_envs, settings, observation_layout, single_observation_space, single_action_space: those of the vector
-            environment.
+        num_envs: the number of episodes that are played together.
+        settings: the environment's `Settings`.
+        observation_layout: a dict from the name of each part of an observation to its slice.
+        single_observation_space: the space of one environment's observation.
+        single_action_space: the space of one environment's action.
 
     Example:
-        >>> env = DifferentiableEnv("DelayedDoubleIntegrator-v0", 64, system_delay=0.3)
+        >>> import torch
+        >>> import baselines
+        >>> env = baselines.DifferentiableEnv("DelayedDoubleIntegrator-v0", 64, system_delay=0.3)
         >>> gains = torch.tensor([[-0.2], [-0.3]], requires_grad=True)
         >>> observation, loss = env.reset(seed=0), 0.0
         >>> for _ in range(50):
-        ...     observation, cost, done = env.step(observation[:, :2] @ gains)
+        ...     observation, cost, done = env.step(observation[:, env.observation_layout["error"]] @ gains)
         ...     loss = loss + cost.mean()
-        >>> loss.backward()  # fills gains.grad
+        >>> loss.backward()
+        >>> gains.grad.shape
+        torch.Size([2, 1])
     """
 
     def __init__(self, env_id: Any = DEFAULT_ENV, num_envs: int = 1, **settings: Any) -> None:

@@ -1,7 +1,18 @@
 """Analytic policy gradients: backpropagation of the cost through the simulation.
 
-The network reads the error, the reference, and the latest changes of the readings and actions. It leaves out the rest
-of the observation, whatever its mode.
+It plays a batch of episodes, and follows the slope of their log costs back through the plant, the link and its network.
+
+- A GRU of 64 units gives gains, and the action is those gains times its inputs. The inputs are the error, a steep tanh
+  of the error, the reference, and the latest changes of the readings and actions (`changes`, usually eight or more).
+- It reads nothing else of the observation, except the parameters that `reveal=True` shows. So the observation's mode
+  makes no difference to it, except that `apg-measured` can also be scored under another delay.
+- It starts from the command that holds the reference's usual level in the nominal model. A command at its limit has no
+  gradient, so a poor start could leave it there.
+- Episodes last 25 periods at first and then 60, or longer under a long delay. They have their full length in the last
+  fifth of the training (`short_share`), and throughout if the reference has events, such as a step. Without events, a
+  plant with `angles` stays at 60 (`episode_steps`): once it goes round, the gradient over a long episode is noise.
+- The optimiser is SOAP. Its rate rises over the first fifth of the training (`warm_up`), and then falls. The gradient
+  by each command is clipped (`gradient_limit`), and so are spikes in the total gradient.
 """
 
 import dataclasses

@@ -3,6 +3,9 @@
 It is SAC whose actor sees the augmented observation, while its critics see the true state at the instant when the
 command arrives, and are rewarded by the first sample after that. Their input does not grow with the delay, and the
 reward that they see is the action's own. The instant need not be a sample, so the delay can be any time.
+
+In somebody else's environment, the critics see the undelayed observation of the step in which an action arrives. Under
+a fraction of a step or a lag, they also see the action before.
 """
 
 import copy

@@ -19,23 +19,58 @@ from delay_gym import InputError, Settings, values
 
 
 class PredictivePolicy(HoldsPolicy):
-    """Lets a policy that was made without delay act on the observation predicted for its action's arrival.
+    """A policy that was made without delay, acting on the observation that is predicted for its action's arrival.
 
-    A model is set to the newest observation, and stepped through the actions in flight as the stated delays say.
-    `evaluate` and `compare` give it each task's delays. In a loop of your own, call `wrap`.
+    A model is set to the newest observation, and stepped through the actions in flight. `evaluate` and `compare` tell
+    it each task's delays. In a loop of your own, call `wrap`. The predictor knows the observations, the actions and the
+    delays as stated. It never reads the live environment's state, its `info` or an episode's draws.
+
+    With a right model and a fixed delay, the prediction equals the later observation to rounding, except as follows:
+
+    - For a fraction of a step in `DelayAction`, it predicts the start of the step in which the action arrives.
+    - If a `measurement_delay` ends inside a physics step, it is off by the integrator's error.
+    - With a `measurement_delay` per part, it corrects the model with each part at that part's own instant.
+    - It takes the mean of a random delay or lag, and ignores loss. It uses an observation's true age if
+      `observe_ages` shows that.
+    - It simulates a lag up to the arrival. The policy still acts through that lag.
+    - With a `chunk`, the policy's first entry acts at the arrival, to the nearest step. Under `starts="observation"`
+      the plan is moved back by the delay, and loses as many entries at its end. You get a warning if they were due.
+    - Where Hopper, Walker2d and InvertedDoublePendulum clip a velocity in the observation, the model keeps its own.
+
+    Our own environments take only `policy`. There the prediction is that of `observation="predicted"`, which is exact
+    on the nominal model and takes no time. Give a wrong model as the setting `nominal`. The policy gets the observation
+    of its training as it would be at the arrival: the predicted error and actuator, the reference at that time, and its
+    own latest commands. If its training is not known, that is the task's observation without delay, jitter, loss and
+    chunks. Give a pair `(policy, env)` to state another.
 
     Args:
-        policy: whatever `evaluate` takes, with its wrappers. A controller must be an object of `make_policy`.
-        model: an environment without delay, or its id, to predict with. By default a copy of the task's.
-        step_size: the longest step of a MuJoCo model's integrator, in seconds. By default the model's own.
-        state_of: a function from an observation to the model's state: (qpos, qvel) in MuJoCo, and otherwise what its
-            `set_state` takes, or its `state`. Gymnasium's MuJoCo and classic-control tasks need none, but for Pusher.
-        time_per_step: the seconds that one step of the model takes. Their sum is added to the computation delay.
+        policy: whatever `evaluate` takes. Its own wrappers, such as a `VecNormalize` or a frame stack, get the
+            predicted observations. A controller must be an object of `make_policy`.
+        model: an environment without delay, or its id, to predict with. It may be wrong. By default it is a copy of
+            the task's, with any changes to its MuJoCo model and with the wrappers that lie inside the delay.
+        step_size: the longest step of a MuJoCo model's integrator, in seconds. It is shortened so that whole steps
+            fill the environment's step. By default it is the model's own.
+        state_of: a function from an observation to the model's state. That is `(qpos, qvel)` in MuJoCo, and otherwise
+            what the model's `set_state` takes, or its `state`. Gymnasium's classic-control and MuJoCo tasks need none,
+            except Pusher. You get a warning if the model, set to an observation, does not step to the next one.
+        time_per_step: the seconds that one step of the model takes. The steps from the observation to the arrival are
+            added to the computation delay, and must fit between two decisions. A step that an arrival cuts counts as
+            two. Results give the sum as `prediction_delay`.
 
-    Our own environments predict on their nominal model, and take only the `policy`.
+    Attributes:
+        policy: the policy inside, which acts on the observations of `wrap`.
+
+    Methods:
+        wrap(env): Return a delayed environment with predicted observations. `env` is a `DelayMujoco`, a `DelayAction`,
+            or one of our own with `observation="predicted"`. Put the policy's own wrappers around the result.
 
     Example:
-        evaluate(PredictivePolicy(model), "HalfCheetah-v5", system_delay="5 steps")
+        >>> import baselines
+        >>> def balance(observation):
+        ...     return [observation @ [0.3, 6, 0.5, 0.8]]
+        >>> cured = baselines.PredictivePolicy(balance)
+        >>> baselines.evaluate(cured, "InvertedPendulum-v5", episodes=1, duration="50 steps", system_delay=0.2).returns
+        array([50.])
     """
 
     def __init__(

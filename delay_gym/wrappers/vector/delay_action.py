@@ -24,14 +24,36 @@ from delay_gym.wrappers.stated import ActionDraws
 
 
 class DelayAction(VectorWrapper, gymnasium.utils.RecordConstructorArgs):
-    """Delays each environment of a vector as `delay_gym.wrappers.DelayAction` would, in array operations.
+    """A wrapper that delays every environment of a vector, in array operations.
 
-    It takes that wrapper's arguments and reset options, except `chunk`. The results equal those of such a wrapper on
-    each environment, seed for seed, under each autoreset mode. Reset options apply to the episodes that the call
-    starts: all, or those of `reset_mask`.
+    Under each autoreset mode, it equals a `delay_gym.wrappers.DelayAction` on each environment, seed for seed. That
+    wrapper's docstring explains the arguments in full. The options of `reset` apply to the episodes that the call
+    starts: all of them, or those of `reset_mask`.
+
+    Args:
+        env: a Gymnasium `VectorEnv`. Its spaces must consist of arrays, so not `Text` or `Graph`.
+        delay: the actions' delay, 1 step by default. A bare number is steps.
+        lag: the time constant of a first-order lag after the delay, in steps or as a time such as `"40ms"`.
+        observe_actions: whether to append the actions in flight to the observation, or how many.
+        neutral_action: the action of one environment until the first one arrives. By default it is that nearest to 0.
+        measurement_delay: the observations' delay, written like `delay`.
+        link: further delay and loss, as a dict of link settings with times in seconds.
+        sample_period: the length of one step in seconds. By default it is the environments' `dt`.
+        chunk: must be left out, since all environments step together. For chunks, wrap each environment.
+        observe_ages: whether to append the ages of the observation and the action, in steps.
+        reveal: whether to put the present observations into `info["undelayed_observation"]`.
+        delay_reward: whether each reward travels with its observation.
+
+    Attributes:
+        actions_shown: the number of actions that are appended to each observation.
 
     Example:
-        envs = DelayAction(gym.make_vec("CartPole-v1", 4096), delay=2, observe_actions=True)
+        >>> import gymnasium as gym
+        >>> from delay_gym.wrappers import vector
+        >>> envs = vector.DelayAction(gym.make_vec("CartPole-v1", 4096), delay=2, observe_actions=True)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape  # CartPole's four numbers, and two one-hot actions
+        (4096, 8)
     """
 
     def __init__(
