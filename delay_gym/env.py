@@ -19,23 +19,33 @@ Vector = NDArray[np.float32]
 
 
 class DelayEnv(OnSimulator, gymnasium.Env[Vector, Vector]):
-    """Follow a reference with commands that arrive late at a lagging actuator.
+    """A plant that must follow a reference, with commands that arrive late at a lagging actuator.
 
-    The controller samples at t_i = i·T. Its command reaches the actuator at t_i + Δc + Δs and is held until
-    the next one arrives: ẋ = f(x, b·η, t), η̇ = λ·(u_held − η).
+    The policy samples once per period T. Its command reaches the actuator `computation_delay` + `system_delay` later,
+    and is held until the next one arrives. docs/reference/environment.md has the details.
 
-    Action: `Box(-1, 1, (m,))`. The command is u = trim + `max_command`·clip(action, −1, 1), or spans `command_range`.
-        A `rate_limit` holds it back before the link, and a `deadband` acts on it at the actuator.
-        With `chunk` it has the shape (length, m), and a step lasts `every` periods, whose rewards and costs add up.
-    Observation: a flat float32 `Box`; `observation_layout` maps each part's name to its slice.
-    Reward: 1/(1 + c/0.1), or −c, with c = Σ `error_weights`·error² + `command_weight`·|u − trim|²,
-        plus what `move_weight` and `output_range` charge.
-    Start: near the reference, the actuator at trim, nothing in flight; or `options={"state": [*x, *eta]}`.
-        `options={"system_delay": 0.15}` sets the episode's delay, within the range that the setting states.
-    End: terminated when the tracking error passes `max_error`; truncated after round(`duration`/T) steps.
-    Info: `time`, `state`, `error` and `cost`, and with `sensor="outputs"` also `output`; all true values.
-        With `chunk`, `stale_time` is how long the actuator has been without a fresh entry.
-    Arguments: `render_mode` and those of `delay_gym.Settings`, kept in `settings`.
+    Action:
+        `Box(-1, 1, (inputs,))`, mapped onto the trim ± `max_command`, or onto `command_range`. With a `chunk` its shape
+        is (length, inputs), and a step lasts `every` periods, whose rewards and costs add up.
+    Observation:
+        A flat float32 `Box`. `observation_layout` maps each part's name to its slice.
+    Reward:
+        1/(1 + c/0.1), or −c with `reward="quadratic"`. The cost c is Σ `error_weights`·error² +
+        `command_weight`·(u − trim)², plus what `move_weight` and `output_range` charge.
+    Start:
+        Near the reference, with the actuator at the trim and nothing in flight. `reset` takes the options `state`, the
+        plant's state followed by the actuator's, and `system_delay`, a time within the range that the setting states.
+    End:
+        Terminated when the tracking error passes `max_error`, and truncated after round(`duration`/T) periods.
+    Info:
+        The true `time`, `state`, `error` and `cost`. `sensor="outputs"` adds the true `output`. A `chunk` adds
+        `stale_time`, the seconds for which the actuator has been without a fresh entry.
+    Randomness:
+        The seed alone fixes the start, the reference and the link's draws, whatever the actions are. A generator that
+        you assign to `np_random` is used from the next reset.
+    Arguments:
+        `render_mode`, which is "rgb_array" or "human", and the settings that `help(delay_gym.Settings)` lists. They are
+        kept in `settings`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012

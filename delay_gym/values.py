@@ -35,7 +35,20 @@ _TIME_WITH_UNIT = re.compile(
 
 
 class InputError(ValueError):
-    """A setting, option, action or file that cannot be used. The message says what is allowed."""
+    """A setting, option, action or file that cannot be used.
+
+    It is a `ValueError`. Its message names what was given and says what is allowed. Settings are checked when an
+    environment is made, so a bad or misspelt one never reaches an episode.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import delay_gym
+        >>> try:
+        ...     gym.make("DelayedDoubleIntegrator-v0", system_delay=-1)
+        ... except delay_gym.InputError as error:
+        ...     print(error)
+        system_delay=-1 is not allowed: it must be 0 to 1e+12 seconds, or text such as "40ms" or "2 steps"
+    """
 
 
 class FrozenDict(Mapping[str, Any]):

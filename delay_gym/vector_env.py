@@ -18,10 +18,20 @@ from delay_gym.simulation.simulator import Simulator
 
 
 class DelayVectorEnv(OnSimulator, VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of `DelayEnv` on one kernel. After `reset(seed=s)`, environment i is the one seeded s + i.
+    """A batch of environments that step together in compiled code, as `gym.make_vec` gives it.
 
-    Arguments: `autoreset_mode` (an `AutoresetMode` or its value), `max_episode_steps`, `render_mode` and the
-    settings. Reset options: `reset_mask`, and `state` and `system_delay`, for all environments or one for each.
+    Actions, observations, rewards and infos are those of `delay_gym.env.DelayEnv`, with a leading batch axis.
+
+    Randomness:
+        After `reset(seed=s)`, environment i equals a single environment seeded s + i, episode after episode. `seed` may
+        also be a list with one for each.
+    Reset options:
+        `reset_mask`, a bool array that says which environments to reset. `state` and `system_delay`, either one for all
+        environments or one for each.
+    Arguments:
+        `num_envs`. `autoreset_mode`, which is "NextStep", "SameStep", "Disabled" or an `AutoresetMode`.
+        `max_episode_steps`, which can only cut an episode short. `render_mode`, which can be "rgb_array". The settings
+        that `help(delay_gym.Settings)` lists, which are kept in `settings`.
     """
 
     metadata = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

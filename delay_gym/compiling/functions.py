@@ -1,4 +1,9 @@
-"""A function written for one state, applied to a batch: compiled if it can be, and checked against itself."""
+"""A function written for one state, applied to a batch: compiled if it can be, and checked against itself.
+
+The compiled code is compared with the function at states and times that episodes visit: at each of the first 256 uses,
+and then in checks that take 1% of the running time. To find a function that keeps state, a call is sometimes repeated
+with a different call in between. A counter or a cache that does not change the answer passes that check.
+"""
 
 import threading
 import warnings

@@ -27,35 +27,70 @@ _VARIANTS: "weakref.WeakValueDictionary[object, Plant]" = weakref.WeakValueDicti
 
 
 class Plant:
-    """Your own system, in plain NumPy. Give it to `gym.make("delay_gym:DelayedPlant-v2", plant=...)`.
+    """Your own system ẋ = f(x, eta, t), written in plain NumPy.
 
-    Write each function for one state, with t a Python float, and let it keep nothing from one call to the next. It is
-    compiled if it has no Python branch on a value and makes only the calls that docs/reference/plants.md lists.
-    `r[k]` is the reference's k-th derivative, k ≤ 3: a number, or one per tracked state. `error` is x − target(r).
-    η is the actuator's output, which follows the delayed command with a lag.
+    Give it to `gym.make("delay_gym:DelayedPlant-v2", plant=...)`. Write each function for one state, and let it keep
+    nothing from one call to the next. `x`, `eta`, `error` and `r` are float64 arrays, and `t` and the gains are floats.
+    Return a list, an array of any shape with the right size, or a torch tensor.
+
+    `r[k]` is the reference's k-th derivative, for k up to 3: a number, or one for each tracked state. `error` is
+    x − target(r).
+
+    Your functions are compiled if they use only common NumPy calls and have no `if` on a value. The numbers that they
+    read, such as a global or `cfg.mass`, stay live: a change takes effect at the next step. A target or controller that
+    comes from the linearisation stays as it was when the environment was made.
+
+    A function need be defined only where the plant can be. If a solver's trial step leaves that domain, a `ValueError`
+    or an `ArithmeticError` counts as NaN, and a nearer point is tried. A state that reaches the domain's edge passes it
+    by a rounding error, so write a draining tank with `sqrt(max(x, 0))`. Predictors call the functions at times beyond
+    the episode's end, so let a table hold its last value, as `np.interp` does.
+
+    docs/reference/plants.md lists the calls that compile, and says how accurate the solver is.
 
     Args:
-        dynamics: f(x, eta, t, **parameters) -> ẋ. `eta` is the plant's input: η times the gain, plus the disturbance.
-        states: n, the size of x.
-        inputs: m, the size of eta.
-        output: h(x) -> y, what the sensors give under `sensor="outputs"`. By default the whole state.
+        dynamics: `f(x, eta, t, **parameters)`, which returns ẋ. `eta` is what acts on the plant: the actuator's
+            output times the setting `gain`, plus the disturbance. `t` is in seconds.
+        states: the size of x, up to 200.
+        inputs: the size of eta, up to 200.
+        output: h(x), which returns what the sensors give under `sensor="outputs"`. By default the whole state.
         parameters: named numbers that `dynamics` gets as keyword arguments. The setting `parameters` changes or draws
-            them.
-        controller: η̄(error, r, t, **gains) -> the eta that would stabilise the undelayed plant. By default
-            an LQR on the plant's linearisation.
+            them. No other function gets them, so `controller`, `target` and `trim` do not follow a draw.
+        controller: a function of `(error, r, t, **gains)`, which returns the eta that would stabilise the plant
+            without delay. The paper calls it η̄, and its laws build on it. By default it is an LQR on the linearisation
+            at the equilibrium that holds the reference's level, times the gain `strength`.
         gains: the controller's keyword arguments and their defaults. They can be set and tuned.
-        controller_rate: dη̄/dt(error, eta, r, t, **gains). By default it is taken numerically.
-        tracked: the states that follow the reference. `max_error` and the rmse use their distance from it.
-        target: r -> the state that follows the reference exactly. By default [r[0], r[1], ...] cut to n, if
-            the other states are the tracked ones' derivatives; otherwise the linearisation's.
-        trim: the eta that holds the plant at rest: the command of action 0, and the one held at the start.
-        start_error: episodes start within ± this of the target, per state. It also tells the solver of a state that
-            is far smaller than the others.
-        defaults: settings that suit this plant, such as `sample_period`.
-        outline: x -> the (horizontal, vertical) corners of a line that depicts the plant in rendered frames.
-        angles: the states whose error is taken modulo 2π.
-        max_step: the solver's longest step, in seconds. A narrow smooth pulse in f needs one below its width.
-        compile: False never traces this plant's functions, and always calls them.
+        controller_rate: a function of `(error, eta, r, t, **gains)`, which returns the controller's time derivative.
+            By default it is taken numerically.
+        tracked: the indices of the states that follow the reference. `max_error` and the rmse use their distance from
+            it. The cost weighs them with 1 and the other states with 0.1, unless you set `error_weights`.
+        target: a function of r, which returns the state that follows the reference exactly. By default it is
+            [r[0], r[1], ...] if the other states are the tracked ones' derivatives, in order. Otherwise it is found
+            from the linearisation.
+        trim: the eta that holds the plant at rest. The actuator holds it until the first command arrives, and it costs
+            nothing. Without a `command_range`, it is the command of action 0.
+        start_error: episodes start within ± this of the target: one number, or one for each state. It also tells the
+            solver each state's size, so set it for a state that is tiny.
+        defaults: settings that suit this plant, such as `sample_period`. Describe its hardware as
+            `"computation_delay": {"model_time": ..., "control_time": ...}`, with the times of `ComputationModel`.
+        outline: a function of x, which returns the (horizontal, vertical) corners of a line that depicts the plant in
+            rendered frames. By default the plant is a dot.
+        angles: the indices of the states whose error is taken modulo 2π.
+        max_step: the solver's longest step, in seconds. If f has a narrow smooth pulse, give less than its width, or
+            the solver may step over it without a warning.
+        compile: False never compiles this plant's functions, and always calls them. That is quicker for large matrices
+            with few environments.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from delay_gym import Plant
+        >>> def cart(x, eta, t, mass):
+        ...     return [x[1], eta[0] / mass]
+        >>> plant = Plant(cart, states=2, output=lambda x: x[:1], parameters={"mass": 2.0})
+        >>> env = gym.make("DelayedPlant-v2", plant=plant, system_delay=0.3)
+        >>> observation, info = env.reset(seed=0, options={"state": [0.0, 1.0, 0.0]})
+        >>> observation, reward, terminated, truncated, info = env.step([0.0])
+        >>> info["output"].round(3).tolist()
+        [0.1]
     """
 
     is_linear = False

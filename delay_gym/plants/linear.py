@@ -26,9 +26,13 @@ _MOST_TRACED_STATES = 40
 class LinearPlant(Plant):
     """A linear system ẋ = A·x + B·eta in continuous time, whose outputs y = C·x follow the reference.
 
-    By default the target x* and the feed-forward eta* solve the regulator equations, ẋ* = A·x* + B·eta* and C·x* = r:
-    they are the motion whose outputs equal the reference r, and the input that keeps it up. The nominal controller
-    adds continuous LQR feedback on x − x*, scaled by its gain `strength`.
+    The setting `plant` takes a transfer function or a state space directly, so you need this class only to add a
+    `dead_time` to one, or the keyword arguments of `Plant`. The plant is advanced by the matrix exponential.
+
+    By default the target and the feed-forward solve the regulator equations: they are the motion whose outputs equal
+    the reference, and the input that keeps it up. They are exact for a sine and for a constant. For any other reference
+    they are a best fit from r and its three derivatives, over the frequencies that the reference contains. The default
+    controller adds continuous LQR feedback, whose weights follow the cost, times its gain `strength`.
 
     Args:
         A: the n×n matrix, in 1/s. Or, with B left out, a strictly proper state space or transfer function of
@@ -37,7 +41,18 @@ class LinearPlant(Plant):
         C: y = C·x is what the sensors give, and its first m rows follow the reference. By default a system's own C.
             Without one, all states are measured and the first m follow the reference.
         dead_time: seconds from each input (column) to each output (row), on top of the link; or one time for all.
-        keywords: those of `Plant`, but for `parameters`. `tracked` chooses other states to follow the reference.
+            If an input has several dead times, the plant gets new states, and `info["state"]` ends in one actuator
+            output for each of those times. Give such a plant by its outputs alone. Outputs that share an unstable pole
+            must have the same dead times.
+        **keywords: those of `Plant`, except `parameters`. `tracked` chooses other states to follow the reference.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from delay_gym import LinearPlant
+        >>> tank = LinearPlant({"num": [2], "den": [120, 1]}, dead_time=30, defaults={"sample_period": 1})
+        >>> env = gym.make("DelayedPlant-v2", plant=tank, duration=900, reference="step")
+        >>> env.unwrapped.settings.steps
+        900
     """
 
     is_linear = True

@@ -15,19 +15,35 @@ _TIMES = ("model_time", "overhead", "control_time", "operation_time")
 
 @dataclass(frozen=True)
 class ComputationModel:
-    """A Runge-Kutta scheme and the hardware that runs it. Times are in seconds.
+    """The time that a Runge-Kutta predictor takes on given hardware, as a value for the setting `computation_delay`.
 
-    With n `steps`, Δc = n·(p·C_f + C_0) + C_η and h = Δ/n.
-    With a `step_size` h, Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0).
+    A predictor of order p with n `steps` takes Δc = n·(p·C_f + C_0) + C_η, and its step size is h = (Δc + Δs)/n, where
+    Δs is the system delay. With a `step_size` h in place of n, the paper's closed form counts fractions of a step:
+    Δc = (h·C_η + Δs·(p·C_f + C_0)) / (h − p·C_f − C_0).
+
+    An environment refuses a scheme whose Δc exceeds the sample period, and the message gives the feasible range. A dict
+    with the same keys, such as `{"order": 2, "steps": 4}`, means the same as this class.
+
+    The times describe hardware, so write them in seconds. In a dict, an environment or a wrapper converts a time such
+    as "0.5 steps" once, and `evaluate` and `compare` refuse it.
 
     Args:
         order: p, from 1 to 4.
-        steps: n. Give either this or `step_size`.
-        step_size: h.
-        model_time: C_f, the time of one evaluation of the dynamics.
-        overhead: C_0, the further time of one Runge-Kutta step.
-        control_time: C_η, the time of one evaluation of the control law.
-        operation_time: of one multiply-add. In comparisons, a policy pays this for each of its `operations` too.
+        steps: n, up to 1,000. Give either this or `step_size`.
+        step_size: h, in seconds.
+        model_time: C_f, the seconds of one evaluation of the dynamics.
+        overhead: C_0, the further seconds of one Runge-Kutta step.
+        control_time: C_η, the seconds of one evaluation of the control law.
+        operation_time: the seconds of one multiply-add. In comparisons, a policy also pays this for each of its
+            `operations`. With 0, a policy's size costs nothing.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from delay_gym import ComputationModel
+        >>> model = ComputationModel(order=2, steps=4, model_time=0.005, control_time=0.025)
+        >>> env = gym.make("DelayedDoubleIntegrator-v0", computation_delay=model, sample_period="asap")
+        >>> round(env.unwrapped.settings.period, 9)
+        0.065
     """
 
     order: int

@@ -1,5 +1,6 @@
 """The one validated, immutable source of an environment's settings."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Mapping
@@ -25,13 +26,31 @@ from delay_gym.values import InputError, low_high, refuse
 class Settings(Modelled):
     """The checked, immutable settings of an environment, as in `env.unwrapped.settings`.
 
+    Each setting is an attribute, with its times in seconds. The notes at the end list them all.
+
     Args:
-        settings: what `gym.make` takes, such as `system_delay=0.3`; times are seconds, or text such as "300ms" or
+        **settings: what `gym.make` takes, such as `system_delay=0.3`. Times are seconds, or text such as "300ms" or
             "3 steps". They override the `scenario`, which overrides the plant's defaults. A bad one raises
             `InputError`.
 
-    Each setting is a field; the list below gives their defaults. `to_dict`, `computation_time`, `period` and `steps`
-    are public too, and the other members serve the two packages.
+    Attributes:
+        computation_time: the computation delay Δc in seconds, also if a `ComputationModel` gave it.
+        period: the sample period T in seconds, also if it was given as "asap".
+        steps: the number of periods in an episode.
+
+    Methods:
+        to_dict(): Return every setting, as plain JSON values unless the plant or reference was given as an object.
+
+    Example:
+        >>> from delay_gym import Settings
+        >>> settings = Settings(scenario="wireless", sample_period="50ms", system_delay="3 steps")
+        >>> round(settings.system_delay, 9), settings.steps
+        (0.15, 400)
+        >>> settings.to_dict()["measurement_delay"]
+        0.04
+
+    Notes:
+        These are the settings, with the double integrator's defaults in brackets.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -190,8 +209,9 @@ class Settings(Modelled):
             )
 
 
-Settings.__doc__ = f"{Settings.__doc__}\n" + "".join(
-    "    {} ({}): {}; {}.\n".format(name, *each.described()) for name, each in DECLARATIONS.items()
+# Python 3.13 strips a docstring's indentation and earlier versions keep it, so it is cleaned before it is extended.
+Settings.__doc__ = f"{inspect.cleandoc(Settings.__doc__ or '')}\n\n" + "".join(
+    "    - `{}` ({}): {}; {}.\n".format(name, *each.described()) for name, each in DECLARATIONS.items()
 )
 
 

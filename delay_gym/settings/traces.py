@@ -142,25 +142,54 @@ class LatencyTrace:
 
 
 def describe_latency_log(latency_trace: Any) -> LatencySummary:
-    """Read a latency log as an environment would, and return a `LatencySummary` of it, with times in seconds.
+    r"""Read a latency log as an environment would, and return a summary of what was read.
 
-    `latency_trace` is a file's path, a list of seconds with None for a loss, or a dict with these keys:
+    A doubtful reading gives a warning, and a file that cannot be read raises `InputError`. Both name the key that
+    settles the doubt. docs/reference/files.md describes the formats.
 
-        path      the file: a table, JSON, key=value lines, or the output of ping or fping
-        delays    instead of `path`, the list; `times` may say when each entry begins, and then the end
-        column    the name of the delays' column, or its index from 0
-        unit      "s", "ms", "us" or "ns", where the file does not state it
-        where     keep the rows with these values, as in {"host": "192.0.2.1"}; {} says that all rows are one link
-        pattern   a regular expression: a line that matches is a probe, with its delay in the group, or lost without
-        lost      the number or numbers that stand for a loss, or values of other columns, as in {"code": [0, 503]}
-        blanks    "lost" or "ignored": what a row without a delay is
-        unused    "lost" or "ignored": what the lines and columns mean that tell of failures and were not understood
-        gaps      "lost" or "ignored": what skipped sequence numbers and pauses in the time stamps mean
-        interval  the seconds between probes, or "from_log" for the log's time stamps
-        scale     multiplies every delay: 0.5 makes round trips one way
-        start     the entry at which every episode starts
+    Args:
+        latency_trace: what the setting of that name takes: a file's path, a list of seconds with None for a loss, or a
+            dict with these keys.
 
-    A doubtful reading gives a warning, and a file that cannot be read an `InputError`.
+            - `path`: the file, which is a table, JSON, key=value lines, or the output of ping or fping.
+            - `delays`: the list, in place of `path`. The key `times` may then list the second at which each entry
+              begins, followed by the one at which the last ends.
+            - `interval`: the seconds between probes, or "from_log" for the log's own time stamps. The log then plays
+              in time. Without it, each command takes the next entry.
+            - `scale`: multiplies every delay. Use 0.5 to make round trips one way.
+            - `start`: the entry at which every episode starts. By default it is drawn.
+            - `column`: the name of the delays' column, or its index from 0. It is needed unless exactly one header
+              names a latency, delay, rtt or the like.
+            - `unit`: "s", "ms", "us" or "ns". It is needed unless the file states it.
+            - `where`: keeps the rows with these values, as in `{"host": "192.0.2.1"}`. A list keeps several values,
+              and `{}` says that all rows are one link. The output of ping and fping has the column `host`. A number
+              matches in other spellings only if no row has it as written, so 1.1 does not also select 1.10.
+            - `pattern`: a regular expression that picks the delay from each line of any other log.
+            - `lost`: the number or numbers that stand for a loss, such as 9999, or the values of other columns that
+              do, as in `{"http_code": [0, 503]}`.
+            - `blanks`: what a row without a delay means. It is "lost" by default, or "ignored" if such a row is no
+              probe, like a request in a packet capture.
+            - `unused`: "lost" or "ignored", for other lines and cells that report a failure or hold no delay. If the
+              log's totals count more probes than were read, "lost" adds the missing ones at the end.
+            - `gaps`: "lost" or "ignored", for skipped sequence numbers and pauses in the time stamps.
+
+    Returns:
+        A summary that prints as one line. Its times are in seconds, after `scale`, and None means unknown.
+
+        - `format`, `column`, `unit`: how the file was read.
+        - `probes`, `lost`: the number of all probes, and the share of them that was lost, from 0 to 1.
+        - `median`, `percentile_99`, `maximum`: the delays of the probes that came back.
+        - `interval`, `scale`: the time between probes, and the factor on every delay.
+        - `round_trip`: True for round trips, and False for one-way delays.
+        - `warnings`, `unused_lines`: what is in doubt, and how many of the file's lines were left out.
+
+    Example:
+        >>> from delay_gym import describe_latency_log
+        >>> with open("link.csv", "w") as file:
+        ...     print("rtt_ms", 40, "lost", 60, 120, sep="\n", file=file)
+        >>> summary = describe_latency_log({"path": "link.csv", "scale": 0.5})
+        >>> summary.probes, summary.lost, round(summary.median, 6)
+        (4, 0.25, 0.03)
     """
     return parse_trace(latency_trace).summary
 

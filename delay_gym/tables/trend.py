@@ -1,4 +1,9 @@
-"""The derivatives of a table between close rows, where those of its cubics are only those of a jump or of noise."""
+"""The derivatives of a table between close rows, where those of its cubics are only those of a jump or of noise.
+
+A step within 2.5 sample periods has no slope. A table with 30 or more rows within 10 periods of the next is a log.
+There a step between two rows has no slope either, and the derivatives are those of a Savitzky-Golay filter whose window
+suits the noise.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

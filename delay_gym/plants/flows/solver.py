@@ -1,6 +1,11 @@
 """Integrates a nonlinear plant by the adaptive Dormand-Prince method of order 8, across many environments at once.
 
 Each environment has its own step size, so that none influences another.
+
+The tolerance is relative to a state's magnitude plus a floor. The floor is 4 times that state's `start_error`, and at
+most 1. Once all states are below 1% of their floors, the floors shrink with them, so a plant that moves by nanometres
+is as accurate as one that moves by metres. A small state beside large ones is held to 1e-6 of its own size per step.
+An error below 1e-13 of the floor per second, or 1e-10 beside large states, may be taken for rounding in f.
 """
 
 import math

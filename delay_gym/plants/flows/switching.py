@@ -1,4 +1,7 @@
-"""Ends a lane's stretch at the next instant at which f switches, so that the solver cannot pass over a pulse."""
+"""Ends a lane's stretch at the next instant at which f switches, so that the solver cannot pass over a pulse.
+
+The instant is right to about 1e-14·(t + 32·T), where T is the sample period. That is 40 ns at a period of one day.
+"""
 
 import warnings
 
