@@ -45,7 +45,7 @@ def run(request: Request) -> Iterator[Outcome]:
 
 
 def _outcome(folder: Path, recipe: Recipe, score: dict[str, Any], said: str) -> Outcome:
-    said += ", with privileged information" * recipe.learner.privileged
+    said += ", with privileged information" * recipe.privileged
     said += ", on the nominal model" * bool(recipe.access)
     task = recipe.task
     about = about_task(task) if isinstance(task, PlantTask) else [f"Environment: {task.env_id}."]

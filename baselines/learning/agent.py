@@ -36,7 +36,7 @@ class Agent(AdaptedPolicy):
         self._ground = ground = recipe.scoring_ground
         self.settings = ground.settings
         self.num_timesteps = trainee.timesteps
-        self.privileged = recipe.learner.privileged
+        self.privileged = recipe.privileged
         self.knowledge = recipe.knowledge
         self.operations = self.settings and plant.operations(recipe.chosen, self.settings)
         if self.settings is None:

@@ -11,6 +11,7 @@ from baselines.learning.ground import TrainingGround
 from baselines.learning.grounds import ground_for, plant
 from baselines.learning.hyperparameters import Hyperparameters
 from baselines.learning.trainee import Learner
+from baselines.policies.players import reveals_truth
 from baselines.storage.files import library_versions, read_record, write_record
 from baselines.tasks import seeds
 from baselines.tasks.access import Access, Knowledge, checked_access, model_in, practice_in, practice_task
@@ -97,7 +98,7 @@ class Recipe:
             "episode_seeds": first_seeds,
             **self.scoring_ground.record,
             **({"access": self.access} if self.access else {}),
-            "privileged": self.learner.privileged,
+            "privileged": self.privileged,
             "versions": library_versions(),
             _CORRECTED: True,
         }
@@ -115,6 +116,12 @@ class Recipe:
     @functools.cached_property
     def scoring_ground(self) -> TrainingGround[Any]:
         return ground_for(self.task)(self.task, self.chosen) if self.access else self.ground
+
+    @property
+    def privileged(self) -> bool:
+        """Whether the agent learns from true values, or observes them."""
+        settings = self.scoring_ground.settings
+        return self.learner.privileged or (settings is not None and reveals_truth(settings))
 
     @property
     def knowledge(self) -> Knowledge:

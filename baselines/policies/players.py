@@ -188,7 +188,7 @@ def prepare(policy: Any, task: Task, options: Options | None = None, terms: Term
             # Its statistics and its memory are inside it.
             player = _in_gym_task(replace(own, is_trusted=True, detached_model=None), settings, terms)
             return replace(player, as_trained=not own.policy.changes_in(task))
-        return Player(own, settings, own.operations, sees_truth=_reveals(settings), record=terms.record)
+        return Player(own, settings, own.operations, sees_truth=reveals_truth(settings), record=terms.record)
     if isinstance(task, GymTask):
         return _in_gym_task(own, task, terms)
     return _in_plant_task(own, with_model(task, "the policy"), terms)
@@ -219,7 +219,7 @@ def _in_plant_task(own: Profile, task: PlantTask, terms: Terms) -> Player:
     layers = split_normaliser(own.wrappers)[1]
     if terms.is_ranked or not (own.paired or shared):
         refuse_other_task(settings, layers, _UNFAIR if terms.is_ranked else _UNASKED)
-    sees_truth = _reveals(settings) or (terms.is_ranked and WrapperCheck(settings, layers).sees_truth())
+    sees_truth = reveals_truth(settings) or (terms.is_ranked and WrapperCheck(settings, layers).sees_truth())
     before = None if terms.from_model else own.stated_settings
     if before and (changes := "; ".join(fitting.changes_between(before, settings))):
         warnings.warn(f"the agent runs under other settings than it was trained on: {changes}", stacklevel=4)
@@ -242,7 +242,8 @@ def _in_gym_task(own: Profile, task: GymTask, terms: Terms) -> Player:
     return Player(own, None, loop=loop, prediction_delay=seconds, task=task)
 
 
-def _reveals(settings: Settings) -> bool:
+def reveals_truth(settings: Settings) -> bool:
+    """Return whether the observation holds true states or an episode's draws."""
     return settings.observation == "state" or settings.reveal
 
 

@@ -245,6 +245,14 @@ def test_the_result_of_training_is_printed_and_stored_before_the_curve_is_drawn(
         assert {"predictive", "lqg", "optimum"} <= set(columns) and ("tuned-predictive" in columns) == is_tuned
 
 
+@pytest.mark.parametrize(("asked", "privileged"), [("ppo", False), ("ppo-state", True), ("ppo --reveal true", True)])
+def test_an_agent_that_observes_true_values_is_privileged(cli, tmp_path, asked, privileged):
+    options = [f"--option={key}={json.dumps(value)}" for key, value in TINY["ppo"].items()]
+    assert ("privileged" in cli(f"train {asked} --duration 1 --out a", *options)[1]) == privileged
+    assert json.loads((tmp_path / "a" / "run.json").read_text())["privileged"] is privileged
+    assert baselines.load_agent("a").privileged is privileged
+
+
 @pytest.mark.usefixtures("brief_tuning")
 def test_the_train_command(cli, tmp_path):
     options = [f"--option={key}={json.dumps(value)}" for key, value in TINY["ppo"].items()]
