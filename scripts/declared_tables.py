@@ -1,4 +1,4 @@
-"""Writes the manual's tables of settings and options from their declarations in the code."""
+"""Writes the manual's tables of commands, settings and options from their declarations in the code."""
 
 import functools
 import inspect
@@ -9,6 +9,7 @@ from typing import Any
 
 from pages import DOCS, fill
 
+from baselines.cli.options import COMMANDS
 from baselines.controllers import CONTROLLERS
 from baselines.reporting.tables import as_markdown
 from delay_gym import Settings
@@ -22,6 +23,11 @@ TASKS: list[dict[str, Any]] = [
     {"plant": ([[0, 1], [0, -1]], [[0], [1]]), "sample_period": 0.2, "actuator_rate": 4, "loss": 0.1},
     {"plant": "pendulum", "rate_limit": 50},
 ]
+
+
+def commands() -> list[list[str]]:
+    rows = ([f"`{name}`", command.summary, f"`delay-gym {command.example}`"] for name, command in COMMANDS.items())
+    return [["command", "what it does", "example"], *rows]
 
 
 def settings() -> list[list[str]]:
@@ -88,6 +94,7 @@ def quoted(names: Iterable[str]) -> str:
 
 def blocks() -> Iterator[tuple[Path, str, str]]:
     """Yield the page, the name and the text of each block that is generated."""
+    yield DOCS / "reference/commands.md", "commands", as_markdown(commands())
     yield DOCS / "reference/settings.md", "settings", as_markdown(settings())
     yield DOCS / "reference/controllers.md", "controllers", as_markdown(controllers())
     yield DOCS / "reference/controllers.md", "options", as_markdown(options())

@@ -10,7 +10,7 @@ from delay_gym.settings.traces import LatencyTrace
 PRIVILEGED = (
     "* Had privileged information, in training or in play: true states or parameters that no observation holds."
 )
-REPEATED = "† Gave one action at each decision, which was repeated to fill the chunk."
+REPEATED = "† Made no plan: one action filled each of its chunks."
 
 
 def wrapped(lines: Iterable[str]) -> str:

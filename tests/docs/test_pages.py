@@ -31,7 +31,7 @@ def blocks(page):
 
 def shortened(command, flags):
     smaller = {"timesteps": 64, "episodes": 3, "jobs": 1, "seeds": 1}
-    if flags.get("env") == "InvertedPendulum-v5":
+    if flags.get("env") == "InvertedPendulum-v5" and command != "train":
         return ["--episodes=3", "--jobs=1", "--duration=1"]
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
     if command == "suite":
