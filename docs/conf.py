@@ -1,5 +1,6 @@
 """How Sphinx builds the manual's site. `scripts/docs` runs it."""
 
+import re
 from importlib.metadata import version as installed_version
 
 from docutils import nodes
@@ -13,13 +14,12 @@ templates_path = ["_theme"]
 exclude_patterns = ["_theme"]
 
 myst_heading_anchors = 3
-# Typographic quotes and dashes would spoil the flags and JSON that readers copy.
-smartquotes = False
+# Dashes only: typographic quotes would spoil the values that readers copy.
+smartquotes_action = "D"
 
 # Docstrings write code in single backticks, as Markdown does.
 default_role = "literal"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Methods", "params_style")]
@@ -42,5 +42,11 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
             code.replace_self(link)
 
 
+def link_pages(app: Sphinx, kind: str, name: str, documented: object, options: object, lines: list[str]) -> None:
+    """Link a page that a docstring names by its path."""
+    lines[:] = [re.sub(r"`?docs(/[\w/-]+)\.md`?", r":doc:`\1`", line) for line in lines]
+
+
 def setup(app: Sphinx) -> None:
     app.connect("doctree-read", link_public_names)
+    app.connect("autodoc-process-docstring", link_pages)

@@ -55,10 +55,10 @@ class Tunable:
     takes a batch of observations is the quickest.
 
     Args:
-        make: A function `make(env, **gains)` that returns any policy, or a system of python-control or SciPy. It is
+        make: a function `make(env, **gains)` that returns any policy, or a system of python-control or SciPy. It is
             called for each candidate, and must neither reset nor step `env`. That holds the true settings: a fair
             design reads only `env.unwrapped.settings.nominal_model`, as ours do.
-        **gains: For each gain, a (low, high) range or a starting value. A range is searched on a logarithmic scale,
+        **gains: for each gain, a (low, high) range or a starting value. A range is searched on a logarithmic scale,
             unless it holds 0. A starting value is scaled by up to 1000 either way, and keeps its sign. Without any
             gains, the controller is designed for each task and not tuned.
 

@@ -68,14 +68,14 @@ def export(
     docs/reference/export.md.
 
     Args:
-        policy: A controller or its name, a `Tunable`, or a system of python-control or SciPy. Or one of our learners'
+        policy: a controller or its name, a `Tunable`, or a system of python-control or SciPy. Or one of our learners'
             agents or a Stable-Baselines3 model, its path, or a pair of such a model and its wrapped environment.
-        env: An environment or its id. A controller needs it. For an agent, None means the one that it was trained on.
-        out: The folder for the files. With None, no files are written.
-        options: The controller's options, such as those that `tune` returns. For a model's zip, `statistics`, as in
+        env: an environment or its id. A controller needs it. For an agent, None means the one that it was trained on.
+        out: the folder for the files. With None, no files are written.
+        options: the controller's options, such as those that `tune` returns. For a model's zip, `statistics`, as in
             `load_agent`.
-        overwrite: Whether to replace other files of these names.
-        **settings: Changes to the environment's settings.
+        overwrite: whether to replace other files of these names.
+        **settings: changes to the environment's settings.
 
     Returns:
         An object whose `files` are the paths that were written. For a controller it also has two discrete systems of

@@ -72,22 +72,22 @@ def identify(
     docs/reference/export.md gives the models, and what can go wrong without a warning.
 
     Args:
-        path: A table, such as a CSV file. Its rows may be uneven, repeat a time, or have gaps.
-        input: The column of what was sent to the rig, by name or by index from 0, or a list of up to 8. An input holds
+        path: a table, such as a CSV file. Its rows may be uneven, repeat a time, or have gaps.
+        input: the column of what was sent to the rig, by name or by index from 0, or a list of up to 8. An input holds
             from each row to the next.
-        output: The column of what was measured, or a list of up to 8.
-        time: The column of the time, which holds numbers, mm:ss, or dates and times. None finds it by its name.
-        time_unit: The unit of those numbers, if the file states none: "s", "ms", "us", "ns", "min", "h" or "d", or a
+        output: the column of what was measured, or a list of up to 8.
+        time: the column of the time, which holds numbers, mm:ss, or dates and times. None finds it by its name.
+        time_unit: the unit of those numbers, if the file states none: "s", "ms", "us", "ns", "min", "h" or "d", or a
             multiple such as "10 ms". With None, a count from 1970 is recognised, and otherwise seconds are assumed.
-        period: The seconds between rows, in place of a time column.
-        rest_input: The input at which the rig rested before the first row: one number, or one for each input. A log
+        period: the seconds between rows, in place of a time column.
+        rest_input: the input at which the rig rested before the first row: one number, or one for each input. A log
             that begins at its step needs it. None means rest at the first row's input, or an unknown state if that fits
             better.
         model: "lag", "two-lags", "two-lags-zero", "oscillating", "integrator" or "integrator-lag". None means the
             simplest that the data support, for each pair of an input and an output.
-        out: A folder for settings.toml, which `delay-gym compare --config` takes, and the plot fit.png. With None, no
+        out: a folder for settings.toml, which `delay-gym compare --config` takes, and the plot fit.png. With None, no
             files are written.
-        overwrite: Whether to replace other files of these names.
+        overwrite: whether to replace other files of these names.
 
     Returns:
         An object that prints as a summary, and has `to_dict()` and these attributes. Times are in seconds.

@@ -1,8 +1,8 @@
 """Training with Stable-Baselines3. Only this package and the export to ONNX import it, or torch.
 
-A `Recipe` is all that defines a run, a `Trainee` is its model in training, and an `Agent` is that model as a policy. They
-ask the task, through a `TrainingGround`, for a `VecEnv`, for episodes with the true state at each action's arrival, for a
-teacher and for scores.
+A `Recipe` is all that defines a run, a `Trainee` is its model in training, and an `Agent` is that model as a policy.
+They ask the task, through a `TrainingGround`, for a `VecEnv`, for episodes with the true state at each action's
+arrival, for a teacher and for scores.
 """
 
 import importlib.util

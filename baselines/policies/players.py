@@ -114,10 +114,10 @@ def make_policy(name: Any, env: Any, **options: Any) -> Controller:
     charges each policy its own.
 
     Args:
-        name: Such as "lqr" or "mpc"; docs/reference/controllers.md lists the names and their options. Or a `Tunable`,
+        name: such as "lqr" or "mpc"; docs/reference/controllers.md lists the names and their options. Or a `Tunable`,
             or a system of python-control or SciPy from the error r − y to the command.
-        env: A single or vector environment, or a `VecEnv`.
-        **options: The controller's gains and other options.
+        env: a single or vector environment, or a `VecEnv`.
+        **options: the controller's gains and other options.
 
     Returns:
         A controller whose `predict(observation, state, episode_start)` takes one observation or a batch, and returns

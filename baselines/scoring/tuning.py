@@ -52,20 +52,20 @@ def tune(
     steps, each delayed by its own computation time.
 
     Args:
-        name: The controller's name, such as "pid" or "lqr", or a `Tunable` of your own.
-        env: An environment or its id. A `Tunable` may also be tuned in any other Gymnasium environment, for the highest
+        name: the controller's name, such as "pid" or "lqr", or a `Tunable` of your own.
+        env: an environment or its id. A `Tunable` may also be tuned in any other Gymnasium environment, for the highest
             mean return.
-        options: The options that stay as given. Every other gain is searched, so give "pid" `kd=0` for a PI.
-        episodes: How many episodes to tune on, with seeds that are never reported on. None means 48, or 192 if episodes
+        options: the options that stay as given. Every other gain is searched, so give "pid" `kd=0` for a PI.
+        episodes: how many episodes to tune on, with seeds that are never reported on. None means 48, or 192 if episodes
             differ in more than start and reference, or 8 in another Gymnasium environment. Most candidates then play
             only a few, which are weighted to stand for all. If it is given, or commands jitter or get lost, every
             candidate plays all.
-        delay_tolerance: The share of the assumed system delay and dead time by which they may be off, either way,
+        delay_tolerance: the share of the assumed system delay and dead time by which they may be off, either way,
             while the loop stays stable. It needs a loop whose stability can be computed.
-        max_sensitivity: The largest peak sensitivity allowed over the stated ranges; 2 is usual. None means no limit.
-        access: What is known if `nominal` is not the truth. "model" tunes on the nominal model alone, and "truth" drops
+        max_sensitivity: the largest peak sensitivity allowed over the stated ranges; 2 is usual. None means no limit.
+        access: what is known if `nominal` is not the truth. "model" tunes on the nominal model alone, and "truth" drops
             `nominal`. With None, the controller is designed on the model and its candidates play the truth.
-        **settings: Changes to the environment's settings.
+        **settings: changes to the environment's settings.
 
     Returns:
         The options, for `make_policy` or `evaluate`. The same call gives the same ones.

@@ -67,11 +67,11 @@ def margins(
     peak sensitivity is then the largest singular value of (I + L)⁻¹, with each input counted in its own command range.
 
     Args:
-        controller: One with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+        controller: one with a linear law: its name or class, a controller object, a `Tunable`, or a system of
             python-control or SciPy.
-        env: An environment or its id.
-        options: The controller's options, such as those that `tune` returns. None means its defaults.
-        **settings: Changes to the environment's settings.
+        env: an environment or its id.
+        options: the controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: changes to the environment's settings.
 
     Returns:
         An object with these attributes.

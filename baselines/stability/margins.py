@@ -78,11 +78,11 @@ def delay_margin(
     on top. A scheme with a fixed `step_size` counts as unstable where it does not fit the period.
 
     Args:
-        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+        name: a controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
             python-control or SciPy.
-        env: An environment or its id.
-        options: The controller's options, such as those that `tune` returns. None means its defaults.
-        **settings: Changes to the environment's settings.
+        env: an environment or its id.
+        options: the controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: changes to the environment's settings.
 
     Returns:
         The delay in seconds, which is 0 if the loop is unstable without system delay. If the search finds no limit, it
@@ -115,11 +115,11 @@ def delay_tolerance(
     miss a narrow unstable band.
 
     Args:
-        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+        name: a controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
             python-control or SciPy.
-        env: An environment or its id.
-        options: The controller's options, such as those that `tune` returns. None means its defaults.
-        **settings: Changes to the environment's settings.
+        env: an environment or its id.
+        options: the controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: changes to the environment's settings.
 
     Returns:
         The (low, high) of the delay, in seconds. Both are NaN if the loop is unstable at the nominal delay. If the
@@ -163,11 +163,11 @@ def period_margin(
     delay. It takes the steps of `delay_margin`, and can miss a narrow unstable band.
 
     Args:
-        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+        name: a controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
             python-control or SciPy.
-        env: An environment or its id.
-        options: The controller's options, such as those that `tune` returns. None means its defaults.
-        **settings: Changes to the environment's settings.
+        env: an environment or its id.
+        options: the controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: changes to the environment's settings.
 
     Returns:
         The period in seconds, which is 0 if none is stable. If the search finds no limit, it is inf, and a warning says

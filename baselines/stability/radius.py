@@ -19,11 +19,11 @@ def spectral_radius(
     loops can be analysed.
 
     Args:
-        name: A controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
+        name: a controller with a linear law: its name or class, a controller object, a `Tunable`, or a system of
             python-control or SciPy.
-        env: An environment or its id.
-        options: The controller's options, such as those that `tune` returns. None means its defaults.
-        **settings: Changes to the environment's settings.
+        env: an environment or its id.
+        options: the controller's options, such as those that `tune` returns. None means its defaults.
+        **settings: changes to the environment's settings.
 
     Returns:
         The spectral radius, which is below 1 for a stable loop. At exactly 1 a mode stays as it is, as with more inputs

@@ -24,16 +24,16 @@ class LoopConstants:
     """What the theorems need to know of a loop, from `loop_constants`.
 
     Attributes:
-        c1: The Lyapunov function V is at least c1·‖x̃‖².
+        c1: the Lyapunov function V is at least c1·‖x̃‖².
         c2: V is at most c2·‖x̃‖².
         c3: V̇ is at most −c3·‖x̃‖².
         c4: ‖∂V/∂x̃‖ is at most c4·‖x̃‖.
         lipschitz_dynamics: L_g, the Lipschitz constant of the dynamics.
-        lipschitz_law: That of the law η̄.
-        lipschitz_law_rate: That of dη̄/dt.
-        actuator_rate: The diagonal of Λ, in 1/s.
-        gamma: The diagonal of Γ, in 1/s. For a full Γ, the eigenvalues of its symmetric part.
-        observer_rate: The diagonal of Ω, in 1/s.
+        lipschitz_law: that of the law η̄.
+        lipschitz_law_rate: that of dη̄/dt.
+        actuator_rate: the diagonal of Λ, in 1/s.
+        gamma: the diagonal of Γ, in 1/s. For a full Γ, the eigenvalues of its symmetric part.
+        observer_rate: the diagonal of Ω, in 1/s.
         rho: ρ, by which the observer's error drives the actuator's tracking error η̃.
 
     Example:
@@ -63,12 +63,12 @@ class Certificate:
     Attributes:
         alpha: α, the weight of η̃ in the Lyapunov function.
         beta: β, the weight of η̂ − η. None for the first theorem.
-        least_alpha: The limit that α must exceed.
-        least_beta: The limit that β must exceed. None for the first theorem.
+        least_alpha: the limit that α must exceed.
+        least_beta: the limit that β must exceed. None for the first theorem.
         matrix: K1 or K2.
-        decay: The least eigenvalue of `matrix`.
-        overshoot: The factor by which ‖z‖ may exceed its start.
-        rate: The rate at which the bound decays, in 1/s.
+        decay: the least eigenvalue of `matrix`.
+        overshoot: the factor by which ‖z‖ may exceed its start.
+        rate: the rate at which the bound decays, in 1/s.
 
     Example:
         >>> from baselines import theory
@@ -92,12 +92,12 @@ class SampledCertificate:
     """The paper's third theorem: the predictive loop converges to a ball if its period is below `longest_period`.
 
     Attributes:
-        mu: The theorem's μ.
-        nu: Its ν.
-        nu0: Its ν0.
+        mu: the theorem's μ.
+        nu: its ν.
+        nu0: its ν0.
         alpha: α of the second theorem's `Certificate`.
         decay: c3″, the `decay` of that certificate.
-        longest_period: The limit on the period T, ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds.
+        longest_period: the limit on the period T, ln(1 + (ν/ν0)·c3″/(2αμ))/ν, in seconds.
 
     Methods:
         residual_radius(period, prediction_error, epsilon=1.0): Return the ball's radius δ for a period in seconds and
@@ -161,12 +161,12 @@ def loop_constants(
     spectral norms.
 
     Args:
-        env: An environment or its id. It needs a linear plant with measured states, and one delay for all channels.
-        options: The plant's gains, `gamma`, `observer` and `observer_rate`, as for the controller "observer". None
+        env: an environment or its id. It needs a linear plant with measured states, and one delay for all channels.
+        options: the plant's gains, `gamma`, `observer` and `observer_rate`, as for the controller "observer". None
             means their defaults.
         weight: Q, a symmetric positive definite matrix. None means the identity.
-        literal_rho: Whether ρ is the paper's max eig(Γ − Λ), which is too small, in place of ‖Λ − Γ + ∂(dη̄/dt)/∂η‖.
-        **settings: Changes to the environment's settings.
+        literal_rho: whether ρ is the paper's max eig(Γ − Λ), which is too small, in place of ‖Λ − Γ + ∂(dη̄/dt)/∂η‖.
+        **settings: changes to the environment's settings.
 
     Returns:
         The `LoopConstants`.
@@ -217,7 +217,7 @@ def derivative_certificate(loop: LoopConstants, alpha: float | None = None) -> C
     K1 is positive definite if α > c4²·L_g²/(8·c3·λ_min).
 
     Args:
-        loop: The result of `loop_constants`.
+        loop: the result of `loop_constants`.
         alpha: α, the weight of η̃. None means twice its lower limit.
 
     Returns:
@@ -238,7 +238,7 @@ def observer_certificate(loop: LoopConstants, alpha: float | None = None, beta: 
     K2 is positive definite if α > c4²·L_g²/(8·c3·γ_min) and β > 2·c3·α²·ρ²/(ω_min·(8·c3·α·γ_min − c4²·L_g²)).
 
     Args:
-        loop: The result of `loop_constants`.
+        loop: the result of `loop_constants`.
         alpha: α, the weight of η̃. None means twice its lower limit.
         beta: β, the weight of η̂ − η. None means twice its lower limit, and no less than α.
 
@@ -268,7 +268,7 @@ def sampled_certificate(
     necessary: `baselines.period_margin` gives the exact one.
 
     Args:
-        loop: The result of `loop_constants`.
+        loop: the result of `loop_constants`.
         alpha: α, the weight of η̃. None means twice its lower limit.
         beta: β, the weight of η̂ − η. None means twice its lower limit, and no less than α.
 

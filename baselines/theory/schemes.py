@@ -24,9 +24,9 @@ def feasible_step_sizes(
     end is p·C_f + C_0, and is itself not feasible.
 
     Args:
-        order: The Runge-Kutta order p, from 1 to 4.
-        system_delay: The system delay Δs, in seconds.
-        sample_period: The sample period T, in seconds. inf means that T is the computation delay.
+        order: the Runge-Kutta order p, from 1 to 4.
+        system_delay: the system delay Δs, in seconds.
+        sample_period: the sample period T, in seconds. inf means that T is the computation delay.
         **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
             `delay_gym.ComputationModel`. By default they are the paper's.
 
@@ -49,9 +49,9 @@ def computation_delay(order: int, step_size: float, system_delay: float, **hardw
     """Return the time that the predictor takes to compute, counting fractions of a step as the paper does.
 
     Args:
-        order: The Runge-Kutta order p, from 1 to 4.
-        step_size: The step size h, in seconds.
-        system_delay: The system delay Δs, in seconds.
+        order: the Runge-Kutta order p, from 1 to 4.
+        step_size: the step size h, in seconds.
+        system_delay: the system delay Δs, in seconds.
         **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
             `delay_gym.ComputationModel`. By default they are the paper's.
 
@@ -70,9 +70,9 @@ def total_delay(order: int, step_size: float, system_delay: float, **hardware: f
     """Return the predictor's computation delay plus the system delay.
 
     Args:
-        order: The Runge-Kutta order p, from 1 to 4.
-        step_size: The step size h, in seconds.
-        system_delay: The system delay Δs, in seconds.
+        order: the Runge-Kutta order p, from 1 to 4.
+        step_size: the step size h, in seconds.
+        system_delay: the system delay Δs, in seconds.
         **hardware: `model_time` (C_f), `overhead` (C_0) and `control_time` (C_η), in seconds, as in
             `delay_gym.ComputationModel`. By default they are the paper's.
 
@@ -95,9 +95,9 @@ def prediction_error_bound(
     It holds while the command is constant, and leaves out the error that jumps between commands cause.
 
     Args:
-        order: The Runge-Kutta order p, from 1 to 4.
-        step_size: The step size h, in seconds.
-        delay: The total delay Δ over which the state is predicted, in seconds.
+        order: the Runge-Kutta order p, from 1 to 4.
+        step_size: the step size h, in seconds.
+        delay: the total delay Δ over which the state is predicted, in seconds.
         smoothness: M, as from `prediction_constants`. For a nonlinear plant you supply it.
         lipschitz: L_RK, in 1/s, from the same source.
         model_error: w, a bound on the model's error in the state's rate.
@@ -131,11 +131,11 @@ def prediction_constants(
     on [x; η].
 
     Args:
-        order: The Runge-Kutta order p, from 1 to 4.
-        step_size: The step size h, in seconds.
-        env: An environment or its id. It needs a linear plant with measured states, and one delay for all channels.
-        radius: The largest ‖z‖ for which M is to hold.
-        **settings: Changes to the environment's settings.
+        order: the Runge-Kutta order p, from 1 to 4.
+        step_size: the step size h, in seconds.
+        env: an environment or its id. It needs a linear plant with measured states, and one delay for all channels.
+        radius: the largest ‖z‖ for which M is to hold.
+        **settings: changes to the environment's settings.
 
     Returns:
         The pair (M, L_RK), with L_RK in 1/s.
@@ -180,8 +180,8 @@ def best_scheme(
     As in the paper, M and L_RK are taken to be the same at every order.
 
     Args:
-        system_delay: The system delay Δs, in seconds.
-        sample_period: The sample period T, in seconds. inf means that T is the computation delay.
+        system_delay: the system delay Δs, in seconds.
+        sample_period: the sample period T, in seconds. inf means that T is the computation delay.
         smoothness: M, as from `prediction_constants`. For a nonlinear plant you supply it.
         lipschitz: L_RK, in 1/s, from the same source.
         model_error: w, a bound on the model's error in the state's rate.

@@ -10,7 +10,7 @@
 5. Score. `objective.score` turns the true error and the command into the cost, the reward and the end.
 6. Observe. The observation is gathered, a row for each environment.
 
-With a chunk, one step does this for each period of the decision. A *dry run* is a copy of a simulator that sends numbers
-in place of commands, to see which one acts when. Arrays have the batch as their last axis, so that the loops vectorise.
-In their shapes n, m, q and B are the numbers of states, inputs, tracked outputs and environments.
+With a chunk, one step does this for each period of the decision. A *dry run* is a copy of a simulator that sends
+numbers in place of commands, to see which one acts when. Arrays have the batch as their last axis, so that the loops
+vectorise. In their shapes n, m, q and B are the numbers of states, inputs, tracked outputs and environments.
 """
