@@ -50,7 +50,3 @@ def _opening(printed: str) -> str:
     """Return the output as a fenced block. That of a comparison ends after its first table."""
     table = re.search(r"^#(.+\n)+", printed, re.MULTILINE)
     return f"```text\n{printed[: table.end() if table else None].rstrip()}\n```"
-
-
-if __name__ == "__main__":
-    draw()

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import manual_pictures
 import numpy as np
 import prediction_tradeoff
 from mujoco_error import error_table
@@ -330,9 +331,13 @@ def animation() -> None:
     subprocess.run([sys.executable, "-m", "baselines", *command.split()], cwd=ROOT, check=True)
 
 
+def examples() -> None:
+    manual_pictures.draw()
+
+
 if __name__ == "__main__":
     scenarios = nominal, uncertain, saturated, wireless, field, handover
-    others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, cures, paper, animation
+    others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, cures, paper, animation, examples
     parts = {part.__name__: part for part in (suite2, longer, suite, access, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")

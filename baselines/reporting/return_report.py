@@ -229,7 +229,7 @@ def _verdict_at(ranking: Ranking[ByReturn]) -> str:
         share = f"keeps {_shares(row.kept)} of its undelayed return." if row.kept else _without_share(row)
         said += f" {row.label} {share}"
     single = [row.label for row in ranking.standings[:2] if others and row.distinct_seeds == 1]
-    return said + text.about_one_seed(single)
+    return said + text.about_one_seed(single) + text.about_few_episodes(first.episodes) * bool(others)
 
 
 def _without_share(row: ByReturn) -> str:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from baselines.reporting import tables
-from baselines.reporting.text import PRIVILEGED, REPEATED, about_log, about_one_seed
+from baselines.reporting.text import PRIVILEGED, REPEATED, about_few_episodes, about_log, about_one_seed
 from baselines.scoring.by_score import ByScore
 from baselines.scoring.standings import Ranking
 from baselines.stability.frequency import USUAL_PEAK
@@ -81,6 +81,7 @@ def _caveats(rows: list[ByScore]) -> str:
     elif rows[0].diverged.value:
         said += f" {'Both diverge' if rows[1:] else 'It diverges'} in {shares[0]} of the episodes."
     said += about_one_seed([each.label for each in rows if not each.entry.is_controller and each.distinct_seeds == 1])
+    said += about_few_episodes(rows[0].episodes) * bool(rows[1:])
     if helped := [each.label for each in rows if each.first.privileged]:
         said += f" {' and '.join(helped)} had privileged information."
     for each in rows:

@@ -80,7 +80,7 @@ def check_claim(out: Path, record: Mapping[str, object], files: Sequence[str], o
         found = (name for name in files if (out / name).exists())
         conflict = next((f"{out} holds {name}, but no {SETTINGS_FILE} that says how it was made" for name in found), "")
     if conflict and not overwrite:
-        raise InputError(f"{conflict}: choose another --out, or pass --overwrite")
+        raise InputError(f"{conflict}: choose another --out, or pass --overwrite (overwrite=True)")
     return bool(conflict)
 
 

@@ -26,7 +26,9 @@ def hand_over(
     if not values.flag("overwrite", overwrite):
         for path, content in contents.items():
             if path.is_file() and path.read_bytes() != content:
-                raise InputError(f"{path} exists and differs: choose another --out, or pass --overwrite")
+                raise InputError(
+                    f"{path} exists and differs: choose another --out, or pass --overwrite (overwrite=True)"
+                )
     with replacing(folder) as stage:
         for path, content in contents.items():
             write_whole(stage / path.name, content)
