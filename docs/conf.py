@@ -21,6 +21,7 @@ smartquotes_action = "D"
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Methods", "params_style")]
 

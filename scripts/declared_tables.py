@@ -31,8 +31,9 @@ def commands() -> list[list[str]]:
 
 
 def settings() -> list[list[str]]:
-    rows = ([f"`{name}`", *declared.described()] for name, declared in DECLARATIONS.items())
-    return [["setting", "default", "meaning", "allowed"], *rows]
+    described = {name: declared.described() for name, declared in DECLARATIONS.items()}
+    rows = ([f"`{name}`", meaning, default, allowed] for name, (default, meaning, allowed) in described.items())
+    return [["setting", "meaning", "default", "allowed"], *rows]
 
 
 def meanings(name: str) -> dict[str, str]:

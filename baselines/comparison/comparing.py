@@ -123,7 +123,8 @@ def compare(
         out: a folder for report.html, the figures, the CSV files and the work that can be reused. By default nothing
             is kept.
         options: a dict for each label, with a controller's options, a learner's hyperparameters, or a ready-made
-            policy's `observation` mode and whether its training was `privileged`.
+            policy's `observation` mode and whether its training was `privileged`. A policy that is tuned also takes
+            the `max_sensitivity` and `delay_tolerance` of `baselines.tune`.
         seeds: how many times each learner is trained.
         jobs: how many processes share the work.
         overwrite: whether to replace results in `out` that were made with other settings.

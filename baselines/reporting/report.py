@@ -160,13 +160,18 @@ class Report(ABC, Generic[World, Measured]):
             table.append([*map(str, ranking.point.values()), *(cells.get(each, "-") for each in self.palette.labels)])
         return table
 
+    def about_varied_log(self) -> list[str]:
+        varied = {key for each in self.rankings for key in each.point if key.startswith("latency_trace")}
+        said = f"Those figures are of the log as given, before the sweep sets {', '.join(sorted(varied))}."
+        return [said] if varied and self.task.latency_log else []
+
     def _for_paper(self) -> Section:
         rows = self.rows
         headers = list(self.headline(rows[0]))
         seeds = " and training seeds" * any(row.seeds > 1 for row in rows)
         notes = [
             self.caption(),
-            f"Brackets: 95% intervals over {rows[0].episodes} episodes{seeds}.",
+            f"Brackets, where results vary: 95% intervals over {rows[0].episodes} episodes{seeds}.",
             *[text.PRIVILEGED] * any(row.first.privileged for row in rows),
             *[text.REPEATED] * any(row.first.repeats for row in rows),
             self.who_failed,

@@ -194,6 +194,7 @@ class ReturnReport(Report[GymTask, ByReturn]):
             *lines,
             *[text.PRIVILEGED] * any(row.first.privileged for row in rows),
             *(line for task in self.tasks for line in self._about_task(task)),
+            *self.about_varied_log(),
         ]
 
     def _about_task(self, task: GymTask) -> list[str]:

@@ -36,6 +36,7 @@ class ScoreReport(Report[PlantTask, ByScore]):
         return [
             *score_words.legend(self.rankings, self.task),
             *(line for task in self.tasks for line in score_words.about_task(task)),
+            *self.about_varied_log(),
         ]
 
     def headline(self, row: ByScore) -> dict[str, str]:

@@ -1,5 +1,8 @@
 """Scores any policy on seeded episodes."""
 
+# Keeps the signatures short in help(), which would spell out NumPy's types.
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass

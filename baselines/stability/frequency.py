@@ -83,6 +83,8 @@ def margins(
         - `peak_sensitivity`: Ms, the largest gain of 1/(1 + L). The usual demand is 2 or less.
         - `stable`: if it is False, Ms is inf and the two margins are NaN.
         - `loop`: L as a discrete system of python-control, for negative feedback. With ranges, that of the largest Ms.
+          To check its margins there, use `control.stability_margins(loop, method="frd")`: the default method can be
+          wrong for a loop of this order.
 
     Example:
         >>> import baselines

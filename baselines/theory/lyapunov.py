@@ -1,5 +1,8 @@
 """The constants and guarantees of the paper's three theorems, for a linear plant under a linear law."""
 
+# Keeps the signatures short in help(), which would spell out NumPy's types.
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,8 @@
 """The description of a plant ẋ = f(x, η, t). What is designed from it is in `tracking.py`."""
 
+# Keeps the signatures short in help(), which would spell out NumPy's types.
+from __future__ import annotations
+
 import copy
 import inspect
 import math
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 200
 _START_ERROR = 0.5
 # Equal values give the same plant, and so equal settings.
-_VARIANTS: "weakref.WeakValueDictionary[object, Plant]" = weakref.WeakValueDictionary()
+_VARIANTS: weakref.WeakValueDictionary[object, Plant] = weakref.WeakValueDictionary()
 
 
 class Plant:
@@ -148,7 +151,7 @@ class Plant:
             "controller_rate", controller_rate, [(n,), (m,), r, ()], m, gains=self.gains
         )
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "Plant":
+    def __deepcopy__(self, memo: dict[int, object]) -> Plant:
         return self
 
     def _origin(self, function: object) -> Origin:
@@ -182,7 +185,7 @@ class Plant:
     def parameter_column(self) -> Array:
         return np.array(list(self.parameters.values()), float)[:, None]
 
-    def with_parameters(self, changes: Mapping[str, float]) -> "Plant":
+    def with_parameters(self, changes: Mapping[str, float]) -> Plant:
         named = FrozenDict({**self.parameters, **changes})
         if named == self.parameters:
             return self
@@ -225,7 +228,7 @@ class Plant:
         units = np.where(self.start_error > 0, np.minimum(100 * self.start_error, 1.0), 1.0)
         return linearise(self.dynamics, self.output, level, rest, np.append(units, np.ones(self.inputs)))
 
-    def flow_callback(self, motion: "Motion") -> Callback:
+    def flow_callback(self, motion: Motion) -> Callback:
         """Return the callback that moves `motion` through a piece."""
         # Imported late, so that describing a plant, or asking for help, does not load Numba.
         from delay_gym.plants.flows.solver import solver_flow

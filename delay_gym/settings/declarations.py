@@ -175,7 +175,7 @@ class Declared:
         0.001,
         "",
         "0 or more",
-        "the cost of the squared command",
+        "the cost of the command's squared distance from the trim",
         _alone(values.number, low=0),
         output_default=lambda earlier: scales.command_weight(
             earlier.plant, earlier.reference.spectrum(earlier.duration)

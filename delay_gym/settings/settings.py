@@ -37,6 +37,9 @@ class Settings(Modelled):
         computation_time: the computation delay Δc in seconds, also if a `ComputationModel` gave it.
         period: the sample period T in seconds, also if it was given as "asap".
         steps: the number of periods in an episode.
+        nominal_model: what a policy may believe, with the middle of each range. It has `period`, `delay` (the seconds
+            from a sample to its command's first effect, dead time included), `gain`, and `actuator_rate` (in 1/s, for
+            each input).
 
     Methods:
         to_dict(): Return every setting, as plain JSON values unless the plant or reference was given as an object.

@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -90,3 +91,8 @@ def test_links_lead_somewhere(page):
 def test_the_generated_tables_are_those_of_the_declarations():
     for page, name, text in declared_tables.blocks():
         assert f"<!-- {name} -->\n{text}\n<!-- /{name} -->" in page.read_text(encoding="utf-8"), "run scripts/docs"
+
+
+def test_the_citation_names_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

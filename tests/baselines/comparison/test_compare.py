@@ -229,3 +229,17 @@ def test_a_step_that_an_agent_can_learn_the_time_of_is_pointed_out(preview):
         return str(baselines.compare({"mine": lambda seen: np.zeros(1), "lqr": "lqr"}, **task))
 
     assert "A step comes at the same time" in text(1.0) and "A step comes" not in text((0.5, 1.5))
+
+
+@pytest.mark.parametrize(("episodes", "is_doubted"), [(9, True), (10, False)])
+def test_a_verdict_from_few_episodes_doubts_its_intervals(episodes, is_doubted):
+    ours = baselines.compare(["pd", "lqr"], episodes=episodes, duration=1)
+    theirs = baselines.compare({"a": lambda seen: 0, "b": lambda seen: 1}, "CartPole-v1", episodes=episodes)
+    assert ["too narrow" in result.verdict for result in (ours, theirs)] == [is_doubted] * 2
+
+
+def test_a_sweep_says_that_it_changes_the_log_that_it_describes():
+    log = {"delays": [0.1, 0.2]}
+    for vary, is_said in (({"latency_trace.scale": [0.5, 1]}, True), ({"gain": [0.5, 1]}, False)):
+        result = baselines.compare(["pd"], episodes=2, duration=1, latency_trace=log, vary=vary)
+        assert ("of the log as given" in " ".join(str(result).split())) == is_said
