@@ -31,7 +31,6 @@ _DEAD_TIME = (
     "--computation-delay 0 --actuator-rate inf --duration 900 --command-range 0,100 "
     """--reference '{"kind": "step", "amplitude": 50, "start": 10}'"""
 )
-_LONGER_STEPS = 24_000_000
 Row = dict[str, Any]
 
 
@@ -119,33 +118,6 @@ def _suite(name: str, version: str, learners: str) -> str:
     picture = f"![The score in each task of suite {version}](../images/{name}.png)"
     fill(TABLES, name, f"`delay-gym {command}`\n\n{result['verdict']}\n\n{as_markdown(table)}\n\n{picture}")
     return as_markdown(table)
-
-
-def _longer_apg(env_id: str, settings: dict[str, Any], seed: int) -> object:
-    task = next(name for name, each in baselines.suite_tasks("v2").items() if each == (env_id, settings))
-    run = WORK / "longer" / f"{task}-{seed}"
-    if not (run / "score.json").exists():
-        config = run.with_suffix(".json")
-        config.write_text(json.dumps({"env": env_id, "seed": seed, "timesteps": _LONGER_STEPS, **settings}))
-        command = ["train", "apg", "--config", config, "--overwrite", "--out", run]
-        subprocess.run([sys.executable, "-m", "baselines", *command], cwd=ROOT, check=True)
-    return baselines.load_agent(run)
-
-
-def longer() -> None:
-    """Trains `apg` for longer where it is furthest behind, to see whether it lacks only steps."""
-    label, tasks = f"apg, {_LONGER_STEPS / 1e6:g}M steps", ["field", "one-sensor", "swing-up"]
-    result = baselines.run_suite({label: _longer_apg}, suite="v2", tasks=tasks, out=folder_of("longer"), overwrite=True)
-    rows = {(row["policy"], row["task"]): row for row in (*result.summary, *result.reference)}
-    columns = [*tasks, "mean"]
-    table = [
-        ["policy", *columns],
-        *(
-            [name + "*" * name.startswith("apg"), *(with_interval(rows[name, task], "score") for task in columns)]
-            for name in ("best controller", "apg", label)
-        ),
-    ]
-    fill(TABLES, "longer", as_markdown(table))
 
 
 def _score_or_why_not(row: Row) -> str:
@@ -338,7 +310,7 @@ def examples() -> None:
 if __name__ == "__main__":
     scenarios = nominal, uncertain, saturated, wireless, field, handover
     others = late, dead_time, thinking, bridging, tradeoff, mujoco, prediction, cures, paper, animation, examples
-    parts = {part.__name__: part for part in (suite2, longer, suite, access, *scenarios, *others)}
+    parts = {part.__name__: part for part in (suite2, suite, access, *scenarios, *others)}
     parser = argparse.ArgumentParser("scripts/results", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (all)")
     chosen = parser.parse_args().parts or list(parts)

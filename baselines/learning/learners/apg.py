@@ -8,9 +8,9 @@ It plays a batch of episodes, and follows the slope of their log costs back thro
   makes no difference to it, except that `apg-measured` can also be scored under another delay.
 - It starts from the command that holds the reference's usual level in the nominal model. A command at its limit has no
   gradient, so a poor start could leave it there.
-- Episodes last 25 periods at first and then 60, or longer under a long delay. They have their full length in the last
-  fifth of the training (`short_share`), and throughout if the reference has events, such as a step. Without events, a
-  plant with `angles` stays at 60 (`episode_steps`): once it goes round, the gradient over a long episode is noise.
+- Episodes last 25 periods on average at first and then 60, or longer under a long delay (`varied_lengths`). They have
+  their full length in the last fifth of the training (`short_share`), and throughout if the reference has events, such
+  as a step. Without events, a plant with `angles` keeps to short ones.
 - The optimiser is SOAP. Its rate rises over the first fifth of the training (`warm_up`), and then falls. The gradient
   by each command is clipped (`gradient_limit`), and so are spikes in the total gradient.
 """
@@ -43,6 +43,7 @@ from delay_gym.values import Array
 _MOST_CHANGES = 64
 # Episodes are cut to so many periods, unless the delay needs more: for the first share of the training, and later.
 _FIRST_SHARE, _FIRST_PERIODS, _LATER_PERIODS = 0.15, 25, 60
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _SPIKE = 1.5
 _UNUSED_BATCH = 64
 
@@ -55,6 +56,7 @@ class ApgHyperparameters(Hyperparameters):
     memory_size: Annotated[int, 1, 4096] = 64  # the GRU's units
     gradient_limit: float = 3.0  # on the slope of an episode's log cost by one command, in usual commands
     short_share: Fraction = 0.5  # of the training that plays short episodes, if those show all that long ones do
+    varied_lengths: bool = False  # whether the short episodes' lengths differ from batch to batch
     warm_up: Fraction = 0.0  # the share of the training over which the learning rate rises from 0
 
     def __post_init__(self) -> None:
@@ -69,8 +71,7 @@ class ApgHyperparameters(Hyperparameters):
         in_flight = math.ceil(settings.nominal_model.commands_shown / settings.every)
         changes = self.changes or min(max(in_flight + 2, 8 // settings.every), _MOST_CHANGES)
         longest = settings.decisions
-        if settings.plant.angles and is_stationary(settings):
-            # A plant that goes round is chaotic, and the gradient over a long episode is noise.
+        if settings.plant.angles and is_stationary(settings) and not self.varied_lengths:
             longest = min(longest, _cut(settings, _LATER_PERIODS))
         return dataclasses.replace(self, episode_steps=self.episode_steps or longest, changes=changes)
 
@@ -116,7 +117,7 @@ def _played_entries(settings: Settings) -> NDArray[np.bool_]:
     return np.isin(np.arange(length), [length - 1 - age % length for age in ages])
 
 
-def _cut(settings: Settings, periods: int) -> int:
+def _cut(settings: Settings, periods: float) -> int:
     """Return the decisions of an episode of so many periods, or more under a long delay."""
     return math.ceil(max(1.0, settings.nominal_model.commands_shown / 8) * periods / settings.every)
 
@@ -251,7 +252,7 @@ class Apg(OwnTrainee):
         if not self._episodes:
             self._fit_scales(episodes)
         share = self.timesteps / self.chosen.timesteps
-        decisions = self._decisions(share)
+        decisions = self._decisions(share, self._stretch())
         costs = self._batch.descend(self.model, episodes, decisions)
         usual = self.data.get("usual_norm", torch.tensor(math.inf))
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), _SPIKE * float(usual))
@@ -264,15 +265,29 @@ class Apg(OwnTrainee):
         self.timesteps += decisions * len(episodes)
         log("train/cost", float(costs.mean()))
 
-    def _decisions(self, share: float) -> int:
+    def _stretch(self) -> float:
+        """Return the factor on the length of this batch's short episodes, whose mean is 1.
+
+        If all ended at one time, the GRU would learn to count to it, and let the plant go just before. So from a third
+        of the mean on, an episode is equally likely to end at any step.
+        """
+        if not self.chosen.varied_lengths:
+            return 1.0
+        # Multiples of the golden ratio cover 0 to 1 evenly, and a resumed run repeats them.
+        quantile = self._episodes // self.chosen.n_envs * _GOLDEN_RATIO % 1
+        return (1 - 2 * math.log(1 - quantile)) / 3
+
+    def _decisions(self, share: float, stretch: float = 1.0) -> int:
         """Return the length of an episode, in decisions, after this share of the training.
 
         Short episodes give many steps of learning at first. Only whole ones show what a slow drift costs.
         """
         settings = self.settings
         whole = min(self.chosen.episode_steps, settings.decisions)
-        curriculum = (_FIRST_SHARE, _FIRST_PERIODS), (self.chosen.short_share, _LATER_PERIODS)
-        cuts = [_cut(settings, periods) for until, periods in curriculum if share < until]
+        # A plant that goes round is chaotic, and the gradient over a long episode is noise.
+        short_share = 1.0 if settings.plant.angles and self.chosen.varied_lengths else self.chosen.short_share
+        curriculum = (_FIRST_SHARE, _FIRST_PERIODS), (short_share, _LATER_PERIODS)
+        cuts = [_cut(settings, stretch * periods) for until, periods in curriculum if share < until]
         return min([whole, *cuts]) if is_stationary(settings) else whole
 
     def _fit_scales(self, episodes: range) -> None:
@@ -288,7 +303,13 @@ class Apg(OwnTrainee):
 _EARLIER = ApgHyperparameters(timesteps=16_000_000, n_envs=128, learning_rate=3e-3, batch_size=_UNUSED_BATCH)
 # Without the warm-up, the first steps at this rate wreck the training on `column` and on the quadrotor.
 _PRESET = dataclasses.replace(
-    _EARLIER, timesteps=8_000_000, gradient_limit=0.3, short_share=0.8, warm_up=0.2, learning_rate=1e-2
+    _EARLIER,
+    timesteps=8_000_000,
+    gradient_limit=0.3,
+    short_share=0.8,
+    varied_lengths=True,
+    warm_up=0.2,
+    learning_rate=1e-2,
 )
 LEARNER = Learner(
     _PRESET,
