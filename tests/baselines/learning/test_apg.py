@@ -143,3 +143,14 @@ def test_it_starts_from_the_command_that_holds_the_reference(chunk):
     features = np.random.default_rng(0).normal(0, 0.01, (5, fresh.adapter.size))
     before, after = (each.act(features, None, None, True)[0] for each in (fresh, started))
     np.testing.assert_allclose(after - before, -0.4, atol=1e-6)
+
+
+def test_short_episodes_have_no_end_that_could_be_counted_to(monkeypatch, tmp_path):
+    lengths, descend = [], Episodes.descend
+    monkeypatch.setattr(Episodes, "descend", lambda *given: lengths.append(given[-1]) or descend(*given))
+    Recipe.of("apg", PlantTask(), 0, {"timesteps": 8000, "n_envs": 1, "memory_size": 2}).write(tmp_path)
+    train(tmp_path)
+    begun = np.cumsum(lengths) - lengths
+    short = np.array(lengths)[(begun > 0.15 * 8000) & (begun < 0.8 * 8000)]
+    assert short.mean() == pytest.approx(60, rel=0.1) and short.max() > 150
+    assert np.bincount(short).max() < 0.1 * len(short) and lengths[-1] == 200
