@@ -35,10 +35,10 @@ def shortened(command, flags):
     if flags.get("env") == "InvertedPendulum-v5" and command != "train":
         return ["--episodes=3", "--jobs=1", "--duration=1"]
     options = [f"--{key}={value}" for key, value in smaller.items() if key in COMMANDS[command].options]
+    if command in ("identify", "export") or flags.get("merge"):
+        return []
     if command == "suite":
         return [*options, "--quick"]
-    if command in ("identify", "export"):
-        return []
     if flags.get("config") == "rig/settings.toml":
         return [*options, "--duration=20"]
     return options if "resume" in flags else [*options, "--duration=1"]

@@ -116,7 +116,8 @@ def test_only_the_users_policy_is_played_and_stands_beside_all_of_ours(tmp_path)
 @pytest.mark.usefixtures("made_up_learners")
 def test_recomputing_gives_the_shipped_numbers_and_a_file_that_could_ship(tmp_path):
     shipped, again = run("mpc"), run("mpc", recompute=True, out=tmp_path / "o")
-    assert len(list((tmp_path / "o" / "cells").iterdir())) == 2 and not again.reference and not again.warnings
+    played = sorted(cell.name.partition("-")[0] for cell in (tmp_path / "o" / "cells").iterdir())
+    assert played == ["controller", "controller", "yardstick"] and not again.reference and not again.warnings
     assert scores(again.summary) == pytest.approx(scores(shipped.summary), abs=1e-5)
     assert "cannot be told from the best controller" in again.verdict
     record = Record.read(tmp_path / "o" / RECORD_FILE)
