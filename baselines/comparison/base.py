@@ -150,7 +150,8 @@ class Contender:
         prepared = self.prepare(job)
         result = Result.of(prepared.player, job.episodes)
         if self.is_trained_here and prepared.player.paid:
-            warn_if_worse_than_idle(prepared.player.paid, job.episodes, result.cost)
+            on_model = prepared.knowledge.practice == "model"
+            warn_if_worse_than_idle(prepared.player.paid, job.episodes, result.cost, on_model)
         elif self.is_trained_here and isinstance(task := job.task, GymTask):
             warn_if_no_better_than_random(task, job.episodes, result.per_episode["returns"])
         return replace(

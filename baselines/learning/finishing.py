@@ -19,7 +19,7 @@ def finish(run: Path) -> tuple[dict[str, Any], str, Progress]:
     total = recipe.chosen.timesteps
     with progress_bar(f"training {recipe.algorithm}", total, "steps", keep=True) as bar:
         progress = train(run, lambda done: bar.update(min(done, total) - bar.n), tensorboard=True)
-    score, said = recipe.scoring_ground.score(open_run(run, recipe))
+    score, said = recipe.scoring_ground.score(open_run(run, recipe), on_model=recipe.access == "model")
     score |= {"timesteps": progress.timesteps, "training_seconds": progress.seconds}
     with replacing(run) as stage:
         write_record(stage / SCORE_FILE, score)

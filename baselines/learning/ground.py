@@ -106,5 +106,5 @@ class TrainingGround(ABC, Generic[SomeTask]):
         """Return the levels to draw beside the learning curve, by their labels. `tuned` ones take a while."""
 
     @abstractmethod
-    def score(self, agent: Any) -> tuple[dict[str, Any], str]:
+    def score(self, agent: Any, on_model: bool) -> tuple[dict[str, Any], str]:
         """Return the score on unseen episodes, as score.json holds it and in words. Warn if it is of no use."""

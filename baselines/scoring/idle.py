@@ -9,15 +9,19 @@ from delay_gym import Settings
 from delay_gym.values import Array
 
 _ADVICE = "look at its learning curve, and train for longer or with other hyperparameters"
+_ADVICE_ON_MODEL = (
+    "it was trained on the nominal model and scored on the truth. If its learning curve has settled, longer training "
+    "will not help: give `nominal` ranges that hold the truth"
+)
 _MOST_RANDOM_EPISODES = 20
 
 
-def warn_if_worse_than_idle(settings: Settings, seeds: Sequence[int], costs: Array) -> None:
-    """Warn if these episodes cost more than they do with the command left at its trim."""
+def warn_if_worse_than_idle(settings: Settings, seeds: Sequence[int], costs: Array, on_model: bool) -> None:
+    """Warn if these episodes cost more than with the command left at its trim. `on_model` tells where it trained."""
     if costs.mean() > (idle := idle_costs(settings, seeds).mean()) * (1 + 1e-6):
         warnings.warn(
             f"the training ended worse than doing nothing, at a mean cost of {costs.mean():.4g} against {idle:.4g}: "
-            f"{_ADVICE}",
+            f"{_ADVICE_ON_MODEL if on_model else _ADVICE}",
             stacklevel=2,
         )
 

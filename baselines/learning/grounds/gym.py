@@ -136,7 +136,7 @@ class GymGround(TrainingGround[GymTask]):
     def levels(self, tuned: bool) -> dict[str, float]:
         return {"random policy": float(self.task.random_returns(VALIDATION_RETURNS).returns.mean())}
 
-    def score(self, agent: Any) -> tuple[dict[str, Any], str]:
+    def score(self, agent: Any, on_model: bool) -> tuple[dict[str, Any], str]:
         returns = prepare(agent, self.task).score(_SCORED).returns
         warn_if_no_better_than_random(self.task, _SCORED, returns)
         score = {"episodes": len(_SCORED), "episode_seed": _SCORED.start, "returns": float(returns.mean())}

@@ -174,9 +174,9 @@ class PlantGround(TrainingGround[PlantTask]):
             levels[best.name] = float(best.costs.mean())
         return levels
 
-    def score(self, agent: Any) -> tuple[dict[str, Any], str]:
+    def score(self, agent: Any, on_model: bool) -> tuple[dict[str, Any], str]:
         scores = evaluate(agent, self.task)
-        warn_if_worse_than_idle(scores.settings, scores.seed.tolist(), scores.cost)
+        warn_if_worse_than_idle(scores.settings, scores.seed.tolist(), scores.cost, on_model)
         best = yardstick(self.task, scores.settings.period, scores.seed.tolist())
         least = None if best.costs is None else float(best.costs.mean())
         means = {name: float(getattr(scores, name).mean()) for name in ("cost", "rmse", "returns", "diverged")}

@@ -153,6 +153,12 @@ def test_a_training_that_ends_worse_than_doing_nothing_is_told():
     compare({"mine": Learner(lambda *_: lambda seen: np.zeros(1))}, **SHORT)
 
 
+@pytest.mark.parametrize(("access", "advice"), [("model", "ranges that hold the truth"), ("truth", "train for longer")])
+def test_the_advice_after_a_bad_training_follows_where_it_trained(access, advice):
+    with pytest.warns(UserWarning, match=f"worse than doing nothing.*{advice}"):
+        compare({"mine": Learner(lambda *_: damped(-1))}, access=access, nominal={"gain": 2}, **SHORT)
+
+
 @pytest.mark.parametrize("settings", [{}, {"chunk": {"length": 4, "every": 3}}, {"max_error": 0.8}])
 @pytest.mark.parametrize("one_by_one", [False, True])
 def test_trajectories_are_those_of_a_plain_loop(settings, one_by_one):
