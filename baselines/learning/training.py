@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from baselines.storage.files import write_csv
 
 _STAGES = 10
 _LONGEST_STAGE = 1_000_000
+# A last validation cost of so many times the least is more than noise.
+_RELAPSE = 2.0
 
 
 @one_thread()
@@ -53,4 +56,17 @@ def train(
     finally:
         logger.close()
     checkpoints.publish(run, folder)
+    if measure == "cost":
+        warn_if_relapsed(progress)
     return progress
+
+
+def warn_if_relapsed(progress: Progress) -> None:
+    """Warn if the last checkpoint, which is the one that is scored, costs far more than an earlier one."""
+    best, last = min(progress.curve, key=lambda point: point["cost"]), progress.curve[-1]
+    if last["cost"] > _RELAPSE * best["cost"]:
+        warnings.warn(
+            f"the training lost what it had learned: its validation cost ended at {last['cost']:.4g}, and was "
+            f"{best['cost']:.4g} after {best['timesteps']:,} steps. Try a lower learning_rate, or a longer training",
+            stacklevel=2,
+        )

@@ -72,6 +72,13 @@ def default_bound(nominal: NominalModel, duration: float, usual: float | None) -
     return natural_bound(nominal, duration) if usual and max(step, load_effect(nominal, duration)) >= usual else usual
 
 
+def settles_alone(nominal: NominalModel, duration: float) -> bool:
+    """Return whether the model is known to come to rest without feedback."""
+    if not nominal.plant.is_linear and nominal.tracking.why_no_linear_model():
+        return False
+    return bool(np.linalg.eigvals(nominal.tracking.system.A).real.max() <= -1e-9 / duration)
+
+
 def load_effect(nominal: NominalModel, duration: float) -> float:
     """Return how far the disturbance moves the outputs if nothing is done: for good, or until feedback can act."""
     from scipy.linalg import expm
@@ -82,7 +89,7 @@ def load_effect(nominal: NominalModel, duration: float) -> float:
     system = nominal.tracking.system
     n, m = system.states, system.inputs
     load = np.add(disturbance.largest_load(m), largest(disturbance.bias) + 2 * disturbance.std)
-    if np.linalg.eigvals(system.A).real.max() > -1e-9 / duration:
+    if not settles_alone(nominal, duration):
         measuring = nominal.measurement_delay + max(nominal.sensor_delays)
         reaction = nominal.usual_longest_delay + measuring + nominal.period + 1 / nominal.rates.min()
         duration = min(duration, _REACTIONS * reaction)

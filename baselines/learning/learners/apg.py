@@ -11,8 +11,9 @@ It plays a batch of episodes, and follows the slope of their log costs back thro
 - Episodes last 25 periods on average at first and then 60, or longer under a long delay (`varied_lengths`). They have
   their full length in the last fifth of the training (`short_share`), and throughout if the reference has events, such
   as a step. Without events, a plant with `angles` keeps to short ones.
-- The optimiser is SOAP. Its rate rises over the first fifth of the training (`warm_up`), and then falls. The gradient
-  by each command is clipped (`gradient_limit`), and so are spikes in the total gradient.
+- The optimiser is SOAP. Its rate rises over the first fifth of the training (`warm_up`), and then falls. It is lower
+  under a long delay, unless the plant settles without feedback (`slower_under_delay`). The gradient by each command is
+  clipped (`gradient_limit`), and so are spikes in the total gradient.
 """
 
 import dataclasses
@@ -38,11 +39,14 @@ from baselines.tasks import seeds
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Settings, values
 from delay_gym.settings.layout import observation_layout
+from delay_gym.settings.scales import settles_alone
 from delay_gym.values import Array
 
 _MOST_CHANGES = 64
 # Episodes are cut to so many periods, unless the delay needs more: for the first share of the training, and later.
 _FIRST_SHARE, _FIRST_PERIODS, _LATER_PERIODS = 0.15, 25, 60
+# Up to so many commands in flight, every plant bears the whole learning rate.
+_SHORT_DELAY = 6
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _SPIKE = 1.5
 _UNUSED_BATCH = 64
@@ -58,6 +62,7 @@ class ApgHyperparameters(Hyperparameters):
     short_share: Fraction = 0.5  # of the training that plays short episodes, if those show all that long ones do
     varied_lengths: bool = False  # whether the short episodes' lengths differ from batch to batch
     warm_up: Fraction = 0.0  # the share of the training over which the learning rate rises from 0
+    slower_under_delay: bool = False  # whether the learning rate is multiplied by `rate_share`
 
     def __post_init__(self) -> None:
         if self.history:
@@ -120,6 +125,18 @@ def _played_entries(settings: Settings) -> NDArray[np.bool_]:
 def _cut(settings: Settings, periods: float) -> int:
     """Return the decisions of an episode of so many periods, or more under a long delay."""
     return math.ceil(max(1.0, settings.nominal_model.commands_shown / 8) * periods / settings.every)
+
+
+def rate_share(settings: Settings) -> float:
+    """Return the share of the learning rate that the task's delay bears.
+
+    If a plant needs feedback to settle, a long delay leaves only a narrow band of stable gains. One step too large ends
+    in a swing between the limits, from which the gradient does not lead back. The power is measured, not derived.
+    """
+    nominal = settings.nominal_model
+    if nominal.commands_shown <= _SHORT_DELAY or settles_alone(nominal, settings.duration):
+        return 1.0
+    return float((_SHORT_DELAY / nominal.commands_shown) ** 1.5)
 
 
 def usual_action(settings: Settings) -> float:
@@ -236,6 +253,7 @@ class Apg(OwnTrainee):
             self.parts["optimiser"] = SOAP(self.model.parameters(), weight_decay=0.0, max_precondition_dim=512)
             limit = self.chosen.gradient_limit / self.model.unit
             self._batch = Episodes(self.settings, self.adapter, self.chosen.n_envs, limit)
+            self._rate_share = rate_share(settings) if chosen.slower_under_delay else 1.0
 
     def act(self, features: Features, memory: Any, starting: Any, deterministic: bool) -> tuple[Actions, Any]:
         if memory is None:
@@ -259,7 +277,7 @@ class Apg(OwnTrainee):
         if 0 < norm < math.inf:
             self.data = {"usual_norm": usual.lerp(norm.clamp(max=2 * _SPIKE * usual), 0.1) if self.data else norm}
             warmth = min(share / self.chosen.warm_up, 1.0) if self.chosen.warm_up else 1.0
-            self.parts["optimiser"].param_groups[0]["lr"] = warmth * self._rate
+            self.parts["optimiser"].param_groups[0]["lr"] = warmth * self._rate * self._rate_share
             self.parts["optimiser"].step()
         self._episodes += len(episodes)
         self.timesteps += decisions * len(episodes)
@@ -309,6 +327,7 @@ _PRESET = dataclasses.replace(
     short_share=0.8,
     varied_lengths=True,
     warm_up=0.2,
+    slower_under_delay=True,
     learning_rate=1e-2,
 )
 LEARNER = Learner(

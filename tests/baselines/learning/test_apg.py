@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import torch
 from helpers import COLUMN, ENV, V2
+from stable_baselines3.common.logger import Logger
 
 import baselines
 from baselines.learning.agent import Agent, new_trainee
+from baselines.learning.checkpoints import Progress
 from baselines.learning.gain_network import Unrolled
 from baselines.learning.learners.apg import Episodes
 from baselines.learning.recipe import Recipe
-from baselines.learning.training import train
+from baselines.learning.training import train, warn_if_relapsed
 from baselines.suite.frozen import SUITES
 from baselines.tasks.plant_task import PlantTask
 from delay_gym import InputError, Plant
@@ -154,3 +156,30 @@ def test_short_episodes_have_no_end_that_could_be_counted_to(monkeypatch, tmp_pa
     short = np.array(lengths)[(begun > 0.15 * 8000) & (begun < 0.8 * 8000)]
     assert short.mean() == pytest.approx(60, rel=0.1) and short.max() > 150
     assert np.bincount(short).max() < 0.1 * len(short) and lengths[-1] == 200
+
+
+@pytest.mark.parametrize(
+    ("den", "delay", "options", "rate"),
+    [
+        ([1, 1, 0], 0.2, {}, 0.01),
+        ([1, 1, 0], 2.3, {}, 0.01 / 8),
+        ([1, 1, 0], 2.3, {"slower_under_delay": False}, 0.01),
+        ([1, 1, 1], 2.3, {}, 0.01),
+    ],
+)
+def test_a_long_delay_lowers_the_rate_if_the_plant_needs_feedback(den, delay, options, rate):
+    settings = {"plant": {"num": [1], "den": den}, "system_delay": delay, "sample_period": 0.1, "duration": 5}
+    options = options | {"warm_up": 0, "n_envs": 2, "memory_size": 2}
+    trainee = new_trainee(Recipe.of("apg", PlantTask(V2, settings), 0, options), for_training=True)
+    trainee.train(0, 1, lambda steps: None, Logger(None, []))
+    assert trainee.parts["optimiser"].param_groups[0]["lr"] == pytest.approx(rate)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_training_that_loses_what_it_had_learned_is_told():
+    def progress(*costs):
+        return Progress(tuple({"timesteps": 1000 * k, "cost": cost} for k, cost in enumerate(costs, 1)))
+
+    warn_if_relapsed(progress(9, 0.5, 3, 0.6))
+    with pytest.warns(UserWarning, match=r"ended at 3, and was 0\.5 after 2,000 steps"):
+        warn_if_relapsed(progress(9, 0.5, 3))
