@@ -134,12 +134,13 @@ def access() -> None:
         "mildly wrong": (DEFAULT_ENV, truth | {"nominal": believed}),
         "the same with ranges": (DEFAULT_ENV, truth | {"nominal": ranges}),
     }
-    policies = {name: name for name in ("lqg", "tuned-lqg", "adaptive_mpc", "adaptive", "apg")}
+    policies = {name: name for name in ("lqg", "tuned-lqg", "adaptive_mpc", "adaptive", "imm", "apg")}
     policies["tuned-lqg, Ms ≤ 2"] = "tuned-lqg"
     table = [["policy", *tasks], *([f"`{name}`" + "*" * (name == "apg")] for name in sorted(policies))]
     for number, (task, (env, settings)) in enumerate(tasks.items()):
-        # It has no form for a plant with several dead times.
-        entered = {label: name for label, name in policies.items() if (task, name) != ("`column`", "adaptive")}
+        # These have no form for a plant with several dead times.
+        left_out = ("adaptive", "imm") if task == "`column`" else ()
+        entered = {label: name for label, name in policies.items() if name not in left_out}
         result = baselines.compare(
             entered,
             env,
